@@ -1,0 +1,168 @@
+"""The validated cohort."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayes_dcssl._display import Displayed, Page
+from bayes_dcssl._errors import DataError
+from bayes_dcssl._typing import Floats, Ints
+from bayes_dcssl.data._events import Event, EventReader, Window
+from bayes_dcssl.data._outcome import Outcome
+from bayes_dcssl.data._table import Clock, as_frame, find, flags, numbers, refuse
+
+_COPY_ON_WRITE = int(pd.__version__.split(".")[0]) >= 3
+
+
+@dataclass(frozen=True, eq=False)
+class Records:
+    """A cohort as the rest of the package sees it.
+
+    `outcome` has one entry for each of the `labeled` rows; everything else has one for each row.
+    """
+
+    frame: pd.DataFrame
+    labeled: Ints
+    outcome: Outcome
+    surrogates: dict[str, Outcome]
+    window: Window | None
+    probability: Floats | None
+
+    def take(self, rows: Ints) -> "Records":
+        """The given rows, which are in increasing order."""
+        kept = np.isin(self.labeled, rows)
+        return Records(
+            self.frame.iloc[rows],
+            np.searchsorted(rows, self.labeled[kept]),
+            self.outcome[kept],
+            {name: surrogate[rows] for name, surrogate in self.surrogates.items()},
+            None if self.window is None else self.window[rows],
+            None if self.probability is None else self.probability[rows],
+        )
+
+
+class Cohort(Displayed):
+    """Patients, some of them with a reviewed chart. Validated when made, and immutable.
+
+    Parameters
+    ----------
+    frame : pandas.DataFrame or polars.DataFrame
+        One row a patient, reviewed or not. It is copied.
+    outcome : (str, str), str or Interval
+        The true onset: a time and a status column, both blank where the chart was not reviewed;
+        or a bare time column, blank for no onset, which needs `window` and `labeled`; or bounds.
+    surrogates : mapping, optional
+        Error-prone onsets known for everyone, by name, each given in one of the same three ways.
+    window : (str, str), optional
+        The first and the last visit.
+    codes : mapping, optional
+        What the values of the status columns mean, such as ``{1: "right", 2: "exact"}``.
+    labeled : str, optional
+        A yes/no column that marks the reviewed charts.
+    label_probability : str, optional
+        A column with the known probability that each chart was chosen for review.
+    origin : str, optional
+        A column of dates, such as birth dates. Times given as dates become years since it.
+    date_format : str, optional
+        The ``strftime`` format of dates held as text, where it is not evident.
+
+    Raises
+    ------
+    DataError
+        If the table cannot be read this way. The message names the column, rows and remedy.
+    """
+
+    _records: Records
+
+    def __init__(
+        self,
+        frame: Any,
+        outcome: Event,
+        surrogates: Mapping[str, Event] | None = None,
+        window: tuple[str, str] | None = None,
+        codes: Mapping[Any, str] | None = None,
+        labeled: str | None = None,
+        label_probability: str | None = None,
+        *,
+        origin: str | None = None,
+        date_format: str | None = None,
+    ) -> None:
+        # Deep even under copy-on-write: the frame may be a view of the user's NumPy array.
+        frame = as_frame(frame).copy()
+        if not len(frame):
+            raise DataError("The table has no rows. Give one row a patient.")
+        if not isinstance(surrogates, Mapping | None):
+            raise DataError("surrogates must map names to columns: surrogates={'icd': 'icd_age'}.")
+        reader = EventReader(frame, Clock(frame, origin, date_format), window, codes)
+        marks = None if labeled is None else flags(find(frame, labeled))
+        onsets, has_label = reader.outcome(outcome, marks)
+        if not has_label.any():
+            raise DataError(
+                f"No row is labeled: {labeled or outcome!r} is blank or false throughout. "
+                "Fill in the outcome for the reviewed charts."
+            )
+        rows = np.flatnonzero(has_label)
+        records = Records(
+            frame,
+            rows,
+            onsets[rows],
+            {name: reader.surrogate(event) for name, event in (surrogates or {}).items()},
+            reader.window,
+            None if label_probability is None else _probabilities(frame, label_probability, rows),
+        )
+        object.__setattr__(self, "_records", records)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        raise AttributeError("A Cohort cannot be changed. Make a new one from cohort.frame.")
+
+    def __len__(self) -> int:
+        return len(self._records.frame)
+
+    @property
+    def frame(self) -> pd.DataFrame:
+        """A copy of the rows."""
+        return self._records.frame.copy(deep=not _COPY_ON_WRITE)
+
+    @property
+    def n_labeled(self) -> int:
+        """The number of reviewed charts."""
+        return len(self._records.labeled)
+
+    def counts(self) -> pd.DataFrame:
+        """How many patients have each status, for the outcome and for each surrogate."""
+        events = [("outcome", self._records.outcome), *self._records.surrogates.items()]
+        table = pd.DataFrame([event.counts() for _, event in events], [name for name, _ in events])
+        return table if table["interval"].any() else table.drop(columns="interval")
+
+    def _page(self) -> Page:
+        title = f"Cohort of {len(self):,} patients, {self.n_labeled:,} labeled"
+        weighted = self._records.probability is not None
+        notes = ["Charts were chosen with known probabilities."] if weighted else []
+        return Page(title, self.counts(), notes)
+
+
+def records_of(cohort: Any) -> Records:
+    if not isinstance(cohort, Cohort):
+        raise DataError(
+            f"Expected a Cohort, not {type(cohort).__name__}. Make one with "
+            "Cohort(frame, outcome=('time', 'status'))."
+        )
+    return cohort._records
+
+
+def _probabilities(frame: pd.DataFrame, name: str, labeled: Ints) -> Floats:
+    column = find(frame, name)
+    probability = numbers(column)
+    bad = (probability <= 0) | (probability > 1)
+    bad[labeled] |= np.isnan(probability[labeled])
+    refuse(
+        column,
+        bad,
+        "is not a probability above 0 and at most 1",
+        "Give each chart's chance of being chosen for review, not a weight or a percentage. "
+        "Remove patients who had no chance.",
+    )
+    return probability

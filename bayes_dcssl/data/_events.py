@@ -1,0 +1,198 @@
+"""The three ways to describe an onset in a table: time and status, a bare time, or bounds."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayes_dcssl._errors import DataError, DataWarning, warn
+from bayes_dcssl._typing import Floats, Ints, Mask
+from bayes_dcssl.data._outcome import Outcome
+from bayes_dcssl.data._status import BLANK, EXACT, LEFT, RIGHT, read_status
+from bayes_dcssl.data._table import Clock, find, refuse
+
+_ROUNDING = 1e-6
+
+
+@dataclass(frozen=True)
+class Interval:
+    """An onset known to lie in (lower, upper], given as the names of two columns.
+
+    Equal bounds are an exact time. A lower bound that is 0 or blank is left censoring, and an
+    upper bound that is blank or infinite is right censoring. Both blank is an unreviewed chart.
+
+    Parameters
+    ----------
+    lower : str
+        The last time the patient was known to be event-free.
+    upper : str
+        The first time the patient was known to have had the onset.
+    """
+
+    lower: str
+    upper: str
+
+
+Event = str | tuple[str, str] | Interval
+
+
+@dataclass(frozen=True, eq=False)
+class Window:
+    """Each patient's first and last visit."""
+
+    first: Floats
+    last: Floats
+
+    def __getitem__(self, rows: Ints | Mask | slice) -> "Window":
+        return Window(self.first[rows], self.last[rows])
+
+    def contradicts(self, time: Floats, status: Ints) -> Mask:
+        early, late = time < self.first * (1 - _ROUNDING), time > self.last * (1 + _ROUNDING)
+        return (
+            ((status != BLANK) & (early | late))
+            | ((status == LEFT) & (time > self.first * (1 + _ROUNDING)))
+            | ((status == RIGHT) & (time < self.last * (1 - _ROUNDING)))
+        )
+
+
+class EventReader:
+    """Reads the window, then any number of events, from one table."""
+
+    def __init__(
+        self,
+        frame: pd.DataFrame,
+        clock: Clock,
+        window: tuple[str, str] | None,
+        codes: Mapping[Any, str] | None,
+    ) -> None:
+        self._frame, self._clock, self._codes = frame, clock, codes
+        self.window = None if window is None else self._read_window(window)
+
+    def outcome(self, event: Event, labeled: Mask | None) -> tuple[Outcome, Mask]:
+        """The outcome of every row, and which rows have one."""
+        column, outcome, filled = self._read(event, labeled)
+        if isinstance(event, str):
+            if labeled is None:
+                refuse(
+                    column,
+                    ~filled,
+                    "is blank",
+                    "That could mean no onset or no chart review. Name the column that marks "
+                    "the reviewed charts, as in labeled='reviewed'.",
+                )
+        elif labeled is not None:
+            refuse(column, labeled & ~filled, "is blank for a chart marked as reviewed",
+                   "Fill in the outcome or clear the mark.")  # fmt: skip
+        if labeled is None:
+            return outcome, filled
+        refuse(column, filled & ~labeled, "has an outcome for a chart not marked as reviewed",
+               "Mark the chart or blank the outcome.")  # fmt: skip
+        return outcome, labeled
+
+    def surrogate(self, event: Event) -> Outcome:
+        column, outcome, filled = self._read(event, None)
+        if not isinstance(event, str):
+            refuse(
+                column,
+                ~filled,
+                "is a surrogate but is blank",
+                "Every patient needs one. If blank means no code, give the time column alone "
+                "together with window=.",
+            )
+        return outcome
+
+    def _read(self, event: Event, relevant: Mask | None) -> tuple[pd.Series, Outcome, Mask]:
+        if isinstance(event, Interval):
+            return self._from_bounds(event)
+        if isinstance(event, str):
+            return self._from_time(event, relevant)
+        if isinstance(event, tuple | list) and len(event) == 2:
+            return self._from_status(*event)
+        raise DataError(
+            "An outcome or surrogate is a time column, a (time, status) pair of columns, or "
+            f"Interval(lower, upper), not {event!r}."
+        )
+
+    def _read_window(self, names: tuple[str, str]) -> Window:
+        if not isinstance(names, tuple | list) or len(names) != 2:
+            raise DataError(f"window must name two columns, first and last visit, not {names!r}.")
+        columns = [find(self._frame, name) for name in names]
+        first, last = times = [self._clock.read(column) for column in columns]
+        for column, time in zip(columns, times, strict=True):
+            refuse(column, np.isnan(time), "is blank", "Every patient needs both visits.")
+        refuse(
+            columns[0],
+            first > last,
+            f"is after {columns[1].name!r}",
+            "The first visit cannot follow the last. Correct or remove these rows.",
+        )
+        return Window(first, last)
+
+    def _from_status(self, time_name: str, status_name: str) -> tuple[pd.Series, Outcome, Mask]:
+        times, statuses = find(self._frame, time_name), find(self._frame, status_name)
+        time = self._clock.read(times)
+        contradicts = None if self.window is None else partial(self.window.contradicts, time)
+        status = read_status(statuses, self._codes, contradicts)
+        filled = status != BLANK
+        refuse(
+            statuses,
+            ~filled & ~np.isnan(time),
+            f"is blank beside a time in {times.name!r}",
+            "Give the status, or blank both if the chart was not reviewed.",
+        )
+        refuse(
+            times,
+            filled & np.isnan(time),
+            f"is blank beside a status in {statuses.name!r}",
+            "Give the time: the first visit if left-censored, the last if right-censored.",
+        )
+        if contradicts is not None:
+            refuse(
+                statuses,
+                contradicts(status),
+                f"and its time in {times.name!r} contradict the window",
+                "A left-censored time is the first visit, a right-censored time is the last, and "
+                "an exact time lies between. Correct the rows or codes=, or leave out window=.",
+            )
+        return times, _bounds(time, status), filled
+
+    def _from_time(self, name: str, relevant: Mask | None) -> tuple[pd.Series, Outcome, Mask]:
+        column = find(self._frame, name)
+        if self.window is None:
+            raise DataError(
+                f"Column {name!r} is a time without a status. Give the pair (time, status), or "
+                "window=(first_visit, last_visit) so that the status can be derived."
+            )
+        time, first, last = self._clock.read(column), self.window.first, self.window.last
+        status = np.where(time <= first, LEFT, np.where(time <= last, EXACT, RIGHT))
+        rows = slice(None) if relevant is None else relevant
+        at_last = (status == EXACT) & (time == last)
+        if at_last[rows].any() and not (status[rows] == RIGHT).any():
+            warn(
+                f"Column {name!r} is never blank, and equals the last visit in "
+                f"{at_last[rows].sum():,} rows. Those are read as right-censored. If they are "
+                "onsets, give the pair (time, status).",
+                DataWarning,
+            )
+            status[at_last] = RIGHT
+        seen = np.where(status == RIGHT, last, np.maximum(time, first))
+        return column, _bounds(seen, status), ~np.isnan(time)
+
+    def _from_bounds(self, event: Interval) -> tuple[pd.Series, Outcome, Mask]:
+        lowers, uppers = find(self._frame, event.lower), find(self._frame, event.upper)
+        lower = self._clock.read(lowers, open_end=-np.inf)
+        upper = self._clock.read(uppers, open_end=np.inf)
+        refuse(lowers, lower > upper, f"is above {uppers.name!r}", "Correct or swap the bounds.")
+        filled = ~(np.isnan(lower) & np.isnan(upper))
+        upper = np.where(np.isnan(upper), np.inf, upper)
+        lower = np.where(np.isnan(lower) | ((lower == 0) & (upper > 0)), -np.inf, lower)
+        # With no bound on either side, all that is known is that onset comes after time 0.
+        lower[(lower == -np.inf) & (upper == np.inf)] = 0.0
+        return lowers, Outcome(lower, upper), filled
+
+
+def _bounds(time: Floats, status: Ints) -> Outcome:
+    return Outcome(np.where(status == LEFT, -np.inf, time), np.where(status == RIGHT, np.inf, time))

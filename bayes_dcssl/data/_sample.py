@@ -1,0 +1,182 @@
+"""The rows and matrices of one fit, checked before any fitting."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayes_dcssl._errors import DataError, DataWarning, check_choice, listing, warn
+from bayes_dcssl._limits import MAX_GROUPS
+from bayes_dcssl._typing import Floats, Ints, Mask
+from bayes_dcssl.data._cohort import Records, records_of
+from bayes_dcssl.data._covariates import Covariate, categories, read_covariate
+from bayes_dcssl.data._design import Design, Encoder, Grouping
+from bayes_dcssl.data._formula import parse, split
+from bayes_dcssl.data._identifiability import check_categories, check_columns, check_events
+from bayes_dcssl.data._table import find, locate, refuse
+
+
+@dataclass(frozen=True, eq=False)
+class Sample:
+    """Records with their design matrices, each of which has one row for each record.
+
+    `groups` holds, for each grouping, every row's group (−1 if it has no labeled patient) and its
+    varying terms.
+    """
+
+    records: Records
+    encoder: Encoder
+    covariates: Floats
+    groups: list[tuple[Ints, Floats]]
+    auxiliary: Floats
+
+    @property
+    def terms(self) -> list[str]:
+        return self.encoder.design.terms
+
+    @property
+    def weights(self) -> Floats | None:
+        """Inverse probabilities of the labeled rows, with mean 1."""
+        if self.records.probability is None:
+            return None
+        weights = 1 / self.records.probability[self.records.labeled]
+        return weights / weights.mean()
+
+    def labeled(self) -> "Sample":
+        rows = self.records.labeled
+        if len(rows) == len(self.covariates):
+            return self
+        return Sample(
+            self.records.take(rows),
+            self.encoder,
+            self.covariates[rows],
+            [(places[rows], varying[rows]) for places, varying in self.groups],
+            self.auxiliary[rows],
+        )
+
+
+def prepare(
+    cohort: Any,
+    formula: str,
+    *,
+    whole_cohort: bool = False,
+    groups_allowed: bool = False,
+    auxiliary: str | Sequence[str] = (),
+    missing: str = "raise",
+) -> Sample:
+    """The sample for a fit to the labeled rows, or to the `whole_cohort`."""
+    records = records_of(cohort)
+    check_choice("missing", missing, ("raise", "drop"))
+    common, varying = split(formula)
+    if varying and not groups_allowed:
+        raise DataError(
+            f"The formula {formula!r} has a group term, which only a posterior can honour. Use "
+            f"fit_bayes, or make it a fixed effect: C({next(iter(varying))})."
+        )
+    parts = [parse(text) for text in [common, *(t for texts in varying.values() for t in texts)]]
+    as_category = {name for part in parts for name in part.categorical}
+    auxiliary = [auxiliary] if isinstance(auxiliary, str) else list(auxiliary)
+    names = list(dict.fromkeys(name for part in parts for name in part.columns))
+
+    # Knots and centres come from everyone, so that all fits to a cohort share their terms.
+    everyone = whole_cohort or any(part.stateful for part in parts)
+    if not everyone and len(records.labeled) < len(records.frame):
+        records = records.take(records.labeled)
+    frame = records.frame
+    columns = {n: read_covariate(find(frame, n), as_category=n in as_category) for n in names}
+    factors = {name: categories(find(frame, name)) for name in varying}
+    extras = {name: read_covariate(find(frame, name)) for name in auxiliary}
+
+    needed = np.full(len(frame), whole_cohort)
+    needed[records.labeled] = True
+    keep = _complete(frame, [*columns.items(), *factors.items(), *extras.items()], needed, missing)
+    if not whole_cohort:
+        for column in columns.values():
+            if isinstance(column, pd.Categorical):
+                keep &= np.isin(column.codes, np.unique(column.codes[needed & keep]))
+    if not keep.all():
+        records = records.take(np.flatnonzero(keep))
+        columns, factors, extras = (
+            {name: column[keep] for name, column in table.items()}
+            for table in (columns, factors, extras)
+        )
+    frame, labeled = records.frame, records.labeled
+    check_events(records.outcome)
+    for name, column in columns.items():
+        if isinstance(column, pd.Categorical):
+            columns[name] = column = _in_use(column, slice(None))
+            check_categories(find(frame, name), column, labeled)
+
+    design, covariates = Design.learn(common, columns, frame.index, intercept=False)
+    check_columns(covariates if len(labeled) == len(frame) else covariates[labeled], design.terms)
+    groupings, groups = [], []
+    for name, texts in varying.items():
+        factor = _in_use(factors[name], labeled)
+        learned = [Design.learn(text, columns, frame.index, intercept=True) for text in texts]
+        groupings.append(Grouping(name, list(factor.categories), [d for d, _ in learned]))
+        _check_grouping(groupings[-1])
+        groups.append((factor.codes.astype(np.int64), np.hstack([m for _, m in learned])))
+    encoder = Encoder(formula, design, groupings)
+    sample = Sample(records, encoder, covariates, groups, _as_matrix(extras, len(frame)))
+    return sample if whole_cohort else sample.labeled()
+
+
+def _complete(
+    frame: pd.DataFrame, columns: list[tuple[str, Covariate]], needed: Mask, missing: str
+) -> Mask:
+    """The rows with every value present. A `needed` row is lost only by request, and counted."""
+    keep, incomplete = np.ones(len(frame), dtype=bool), []
+    for name, column in columns:
+        blank = column.codes < 0 if isinstance(column, pd.Categorical) else ~np.isfinite(column)
+        keep &= ~blank
+        if (blank & needed).any():
+            incomplete.append(name)
+            if missing == "raise":
+                refuse(
+                    find(frame, name),
+                    blank & needed,
+                    "is missing or infinite",
+                    "Fill it in, or pass missing='drop' to leave such rows out.",
+                )
+    if incomplete:
+        lost = needed & ~keep
+        warn(
+            f"Dropped {lost.sum():,} of {needed.sum():,} rows for a missing or infinite value in "
+            f"{listing(incomplete)}: {locate(frame.index, lost)}.",
+            DataWarning,
+        )
+    return keep
+
+
+def _in_use(column: pd.Categorical, rows: Ints | slice) -> pd.Categorical:
+    """The column with only the levels that occur in `rows`."""
+    used = np.bincount(column.codes[rows], minlength=len(column.categories)) > 0
+    return column if used.all() else column.set_categories(column.categories[used])
+
+
+def _check_grouping(grouping: Grouping) -> None:
+    name, count, terms = grouping.name, len(grouping.levels), grouping.terms
+    if not 2 <= count <= MAX_GROUPS:
+        raise DataError(
+            f"Column {name!r} has {count:,} group(s) among the labeled rows, and a group term "
+            f"needs 2 to {MAX_GROUPS:,} (the limit). Group by another column, or remove the term."
+        )
+    if not terms or len(set(terms)) < len(terms):
+        raise DataError(
+            f"The group terms for {name!r} give {terms}, but each should appear once. "
+            f"Write them together, as in (1 + treatment | {name})."
+        )
+
+
+def _as_matrix(columns: dict[str, Covariate], n: int) -> Floats:
+    """Auxiliary columns as numbers, with indicators for a category's ten commonest levels."""
+    out = []
+    for column in columns.values():
+        if isinstance(column, pd.Categorical):
+            commonest = np.argsort(-np.bincount(column.codes), kind="stable")[:10]
+            out += [column.codes == level for level in commonest]
+        else:
+            out.append(column)
+    return np.array(out, dtype=float).reshape(len(out), n).T

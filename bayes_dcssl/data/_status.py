@@ -1,0 +1,108 @@
+"""Turning a status column, in any of its usual codings, into exact, left and right."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayes_dcssl._errors import DataError, listing
+from bayes_dcssl._typing import Ints, Mask
+from bayes_dcssl.data._table import MISSING_VALUE, distinct, plain, refuse, spread
+
+BLANK, EXACT, RIGHT, LEFT = 0, 1, 2, 3
+_NAMES = {"exact": EXACT, "right": RIGHT, "left": LEFT}
+_WORDS = {
+    **_NAMES,
+    **dict.fromkeys(["event", "observed", "uncensored", "true", "yes"], EXACT),
+    **dict.fromkeys(["right censored", "censored", "false", "no"], RIGHT),
+    "left censored": LEFT,
+}
+_EVENT_FLAG = {"0": RIGHT, "1": EXACT}
+_PAPER = {"1": EXACT, "2": RIGHT, "3": LEFT}
+_R_SURVIVAL = {"1": RIGHT, "2": EXACT}
+_R_INTERVAL = {"0": RIGHT, "1": EXACT, "2": LEFT}
+
+
+def read_status(
+    column: pd.Series,
+    codes: Mapping[Any, str] | None,
+    contradicts: Callable[[Ints], Mask] | None,
+) -> Ints:
+    """Each row's status.
+
+    Numbers that `codes` does not explain, and that more than one convention could have produced,
+    are read by the only convention that nowhere `contradicts` the window.
+    """
+    places, values = distinct(column, MISSING_VALUE if codes is None else _blanks(codes))
+    keys = [_key(value) for value in values]
+
+    def decode(meanings: Mapping[str, int]) -> Ints:
+        return spread(np.array([meanings.get(k, -1) for k in keys], dtype=np.int8), places, BLANK)
+
+    numerals = {key for key in keys if key.isdigit()}
+    if codes is not None:
+        meanings = _WORDS | _user_codes(codes)
+    elif numerals <= _EVENT_FLAG.keys():
+        meanings = _WORDS | _EVENT_FLAG
+    elif "3" in numerals and "0" not in numerals:
+        meanings = _WORDS | _PAPER
+    elif not numerals <= {"0", "1", "2", "3"}:
+        meanings = _WORDS | (_EVENT_FLAG if "0" in numerals else _PAPER)
+    else:
+        fitting = [
+            coding
+            for coding in (_PAPER, _R_SURVIVAL, _R_INTERVAL)
+            if numerals <= coding.keys()
+            and contradicts is not None
+            and not contradicts(decode(_WORDS | coding)).any()
+        ]
+        if len(fitting) != 1:
+            raise DataError(_ambiguous(column, numerals, contradicts is not None))
+        meanings = _WORDS | fitting[0]
+    status = decode(meanings)
+    refuse(
+        column,
+        status < 0,
+        "has a status that is not known",
+        "Use exact, left and right, or say what each value means, as in "
+        "codes={'case': 'exact', 'prevalent': 'left', 'free': 'right'}.",
+    )
+    return status
+
+
+def _key(value: Any) -> str:
+    text = plain(value).replace("_", " ").replace("-", " ") if isinstance(value, str) else value
+    return plain(text).removesuffix(".0")
+
+
+def _blanks(codes: Mapping[Any, str]) -> frozenset[str]:
+    if not isinstance(codes, Mapping):
+        raise DataError("codes must map each value to its meaning: codes={1: 'exact', 2: 'right'}.")
+    return MISSING_VALUE - {plain(value) for value in codes}
+
+
+def _user_codes(codes: Mapping[Any, str]) -> dict[str, int]:
+    if unknown := [name for name in codes.values() if plain(name) not in _NAMES]:
+        raise DataError(
+            f"codes gives the meaning {listing(unknown)}. Map each value in the column to "
+            "'exact', 'left' or 'right', as in codes={1: 'exact', 2: 'right', 3: 'left'}."
+        )
+    return {_key(value): _NAMES[plain(name)] for value, name in codes.items()}
+
+
+def _ambiguous(column: pd.Series, numerals: set[str], has_window: bool) -> str:
+    if "0" in numerals:
+        readings = (
+            "In R's interval coding 0 is right, 1 exact, 2 left and 3 an interval (for which use "
+            "Interval), but other software differs"
+        )
+        example = "{0: 'right', 1: 'exact', 2: 'left'}"
+    else:
+        readings = "1 and 2 are exact and right in the paper, but censored and dead in R"
+        example = "{1: 'exact', 2: 'right'} or codes={1: 'right', 2: 'exact'}"
+    window = "the window does not settle it" if has_window else "there is no window to settle it"
+    return (
+        f"Column {column.name!r} has the status codes {', '.join(sorted(numerals))}. {readings}, "
+        f"and {window}. Say what they mean: codes={example}."
+    )
