@@ -1,0 +1,76 @@
+"""Shrinking an estimate's variance with statistics whose expectation is zero.
+
+Influence is on the scale of the estimates throughout: a patient's ξ or η over n.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from bayes_dcssl._typing import Floats
+
+_RANK_TOLERANCE = 1e-10
+
+
+@dataclass(frozen=True)
+class Control:
+    """D = γ̂ − γ̄, a statistic on the labeled rows less the same on everyone, and its influence."""
+
+    difference: Floats
+    influence: Floats
+
+
+@dataclass(frozen=True)
+class Augmentation:
+    """What to subtract from some estimates, and each patient's influence before and after.
+
+    `probability` is each labeled patient's chance of review. With all of them n / (n + N), the
+    covariance is the paper's Σ − Ω Σ_γ⁻¹ Ω'.
+    """
+
+    shift: Floats
+    influence: Floats
+    residual: Floats
+    probability: Floats
+
+    @property
+    def covariance(self) -> Floats:
+        """That of the whole cohort's estimate, plus what is lost by reviewing only a sample."""
+        chance = self.probability[:, None]
+        whole = (self.influence * chance).T @ self.influence
+        return whole + (self.residual * (1 - chance)).T @ self.residual
+
+    def join(self, other: "Augmentation") -> "Augmentation":
+        """These estimates followed by `other`'s."""
+        return Augmentation(
+            np.concatenate([self.shift, other.shift]),
+            np.hstack([self.influence, other.influence]),
+            np.hstack([self.residual, other.residual]),
+            self.probability,
+        )
+
+
+def whitener(columns: Floats) -> Floats:
+    """A matrix that makes `columns` orthonormal, dropping those that are collinear."""
+    size = np.linalg.norm(columns, axis=0)
+    size[size == 0] = 1.0
+    values, vectors = np.linalg.eigh(columns.T @ columns / np.outer(size, size))
+    kept = values > _RANK_TOLERANCE
+    return vectors[:, kept] / np.sqrt(values[kept]) / size[:, None]
+
+
+def stack(controls: Sequence[Control], probability: Floats) -> Control:
+    """The controls as one, whose parts are uncorrelated with unit variance."""
+    difference = np.concatenate([np.empty(0), *(c.difference for c in controls)])
+    influence = np.hstack([np.empty((len(probability), 0)), *(c.influence for c in controls)])
+    whiten = whitener(influence * np.sqrt(1 - probability)[:, None])
+    return Control(difference @ whiten, influence @ whiten)
+
+
+def augment(influence: Floats, controls: Sequence[Control], probability: Floats) -> Augmentation:
+    """The paper's estimator: the regression of the estimates on the controls."""
+    control = stack(controls, probability)
+    slope = control.influence.T @ (influence * (1 - probability)[:, None])
+    residual = influence - control.influence @ slope
+    return Augmentation(control.difference @ slope, influence, residual, probability)

@@ -1,0 +1,178 @@
+"""Guesses at a patient's score, made without their chart.
+
+Each feature is the score that the patient would have under some guess at the outcome: no onset,
+onset at the surrogate's time, or onset drawn from the imputation model. Being a score, a feature
+predicts the patient's influence on every estimate at once, coefficients and baseline alike.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import sparse, special, stats
+
+from bayes_dcssl._typing import Floats, Ints
+from bayes_dcssl.data._events import Window
+from bayes_dcssl.data._outcome import Outcome
+from bayes_dcssl.frequentist._imputation import (
+    Imputation,
+    normal_score,
+    score_bounds,
+    survival,
+    truncated_moments,
+)
+from bayes_dcssl.frequentist._solution import Solution, score_matrix
+from bayes_dcssl.transformation import G, G_inverse
+
+_QUADRATURE = (1 / 6, 1 / 2, 5 / 6)
+
+Entries = list[tuple[Ints, Floats]]
+
+
+@dataclass(frozen=True, eq=False)
+class Known:
+    """What is known of every patient. The design may be sparse; `fits` are the surrogates' own."""
+
+    design: Any
+    surrogates: Sequence[Outcome]
+    fits: Sequence[Solution | None]
+    window: Window | None
+    auxiliary: Floats
+
+
+class Features:
+    """Makes the features for any rows of the cohort."""
+
+    def __init__(self, solution: Solution, known: Known, labeled: Ints, weights: Floats) -> None:
+        self._solution, self._known, self._labeled = solution, known, labeled
+        self._window = known.window or _guess_window(known.surrogates)
+        self._for_mean, self._for_spread = _predictors(known)
+        # A labeled patient's features must not depend on their own chart.
+        centred = solution.covariates - solution.centre
+        self._own_eta = centred @ solution.coef - np.sum(centred * solution.dfbeta, axis=1)
+        self._imputation = Imputation.fit(
+            score_bounds(solution, solution.outcome, np.exp(self._own_eta.clip(-30, 30))),
+            self._for_mean[labeled],
+            self._for_spread[labeled],
+            weights,
+        )
+
+    def of_labeled(self) -> list[sparse.csr_array]:
+        return self._make(self._labeled, self._own_eta, left_out=True)
+
+    def of_rows(self, rows: slice) -> list[sparse.csr_array]:
+        coef = self._solution.coef
+        eta = self._known.design[rows] @ coef - self._solution.centre @ coef
+        return self._make(rows, eta, left_out=False)
+
+    def _make(self, rows: Ints | slice, eta: Floats, left_out: bool) -> list[sparse.csr_array]:
+        solution, window = self._solution, self._window[rows]
+        relative = np.exp(eta.clip(-30, 30))
+        guess = _Guesses(solution, relative)
+        first, last = guess.before(window.first), guess.before(window.last)
+        no_onset, early = guess.right(last), guess.left(first)
+
+        mean, spread = self._imputation.predict(
+            self._for_mean[rows], self._for_spread[rows], left_out=left_out
+        )
+        by_first, by_last = (
+            special.ndtr((normal_score(survival(solution, index, relative)) - mean) / spread)
+            for index in (first, last)
+        )
+        inside = by_last - by_first
+        imputed = _times(early, by_first) + _times(no_onset, 1 - by_last)
+        for quantile in _QUADRATURE:
+            y = mean + spread * special.ndtri(by_first + quantile * inside)
+            imputed += _times(guess.exact(guess.at_score(y)), inside / len(_QUADRATURE))
+
+        features = [imputed, no_onset]
+        for surrogate in self._known.surrogates:
+            code = surrogate[rows]
+            coded = ~code.right
+            at_code = _times(guess.left(guess.before(code.time)), code.left)
+            at_code += _times(guess.exact(guess.after(code.time)), coded & ~code.left)
+            instead = at_code + _times(no_onset, -1.0 * coded)
+            features += [instead, _times(instead, by_last), _times(no_onset, coded)]
+        return [_matrix(entries, len(solution.times)) for entries in features]
+
+
+class _Guesses:
+    """The scores of hypothetical outcomes, as entries (support point, value) for each patient."""
+
+    def __init__(self, solution: Solution, relative: Floats) -> None:
+        self._solution, self._relative, self._r = solution, relative, solution.r
+        self._cumulative = np.append(np.exp(solution.h), 0.0)
+
+    def before(self, time: Floats) -> Ints:
+        return np.searchsorted(self._solution.times, time, side="right") - 1
+
+    def after(self, time: Floats) -> Ints:
+        return np.searchsorted(self._solution.times[:-1], time)
+
+    def at_score(self, y: Floats) -> Ints:
+        """The support point of an onset with the normal score y."""
+        hazard = -np.log(special.ndtr(-y.clip(-7, 7)))
+        v = G_inverse(np.minimum(hazard, 300 / max(self._r, 1)), self._r)
+        return np.searchsorted(self._cumulative[:-2], v / self._relative)
+
+    def _rate(self, index: Ints) -> tuple[Floats, Floats]:
+        v = self._cumulative[index] * self._relative
+        return v, v / (1 + self._r * v)
+
+    def right(self, index: Ints) -> Entries:
+        return [(index.clip(min=0), -self._rate(index)[1])]
+
+    def left(self, index: Ints) -> Entries:
+        index = index.clip(min=0)
+        v, rate = self._rate(index)
+        return [(index, rate / np.expm1(G(v, self._r).clip(max=600)))]
+
+    def exact(self, index: Ints) -> Entries:
+        q = self._solution.q[index]
+        own = 1 - (1 + self._r) * self._rate(index)[1] + q
+        return [(index, own), ((index - 1).clip(min=0), -q)]
+
+
+def _times(entries: Entries, factor: Floats) -> Entries:
+    return [(index, value * factor) for index, value in entries]
+
+
+def _matrix(entries: Entries, n_support: int) -> sparse.csr_array:
+    index, value = zip(*entries, strict=True)
+    return score_matrix(np.stack(index, axis=1), np.stack(value, axis=1), n_support)
+
+
+def _predictors(known: Known) -> tuple[Floats, Floats]:
+    """The imputation model's predictors, for its mean and for its spread."""
+    for_mean, for_spread = [], []
+    for surrogate, fit in zip(known.surrogates, known.fits, strict=True):
+        for_mean += [surrogate.right, surrogate.left]
+        if fit is not None:
+            relative = np.exp(((fit.covariates - fit.centre) @ fit.coef).clip(-30, 30))
+            mean, variance = truncated_moments(*score_bounds(fit, surrogate, relative))
+            for_mean.append(mean)
+            for_spread.append(variance)
+    for column in known.auxiliary.T:
+        # Counts and scores are skewed, so their ranks stand in for them.
+        for_mean.append(special.ndtri(stats.rankdata(column) / (len(column) + 1)))
+
+    def standardised(columns: list[Floats]) -> Floats:
+        scaled = [(c - c.mean()) / c.std() for c in columns if c.std() > 1e-6]
+        return np.column_stack([np.ones(len(known.auxiliary)), *scaled])
+
+    return standardised(for_mean), standardised(for_spread)
+
+
+def _guess_window(surrogates: Sequence[Outcome]) -> Window:
+    """The visits that censored surrogates reveal; otherwise typical ones around the codes."""
+    times = np.array([surrogate.time for surrogate in surrogates])
+    left = np.array([surrogate.left for surrogate in surrogates])
+    right = np.array([surrogate.right for surrogate in surrogates])
+    first, last = times.min(axis=0), times.max(axis=0)
+    typical_first = np.median(times[left]) if left.any() else -np.inf
+    typical_last = np.median(times[right]) if right.any() else np.inf
+    return Window(
+        np.where(left.any(axis=0), first, np.minimum(first, typical_first)),
+        np.where(right.any(axis=0), last, np.maximum(last, typical_last)),
+    )

@@ -1,0 +1,54 @@
+"""Whether the reviewed charts look like the sample that the cohort says they are."""
+
+import numpy as np
+from scipy import special
+
+from bayes_dcssl._errors import DataWarning, warn
+from bayes_dcssl.data._sample import Sample
+
+_CLEARLY = 1e-4
+_LEAST_EXPECTED = 10
+
+
+def check_sampling(sample: Sample) -> float:
+    """The p-value of labeled against cohort-wide means; warns if they clearly differ.
+
+    The comparison is of covariates, surrogate statuses and visits. It is used instead of
+    D'Cov(D)⁻¹D because regression coefficients barely move when code-positive charts are
+    oversampled, and because the cohort gives the covariance of means exactly.
+    """
+    records = sample.records
+    labeled, total = records.labeled, len(sample.covariates)
+    columns = dict(zip(map(repr, sample.terms), sample.covariates.T, strict=True))
+    for name, surrogate in records.surrogates.items():
+        columns[f"having the surrogate {name!r}"] = ~surrogate.right
+        columns[f"the surrogate {name!r} being left-censored"] = surrogate.left
+    if records.window is not None:
+        columns |= {"the first visit": records.window.first, "the last visit": records.window.last}
+    # Each becomes an indicator of being above its mean, so that no outlier can set off the alarm.
+    above = {name: column > column.mean() for name, column in columns.items()}
+    smaller = min(len(labeled), total - len(labeled))
+    names = [k for k, x in above.items() if smaller * min(x.mean(), 1 - x.mean()) >= _LEAST_EXPECTED]
+    if not names:
+        return 1.0
+    x = np.array([above[name] for name in names], dtype=float)
+    x -= x.mean(axis=1, keepdims=True)
+    if records.probability is None:
+        gap = x[:, labeled].sum(axis=1)
+        covariance = x @ x.T * len(labeled) * (total - len(labeled)) / (total * (total - 1))
+    else:
+        chance = records.probability[labeled]
+        weighted = x[:, labeled] / chance
+        gap, covariance = weighted.sum(axis=1), (weighted * (1 - chance)) @ weighted.T
+    statistic = gap @ np.linalg.pinv(covariance, rtol=1e-10, hermitian=True) @ gap
+    rank = max(1, np.linalg.matrix_rank(covariance, rtol=1e-10, hermitian=True))
+    p_value = float(special.chdtrc(rank, statistic))
+    if p_value < _CLEARLY and records.probability is None:
+        worst = names[np.argmax(gap**2 / np.diag(covariance))]
+        warn(
+            f"The labeled rows do not look like a random sample of the cohort (p = {p_value:.1g}); "
+            f"they differ most in {worst}. The estimates may be biased. If charts were chosen "
+            "with known probabilities, give that column to Cohort as label_probability=.",
+            DataWarning,
+        )
+    return p_value
