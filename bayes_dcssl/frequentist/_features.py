@@ -25,6 +25,7 @@ from bayes_dcssl.frequentist._imputation import (
 from bayes_dcssl.frequentist._solution import Solution, score_matrix
 from bayes_dcssl.transformation import G, G_inverse
 
+_FAR = 30.0
 _QUADRATURE = (1 / 6, 1 / 2, 5 / 6)
 
 Entries = list[tuple[Ints, Floats]]
@@ -57,6 +58,21 @@ class Features:
             self._for_spread[labeled],
             weights,
         )
+        guess = _Guesses(solution, self._own_eta)
+        onset = ~solution.outcome.right
+        side = np.where(onset, 0.0, -_FAR), np.where(onset, _FAR, 0.0)
+        self._confirmations = []
+        for surrogate in known.surrogates:
+            code = surrogate[labeled]
+            evidence = self._evidence(labeled, code, guess)
+            self._confirmations.append(
+                Imputation.fit(side, evidence, evidence[:, :0], weights * ~code.right)
+            )
+
+    def _evidence(self, rows: Ints | slice, code: Outcome, guess: "_Guesses") -> Floats:
+        """Predictors of whether a code is a true onset, first of all how likely one was by then."""
+        expected = guess.score(guess.after(code.time)).clip(-4, 4) + 1
+        return np.column_stack([expected, self._for_mean[rows]])
 
     def of_labeled(self) -> list[sparse.csr_array]:
         return self._make(self._labeled, self._own_eta, left_out=True)
@@ -68,8 +84,7 @@ class Features:
 
     def _make(self, rows: Ints | slice, eta: Floats, left_out: bool) -> list[sparse.csr_array]:
         solution, window = self._solution, self._window[rows]
-        relative = np.exp(eta.clip(-30, 30))
-        guess = _Guesses(solution, relative)
+        guess = _Guesses(solution, eta)
         first, last = guess.before(window.first), guess.before(window.last)
         no_onset, early = guess.right(last), guess.left(first)
 
@@ -77,8 +92,7 @@ class Features:
             self._for_mean[rows], self._for_spread[rows], left_out=left_out
         )
         by_first, by_last = (
-            special.ndtr((normal_score(survival(solution, index, relative)) - mean) / spread)
-            for index in (first, last)
+            special.ndtr((guess.score(index) - mean) / spread) for index in (first, last)
         )
         inside = by_last - by_first
         imputed = _times(early, by_first) + _times(no_onset, 1 - by_last)
@@ -87,21 +101,23 @@ class Features:
             imputed += _times(guess.exact(guess.at_score(y)), inside / len(_QUADRATURE))
 
         features = [imputed, no_onset]
-        for surrogate in self._known.surrogates:
+        for surrogate, confirmation in zip(self._known.surrogates, self._confirmations, strict=True):
             code = surrogate[rows]
+            evidence = self._evidence(rows, code, guess)
+            true = special.ndtr(confirmation.predict(evidence, evidence[:, :0], left_out=left_out)[0])
             coded = ~code.right
             at_code = _times(guess.left(guess.before(code.time)), code.left)
             at_code += _times(guess.exact(guess.after(code.time)), coded & ~code.left)
             instead = at_code + _times(no_onset, -1.0 * coded)
-            features += [instead, _times(instead, by_last), _times(no_onset, coded)]
+            features += [instead, _times(instead, true), _times(no_onset, coded)]
         return [_matrix(entries, len(solution.times)) for entries in features]
 
 
 class _Guesses:
     """The scores of hypothetical outcomes, as entries (support point, value) for each patient."""
 
-    def __init__(self, solution: Solution, relative: Floats) -> None:
-        self._solution, self._relative, self._r = solution, relative, solution.r
+    def __init__(self, solution: Solution, eta: Floats) -> None:
+        self._solution, self._relative, self._r = solution, np.exp(eta.clip(-30, 30)), solution.r
         self._cumulative = np.append(np.exp(solution.h), 0.0)
 
     def before(self, time: Floats) -> Ints:
@@ -109,6 +125,9 @@ class _Guesses:
 
     def after(self, time: Floats) -> Ints:
         return np.searchsorted(self._solution.times[:-1], time)
+
+    def score(self, index: Ints) -> Floats:
+        return normal_score(survival(self._solution, index, self._relative))
 
     def at_score(self, y: Floats) -> Ints:
         """The support point of an onset with the normal score y."""

@@ -61,7 +61,7 @@ class LearnedControl:
     def augment(self, response: Response, extra: Sequence[Control] = ()) -> Augmentation:
         """Augment the estimates of `response`, and then with what `extra` controls can add.
 
-        Influence values are divided by one minus the leverage, as the jackknife would have them.
+        A fit shrinks its own residuals, so influence values are divided by √(1 − leverage).
         """
         solution, coef = self._solution, self._coef
         scores = sum(
@@ -75,7 +75,7 @@ class LearnedControl:
         if extra:
             more, residual = _left_out_stack(residual, extra, self._probability)
             shift += more
-        inflation = 1 / (1 - solution.leverage[:, None])
+        inflation = 1 / np.sqrt(1 - solution.leverage[:, None])
         return Augmentation(shift, influence * inflation, residual * inflation, self._probability)
 
 
