@@ -1,5 +1,56 @@
-from bayes_dcssl.data._simulate import simulate
+"""Bayesian and semi-supervised risk models for doubly censored health records."""
+
+from typing import TYPE_CHECKING
+
+from bayes_dcssl import bayes
+from bayes_dcssl._errors import ConvergenceWarning, DataError, DataWarning
+from bayes_dcssl._lazy import lazy_names
+from bayes_dcssl._version import __version__
 from bayes_dcssl.data._cohort import Cohort
 from bayes_dcssl.data._events import Interval
+from bayes_dcssl.data._files import read_cohort
+from bayes_dcssl.data._simulate import simulate
 from bayes_dcssl.frequentist._npmle import fit_npmle
 from bayes_dcssl.frequentist._ssl import fit_ssl
+from bayes_dcssl.frequentist._working import WorkingModel, WorkingRows
+from bayes_dcssl.report._compare import compare
+from bayes_dcssl.report._load import load
+from bayes_dcssl.report._plots import plot_comparison, plot_risk
+from bayes_dcssl.report._study import run_study
+
+if TYPE_CHECKING:
+    from bayes_dcssl.bayes._fit import fit_bayes
+    from bayes_dcssl.bayes._map import fit_map
+    from bayes_dcssl.bayes._model import build_model
+
+__all__ = [
+    "Cohort",
+    "ConvergenceWarning",
+    "DataError",
+    "DataWarning",
+    "Interval",
+    "WorkingModel",
+    "WorkingRows",
+    "__version__",
+    "bayes",
+    "build_model",
+    "compare",
+    "fit_bayes",
+    "fit_map",
+    "fit_npmle",
+    "fit_ssl",
+    "load",
+    "plot_comparison",
+    "plot_risk",
+    "read_cohort",
+    "run_study",
+    "simulate",
+]
+
+__getattr__ = lazy_names(
+    __name__, {"build_model": ".bayes._model", "fit_bayes": ".bayes._fit", "fit_map": ".bayes._map"}
+)
+
+
+def __dir__() -> list[str]:
+    return list(__all__)

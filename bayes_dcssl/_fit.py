@@ -173,10 +173,12 @@ class Fit(Displayed):
         _archive.write(path, self._state(include_patients))
 
     def _estimates(self, level: float) -> pd.DataFrame:
-        coef, se = self.coef, self.se
+        coef, se = self._coef, np.sqrt(np.diag(self._cov))
         margin = special.ndtri((1 + level) / 2) * se
+        with np.errstate(divide="ignore", invalid="ignore"):
+            p_value = 2 * special.ndtr(-np.abs(coef / se))
         table = {"estimate": coef, "se": se, "lower": coef - margin, "upper": coef + margin}
-        return pd.DataFrame(table | {"p_value": 2 * special.ndtr(-abs(coef / se))})
+        return pd.DataFrame(table | {"p_value": p_value}, self._terms)
 
     def _risk(self, new: pd.DataFrame, times: Floats, since: Floats, level: float) -> Floats:
         """Risks and their bounds, (3, patients, times). `since` is a column; −inf for none."""
@@ -213,6 +215,10 @@ class Fit(Displayed):
             )
         return since[:, None]
 
+    def _brief(self) -> pd.DataFrame:
+        table = self.summary()
+        return table.drop(columns=[c for c in table if c.endswith(("_lower", "_upper"))])
+
     def _notes(self) -> list[str]:
         return [] if self.converged else ["This fit did not converge. Do not rely on it."]
 
@@ -221,9 +227,7 @@ class Fit(Displayed):
         r = "r estimated" if setting.r is None else f"r = {setting.r:g}"
         unlabeled = f" and {setting.n_unlabeled:,} unlabeled" if setting.n_unlabeled else ""
         title = f"{self.method}: {self.formula}, {r}, {setting.n_labeled:,} labeled{unlabeled}"
-        table = self.summary()
-        brief = table.drop(columns=[c for c in table if c.endswith(("_lower", "_upper"))])
-        return Page(title, brief, self._notes())
+        return Page(title, self._brief(), self._notes())
 
 
 def not_saved(what: str) -> DataError:

@@ -1,0 +1,1 @@
+"""Cohorts, files, formulas and synthetic data."""

@@ -180,7 +180,9 @@ def _check_width(formula: Any, levels: Mapping[str, list[Any]]) -> None:
         if term != "1":
             width += int(np.prod([len(levels.get(name, "01")) - 1 for name in names], dtype=float))
     widest = max(levels, key=lambda name: len(levels[name]), default=None)
-    _refuse_width(width, f" Column {widest!r} has {len(levels[widest]):,} levels." if widest else "")
+    _refuse_width(
+        width, f" Column {widest!r} has {len(levels[widest]):,} levels." if widest else ""
+    )
 
 
 def _refuse_width(width: int, cause: str) -> None:

@@ -116,7 +116,9 @@ def _observe(drawn: _Draw, n_labeled: int) -> SyntheticCohort:
         surrogates[name] = (f"{name}_{drawn.time_suffix}", f"{name}_status")
         columns.update(zip(surrogates[name], record(onset, len(onset)), strict=True))
     frame = pd.DataFrame(columns | window | drawn.covariates, copy=False)
-    cohort = SyntheticCohort(frame, drawn.outcome_columns, surrogates, ("first_visit", "last_visit"))
+    cohort = SyntheticCohort(
+        frame, drawn.outcome_columns, surrogates, ("first_visit", "last_visit")
+    )
     truth = pd.Series(drawn.truth, name="truth", dtype=float).rename_axis("term")
     vars(cohort).update(truth=truth, formula=drawn.formula)
     return cohort
@@ -213,7 +215,9 @@ def _ehr(
     eta += site_sd * rng.standard_normal(n_sites)[site]
     onset = 78 * (G_inverse(rng.exponential(size=n), r) * np.exp(-eta)) ** (1 / 6)
 
-    true_code = np.where(rng.random(n) < sensitivity, onset + mean_lag * rng.exponential(size=n), np.inf)
+    true_code = np.where(
+        rng.random(n) < sensitivity, onset + mean_lag * rng.exponential(size=n), np.inf
+    )
     false_code = age - 0.5 + rng.exponential(size=n) / max(false_code_rate, 1e-12)
     code = np.minimum(true_code, false_code)
     years_coded = (last - np.maximum(true_code, age)).clip(min=0)

@@ -1,0 +1,1 @@
+"""The NPMLE, its influence functions, the working models and the augmentation."""

@@ -101,10 +101,14 @@ class Features:
             imputed += _times(guess.exact(guess.at_score(y)), inside / len(_QUADRATURE))
 
         features = [imputed, no_onset]
-        for surrogate, confirmation in zip(self._known.surrogates, self._confirmations, strict=True):
+        for surrogate, confirmation in zip(
+            self._known.surrogates, self._confirmations, strict=True
+        ):
             code = surrogate[rows]
             evidence = self._evidence(rows, code, guess)
-            true = special.ndtr(confirmation.predict(evidence, evidence[:, :0], left_out=left_out)[0])
+            true = special.ndtr(
+                confirmation.predict(evidence, evidence[:, :0], left_out=left_out)[0]
+            )
             coded = ~code.right
             at_code = _times(guess.left(guess.before(code.time)), code.left)
             at_code += _times(guess.exact(guess.after(code.time)), coded & ~code.left)

@@ -109,4 +109,8 @@ def _hazards(lower: Floats, upper: Floats) -> tuple[Floats, Floats, Floats]:
     top = special.log_ndtr(np.where(flip, -lower, upper))
     log_chance = top + np.log(-np.expm1(special.log_ndtr(np.where(flip, -upper, lower)) - top))
     log_constant = log_chance + np.log(2 * np.pi) / 2
-    return log_chance, np.exp(-(lower**2) / 2 - log_constant), np.exp(-(upper**2) / 2 - log_constant)
+    return (
+        log_chance,
+        np.exp(-(lower**2) / 2 - log_constant),
+        np.exp(-(upper**2) / 2 - log_constant),
+    )

@@ -17,7 +17,7 @@ from bayes_dcssl.frequentist._features import Features, Known
 from bayes_dcssl.frequentist._solution import Response, Solution
 
 _CHUNK = 16_384
-_PENALTY = 3.0
+_PENALTY = 10.0
 
 
 def baseline_summaries(n_support: int) -> Floats:

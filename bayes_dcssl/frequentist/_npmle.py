@@ -49,22 +49,24 @@ class StepFit(Fit):
     @property
     def baseline(self) -> pd.DataFrame:
         """The ``jump`` and ``cumulative`` value of Λ by time, for covariates that are all zero."""
-        times, h, infinite_from, centre = self._steps()
+        curve = self._curve
         with np.errstate(over="ignore", divide="ignore"):
-            log_cumulative = h - centre @ self._coef
-            share = -np.expm1(-np.diff(h, prepend=-np.inf))
+            log_cumulative = curve.h - curve.centre @ self._coef
+            share = -np.expm1(-np.diff(curve.h, prepend=-np.inf))
             columns = {"jump": log_cumulative + np.log(share), "cumulative": log_cumulative}
-            table = np.exp(pd.DataFrame(columns, pd.Index(times, name="time")))
-        if infinite_from < np.inf:
-            table.loc[infinite_from] = np.inf
+            table = np.exp(pd.DataFrame(columns, pd.Index(curve.times, name="time")))
+        if curve.infinite_from < np.inf:
+            table.loc[curve.infinite_from] = np.inf
         return table
 
-    def _steps(self) -> tuple[Floats, Floats, float, Floats]:
-        return self._curve.times, self._curve.h, self._curve.infinite_from, self._curve.centre
+    def _curve_at(self, times: Floats) -> Curve:
+        """A curve that is right at `times`."""
+        return self._curve
 
     def _risk(self, new: pd.DataFrame, times: Floats, since: Floats, level: float) -> Floats:
         covariates = self._setting.encoder.design.encode(new)
-        return self._curve.risk(covariates, self._coef, self.r or 0.0, times, since, level)
+        curve = self._curve_at(np.append(times, since))
+        return curve.risk(covariates, self._coef, self.r or 0.0, times, since, level)
 
     def _state(self, include_patients: bool) -> dict[str, Any]:
         return super()._state(include_patients) | {"curve": vars(self._curve)}
@@ -86,7 +88,7 @@ class NPMLEFit(StepFit):
         *common: Any,
         curve: Callable[[], Curve],
         loglik: float,
-        model_cov: Floats,
+        model_cov: Floats | None,
         influence: pd.DataFrame | None,
     ) -> None:
         super().__init__(*common, curve=curve)

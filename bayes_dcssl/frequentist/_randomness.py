@@ -28,7 +28,9 @@ def check_sampling(sample: Sample) -> float:
     # Each becomes an indicator of being above its mean, so that no outlier can set off the alarm.
     above = {name: column > column.mean() for name, column in columns.items()}
     smaller = min(len(labeled), total - len(labeled))
-    names = [k for k, x in above.items() if smaller * min(x.mean(), 1 - x.mean()) >= _LEAST_EXPECTED]
+    names = [
+        k for k, x in above.items() if smaller * min(x.mean(), 1 - x.mean()) >= _LEAST_EXPECTED
+    ]
     if not names:
         return 1.0
     x = np.array([above[name] for name in names], dtype=float)

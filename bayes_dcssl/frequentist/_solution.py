@@ -28,8 +28,8 @@ class Response:
     to_beta: Floats  # (p, estimates)
     to_h: Floats  # (support, estimates)
 
-    def __getitem__(self, estimates: Ints) -> "Response":
-        return Response(self.centre, self.to_beta[:, estimates], self.to_h[:, estimates])
+    def __matmul__(self, combinations: Floats) -> "Response":
+        return Response(self.centre, self.to_beta @ combinations, self.to_h @ combinations)
 
     def of(self, scores: sparse.csr_array, covariates: Floats) -> Floats:
         """The change in the estimates due to each row of `scores`."""

@@ -215,7 +215,7 @@ class _Estimators:
             return Curve.supervised(solution)
         size, p = len(solution.times), len(solution.coef)
         nodes = choose_nodes(size)
-        response = solution.response(selector(nodes, size))[p + np.arange(len(nodes))]
+        response = solution.response(selector(nodes, size)) @ np.eye(p + len(nodes))[:, p:]
         for_h = self._control.augment(response)
         h: Floats = solution.h - np.interp(np.arange(size), nodes, for_h.shift)
         monotone = optimize.isotonic_regression(h).x

@@ -1,0 +1,132 @@
+"""What the unlabeled cohort adds to the labeled likelihood, as a Gaussian in a few parameters."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import linalg, sparse
+
+from bayes_dcssl._errors import DataError, listing
+from bayes_dcssl._limits import MAX_SEMI_SUPERVISED_GROUP_EFFECTS
+from bayes_dcssl._typing import Floats, Ints
+from bayes_dcssl.data._sample import Sample
+from bayes_dcssl.frequentist._augment import whitener
+from bayes_dcssl.frequentist._cohortwide import CohortWide
+from bayes_dcssl.frequentist._learned import baseline_summaries
+from bayes_dcssl.frequentist._randomness import check_sampling
+from bayes_dcssl.frequentist._solution import Solution
+
+_LEAST_EXACT_TIMES = 30
+_LEAST_SD = 0.05
+
+
+@dataclass(frozen=True)
+class Evidence:
+    """The log factor ``slope · d − d' precision d / 2``, with d = θ − estimate.
+
+    θ is β followed by ``h(times) @ contrasts``, where h is log Λ at the labeled rows' mean
+    covariates and with no group effect.
+    """
+
+    estimate: Floats
+    slope: Floats
+    precision: Floats
+    times: Floats
+    contrasts: Floats
+
+
+def gaussian_factor(shift: Floats, before: Floats, after: Floats) -> tuple[Floats, Floats]:
+    """The slope and precision of N(θ; θ̂ − shift, after) / N(θ; θ̂, before), at θ̂.
+
+    With S, O and C the covariance blocks of (θ̂, D), `before` is S, `after` is S − O C⁻¹ O' and
+    `shift` is O C⁻¹ D. The ratio is then the density of D given θ̂ and θ, which is normal with
+    mean O'S⁻¹(θ̂ − θ) and covariance C − O'S⁻¹O. Cross-fitting can leave `after` above `before` in
+    a direction where the surrogates do not help, and the factor is flat there.
+    """
+    if not len(shift):
+        return shift, before
+    ratios, directions = linalg.eigh(after, before)
+    useful = ratios < 1
+    ratios, directions = ratios[useful], directions[:, useful]
+    slope = -directions @ (directions.T @ shift / ratios)
+    return slope, (directions * (1 / ratios - 1)) @ directions.T
+
+
+def unlabeled_evidence(sample: Sample, r: float, *, with_baseline: bool) -> Evidence:
+    """The learned control's evidence about β, adjusted for any groups, and about the baseline."""
+    wide, p = CohortWide(sample, r), len(sample.terms)
+    check_sampling(sample)
+    design, solution, prior = _fit_with_groups(sample, r)
+    if not solution.converged:
+        terms = np.array(sample.terms, dtype=object)[solution.unbounded[:p]]
+        raise DataError(
+            "A semi-supervised posterior is built on the NPMLE, which has no finite estimate "
+            f"for {listing(terms) or 'these rows'}. Merge categories, remove the term, or use "
+            "semi_supervised=False."
+        )
+    # Without many exact times, the NPMLE's baseline is too rough to set beside a smooth one.
+    n_exact = len(np.unique(solution.outcome.upper[solution.outcome.exact]))
+    with_baseline &= n_exact >= max(_LEAST_EXACT_TIMES, 0.8 * len(solution.times))
+    contrasts = baseline_summaries(len(solution.times))
+    width, k = len(prior), contrasts.shape[1]
+    chosen = np.eye(width + k)[:, [*range(p), *range(width, width + k)]]
+    chosen[p:width, p:] = -solution.centre[p:, None]
+    target = solution.response(contrasts) @ chosen
+    estimate = np.concatenate([solution.coef, solution.h @ contrasts]) @ chosen
+
+    kept = p + k * with_baseline
+    slope, precision = np.zeros(kept), np.zeros((kept, kept))
+    if wide.has_unlabeled:
+        response = target @ np.eye(p + k)[:, :kept]
+        result = wide.learn(solution, target, design).augment(response)
+        # The groups' own draw from the population is error that no surrogate can remove.
+        from_groups = (response.to_beta.T * prior) @ response.to_beta
+        before = result.influence.T @ result.influence + from_groups
+        whiten = whitener(np.vstack([result.influence, response.to_beta * np.sqrt(prior)[:, None]]))
+        slope, precision = gaussian_factor(
+            result.shift @ whiten,
+            whiten.T @ before @ whiten,
+            whiten.T @ (result.covariance + from_groups) @ whiten,
+        )
+        slope, precision = whiten @ slope, whiten @ precision @ whiten.T
+    return Evidence(estimate[:kept], slope, precision, solution.times, contrasts[:, : kept - p])
+
+
+def _fit_with_groups(sample: Sample, r: float) -> tuple[Floats, Solution, Floats]:
+    """The cohort's design, the NPMLE with normal group effects, and each column's prior precision.
+
+    The effects' variances come from the Laplace approximation, by MacKay's fixed-point iteration.
+    """
+    records, p = sample.records, len(sample.terms)
+    if not sample.groups:
+        labeled = sample.covariates[records.labeled]
+        return sample.covariates, Solution(records.outcome, labeled, r), np.zeros(p)
+    blocks, sizes = [], []
+    for grouping, (places, varying) in zip(sample.encoder.groupings, sample.groups, strict=True):
+        for column in varying.T:
+            blocks.append(_indicators(places, column, len(grouping.levels)))
+            sizes.append(np.mean(column[records.labeled] ** 2))
+    block = np.repeat(np.arange(len(blocks)), [b.shape[1] for b in blocks])
+    if len(block) > MAX_SEMI_SUPERVISED_GROUP_EFFECTS:
+        raise DataError(
+            f"The formula has {len(block):,} group effects, and the limit for a semi-supervised "
+            f"posterior is {MAX_SEMI_SUPERVISED_GROUP_EFFECTS:,}. Merge small groups, or use "
+            "semi_supervised=False."
+        )
+    design = sparse.hstack([sparse.csr_array(sample.covariates), *blocks], format="csr")
+    labeled, unit = design[records.labeled].toarray(), 1 / np.array(sizes)
+    variance = 0.25 * unit
+    for _ in range(12):
+        prior = np.concatenate([np.zeros(p), 1 / variance[block]])
+        solution = Solution(records.outcome, labeled, r, precision=prior)
+        learned = np.bincount(block, (1 - np.diag(solution.model_covariance) * prior)[p:])
+        updated = np.bincount(block, solution.coef[p:] ** 2) / np.maximum(learned, 1e-6)
+        updated = np.clip(updated, _LEAST_SD**2 * unit, 9 * unit)
+        if np.allclose(updated, variance, rtol=0.02, atol=0):
+            break
+        variance = updated
+    return design, solution, prior
+
+
+def _indicators(places: Ints, values: Floats, n_levels: int) -> sparse.csr_array:
+    rows = np.flatnonzero(places >= 0)
+    return sparse.csr_array((values[rows], (rows, places[rows])), shape=(len(places), n_levels))
