@@ -1,0 +1,1 @@
+"""Comparisons, plots, simulation studies and saved files."""

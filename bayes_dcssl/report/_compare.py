@@ -1,0 +1,59 @@
+"""Several fits in one table."""
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+import pandas as pd
+
+from bayes_dcssl._errors import DataError
+from bayes_dcssl._fit import Fit
+from bayes_dcssl.frequentist._ssl import SSLFit
+
+_SUPERVISED = ("SL", "NPMLE", "MAP", "Bayes")
+
+
+def compare(*fits: Fit, level: float = 0.95, **named: Fit) -> pd.DataFrame:
+    """Set fits side by side.
+
+    Parameters
+    ----------
+    *fits : fit
+        A result of `fit_ssl` brings all of its estimators.
+    level : float
+    **named : fit
+        Fits to show under a name of your choice.
+
+    Returns
+    -------
+    pandas.DataFrame
+        By method and term: ``estimate``, ``se`` (a posterior's SD), ``lower``, ``upper``, and
+        ``se_ratio``. The ratio is the supervised SE over this one, the paper's relative
+        efficiency, so above 1 is tighter. The supervised fit is the first of SL, NPMLE, MAP and
+        Bayes that is present, or else the first fit.
+    """
+    methods = named_fits(fits, named)
+    supervised = [fit for name in _SUPERVISED for fit in methods.values() if fit.method == name]
+    reference = [*supervised, *methods.values()][0]
+    tables = {}
+    for name, fit in methods.items():
+        table = fit.summary(level).iloc[: len(fit.coef)][["estimate", "se", "lower", "upper"]]
+        # Coefficients at different r are on different scales.
+        ratio = reference.se.reindex(table.index) / table["se"] if fit.r == reference.r else np.nan
+        tables[name] = table.assign(se_ratio=ratio)
+    return pd.concat(tables, names=["method", "term"])
+
+
+def named_fits(fits: Sequence[Fit], named: Mapping[str, Fit]) -> dict[str, Fit]:
+    """Every estimator among the fits, each under a name of its own."""
+    for fit in [*fits, *named.values()] or [None]:
+        if not isinstance(fit, Fit):
+            raise DataError(f"Expected fits, as in compare(ssl, bayes), not {type(fit).__name__}.")
+    members = [m for f in fits for m in ([f[name] for name in f] if isinstance(f, SSLFit) else [f])]
+    methods: dict[str, Fit] = {}
+    for name, fit in [*((member.method, member) for member in members), *named.items()]:
+        label, count = name, 1
+        while label in methods:
+            count += 1
+            label = f"{name} ({count})"
+        methods[label] = fit
+    return methods

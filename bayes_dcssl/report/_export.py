@@ -1,0 +1,33 @@
+"""Writing tables and plots to files."""
+
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+_FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
+
+
+def csv_text(table: pd.DataFrame) -> str:
+    """The table and its index as CSV, with no text that a spreadsheet would run as a formula."""
+
+    def defuse(value: Any) -> Any:
+        risky = isinstance(value, str) and value.lstrip(" ").startswith(_FORMULA_STARTS)
+        return f"'{value}" if risky else value
+
+    flat = table.reset_index(allow_duplicates=True)
+    for j, dtype in enumerate(flat.dtypes):
+        if not pd.api.types.is_numeric_dtype(dtype):
+            flat.isetitem(j, flat.iloc[:, j].astype(object).map(defuse))
+    return flat.rename(columns=defuse).to_csv(index=False, lineterminator="\n")
+
+
+def write_csv(table: pd.DataFrame, path: Path) -> None:
+    path.write_text(csv_text(table), encoding="utf-8")
+
+
+def write_plot(ax: Any, path: Path) -> None:
+    from matplotlib import pyplot
+
+    ax.figure.savefig(path, dpi=150)
+    pyplot.close(ax.figure)
