@@ -30,7 +30,7 @@ def _shares(check: Any, ax: Any) -> Any:
         "shares by first visit": "\nfirst visit",
         "shares by risk score": "\nrisk",
     }
-    ticks: dict[float, str] = {}
+    ticks: dict[Any, str] = {}
     for name in [name for name in panels if name in check.table.index]:
         cells = details.xs(name)
         size = len(cells) // 3

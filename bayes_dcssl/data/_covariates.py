@@ -1,6 +1,6 @@
 """Deciding whether a covariate is a number or a category, and reading it as one."""
 
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -20,7 +20,7 @@ from bayes_dcssl.data._table import (
     spread,
 )
 
-Covariate = Floats | pd.Categorical
+Covariate: TypeAlias = Floats | pd.Categorical
 
 _FEW_CODES = 20
 

@@ -16,6 +16,7 @@ from bayes_dcssl.frequentist._optimize import TOLERANCE, improves
 
 _MAX_ITERATIONS = 300
 _LONGEST_MOVE = 5.0
+_NEAR = 1.0
 
 
 @dataclass(frozen=True)
@@ -48,30 +49,33 @@ def newton(likelihood: Likelihood) -> Optimum:
     point = Point.from_jumps(np.zeros(len(likelihood.z)), jumps)
     with np.errstate(all="ignore"):
         terms = likelihood.terms(point)
-        step = _feasible_step(likelihood, point, terms)
-        iterations = 0
-        while step.gain >= TOLERANCE and iterations < _MAX_ITERATIONS:
+        step = _feasible_step(likelihood, point, terms, admit=False)
+        iterations, admit, converged = 0, False, False
+        while not converged and iterations < _MAX_ITERATIONS:
+            # Far from the optimum, candidates that ask to join are mostly turned away again.
+            admit |= step.gain < _NEAR
             try:
                 new_point, new_terms = _line_search(likelihood, point, terms, step.move)
-                step = _feasible_step(likelihood, new_point, new_terms)
+                step = _feasible_step(likelihood, new_point, new_terms, admit)
             except np.linalg.LinAlgError:
                 break
             point, terms, iterations = new_point, new_terms, iterations + 1
+            converged = admit and step.gain < TOLERANCE
     information, support = step.information, support_of(point)
     if not np.array_equal(information.support, np.flatnonzero(support)):
         information = Information(likelihood, terms, support)
-    return Optimum(point, terms, information, step.gain < TOLERANCE, iterations)
+    return Optimum(point, terms, information, converged, iterations)
 
 
 def distance_to_optimum(likelihood: Likelihood, point: Point) -> float:
     """The squared distance from `point` to the optimum, in standard errors."""
-    return _feasible_step(likelihood, point, likelihood.terms(point)).gain
+    return _feasible_step(likelihood, point, likelihood.terms(point), admit=True).gain
 
 
-def _feasible_step(likelihood: Likelihood, point: Point, terms: Terms) -> _Step:
-    """An ascent step that leaves no optional rise negative."""
+def _feasible_step(likelihood: Likelihood, point: Point, terms: Terms, admit: bool) -> _Step:
+    """An ascent step that leaves no optional rise negative, and may `admit` new ones."""
     optional, held = likelihood.events == 0, support_of(point)
-    support = held | _entering(likelihood, terms, held)
+    support = held | _entering(likelihood, terms, held) if admit else held.copy()
     while True:
         step = _newton_step(likelihood, point, terms, support)
         refused = ~held & (step.move.rise < 0)
@@ -142,7 +146,7 @@ def _line_search(
     falling = (likelihood.events > 0) & (move.rise < 0)
     braking = np.divide(-move.rise, point.rise, out=np.zeros(len(falling)), where=falling)
     longest = max(np.abs(move.h).max(), np.abs(move.beta).max(initial=0))
-    length = min(1.0, _LONGEST_MOVE / longest)
+    length = min(1.0, _LONGEST_MOVE / max(longest, 1.0))
     for _ in range(50):
         rise = point.rise + length * move.rise / (1 + length * braking)
         rise[rise < 1e-12 * point.rise] = 0.0

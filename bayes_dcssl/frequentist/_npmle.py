@@ -109,7 +109,11 @@ class NPMLEFit(StepFit):
         return pd.Series(np.sqrt(np.diag(self._model_cov)), self._terms, name="se")
 
     def _state(self, include_patients: bool) -> dict[str, Any]:
-        state = {"loglik": self.loglik, "model_cov": self._model_cov, "patients": None}
+        state: dict[str, Any] = {
+            "loglik": self.loglik,
+            "model_cov": self._model_cov,
+            "patients": None,
+        }
         if include_patients:
             table = self.influence
             state["patients"] = {"index": index_state(table.index), "influence": table.to_numpy()}

@@ -45,7 +45,9 @@ def compare(*fits: Fit, level: float = 0.95, **named: Fit) -> pd.DataFrame:
 
 def named_fits(fits: Sequence[Fit], named: Mapping[str, Fit]) -> dict[str, Fit]:
     """Every estimator among the fits, each under a name of its own."""
-    for fit in [*fits, *named.values()] or [None]:
+    if not fits and not named:
+        raise DataError("Expected at least one fit, as in compare(ssl, bayes).")
+    for fit in [*fits, *named.values()]:
         if not isinstance(fit, Fit):
             raise DataError(f"Expected fits, as in compare(ssl, bayes), not {type(fit).__name__}.")
     members = [m for f in fits for m in ([f[name] for name in f] if isinstance(f, SSLFit) else [f])]

@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -23,7 +23,7 @@ from bayes_dcssl.report._compare import named_fits
 _BATCH = 20
 _COLUMNS = ["replication", "method", "term", "estimate", "se", "lower", "upper", "truth"]
 
-Truth = Mapping[str, float] | pd.Series | None
+Truth: TypeAlias = Mapping[str, float] | pd.Series | None
 
 
 class Study(Displayed):
@@ -52,7 +52,8 @@ class Study(Displayed):
         errors; ``cp``, the coverage in percent; ``width``, the intervals' mean; ``re``, the first
         method's ESE over this one's; ``sd_ratio``, the same for SE; and the number ``failed``.
         """
-        rows, first = {}, {}
+        rows = {}
+        first: dict[str, tuple[pd.Series, pd.Series]] = {}
         for (method, term), each in self.estimates.groupby(["method", "term"], sort=False):
             each = each.set_index("replication")
             error = each["estimate"] - each["truth"]
