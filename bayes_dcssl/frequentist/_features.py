@@ -149,7 +149,7 @@ class _Guesses:
     def left(self, index: Ints) -> Entries:
         index = index.clip(min=0)
         v, rate = self._rate(index)
-        return [(index, rate / np.expm1(G(v, self._r).clip(max=600)))]
+        return [(index, rate / np.expm1(G(v, self._r).clip(1e-300, 600)))]
 
     def exact(self, index: Ints) -> Entries:
         q = self._solution.q[index]

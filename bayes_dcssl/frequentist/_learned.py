@@ -96,8 +96,9 @@ def _left_out_ridge(x: Floats, y: Floats) -> Floats:
     """For each patient i, the ridge regression of y (n, d) on x (n, d, k) without that patient."""
     own_gram, own_moment = x.transpose(0, 2, 1) @ x, np.einsum("ndk,nd->nk", x, y)
     gram = own_gram.sum(axis=0)
-    # A feature is on the scale of the influence itself, so weights near 1 are the plausible ones.
-    penalty = _PENALTY * np.mean(y**2) * np.eye(len(gram)) + 1e-8 * np.diag(np.diag(gram)) + 1e-300
+    # The columns of y have unit length and each feature is on their scale, so the penalty is
+    # that of a prior that keeps the weights below about 1.
+    penalty = _PENALTY * np.eye(len(gram)) / len(y) + 1e-8 * np.diag(np.diag(gram))
     moment = own_moment.sum(axis=0) - own_moment
     return np.linalg.solve(gram + penalty - own_gram, moment[..., None])[..., 0]
 

@@ -81,7 +81,7 @@ class Solution:
 
     @cached_property
     def q(self) -> Floats:
-        return np.append(0.0, 1 / np.expm1(np.diff(self.h)))
+        return np.append(0.0, 1 / np.expm1(np.diff(self.h).clip(1e-9, 600)))
 
     @cached_property
     def scores(self) -> sparse.csr_array:

@@ -1,0 +1,1 @@
+"""Scripts that measure what docs/validation.md and docs/speed.md report."""

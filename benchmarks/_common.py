@@ -1,0 +1,58 @@
+"""Options and output that the scripts share."""
+
+import argparse
+import os
+import platform
+import re
+from importlib import metadata
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+DOCS = Path(__file__).parents[1] / "docs"
+
+
+def options(description: str | None, **extra: str) -> argparse.Namespace:
+    parser = argparse.ArgumentParser(description=description)
+    parser.add_argument("--quick", action="store_true", help="a small run that leaves docs/ alone")
+    for name, text in extra.items():
+        parser.add_argument(f"--{name}", help=text)
+    return parser.parse_args()
+
+
+def markdown(rows: pd.DataFrame | list[dict[str, Any]]) -> str:
+    table = pd.DataFrame(rows).fillna("")
+    lines = [list(table.columns), ["---"] * table.shape[1], *table.to_numpy().tolist()]
+    cells = [[str(cell).replace("|", r"\|") for cell in line] for line in lines]
+    return "\n".join(f"| {' | '.join(line)} |" for line in cells)
+
+
+def joined(values: Any, digits: int) -> str:
+    return ", ".join(f"{value:.{digits}f}" for value in values)
+
+
+def hardware(*packages: str) -> str:
+    info = Path("/proc/cpuinfo")
+    named = re.search(r"model name\s*: (.*)", info.read_text()) if info.exists() else None
+    versions = "".join(f", {name} {metadata.version(name)}" for name in packages)
+    return (
+        f"{os.cpu_count()} cores of {named[1] if named else platform.machine()}, "
+        f"Python {platform.python_version()}{versions}."
+    )
+
+
+def publish(name: str, *paragraphs: str, quick: bool) -> None:
+    """Print a result, and put it between its two markers in docs/."""
+    text = "\n\n".join(paragraphs)
+    print(f"\n## {name}\n\n{text}", flush=True)
+    if quick:
+        return
+    opening, closing = f"<!-- {name} -->", f"<!-- /{name} -->"
+    for page in DOCS.glob("*.md"):
+        before, found, rest = page.read_text(encoding="utf-8").partition(opening)
+        if found:
+            after = rest.partition(closing)[2]
+            page.write_text(f"{before}{opening}\n{text}\n{closing}{after}", encoding="utf-8")
+            return
+    raise LookupError(f"no page in docs/ has the marker {opening}")

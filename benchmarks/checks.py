@@ -1,0 +1,44 @@
+"""How often fit.check() flags correct models, and wrong ones."""
+
+import numpy as np
+from joblib import Parallel, delayed
+
+import bayes_dcssl as dc
+from benchmarks._common import markdown, options, publish
+
+N_LABELED = 1000
+# The true r, the fitted r, and the share of left-censored onsets recorded as exact.
+SCENARIOS = {
+    "correct, r = 0": (0, 0, 0),
+    "correct, r = 1": (1, 1, 0),
+    "70% of left-censored onsets recorded as exact at the first visit": (0, 0, 0.7),
+    "r is 0, fitted as 5": (0, 5, 0),
+    "r is 5, fitted as 0": (5, 0, 0),
+}
+
+
+def is_flagged(true_r: float, fitted_r: float, misrecorded: float, beta: tuple, seed: int) -> bool:
+    rng = np.random.default_rng(seed)
+    frame = dc.simulate("paper", N_LABELED, 0, true_r, seed=rng, beta=beta).frame
+    frame.loc[(frame["status"] == "left") & (rng.random(len(frame)) < misrecorded), "status"] = (
+        "exact"
+    )
+    cohort = dc.Cohort(frame, ("time", "status"), window=("first_visit", "last_visit"))
+    fit = dc.fit_bayes(cohort, "z1 + z2", fitted_r, seed=seed, chains=2, cores=1, draws=500)
+    return not fit.check(seed=seed).passed
+
+
+def main() -> None:
+    args, rows = options(__doc__), []
+    count = 2 if args.quick else 60
+    for name, scenario in SCENARIOS.items():
+        row = {"data and model": name}
+        for beta in [(0.5, -0.3), (1.5, -0.9)]:
+            flagged = Parallel(-1)(delayed(is_flagged)(*scenario, beta, s) for s in range(count))
+            row[f"flagged at β = {beta}"] = f"{sum(flagged)} of {count}"
+        rows.append(row)
+    publish("checks", markdown(rows), quick=args.quick)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,57 @@
+"""Width and coverage of predicted risks on the "ehr" design."""
+
+import numpy as np
+import pandas as pd
+from joblib import Parallel, delayed
+
+import bayes_dcssl as dc
+from benchmarks._common import joined, markdown, options, publish
+
+PATIENTS = pd.DataFrame(
+    {"age": [45, 45, 50], "sex": ["female", "male", "male"], "race": ["white", "white", "other"]}
+)
+QUESTIONS = {"by 50": (50, None), "by 60": (60, None), "by 70": (70, None), "50 to 55": (55, 50)}
+
+
+def true_risk(time: float, since: float | None) -> np.ndarray:
+    eta = -0.05 * (PATIENTS["age"] - 45) + 0.6 * (PATIENTS["sex"] == "male")
+    eta -= 1.2 * (PATIENTS["race"] == "white")
+    return -np.expm1(-((time / 78) ** 6 - ((since or 0) / 78) ** 6) * np.exp(eta.to_numpy()))
+
+
+def replicate(seed: int) -> np.ndarray:
+    """Widths and coverage, by method, question and patient."""
+    cohort = dc.simulate("ehr", seed=seed)
+    fit, out = dc.fit_ssl(cohort, cohort.formula), []
+    for method in ("SL", "learned"):
+        for time, since in QUESTIONS.values():
+            risk, truth = (
+                fit[method].predict_risk(PATIENTS, time, event_free_at=since),
+                true_risk(time, since),
+            )
+            out.append(
+                [risk["upper"] - risk["lower"], (risk["lower"] <= truth) & (truth <= risk["upper"])]
+            )
+    return np.array(out, dtype=float).reshape(2, len(QUESTIONS), 2, -1)
+
+
+def main() -> None:
+    args = options(__doc__)
+    replications = 4 if args.quick else 1500
+    plain, learned = np.mean(Parallel(-1)(map(delayed(replicate), range(replications))), axis=0)
+    rows = [
+        {
+            "risk": question,
+            "supervised width over semi-supervised": joined(plain[i, 0] / learned[i, 0], 2),
+            "coverage, semi-supervised": joined(100 * learned[i, 1], 1),
+            "coverage, supervised": joined(100 * plain[i, 1], 1),
+        }
+        for i, question in enumerate(QUESTIONS)
+    ]
+    error = 100 * np.sqrt(0.95 * 0.05 / replications)
+    note = f"{replications:,} replications; a coverage has a Monte Carlo error of {error:.1f}."
+    publish("risk", markdown(rows), note, quick=args.quick)
+
+
+if __name__ == "__main__":
+    main()
