@@ -61,13 +61,14 @@ class Features:
         guess = _Guesses(solution, self._own_eta)
         onset = ~solution.outcome.right
         side = np.where(onset, 0.0, -_FAR), np.where(onset, _FAR, 0.0)
-        self._confirmations = []
+        self._codes = []
         for surrogate in known.surrogates:
             code = surrogate[labeled]
             evidence = self._evidence(labeled, code, guess)
-            self._confirmations.append(
-                Imputation.fit(side, evidence, evidence[:, :0], weights * ~code.right)
-            )
+            is_true = Imputation.fit(side, evidence, evidence[:, :0], weights * ~code.right)
+            both = code.exact & solution.outcome.exact
+            lags = code.time[both] - solution.outcome.time[both] if both.any() else np.zeros(1)
+            self._codes.append((is_true, np.quantile(lags, _QUADRATURE)))
 
     def _evidence(self, rows: Ints | slice, code: Outcome, guess: "_Guesses") -> Floats:
         """Predictors of whether a code is a true onset, first of all how likely one was by then."""
@@ -101,19 +102,22 @@ class Features:
             imputed += _times(guess.exact(guess.at_score(y)), inside / len(_QUADRATURE))
 
         features = [imputed, no_onset]
-        for surrogate, confirmation in zip(
-            self._known.surrogates, self._confirmations, strict=True
-        ):
+        for surrogate, (is_true, lags) in zip(self._known.surrogates, self._codes, strict=True):
             code = surrogate[rows]
-            evidence = self._evidence(rows, code, guess)
-            true = special.ndtr(
-                confirmation.predict(evidence, evidence[:, :0], left_out=left_out)[0]
-            )
             coded = ~code.right
+            evidence = self._evidence(rows, code, guess)
+            true = coded * special.ndtr(
+                is_true.predict(evidence, evidence[:, :0], left_out=left_out)[0]
+            )
             at_code = _times(guess.left(guess.before(code.time)), code.left)
             at_code += _times(guess.exact(guess.after(code.time)), coded & ~code.left)
-            instead = at_code + _times(no_onset, -1.0 * coded)
-            features += [instead, _times(instead, true), _times(no_onset, coded)]
+            before_code = _times(no_onset, -true)
+            for lag in lags:
+                onset, share = code.time - lag, true / len(lags)
+                prevalent = code.left | (onset <= window.first)
+                before_code += _times(early, share * prevalent)
+                before_code += _times(guess.exact(guess.after(onset)), share * ~prevalent)
+            features += [at_code, before_code, _times(no_onset, coded)]
         return [_matrix(entries, len(solution.times)) for entries in features]
 
 
