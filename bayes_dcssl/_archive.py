@@ -16,7 +16,7 @@ from bayes_dcssl._version import __version__
 FORMAT = "bayes-dcssl fit"
 FORMAT_VERSION = 1
 _DOCUMENT = "fit.json"
-_ARRAY = "__array__"
+_ARRAY, _PAIRS = "__array__", "__pairs__"
 
 PathLike = str | os.PathLike[str]
 
@@ -26,17 +26,21 @@ def write(path: PathLike, state: dict[str, Any]) -> None:
     path = Path(path).expanduser()
     arrays: dict[str, Any] = {}
 
-    def set_aside(value: Any) -> Any:
-        if isinstance(value, np.generic):
-            return value.item()
-        if not isinstance(value, np.ndarray):
-            raise TypeError(f"{type(value).__name__} cannot be saved")
-        name = f"arrays/{len(arrays)}.npy"
-        arrays[name] = value
-        return {_ARRAY: name}
+    def encode(value: Any) -> Any:
+        if isinstance(value, np.ndarray):
+            name = f"arrays/{len(arrays)}.npy"
+            arrays[name] = value
+            return {_ARRAY: name}
+        if isinstance(value, dict):
+            if all(isinstance(key, str) and key not in (_ARRAY, _PAIRS) for key in value):
+                return {key: encode(each) for key, each in value.items()}
+            return {_PAIRS: encode(list(value.items()))}  # JSON would turn these keys into text
+        if isinstance(value, list | tuple):
+            return [encode(each) for each in value]
+        return value.item() if isinstance(value, np.generic) else value
 
     header = {"format": FORMAT, "format_version": FORMAT_VERSION, "written_by": __version__}
-    document = json.dumps(header | {"fit": state}, default=set_aside, indent=1)
+    document = json.dumps(header | {"fit": encode(state)}, indent=1)
     if not path.parent.is_dir() or path.is_dir():
         raise DataError(f"Cannot save to {str(path)!r}. Name a file in a folder that exists.")
     draft = path.with_name(f".{uuid.uuid4().hex}.partial")
@@ -73,6 +77,8 @@ def read(path: PathLike) -> dict[str, Any]:
                 )
 
             def restore(item: dict[str, Any]) -> Any:
+                if item.keys() == {_PAIRS}:
+                    return dict(item[_PAIRS])
                 if item.keys() != {_ARRAY}:
                     return item
                 with archive.open(item[_ARRAY]) as member:

@@ -77,7 +77,7 @@ class _Column:
         is_code = any(re.fullmatch(r"0\d+|\d{16,}", value) for value in self.text)
         others = [v for v in self.values if not isinstance(v, str)]
         numeric = all(isinstance(v, int | float) and not isinstance(v, bool) for v in others)
-        if decimal in self.marks and numeric and not is_code:
+        if decimal in self.marks and numeric and (text or others) and not is_code:
             numbers = np.array(
                 [
                     (float(v.translate(tidy)) if v in text else np.nan) if isinstance(v, str) else v

@@ -39,7 +39,7 @@ def read_covariate(column: pd.Series, *, as_category: bool = False) -> Covariate
     codes, values = distinct(column, MISSING_VALUE)
     parsed = parse_numbers(values)
     is_number, as_factor = ~np.isnan(parsed), f"If they are categories, write C({column.name})."
-    if is_number.all():
+    if is_number.all() and len(values):
         typed = not any(isinstance(value, str) for value in values)
         if typed or (parsed % 1 != 0).any():
             return spread(parsed, codes, np.nan)

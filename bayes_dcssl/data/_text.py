@@ -45,7 +45,8 @@ def read_text(path: Path, encoding: str | None, decimal: str | None) -> pd.DataF
             "Look for a quotation mark that is not closed."
         ) from None
     _refuse_ragged(rows, lines, separator)
-    cells = pd.DataFrame(rows, lines, dtype=object).fillna("")
+    width = max(map(len, rows))
+    cells = pd.DataFrame([row + [""] * (width - len(row)) for row in rows], lines, dtype=object)
     return table_from_cells(cells, decimal, prefer_comma=separator == ";")
 
 

@@ -15,20 +15,16 @@ from scipy import sparse, special, stats
 from bayes_dcssl._typing import Floats, Ints
 from bayes_dcssl.data._events import Window
 from bayes_dcssl.data._outcome import Outcome
+from bayes_dcssl.frequentist._guesses import Guesses, as_matrix, onset_bounds, scaled
 from bayes_dcssl.frequentist._imputation import (
     Imputation,
-    normal_score,
     score_bounds,
-    survival,
     truncated_moments,
 )
-from bayes_dcssl.frequentist._solution import Solution, score_matrix
-from bayes_dcssl.transformation import G, G_inverse
+from bayes_dcssl.frequentist._solution import Solution
 
 _FAR = 30.0
 _QUADRATURE = (1 / 6, 1 / 2, 5 / 6)
-
-Entries = list[tuple[Ints, Floats]]
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,6 +44,7 @@ class Features:
     def __init__(self, solution: Solution, known: Known, labeled: Ints, weights: Floats) -> None:
         self._solution, self._known, self._labeled = solution, known, labeled
         self._window = known.window or _guess_window(known.surrogates)
+        self._onset_bounds = onset_bounds(solution)
         self._for_mean, self._for_spread = _predictors(known)
         # A labeled patient's features must not depend on their own chart.
         centred = solution.covariates - solution.centre
@@ -58,7 +55,7 @@ class Features:
             self._for_spread[labeled],
             weights,
         )
-        guess = _Guesses(solution, self._own_eta)
+        guess = Guesses(solution, self._onset_bounds, self._own_eta)
         onset = ~solution.outcome.right
         side = np.where(onset, 0.0, -_FAR), np.where(onset, _FAR, 0.0)
         self._codes = []
@@ -70,7 +67,7 @@ class Features:
             lags = code.time[both] - solution.outcome.time[both] if both.any() else np.zeros(1)
             self._codes.append((is_true, np.quantile(lags, _QUADRATURE)))
 
-    def _evidence(self, rows: Ints | slice, code: Outcome, guess: "_Guesses") -> Floats:
+    def _evidence(self, rows: Ints | slice, code: Outcome, guess: Guesses) -> Floats:
         """Predictors of whether a code is a true onset, first of all how likely one was by then."""
         expected = guess.score(guess.after(code.time)).clip(-4, 4) + 1
         return np.column_stack([expected, self._for_mean[rows]])
@@ -85,7 +82,7 @@ class Features:
 
     def _make(self, rows: Ints | slice, eta: Floats, left_out: bool) -> list[sparse.csr_array]:
         solution, window = self._solution, self._window[rows]
-        guess = _Guesses(solution, eta)
+        guess = Guesses(solution, self._onset_bounds, eta)
         first, last = guess.before(window.first), guess.before(window.last)
         no_onset, early = guess.right(last), guess.left(first)
 
@@ -96,10 +93,10 @@ class Features:
             special.ndtr((guess.score(index) - mean) / spread) for index in (first, last)
         )
         inside = by_last - by_first
-        imputed = _times(early, by_first) + _times(no_onset, 1 - by_last)
+        imputed = scaled(early, by_first) + scaled(no_onset, 1 - by_last)
         for quantile in _QUADRATURE:
             y = mean + spread * special.ndtri(by_first + quantile * inside)
-            imputed += _times(guess.exact(guess.at_score(y)), inside / len(_QUADRATURE))
+            imputed += scaled(guess.onset(guess.at_score(y)), inside / len(_QUADRATURE))
 
         features = [imputed, no_onset]
         for surrogate, (is_true, lags) in zip(self._known.surrogates, self._codes, strict=True):
@@ -109,65 +106,16 @@ class Features:
             true = coded * special.ndtr(
                 is_true.predict(evidence, evidence[:, :0], left_out=left_out)[0]
             )
-            at_code = _times(guess.left(guess.before(code.time)), code.left)
-            at_code += _times(guess.exact(guess.after(code.time)), coded & ~code.left)
-            before_code = _times(no_onset, -true)
+            at_code = scaled(guess.left(guess.before(code.time)), code.left)
+            at_code += scaled(guess.onset(guess.after(code.time)), coded & ~code.left)
+            before_code = scaled(no_onset, -true)
             for lag in lags:
                 onset, share = code.time - lag, true / len(lags)
                 prevalent = code.left | (onset <= window.first)
-                before_code += _times(early, share * prevalent)
-                before_code += _times(guess.exact(guess.after(onset)), share * ~prevalent)
-            features += [at_code, before_code, _times(no_onset, coded)]
-        return [_matrix(entries, len(solution.times)) for entries in features]
-
-
-class _Guesses:
-    """The scores of hypothetical outcomes, as entries (support point, value) for each patient."""
-
-    def __init__(self, solution: Solution, eta: Floats) -> None:
-        self._solution, self._relative, self._r = solution, np.exp(eta.clip(-30, 30)), solution.r
-        self._cumulative = np.append(np.exp(solution.h), 0.0)
-
-    def before(self, time: Floats) -> Ints:
-        return np.searchsorted(self._solution.times, time, side="right") - 1
-
-    def after(self, time: Floats) -> Ints:
-        return np.searchsorted(self._solution.times[:-1], time)
-
-    def score(self, index: Ints) -> Floats:
-        return normal_score(survival(self._solution, index, self._relative))
-
-    def at_score(self, y: Floats) -> Ints:
-        """The support point of an onset with the normal score y."""
-        hazard = -np.log(special.ndtr(-y.clip(-7, 7)))
-        v = G_inverse(np.minimum(hazard, 300 / max(self._r, 1)), self._r)
-        return np.searchsorted(self._cumulative[:-2], v / self._relative)
-
-    def _rate(self, index: Ints) -> tuple[Floats, Floats]:
-        v = self._cumulative[index] * self._relative
-        return v, v / (1 + self._r * v)
-
-    def right(self, index: Ints) -> Entries:
-        return [(index.clip(min=0), -self._rate(index)[1])]
-
-    def left(self, index: Ints) -> Entries:
-        index = index.clip(min=0)
-        v, rate = self._rate(index)
-        return [(index, rate / np.expm1(G(v, self._r).clip(1e-300, 600)))]
-
-    def exact(self, index: Ints) -> Entries:
-        q = self._solution.q[index]
-        own = 1 - (1 + self._r) * self._rate(index)[1] + q
-        return [(index, own), ((index - 1).clip(min=0), -q)]
-
-
-def _times(entries: Entries, factor: Floats) -> Entries:
-    return [(index, value * factor) for index, value in entries]
-
-
-def _matrix(entries: Entries, n_support: int) -> sparse.csr_array:
-    index, value = zip(*entries, strict=True)
-    return score_matrix(np.stack(index, axis=1), np.stack(value, axis=1), n_support)
+                before_code += scaled(early, share * prevalent)
+                before_code += scaled(guess.onset(guess.after(onset)), share * ~prevalent)
+            features += [at_code, before_code, scaled(no_onset, coded)]
+        return [as_matrix(entries, len(solution.times)) for entries in features]
 
 
 def _predictors(known: Known) -> tuple[Floats, Floats]:
@@ -185,8 +133,8 @@ def _predictors(known: Known) -> tuple[Floats, Floats]:
         for_mean.append(special.ndtri(stats.rankdata(column) / (len(column) + 1)))
 
     def standardised(columns: list[Floats]) -> Floats:
-        scaled = [(c - c.mean()) / c.std() for c in columns if c.std() > 1e-6]
-        return np.column_stack([np.ones(len(known.auxiliary)), *scaled])
+        varying = [(c - c.mean()) / c.std() for c in columns if c.std() > 1e-6]
+        return np.column_stack([np.ones(len(known.auxiliary)), *varying])
 
     return standardised(for_mean), standardised(for_spread)
 

@@ -73,8 +73,9 @@ class LearnedControl:
         influence = response.of(solution.scores, solution.covariates)
         shift, residual = control.sum(axis=0), influence - control
         if extra:
-            more, residual = _left_out_stack(residual, extra, self._probability)
-            shift += more
+            together = [*extra, Control(shift, control)]
+            more, residual = _left_out_stack(residual, together, self._probability)
+            shift = shift + more
         inflation = 1 / np.sqrt(1 - solution.leverage[:, None])
         return Augmentation(shift, influence * inflation, residual * inflation, self._probability)
 

@@ -49,8 +49,6 @@ class Solution:
         β, and its block of the inverse information.
     times, h : ndarray
         The support, and log Λ there for a patient whose covariates equal `centre`.
-    q : ndarray
-        Λ before each jump, over the jump.
     unbounded : ndarray of bool
         The coefficients that have no finite estimate.
     """
@@ -78,10 +76,6 @@ class Solution:
         self.loglik, self.iterations = optimum.terms.loglik, optimum.iterations
         self.unbounded: Mask = unbounded(information.covariance)
         self.converged = bool(optimum.converged and not self.unbounded.any())
-
-    @cached_property
-    def q(self) -> Floats:
-        return np.append(0.0, 1 / np.expm1(np.diff(self.h).clip(1e-9, 600)))
 
     @cached_property
     def scores(self) -> sparse.csr_array:
