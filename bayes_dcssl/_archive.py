@@ -4,7 +4,6 @@ import json
 import os
 import uuid
 import zipfile
-import zlib
 from pathlib import Path
 from typing import Any
 
@@ -85,9 +84,9 @@ def read(path: PathLike) -> dict[str, Any]:
                     return np.lib.format.read_array(member, allow_pickle=False)
 
             return json.loads(text, object_hook=restore)["fit"]
-    except DataError:
+    except (DataError, PermissionError):
         raise
-    except (zipfile.BadZipFile, zlib.error, EOFError, KeyError, TypeError, ValueError) as error:
+    except Exception as error:  # zip, deflate, JSON and NumPy each fail in their own ways
         raise damaged(path) from error
 
 

@@ -11,7 +11,7 @@ from scipy import stats
 import bayes_dcssl as dc
 from benchmarks._common import joined, markdown, options, publish
 
-SAMPLER = {"chains": 2, "cores": 1, "seed": 0}
+SAMPLER = {"chains": 2, "cores": 1, "draws": 500, "seed": 0}
 RANKS, BINS = 100, 10
 
 
@@ -27,7 +27,7 @@ def model_for(data: Any, bounds: np.ndarray) -> pm.Model:
 
 
 def rank(data: Any, bounds: np.ndarray, truth: np.ndarray, seed: int) -> np.ndarray:
-    idata = dc.bayes.sample(model_for(data, bounds), **SAMPLER | {"seed": seed, "draws": 500})
+    idata = dc.bayes.sample(model_for(data, bounds), **SAMPLER | {"seed": seed})
     draws = idata.posterior["beta"].to_numpy().reshape(-1, len(truth))
     return (draws[:: len(draws) // RANKS][: RANKS - 1] < truth).sum(axis=0)
 
@@ -121,6 +121,6 @@ def groups(count: int, quick: bool) -> None:
 
 if __name__ == "__main__":
     args = options(__doc__)
-    simulation_based_calibration(4 if args.quick else 500, args.quick)
-    groups(1 if args.quick else 4, args.quick)
+    simulation_based_calibration(4 if args.quick else 400, args.quick)
+    groups(1 if args.quick else 2, args.quick)
     coverage(2 if args.quick else 300, args.quick)

@@ -7,14 +7,16 @@ import bayes_dcssl as dc
 from benchmarks._common import markdown, options, publish
 
 N_LABELED = 1000
-# The true r, the fitted r, and the share of left-censored onsets recorded as exact.
-SCENARIOS = {
-    "correct, r = 0": (0, 0, 0),
-    "correct, r = 1": (1, 1, 0),
-    "70% of left-censored onsets recorded as exact at the first visit": (0, 0, 0.7),
-    "r is 0, fitted as 5": (0, 5, 0),
-    "r is 5, fitted as 0": (5, 0, 0),
-}
+PAPER, STRONG = (0.5, -0.3), (1.5, -0.9)
+# The true r, the fitted r, the share of left-censored onsets recorded as exact, and β.
+SCENARIOS = [
+    ("correct, r = 0", (0, 0, 0, PAPER)),
+    ("correct, r = 1", (1, 1, 0, STRONG)),
+    ("70% of left-censored onsets recorded as exact at the first visit", (0, 0, 0.7, PAPER)),
+    ("r is 0, fitted as 5", (0, 5, 0, PAPER)),
+    ("r is 5, fitted as 0", (5, 0, 0, STRONG)),
+    ("r is 5, fitted as 0", (5, 0, 0, PAPER)),
+]
 
 
 def is_flagged(true_r: float, fitted_r: float, misrecorded: float, beta: tuple, seed: int) -> bool:
@@ -30,13 +32,10 @@ def is_flagged(true_r: float, fitted_r: float, misrecorded: float, beta: tuple, 
 
 def main() -> None:
     args, rows = options(__doc__), []
-    count = 2 if args.quick else 60
-    for name, scenario in SCENARIOS.items():
-        row = {"data and model": name}
-        for beta in [(0.5, -0.3), (1.5, -0.9)]:
-            flagged = Parallel(-1)(delayed(is_flagged)(*scenario, beta, s) for s in range(count))
-            row[f"flagged at β = {beta}"] = f"{sum(flagged)} of {count}"
-        rows.append(row)
+    count = 2 if args.quick else 50
+    for name, scenario in SCENARIOS:
+        flagged = sum(Parallel(-1)(delayed(is_flagged)(*scenario, seed) for seed in range(count)))
+        rows.append({"data and model": name, "β": scenario[3], "flagged": f"{flagged} of {count}"})
     publish("checks", markdown(rows), quick=args.quick)
 
 

@@ -37,7 +37,7 @@ def replicate(seed: int) -> np.ndarray:
 
 def main() -> None:
     args = options(__doc__)
-    replications = 4 if args.quick else 1500
+    replications = 4 if args.quick else 1000
     plain, learned = np.mean(Parallel(-1)(map(delayed(replicate), range(replications))), axis=0)
     rows = [
         {

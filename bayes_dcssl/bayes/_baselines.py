@@ -23,6 +23,12 @@ from bayes_dcssl.frequentist._solution import Solution
 _SHAPE_WITH_EVENT, _SHAPE_WITHOUT = 0.01, 1.0
 
 
+class _Softplus(pm.distributions.transforms.LogExpM1):
+    """Λ would be doubly exponential in a log slope, which makes NUTS diverge now and then."""
+
+    name = "softplus"  # PyMC misreads a transform's name if it has an underscore
+
+
 @dataclass(frozen=True)
 class Baseline:
     """A baseline Λ in a PyMC model, from `spline_baseline` or `step_baseline`."""
@@ -86,9 +92,9 @@ def spline_baseline(
     if priors and "slopes" in priors:
         slopes = variable("slopes", priors["slopes"], ("knot",), positive=True)
     else:
-        # Λ would be doubly exponential in a log slope, which makes NUTS diverge now and then.
-        softplus = pm.distributions.transforms.log_exp_m1
-        slopes = variable("slopes", pm.LogNormal.dist(0, 1), ("knot",), default_transform=softplus)
+        slopes = variable(
+            "slopes", pm.LogNormal.dist(0, 1), ("knot",), default_transform=_Softplus()
+        )
     return Baseline(basis, pt.concatenate([intercept[None], slopes]))
 
 
