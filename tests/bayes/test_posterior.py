@@ -1,0 +1,228 @@
+import arviz as az
+import numpy as np
+import pandas as pd
+import pymc as pm
+import pytest
+from numpy.testing import assert_allclose
+from scipy import stats
+
+import bayes_dcssl as dc
+from bayes_dcssl.bayes._density import Density
+from bayes_dcssl.frequentist._em import expectations
+from tests.helpers import FORMULA, bounds_of, cohort_of, with_bounds
+
+NEW = pd.DataFrame({"z1": [1.0, -0.5], "z2": [0.0, 1.0]})
+
+
+@pytest.fixture(scope="module")
+def fit(paper):
+    return dc.fit_bayes(paper, FORMULA, 1, seed=1)
+
+
+def assert_near(fit, npmle):
+    assert_allclose((fit.coef - npmle.coef) / npmle.model_se, 0, atol=0.2)
+    assert_allclose(fit.se, npmle.model_se, rtol=0.1)
+
+
+@pytest.mark.parametrize("baseline", ["spline", "jumps"])
+@pytest.mark.parametrize("r", [0, 1])
+def test_the_posterior_is_centred_on_the_npmle(r, baseline):
+    cohort = dc.simulate(n_labeled=400, n_unlabeled=0, r=r, seed=7)
+    fit, npmle = (
+        dc.fit_bayes(cohort, FORMULA, r, baseline, seed=1, chains=2),
+        dc.fit_npmle(cohort, FORMULA, r),
+    )
+    assert_near(fit, npmle)
+    for since in (None, 1):
+        risks = [
+            f.predict_risk(NEW, [1.5, 3], event_free_at=since).astype(float) for f in (fit, npmle)
+        ]
+        assert_allclose(*risks, atol=0.04)
+    assert fit.check(replicates=200).passed
+    if baseline == "jumps":
+        with pytest.raises(dc.DataError, match="step baseline.*baseline='spline'"):
+            fit.loo()
+
+
+def test_intervals(paper):
+    cohort = cohort_of(with_bounds(paper.frame, 1.0, 0.7), outcome=dc.Interval("lo", "hi"))
+    fit = dc.fit_bayes(cohort, FORMULA, 1, seed=1, chains=2)
+    assert_near(fit, dc.fit_npmle(cohort, FORMULA, 1))
+    assert fit.check(replicates=200).passed
+
+
+def test_arviz_output(fit):
+    beta = fit.idata.posterior["beta"]
+    assert beta.dims == ("chain", "draw", "term")
+    assert list(az.summary(fit.idata, var_names=["beta"]).index) == ["beta[z1]", "beta[z2]"]
+    assert_allclose(fit.summary(0.8)["lower"], beta.quantile(0.1, ("chain", "draw")))
+    few = fit.idata.isel(draw=[5])
+    ours = few.log_likelihood["onset"].to_numpy()
+    options = {
+        "extend_inferencedata": False,
+        "progressbar": False,
+        "compile_kwargs": {"mode": "FAST_COMPILE"},
+    }
+    assert_allclose(ours, pm.compute_log_likelihood(few, model=fit.model, **options)["onset"])
+
+
+def test_the_same_shape_is_not_compiled_again_and_the_seed_decides(fit, paper, monkeypatch):
+    monkeypatch.setattr(Density, "_compile", None)
+    other = dc.simulate(n_labeled=400, n_unlabeled=0, beta=(-1, 0), seed=9)
+    rows = other.frame.assign(z2=lambda d: 4e6 + 1e6 * d.z2, time=lambda d: 365 * d.time)
+    cohort = dc.Cohort(rows, ("time", "status"))
+    assert_near(dc.fit_bayes(cohort, FORMULA, seed=1), dc.fit_npmle(cohort, FORMULA))
+    assert dc.fit_bayes(paper, FORMULA, 1, seed=1).coef.equals(fit.coef)
+
+
+def test_onsets_at_time_zero(paper):
+    rows = paper.frame.assign(time=lambda d: (d.time - 0.5).clip(lower=0))
+    cohort = dc.Cohort(
+        rows.assign(status=rows["status"].mask(rows["time"] == 0, "left")), ("time", "status")
+    )
+    assert_near(dc.fit_bayes(cohort, FORMULA, 1, seed=1), dc.fit_npmle(cohort, FORMULA, 1))
+
+
+def test_trouble_warns(paper):
+    with pytest.warns(dc.ConvergenceWarning, match="diverged.*R-hat"):
+        fit = dc.fit_bayes(paper, FORMULA, seed=1, draws=50, tune=30, target_accept=0.02)
+    assert not fit.converged
+
+
+def test_explicit_frailties_give_the_same_posterior(paper):
+    cohort = cohort_of(paper.frame.head(200))
+    marginal, latent = (
+        dc.fit_bayes(cohort, FORMULA, 0.5, seed=1, frailty=f) for f in (False, True)
+    )
+    assert_allclose((latent.coef - marginal.coef) / marginal.se, 0, atol=0.12)
+    assert_allclose(latent.se, marginal.se, rtol=0.08)
+    table, sampled = marginal.frailty(), latent.idata.posterior["frailty"]
+    assert_allclose(table["frailty"], sampled.mean(("chain", "draw")), atol=0.08)
+    assert_allclose(table["frailty_sd"], sampled.std(("chain", "draw")), rtol=0.15)
+    npmle = dc.fit_npmle(cohort, FORMULA, 0.5)
+    steps, relative = (
+        npmle.baseline["cumulative"],
+        np.exp(cohort.frame[["z1", "z2"]] @ npmle.coef).to_numpy(),
+    )
+    lower, upper = bounds_of(cohort.frame)
+    v = [
+        np.where(t == np.inf, t, steps.reindex(t, method="ffill").fillna(0)) * relative
+        for t in (lower, upper)
+    ]
+    assert_allclose(table[["frailty", "count"]].T, expectations(*v, 0.5), rtol=0.12)
+
+
+@pytest.fixture(scope="module")
+def strong():
+    return dc.simulate(n_labeled=800, n_unlabeled=0, r=1, beta=(1.5, -0.9), seed=3)
+
+
+@pytest.mark.filterwarnings("ignore:Estimated shape parameter")  # ArviZ, about the wrong models
+def test_loo_chooses_r_and_the_check_rejects_a_wrong_one(strong):
+    fits = {
+        f"r={r}": dc.fit_bayes(strong, FORMULA, r, seed=1, chains=2, draws=500) for r in (0, 1, 6)
+    }
+    assert az.compare({name: fit.loo() for name, fit in fits.items()}).index[0] == "r=1"
+    assert az.compare({name: fit.idata for name, fit in fits.items()}).index[0] == "r=1"
+    checks = [fit.check(replicates=200) for fit in fits.values()]
+    assert [check.passed for check in checks] == [False, True, False]
+    assert "try another r" in checks[0].verdict
+    assert [np.sign(c.table.loc["residuals for r", "observed"]) for c in checks[::2]] == [1, -1]
+
+
+def test_r_can_be_estimated(strong):
+    fit = dc.fit_bayes(strong, FORMULA, pm.Exponential.dist(0.5), seed=1, chains=2)
+    lower, upper = fit.summary().loc["r", ["lower", "upper"]]
+    assert 0.3 < lower < 1 < upper < 2
+    truth = 1 / (1 + np.exp(-NEW @ strong.truth))  # Λ(2) = 1
+    assert_allclose(fit.predict_risk(NEW, 2)["risk"], truth, atol=0.04)
+
+
+def test_the_check_catches_left_censoring_recorded_as_exact(paper):
+    rows = paper.frame
+    rows.loc[(rows["status"] == "left") & (rows.index % 4 > 0), "status"] = "exact"
+    check = dc.fit_bayes(cohort_of(rows), FORMULA, 1, seed=1, chains=2).check(replicates=200)
+    assert check.table.loc[["shares overall", "onsets at the first visit"], "flagged"].all()
+    assert check.verdict.startswith("Failed")
+
+
+def test_a_check_reports_what_was_seen(fit, paper):
+    check = fit.check(replicates=200)
+    assert (
+        check.details.loc[("shares overall", "left, all"), "observed"]
+        == (paper.frame["status"] == "left").sum() / 400
+    )
+    assert stats.kstest(check.residuals, "norm").pvalue > 0.05
+    assert check.curve["turnbull"].between(check.curve["lower"], check.curve["upper"]).all()
+    assert check.table.equals(fit.check(replicates=200).table)
+    for kind in ("curve", "shares", "residuals", "tests"):
+        ax = check.plot(kind)
+        assert "" not in (ax.get_xlabel(), ax.get_ylabel())
+        assert check.plot(kind, ax=ax) is ax
+
+
+def test_without_a_window_the_check_says_so_and_turnbull_is_kaplan_meier(paper):
+    rows = paper.frame.query("status in ['exact', 'right']")
+    check = dc.fit_bayes(dc.Cohort(rows, ("time", "status")), FORMULA, 1, seed=1).check(
+        replicates=200
+    )
+    assert "no window" in check.verdict
+    assert list(check.table.index) == [
+        "Turnbull curve",
+        "residuals by risk score",
+        "residuals for r",
+    ]
+    kaplan_meier = stats.ecdf(
+        stats.CensoredData.right_censored(rows["time"], rows["status"] == "right")
+    )
+    assert_allclose(
+        check.curve["turnbull"], kaplan_meier.cdf.evaluate(check.curve.index), atol=1e-7
+    )
+
+
+@pytest.mark.parametrize("baseline", ["spline", "jumps"])
+def test_prior_predictive_draws_respect_the_window(paper, baseline):
+    model = dc.build_model(paper, FORMULA, 1, baseline)
+    prior = pm.sample_prior_predictive(
+        30, model=model, random_seed=0, compile_kwargs={"mode": "FAST_COMPILE"}
+    )
+    lower, upper = np.moveaxis(prior.prior_predictive["onset"].to_numpy()[0], -1, 0)
+    first, last = paper.frame.head(400)[["first_visit", "last_visit"]].to_numpy().T
+    left, right = lower == -np.inf, upper == np.inf
+    assert np.where(
+        left, upper == first, np.where(right, lower == last, (first < upper) & (upper <= last))
+    ).all()
+    assert 0.02 < left.mean() < 0.9
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        (
+            {"priors": {"slope": pm.HalfNormal.dist(1)}},
+            "no prior called 'slope'. Did you mean 'slopes'",
+        ),
+        ({"priors": {"beta": 3}}, "PyMC distribution"),
+        ({"priors": {"beta": pm.Normal.dist([0, 0, 0])}}, r"shape \(3,\)"),
+        ({"priors": {"r": pm.Normal.dist()}}, "cannot be negative"),
+        ({"priors": "flat"}, "only fit_map"),
+        ({"r": -1}, "not negative"),
+        ({"r": pm.Exponential.dist(1), "semi_supervised": True}, "needs a fixed r"),
+        ({"frailty": True}, "every frailty is 1"),
+        ({"baseline": "step"}, "baseline='step'"),
+        ({"draws": 0}, "draws"),
+        ({"drawz": 10}, "drawz"),
+    ],
+)
+def test_bad_arguments(paper, options, message):
+    with pytest.raises(dc.DataError, match=message):
+        dc.fit_bayes(paper, FORMULA, **options)
+
+
+def test_weights_and_huge_step_baselines_are_refused(frame):
+    with pytest.raises(dc.DataError, match="cannot honour label_probability"):
+        dc.fit_bayes(cohort_of(frame.assign(p=0.3), label_probability="p"), FORMULA)
+    with pytest.raises(dc.DataError, match="limit is 5,000"):
+        dc.fit_bayes(
+            dc.simulate(n_labeled=10_000, n_unlabeled=0, seed=0), FORMULA, baseline="jumps"
+        )

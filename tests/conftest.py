@@ -1,0 +1,32 @@
+import os
+import sys
+
+# Two test workers on two cores: BLAS threads would only get in each other's way.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+os.environ.setdefault("MPLBACKEND", "Agg")
+
+import pytest
+
+import bayes_dcssl as dc
+
+
+@pytest.fixture(scope="session")
+def paper():
+    return dc.simulate("paper", n_labeled=400, r=1, seed=1)
+
+
+@pytest.fixture(scope="session")
+def ehr():
+    return dc.simulate("ehr", seed=1)
+
+
+@pytest.fixture
+def frame():
+    return dc.simulate("paper", n_labeled=80, n_unlabeled=160, seed=2).frame
+
+
+@pytest.fixture(autouse=True)
+def _close_figures():
+    yield
+    if pyplot := sys.modules.get("matplotlib.pyplot"):
+        pyplot.close("all")

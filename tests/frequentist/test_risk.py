@@ -1,0 +1,94 @@
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+
+import bayes_dcssl as dc
+from bayes_dcssl.frequentist import _curve
+from bayes_dcssl.report._demo import ROTTERDAM_FORMULA, rotterdam
+from tests.helpers import FORMULA, cohort_of
+
+NEW = pd.DataFrame({"z1": [1.0, -0.5], "z2": [0.0, 1.0]}, index=["ann", "bo"])
+
+
+def test_rotterdam_matches_survfit():
+    # survfit(coxph(...), newdata = data.frame(age = 55, grade = 3, nodes = 2, hormon = 0))
+    new = pd.DataFrame({"age": [55], "grade": 3, "nodes": 2, "hormon": 0})
+    risk = dc.fit_npmle(rotterdam(), ROTTERDAM_FORMULA).predict_risk(new, [365, 1826, 3652])
+    assert_allclose(1 - risk["risk"], [0.90124094, 0.50558876, 0.32642066], atol=1e-6)
+
+
+@pytest.mark.parametrize("since", [None, 1.0])
+@pytest.mark.parametrize("r", [0, 1])
+def test_intervals_match_the_infinitesimal_jackknife(frame, r, since):
+    def log_scale(risk):
+        return np.log(np.expm1(-np.log1p(-risk)) if r else -np.log1p(-risk)).to_numpy()
+
+    def predict(chance):
+        cohort = cohort_of(frame.head(60).assign(chance=chance), label_probability="chance")
+        return dc.fit_npmle(cohort, FORMULA, r).predict_risk(NEW, [1.5, 2.5], event_free_at=since)
+
+    risk = predict(0.5)
+    nudged = [log_scale(predict(0.5 / (1 + 1e-3 * one))["risk"]) for one in np.eye(60)]
+    se = np.linalg.norm((nudged - log_scale(risk["risk"])) / 1e-3, axis=0)
+    assert_allclose(
+        log_scale(risk["upper"]) - log_scale(risk["lower"]), 2 * 1.959964 * se, rtol=5e-3
+    )
+
+
+def test_conditional_risk_is_a_ratio_of_survivals(paper):
+    fit = dc.fit_ssl(paper, FORMULA, 1)
+    survival = 1 - fit.predict_risk(NEW, [1, 2, 3])["risk"].to_numpy().reshape(2, 3)
+    given = fit.predict_risk(NEW.assign(now=[1, 2]), [2, 3], event_free_at="now")
+    assert list(given.index) == ["ann", "ann", "bo", "bo"]
+    assert_allclose(
+        given["risk"], (1 - survival[:, 1:] / survival[[0, 1], [0, 1]][:, None]).ravel()
+    )
+    with pytest.raises(dc.DataError, match="times=55, event_free_at=50"):
+        fit.predict_risk(NEW, 1, event_free_at=2)
+
+
+def test_the_covariance_between_nodes_is_close_to_the_exact_one(monkeypatch):
+    cohort = dc.simulate(n_labeled=2000, n_unlabeled=0, seed=0)
+
+    def widths():
+        fit = dc.fit_npmle(cohort, FORMULA)
+        risks = [fit.predict_risk(NEW, [1.01, 1.03, 2, 4], event_free_at=s) for s in (None, 1)]
+        return [risk["upper"] - risk["lower"] for risk in risks]
+
+    coarse = widths()
+    monkeypatch.setattr(_curve, "_MAX_NODES", 5000)
+    assert_allclose(coarse, widths(), rtol=0.03)
+
+
+def test_semi_supervised_curves_are_monotone_narrower_and_right(ehr):
+    fit, times = dc.fit_ssl(ehr, ehr.formula), np.linspace(50, 80, 200)
+    new = pd.DataFrame({"age": [45], "sex": "female", "race": "other"})
+    risk, plain = (each.predict_risk(new, times) for each in (fit, fit["SL"]))
+    assert risk["risk"].is_monotonic_increasing
+    assert ((plain["upper"] - plain["lower"]) / (risk["upper"] - risk["lower"])).mean() > 1.25
+    truth = -np.expm1(-((times / 78) ** 6))
+    assert (abs(risk["risk"] - truth) < 0.8 * (risk["upper"] - risk["lower"])).all()
+
+
+def test_extremes_stay_inside_the_unit_interval_and_are_flagged(paper):
+    new = pd.DataFrame({"z1": [-1e4, 0, 1e4], "z2": 0})
+    with pytest.warns(dc.DataWarning, match="beyond the data: 0.001, 1000"):
+        risk = dc.fit_npmle(paper, FORMULA, 1).predict_risk(new, [0, 1e-3, 2, 1e3])
+    assert risk["extrapolated"].tolist() == [False, True, False, True] * 3
+    assert (np.diff(np.c_[[0] * 12, risk[["lower", "risk", "upper"]], [1] * 12]) >= 0).all()
+    assert risk["upper"].iloc[4] == 0 < risk["upper"].iloc[5]
+
+
+def test_bad_new_rows(ehr):
+    fit, new = dc.fit_npmle(ehr, ehr.formula), ehr.frame.head(2)
+    for rows, times, message in [
+        (new.assign(race="martian"), 60, "'race' has a category.*rows 0, 1.*'martian'.*'white'"),
+        (new.drop(columns="age"), 60, "no column 'age'"),
+        (new.assign(age=np.nan), 60, "'age' is missing"),
+        (new, [-1], "times must be"),
+        (new, [], "times must be"),
+    ]:
+        with pytest.raises(dc.DataError, match=message):
+            fit.predict_risk(rows, times)
+    assert fit.predict_risk(new.head(0), 60).empty

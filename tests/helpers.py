@@ -1,0 +1,50 @@
+"""Ways to reshape the paper design's table, and a likelihood written the slow, plain way."""
+
+import numpy as np
+
+import bayes_dcssl as dc
+
+COLUMNS = {
+    "outcome": ("time", "status"),
+    "surrogates": {"surrogate": ("surrogate_time", "surrogate_status")},
+    "window": ("first_visit", "last_visit"),
+}
+TIMES = ["time", "surrogate_time", "first_visit", "last_visit"]
+FORMULA = "z1 + z2"
+
+
+def cohort_of(frame, **changes):
+    return dc.Cohort(frame, **COLUMNS | changes)
+
+
+def with_bounds(frame, width=0.0, share=1.0, seed=0):
+    """Add `lo` and `hi`, with a share of the exact times known only to an interval."""
+    rng = np.random.default_rng(seed)
+    time, status = frame["time"], frame["status"]
+    blurred = (status == "exact") & (rng.random(len(frame)) < share) & (width > 0)
+    below = (time - width * rng.random(len(frame))).where(blurred, time)
+    return frame.assign(
+        lo=below.clip(lower=0).where(status != "left", 0),
+        hi=(below + width * blurred).where(status != "right", np.inf),
+    )
+
+
+def plain_loglik(lower, upper, eta, times, jumps, r):
+    """Each patient's log-likelihood, straight from the model's definition."""
+
+    def hazard(t):
+        v = np.exp(eta) * np.array([jumps[times <= each].sum() for each in t])
+        return v, (np.log1p(r * v) / r if r else v)
+
+    (v, before), (_, after) = hazard(lower), hazard(upper)
+    after = np.where(np.isinf(upper), np.inf, after)
+    own_jump = np.array([jumps[times == t].sum() for t in upper])
+    with np.errstate(divide="ignore", invalid="ignore"):
+        exact = np.log(own_jump) + eta - np.log1p(r * v) - before
+        return np.where(lower == upper, exact, np.log(np.exp(-before) - np.exp(-after)))
+
+
+def bounds_of(frame):
+    frame = frame[frame["status"].notna()]
+    time, status = frame["time"].to_numpy(), frame["status"].to_numpy()
+    return np.where(status == "left", -np.inf, time), np.where(status == "right", np.inf, time)

@@ -1,0 +1,40 @@
+"""Write one saved fit of each kind, and what it must go on saying, for a new format version.
+
+Run it once when the version rises. The folders of earlier versions never change.
+"""
+
+from pathlib import Path
+
+import pandas as pd
+
+import bayes_dcssl as dc
+from bayes_dcssl._archive import FORMAT_VERSION
+
+NEW = pd.DataFrame({"age": [45, 60], "sex": ["male", "female"], "site": ["S1", "new"]})
+
+
+def answers(fit):
+    """The numbers that a fit gives, as one column."""
+    risks = [fit.predict_risk(NEW, [60, 70], event_free_at=since) for since in (None, 55)]
+    tables = [fit.summary(), dc.compare(fit), *risks]
+    return pd.Series([x for table in tables for x in table.to_numpy(float).ravel()], name="value")
+
+
+if __name__ == "__main__":
+    folder = Path(__file__).parent / "saved" / f"v{FORMAT_VERSION}"
+    folder.mkdir()
+    cohort, formula = dc.simulate("ehr", 200, 1000, n_sites=3, seed=0), "poly(age, 2) + sex"
+    ssl, short = dc.fit_ssl(cohort, formula), {"seed": 0, "chains": 2, "draws": 400}
+    fits = {
+        "npmle": dc.fit_npmle(cohort, formula, 1),
+        "ssl": ssl,
+        "ssl1": ssl["SSL1"],
+        "map": dc.fit_map(cohort, formula),
+        "map-spline": dc.fit_map(cohort, formula, baseline="spline", priors="weak"),
+        "bayes": dc.fit_bayes(cohort, f"{formula} + (1 | site)", semi_supervised=True, **short),
+        "bayes-jumps-patients": dc.fit_bayes(cohort, formula, 1, "jumps", **short),
+        "npmle-patients": ssl["SL"],
+    }
+    for name, fit in fits.items():
+        fit.save(folder / f"{name}.dcssl", include_patients=name.endswith("patients"))
+        answers(fit).to_csv(folder / f"{name}.csv", index=False)

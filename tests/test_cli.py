@@ -1,0 +1,93 @@
+import io
+import sys
+import warnings
+
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+
+import bayes_dcssl as dc
+from bayes_dcssl import cli
+from tests.helpers import cohort_of
+
+FIT = [
+    *("fit", "c.csv", "--outcome", "time,status", "--window", "first_visit,last_visit"),
+    *("--surrogate", "surrogate_time,surrogate_status", "--formula", "z1 + z2"),
+]
+
+
+@pytest.fixture
+def run(monkeypatch, capsys, tmp_path):
+    def run(*arguments):
+        monkeypatch.setattr(sys, "argv", ["bayes-dcssl", *arguments])
+        with warnings.catch_warnings(), pytest.raises(SystemExit) as stop:
+            warnings.simplefilter("always", dc.DataWarning)
+            cli.main()
+        return (stop.value.code, *capsys.readouterr())
+
+    monkeypatch.chdir(tmp_path)
+    assert run("simulate", "--seed", "3", "--out", "c.csv") == (0, "", "")
+    return run
+
+
+def test_version(run):
+    assert run("--version") == (0, f"bayes-dcssl {dc.__version__}\n", "")
+
+
+def test_fit_then_predict(run, tmp_path):
+    status, out, err = run(*FIT, "--r", "1", "--out", "results")
+    assert (status, err) == (0, "")
+    assert "odds_ratio" in out
+    assert "SSL3" in out
+    expected = dc.fit_ssl(cohort := dc.simulate(seed=3), "z1 + z2", 1)
+    assert_allclose(pd.read_csv("results/summary.csv")["estimate"], expected.coef)
+    assert (tmp_path / "results/comparison.png").read_bytes().startswith(b"\x89PNG")
+
+    cohort.frame.head(2).assign(name=["=1+1", "Bo"]).to_csv("new.csv")
+    status, out, err = run(
+        "predict",
+        "results/fit.dcssl",
+        "new.csv",
+        "--times",
+        "2,99",
+        "--id",
+        "name",
+        "--event-free-at",
+        "1",
+    )
+    risk = pd.read_csv(io.StringIO(out))
+    assert risk["name"].tolist() == ["'=1+1", "'=1+1", "Bo", "Bo"]
+    assert_allclose(
+        risk["risk"][::2], expected.predict_risk(cohort.frame.head(2), 2, event_free_at=1)["risk"]
+    )
+    assert err.startswith("Warning: Times beyond the data: 99")
+
+
+def test_a_posterior_comes_with_its_check(run, tmp_path):
+    status, out, _ = run(*FIT, "--method", "bayes", "--out", "results")
+    assert status == 0
+    assert "Passed" in out
+    assert (tmp_path / "results/check.png").exists()
+    npmle = dc.fit_npmle(cohort_of(pd.read_csv("c.csv")), "z1 + z2")
+    assert_allclose(dc.load("results/fit.dcssl").coef, npmle.coef, atol=0.03)
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ([*FIT[:-1], "z1 + [red]z3"], "formula"),
+        ([*FIT[:-1], "z3"], "no column 'z3'"),
+        (["fit", "d.csv", *FIT[2:]], "Did you mean 'c.csv'"),
+        ([*FIT, "--r", "-1"], "not negative"),
+        ([*FIT, "--codes", "1:exact"], "--codes 1=right"),
+        ([*FIT, "--level", "95"], "between 0 and 1"),
+        ([*FIT, "--out", "c.csv"], "c.csv"),
+        (["predict", "c.csv", "c.csv", "--times", "1"], "not a saved fit"),
+        (["predict", "c.csv", "c.csv", "--times", "soon"], "--times takes numbers"),
+        (["simulate", "--design", "ehrr"], "Did you mean 'ehr'"),
+    ],
+)
+def test_a_mistake_gives_one_message(run, arguments, message):
+    status, out, err = run(*arguments)
+    assert (status, out, len(err.splitlines())) == (1, "", 1)
+    assert message in err

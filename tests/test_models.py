@@ -1,0 +1,78 @@
+"""Each file in models/ samples cleanly and finds the truth of a synthetic cohort."""
+
+import numpy as np
+import pandas as pd
+from numpy.testing import assert_allclose
+
+import bayes_dcssl as dc
+from models import (
+    explicit_frailty,
+    shrinkage,
+    site_effects,
+    smooth_effect,
+    unknown_r,
+    varying_slopes,
+)
+from tests.helpers import cohort_of
+
+
+def posterior(model, **sampler):
+    draws = dc.bayes.sample(model, seed=1, chains=2, **sampler).posterior
+    return {name: np.concatenate(draws[name].to_numpy()) for name in draws.data_vars}
+
+
+def assert_covers(draws, truth):
+    assert_allclose((draws.mean(axis=0) - truth) / draws.std(axis=0), 0, atol=3)
+
+
+def test_site_effects():
+    cohort = dc.simulate("ehr", 1000, 10_000, site_sd=0.8, seed=1)
+    draws = posterior(site_effects.build(cohort, cohort.formula, semi_supervised=True))
+    assert_covers(draws["beta"], cohort.truth)
+    assert_covers(draws["site_sd"], 0.8)
+
+
+def test_varying_slopes():
+    slopes = np.linspace(-0.5, 1.5, 12)
+    frames = [
+        dc.simulate("paper", 40, 0, beta=(b, -0.3), seed=k).frame.assign(site=k)
+        for k, b in enumerate(slopes)
+    ]
+    draws = posterior(varying_slopes.build(cohort_of(pd.concat(frames)), "z1 + z2", "z1"))
+    assert_covers(draws["slope_sd"], slopes.std())
+    assert np.corrcoef(draws["slope"].mean(axis=0), slopes)[0, 1] > 0.85
+
+
+def test_unknown_r():
+    cohort = dc.simulate("paper", 600, 0, r=2, beta=(2, -1), seed=1)
+    draws = posterior(unknown_r.build(cohort, cohort.formula))
+    assert_covers(draws["r"], 2)
+    assert draws["r"].std() < 0.6
+
+
+def test_explicit_frailty():
+    cohort = dc.simulate("paper", 200, 0, r=0.5, seed=1)
+    draws, npmle = (
+        posterior(explicit_frailty.build(cohort, "z1 + z2", 0.5)),
+        dc.fit_npmle(cohort, "z1 + z2", 0.5),
+    )
+    assert_allclose((draws["beta"].mean(axis=0) - npmle.coef) / npmle.se, 0, atol=0.3)
+
+
+def test_shrinkage():
+    cohort = dc.simulate("paper", 200, 0, beta=[0.8, -0.6] + [0] * 13, seed=1)
+    draws = posterior(shrinkage.build(cohort, cohort.formula), target_accept=0.99)
+    errors = [
+        np.linalg.norm(x - cohort.truth)
+        for x in (draws["beta"].mean(axis=0), dc.fit_npmle(cohort, cohort.formula).coef)
+    ]
+    assert errors[0] < 0.8 * errors[1]
+
+
+def test_smooth_effect():
+    frame = dc.simulate("paper", 400, 0, beta=(1, -0.3), seed=1).frame
+    # The true effect, z1, is a V in this column.
+    side = np.random.default_rng(0).choice([-1, 1], 400)
+    frame["x"] = side * (frame["z1"] - frame["z1"].min())
+    draws = posterior(smooth_effect.build(cohort_of(frame), "z2", "x"))
+    assert np.corrcoef(draws["smooth"].mean(axis=0), frame["z1"])[0, 1] > 0.9
