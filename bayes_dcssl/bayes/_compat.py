@@ -1,6 +1,7 @@
 """All that differs between PyMC 5 with ArviZ 0.23 and PyMC 6 with ArviZ 1."""
 
 import contextlib
+import dataclasses
 import inspect
 import warnings
 from collections.abc import Iterator, Mapping
@@ -35,6 +36,14 @@ def inference_data(
     if az.__version__.startswith("0."):
         return az.from_dict(**groups, coords=dict(coords), dims=dict(dims))
     return az.from_dict(dict(groups), coords=dict(coords), dims=dict(dims))
+
+
+def nutpie_model(**fields: Any) -> Any:
+    """A model for ``nutpie.sample``. The fields left empty serve only its ``with_data``."""
+    from nutpie.compile_pymc import CompiledPyMCModel
+
+    empty = dict.fromkeys(field.name for field in dataclasses.fields(CompiledPyMCModel))
+    return CompiledPyMCModel(**empty | fields)
 
 
 def low_rank_adaptation() -> dict[str, Any]:

@@ -5,10 +5,9 @@ from the values of their shared variables, use the same machine code.
 """
 
 import threading
-from collections.abc import Callable, Hashable
+from collections.abc import Hashable
 from typing import Any
 
-import numba
 import numpy as np
 import pymc as pm
 import pytensor
@@ -19,6 +18,7 @@ from pytensor.graph.replace import graph_replace, vectorize_graph
 from pytensor.graph.traversal import toposort
 
 from bayes_dcssl._typing import Floats
+from bayes_dcssl.bayes._native import NativeDensity, compile_callback
 
 _MOST_KEPT = 32
 _compiled: dict[Hashable, Any] = {}
@@ -52,21 +52,17 @@ class Density:
         self.slices = dict(zip(names, map(slice, [0, *stops[:-1]], stops), strict=True))
         structure, self._shared = _fingerprint(self._logp, self._values)
         self._key = (structure, *self._shapes)
-        self._data = [np.array(shared.get_value(), order="C") for shared in self._shared]
+        values = [self.start, self.unit, *(shared.get_value() for shared in self._shared)]
+        self._data = [np.array(value, order="C") for value in values]
 
-    def compile(self) -> Callable[[Floats], tuple[float, Floats]]:
+    def compile(self) -> NativeDensity:
         """The log-density and its gradient in x, where the vector is ``start + unit * x``."""
         with _lock:
             function = _compiled.pop(self._key, None) or self._compile()
             _compiled[self._key] = function
             if len(_compiled) > _MOST_KEPT:
                 del _compiled[next(iter(_compiled))]
-        data = (self.start, self.unit, *self._data)
-
-        def evaluate(x: Floats) -> tuple[float, Floats]:
-            return function(x, *data)
-
-        return evaluate
+        return NativeDensity(function, len(self.start), self._data)
 
     def _compile(self) -> Any:
         x, start, unit = (pt.tensor(shape=self.start.shape) for _ in range(3))
@@ -82,17 +78,7 @@ class Density:
                 mode="NUMBA",
                 on_unused_input="ignore",
             )
-        # PyTensor keeps this on disk. nutpie.compile_pymc_model would wrap it in far more code,
-        # which is compiled anew in every process.
-        kernel = function.vm.jit_fn
-
-        @numba.njit(nogil=True)
-        def without_gil(x: Floats, *data: Floats) -> tuple[float, Floats]:
-            value, gradient = kernel(x, *data)
-            return value.item(), gradient
-
-        without_gil(np.zeros_like(self.start), self.start, self.unit, *self._data)
-        return without_gil
+        return compile_callback(function.vm.jit_fn, self._data)
 
     def expand(self, xs: Floats) -> dict[str, Floats]:
         """The free variables and deterministics, each with one row for each of `xs`."""

@@ -5,12 +5,12 @@ from typing import Any
 import numpy as np
 import nutpie
 import pymc as pm
-from nutpie.compiled_pyfunc import from_pyfunc
 
 from bayes_dcssl._errors import ConvergenceWarning, DataError, check_count, listing, warn
 from bayes_dcssl._progress import working
-from bayes_dcssl.bayes._compat import low_rank_adaptation, quiet_backend
+from bayes_dcssl.bayes._compat import low_rank_adaptation, nutpie_model, quiet_backend
 from bayes_dcssl.bayes._density import Density
+from bayes_dcssl.bayes._native import copy_callback
 from bayes_dcssl.bayes._trace import Trace
 
 _CAUTIOUS = 0.99
@@ -94,15 +94,19 @@ def run_nuts(
 
 
 def _for_nutpie(density: Density) -> Any:
-    evaluate, size = density.compile(), len(density.start)
-    return from_pyfunc(
-        size,
-        make_logp_fn=lambda: evaluate,
-        make_expand_fn=lambda *seeds: lambda x: {"x": x},
-        expanded_dtypes=[np.dtype(float)],
-        expanded_shapes=[(size,)],
-        expanded_names=["x"],
-        make_initial_point_fn=lambda seed: np.random.default_rng(seed).uniform(-1, 1, size),
+    native = density.compile()
+    return nutpie_model(
+        compiled_logp_func=native.callback,
+        compiled_expand_func=copy_callback(),
+        user_data=native.table,
+        logp_func=native,  # keeps the data alive
+        initial_point_func=lambda seed: np.random.default_rng(seed).uniform(-1, 1, native.size),
+        n_expanded=native.size,
+        shape_info=(["x"], [slice(None)], [(native.size,)]),
+        dims={},
+        _coords={},
+        _n_dim=native.size,
+        _shapes={"x": (native.size,)},
     )
 
 
