@@ -5,7 +5,7 @@ from typing import Any
 from bayes_dcssl._display import printable
 
 # Okabe and Ito's palette, which colour-blind readers can tell apart. Markers and dashes vary too.
-COLOURS = ["#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000"]
+COLOURS = ["#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#777777"]
 MARKERS = ["o", "s", "^", "D", "v", "P", "X", "*"]
 DASHES = ["-", "--", "-.", ":"]
 

@@ -19,9 +19,9 @@ FIT = [
 @pytest.fixture
 def run(monkeypatch, capsys, tmp_path):
     def run(*arguments):
+        shown = warnings.catch_warnings(action="always", category=dc.DataWarning)
         monkeypatch.setattr(sys, "argv", ["bayes-dcssl", *arguments])
-        with warnings.catch_warnings(), pytest.raises(SystemExit) as stop:
-            warnings.simplefilter("always", dc.DataWarning)
+        with shown, pytest.raises(SystemExit) as stop:
             cli.main()
         return (stop.value.code, *capsys.readouterr())
 

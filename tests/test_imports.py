@@ -15,7 +15,7 @@ cohort = dc.simulate(seed=1)
 fit = dc.fit_ssl(cohort, "z1 + z2")
 fit.predict_risk(cohort.frame.head(), [1])
 dc.compare(fit, dc.load({str(Path(__file__).parent / "report/saved/v1/bayes.dcssl")!r}))
-print([name for name in ("pymc", "pytensor", "arviz", "numba", "matplotlib") if name in sys.modules])
+print([x for x in ("pymc", "pytensor", "arviz", "numba", "matplotlib") if x in sys.modules])
 """
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "[]"
 

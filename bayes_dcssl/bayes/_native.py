@@ -44,13 +44,14 @@ def compile_callback(kernel: Any, arrays: Sequence[Floats]) -> Any:
     """Wrap ``kernel(x, *arrays) -> (logp, gradient)``, for any C-ordered arrays of these types."""
     data_type = types.Tuple([types.Array(numba.from_dtype(a.dtype), a.ndim, "C") for a in arrays])
 
-    @intrinsic
-    def load(typing_context: Any, table: Any) -> Any:
+    def define_load(typing_context: Any, table: Any) -> Any:
         def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
             layout = context.get_value_type(data_type)
             return builder.load(builder.bitcast(arguments[0], layout.as_pointer()), typ=layout)
 
         return data_type(table), generate
+
+    load: Any = intrinsic(define_load)
 
     @numba.cfunc(types.int64(types.uint64, _DOUBLES, _DOUBLES, _DOUBLES, types.voidptr))
     def callback(size: int, x: Any, gradient: Any, logp: Any, table: Any) -> int:

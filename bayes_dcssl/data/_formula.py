@@ -152,6 +152,9 @@ class _Inspector(ast.NodeVisitor):
         if name not in _CALLABLE:
             self._refuse(node.func, suggestion(name, sorted(_CALLABLE)) + " ")
         self.stateful |= name in _STATEFUL
+        # Formulaic pastes the text of such a call into a string of code.
+        if name in _STATEFUL and {'"', "\\"} & set(ast.unparse(node)):
+            self._refuse(node, "Its text has a quotation mark or a backslash. ")
         if name == "C" and node.args and isinstance(node.args[0], ast.Name):
             self.categorical.add(self._aliases.get(node.args[0].id, node.args[0].id))
         for argument in [*node.args, *node.keywords]:

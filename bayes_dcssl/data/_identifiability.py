@@ -9,6 +9,7 @@ from bayes_dcssl.data._outcome import Outcome
 from bayes_dcssl.data._table import refuse
 
 _HEAVY_TIES = 0.04
+_OLDEST = 120
 
 
 def is_informative(outcome: Outcome) -> bool:
@@ -32,7 +33,7 @@ def check_events(outcome: Outcome) -> None:
 
 
 def warn_of_ties(outcome: Outcome) -> None:
-    """Warn if the typical onset shares its time with more than 4% of those at risk.
+    """Warn if the typical onset is tied with over 4% of those at risk, or if times look like years.
 
     Breslow's treatment of ties shrinks β by about half of that share.
     """
@@ -41,7 +42,7 @@ def warn_of_ties(outcome: Outcome) -> None:
         return
     lowers = np.sort(outcome.lower)
     share = counts @ ((counts - 1) / (len(lowers) - np.searchsorted(lowers, times))) / counts.sum()
-    if share > _HEAVY_TIES:
+    if share > _HEAVY_TIES or (times[-1] <= _OLDEST and (times % 1 == 0).all()):
         warn(
             f"Heavy ties: {counts.sum():,} exact onsets fall on {len(times):,} distinct times, "
             "which biases coefficients toward zero. If times were rounded, as to whole years, "

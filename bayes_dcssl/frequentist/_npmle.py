@@ -48,13 +48,17 @@ class StepFit(Fit):
 
     @property
     def baseline(self) -> pd.DataFrame:
-        """The ``jump`` and ``cumulative`` value of Λ by time, for covariates that are all zero."""
+        """The ``jump`` and ``cumulative`` value of Λ by time, for covariates that are all zero.
+
+        ``log_cumulative`` stays finite where zero is so far from the data that these overflow.
+        """
         curve = self._curve
         with np.errstate(over="ignore", divide="ignore"):
             log_cumulative = curve.h - curve.centre @ self._coef
             share = -np.expm1(-np.diff(curve.h, prepend=-np.inf))
             columns = {"jump": log_cumulative + np.log(share), "cumulative": log_cumulative}
             table = np.exp(pd.DataFrame(columns, pd.Index(curve.times, name="time")))
+        table["log_cumulative"] = log_cumulative
         if curve.infinite_from < np.inf:
             table.loc[curve.infinite_from] = np.inf
         return table

@@ -45,12 +45,17 @@ def check_sampling(sample: Sample) -> float:
     statistic = gap @ np.linalg.pinv(covariance, rtol=1e-10, hermitian=True) @ gap
     rank = max(1, np.linalg.matrix_rank(covariance, rtol=1e-10, hermitian=True))
     p_value = float(special.chdtrc(rank, statistic))
-    if p_value < _CLEARLY and records.probability is None:
-        worst = names[np.argmax(gap**2 / np.diag(covariance))]
+    if p_value < _CLEARLY:
+        worst = names[np.argmax(gap**2 / np.diag(covariance).clip(min=1e-300))]
+        advice = (
+            "If charts were chosen with known probabilities, give that column to Cohort as "
+            "label_probability=."
+            if records.probability is None
+            else "That is after weighting, so check the label_probability column."
+        )
         warn(
             f"The labeled rows do not look like a random sample of the cohort (p = {p_value:.1g}); "
-            f"they differ most in {worst}. The estimates may be biased. If charts were chosen "
-            "with known probabilities, give that column to Cohort as label_probability=.",
+            f"they differ most in {worst}. The estimates may be biased. {advice}",
             DataWarning,
         )
     return p_value

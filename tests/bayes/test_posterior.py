@@ -75,6 +75,13 @@ def test_the_same_shape_is_not_compiled_again_and_the_seed_decides(fit, paper, m
     assert dc.fit_bayes(paper, FORMULA, 1, seed=1).coef.equals(fit.coef)
 
 
+def test_no_covariates(paper):
+    fit, npmle = dc.fit_bayes(paper, "1", seed=1, chains=2), dc.fit_npmle(paper, "1")
+    assert_allclose(*(f.predict_risk(NEW, [1, 3]).astype(float) for f in (fit, npmle)), atol=0.02)
+    assert fit.summary().empty
+    assert "Without covariates" in fit.check(replicates=200).verdict
+
+
 def test_onsets_at_time_zero(paper):
     rows = paper.frame.assign(time=lambda d: (d.time - 0.5).clip(lower=0))
     cohort = dc.Cohort(

@@ -94,6 +94,7 @@ def test_a_supervised_fit_ignores_what_is_wrong_with_unlabeled_rows(rows):
         ({}, "I(z1.__class__)", "do not allow"),
         ({}, "I(__import__('os').getpid() + z1)", "do not allow"),
         ({}, "{[x for x in z1]}", "do not allow"),
+        ({}, """center(z1 + ('a"' == ''))""", "do not allow"),
         ({}, "np.load('x')", "do not allow"),
         (
             {

@@ -17,7 +17,8 @@ BOUNDS = dc.Interval("lo", "hi")
 
 
 def test_rotterdam_matches_coxph():
-    # coxph(Surv(rtime, recur) ~ age + grade + log1p(nodes) + hormon, ties = "breslow", robust = TRUE)
+    # coxph(Surv(rtime, recur) ~ age + grade + log1p(nodes) + hormon,
+    #       ties = "breslow", robust = TRUE)
     fit = dc.fit_npmle(rotterdam(), ROTTERDAM_FORMULA)
     model_se = [0.002105303, 0.063871287, 0.026950036, 0.083785138]
     assert_allclose(fit.coef, [-0.005288822, 0.421304772, 0.601069702, -0.293229541], atol=1e-6)
@@ -45,6 +46,12 @@ def test_heavy_ties_match_breslow_and_warn(paper):
         fit = dc.fit_npmle(dc.Cohort(rows, ("time", "status")), FORMULA)
     peer = PHReg(rows["time"], rows[["z1", "z2"]], rows["status"] == "exact", ties="breslow").fit()
     assert_allclose([fit.coef, fit.model_se], [peer.params, peer.bse], atol=1e-7)
+
+
+def test_ages_in_whole_years_warn_even_when_onsets_are_rare(ehr):
+    rows = ehr.frame.round({"onset_age": 0})
+    with pytest.warns(dc.DataWarning, match="whole years"):
+        dc.fit_npmle(dc.Cohort(rows, ("onset_age", "onset_status")), "sex")
 
 
 def test_whole_years_as_intervals_remove_the_bias_of_ties():

@@ -211,6 +211,8 @@ def test_oversampled_charts_are_noticed_and_weights_remove_the_bias():
     assert ((plain["SL"].coef - full.truth) / plain["SL"].se).abs().max() > 5
     for name in weighted:
         assert ((weighted[name].coef - full.truth) / weighted[name].se).abs().max() < 3
+    with pytest.warns(dc.DataWarning, match="after weighting"):
+        dc.fit_ssl(dc.Cohort(frame.assign(p=0.2), *columns, label_probability="p"), full.formula)
     assert plain.random_sample_p < 1e-10 < 1e-3 < weighted.random_sample_p
 
 
