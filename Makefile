@@ -19,12 +19,13 @@ lint: $(VENV)/.installed-dev
 
 notebooks: $(VENV)/.installed-dev
 	$(BIN)/python notebooks/run.py --write
+	$(BIN)/bayes-dcssl demo > /dev/null && cp demo-output/ehr.png docs/
 
 check-notebooks: $(VENV)/.installed-dev
 	$(BIN)/python notebooks/run.py
 
 study: $(VENV)/.installed
-	for name in paper_table learned risk chart_review rotterdam calibration checks; do \
+	for name in paper_table ehr learned chart_review rotterdam calibration checks; do \
 		$(BIN)/python -m benchmarks.$$name $(ARGS) || exit 1; done
 
 bench: $(VENV)/.installed $(PEERS)/.installed

@@ -57,22 +57,28 @@ def without_groups(cohort: Any) -> dict[str, Any]:
     }
 
 
-def with_groups(cohort: Any) -> dict[str, Any]:
-    fit = partial(dc.fit_bayes, cohort, f"{cohort.formula} + (1 | site)", **SAMPLER)
-    return {"hierarchical": fit(), "hierarchical, semi-supervised": fit(semi_supervised=True)}
+def with_groups(cohort: Any, semi_supervised: bool) -> dict[str, Any]:
+    formula = f"{cohort.formula} + (1 | site)"
+    fit = dc.fit_bayes(cohort, formula, semi_supervised=semi_supervised, **SAMPLER)
+    return {"hierarchical" + ", semi-supervised" * semi_supervised: fit}
 
 
 def coverage(count: int, quick: bool) -> None:
+    sites = partial(dc.simulate, "ehr", n_unlabeled=20_000, site_sd=0.5)
     studies = [
-        dc.run_study(partial(dc.simulate, "ehr"), without_groups, count, n_jobs=-1),
-        dc.run_study(partial(dc.simulate, "ehr", site_sd=0.5), with_groups, count, n_jobs=-1),
+        dc.run_study(design, estimator, replications, n_jobs=-1)
+        for design, estimator, replications in [
+            (partial(dc.simulate, "ehr"), without_groups, count),
+            (sites, partial(with_groups, semi_supervised=False), count),
+            (sites, partial(with_groups, semi_supervised=True), max(2, count // 3)),
+        ]
     ]
     rows = [
         {
             "method": method,
             "mean width": joined(each["width"], 4),
             "coverage": joined(each["cp"], 1),
-            "failed": len(study.failures),
+            "data sets (failed)": f"{study.replications} ({len(study.failures)})",
         }
         for study in studies
         for method, each in study.summary().groupby("method", sort=False)
@@ -84,7 +90,7 @@ def coverage(count: int, quick: bool) -> None:
     publish(
         "coverage",
         markdown(rows),
-        f"{count} data sets; a coverage has a Monte Carlo error of "
+        f"Over {count} data sets a coverage has a Monte Carlo error of "
         f"{100 * np.sqrt(0.95 * 0.05 / count):.1f}. The semi-supervised posterior's mean is within "
         f"0.25 SE of the learned estimate in {(gap <= 0.25).mean():.1%} of cases (median "
         f"{gap.median():.2f} SE), and its SD within 10% of that SE in {(spread <= 0.1).mean():.1%} "
@@ -121,6 +127,6 @@ def groups(count: int, quick: bool) -> None:
 
 if __name__ == "__main__":
     args = options(__doc__)
-    simulation_based_calibration(4 if args.quick else 400, args.quick)
+    simulation_based_calibration(4 if args.quick else 300, args.quick)
     groups(1 if args.quick else 2, args.quick)
     coverage(2 if args.quick else 300, args.quick)

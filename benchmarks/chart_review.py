@@ -83,5 +83,5 @@ def planning(replications: int, quick: bool) -> None:
 
 if __name__ == "__main__":
     args = options(__doc__)
-    weighting(4 if args.quick else 600, args.quick)
+    weighting(4 if args.quick else 500, args.quick)
     planning(4 if args.quick else 1000, args.quick)

@@ -32,7 +32,7 @@ def is_flagged(true_r: float, fitted_r: float, misrecorded: float, beta: tuple, 
 
 def main() -> None:
     args, rows = options(__doc__), []
-    count = 2 if args.quick else 50
+    count = 2 if args.quick else 30
     for name, scenario in SCENARIOS:
         flagged = sum(Parallel(-1)(delayed(is_flagged)(*scenario, seed) for seed in range(count)))
         rows.append({"data and model": name, "β": scenario[3], "flagged": f"{flagged} of {count}"})

@@ -1,4 +1,4 @@
-"""Width and coverage of predicted risks on the "ehr" design."""
+"""Coefficients and predicted risks on the "ehr" design."""
 
 import numpy as np
 import pandas as pd
@@ -19,8 +19,8 @@ def true_risk(time: float, since: float | None) -> np.ndarray:
     return -np.expm1(-((time / 78) ** 6 - ((since or 0) / 78) ** 6) * np.exp(eta.to_numpy()))
 
 
-def replicate(seed: int) -> np.ndarray:
-    """Widths and coverage, by method, question and patient."""
+def replicate(seed: int) -> tuple[np.ndarray, np.ndarray]:
+    """Errors and SEs by method and term; widths and coverage by method, question and patient."""
     cohort = dc.simulate("ehr", seed=seed)
     fit, out = dc.fit_ssl(cohort, cohort.formula), []
     for method in ("SL", "learned"):
@@ -32,13 +32,37 @@ def replicate(seed: int) -> np.ndarray:
             out.append(
                 [risk["upper"] - risk["lower"], (risk["lower"] <= truth) & (truth <= risk["upper"])]
             )
-    return np.array(out, dtype=float).reshape(2, len(QUESTIONS), 2, -1)
+    errors = [[fit[m].coef - cohort.truth, fit[m].se] for m in ("SL", "SSL3", "learned")]
+    return np.array(errors), np.array(out, dtype=float).reshape(2, len(QUESTIONS), 2, -1)
+
+
+def coefficient_table(results: np.ndarray) -> tuple[str, str]:
+    errors, ses = results[:, :, 0], results[:, :, 1]
+    spread, covered = errors.std(axis=0), 100 * np.mean(abs(errors) < 1.959964 * ses, axis=0)
+    rows = [
+        {
+            "estimator": method,
+            "SL's SD over this one's": joined(spread[0] / spread[i], 2),
+            "coverage": joined(covered[i], 1),
+        }
+        for i, method in enumerate(["SL", "SSL3", "learned"])
+    ]
+    resampled = errors[np.random.default_rng(0).integers(len(errors), size=(500, len(errors)))]
+    ratios = (resampled[:, :, 2].var(axis=1) / resampled[:, :, 1].var(axis=1)).mean(axis=1)
+    return markdown(rows), (
+        f"The learned estimator's variance is {np.mean((spread[2] / spread[1]) ** 2):.3f} ± "
+        f"{ratios.std():.3f} of SSL3's, averaged over terms, in {len(errors):,} replications."
+    )
 
 
 def main() -> None:
     args = options(__doc__)
     replications = 4 if args.quick else 1000
-    plain, learned = np.mean(Parallel(-1)(map(delayed(replicate), range(replications))), axis=0)
+    coefficients, risks = zip(
+        *Parallel(-1)(map(delayed(replicate), range(replications))), strict=True
+    )
+    publish("ehr", *coefficient_table(np.array(coefficients)), quick=args.quick)
+    plain, learned = np.mean(risks, axis=0)
     rows = [
         {
             "risk": question,

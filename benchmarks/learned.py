@@ -7,8 +7,11 @@ from benchmarks._common import joined, markdown, options, publish
 
 TEN = (0.5, -0.3, 0.2, 0, 0, 0.3, -0.2, 0, 0.1, 0)
 SCENARIOS = {
-    '"ehr"': ({"design": "ehr"}, (), 2000),
-    '"ehr", with the code count': ({"design": "ehr"}, ("code_count",), 400),
+    '"ehr" with 20,000 unlabeled, and the code count as auxiliary': (
+        {"design": "ehr", "n_unlabeled": 20_000},
+        ("code_count",),
+        1000,
+    ),
     "pure-noise surrogate, n = 200": ({"error_correlation": 0}, (), 2000),
     "10 covariates, 3 surrogates, n = 300": (
         {"n_labeled": 300, "beta": TEN, "n_surrogates": 3},

@@ -47,7 +47,7 @@ def main() -> None:
     args = options(__doc__)
     logging.getLogger("pymc").setLevel(logging.ERROR)
     ours, theirs = [], []
-    for seed in range(2 if args.quick else 6):
+    for seed in range(2 if args.quick else 4):
         cohort = dc.simulate("ehr", n_unlabeled=0, seed=seed)
         start = time.perf_counter()
         fit = dc.fit_bayes(cohort, cohort.formula, seed=seed)

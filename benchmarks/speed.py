@@ -105,7 +105,10 @@ def main() -> None:
     for r in (0, 1):
         cohort = labeled(n, r=r)
         ours = seconds(partial(dc.fit_npmle, cohort, cohort.formula, r))
-        theirs = {peer: peer_seconds(peer, python, right_censored(cohort), 3) for peer in PEERS}
+        theirs = {
+            peer: peer_seconds(peer, python, right_censored(cohort), 5 if peer == "coxph" else 1)
+            for peer in PEERS
+        }
         record(
             f"`fit_npmle`, {n:,} rows, r = {r}", ours, *(beside(ours, theirs[p], p) for p in PEERS)
         )
@@ -133,7 +136,7 @@ def main() -> None:
         for peer in PEERS:
             reach = list(sizes)[: 4 if peer == "coxph" else 3]
             curve = {
-                s: peer_seconds(peer, python, right_censored(labeled(s)), 3 if s < n else 1)
+                s: peer_seconds(peer, python, right_censored(labeled(s)), 3 if s < reach[-1] else 1)
                 for s in reach
             }
             if not np.isnan(curve[n]):
