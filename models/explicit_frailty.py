@@ -3,6 +3,7 @@
 Change the frailty's distribution, or share it within families, to leave the transformation family.
 """
 
+import arviz as az
 import pymc as pm
 
 import bayes_dcssl as dc
@@ -22,4 +23,4 @@ def build(cohort: dc.Cohort, formula: str, r: float) -> pm.Model:
 if __name__ == "__main__":
     synthetic = dc.simulate("paper", 300, 0, r=0.5, seed=1)
     idata = sample(build(synthetic, "z1 + z2", r=0.5), seed=1)
-    print(pm.stats.summary(idata, var_names=["beta"]))
+    print(az.summary(idata, var_names=["beta"]))

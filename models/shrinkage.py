@@ -1,5 +1,6 @@
 """Many covariates, most of them idle: a regularised horseshoe prior."""
 
+import arviz as az
 import pymc as pm
 
 import bayes_dcssl as dc
@@ -23,4 +24,4 @@ def build(cohort: dc.Cohort, formula: str, r: float = 0, slab: float = 1.0) -> p
 if __name__ == "__main__":
     synthetic = dc.simulate("paper", 300, 0, beta=[0.6, -0.5] + [0] * 18, seed=1)
     idata = sample(build(synthetic, synthetic.formula), seed=1, target_accept=0.99)
-    print(pm.stats.summary(idata, var_names=["beta"]))
+    print(az.summary(idata, var_names=["beta"]))

@@ -1,5 +1,6 @@
 """A baseline risk of its own for each site. ``"... + (1 | site)"`` builds the same model."""
 
+import arviz as az
 import pymc as pm
 
 import bayes_dcssl as dc
@@ -32,4 +33,4 @@ def build(cohort: dc.Cohort, formula: str, r: float = 0, semi_supervised: bool =
 if __name__ == "__main__":
     synthetic = dc.simulate("ehr", site_sd=0.5, seed=1)
     idata = sample(build(synthetic, "age + sex + race", semi_supervised=True), seed=1)
-    print(pm.stats.summary(idata, var_names=["beta", "site_sd"]))
+    print(az.summary(idata, var_names=["beta", "site_sd"]))

@@ -1,5 +1,6 @@
 """A covariate whose effect is an unknown smooth curve: a B-spline with a random-walk prior."""
 
+import arviz as az
 import formulaic
 import numpy as np
 import pymc as pm
@@ -27,4 +28,4 @@ def build(cohort: dc.Cohort, formula: str, column: str, r: float = 0, df: int = 
 if __name__ == "__main__":
     synthetic = dc.simulate("paper", 400, 0, seed=1)
     idata = sample(build(synthetic, "z2", column="z1"), seed=1)
-    print(pm.stats.summary(idata, var_names=["beta", "roughness"]))
+    print(az.summary(idata, var_names=["beta", "roughness"]))

@@ -1,5 +1,6 @@
 """A prior on r. The data learn it only from how covariate effects fade over time."""
 
+import arviz as az
 import pymc as pm
 
 import bayes_dcssl as dc
@@ -19,4 +20,4 @@ def build(cohort: dc.Cohort, formula: str) -> pm.Model:
 if __name__ == "__main__":
     synthetic = dc.simulate("paper", 1000, 0, r=1, beta=(1.5, -0.9), seed=1)
     idata = sample(build(synthetic, "z1 + z2"), seed=1)
-    print(pm.stats.summary(idata, var_names=["beta", "r"]))
+    print(az.summary(idata, var_names=["beta", "r"]))

@@ -1,5 +1,6 @@
 """An intercept and a slope for each site, correlated. A formula's are independent."""
 
+import arviz as az
 import pymc as pm
 import pytensor.tensor as pt
 
@@ -29,4 +30,4 @@ def build(cohort: dc.Cohort, formula: str, varying: str, r: float = 0) -> pm.Mod
 if __name__ == "__main__":
     synthetic = dc.simulate("ehr", n_unlabeled=0, site_sd=0.5, seed=1)
     idata = sample(build(synthetic, "age + sex + race", varying="sex[T.male]"), seed=1)
-    print(pm.stats.summary(idata, var_names=["beta", "level_sd", "slope_sd", "correlation"]))
+    print(az.summary(idata, var_names=["beta", "level_sd", "slope_sd", "correlation"]))
