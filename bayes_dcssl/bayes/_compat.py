@@ -17,6 +17,7 @@ def quiet_backend() -> Iterator[None]:
         warnings.filterwarnings("ignore", "PyTensor could not link to a BLAS")
         warnings.filterwarnings("ignore", r"\s*ArviZ is undergoing a major refactor")
         warnings.filterwarnings("ignore", r".*np.dot\(\) is faster on contiguous arrays")
+        warnings.filterwarnings("ignore", ".*Cannot cache compiled function")
         yield
 
 

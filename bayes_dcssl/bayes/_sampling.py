@@ -118,7 +118,7 @@ def _diagnose(trace: Trace, names: list[str]) -> bool:
             "target_accept, or tighten the priors."
         )
     mixing = {name: trace.mixing(name) for name in names}
-    if bad := [name for name, (r_hat, _) in mixing.items() if (r_hat > _WORST_R_HAT).any()]:
+    if bad := [name for name, (r_hat, _) in mixing.items() if not (r_hat <= _WORST_R_HAT).all()]:
         problems.append(
             f"R-hat is above {_WORST_R_HAT} for {listing(bad)}: the chains disagree. Raise tune "
             "and draws."

@@ -56,7 +56,7 @@ def test_arviz_output(fit):
     assert beta.dims == ("chain", "draw", "term")
     assert list(az.summary(fit.idata, var_names=["beta"]).index) == ["beta[z1]", "beta[z2]"]
     assert_allclose(fit.summary(0.8)["lower"], beta.quantile(0.1, ("chain", "draw")))
-    few = fit.idata.isel(draw=[5])
+    few = fit.idata.isel(draw=slice(5))
     ours = few.log_likelihood["onset"].to_numpy()
     options = {
         "extend_inferencedata": False,
@@ -125,6 +125,7 @@ def strong():
 
 
 @pytest.mark.filterwarnings("ignore:Estimated shape parameter")  # ArviZ, about the wrong models
+@pytest.mark.filterwarnings("ignore:The inplace keyword")  # inside ArviZ 0.23
 def test_loo_chooses_r_and_the_check_rejects_a_wrong_one(strong):
     fits = {
         f"r={r}": dc.fit_bayes(strong, FORMULA, r, seed=1, chains=2, draws=500) for r in (0, 1, 6)
