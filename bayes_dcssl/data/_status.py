@@ -1,5 +1,6 @@
 """Turning a status column, in any of its usual codings, into exact, left and right."""
 
+import re
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -72,8 +73,7 @@ def read_status(
 
 
 def _key(value: Any) -> str:
-    text = plain(value).replace("_", " ").replace("-", " ") if isinstance(value, str) else value
-    return plain(text).removesuffix(".0")
+    return re.sub(r"(?<=[a-z])[-_](?=[a-z])", " ", plain(value)).removesuffix(".0")
 
 
 def _blanks(codes: Mapping[Any, str]) -> frozenset[str]:

@@ -17,6 +17,7 @@ MISSING = frozenset({"", ".", "-", "--", "?", "na", "n/a", "n.a.", "#n/a", "<na>
 MISSING_VALUE = MISSING | {"none", "unknown", "missing", "nat", "\\n", "–", "—"}
 DATE = re.compile(r"\d{1,4}([-/.])(\d{1,2}|[a-z]{3,9})\1\d{2,4}|\d{1,2}[a-z]{3}\d{4}", re.I)
 _DAY_AND_MONTH = re.compile(r"^(\d{1,2})[-/.](\d{1,2})[-/.]\d{4}")
+_DAY, _DAYS_A_YEAR = np.timedelta64(1, "D"), 365.25
 
 
 def plain(text: Any) -> str:
@@ -137,7 +138,7 @@ def dates(column: pd.Series, date_format: str | None) -> Floats:
         "has dates that cannot be read",
         "Write them as 2020-12-31, or pass their format, such as date_format='%d/%m/%Y'.",
     )
-    days = (parsed - pd.Timestamp(0, tz="UTC")) / pd.Timedelta(days=1)
+    days = (parsed - pd.Timestamp(0, tz="UTC")) / _DAY
     return spread(days.to_numpy(dtype=float), codes, np.nan)
 
 
@@ -170,7 +171,7 @@ class Clock:
     def read(self, column: pd.Series, *, open_end: float = np.nan) -> Floats:
         """The times, with NaN for blanks and for the infinity `open_end`."""
         if types.is_timedelta64_dtype(column):
-            times = (column / pd.Timedelta(days=365.25)).to_numpy(dtype=float)
+            times = (column / _DAY).to_numpy(dtype=float) / _DAYS_A_YEAR
         elif holds_dates(column) or (self._date_format and not types.is_numeric_dtype(column)):
             times = self._ages(column)
         else:
@@ -194,4 +195,4 @@ class Clock:
         days = dates(column, self._date_format)
         unplaced = np.isnan(self._start) & ~np.isnan(days)
         refuse(self._origin, unplaced, "is blank", "Fill it in or remove these rows.")
-        return (days - self._start) / 365.25
+        return (days - self._start) / _DAYS_A_YEAR

@@ -147,6 +147,7 @@ def test_ambiguous_dates_need_a_format():
         ({"time": np.nan}, "'time' is blank beside a status.*row 5"),
         ({"status": None}, "'status' is blank beside a time.*row 5"),
         ({"status": "lost"}, "'status'.*row 5.*'lost'.*codes="),
+        ({"status": "-1"}, "'status'.*row 5.*'-1'.*codes="),
         ({"first_visit": 99.0}, "'first_visit' is after 'last_visit' in row 5"),
         ({"last_visit": np.nan}, "'last_visit' is blank in row 5"),
         ({"time": 99.0, "status": "exact"}, "contradict the window in row 5"),
