@@ -1,25 +1,46 @@
-"""Progress on standard error, shown only in a terminal and only once work has run for a while."""
+"""Progress, shown only to someone who is watching, and only once work has run for a while."""
 
 import contextlib
 import sys
 import threading
+import time
 from collections.abc import Callable, Iterator
+from typing import Any
 
 _PATIENCE = 2.0  # seconds
 _display = threading.Lock()  # work within work shows only the outer bar
 
+Advance = Callable[[], None]
+
 
 @contextlib.contextmanager
-def working(description: str, total: int | None = None) -> Iterator[Callable[[], None]]:
+def working(description: str, total: int | None = None) -> Iterator[Advance]:
     """Yield a function to call after each of `total` steps."""
-    if not sys.stderr.isatty() or not _display.acquire(blocking=False):
+    if {"ipykernel", "IPython.display"} <= sys.modules.keys() and total is not None:
+        bar = _in_notebook(description, total)
+    elif sys.stderr.isatty():
+        bar = _in_terminal(description, total)
+    else:
+        bar = None
+    if bar is None or not _display.acquire(blocking=False):
         yield lambda: None
         return
+    try:
+        with bar as advance:
+            yield advance
+    finally:
+        _display.release()
+
+
+@contextlib.contextmanager
+def _in_terminal(description: str, total: int | None) -> Iterator[Advance]:
     from rich.console import Console
     from rich.progress import Progress, TimeElapsedColumn
 
     columns = [*Progress.get_default_columns(), TimeElapsedColumn()]
-    progress = Progress(*columns, console=Console(stderr=True), transient=True)
+    progress = Progress(
+        *columns, console=Console(stderr=True), transient=True, redirect_stdout=False
+    )
     task = progress.add_task(description, total=total)
     timer = threading.Timer(_PATIENCE, progress.start)
     timer.start()
@@ -30,4 +51,25 @@ def working(description: str, total: int | None = None) -> Iterator[Callable[[],
         timer.join()
         if progress.live.is_started:
             progress.stop()
-        _display.release()
+
+
+@contextlib.contextmanager
+def _in_notebook(description: str, total: int) -> Iterator[Advance]:
+    display: Any = sys.modules["IPython.display"].display
+    done, due, handle = 0, time.monotonic() + _PATIENCE, None
+
+    def advance() -> None:
+        nonlocal done, due, handle
+        done += 1
+        if time.monotonic() > due:
+            bar = {"text/html": f'{description} <progress value="{done}" max="{total}"></progress>'}
+            handle = handle or display(bar, raw=True, display_id=True)
+            if handle:
+                handle.update(bar, raw=True)
+            due = time.monotonic() + 0.25
+
+    try:
+        yield advance
+    finally:
+        if handle:
+            handle.update({"text/plain": ""}, raw=True)

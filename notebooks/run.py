@@ -16,7 +16,9 @@ def execute(path):
     NotebookClient(notebook, timeout=900, record_timing=False, resources=resources).execute()
     notebook.metadata = {key: notebook.metadata[key] for key in ["kernelspec"]}
     for cell in notebook.cells:
-        for output in cell.get("outputs", []):
+        for output in list(cell.get("outputs", [])):
+            if output.get("data") == {"text/plain": ""}:  # what a finished progress bar leaves
+                cell.outputs.remove(output)
             if output.get("name") == "stderr":
                 sys.exit(f"{path.name} wrote to standard error:\n{output.text}")
     return notebook
