@@ -82,19 +82,22 @@ def spline_baseline(
     knots : int
         The number of interior knots.
     priors : mapping, optional
-        For ``intercept`` (default Normal(0, 5)) and ``slopes`` (default LogNormal(0, 1)).
+        For ``intercept`` (default Normal(0, 5)), ``slopes`` (default LogNormal(steepness, 1)), and
+        the ``steepness`` of that default (Normal(0, 1)).
     """
     check_count("knots", knots, 0)
-    check_names(priors, ["intercept", "slopes"])
+    check_names(priors, ["intercept", "steepness", "slopes"])
     basis = SplineBasis.place(model_data._sample.records.outcome, knots)
     pm.modelcontext(None).add_coord("knot", range(basis.size - 1))
     intercept = variable("intercept", chosen(priors, "intercept", pm.Normal.dist(0, 5)))
     if priors and "slopes" in priors:
+        check_names(priors, ["intercept", "slopes"])
         slopes = variable("slopes", priors["slopes"], ("knot",), positive=True)
     else:
-        slopes = variable(
-            "slopes", pm.LogNormal.dist(0, 1), ("knot",), default_transform=_Softplus()
-        )
+        # Independent priors would add up to a firm one on the overall slope, and bias any
+        # coefficient that trades off against it, such as that of age at entry.
+        steepness = variable("steepness", chosen(priors, "steepness", pm.Normal.dist(0, 1)))
+        slopes = pm.LogNormal("slopes", steepness, 1, dims="knot", default_transform=_Softplus())
     return Baseline(basis, pt.concatenate([intercept[None], slopes]))
 
 

@@ -95,5 +95,5 @@ def bayes_sample(cohort: Cohort, formula: str, **options: Any) -> Sample:
 
 _TAKEN = {
     *("chain", "draw", "term", "patient", "bound", "knot", "jump_time", "covariates"),
-    *("beta", "r", "intercept", "slopes", "jumps", "frailty", "onset", "unlabeled"),
+    *("beta", "r", "intercept", "steepness", "slopes", "jumps", "frailty", "onset", "unlabeled"),
 }

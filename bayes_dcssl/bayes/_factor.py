@@ -8,6 +8,7 @@ import pytensor.tensor as pt
 
 from bayes_dcssl._errors import DataError, check_r
 from bayes_dcssl.bayes._baselines import Baseline
+from bayes_dcssl.bayes._basis import SplineBasis
 from bayes_dcssl.bayes._data import bayes_sample
 from bayes_dcssl.bayes._priors import data
 from bayes_dcssl.data._cohort import Cohort
@@ -52,7 +53,8 @@ def add_factor(sample: Sample, beta: Any, r: float, baseline: Baseline | None) -
     theta = pt.as_tensor(beta)
     if theta.ndim != 1 or theta.type.shape[0] not in (None, len(sample.terms)):
         raise DataError(f"beta must have one entry for each of the terms {sample.terms}.")
-    evidence = unlabeled_evidence(sample, r, with_baseline=baseline is not None)
+    smooth = baseline is not None and isinstance(baseline._basis, SplineBasis)
+    evidence = unlabeled_evidence(sample, r, with_baseline=baseline is not None, smooth=smooth)
     if baseline is not None and evidence.contrasts.size:
         h = baseline.log_cumulative(evidence.times)
         theta = pt.concatenate([theta, data(evidence.contrasts.T) @ h])

@@ -44,7 +44,7 @@ def fit_bayes(
         Let the whole cohort's surrogates tighten the posterior.
     priors : mapping, optional
         Distributions made with ``.dist()``, for any of ``beta``, a single term, ``intercept``,
-        ``slopes``, ``jumps``, ``r`` and ``<group>_sd``.
+        ``slopes``, ``steepness``, ``jumps``, ``r`` and ``<group>_sd``.
     seed : int, optional
     frailty : bool
         Write the gamma frailties out as latent variables, rather than integrating them out.

@@ -22,7 +22,7 @@ from bayes_dcssl.data._sample import Sample
 
 Priors = Mapping[str, Any] | str | None
 
-_BASELINE_PRIORS = {"spline": ["intercept", "slopes"], "jumps": ["jumps"]}
+_BASELINE_PRIORS = {"spline": ["intercept", "steepness", "slopes"], "jumps": ["jumps"]}
 
 
 @dataclass(frozen=True)

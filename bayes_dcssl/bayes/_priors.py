@@ -25,7 +25,6 @@ def variable(
     *,
     positive: bool = False,
     scale: Floats | None = None,
-    **options: Any,
 ) -> Any:
     """Add `prior`, an unnamed distribution, to the current model, broadcast to `dims`.
 
@@ -50,7 +49,7 @@ def variable(
             "Give one value for all its entries, or one for each."
         )
     rv = change_dist_size(prior, shape[: len(shape) - prior.owner.op.ndim_supp])
-    rv = model.register_rv(rv, name, dims=dims or None, **options)
+    rv = model.register_rv(rv, name, dims=dims or None)
     transform = model.rvs_to_transforms[rv]
     if positive and transform is None:
         raise DataError(

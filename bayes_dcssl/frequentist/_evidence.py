@@ -51,7 +51,7 @@ def gaussian_factor(shift: Floats, before: Floats, after: Floats) -> tuple[Float
     return slope, (directions * (1 / ratios - 1)) @ directions.T
 
 
-def unlabeled_evidence(sample: Sample, r: float, *, with_baseline: bool) -> Evidence:
+def unlabeled_evidence(sample: Sample, r: float, *, with_baseline: bool, smooth: bool) -> Evidence:
     """The learned control's evidence about β, adjusted for any groups, and about the baseline."""
     wide, p = CohortWide(sample, r), len(sample.terms)
     check_sampling(sample)
@@ -71,12 +71,17 @@ def unlabeled_evidence(sample: Sample, r: float, *, with_baseline: bool) -> Evid
     chosen = np.eye(width + k)[:, [*range(p), *range(width, width + k)]]
     chosen[p:width, p:] = -solution.centre[p:, None]
     target = solution.response(contrasts) @ chosen
-    estimate = np.concatenate([solution.coef, solution.h @ contrasts]) @ chosen
+    # A smooth baseline passes through the middle of each of the NPMLE's steps.
+    h = solution.h - smooth * np.diff(solution.h, prepend=solution.h[0]) / 2
+    estimate = np.concatenate([solution.coef, h @ contrasts]) @ chosen
 
-    kept = p + k * with_baseline
+    # Only the baseline's level enters: in its shape the NPMLE and a spline differ by more than
+    # the factor's precision would forgive.
+    kept = p + with_baseline
+    level = linalg.block_diag(np.eye(p), np.full((k, 1), 1 / k))[:, :kept]
     slope, precision = np.zeros(kept), np.zeros((kept, kept))
     if wide.has_unlabeled:
-        response = target @ np.eye(p + k)[:, :kept]
+        response = target @ level
         result = wide.learn(solution, target, design).augment(response)
         # The groups' own draw from the population is error that no surrogate can remove.
         from_groups = (response.to_beta.T * prior) @ response.to_beta
@@ -88,7 +93,7 @@ def unlabeled_evidence(sample: Sample, r: float, *, with_baseline: bool) -> Evid
             whiten.T @ (result.covariance + from_groups) @ whiten,
         )
         slope, precision = whiten @ slope, whiten @ precision @ whiten.T
-    return Evidence(estimate[:kept], slope, precision, solution.times, contrasts[:, : kept - p])
+    return Evidence(estimate @ level, slope, precision, solution.times, contrasts @ level[p:, p:])
 
 
 def _fit_with_groups(sample: Sample, r: float) -> tuple[Floats, Solution, Floats]:
