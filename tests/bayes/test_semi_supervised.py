@@ -25,7 +25,7 @@ def test_the_factor_is_the_conditional_density_of_the_controls():
 def test_it_matches_the_learned_estimator(ehr):
     ssl, fit = (
         dc.fit_ssl(ehr, ehr.formula),
-        dc.fit_bayes(ehr, ehr.formula, semi_supervised=True, seed=1),
+        dc.fit_bayes(ehr, ehr.formula, semi_supervised=True, seed=1, draws=3000),
     )
     assert_allclose((fit.coef - ssl.coef) / ssl.se, 0, atol=0.25)
     assert_allclose(fit.se, ssl.se, rtol=0.1)
