@@ -3,25 +3,25 @@
 from typing import TYPE_CHECKING
 
 from bayes_dcssl import bayes
-from bayes_dcssl._errors import ConvergenceWarning, DataError, DataWarning
-from bayes_dcssl._lazy import lazy_names
+from bayes_dcssl._support._errors import ConvergenceWarning, DataError, DataWarning
+from bayes_dcssl._support._lazy import lazy_names
 from bayes_dcssl._version import __version__
 from bayes_dcssl.data._cohort import Cohort
 from bayes_dcssl.data._events import Interval
-from bayes_dcssl.data._files import read_cohort
 from bayes_dcssl.data._simulate import simulate
-from bayes_dcssl.frequentist._npmle import fit_npmle
-from bayes_dcssl.frequentist._ssl import fit_ssl
-from bayes_dcssl.frequentist._working import WorkingModel, WorkingRows
+from bayes_dcssl.data.files._read import read_cohort
+from bayes_dcssl.frequentist._semi_supervised import fit_ssl
+from bayes_dcssl.frequentist._supervised import fit_npmle
+from bayes_dcssl.frequentist.working._protocol import WorkingModel, WorkingRows
 from bayes_dcssl.report._compare import compare
 from bayes_dcssl.report._load import load
 from bayes_dcssl.report._plots import plot_comparison, plot_risk
 from bayes_dcssl.report._study import run_study
 
 if TYPE_CHECKING:
-    from bayes_dcssl.bayes._fit import fit_bayes
-    from bayes_dcssl.bayes._map import fit_map
-    from bayes_dcssl.bayes._model import build_model
+    from bayes_dcssl.bayes._fit_bayes import fit_bayes
+    from bayes_dcssl.bayes._fit_map import fit_map
+    from bayes_dcssl.bayes.model._build import build_model
 
 __all__ = [
     "Cohort",
@@ -48,7 +48,12 @@ __all__ = [
 ]
 
 __getattr__ = lazy_names(
-    __name__, {"build_model": ".bayes._model", "fit_bayes": ".bayes._fit", "fit_map": ".bayes._map"}
+    __name__,
+    {
+        "build_model": ".bayes.model._build",
+        "fit_bayes": ".bayes._fit_bayes",
+        "fit_map": ".bayes._fit_map",
+    },
 )
 
 

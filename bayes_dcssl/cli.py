@@ -12,12 +12,12 @@ import typer
 from typer import Argument, Option
 
 import bayes_dcssl as dc
-from bayes_dcssl._display import Page, printable
-from bayes_dcssl._errors import check_level
-from bayes_dcssl._progress import working
+from bayes_dcssl._support._display import Page, printable
+from bayes_dcssl._support._errors import check_level
+from bayes_dcssl._support._progress import working
 from bayes_dcssl.data._events import Event
-from bayes_dcssl.data._files import read_table
 from bayes_dcssl.data._table import find
+from bayes_dcssl.data.files._read import read_table
 from bayes_dcssl.report._demo import ROTTERDAM_FORMULA, rotterdam
 from bayes_dcssl.report._export import csv_text, write_csv, write_plot
 

@@ -16,7 +16,7 @@ from benchmarks._common import hardware, markdown, options, publish
 
 SET_UP = """
 import time, nutpie, bayes_dcssl as dc
-from bayes_dcssl.bayes._density import Density
+from bayes_dcssl.bayes.sampler._density import Density
 cohort = dc.simulate("ehr", n_unlabeled=0, seed=0)
 for _ in range({repeats}):
     model, start = dc.build_model(cohort, cohort.formula), time.perf_counter()

@@ -1,8 +1,10 @@
 """Ways to reshape the paper design's table, and a likelihood written the slow, plain way."""
 
 import numpy as np
+from numpy.testing import assert_allclose
 
 import bayes_dcssl as dc
+from bayes_dcssl.data._outcome import Outcome
 
 COLUMNS = {
     "outcome": ("time", "status"),
@@ -48,3 +50,20 @@ def bounds_of(frame):
     frame = frame[frame["status"].notna()]
     time, status = frame["time"].to_numpy(), frame["status"].to_numpy()
     return np.where(status == "left", -np.inf, time), np.where(status == "right", np.inf, time)
+
+
+def assert_near(fit, npmle):
+    assert_allclose((fit.coef - npmle.coef) / npmle.model_se, 0, atol=0.2)
+    assert_allclose(fit.se, npmle.model_se, rtol=0.1)
+
+
+def working_rows(frame):
+    time, status = frame["surrogate_time"].to_numpy(), frame["surrogate_status"].to_numpy()
+    surrogate = Outcome(
+        np.where(status == "left", -np.inf, time), np.where(status == "right", np.inf, time)
+    )
+    visits = frame["first_visit"].to_numpy(), frame["last_visit"].to_numpy()
+    n = len(frame)
+    return dc.WorkingRows(
+        frame[["z1", "z2"]].to_numpy(), surrogate, *visits, np.empty((n, 0)), np.ones(n)
+    )

@@ -23,7 +23,7 @@ print([x for x in ("pymc", "pytensor", "arviz", "numba", "matplotlib") if x in s
 def test_imports_run_one_way():
     root, upward = Path(dc.__file__).parent, []
     for rank, layer in enumerate(LAYERS[:-1]):
-        for path in (root / layer).glob("*.py"):
+        for path in (root / layer).rglob("*.py"):
             for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
                 if isinstance(node, ast.ImportFrom) and node.module.startswith("bayes_dcssl."):
                     upward += [(path.name, node.module)] * (

@@ -2,14 +2,14 @@
 
 from typing import TYPE_CHECKING
 
-from bayes_dcssl._lazy import lazy_names
-from bayes_dcssl.bayes._data import model_data
+from bayes_dcssl._support._lazy import lazy_names
+from bayes_dcssl.bayes.model._inputs import model_data
 
 if TYPE_CHECKING:
-    from bayes_dcssl.bayes._baselines import spline_baseline, step_baseline
-    from bayes_dcssl.bayes._distribution import DoublyCensored
-    from bayes_dcssl.bayes._factor import semi_supervised_factor
-    from bayes_dcssl.bayes._sampling import sample
+    from bayes_dcssl.bayes.model._baselines import spline_baseline, step_baseline
+    from bayes_dcssl.bayes.model._factor import semi_supervised_factor
+    from bayes_dcssl.bayes.model._likelihood import DoublyCensored
+    from bayes_dcssl.bayes.sampler._nuts import sample
 
 __all__ = [
     "DoublyCensored",
@@ -23,10 +23,10 @@ __all__ = [
 __getattr__ = lazy_names(
     __name__,
     {
-        "DoublyCensored": "._distribution",
-        "sample": "._sampling",
-        "semi_supervised_factor": "._factor",
-        "spline_baseline": "._baselines",
-        "step_baseline": "._baselines",
+        "DoublyCensored": ".model._likelihood",
+        "sample": ".sampler._nuts",
+        "semi_supervised_factor": ".model._factor",
+        "spline_baseline": ".model._baselines",
+        "step_baseline": ".model._baselines",
     },
 )

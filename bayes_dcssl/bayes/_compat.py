@@ -7,7 +7,7 @@ import warnings
 from collections.abc import Iterator, Mapping
 from typing import Any
 
-from bayes_dcssl._typing import Floats
+from bayes_dcssl._support._typing import Floats
 
 
 @contextlib.contextmanager

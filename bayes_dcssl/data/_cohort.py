@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayes_dcssl._display import Displayed, Page
-from bayes_dcssl._errors import DataError
-from bayes_dcssl._typing import Floats, Ints
+from bayes_dcssl._support._display import Displayed, Page
+from bayes_dcssl._support._errors import DataError
+from bayes_dcssl._support._typing import Floats, Ints
 from bayes_dcssl.data._events import Event, EventReader, Window
 from bayes_dcssl.data._outcome import Outcome
 from bayes_dcssl.data._table import Clock, as_frame, find, flags, numbers, refuse

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayes_dcssl._errors import DataError, DataWarning, warn
-from bayes_dcssl._typing import Floats, Ints, Mask
+from bayes_dcssl._support._errors import DataError, DataWarning, warn
+from bayes_dcssl._support._typing import Floats, Ints, Mask
 from bayes_dcssl.data._outcome import Outcome
 from bayes_dcssl.data._status import BLANK, EXACT, LEFT, RIGHT, read_status
 from bayes_dcssl.data._table import Clock, find, refuse

@@ -5,7 +5,7 @@ from typing import Self
 
 import numpy as np
 
-from bayes_dcssl._typing import Floats, Ints, Mask
+from bayes_dcssl._support._typing import Floats, Ints, Mask
 
 
 @dataclass(frozen=True, eq=False)

@@ -7,15 +7,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayes_dcssl._errors import DataError, DataWarning, check_choice, listing, warn
-from bayes_dcssl._limits import MAX_GROUPS
-from bayes_dcssl._typing import Floats, Ints, Mask
+from bayes_dcssl._support._errors import DataError, DataWarning, check_choice, listing, warn
+from bayes_dcssl._support._limits import MAX_GROUPS
+from bayes_dcssl._support._typing import Floats, Ints, Mask
 from bayes_dcssl.data._cohort import Records, records_of
-from bayes_dcssl.data._covariates import Covariate, categories, read_covariate
-from bayes_dcssl.data._design import Design, Encoder, Grouping
-from bayes_dcssl.data._formula import parse, split
-from bayes_dcssl.data._identifiability import check_categories, check_columns, check_events
 from bayes_dcssl.data._table import find, locate, refuse
+from bayes_dcssl.data.formula._covariates import Covariate, categories, read_covariate
+from bayes_dcssl.data.formula._design import Design, Encoder, Grouping
+from bayes_dcssl.data.formula._identifiability import check_categories, check_columns, check_events
+from bayes_dcssl.data.formula._parse import parse, split
 
 
 @dataclass(frozen=True, eq=False)

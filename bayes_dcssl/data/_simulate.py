@@ -10,8 +10,8 @@ import numpy as np
 import pandas as pd
 from scipy import optimize, special
 
-from bayes_dcssl._errors import DataError, check_choice, check_count, check_r, suggestion
-from bayes_dcssl._typing import Floats
+from bayes_dcssl._support._errors import DataError, check_choice, check_count, check_r, suggestion
+from bayes_dcssl._support._typing import Floats
 from bayes_dcssl.data._cohort import Cohort
 from bayes_dcssl.data._outcome import Outcome
 from bayes_dcssl.transformation import G, G_inverse

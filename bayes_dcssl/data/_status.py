@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayes_dcssl._errors import DataError, listing
-from bayes_dcssl._typing import Ints, Mask
+from bayes_dcssl._support._errors import DataError, listing
+from bayes_dcssl._support._typing import Ints, Mask
 from bayes_dcssl.data._table import MISSING_VALUE, distinct, plain, refuse, spread
 
 BLANK, EXACT, RIGHT, LEFT = 0, 1, 2, 3

@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 from pandas.api import types
 
-from bayes_dcssl._errors import DataError, listing, suggestion
-from bayes_dcssl._typing import Floats, Ints, Mask
+from bayes_dcssl._support._errors import DataError, listing, suggestion
+from bayes_dcssl._support._typing import Floats, Ints, Mask
 
 MISSING = frozenset({"", ".", "-", "--", "?", "na", "n/a", "n.a.", "#n/a", "<na>", "nan", "null"})
 # Fair names for a category, but in a column of numbers, dates or statuses they mean no value.

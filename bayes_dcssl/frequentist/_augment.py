@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bayes_dcssl._typing import Floats
+from bayes_dcssl._support._typing import Floats
 
 _RANK_TOLERANCE = 1e-10
 

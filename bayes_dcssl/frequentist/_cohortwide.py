@@ -6,19 +6,15 @@ from typing import Any
 
 import numpy as np
 
-from bayes_dcssl._errors import ConvergenceWarning, DataError, warn
-from bayes_dcssl._typing import Floats, Ints
+from bayes_dcssl._support._errors import ConvergenceWarning, DataError, warn
+from bayes_dcssl._support._typing import Floats, Ints
 from bayes_dcssl.data._sample import Sample
 from bayes_dcssl.frequentist._augment import Control
-from bayes_dcssl.frequentist._features import Known
-from bayes_dcssl.frequentist._learned import LearnedControl
-from bayes_dcssl.frequentist._solution import Response, Solution
-from bayes_dcssl.frequentist._working import (
-    TransformationModel,
-    WorkingModel,
-    WorkingRows,
-    coefficients,
-)
+from bayes_dcssl.frequentist.learned._control import LearnedControl
+from bayes_dcssl.frequentist.learned._features import Known
+from bayes_dcssl.frequentist.npmle._solution import Response, Solution
+from bayes_dcssl.frequentist.working._protocol import WorkingModel, WorkingRows
+from bayes_dcssl.frequentist.working._transformation import TransformationModel, coefficients
 
 
 class CohortWide:

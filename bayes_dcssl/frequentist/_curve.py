@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-from bayes_dcssl._typing import Floats, Ints
-from bayes_dcssl.frequentist._solution import Solution
+from bayes_dcssl._support._typing import Floats, Ints
+from bayes_dcssl.frequentist.npmle._solution import Solution
 from bayes_dcssl.transformation import G
 
 _MAX_NODES = 256

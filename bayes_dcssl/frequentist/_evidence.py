@@ -5,15 +5,15 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import linalg, sparse
 
-from bayes_dcssl._errors import DataError, listing
-from bayes_dcssl._limits import MAX_SEMI_SUPERVISED_GROUP_EFFECTS
-from bayes_dcssl._typing import Floats, Ints
+from bayes_dcssl._support._errors import DataError, listing
+from bayes_dcssl._support._limits import MAX_SEMI_SUPERVISED_GROUP_EFFECTS
+from bayes_dcssl._support._typing import Floats, Ints
 from bayes_dcssl.data._sample import Sample
 from bayes_dcssl.frequentist._augment import whitener
 from bayes_dcssl.frequentist._cohortwide import CohortWide
-from bayes_dcssl.frequentist._learned import baseline_summaries
 from bayes_dcssl.frequentist._randomness import check_sampling
-from bayes_dcssl.frequentist._solution import Solution
+from bayes_dcssl.frequentist.learned._control import baseline_summaries
+from bayes_dcssl.frequentist.npmle._solution import Solution
 
 _LEAST_EXACT_TIMES = 30
 _LEAST_SD = 0.05

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bayes_dcssl._typing import Floats
+from bayes_dcssl._support._typing import Floats
 from bayes_dcssl.frequentist._augment import Augmentation
 
 

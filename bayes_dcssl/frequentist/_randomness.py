@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import special
 
-from bayes_dcssl._errors import DataWarning, warn
+from bayes_dcssl._support._errors import DataWarning, warn
 from bayes_dcssl.data._sample import Sample
 
 _CLEARLY = 1e-4

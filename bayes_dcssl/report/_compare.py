@@ -5,9 +5,9 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 import pandas as pd
 
-from bayes_dcssl._errors import DataError
-from bayes_dcssl._fit import Fit
-from bayes_dcssl.frequentist._ssl import SSLFit
+from bayes_dcssl._support._errors import DataError
+from bayes_dcssl.frequentist._semi_supervised import SSLFit
+from bayes_dcssl.results._fit import Fit
 
 _SUPERVISED = ("SL", "NPMLE", "MAP", "Bayes")
 

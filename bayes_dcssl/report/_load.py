@@ -5,18 +5,18 @@ from typing import Any
 
 import pandas as pd
 
-from bayes_dcssl import _archive
-from bayes_dcssl._errors import DataError
-from bayes_dcssl._fit import Fit, Setting
-from bayes_dcssl.bayes._basis import SplineBasis, basis_from_state
-from bayes_dcssl.bayes._mode import MAPFit, Spline
-from bayes_dcssl.bayes._posterior import Patients
-from bayes_dcssl.bayes._result import BayesFit
-from bayes_dcssl.bayes._trace import Trace
+from bayes_dcssl._support._errors import DataError
+from bayes_dcssl.bayes._bayes_result import BayesFit
+from bayes_dcssl.bayes._map_result import MAPFit, Spline
+from bayes_dcssl.bayes.posterior._basis import SplineBasis, basis_from_state
+from bayes_dcssl.bayes.posterior._draws import Patients
+from bayes_dcssl.bayes.posterior._trace import Trace
 from bayes_dcssl.frequentist._curve import Curve
-from bayes_dcssl.frequentist._npmle import NPMLEFit, Ready
 from bayes_dcssl.frequentist._planning import Precision
-from bayes_dcssl.frequentist._ssl import AugmentedFit, SSLFit
+from bayes_dcssl.frequentist._semi_supervised import AugmentedFit, SSLFit
+from bayes_dcssl.frequentist._supervised import NPMLEFit, Ready
+from bayes_dcssl.results import _archive
+from bayes_dcssl.results._fit import Fit, Setting
 
 
 def load(path: _archive.PathLike) -> Any:

@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayes_dcssl._axes import COLOURS, DASHES, MARKERS, axes, literal
-from bayes_dcssl._errors import DataError
-from bayes_dcssl._fit import Fit
+from bayes_dcssl._support._axes import COLOURS, DASHES, MARKERS, axes, literal
+from bayes_dcssl._support._errors import DataError
 from bayes_dcssl.report._compare import compare
+from bayes_dcssl.results._fit import Fit
 
 _MOST_CURVES = 14
 

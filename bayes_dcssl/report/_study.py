@@ -7,8 +7,8 @@ from typing import Any, TypeAlias
 import numpy as np
 import pandas as pd
 
-from bayes_dcssl._display import Displayed, Page
-from bayes_dcssl._errors import (
+from bayes_dcssl._support._display import Displayed, Page
+from bayes_dcssl._support._errors import (
     ConvergenceWarning,
     DataError,
     check_count,
@@ -16,9 +16,9 @@ from bayes_dcssl._errors import (
     listing,
     warn,
 )
-from bayes_dcssl._fit import Fit
-from bayes_dcssl._progress import working
+from bayes_dcssl._support._progress import working
 from bayes_dcssl.report._compare import named_fits
+from bayes_dcssl.results._fit import Fit
 
 _BATCH = 20
 _COLUMNS = ["replication", "method", "term", "estimate", "se", "lower", "upper", "truth"]

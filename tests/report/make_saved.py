@@ -8,7 +8,7 @@ from pathlib import Path
 import pandas as pd
 
 import bayes_dcssl as dc
-from bayes_dcssl._archive import FORMAT_VERSION
+from bayes_dcssl.results._archive import FORMAT_VERSION
 
 NEW = pd.DataFrame({"age": [45, 60], "sex": ["male", "female"], "site": ["S1", "new"]})
 

@@ -9,7 +9,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import bayes_dcssl as dc
-from bayes_dcssl import _archive
+from bayes_dcssl.results import _archive
 from tests.helpers import FORMULA, cohort_of
 from tests.report.make_saved import answers
 

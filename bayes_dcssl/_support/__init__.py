@@ -1,0 +1,1 @@
+"""What every layer uses: errors, display, progress, limits and typing."""

@@ -1,0 +1,25 @@
+"""What all the plots share. Matplotlib is imported only when one is drawn."""
+
+from typing import Any
+
+from bayes_dcssl._support._display import printable
+
+# Okabe and Ito's palette, which colour-blind readers can tell apart. Markers and dashes vary too.
+COLOURS = ["#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#777777"]
+MARKERS = ["o", "s", "^", "D", "v", "P", "X", "*"]
+DASHES = ["-", "--", "-.", ":"]
+
+
+def axes(ax: Any, size: tuple[float, float] = (6.4, 4.0)) -> Any:
+    """`ax`, or new axes of the given size."""
+    if ax is None:
+        from matplotlib import pyplot
+
+        _, ax = pyplot.subplots(figsize=size, layout="constrained")
+    ax.spines[["top", "right"]].set_visible(False)
+    return ax
+
+
+def literal(label: Any) -> str:
+    """A name from the user's data, which Matplotlib must not read as mathematics."""
+    return printable(str(label)).replace("$", r"\$")

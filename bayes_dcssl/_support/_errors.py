@@ -1,0 +1,69 @@
+"""The package's errors and warnings, and the phrases they share."""
+
+import difflib
+import inspect
+import numbers
+import warnings
+from collections.abc import Collection, Iterable
+from itertools import islice
+from pathlib import Path
+from typing import Any
+
+_PACKAGE = str(Path(__file__).parents[1])
+
+
+class DataError(ValueError):
+    """The data, a formula, an argument or a file cannot be used as given."""
+
+
+class ConvergenceWarning(UserWarning):
+    """A fit finished, but its numbers are doubtful."""
+
+
+class DataWarning(UserWarning):
+    """The data were used, but something about them affects how to read the result."""
+
+
+def warn(message: str, category: type[Warning]) -> None:
+    """Warn at the line of the user's code that called into the package."""
+    frame, level = inspect.currentframe(), 1
+    while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)
+
+
+def listing(items: Collection[Any], most: int = 5) -> str:
+    """The first few items, and how many more there are."""
+    shown = ", ".join(repr(x) if isinstance(x, str) else str(x) for x in islice(items, most))
+    return shown if len(items) <= most else f"{shown} and {len(items) - most:,} more"
+
+
+def suggestion(name: Any, known: Iterable[Any]) -> str:
+    """A sentence that offers the nearest known name, or lists them when none is near."""
+    names = [str(x) for x in known]
+    near = difflib.get_close_matches(str(name), names, n=1)
+    return f"Did you mean {near[0]!r}?" if near else f"Choose from {listing(names, 12)}."
+
+
+def check_choice(argument: str, value: Any, choices: Collection[str]) -> None:
+    if not isinstance(value, str) or value not in choices:
+        raise DataError(f"{argument}={value!r} is not known. {suggestion(value, choices)}")
+
+
+def check_count(argument: str, value: Any, least: int) -> None:
+    if not isinstance(value, numbers.Integral) or int(value) < least:
+        raise DataError(f"{argument} must be a whole number of at least {least}, not {value!r}.")
+
+
+def check_level(level: Any) -> None:
+    if not isinstance(level, numbers.Real) or not 0 < float(level) < 1:
+        raise DataError(f"level must lie between 0 and 1, such as 0.95, not {level!r}.")
+
+
+def check_r(r: Any, argument: str = "r") -> float:
+    if not isinstance(r, numbers.Real) or not 0 <= float(r) < float("inf"):
+        raise DataError(
+            f"{argument} must be a finite number that is not negative, not {r!r}. "
+            "Use 0 for proportional hazards or 1 for proportional odds."
+        )
+    return float(r)

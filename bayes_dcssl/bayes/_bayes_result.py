@@ -1,0 +1,196 @@
+"""The posterior as a fit. Summaries, predictions and checks need no PyMC."""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayes_dcssl._support._errors import DataError, check_level
+from bayes_dcssl._support._typing import Floats
+from bayes_dcssl.bayes._compat import arviz
+from bayes_dcssl.bayes.checks._replicates import Check, run_checks
+from bayes_dcssl.bayes.posterior._basis import Basis, SplineBasis, basis_state
+from bayes_dcssl.bayes.posterior._draws import Patients, Posterior
+from bayes_dcssl.bayes.posterior._frailty import draw_latent
+from bayes_dcssl.bayes.posterior._trace import Trace
+from bayes_dcssl.results._fit import Fit, Setting, not_saved
+
+_MOST_POINTWISE = 50_000_000
+_DRAWS_AT_ONCE = 200
+
+
+class BayesFit(Fit):
+    """The posterior. ``coef`` is its mean and ``se`` its standard deviation."""
+
+    _kind = "bayes"
+
+    def __init__(
+        self,
+        setting: Setting,
+        method: str,
+        converged: bool,
+        *,
+        trace: Trace,
+        basis: Basis,
+        centre: Floats,
+        patients: Patients | None,
+        model: Any = None,
+    ) -> None:
+        self._setting, self._trace, self._rows, self._model = setting, trace, patients, model
+        self._posterior = posterior = self._read_posterior(basis, centre)
+        centred = posterior.beta - posterior.beta.mean(axis=0)
+        covariance = centred.T @ centred / (len(centred) - 1)
+        super().__init__(setting, method, posterior.beta.mean(axis=0), covariance, converged)
+
+    @property
+    def model(self) -> Any:
+        """The ``pm.Model`` that was sampled."""
+        if self._model is None:
+            raise DataError("A saved fit does not hold its PyMC model. Remake it with build_model.")
+        return self._model
+
+    @cached_property
+    def idata(self) -> Any:
+        """The draws for ArviZ. The coefficients are ``beta``, with dimension ``term``.
+
+        On the spline baseline it has the pointwise log-likelihood, up to 50 million values.
+        """
+        if self._rows is None:
+            return self._trace.inference_data()
+        outcome = self._rows.outcome
+        groups = {"observed_data": {"onset": np.column_stack([outcome.lower, outcome.upper])}}
+        idata = self._trace.inference_data({"onset": ["patient", "bound"]}, **groups)
+        small = len(self._posterior) * len(outcome) <= _MOST_POINTWISE
+        if small and isinstance(self._posterior.basis, SplineBasis):
+            idata["log_likelihood"] = self._pointwise(1)["log_likelihood"]
+        return idata
+
+    def check(self, *, replicates: int = 500, seed: int | None = 0) -> Check:
+        """Set the observed censoring against cohorts replicated from the posterior.
+
+        Parameters
+        ----------
+        replicates : int
+        seed : int, optional
+        """
+        names = [(g.name, g.levels) for g in self._setting.encoder.groupings]
+        return run_checks(self._posterior, self._patients("check()"), names, replicates, seed)
+
+    def loo(self, **options: Any) -> Any:
+        """Leave-one-out predictive accuracy from ``az.loo``, for ``az.compare``."""
+        if not isinstance(self._posterior.basis, SplineBasis):
+            raise DataError(
+                "Leave-one-out cannot be trusted on the step baseline: nearly every exact time "
+                "has a jump of its own, which no other patient can predict. Fit with "
+                "baseline='spline'."
+            )
+        size = len(self._posterior) * len(self._patients("loo()").outcome)
+        idata = self._pointwise(1 + size // _MOST_POINTWISE)
+        return arviz().loo(idata, **({"pointwise": True} | options))
+
+    def frailty(self, level: float = 0.95, *, seed: int | None = 0) -> pd.DataFrame:
+        """The posterior of each labeled patient's frailty and Poisson count.
+
+        The count runs up to the patient's own time: 1 if exact, 0 if right-censored, and at least
+        1 otherwise. At r = 0 every frailty is 1.
+
+        Returns
+        -------
+        pandas.DataFrame
+            By patient, the mean, ``_sd``, ``_lower`` and ``_upper`` of ``frailty`` and ``count``.
+        """
+        check_level(level)
+        patients, rng = self._patients("frailty()"), np.random.default_rng(seed)
+        outcome = patients.outcome
+        draws = self._posterior.thin(max(200, _MOST_POINTWISE // 10 // len(outcome)))
+        eta = draws.eta(patients.covariates, patients.groups)
+        bounds = [np.exp(draws.u(eta, bound)) for bound in (outcome.lower, outcome.upper)]
+        latent = draw_latent(bounds[0], bounds[1], draws.r[:, None], rng)
+        table = {}
+        for name, values in zip(["frailty", "count"], latent, strict=True):
+            lower, upper = np.quantile(values, [(1 - level) / 2, (1 + level) / 2], axis=0)
+            table[name], table[f"{name}_sd"] = values.mean(axis=0), values.std(axis=0)
+            table[f"{name}_lower"], table[f"{name}_upper"] = lower, upper
+        return pd.DataFrame(table, patients.index)
+
+    def _patients(self, purpose: str) -> Patients:
+        if self._rows is None:
+            raise not_saved(purpose)
+        return self._rows
+
+    def _pointwise(self, step: int) -> Any:
+        """ArviZ data with the log-likelihood of every `step`-th draw."""
+        trace, patients = self._trace, self._patients("loo()")
+        chains, draws = trace.statistics["diverging"].shape
+        kept = np.arange(chains * draws).reshape(chains, draws)[:, ::step]
+        pieces = np.array_split(kept.ravel(), 1 + kept.size // _DRAWS_AT_ONCE)
+        values = np.vstack([self._posterior[piece].log_likelihood(patients) for piece in pieces])
+        thinned = {name: x[:, ::step] for name, x in trace.draws.items()}
+        return Trace(thinned, {}, trace.coords, trace.dims).inference_data(
+            {"onset": ["patient"]}, log_likelihood={"onset": values.reshape(*kept.shape, -1)}
+        )
+
+    def _read_posterior(self, basis: Basis, centre: Floats) -> Posterior:
+        trace, setting = self._trace, self._setting
+        count = trace.statistics["diverging"].size
+        if isinstance(basis, SplineBasis):
+            baseline = np.column_stack([trace.pooled("intercept"), trace.pooled("slopes")])
+        else:
+            baseline = trace.pooled("jumps")
+        effects = []
+        for grouping in setting.encoder.groupings:
+            known, new = (trace.pooled(f"{grouping.name}_{part}") for part in ("effect", "new"))
+            effects.append(np.concatenate([known, new[:, None]], axis=1))
+        return Posterior(
+            basis,
+            centre,
+            trace.pooled("beta") if len(centre) else np.empty((count, 0)),
+            baseline,
+            trace.pooled("r") if setting.r is None else np.full(count, setting.r),
+            effects,
+        )
+
+    def _estimates(self, level: float) -> pd.DataFrame:
+        """The coefficients, then r if it was estimated, the groups' SDs, and the group effects."""
+        rows = {"beta": list(self._terms)} | ({"r": ["r"]} if self.r is None else {})
+        groupings = self._setting.encoder.groupings
+        for g in groupings:
+            rows[f"{g.name}_sd"] = [f"sd({term} | {g.name})" for term in g.terms]
+        for g in groupings:
+            rows[f"{g.name}_effect"] = [f"{t} | {g.name}[{v}]" for v in g.levels for t in g.terms]
+        names = [name for name in rows if rows[name]]
+        count, trace = len(self._posterior), self._trace
+        draws = np.hstack(
+            [np.empty((count, 0)), *(trace.pooled(n).reshape(count, -1) for n in names)]
+        )
+        r_hat, ess = np.hstack([np.empty((2, 0)), *(trace.mixing(name) for name in names)])
+        lower, upper = np.quantile(draws, [(1 - level) / 2, (1 + level) / 2], axis=0)
+        columns = {"estimate": draws.mean(axis=0), "se": draws.std(axis=0, ddof=1)}
+        columns |= {"lower": lower, "upper": upper, "r_hat": r_hat, "ess": ess}
+        return pd.DataFrame(columns, pd.Index([x for n in names for x in rows[n]], name="term"))
+
+    def _brief(self) -> pd.DataFrame:
+        table = super()._brief()
+        return table.iloc[: len(table) - self._n_effects()]
+
+    def _notes(self) -> list[str]:
+        more = [f"summary() also has the {n:,} group effects."] if (n := self._n_effects()) else []
+        return super()._notes() + more
+
+    def _n_effects(self) -> int:
+        return sum(len(g.levels) * len(g.terms) for g in self._setting.encoder.groupings)
+
+    def _risk(self, new: pd.DataFrame, times: Floats, since: Floats, level: float) -> Floats:
+        encoder = self._setting.encoder
+        groups = [grouping.encode(new) for grouping in encoder.groupings]
+        return self._posterior.risk(encoder.design.encode(new), groups, times, since, level)
+
+    def _state(self, include_patients: bool) -> dict[str, Any]:
+        self._estimates(0.95)  # so that the diagnostics are saved, and read the same everywhere
+        return super()._state(include_patients) | {
+            "trace": vars(self._trace if include_patients else self._trace.without_patients()),
+            "basis": basis_state(self._posterior.basis),
+            "centre": self._posterior.centre,
+            "patients": self._patients("include_patients").state() if include_patients else None,
+        }

@@ -1,0 +1,88 @@
+"""Sampling the model that a formula describes."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from bayes_dcssl._support._errors import DataError
+from bayes_dcssl.bayes._bayes_result import BayesFit
+from bayes_dcssl.bayes.model._build import Priors, specify
+from bayes_dcssl.bayes.posterior._draws import Patients
+from bayes_dcssl.bayes.sampler._nuts import run_nuts
+from bayes_dcssl.data._cohort import Cohort
+from bayes_dcssl.results._fit import Setting
+
+
+def fit_bayes(
+    cohort: Cohort,
+    formula: str,
+    r: Any = 0,
+    baseline: str = "spline",
+    semi_supervised: bool = False,
+    priors: Priors = None,
+    seed: int | None = None,
+    *,
+    frailty: bool = False,
+    knots: int = 5,
+    auxiliary: str | Sequence[str] = (),
+    missing: str = "raise",
+    **sampler: Any,
+) -> BayesFit:
+    """Sample the posterior of the transformation model.
+
+    Parameters
+    ----------
+    cohort : Cohort
+    formula : str
+        The covariates, with any group terms: ``"age + (1 + treatment | site)"``.
+    r : float or PyMC distribution
+        A value, or a prior such as ``pm.Gamma.dist(2, 2)``.
+    baseline : {"spline", "jumps"}
+        A monotone spline for log Λ in log t, or the NPMLE's step function.
+    semi_supervised : bool
+        Let the whole cohort's surrogates tighten the posterior.
+    priors : mapping, optional
+        Distributions made with ``.dist()``, for any of ``beta``, a single term, ``intercept``,
+        ``slopes``, ``steepness``, ``jumps``, ``r`` and ``<group>_sd``.
+    seed : int, optional
+    frailty : bool
+        Write the gamma frailties out as latent variables, rather than integrating them out.
+    knots : int
+        The spline's interior knots.
+    auxiliary, missing
+        As in `fit_ssl`.
+    **sampler
+        ``draws=1000``, ``tune=400``, ``chains=4``, ``target_accept``, and anything else that
+        ``nutpie.sample`` takes. Unless it is given, ``target_accept`` is 0.9, and sampling is
+        repeated at 0.99 if a transition diverges.
+
+    Returns
+    -------
+    BayesFit
+    """
+    if isinstance(priors, str) and priors == "flat":
+        raise DataError(
+            "Flat priors can leave the posterior improper, so they serve only fit_map. Leave out "
+            "priors=, or widen one: priors={'beta': pm.Normal.dist(0, 100)}."
+        )
+    spec = specify(
+        cohort, formula, r, baseline, semi_supervised, priors,
+        frailty=frailty, knots=knots, auxiliary=auxiliary, missing=missing,
+    )  # fmt: skip
+    rng = np.random.default_rng(sampler.pop("random_seed", seed))
+    trace, converged = run_nuts(spec.model, rng, **sampler)
+    for grouping in spec.sample.encoder.groupings:
+        name, sd = f"{grouping.name}_new", f"{grouping.name}_sd"
+        trace.draws[name] = trace.draws[sd] * rng.standard_normal(trace.draws[sd].shape)
+        trace.dims[name] = trace.dims[sd]
+    return BayesFit(
+        Setting.of(spec.sample, spec.r),
+        "Bayes" + " SSL" * bool(semi_supervised) + " (jumps)" * (baseline == "jumps"),
+        converged,
+        trace=trace,
+        basis=spec.basis,
+        centre=spec.data.centre,
+        patients=Patients.of(spec.data._sample),
+        model=spec.model,
+    )

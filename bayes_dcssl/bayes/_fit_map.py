@@ -1,0 +1,167 @@
+"""The mode of the PyMC model."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+from scipy import optimize
+
+from bayes_dcssl._support._errors import DataError, check_r, suggestion
+from bayes_dcssl._support._typing import Floats, Mask
+from bayes_dcssl.bayes._compat import quiet_backend
+from bayes_dcssl.bayes._map_result import MAPFit, Spline
+from bayes_dcssl.bayes.model._build import Priors, specify
+from bayes_dcssl.bayes.posterior._basis import StepBasis
+from bayes_dcssl.bayes.sampler._density import Density
+from bayes_dcssl.data._cohort import Cohort
+from bayes_dcssl.data.formula._parse import split
+from bayes_dcssl.frequentist._curve import Curve, choose_nodes
+from bayes_dcssl.frequentist._supervised import Ready, warn_of_failure
+from bayes_dcssl.frequentist.npmle._optimize import floored_inverse
+from bayes_dcssl.results._fit import Setting
+
+Gradient = Callable[[Floats], tuple[float, Floats]]
+
+_RESTARTS = 10
+
+
+def fit_map(
+    cohort: Cohort,
+    formula: str,
+    r: float = 0,
+    baseline: str = "jumps",
+    priors: Priors = "flat",
+    *,
+    start: Mapping[str, Any] | None = None,
+    knots: int = 5,
+    missing: str = "raise",
+) -> MAPFit:
+    """Maximise the PyMC model's log-density. With the defaults, the mode is the NPMLE.
+
+    Parameters
+    ----------
+    cohort, formula, r, baseline, knots, missing
+        As in `fit_bayes`, but with a fixed r and no group terms.
+    priors : "flat", "weak" or mapping
+        "weak" gives the default priors of `fit_bayes`. With proper priors the mode is that of the
+        unconstrained variables, such as the log jumps.
+    start : mapping, optional
+        Starting values by variable, such as ``{"beta": [3, -3]}``.
+
+    Returns
+    -------
+    MAPFit
+        Its covariance is the inverse curvature at the mode.
+    """
+    r, flat = check_r(r), isinstance(priors, str) and priors == "flat"
+    if split(formula)[1] or (isinstance(priors, Mapping) and "r" in priors):
+        raise DataError("A joint mode misleads about group effects or r. Use fit_bayes.")
+    spec = specify(cohort, formula, r, baseline, False, priors, knots=knots, missing=missing)
+    model, basis, terms = spec.model, spec.basis, spec.sample.terms
+    _set_start(model, start or {}, basis.size if flat and baseline == "jumps" else None)
+    with quiet_backend():
+        density = Density(model, jacobian=not flat)
+        evaluate = density.compile()
+
+    # A flat prior lets a jump or a slope end on zero, which is at infinity in its logarithm but an
+    # ordinary optimum in its square root. The other variables are scaled to like curvature.
+    root = np.zeros(len(density.start), dtype=bool)
+    scale = np.full(len(root), len(spec.data.bounds) ** -0.5)
+    if baseline == "jumps":
+        scale[density.slices["jumps"]] = 1.0
+    root[density.slices["jumps" if baseline == "jumps" else "slopes"]] = flat
+    to_x, objective = _reparametrise(evaluate, root, scale)
+    y, covariance, converged, iterations = _minimise(objective, root * 1.0)
+
+    def estimates(ys: Floats) -> Floats:
+        values = density.expand(to_x(ys))
+        parts = ["beta", "jumps", "intercept", "slopes"]
+        return np.column_stack([values[name] for name in parts if name in values])
+
+    with quiet_backend():
+        at_mode = estimates(y[None])[0]
+        nudge = 1e-6 * np.eye(len(y))
+        jacobian = (estimates(y + nudge) - estimates(y - nudge)).T / 2e-6
+    p, covariance = len(terms), jacobian @ covariance @ jacobian.T
+    unbounded = np.diag(covariance)[:p] * spec.data.scale**2 > 1e3
+    if unbounded.any() or not converged:
+        converged = False
+        warn_of_failure(terms, unbounded, iterations, "Try another start, or priors='weak'.")
+
+    spline = None
+    if isinstance(basis, StepBasis):
+        curve = _step_curve(basis, spec.data.centre, at_mode[p:], covariance)
+    else:
+        spline = Spline(basis, spec.data.centre, at_mode[p:], covariance)
+        curve = spline.curve(np.exp(basis.grid[1:-1:16]) - basis.shift)
+    common = Setting.of(spec.sample, r), "MAP", at_mode[:p], covariance[:p, :p].copy(), converged
+    return MAPFit(*common, curve=Ready(curve), logp=-objective(y)[0], spline=spline)
+
+
+def _set_start(model: Any, start: Mapping[str, Any], n_flat_jumps: int | None) -> None:
+    variables = {rv.name: rv for rv in model.free_RVs}
+    default = {"jumps": 1 / n_flat_jumps} if n_flat_jumps else {}
+    for name, value in (default | dict(start)).items():
+        if name not in variables:
+            raise DataError(f"The model has no variable {name!r}. {suggestion(name, variables)}")
+        shape = [len(model.coords[dim]) for dim in model.named_vars_to_dims.get(name, ())]
+        try:
+            model.set_initval(variables[name], np.broadcast_to(value, shape).astype(float))
+        except ValueError:
+            raise DataError(f"start[{name!r}] must be a number or have shape {shape}.") from None
+
+
+def _reparametrise(
+    evaluate: Gradient, root: Mask, scale: Floats
+) -> tuple[Callable[[Floats], Floats], Gradient]:
+    """x as a function of y, and the negative log-density in y."""
+
+    def to_x(y: Floats) -> Floats:
+        return np.where(root, np.log(y**2 + 1e-200), scale * y)
+
+    def objective(y: Floats) -> tuple[float, Floats]:
+        value, gradient = evaluate(to_x(y))
+        if not (np.isfinite(value) and np.isfinite(gradient).all()):
+            return np.inf, np.zeros_like(y)
+        return -value, -gradient * np.where(root, 2 * y / (y**2 + 1e-200), scale)
+
+    return to_x, objective
+
+
+def _minimise(objective: Gradient, y: Floats) -> tuple[Floats, Floats, bool, int]:
+    """L-BFGS, then steps with a finite-difference Hessian to reach the last digits."""
+    iterations, value = 0, np.inf
+    for _ in range(_RESTARTS):
+        options = {"maxiter": 5000, "maxcor": 30, "maxls": 100, "ftol": 0.0, "gtol": 1e-8}
+        result = optimize.minimize(objective, y, jac=True, method="L-BFGS-B", options=options)
+        y, iterations, gain, value = (
+            result.x,
+            iterations + result.nit,
+            value - result.fun,
+            result.fun,
+        )
+        if not gain > 1e-8:
+            break
+    nudges = 1e-5 * np.eye(len(y))
+    hessian = np.array([objective(y + e)[1] - objective(y - e)[1] for e in nudges]) / 2e-5
+    covariance = floored_inverse((hessian + hessian.T) / 2, 1e-12)
+    for _ in range(5):
+        value, gradient = objective(y)
+        step = covariance @ gradient
+        if gradient @ step < 1e-16 or not objective(y - step)[0] <= value + 1e-9:
+            break
+        y = y - step
+    return y, covariance, bool(np.isfinite(value) and gradient @ step < 1e-10), iterations
+
+
+def _step_curve(basis: StepBasis, centre: Floats, jumps: Floats, covariance: Floats) -> Curve:
+    """The curve on the jumps that are not zero. `covariance` is that of (β, jumps)."""
+    p, cumulative = len(centre), np.cumsum(jumps)
+    support = np.flatnonzero(jumps > 1e-10 * cumulative)
+    nodes = choose_nodes(len(support))
+    change = np.zeros((p + len(nodes), p + len(jumps)))
+    change[:p, :p] = np.eye(p)
+    at = support[nodes, None]
+    change[p:, p:] = (np.arange(len(jumps)) <= at) / cumulative[at]
+    h, covariance = np.log(cumulative[support]), change @ covariance @ change.T
+    return Curve(basis.times[support], h, basis.infinite_from, centre, nodes, covariance)

@@ -1,0 +1,1 @@
+"""The PyMC model: the PyTensor likelihood, baselines, priors, groups and the factor."""

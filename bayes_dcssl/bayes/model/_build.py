@@ -1,0 +1,173 @@
+"""From a formula to a PyMC model."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+
+from bayes_dcssl._support._errors import DataError, check_choice, check_r
+from bayes_dcssl._support._typing import Floats, Ints
+from bayes_dcssl.bayes.model._baselines import check_names, spline_baseline, step_baseline
+from bayes_dcssl.bayes.model._factor import add_factor
+from bayes_dcssl.bayes.model._inputs import ModelData, bayes_sample
+from bayes_dcssl.bayes.model._likelihood import DoublyCensored
+from bayes_dcssl.bayes.model._priors import chosen, data, variable
+from bayes_dcssl.bayes.posterior._basis import Basis
+from bayes_dcssl.data._cohort import Cohort
+from bayes_dcssl.data._sample import Sample
+from bayes_dcssl.data.formula._design import Grouping
+
+Priors = Mapping[str, Any] | str | None
+
+_BASELINE_PRIORS = {"spline": ["intercept", "steepness", "slopes"], "jumps": ["jumps"]}
+
+
+@dataclass(frozen=True)
+class Specification:
+    """A model, and what is needed to make sense of its draws. `r` is None if it has a prior."""
+
+    model: Any
+    sample: Sample
+    data: ModelData
+    basis: Basis
+    r: float | None
+
+
+def build_model(
+    cohort: Cohort,
+    formula: str,
+    r: Any = 0,
+    baseline: str = "spline",
+    semi_supervised: bool = False,
+    priors: Priors = None,
+    *,
+    frailty: bool = False,
+    knots: int = 5,
+    auxiliary: str | Sequence[str] = (),
+    missing: str = "raise",
+) -> Any:
+    """The ``pm.Model`` that `fit_bayes` samples. The arguments are those of `fit_bayes`."""
+    return specify(
+        cohort, formula, r, baseline, semi_supervised, priors,
+        frailty=frailty, knots=knots, auxiliary=auxiliary, missing=missing,
+    ).model  # fmt: skip
+
+
+def specify(
+    cohort: Cohort,
+    formula: str,
+    r: Any,
+    baseline: str,
+    semi_supervised: bool,
+    priors: Priors,
+    *,
+    knots: int,
+    missing: str,
+    frailty: bool = False,
+    auxiliary: str | Sequence[str] = (),
+) -> Specification:
+    check_choice("baseline", baseline, _BASELINE_PRIORS)
+    flat = isinstance(priors, str) and priors == "flat"
+    named = _named_priors(priors, baseline)
+    if isinstance(r, pt.TensorVariable):
+        named["r"] = r
+    fixed_r = None if "r" in named else check_r(r)
+    _check_combination(fixed_r, semi_supervised, frailty, auxiliary)
+    sample = bayes_sample(
+        cohort, formula, whole_cohort=semi_supervised, auxiliary=auxiliary, missing=missing
+    )
+    labeled = sample.labeled()
+    rows, groupings = ModelData(labeled), sample.encoder.groupings
+    for_baseline = _BASELINE_PRIORS[baseline]
+    known = ["beta", "r", *for_baseline, *(f"{g.name}_sd" for g in groupings)]
+    by_term = {term: named[term] for term in sample.terms if term in named and term not in known}
+    check_names(named, known + sample.terms)
+
+    with pm.Model(coords=rows.coords) as model:
+        eta, beta = data(np.zeros(len(rows.bounds))), pt.zeros(0)
+        if sample.terms:
+            beta = _coefficients(rows, named.get("beta"), by_term)
+            eta = pm.Data("covariates", rows.covariates, dims=("patient", "term")) @ beta
+        for grouping, (places, varying) in zip(groupings, labeled.groups, strict=True):
+            eta += _group_effects(grouping, places, varying, named)
+
+        own = {name: named[name] for name in for_baseline if name in named}
+        if baseline == "spline":
+            curve = spline_baseline(rows, knots=knots, priors=own)
+        else:
+            curve = step_baseline(rows, priors=own, every_candidate=flat)
+
+        r = variable("r", named["r"], positive=True) if fixed_r is None else data(fixed_r)
+        if frailty:
+            eta, r = eta + pt.log(pm.Gamma("frailty", 1 / r, 1 / r, dims="patient")), 0
+        DoublyCensored(
+            "onset", eta, curve, r, rows.window, observed=rows.bounds, dims=("patient", "bound")
+        )
+        if semi_supervised and fixed_r is not None:
+            add_factor(sample, beta, fixed_r, curve)
+    return Specification(model, sample, rows, curve._basis, fixed_r)
+
+
+def _named_priors(priors: Priors, baseline: str) -> dict[str, Any]:
+    if not isinstance(priors, str | Mapping | None):
+        raise DataError("priors must map names to distributions: {'beta': pm.Normal.dist(0, 1)}.")
+    if not isinstance(priors, str):
+        return dict(priors or {})
+    check_choice("priors", priors, ("weak", "flat"))
+    if priors == "weak":
+        return {}
+    if baseline == "jumps":
+        return {"beta": pm.Flat.dist(), "jumps": pm.HalfFlat.dist()}
+    return {"beta": pm.Flat.dist(), "intercept": pm.Flat.dist(), "slopes": pm.HalfFlat.dist()}
+
+
+def _check_combination(
+    r: float | None, semi_supervised: bool, frailty: bool, auxiliary: str | Sequence[str]
+) -> None:
+    if semi_supervised and r is None:
+        raise DataError(
+            "semi_supervised=True needs a fixed r, because its factor is built on the NPMLE at "
+            "that r. Estimate r from the labeled rows first, then fix it."
+        )
+    if frailty and r == 0:
+        raise DataError("At r = 0 every frailty is 1. Use r > 0, or frailty=False.")
+    if auxiliary and not semi_supervised:
+        raise DataError("auxiliary columns are used only with semi_supervised=True.")
+
+
+def _coefficients(rows: ModelData, common: Any, by_term: Mapping[str, Any]) -> Any:
+    """β: Normal(0, 2.5) per standard deviation of each column, unless given other priors."""
+    terms, scale = rows.coords["term"], rows.scale
+
+    def block(name: str, dim: str, scale: Floats) -> Any:
+        prior = pm.Normal.dist(0, data(2.5 / scale)) if common is None else common
+        return variable(name, prior, (dim,), scale=scale)
+
+    if not by_term:
+        return block("beta", "term", scale)
+    beta = pt.zeros(len(terms))
+    if others := [j for j, term in enumerate(terms) if term not in by_term]:
+        pm.modelcontext(None).add_coord("other_term", [terms[j] for j in others])
+        beta = beta[others].set(block("beta_other", "other_term", scale[others]))
+    for term, prior in by_term.items():
+        j = terms.index(term)
+        beta = beta[j].set(variable(f"beta_{j}", prior, scale=scale[j]))
+    return pm.Deterministic("beta", beta, dims="term")
+
+
+def _group_effects(
+    grouping: Grouping, places: Ints, varying: Floats, priors: Mapping[str, Any]
+) -> Any:
+    """Independent, non-centred normal effects, and what they add to each linear predictor."""
+    name, dims = grouping.name, (grouping.name, f"{grouping.name}_term")
+    pm.modelcontext(None).add_coord(dims[1], grouping.terms)
+    size = np.sqrt(np.mean(varying**2, axis=0))
+    default = pm.HalfNormal.dist(data(1 / np.where(size > 0, size, 1)))
+    sd = variable(f"{name}_sd", chosen(priors, f"{name}_sd", default), dims[1:], positive=True)
+    offset = variable(f"{name}_offset", pm.Normal.dist(), dims)
+    effect = pm.Deterministic(f"{name}_effect", offset * sd, dims=dims)
+    index = data(places)
+    return pt.add(*(effect[:, j][index] * data(column) for j, column in enumerate(varying.T)))

@@ -1,0 +1,64 @@
+"""The semi-supervised factor: the unlabeled cohort as one Gaussian term in a model."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import pymc as pm
+import pytensor.tensor as pt
+
+from bayes_dcssl._support._errors import DataError, check_r
+from bayes_dcssl.bayes.model._baselines import Baseline
+from bayes_dcssl.bayes.model._inputs import bayes_sample
+from bayes_dcssl.bayes.model._priors import data
+from bayes_dcssl.bayes.posterior._basis import SplineBasis
+from bayes_dcssl.data._cohort import Cohort
+from bayes_dcssl.data._sample import Sample
+from bayes_dcssl.frequentist._evidence import unlabeled_evidence
+
+
+def semi_supervised_factor(
+    cohort: Cohort,
+    formula: str,
+    beta: Any,
+    r: float = 0,
+    *,
+    baseline: Baseline | None = None,
+    auxiliary: str | Sequence[str] = (),
+    missing: str = "raise",
+) -> Any:
+    """Add the evidence of the cohort's surrogates to the current model, as ``unlabeled``.
+
+    The factor is the density of the learned control, given the NPMLE and the parameters. With flat
+    priors it turns the labeled posterior into the estimate and variance of `fit_ssl`. It needs no
+    correct model for the surrogates, and its size does not depend on the number of patients.
+
+    Parameters
+    ----------
+    cohort : Cohort
+    formula : str
+        The linear predictor of the model, group terms included.
+    beta : tensor
+        The coefficients of the formula's common terms.
+    r : float
+    baseline : Baseline, optional
+        Tighten the baseline too. The linear predictor must then use ``ModelData.covariates``.
+    auxiliary, missing
+        As in `fit_ssl`.
+    """
+    sample = bayes_sample(cohort, formula, whole_cohort=True, auxiliary=auxiliary, missing=missing)
+    return add_factor(sample, beta, check_r(r), baseline)
+
+
+def add_factor(sample: Sample, beta: Any, r: float, baseline: Baseline | None) -> Any:
+    theta = pt.as_tensor(beta)
+    if theta.ndim != 1 or theta.type.shape[0] not in (None, len(sample.terms)):
+        raise DataError(f"beta must have one entry for each of the terms {sample.terms}.")
+    smooth = baseline is not None and isinstance(baseline._basis, SplineBasis)
+    evidence = unlabeled_evidence(sample, r, with_baseline=baseline is not None, smooth=smooth)
+    if baseline is not None and evidence.contrasts.size:
+        h = baseline.log_cumulative(evidence.times)
+        theta = pt.concatenate([theta, data(evidence.contrasts.T) @ h])
+    gap = theta - data(evidence.estimate)
+    return pm.Potential(
+        "unlabeled", (gap * (data(evidence.slope) - data(evidence.precision / 2) @ gap)).sum()
+    )

@@ -1,0 +1,99 @@
+"""The labeled rows as the arrays that a PyMC model takes."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayes_dcssl._support._errors import DataError
+from bayes_dcssl.data._cohort import Cohort, records_of
+from bayes_dcssl.data._sample import Sample, prepare
+from bayes_dcssl.data.formula._identifiability import warn_of_ties
+
+BOUNDS = ["lower", "upper"]
+
+
+class ModelData:
+    """The labeled rows of a cohort, from `model_data`.
+
+    Attributes
+    ----------
+    covariates : ndarray, (patients, terms)
+        The design matrix, centred.
+    centre, scale : ndarray
+        Each column's mean before centring, and its standard deviation.
+    bounds : ndarray, (patients, 2)
+        The observed value of `DoublyCensored`.
+    window : (ndarray, ndarray) or None
+        The first and last visits.
+    groups : dict
+        For each grouping column of the formula, each patient's group as an integer.
+    coords : dict
+        For ``pm.Model``: ``term``, ``patient``, ``bound``, and each grouping column.
+    frame : pandas.DataFrame
+        The rows themselves.
+    """
+
+    def __init__(self, sample: Sample) -> None:
+        self._sample = sample
+        records, groupings = sample.records, sample.encoder.groupings
+        self.centre, self.scale = sample.covariates.mean(axis=0), sample.covariates.std(axis=0)
+        self.covariates = np.ascontiguousarray(sample.covariates - self.centre)
+        self.bounds = np.column_stack([records.outcome.lower, records.outcome.upper])
+        window = records.window
+        self.window = None if window is None else (window.first.copy(), window.last.copy())
+        self.groups = {
+            grouping.name: places.copy()
+            for grouping, (places, _) in zip(groupings, sample.groups, strict=True)
+        }
+        self.coords: dict[str, Any] = {
+            "term": list(sample.terms),
+            "patient": range(len(self.bounds)),
+            "bound": BOUNDS,
+        }
+        self.coords |= {grouping.name: list(grouping.levels) for grouping in groupings}
+
+    @property
+    def frame(self) -> pd.DataFrame:
+        return self._sample.records.frame.copy()
+
+
+def model_data(cohort: Cohort, formula: str, *, missing: str = "raise") -> ModelData:
+    """The arrays for a model of your own.
+
+    Parameters
+    ----------
+    cohort : Cohort
+    formula : str
+        May have group terms.
+    missing : {"raise", "drop"}
+
+    Returns
+    -------
+    ModelData
+    """
+    return ModelData(bayes_sample(cohort, formula, missing=missing))
+
+
+def bayes_sample(cohort: Cohort, formula: str, **options: Any) -> Sample:
+    if records_of(cohort).probability is not None:
+        raise DataError(
+            "A likelihood cannot honour label_probability: weighting it would give intervals of "
+            "the wrong width. Use fit_ssl or fit_npmle, or, if review depended only on the "
+            "covariates in the formula, make the Cohort without label_probability."
+        )
+    sample = prepare(cohort, formula, groups_allowed=True, **options)
+    for grouping in sample.encoder.groupings:
+        if grouping.name in _TAKEN or "/" in grouping.name or "::" in grouping.name:
+            raise DataError(
+                f"The model cannot use {grouping.name!r} as the name of a dimension. Rename the "
+                f"grouping column, to {grouping.name.split('/')[0].split(':')[0] + '_id'!r} say."
+            )
+    warn_of_ties(sample.records.outcome)
+    return sample
+
+
+_TAKEN = {
+    *("chain", "draw", "term", "patient", "bound", "knot", "jump_time", "covariates"),
+    *("beta", "r", "intercept", "steepness", "slopes", "jumps", "frailty", "onset", "unlabeled"),
+}

@@ -1,0 +1,134 @@
+"""The transformation model's likelihood as a PyMC distribution.
+
+Everything is a function of u = log Λ(t) + η, and stays in logs until it must leave them.
+"""
+
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from pytensor.graph.basic import Constant
+
+from bayes_dcssl._support._errors import DataError, check_r
+from bayes_dcssl.bayes.model._baselines import Baseline
+from bayes_dcssl.bayes.model._priors import data
+
+# G is continuous at r = 0. With r at this floor it equals exp(u) to rounding for u up to 190, and
+# beyond that grows too slowly to overflow. So one graph serves every r, with no branch at zero.
+_LEAST_R = 1e-100
+# Below this, log(1 − exp(−G(exp(u)))) equals u to rounding.
+_DEEP_TAIL = -40.0
+
+
+def _hazard(u: Any, r: Any) -> Any:
+    """G(exp(u))."""
+    return pt.softplus(u + pt.log(r)) / r
+
+
+def _log_risk(u: Any, r: Any) -> Any:
+    """log(1 − exp(−G(exp(u))))."""
+    floored = pt.maximum(u, _DEEP_TAIL)
+    return pt.log1mexp(-_hazard(floored, r)) + (u - floored)
+
+
+def _logp(basis: Any, value: Any, eta: Any, r: Any, coef: Any, first: Any, last: Any) -> Any:
+    if not isinstance(value, Constant) or value.ndim != 2:
+        raise TypeError("DoublyCensored needs its observed bounds as a fixed (patients, 2) array.")
+    baseline, r = Baseline(basis, coef), pt.maximum(r, _LEAST_R)
+    lower, upper = value.data.T
+    if not (lower <= upper).all():
+        raise DataError("Each row of bounds must be (lower, upper), in order and without NaN.")
+    has_lower, has_upper = basis.is_positive(lower), basis.is_finite(upper)
+    exact = lower == upper
+
+    # Rows are picked by status. A switch over all rows would take NaN gradients from the branches
+    # that it does not use.
+    def u_at(times: Any, rows: Any) -> tuple[Any, Any]:
+        index = data(np.flatnonzero(rows))
+        return index, baseline.log_cumulative(times[rows]) + eta[index]
+
+    # Everyone with a lower bound survived to it. For an exact time that makes the density
+    # dΛ/Λ · exp(u) G'(exp(u)) exp(−G), in which G' = exp(−r G).
+    index, u = u_at(lower, has_lower)
+    is_exact = data(exact[has_lower].astype(float))
+    logp = pt.zeros_like(eta)[index].set(is_exact * u - (1 + r * is_exact) * _hazard(u, r))
+    logp = logp[data(np.flatnonzero(exact))].inc(baseline._log_rate(upper[exact]))
+
+    index, u = u_at(upper, ~has_lower & has_upper)
+    logp = logp[index].inc(_log_risk(u, r))
+
+    if (between := has_lower & has_upper & ~exact).any():
+        # Given survival to the lower bound, the model holds again with V replaced by
+        # (V_upper − V_lower) / (1 + r V_lower).
+        (index, below), (_, above) = u_at(lower, between), u_at(upper, between)
+        rise = baseline.log_cumulative(upper[between]) - baseline.log_cumulative(lower[between])
+        logp = logp[index].inc(_log_risk(above + pt.log1mexp(-rise) - r * _hazard(below, r), r))
+    return logp
+
+
+def _draw(basis: Any, eta: Any, r: Any, coef: Any, first: Any, last: Any, size: Any) -> Any:
+    r = pt.maximum(r, _LEAST_R)
+    spent = r * pm.Exponential.dist(1.0, shape=eta.shape)
+    onset = Baseline(basis, coef)._invert(spent + pt.log1mexp(-spent) - pt.log(r) - eta)
+    lower = pt.where(onset <= first, -np.inf, pt.minimum(onset, last))
+    upper = pt.where(onset > last, np.inf, pt.maximum(onset, first))
+    return pt.stack([lower, upper], axis=-1)
+
+
+class DoublyCensored:
+    """What the records show of onsets that follow the transformation model.
+
+    P(onset > t) = exp(−G(Λ(t) exp(η); r)). A value is a pair of bounds (lower, upper] for each
+    patient: equal for an exact time, with −inf below for left censoring and inf above for right
+    censoring. The log-likelihood has one entry a patient, and the gamma frailty and Poisson counts
+    are integrated out of it.
+
+    Parameters
+    ----------
+    name : str
+    eta : tensor, (patients,)
+        The linear predictor. Larger means earlier onset.
+    baseline : Baseline
+    r : float or scalar tensor
+    window : (array, array), optional
+        First and last visits, through which draws are censored. Without it draws are exact times.
+    **kwargs
+        As for any PyMC distribution. ``observed`` must be a fixed array.
+
+    Examples
+    --------
+    >>> with pm.Model(coords=data.coords):
+    ...     beta = pm.Normal("beta", 0, 2.5 / data.scale, dims="term")
+    ...     DoublyCensored("onset", data.covariates @ beta, spline_baseline(data), r=0,
+    ...                    window=data.window, observed=data.bounds)
+    """
+
+    def __new__(  # type: ignore[misc]
+        cls, name: str, eta: Any, baseline: Baseline, r: Any = 0, window: Any = None, **kwargs: Any
+    ) -> Any:
+        parameters, options = _arguments(eta, baseline, r, window)
+        return pm.CustomDist(name, *parameters, **options, **kwargs)
+
+    @classmethod
+    def dist(cls, eta: Any, baseline: Baseline, r: Any = 0, window: Any = None) -> Any:
+        """The distribution outside a model, for ``pm.logp`` and ``pm.draw``."""
+        parameters, options = _arguments(eta, baseline, r, window)
+        return pm.CustomDist.dist(*parameters, **options)
+
+
+def _arguments(eta: Any, baseline: Baseline, r: Any, window: Any) -> tuple[list[Any], Any]:
+    eta = pt.as_tensor(eta).astype("float64")
+    if eta.ndim != 1:
+        raise DataError(f"eta must have one entry a patient, but it has {eta.ndim} dimensions.")
+    r = r if isinstance(r, pt.TensorVariable) else data(check_r(r))
+    visits = (-np.inf, np.finfo(float).max) if window is None else window
+    first, last = (pt.as_tensor(np.asarray(visit, dtype=float)) for visit in visits)
+    options = {
+        "dist": partial(_draw, baseline._basis),
+        "logp": partial(_logp, baseline._basis),
+        "signature": "(),(),(k),(),()->(2)",
+        "class_name": "DoublyCensored",
+    }
+    return [eta, r, baseline._coef, first, last], options

@@ -1,0 +1,65 @@
+"""Putting a user's prior in the place of a default one, by name."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor
+from pymc.distributions.shape_utils import change_dist_size
+
+from bayes_dcssl._support._errors import DataError
+from bayes_dcssl._support._typing import Floats
+
+
+def data(array: Any) -> Any:
+    """An array as an input of the graph, not a constant, so that one compilation serves many."""
+
+    return pytensor.shared(np.array(array, order="C"))
+
+
+def variable(
+    name: str,
+    prior: Any,
+    dims: tuple[str, ...] = (),
+    *,
+    positive: bool = False,
+    scale: Floats | None = None,
+) -> Any:
+    """Add `prior`, an unnamed distribution, to the current model, broadcast to `dims`.
+
+    `scale` is the spread of the column that a coefficient multiplies. It sets the unit in which
+    the sampler moves, so that a covariate in the millions is as easy as any other.
+    """
+    model = pm.modelcontext(None)
+    op = getattr(getattr(prior, "owner", None), "op", None)
+    if not hasattr(op, "ndim_supp") or prior.name is not None or prior.dtype.startswith("int"):
+        raise DataError(
+            f"The prior for {name!r} must be a continuous PyMC distribution made with .dist(), "
+            f"such as pm.{'HalfNormal.dist(1)' if positive else 'Normal.dist(0, 1)'}."
+        )
+    shape = tuple(len(model.coords[dim]) for dim in dims)
+    given = prior.type.shape
+    if len(given) > len(shape) or any(
+        size not in (None, 1, wanted)
+        for size, wanted in zip(given[::-1], shape[::-1], strict=False)
+    ):
+        raise DataError(
+            f"The prior for {name!r} has shape {given}, but the variable has shape {shape}. "
+            "Give one value for all its entries, or one for each."
+        )
+    rv = change_dist_size(prior, shape[: len(shape) - prior.owner.op.ndim_supp])
+    rv = model.register_rv(rv, name, dims=dims or None)
+    transform = model.rvs_to_transforms[rv]
+    if positive and transform is None:
+        raise DataError(
+            f"{name!r} cannot be negative, so its prior must not allow it. Use a distribution "
+            "such as pm.HalfNormal.dist(1) or pm.Gamma.dist(2, 2)."
+        )
+    if transform is None and scale is not None:
+        rv.tag.unit = 1 / scale
+    return rv
+
+
+def chosen(priors: Mapping[str, Any] | None, name: str, default: Any) -> Any:
+    return (priors or {}).get(name, default)

@@ -1,0 +1,157 @@
+"""The two shapes of baseline, in NumPy, so that predicting from a posterior needs no PyMC.
+
+A basis turns a vector of coefficients into h = log Λ. Coefficients may have leading axes, as for
+posterior draws.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy.interpolate import BSpline
+
+from bayes_dcssl._support._typing import Floats, Ints
+from bayes_dcssl.data._outcome import Outcome
+
+_DEGREE = 2
+_GRID_POINTS = 1025
+
+
+@dataclass(frozen=True, eq=False)
+class SplineBasis:
+    """h is a cubic spline in x = (log(t + shift) − centre) / scale, and linear beyond its knots.
+
+    The coefficients are h at x = 0, then the positive B-spline coefficients of dh/dx. Equal slopes
+    give a Weibull baseline. `shift` is 0 unless an onset is recorded at or before time 0.
+    """
+
+    knots: Floats
+    centre: float
+    scale: float
+    shift: float
+
+    @classmethod
+    def place(cls, outcome: Outcome, n_knots: int) -> "SplineBasis":
+        """Put `n_knots` interior knots at quantiles of the times by which onsets were seen."""
+        seen, shift = np.unique(outcome.upper[~outcome.right]), 0.0
+        if seen[0] == 0:
+            positive = outcome.time[outcome.time > 0]
+            shift = float(positive.min()) / 2 if len(positive) else 1.0
+        x = np.log(seen + shift)
+        if len(x) == 1:
+            x = x + np.array([-0.5, 0.5])
+        centre, scale = float(np.median(x)), float(x.std())
+        knots = np.quantile((x - centre) / scale, np.linspace(0, 1, n_knots + 2))
+        return cls(knots, centre, scale, shift)
+
+    @property
+    def size(self) -> int:
+        return len(self.knots) + _DEGREE
+
+    @cached_property
+    def _slopes(self) -> BSpline:
+        return BSpline(np.pad(self.knots, _DEGREE, mode="edge"), np.eye(self.size - 1), _DEGREE)
+
+    @cached_property
+    def _integrals(self) -> BSpline:
+        return self._slopes.antiderivative()
+
+    def _x(self, times: Floats) -> Floats:
+        return (np.log(times + self.shift) - self.centre) / self.scale
+
+    def is_positive(self, times: Floats) -> Floats:
+        """Whether Λ > 0."""
+        return times + self.shift > 0
+
+    def is_finite(self, times: Floats) -> Floats:
+        """Whether Λ < ∞."""
+        return times < np.inf
+
+    def matrix(self, times: Floats) -> Floats:
+        """h at `times`, where it is finite, is this times the coefficients."""
+        x = self._x(times)
+        inside = x.clip(self.knots[0], self.knots[-1])
+        rise = self._integrals(inside) - self._integrals(0.0)
+        return np.column_stack(
+            [np.ones(len(x)), rise + (x - inside)[:, None] * self._slopes(inside)]
+        )
+
+    def rate_matrix(self, times: Floats) -> Floats:
+        """dh/dt at `times` is this times the coefficients."""
+        slopes = self._slopes(self._x(times).clip(self.knots[0], self.knots[-1]))
+        per_time = slopes / (self.scale * (times + self.shift))[:, None]
+        return np.column_stack([np.zeros(len(times)), per_time])
+
+    def log_cumulative(self, coef: Floats, times: Floats) -> Floats:
+        positive, finite = self.is_positive(times), self.is_finite(times)
+        h = coef @ self.matrix(np.where(positive & finite, times, 1.0)).T
+        return np.where(positive, np.where(finite, h, np.inf), -np.inf)
+
+    def log_rate(self, coef: Floats, times: Floats) -> Floats:
+        """log(dΛ / Λ)."""
+        return np.log(coef @ self.rate_matrix(times).T)
+
+    @cached_property
+    def grid(self) -> Floats:
+        """Values of log(t + shift), so close that h is all but linear between them and beyond."""
+        inside = np.linspace(self.knots[0], self.knots[-1], _GRID_POINTS)
+        return self.centre + self.scale * np.r_[inside[0] - 1, inside, inside[-1] + 1]
+
+    @cached_property
+    def grid_matrix(self) -> Floats:
+        return self.matrix(np.exp(self.grid) - self.shift)
+
+    def invert(self, coef: Floats, h: Floats) -> Floats:
+        """The times at which one baseline reaches the values `h`."""
+        on_grid = self.grid_matrix @ coef
+        k = np.searchsorted(on_grid[1:-1], h)
+        along = (h - on_grid[k]) / (on_grid[k + 1] - on_grid[k])
+        log_time = self.grid[k] + along * (self.grid[k + 1] - self.grid[k])
+        return np.maximum(np.exp(log_time.clip(max=700)) - self.shift, 0.0)
+
+
+@dataclass(frozen=True, eq=False)
+class StepBasis:
+    """Λ jumps at `times` by the coefficients, and is infinite from `infinite_from`."""
+
+    times: Floats
+    infinite_from: float
+
+    @property
+    def size(self) -> int:
+        return len(self.times)
+
+    def is_positive(self, times: Floats) -> Floats:
+        return times >= self.times[0]
+
+    def is_finite(self, times: Floats) -> Floats:
+        return times < self.infinite_from
+
+    def index(self, times: Floats) -> Ints:
+        return np.searchsorted(self.times, times, side="right") - 1
+
+    def log_cumulative(self, coef: Floats, times: Floats) -> Floats:
+        h = np.log(np.cumsum(coef, axis=-1))[..., self.index(times)]
+        return np.where(
+            self.is_positive(times), np.where(self.is_finite(times), h, np.inf), -np.inf
+        )
+
+    def log_rate(self, coef: Floats, times: Floats) -> Floats:
+        return np.log(coef / np.cumsum(coef, axis=-1))[..., self.index(times)]
+
+    def invert(self, coef: Floats, h: Floats) -> Floats:
+        k = np.searchsorted(np.log(np.cumsum(coef)), h)
+        return np.append(self.times, self.infinite_from)[k]
+
+
+Basis = SplineBasis | StepBasis
+
+
+def basis_state(basis: Basis) -> dict[str, Any]:
+    return {name: getattr(basis, name) for name in basis.__dataclass_fields__}
+
+
+def basis_from_state(state: Mapping[str, Any]) -> Basis:
+    return SplineBasis(**state) if "knots" in state else StepBasis(**state)

@@ -1,0 +1,60 @@
+"""Posterior draws as plain arrays, which mean the same under either ArviZ."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from bayes_dcssl._support._typing import Floats
+from bayes_dcssl.bayes._compat import arviz, inference_data
+
+
+@dataclass(frozen=True)
+class Trace:
+    """Draws and sampler statistics, each shaped (chain, draw, ...), with their dimensions."""
+
+    draws: dict[str, Floats]
+    statistics: dict[str, Floats]
+    coords: dict[str, list[Any]]
+    dims: dict[str, list[str]]
+    diagnostics: dict[str, Floats] = field(default_factory=dict)
+
+    def pooled(self, name: str) -> Floats:
+        """The draws of all chains along one axis."""
+        chains, draws, *shape = self.draws[name].shape
+        return self.draws[name].reshape(chains * draws, *shape)
+
+    def mixing(self, name: str) -> Floats:
+        """R-hat and bulk effective draws for each entry of a variable, (2, entries)."""
+        if name not in self.diagnostics:
+            az, values = arviz(), self.draws[name]
+            entries = np.moveaxis(values.reshape(*values.shape[:2], -1), 2, 0)
+            with np.errstate(all="ignore"):
+                self.diagnostics[name] = np.array(
+                    [[az.rhat(_two_chains(x)), az.ess(x)] for x in entries], dtype=float
+                ).T
+        return self.diagnostics[name]
+
+    def without_patients(self) -> "Trace":
+        kept = [name for name in self.draws if "patient" not in self.dims.get(name, ())]
+        return Trace(
+            {name: self.draws[name] for name in kept},
+            self.statistics,
+            {name: values for name, values in self.coords.items() if name != "patient"},
+            {name: self.dims[name] for name in kept if name in self.dims},
+            {name: self.diagnostics[name] for name in kept if name in self.diagnostics},
+        )
+
+    def inference_data(self, dims: Any = None, **groups: dict[str, Floats]) -> Any:
+        groups = {"posterior": self.draws, "sample_stats": self.statistics} | groups
+        copies = {
+            group: {k: np.array(v) for k, v in arrays.items()}
+            for group, arrays in groups.items()
+            if arrays
+        }
+        return inference_data(copies, self.coords, self.dims | (dims or {}))
+
+
+def _two_chains(values: Floats) -> Floats:
+    """R-hat needs several chains, so a single one is compared with itself, half against half."""
+    return values if len(values) > 1 else values[0, : values.size // 2 * 2].reshape(2, -1)

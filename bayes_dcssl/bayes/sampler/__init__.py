@@ -1,0 +1,1 @@
+"""Compiling and NUTS. All that touches another library's internals is here."""

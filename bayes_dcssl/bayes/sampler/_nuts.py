@@ -1,0 +1,132 @@
+"""NUTS through nutpie."""
+
+from typing import Any
+
+import numpy as np
+import nutpie
+import pymc as pm
+
+from bayes_dcssl._support._errors import ConvergenceWarning, DataError, check_count, listing, warn
+from bayes_dcssl._support._progress import working
+from bayes_dcssl.bayes._compat import low_rank_adaptation, nutpie_model, quiet_backend
+from bayes_dcssl.bayes.posterior._trace import Trace
+from bayes_dcssl.bayes.sampler._density import Density
+from bayes_dcssl.bayes.sampler._native import copy_callback
+
+_CAUTIOUS = 0.99
+_WORST_R_HAT = 1.05
+_LEAST_EFFECTIVE = 100
+_STATISTICS = {
+    "diverging": "diverging",
+    "energy": "energy",
+    "logp": "lp",
+    "depth": "tree_depth",
+    "n_steps": "n_steps",
+    "step_size": "step_size",
+    "mean_tree_accept": "acceptance_rate",
+}
+
+
+def sample(model: Any = None, *, seed: int | None = None, **sampler: Any) -> Any:
+    """Sample any continuous PyMC model as `fit_bayes` does, and return its ArviZ data.
+
+    Models that differ only in the values of their ``pm.Data`` are compiled once. Divergences and
+    poor mixing give a `ConvergenceWarning`.
+
+    Parameters
+    ----------
+    model : pm.Model, optional
+        By default, that of the enclosing ``with`` block.
+    seed, **sampler
+        As in `fit_bayes`.
+    """
+    rng = np.random.default_rng(sampler.pop("random_seed", seed))
+    return run_nuts(pm.modelcontext(model), rng, **sampler)[0].inference_data()
+
+
+def run_nuts(
+    model: Any,
+    rng: np.random.Generator,
+    *,
+    draws: int = 1000,
+    tune: int = 400,
+    chains: int = 4,
+    target_accept: float | None = None,
+    **options: Any,
+) -> tuple[Trace, bool]:
+    """The draws, and whether they can be trusted."""
+    for argument, value, least in [("draws", draws, 4), ("tune", tune, 1), ("chains", chains, 1)]:
+        check_count(argument, value, least)
+    if target_accept is not None and not 0 < target_accept < 1:
+        raise DataError(f"target_accept must lie between 0 and 1, not {target_accept!r}.")
+    if model.discrete_value_vars:
+        raise DataError("NUTS cannot sample discrete variables. Use pm.sample for this model.")
+    options["progress_bar"] = options.pop("progressbar", options.get("progress_bar", False))
+    with quiet_backend(), working("Compiling"):
+        density = Density(model)
+        sampler = _for_nutpie(density)
+    if not {"adaptation", "low_rank_modified_mass_matrix"} & options.keys():
+        options |= low_rank_adaptation() if len(density.start) <= 100 else {}
+
+    for accept in [0.9, _CAUTIOUS] if target_accept is None else [target_accept]:
+        with working("Sampling"):
+            try:
+                result = nutpie.sample(
+                    sampler, draws=draws, tune=tune, chains=chains, target_accept=accept,
+                    seed=int(rng.integers(2**31)), save_warmup=False, **options,
+                )  # fmt: skip
+            except AttributeError as error:
+                raise DataError(
+                    f"Neither this fit nor nutpie takes that argument: {error}"
+                ) from None
+        if not result.sample_stats["diverging"].any():
+            break
+
+    with quiet_backend():
+        flat = density.expand(result.posterior["x"].to_numpy().reshape(chains * draws, -1))
+    trace = Trace(
+        {name: values.reshape(chains, draws, *values.shape[1:]) for name, values in flat.items()},
+        {ours: result.sample_stats[theirs].to_numpy() for theirs, ours in _STATISTICS.items()},
+        {name: list(values) for name, values in model.coords.items() if values is not None},
+        {name: list(dims) for name, dims in model.named_vars_to_dims.items() if name in flat},
+    )
+    return trace, _diagnose(trace, [rv.name for rv in model.free_RVs])
+
+
+def _for_nutpie(density: Density) -> Any:
+    native = density.compile()
+    return nutpie_model(
+        compiled_logp_func=native.callback,
+        compiled_expand_func=copy_callback(),
+        user_data=native.table,
+        logp_func=native,  # keeps the data alive
+        initial_point_func=lambda seed: np.random.default_rng(seed).uniform(-1, 1, native.size),
+        n_expanded=native.size,
+        shape_info=(["x"], [slice(None)], [(native.size,)]),
+        dims={},
+        _coords={},
+        _n_dim=native.size,
+        _shapes={"x": (native.size,)},
+    )
+
+
+def _diagnose(trace: Trace, names: list[str]) -> bool:
+    problems = []
+    if divergences := int(trace.statistics["diverging"].sum()):
+        problems.append(
+            f"{divergences:,} transitions diverged, so part of the posterior may be missed. Raise "
+            "target_accept, or tighten the priors."
+        )
+    mixing = {name: trace.mixing(name) for name in names}
+    if bad := [name for name, (r_hat, _) in mixing.items() if not (r_hat <= _WORST_R_HAT).all()]:
+        problems.append(
+            f"R-hat is above {_WORST_R_HAT} for {listing(bad)}: the chains disagree. Raise tune "
+            "and draws."
+        )
+    elif few := [name for name, (_, ess) in mixing.items() if not (ess >= _LEAST_EFFECTIVE).all()]:
+        problems.append(
+            f"There are under {_LEAST_EFFECTIVE} effective draws of {listing(few)}. Raise draws."
+        )
+    if problems:
+        warn(" ".join(problems), ConvergenceWarning)
+    return not problems

@@ -1,0 +1,108 @@
+"""Delimited text: its encoding, its separator, and its rows."""
+
+import codecs
+import csv
+import gzip
+import io
+import re
+from collections import Counter
+from itertools import islice
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from bayes_dcssl._support._errors import DataError, DataWarning, listing, warn
+from bayes_dcssl.data.files._cells import find_header, table_from_cells
+
+_SEPARATORS = "\t;|,"
+_SAMPLE_ROWS = 200
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+    codecs.BOM_UTF8: "utf-8",
+}
+
+
+def read_text(path: Path, encoding: str | None, decimal: str | None) -> pd.DataFrame:
+    raw = path.read_bytes()
+    text = _decode(gzip.decompress(raw) if raw[:2] == b"\x1f\x8b" else raw, encoding, path.name)
+    text = text.lstrip("\ufeff").rstrip("\x1a")
+    hint = re.match(r'"?sep=(.)"?\r?\n', text)
+    separator = hint[1] if hint else max(_SEPARATORS, key=lambda s: _regularity(text, s))
+
+    reader = _reader(text, separator)
+    rows, lines = [], []
+    try:
+        for row in reader:
+            rows.append(row)
+            lines.append(reader.line_num)
+    except csv.Error as error:
+        raise DataError(
+            f"Line {lines[-1] + 1 if lines else 1} of {path.name!r} cannot be read ({error}). "
+            "Look for a quotation mark that is not closed."
+        ) from None
+    _refuse_ragged(rows, lines, separator)
+    width = max(map(len, rows))
+    cells = pd.DataFrame([row + [""] * (width - len(row)) for row in rows], lines, dtype=object)
+    return table_from_cells(cells, decimal, prefer_comma=separator == ";")
+
+
+def _decode(raw: bytes, encoding: str | None, name: str) -> str:
+    marked = next((each for mark, each in _MARKS.items() if raw.startswith(mark)), None)
+    if not (encoding or marked) and raw[:200].count(0) > len(raw[:200]) / 4:
+        marked = "utf-16-be" if raw[0] == 0 else "utf-16-le"
+    try:
+        return raw.decode(marked or encoding or "utf-8")
+    except LookupError:
+        raise DataError(f"encoding={encoding!r} is not known. Try 'cp1252' or 'utf-8'.") from None
+    except UnicodeDecodeError as error:
+        line = raw.count(b"\n", 0, error.start) + 1
+        if encoding or marked:
+            raise DataError(
+                f"Line {line} of {name!r} is not valid {marked or encoding}. Pass the right "
+                "encoding=, or save the file as UTF-8."
+            ) from None
+    # Only the spelling of text is at stake: Latin-1 keeps different bytes different.
+    warn(
+        f"{name!r} is not UTF-8 (see line {line}), so it was read as Windows-1252. If accented "
+        "text looks wrong, pass encoding=.",
+        DataWarning,
+    )
+    try:
+        return raw.decode("cp1252")
+    except UnicodeDecodeError:
+        return raw.decode("latin-1")
+
+
+def _reader(text: str, separator: str) -> Any:
+    return csv.reader(io.StringIO(text, newline=""), delimiter=separator, skipinitialspace=True)
+
+
+def _regularity(text: str, separator: str) -> int:
+    """How many of the first rows a separator cuts into the same number of fields, two or more."""
+    try:
+        widths = Counter(map(len, islice(_reader(text[:200_000], separator), _SAMPLE_ROWS)))
+    except csv.Error:
+        return 0
+    return max((count for width, count in widths.items() if width > 1), default=0)
+
+
+def _refuse_ragged(rows: list[list[str]], lines: list[int], separator: str) -> None:
+    """A row with too few or too many fields may have its values under the wrong names."""
+    header = find_header(rows[:_SAMPLE_ROWS])
+    width = len(rows[header])
+    named = max(i for i, name in enumerate(rows[header]) if name.strip()) + 1
+    ragged = [
+        line
+        for row, line in zip(rows[header:], lines[header:], strict=True)
+        if len(row) != width and "".join(row[width if len(row) >= named else 0 :]).strip()
+    ]
+    if ragged:
+        raise DataError(
+            f"The header on line {lines[header]} has {width} fields separated by {separator!r}, "
+            f"but line {listing(ragged)} has another number. Remove notes and totals, and put "
+            "quotation marks around values that contain the separator."
+        )

@@ -1,0 +1,1 @@
+"""From a formula to design matrices, and whether the labeled rows can support them."""

@@ -1,0 +1,105 @@
+"""Deciding whether a covariate is a number or a category, and reading it as one."""
+
+from typing import Any, TypeAlias
+
+import numpy as np
+import pandas as pd
+from pandas.api import types
+
+from bayes_dcssl._support._errors import DataError, DataWarning, listing, warn
+from bayes_dcssl._support._typing import Floats
+from bayes_dcssl.data._table import (
+    MISSING,
+    MISSING_VALUE,
+    distinct,
+    holds_dates,
+    numbers,
+    parse_numbers,
+    plain,
+    refuse,
+    spread,
+)
+
+Covariate: TypeAlias = Floats | pd.Categorical
+
+_FEW_CODES = 20
+
+
+def read_covariate(column: pd.Series, *, as_category: bool = False) -> Covariate:
+    """The column as numbers (NaN if blank) or as categories."""
+    if as_category or isinstance(column.dtype, pd.CategoricalDtype):
+        return categories(column)
+    if types.is_numeric_dtype(column):
+        return numbers(column)
+    if holds_dates(column) or types.is_timedelta64_dtype(column):
+        raise DataError(
+            f"Column {column.name!r} holds dates or durations, which cannot be a covariate. "
+            "Compute a number from it, such as an age or a calendar year."
+        )
+    codes, values = distinct(column, MISSING_VALUE)
+    parsed = parse_numbers(values)
+    is_number, as_factor = ~np.isnan(parsed), f"If they are categories, write C({column.name})."
+    if is_number.all() and len(values):
+        typed = not any(isinstance(value, str) for value in values)
+        if typed or (parsed % 1 != 0).any():
+            return spread(parsed, codes, np.nan)
+        if len(values) > _FEW_CODES:
+            raise DataError(
+                f"Column {column.name!r} holds {len(values):,} different whole numbers as text. "
+                f"If they are quantities, convert them with pandas.to_numeric. {as_factor}"
+            )
+    elif spread(is_number, codes, False).sum() > (codes >= 0).sum() / 2:
+        refuse(
+            column,
+            spread(~is_number, codes, False),
+            "is mostly numbers but has something else",
+            f"Correct these values, or leave them blank if they are unknown. {as_factor}",
+        )
+    return categories(column)
+
+
+def categories(column: pd.Series) -> pd.Categorical:
+    """The column as categories, which are text, numbers or booleans.
+
+    A Categorical keeps its levels and their order. Otherwise they are sorted, and spellings that
+    differ only in case or spacing are one level.
+    """
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        return column.array.rename_categories([_simple(v) for v in column.cat.categories])
+    codes, values = distinct(column, MISSING)
+    spellings: dict[str, list[Any]] = {}
+    values = [_simple(value.strip() if isinstance(value, str) else value) for value in values]
+    for i in np.argsort(-np.bincount(codes + 1, minlength=len(values) + 1)[1:], kind="stable"):
+        spellings.setdefault(plain(values[i]), []).append(values[i])
+    if mixed := [set(same) for same in spellings.values() if len(set(same)) > 1]:
+        warn(
+            f"Column {column.name!r} has spellings that differ only in case or spacing, such as "
+            f"{listing(sorted(mixed[0], key=str))}. They count as one category. To keep them "
+            "apart, make the column a pandas Categorical.",
+            DataWarning,
+        )
+    levels = sorted(
+        (same[0] for same in spellings.values()),
+        key=lambda level: (1, 0, plain(level)) if isinstance(level, str) else (0, level, ""),
+    )
+    place = {plain(level): i for i, level in enumerate(levels)}
+    places = np.array([place[plain(value)] for value in values], dtype=np.int64)
+    return pd.Categorical.from_codes(spread(places, codes, -1), levels)
+
+
+def places_among(column: pd.Series, levels: list[Any]) -> Floats:
+    """Each row's place among known `levels`: −1 if blank, and −2 if it is none of them."""
+    loose = {plain(level): i for i, level in enumerate(levels)}
+    strict = {str(level): i for i, level in enumerate(levels)}
+    codes, values = distinct(column, MISSING - loose.keys())
+    names = [str(_simple(value)) for value in values]
+    places = [strict.get(name, loose.get(plain(name), -2)) for name in names]
+    return spread(np.array(places, dtype=np.int64), codes, -1)
+
+
+def _simple(value: Any) -> Any:
+    """The value as JSON would hold it, with 2.0 and 2 made the same."""
+    value = value.item() if isinstance(value, np.generic) else value
+    if isinstance(value, float) and value.is_integer():
+        return int(value)
+    return value if isinstance(value, str | int | float) else str(value)

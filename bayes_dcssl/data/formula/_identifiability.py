@@ -1,0 +1,94 @@
+"""Whether the labeled rows can support the model at all."""
+
+import numpy as np
+import pandas as pd
+
+from bayes_dcssl._support._errors import DataError, DataWarning, listing, warn
+from bayes_dcssl._support._typing import Floats, Ints
+from bayes_dcssl.data._outcome import Outcome
+from bayes_dcssl.data._table import refuse
+
+_HEAVY_TIES = 0.04
+_OLDEST = 120
+
+
+def is_informative(outcome: Outcome) -> bool:
+    """Whether some onset is no later than a time at which somebody is still at risk."""
+    return bool(outcome.upper.min(initial=np.inf) <= outcome.lower.max(initial=-np.inf))
+
+
+def check_events(outcome: Outcome) -> None:
+    if not len(outcome):
+        raise DataError("No labeled row is left. Fill in the missing values, or drop that column.")
+    if outcome.right.all():
+        raise DataError(
+            f"There are no events: all {len(outcome):,} labeled patients are right-censored. "
+            "Check the status column and codes=, or review more charts."
+        )
+    if not is_informative(outcome):
+        raise DataError(
+            "No labeled patient is known to be event-free after another's onset (all may be "
+            "left-censored), so nothing can be estimated. Check the status column and codes=."
+        )
+
+
+def warn_of_ties(outcome: Outcome) -> None:
+    """Warn if the typical onset is tied with over 4% of those at risk, or if times look like years.
+
+    Breslow's treatment of ties shrinks β by about half of that share.
+    """
+    times, counts = np.unique(outcome.upper[outcome.exact], return_counts=True)
+    if counts.sum() < 20 or counts.sum() < 2 * len(times):
+        return
+    lowers = np.sort(outcome.lower)
+    share = counts @ ((counts - 1) / (len(lowers) - np.searchsorted(lowers, times))) / counts.sum()
+    if share > _HEAVY_TIES or (times[-1] <= _OLDEST and (times % 1 == 0).all()):
+        warn(
+            f"Heavy ties: {counts.sum():,} exact onsets fall on {len(times):,} distinct times, "
+            "which biases coefficients toward zero. If times were rounded, as to whole years, "
+            "give the bounds instead: outcome=Interval(lower, upper).",
+            DataWarning,
+        )
+
+
+def check_categories(column: pd.Series, values: pd.Categorical, labeled: Ints) -> None:
+    if len(values.categories) == 1:
+        raise DataError(
+            f"Column {column.name!r} is constant: it is {values.categories[0]!r} in every row "
+            "used. Remove it from the formula."
+        )
+    seen = np.bincount(values.codes[labeled], minlength=len(values.categories)) > 0
+    refuse(
+        column,
+        ~seen[values.codes],
+        "has a category that no labeled patient has",
+        "Its effect cannot be estimated. Merge it with another, remove these rows, or review "
+        "some of their charts.",
+    )
+
+
+def check_columns(covariates: Floats, terms: list[str]) -> None:
+    """Refuse constant or collinear design columns."""
+    if not terms:
+        return
+    if len(terms) >= len(covariates):
+        raise DataError(
+            f"The formula has {len(terms)} design columns for {len(covariates)} labeled rows. "
+            "Use fewer terms or merge categories."
+        )
+    mean = covariates.mean(axis=0)
+    centred = covariates - mean
+    gram = centred.T @ centred
+    size = np.sqrt(np.diag(gram))
+    names = np.array(terms, dtype=object)
+    if (constant := size <= 1e-13 * np.abs(mean) * np.sqrt(len(covariates))).any():
+        raise DataError(
+            f"The term {listing(names[constant])} is constant over the labeled rows, so its "
+            "effect cannot be estimated. Remove it from the formula."
+        )
+    values, vectors = np.linalg.eigh(gram / np.outer(size, size))
+    if values[0] < 1e-10:
+        raise DataError(
+            f"The terms {listing(names[np.abs(vectors[:, 0]) > 1e-4], 10)} are collinear over "
+            "the labeled rows: one is a combination of the others. Remove one from the formula."
+        )

@@ -1,0 +1,213 @@
+"""The supervised fit."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property, partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayes_dcssl._support._errors import (
+    ConvergenceWarning,
+    DataError,
+    check_choice,
+    check_r,
+    listing,
+    warn,
+)
+from bayes_dcssl._support._typing import Floats, Mask
+from bayes_dcssl.data._cohort import Cohort
+from bayes_dcssl.data._sample import Sample, prepare
+from bayes_dcssl.data.formula._identifiability import warn_of_ties
+from bayes_dcssl.frequentist._curve import Curve
+from bayes_dcssl.frequentist.npmle._solution import ALGORITHMS, Solution
+from bayes_dcssl.results._fit import Fit, Setting, index_state, not_saved
+
+
+@dataclass(frozen=True)
+class Ready:
+    """A curve that is already made, where one would otherwise be made on first use."""
+
+    curve: Curve
+
+    def __call__(self) -> Curve:
+        return self.curve
+
+
+class StepFit(Fit):
+    """A fit whose baseline is a step function, with normal intervals."""
+
+    def __init__(self, *common: Any, curve: Callable[[], Curve]) -> None:
+        super().__init__(*common)
+        self._make_curve = curve
+
+    @cached_property
+    def _curve(self) -> Curve:
+        return self._make_curve()
+
+    @property
+    def baseline(self) -> pd.DataFrame:
+        """The ``jump`` and ``cumulative`` value of Λ by time, for covariates that are all zero.
+
+        ``log_cumulative`` stays finite where zero is so far from the data that these overflow.
+        """
+        curve = self._curve
+        with np.errstate(over="ignore", divide="ignore"):
+            log_cumulative = curve.h - curve.centre @ self._coef
+            share = -np.expm1(-np.diff(curve.h, prepend=-np.inf))
+            columns = {"jump": log_cumulative + np.log(share), "cumulative": log_cumulative}
+            table = np.exp(pd.DataFrame(columns, pd.Index(curve.times, name="time")))
+        table["log_cumulative"] = log_cumulative
+        if curve.infinite_from < np.inf:
+            table.loc[curve.infinite_from] = np.inf
+        return table
+
+    def _curve_at(self, times: Floats) -> Curve:
+        """A curve that is right at `times`."""
+        return self._curve
+
+    def _risk(self, new: pd.DataFrame, times: Floats, since: Floats, level: float) -> Floats:
+        covariates = self._setting.encoder.design.encode(new)
+        curve = self._curve_at(np.append(times, since))
+        return curve.risk(covariates, self._coef, self.r or 0.0, times, since, level)
+
+    def _state(self, include_patients: bool) -> dict[str, Any]:
+        return super()._state(include_patients) | {"curve": vars(self._curve)}
+
+
+class NPMLEFit(StepFit):
+    """The nonparametric maximum likelihood estimate from the labeled rows.
+
+    Attributes
+    ----------
+    loglik : float
+        The maximised log-likelihood; with weights, they are scaled to mean 1.
+    """
+
+    _kind = "npmle"
+
+    def __init__(
+        self,
+        *common: Any,
+        curve: Callable[[], Curve],
+        loglik: float,
+        model_cov: Floats | None,
+        influence: pd.DataFrame | None,
+    ) -> None:
+        super().__init__(*common, curve=curve)
+        self.loglik, self._model_cov, self._influence = loglik, model_cov, influence
+
+    @property
+    def influence(self) -> pd.DataFrame:
+        """The paper's ξ: one row for each labeled patient, n times their pull on the estimate."""
+        if self._influence is None:
+            raise not_saved("influence")
+        return self._influence.copy()
+
+    @property
+    def model_se(self) -> pd.Series:
+        """Standard errors from the inverse information, which trust the model."""
+        if self._model_cov is None:
+            raise _no_model_variance()
+        return pd.Series(np.sqrt(np.diag(self._model_cov)), self._terms, name="se")
+
+    def _state(self, include_patients: bool) -> dict[str, Any]:
+        state: dict[str, Any] = {
+            "loglik": self.loglik,
+            "model_cov": self._model_cov,
+            "patients": None,
+        }
+        if include_patients:
+            table = self.influence
+            state["patients"] = {"index": index_state(table.index), "influence": table.to_numpy()}
+        return super()._state(include_patients) | state
+
+
+def fit_npmle(
+    cohort: Cohort,
+    formula: str,
+    r: float = 0,
+    algorithm: str = "newton",
+    *,
+    variance: str = "sandwich",
+    missing: str = "raise",
+) -> NPMLEFit:
+    """Fit the transformation model to the labeled rows by nonparametric maximum likelihood.
+
+    Parameters
+    ----------
+    cohort : Cohort
+    formula : str
+        The covariates, such as ``"age + sex * race"``, or ``"1"`` for none.
+    r : float
+        0 for proportional hazards, 1 for proportional odds, or any value that is not negative.
+    algorithm : {"newton", "em"}
+        Both reach the same optimum; Newton's method is much faster.
+    variance : {"sandwich", "model"}
+        The paper's variance from the influence function, or the inverse information.
+    missing : {"raise", "drop"}
+        What to do with rows that lack a covariate. Dropped rows are counted in a warning.
+
+    Returns
+    -------
+    NPMLEFit
+    """
+    r = check_r(r)
+    check_choice("algorithm", algorithm, ALGORITHMS)
+    check_choice("variance", variance, ("sandwich", "model"))
+    sample = prepare(cohort, formula, missing=missing)
+    if variance == "model" and sample.weights is not None:
+        raise _no_model_variance()
+    return supervised_fit(sample, solve(sample, r, algorithm), "NPMLE", variance == "model")
+
+
+def solve(sample: Sample, r: float, algorithm: str = "newton") -> Solution:
+    """The NPMLE for a sample of labeled rows, with a warning if it is in doubt."""
+    outcome = sample.records.outcome
+    warn_of_ties(outcome)
+    solution = Solution(outcome, sample.covariates, r, sample.weights, algorithm=algorithm)
+    if not solution.converged:
+        advice = "Try algorithm='newton'." if algorithm == "em" else "Try fewer terms or a lower r."
+        warn_of_failure(sample.terms, solution.unbounded, solution.iterations, advice)
+    return solution
+
+
+def warn_of_failure(terms: list[str], unbounded: Mask, iterations: int, advice: str) -> None:
+    if unbounded.any():
+        message = (
+            f"Separation: {listing(np.array(terms, dtype=object)[unbounded])} has no finite "
+            "estimate, as when a category has no events, so its value and standard error mean "
+            "nothing. Merge categories, remove the term, or use fit_bayes, whose prior bounds it."
+        )
+    else:
+        message = (
+            f"The fit did not converge in {iterations:,} iterations, so the baseline and the "
+            f"terms {listing(terms)} are in doubt. {advice}"
+        )
+    warn(message, ConvergenceWarning)
+
+
+def supervised_fit(
+    sample: Sample, solution: Solution, method: str, model_based: bool = False
+) -> NPMLEFit:
+    dfbeta = solution.dfbeta
+    terms = pd.Index(sample.terms, name="term")
+    return NPMLEFit(
+        Setting.of(sample, solution.r),
+        method,
+        solution.coef,
+        solution.model_covariance if model_based else dfbeta.T @ dfbeta,
+        solution.converged,
+        curve=partial(Curve.supervised, solution, model_based=model_based),
+        loglik=solution.loglik,
+        model_cov=solution.model_covariance if sample.weights is None else None,
+        influence=pd.DataFrame(len(dfbeta) * dfbeta, sample.records.frame.index, terms, copy=False),
+    )
+
+
+def _no_model_variance() -> DataError:
+    return DataError(
+        "Model-based standard errors cannot honour label_probability. Use the default, "
+        "variance='sandwich'."
+    )

@@ -1,0 +1,1 @@
+"""The learned control: a guess at each patient's score, made without their chart."""

@@ -1,0 +1,118 @@
+"""The learned control: a cross-fitted estimate of E[ξ | cohort-wide data].
+
+It is a weighted sum of a few features (see `_features`), with the same weights for every estimate.
+So the number of weights does not grow with the covariates, which is what keeps it from overfitting
+where a stack of working models would. Cross-fitting is leave-one-out, in closed form: there are no
+folds to draw, and the answer does not depend on the order of the rows.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+from scipy import sparse
+
+from bayes_dcssl._support._typing import Floats, Ints
+from bayes_dcssl.frequentist._augment import Augmentation, Control, stack, whitener
+from bayes_dcssl.frequentist.learned._features import Features, Known
+from bayes_dcssl.frequentist.npmle._solution import Response, Solution
+
+_CHUNK = 16_384
+_PENALTY = 10.0
+
+
+def baseline_summaries(n_support: int) -> Floats:
+    """Contrasts for the mean of h over three stretches, less the earliest, noisiest jumps."""
+    stretches = np.array_split(np.arange(n_support // 10, n_support), min(3, n_support))
+    contrasts = np.zeros((n_support, len(stretches)))
+    for column, stretch in zip(contrasts.T, stretches, strict=True):
+        column[stretch] = 1 / len(stretch)
+    return contrasts
+
+
+class LearnedControl:
+    """Learns the features' weights from `target`, then augments any estimate of the same fit."""
+
+    def __init__(
+        self,
+        solution: Solution,
+        target: Response,
+        known: Known,
+        labeled: Ints,
+        weights: Floats,
+        probability: Floats,
+    ) -> None:
+        self._solution, self._weights, self._probability = solution, weights, probability
+        features = Features(solution, known, labeled, weights)
+        self._features = features.of_labeled()
+        self._mean_beta, self._mean_h = _cohort_means(features, known, solution.centre)
+
+        influence = target.of(solution.scores, solution.covariates)
+        whiten = whitener(influence)
+        means = self._means(target)
+        each = [target.of(scores, solution.covariates) for scores in self._features]
+        x = np.stack([(own - mean) @ whiten for own, mean in zip(each, means, strict=True)], axis=2)
+        keep = np.sqrt(1 - probability)[:, None]
+        x *= (weights[:, None] * keep)[..., None]
+        self._coef = _left_out_ridge(x, influence @ whiten * keep)
+
+    def _means(self, response: Response) -> Floats:
+        return self._mean_beta @ response.to_beta + self._mean_h @ response.to_h
+
+    def augment(self, response: Response, extra: Sequence[Control] = ()) -> Augmentation:
+        """Augment the estimates of `response`, and then with what `extra` controls can add.
+
+        A fit shrinks its own residuals, so influence values are divided by √(1 − leverage).
+        """
+        solution, coef = self._solution, self._coef
+        scores = sum(
+            sparse.diags_array(weight) @ feature
+            for weight, feature in zip(coef.T, self._features, strict=True)
+        )
+        control = response.of(scores, solution.covariates) - coef @ self._means(response)
+        control *= self._weights[:, None]
+        influence = response.of(solution.scores, solution.covariates)
+        shift, residual = control.sum(axis=0), influence - control
+        if extra:
+            together = [*extra, Control(shift, control)]
+            more, residual = _left_out_stack(residual, together, self._probability)
+            shift = shift + more
+        inflation = 1 / np.sqrt(1 - solution.leverage[:, None])
+        return Augmentation(shift, influence * inflation, residual * inflation, self._probability)
+
+
+def _cohort_means(features: Features, known: Known, centre: Floats) -> tuple[Floats, Floats]:
+    """Each feature's mean score for β and for h, over the whole cohort."""
+    n = known.design.shape[0]
+    for_beta, for_h = np.zeros(1), np.zeros(1)
+    for start in range(0, n, _CHUNK):
+        rows = slice(start, start + _CHUNK)
+        made = features.of_rows(rows)
+        sums = np.array([scores @ np.ones(scores.shape[1]) for scores in made])
+        for_beta = for_beta + sums @ known.design[rows] - np.outer(sums.sum(axis=1), centre)
+        for_h = for_h + np.array([np.ones(scores.shape[0]) @ scores for scores in made])
+    return for_beta / n, for_h / n
+
+
+def _left_out_ridge(x: Floats, y: Floats) -> Floats:
+    """For each patient i, the ridge regression of y (n, d) on x (n, d, k) without that patient."""
+    own_gram, own_moment = x.transpose(0, 2, 1) @ x, np.einsum("ndk,nd->nk", x, y)
+    gram = own_gram.sum(axis=0)
+    # The columns of y have unit length and each feature is on their scale, so the penalty is
+    # that of a prior that keeps the weights below about 1.
+    penalty = _PENALTY * np.eye(len(gram)) / len(y) + 1e-8 * np.diag(np.diag(gram))
+    moment = own_moment.sum(axis=0) - own_moment
+    return np.linalg.solve(gram + penalty - own_gram, moment[..., None])[..., 0]
+
+
+def _left_out_stack(
+    residual: Floats, controls: Sequence[Control], probability: Floats
+) -> tuple[Floats, Floats]:
+    """The shift and residuals from further controls, shrunk as far as leave-one-out error asks."""
+    control = stack(controls, probability)
+    x, keep = control.influence, (1 - probability)[:, None]
+    slope = x.T @ (residual * keep)
+    hat = np.sum(x**2 * keep, axis=1, keepdims=True)
+    left_out = x @ slope - hat * residual
+    useful, size = (np.sum(keep * left_out * other, axis=0) for other in (residual, left_out))
+    share = (useful / np.maximum(size, 1e-300)).clip(0, 1)
+    return share * (control.difference @ slope), residual - share * left_out

@@ -1,0 +1,153 @@
+"""Guesses at a patient's score, made without their chart.
+
+Each feature is the score that the patient would have under some guess at the outcome: no onset,
+onset at the surrogate's time, or onset drawn from the imputation model. Being a score, a feature
+predicts the patient's influence on every estimate at once, coefficients and baseline alike.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import sparse, special, stats
+
+from bayes_dcssl._support._typing import Floats, Ints
+from bayes_dcssl.data._events import Window
+from bayes_dcssl.data._outcome import Outcome
+from bayes_dcssl.frequentist.learned._guesses import Guesses, as_matrix, onset_bounds, scaled
+from bayes_dcssl.frequentist.learned._imputation import (
+    Imputation,
+    score_bounds,
+    truncated_moments,
+)
+from bayes_dcssl.frequentist.npmle._solution import Solution
+
+_FAR = 30.0
+_QUADRATURE = (1 / 6, 1 / 2, 5 / 6)
+
+
+@dataclass(frozen=True, eq=False)
+class Known:
+    """What is known of every patient. The design may be sparse; `fits` are the surrogates' own."""
+
+    design: Any
+    surrogates: Sequence[Outcome]
+    fits: Sequence[Solution | None]
+    window: Window | None
+    auxiliary: Floats
+
+
+class Features:
+    """Makes the features for any rows of the cohort."""
+
+    def __init__(self, solution: Solution, known: Known, labeled: Ints, weights: Floats) -> None:
+        self._solution, self._known, self._labeled = solution, known, labeled
+        self._window = known.window or _guess_window(known.surrogates)
+        self._onset_bounds = onset_bounds(solution)
+        self._for_mean, self._for_spread = _predictors(known)
+        # A labeled patient's features must not depend on their own chart.
+        centred = solution.covariates - solution.centre
+        self._own_eta = centred @ solution.coef - np.sum(centred * solution.dfbeta, axis=1)
+        self._imputation = Imputation.fit(
+            score_bounds(solution, solution.outcome, np.exp(self._own_eta.clip(-30, 30))),
+            self._for_mean[labeled],
+            self._for_spread[labeled],
+            weights,
+        )
+        guess = Guesses(solution, self._onset_bounds, self._own_eta)
+        onset = ~solution.outcome.right
+        side = np.where(onset, 0.0, -_FAR), np.where(onset, _FAR, 0.0)
+        self._codes = []
+        for surrogate in known.surrogates:
+            code = surrogate[labeled]
+            evidence = self._evidence(labeled, code, guess)
+            is_true = Imputation.fit(side, evidence, evidence[:, :0], weights * ~code.right)
+            both = code.exact & solution.outcome.exact
+            lags = code.time[both] - solution.outcome.time[both] if both.any() else np.zeros(1)
+            self._codes.append((is_true, np.quantile(lags, _QUADRATURE)))
+
+    def _evidence(self, rows: Ints | slice, code: Outcome, guess: Guesses) -> Floats:
+        """Predictors of whether a code is a true onset, first of all how likely one was by then."""
+        expected = guess.score(guess.after(code.time)).clip(-4, 4) + 1
+        return np.column_stack([expected, self._for_mean[rows]])
+
+    def of_labeled(self) -> list[sparse.csr_array]:
+        return self._make(self._labeled, self._own_eta, left_out=True)
+
+    def of_rows(self, rows: slice) -> list[sparse.csr_array]:
+        coef = self._solution.coef
+        eta = self._known.design[rows] @ coef - self._solution.centre @ coef
+        return self._make(rows, eta, left_out=False)
+
+    def _make(self, rows: Ints | slice, eta: Floats, left_out: bool) -> list[sparse.csr_array]:
+        solution, window = self._solution, self._window[rows]
+        guess = Guesses(solution, self._onset_bounds, eta)
+        first, last = guess.before(window.first), guess.before(window.last)
+        no_onset, early = guess.right(last), guess.left(first)
+
+        mean, spread = self._imputation.predict(
+            self._for_mean[rows], self._for_spread[rows], left_out=left_out
+        )
+        by_first, by_last = (
+            special.ndtr((guess.score(index) - mean) / spread) for index in (first, last)
+        )
+        inside = by_last - by_first
+        imputed = scaled(early, by_first) + scaled(no_onset, 1 - by_last)
+        for quantile in _QUADRATURE:
+            y = mean + spread * special.ndtri(by_first + quantile * inside)
+            imputed += scaled(guess.onset(guess.at_score(y)), inside / len(_QUADRATURE))
+
+        features = [imputed, no_onset]
+        for surrogate, (is_true, lags) in zip(self._known.surrogates, self._codes, strict=True):
+            code = surrogate[rows]
+            coded = ~code.right
+            evidence = self._evidence(rows, code, guess)
+            true = coded * special.ndtr(
+                is_true.predict(evidence, evidence[:, :0], left_out=left_out)[0]
+            )
+            at_code = scaled(guess.left(guess.before(code.time)), code.left)
+            at_code += scaled(guess.onset(guess.after(code.time)), coded & ~code.left)
+            before_code = scaled(no_onset, -true)
+            for lag in lags:
+                onset, share = code.time - lag, true / len(lags)
+                prevalent = code.left | (onset <= window.first)
+                before_code += scaled(early, share * prevalent)
+                before_code += scaled(guess.onset(guess.after(onset)), share * ~prevalent)
+            features += [at_code, before_code, scaled(no_onset, coded)]
+        return [as_matrix(entries, len(solution.times)) for entries in features]
+
+
+def _predictors(known: Known) -> tuple[Floats, Floats]:
+    """The imputation model's predictors, for its mean and for its spread."""
+    for_mean, for_spread = [], []
+    for surrogate, fit in zip(known.surrogates, known.fits, strict=True):
+        for_mean += [surrogate.right, surrogate.left]
+        if fit is not None:
+            relative = np.exp(((fit.covariates - fit.centre) @ fit.coef).clip(-30, 30))
+            mean, variance = truncated_moments(*score_bounds(fit, surrogate, relative))
+            for_mean.append(mean)
+            for_spread.append(variance)
+    for column in known.auxiliary.T:
+        # Counts and scores are skewed, so their ranks stand in for them.
+        for_mean.append(special.ndtri(stats.rankdata(column) / (len(column) + 1)))
+
+    def standardised(columns: list[Floats]) -> Floats:
+        varying = [(c - c.mean()) / c.std() for c in columns if c.std() > 1e-6]
+        return np.column_stack([np.ones(len(known.auxiliary)), *varying])
+
+    return standardised(for_mean), standardised(for_spread)
+
+
+def _guess_window(surrogates: Sequence[Outcome]) -> Window:
+    """The visits that censored surrogates reveal; otherwise typical ones around the codes."""
+    times = np.array([surrogate.time for surrogate in surrogates])
+    left = np.array([surrogate.left for surrogate in surrogates])
+    right = np.array([surrogate.right for surrogate in surrogates])
+    first, last = times.min(axis=0), times.max(axis=0)
+    typical_first = np.median(times[left]) if left.any() else -np.inf
+    typical_last = np.median(times[right]) if right.any() else np.inf
+    return Window(
+        np.where(left.any(axis=0), first, np.minimum(first, typical_first)),
+        np.where(right.any(axis=0), last, np.maximum(last, typical_last)),
+    )

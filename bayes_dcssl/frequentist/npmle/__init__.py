@@ -1,0 +1,1 @@
+"""The nonparametric likelihood, and its maximum by Newton's method or by EM."""

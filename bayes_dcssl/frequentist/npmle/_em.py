@@ -1,0 +1,119 @@
+"""The gamma-frailty/Poisson EM algorithm, accelerated by SQUAREM.
+
+Given a frailty μ with mean 1 and variance r, a patient has independent Poisson counts with means
+μ λ_k exp(β'Z), and onset is the first time with a count. The paper also imputes the counts after
+a patient's own time. They carry no information and slow the iteration greatly, so here they are
+integrated out; the fixed point is the same.
+"""
+
+import numpy as np
+
+from bayes_dcssl._support._typing import Floats
+from bayes_dcssl.frequentist.npmle._grid import suffix_sums
+from bayes_dcssl.frequentist.npmle._information import Information
+from bayes_dcssl.frequentist.npmle._likelihood import Likelihood, Point
+from bayes_dcssl.frequentist.npmle._newton import Optimum, distance_to_optimum, support_of
+from bayes_dcssl.frequentist.npmle._optimize import floored_inverse, improves
+from bayes_dcssl.transformation import G, G_prime
+
+_MAX_CYCLES = 20_000
+_CYCLES_BETWEEN_TESTS = 20
+_TOLERANCE = 1e-10
+
+
+def expectations(v_lower: Floats, v_upper: Floats, r: float) -> tuple[Floats, Floats]:
+    """The E-step: E[frailty] and E[count up to the patient's own time], given the record.
+
+    The arguments are V = Λ exp(β'Z) at the two bounds: equal for an exact time, 0 below for left
+    censoring, and inf above for right censoring.
+    """
+    frailty = G_prime(v_lower, r)
+    exact = v_lower == v_upper
+    count = exact.astype(float)
+    between = ~exact & (v_upper < np.inf)
+    a, b = v_lower[between], v_upper[between]
+    onset = -np.expm1(G(a, r) - G(b, r))
+    count[between] = (b - a) * frailty[between] / onset
+    frailty[between] = (frailty[between] - (1 - onset) * G_prime(b, r)) / onset
+    frailty[exact] *= 1 + r
+    return frailty, count
+
+
+def em(likelihood: Likelihood) -> Optimum:
+    """Maximise the likelihood over β and the jumps at every candidate.
+
+    SQUAREM extrapolates the square roots of the jumps, so none turns negative. EM's own steps
+    are tiny long before it arrives, so convergence is judged by the distance to the optimum.
+    """
+    p, required = len(likelihood.z), likelihood.events > 0
+    required[0] = True
+    jumps = likelihood.starting_jumps(np.ones(len(required)))
+    unit = np.concatenate([np.ones(p), np.sqrt(jumps)])
+    x = np.concatenate([np.zeros(p), np.ones(len(jumps))])
+    longest, converged, updates = 1.0, False, 0
+
+    def update(x: Floats) -> Floats:
+        beta, jumps = _update(likelihood, x[:p], (x * unit)[p:] ** 2)
+        # A jump that reached zero could never come back.
+        return np.concatenate([beta, np.maximum(np.sqrt(jumps) / unit[p:], 1e-8)])
+
+    def as_point(x: Floats) -> Point:
+        kept = required | (np.abs(x[p:]) > 1e-5)
+        return Point.from_jumps(x[:p], (x * unit)[p:] ** 2 * kept)
+
+    with np.errstate(all="ignore"):
+        loglik = likelihood.terms(as_point(x)).loglik
+        for cycle in range(1, _MAX_CYCLES + 1):
+            once = update(x)
+            twice = update(once)
+            change, bend = once - x, twice - 2 * once + x
+            length = np.clip(np.sqrt(change @ change / (bend @ bend + 1e-300)), 1.0, longest)
+            trial = update(x + 2 * length * change + length**2 * bend)
+            trial_loglik, updates = likelihood.terms(as_point(trial)).loglik, updates + 3
+            if improves(trial_loglik, loglik):
+                x, loglik = trial, trial_loglik
+                longest *= 4 if length == longest else 1
+            elif np.isfinite(twice).all():
+                x, loglik = twice, likelihood.terms(as_point(twice)).loglik
+                longest = max(1.0, length / 4)
+            else:
+                break
+            if cycle % _CYCLES_BETWEEN_TESTS == 0 and (
+                converged := distance_to_optimum(likelihood, as_point(x)) < _TOLERANCE
+            ):
+                break
+        point = as_point(x)
+        terms = likelihood.terms(point)
+    information = Information(likelihood, terms, support_of(point))
+    return Optimum(point, terms, information, converged, updates)
+
+
+def _update(likelihood: Likelihood, beta: Floats, jumps: Floats) -> tuple[Floats, Floats]:
+    """One E-step, one Newton step on the profiled Q-function, and the closed form for the jumps."""
+    grid, z, weights = likelihood.grid, likelihood.z, likelihood.end_weights
+    cumulative = np.cumsum(jumps)[grid.position]
+    relative = np.exp(beta @ z)
+    below, above = cumulative.copy(), cumulative.copy()
+    below[grid.left], below[grid.closes] = 0.0, cumulative[grid.opens]
+    above[grid.right] = above[grid.opens] = np.inf
+    frailty, count = expectations(below * relative, above * relative, likelihood.r)
+    frailty[grid.opens] = 0.0  # an interval is at risk once, up to its upper end
+    frailty, count = frailty * weights, count * weights
+
+    # A censored patient's count is shared among the jumps between the bounds.
+    rate = np.divide(count, above - below, out=np.zeros_like(count), where=above > below)
+    rate[grid.opens] = -rate[grid.closes]
+    counts = likelihood.events + jumps * suffix_sums(grid.total(rate)).clip(min=0)
+
+    exposure = frailty * relative
+    at_risk = suffix_sums(grid.total(exposure))
+    if len(beta):
+        means = suffix_sums(np.array([grid.total(column * exposure) for column in z])) / at_risk
+        fitted = exposure * np.cumsum(counts / at_risk)[grid.position]
+        information = (z * fitted) @ z.T - (means * counts) @ means.T
+        if not np.isfinite(information).all():
+            return beta * np.nan, jumps
+        step = floored_inverse(information, 1e-14 * likelihood.n) @ (z @ (count - fitted))
+        beta = beta + step / max(1.0, np.abs(step).max())
+        at_risk = suffix_sums(grid.total(frailty * np.exp(beta @ z)))
+    return beta, counts / at_risk

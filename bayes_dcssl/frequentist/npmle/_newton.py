@@ -1,0 +1,159 @@
+"""Newton's method for the NPMLE, with an active set for the jumps that may be zero.
+
+A candidate with an exact time always has a positive jump. The others join the support when the
+Karush-Kuhn-Tucker conditions ask for them, and leave when a step would make their jump negative.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from bayes_dcssl._support._typing import Floats, Mask
+from bayes_dcssl.frequentist.npmle._grid import suffix_sums
+from bayes_dcssl.frequentist.npmle._information import Information
+from bayes_dcssl.frequentist.npmle._likelihood import Likelihood, Point, Terms
+from bayes_dcssl.frequentist.npmle._optimize import TOLERANCE, improves
+
+_MAX_ITERATIONS = 300
+_LONGEST_MOVE = 5.0
+_NEAR = 1.0
+
+
+@dataclass(frozen=True)
+class Optimum:
+    """Where a solver stopped, and the derivatives there."""
+
+    point: Point
+    terms: Terms
+    information: Information
+    converged: bool
+    iterations: int
+
+
+@dataclass(frozen=True)
+class _Step:
+    move: Point
+    gain: float  # the directional derivative of the log-likelihood
+    information: Information
+
+
+def support_of(point: Point) -> Mask:
+    support = point.rise > 0
+    support[0] = True
+    return support
+
+
+def newton(likelihood: Likelihood) -> Optimum:
+    """Maximise the likelihood. About eight steps suffice at any sample size."""
+    jumps = likelihood.starting_jumps(likelihood.grid.least_support().astype(float))
+    point = Point.from_jumps(np.zeros(len(likelihood.z)), jumps)
+    with np.errstate(all="ignore"):
+        terms = likelihood.terms(point)
+        step = _feasible_step(likelihood, point, terms, admit=False)
+        iterations, admit, converged = 0, False, False
+        while not converged and iterations < _MAX_ITERATIONS:
+            # Far from the optimum, candidates that ask to join are mostly turned away again.
+            admit |= step.gain < _NEAR
+            try:
+                new_point, new_terms = _line_search(likelihood, point, terms, step.move)
+                step = _feasible_step(likelihood, new_point, new_terms, admit)
+            except np.linalg.LinAlgError:
+                break
+            point, terms, iterations = new_point, new_terms, iterations + 1
+            converged = admit and step.gain < TOLERANCE
+    information, support = step.information, support_of(point)
+    if not np.array_equal(information.support, np.flatnonzero(support)):
+        information = Information(likelihood, terms, support)
+    return Optimum(point, terms, information, converged, iterations)
+
+
+def distance_to_optimum(likelihood: Likelihood, point: Point) -> float:
+    """The squared distance from `point` to the optimum, in standard errors."""
+    return _feasible_step(likelihood, point, likelihood.terms(point), admit=True).gain
+
+
+def _feasible_step(likelihood: Likelihood, point: Point, terms: Terms, admit: bool) -> _Step:
+    """An ascent step that leaves no optional rise negative, and may `admit` new ones."""
+    optional, held = likelihood.events == 0, support_of(point)
+    support = held | _entering(likelihood, terms, held) if admit else held.copy()
+    while True:
+        step = _newton_step(likelihood, point, terms, support)
+        refused = ~held & (step.move.rise < 0)
+        if not refused.any():
+            break
+        support &= ~refused
+
+    pooled = step
+    while (leaving := optional & support & (point.rise + pooled.move.rise < 0)).any():
+        support &= ~leaving
+        pooled = _newton_step(likelihood, point, terms, support)
+    if pooled is step:
+        return step
+    # Dropping many jumps at once is fast but need not ascend; stopping at the first zero must.
+    falling = optional & (step.move.rise < 0)
+    length = np.min(point.rise[falling] / -step.move.rise[falling])
+    if pooled.gain > length * step.gain:
+        return _Step(pooled.move, step.gain, step.information)
+    move = Point(length * step.move.beta, length * step.move.first, length * step.move.rise)
+    return _Step(move, step.gain, step.information)
+
+
+def _entering(likelihood: Likelihood, terms: Terms, held: Mask) -> Mask:
+    """In each cell, the candidate where a new rise would gain the most, if any would gain."""
+    slope = suffix_sums(likelihood.grid.total(terms.slope))
+    outside = np.flatnonzero(~held & (slope > 1e-9))
+    cell = np.cumsum(held)[outside]
+    order = np.lexsort((-slope[outside], cell))
+    entering = np.zeros_like(held)
+    entering[outside[order][np.diff(cell[order], prepend=-1) > 0]] = True
+    return entering
+
+
+def _newton_step(likelihood: Likelihood, point: Point, terms: Terms, support: Mask) -> _Step:
+    """The optimum of the quadratic model, given that rises outside `support` go to zero."""
+    grid, information = likelihood.grid, Information(likelihood, terms, support)
+    rise = -point.rise * ~support
+    slope, gain = terms.slope, 0.0
+    if rise.any():
+        shift = np.cumsum(rise)[grid.position]
+        slope = slope - terms.curvature * shift
+        pull = terms.coupling * (shift[grid.closes] - shift[grid.opens])
+        slope[grid.closes] -= pull
+        slope[grid.opens] += pull
+        gain = terms.slope @ shift
+
+    def gradient(slope: Floats) -> tuple[Floats, Floats]:
+        for_h = information.total(slope) - np.diff(information.rise_slope, append=0.0)
+        return likelihood.z @ slope - likelihood.precision * point.beta, for_h
+
+    for_beta, for_h = gradient(slope)
+    beta, h = information.solve(for_beta, for_h)
+    if slope is not terms.slope:
+        for_beta, for_h = gradient(terms.slope)
+    rise[information.support[1:]] = np.diff(h)
+    return _Step(Point(beta, h[0], rise), float(gain + for_beta @ beta + for_h @ h), information)
+
+
+def _line_search(
+    likelihood: Likelihood, point: Point, terms: Terms, move: Point
+) -> tuple[Point, Terms]:
+    """Backtrack along a path that starts as `move` and keeps exact times' rises positive.
+
+    Such a rise falls as rise / (1 + fall / rise), which is exact for log(rise) − c·rise. Cutting
+    the whole step short instead would let the worst of thousands of jumps set the pace.
+    """
+    middle = len(point.rise) // 2
+    falling = (likelihood.events > 0) & (move.rise < 0)
+    braking = np.divide(-move.rise, point.rise, out=np.zeros(len(falling)), where=falling)
+    longest = max(np.abs(move.h).max(), np.abs(move.beta).max(initial=0))
+    length = min(1.0, _LONGEST_MOVE / max(longest, 1.0))
+    for _ in range(50):
+        rise = point.rise + length * move.rise / (1 + length * braking)
+        rise[rise < 1e-12 * point.rise] = 0.0
+        first = point.h[middle] + length * move.h[middle] - rise[: middle + 1].sum()
+        trial = Point(point.beta + length * move.beta, first, rise)
+        trial_terms = likelihood.terms(trial)
+        if improves(trial_terms.loglik, terms.loglik) and np.isfinite(trial_terms.curvature.sum()):
+            return trial, trial_terms
+        length /= 2
+    raise np.linalg.LinAlgError("no step improves the likelihood")

@@ -1,0 +1,53 @@
+"""Newton's method for small, dense problems, and the tolerances that all the solvers share."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from bayes_dcssl._support._typing import Floats, Mask
+
+# Newton's method stops when gradient'·step, the squared distance to the optimum in standard
+# errors, falls below this.
+TOLERANCE = 1e-14
+
+Objective = Callable[[Floats], tuple[float, Floats, Floats]]
+
+
+def floored_inverse(matrix: Floats, floor: float) -> Floats:
+    """The inverse of a symmetric matrix whose eigenvalues are first made at least `floor`."""
+    values, vectors = np.linalg.eigh(matrix)
+    return (vectors / np.maximum(np.abs(values), floor)) @ vectors.T
+
+
+def unbounded(covariance: Floats) -> Mask:
+    """Which standardised coefficients the likelihood leaves free to run away."""
+    return np.diag(covariance) > 1e6
+
+
+def improves(new: float, old: float) -> bool:
+    """Whether a log-likelihood is no worse than another, up to rounding. NaN is worse."""
+    return old - 1e-12 * (1 + abs(old)) <= new < np.inf
+
+
+def maximise(objective: Objective, start: Floats, floor: float) -> tuple[Floats, Floats, bool]:
+    """The maximiser, the inverse information there, and whether the search converged.
+
+    `objective` returns a value, its gradient and its negative Hessian.
+    """
+    x = start
+    with np.errstate(all="ignore"):
+        value, gradient, information = objective(x)
+        for _ in range(100):
+            covariance = floored_inverse(information, floor)
+            step = covariance @ gradient
+            if gradient @ step < TOLERANCE:
+                return x, covariance, True
+            for _ in range(50):
+                trial = objective(x + step)
+                if improves(trial[0], value) and np.isfinite(trial[2]).all():
+                    break
+                step /= 2
+            else:
+                break
+            x, (value, gradient, information) = x + step, trial
+    return x, covariance, False

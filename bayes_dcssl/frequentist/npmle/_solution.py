@@ -1,0 +1,127 @@
+"""A fitted transformation model, and the influence of each patient on it."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from bayes_dcssl._support._typing import Floats, Ints, Mask
+from bayes_dcssl.data._outcome import Outcome
+from bayes_dcssl.frequentist.npmle._em import em
+from bayes_dcssl.frequentist.npmle._likelihood import Likelihood
+from bayes_dcssl.frequentist.npmle._newton import newton
+from bayes_dcssl.frequentist.npmle._optimize import unbounded
+
+ALGORITHMS = {"newton": newton, "em": em}
+
+
+@dataclass(frozen=True)
+class Response:
+    """How some estimates respond to a unit of score: their columns of the inverse information.
+
+    A patient's score for h has a few entries, and the score for β is the centred covariates
+    times their sum. So a sparse (patients × support) matrix holds all the scores.
+    """
+
+    centre: Floats
+    to_beta: Floats  # (p, estimates)
+    to_h: Floats  # (support, estimates)
+
+    def __matmul__(self, combinations: Floats) -> "Response":
+        return Response(self.centre, self.to_beta @ combinations, self.to_h @ combinations)
+
+    def of(self, scores: sparse.csr_array, covariates: Floats) -> Floats:
+        """The change in the estimates due to each row of `scores`."""
+        change = covariates @ self.to_beta
+        change -= self.centre @ self.to_beta
+        change *= (scores @ np.ones(scores.shape[1]))[:, None]
+        change += scores @ self.to_h
+        return change
+
+
+class Solution:
+    """The NPMLE.
+
+    Attributes
+    ----------
+    coef, model_covariance : ndarray
+        β, and its block of the inverse information.
+    times, h : ndarray
+        The support, and log Λ there for a patient whose covariates equal `centre`.
+    unbounded : ndarray of bool
+        The coefficients that have no finite estimate.
+    """
+
+    def __init__(
+        self,
+        outcome: Outcome,
+        covariates: Floats,
+        r: float,
+        weights: Floats | None = None,
+        *,
+        precision: Floats | None = None,
+        algorithm: str = "newton",
+    ) -> None:
+        self._likelihood = likelihood = Likelihood(outcome, covariates, r, weights, precision)
+        self._optimum = optimum = ALGORITHMS[algorithm](likelihood)
+        information, scale = optimum.information, likelihood.scale
+        self.outcome, self.covariates, self.r = outcome, covariates, r
+        self.centre = likelihood.centre
+        self.coef = optimum.point.beta / scale
+        self.model_covariance = information.covariance / np.outer(scale, scale)
+        self.times = likelihood.grid.times[information.support]
+        self.infinite_from = likelihood.grid.infinite_from
+        self.h = optimum.point.h[information.support]
+        self.loglik, self.iterations = optimum.terms.loglik, optimum.iterations
+        self.unbounded: Mask = unbounded(information.covariance)
+        self.converged = bool(optimum.converged and not self.unbounded.any())
+
+    @cached_property
+    def scores(self) -> sparse.csr_array:
+        """Each patient's weighted score for h."""
+        likelihood, optimum = self._likelihood, self._optimum
+        grid, cell, slope = likelihood.grid, optimum.information.cell, optimum.terms.slope
+        index, value = np.zeros((likelihood.n, 2), dtype=np.int32), np.zeros((likelihood.n, 2))
+        main = slice(grid.opens.stop)
+        index[grid.row[main], 0], value[grid.row[main], 0] = cell[main], slope[main]
+        rows = grid.row[grid.closes]
+        index[rows, 1], value[rows, 1] = cell[grid.closes], slope[grid.closes]
+        rows, cell = grid.row[grid.exact], cell[grid.exact]
+        for_rise = optimum.information.q[cell] * likelihood.end_weights[grid.exact]
+        value[rows, 0] += for_rise
+        index[rows, 1], value[rows, 1] = np.maximum(cell - 1, 0), -for_rise
+        return score_matrix(index, value, len(self.times))
+
+    def response(self, contrasts: Floats | None = None) -> Response:
+        """The response of β, followed by that of ``h @ contrasts``."""
+        information, scale = self._optimum.information, self._likelihood.scale
+        to_beta = information.covariance / scale
+        to_h = -information.drift @ to_beta
+        if contrasts is not None:
+            beta, h = information.solve(np.zeros((len(scale), contrasts.shape[1])), contrasts)
+            to_beta, to_h = np.hstack([to_beta, beta]), np.hstack([to_h, h])
+        return Response(self.centre, to_beta / scale[:, None], np.ascontiguousarray(to_h))
+
+    @cached_property
+    def dfbeta(self) -> Floats:
+        """Each patient's influence on β, over n: about what β loses when the patient is deleted."""
+        return self.response().of(self.scores, self.covariates)
+
+    @cached_property
+    def leverage(self) -> Floats:
+        """Each patient's share of the information about their own linear predictor."""
+        likelihood, optimum = self._likelihood, self._optimum
+        information = optimum.information
+        apart = likelihood.z.T - information.drift[information.cell]
+        spread = np.einsum("ij,ij->i", apart @ information.covariance, apart)
+        curvature = optimum.terms.curvature
+        share = curvature * (spread + 1 / curvature.sum())
+        return np.bincount(likelihood.grid.row, share, likelihood.n).clip(0, 0.5)
+
+
+def score_matrix(index: Ints, value: Floats, n_support: int) -> sparse.csr_array:
+    """The scores whose row i has the entries value[i] at the support points index[i]."""
+    n, width = value.shape
+    starts = np.arange(0, n * width + 1, width, dtype=index.dtype)
+    return sparse.csr_array((value.ravel(), index.ravel(), starts), shape=(n, n_support))

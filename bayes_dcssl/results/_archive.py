@@ -1,0 +1,97 @@
+"""The saved-fit container: a zip file of one JSON document and NumPy arrays. Never a pickle."""
+
+import json
+import os
+import uuid
+import zipfile
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from bayes_dcssl._support._errors import DataError
+from bayes_dcssl._version import __version__
+
+FORMAT = "bayes-dcssl fit"
+FORMAT_VERSION = 1
+_DOCUMENT = "fit.json"
+_ARRAY, _PAIRS = "__array__", "__pairs__"
+
+PathLike = str | os.PathLike[str]
+
+
+def write(path: PathLike, state: dict[str, Any]) -> None:
+    """Write nested lists, dicts and arrays. `path` holds its old content or all of the new."""
+    path = Path(path).expanduser()
+    arrays: dict[str, Any] = {}
+
+    def encode(value: Any) -> Any:
+        if isinstance(value, np.ndarray):
+            name = f"arrays/{len(arrays)}.npy"
+            arrays[name] = value
+            return {_ARRAY: name}
+        if isinstance(value, dict):
+            if all(isinstance(key, str) and key not in (_ARRAY, _PAIRS) for key in value):
+                return {key: encode(each) for key, each in value.items()}
+            return {_PAIRS: encode(list(value.items()))}  # JSON would turn these keys into text
+        if isinstance(value, list | tuple):
+            return [encode(each) for each in value]
+        return value.item() if isinstance(value, np.generic) else value
+
+    header = {"format": FORMAT, "format_version": FORMAT_VERSION, "written_by": __version__}
+    document = json.dumps(header | {"fit": encode(state)}, indent=1)
+    if not path.parent.is_dir() or path.is_dir():
+        raise DataError(f"Cannot save to {str(path)!r}. Name a file in a folder that exists.")
+    draft = path.with_name(f".{uuid.uuid4().hex}.partial")
+    try:
+        with draft.open("xb") as file:
+            with zipfile.ZipFile(file, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive:
+                archive.writestr(_DOCUMENT, document)
+                for name, array in arrays.items():
+                    with archive.open(name, "w", force_zip64=True) as member:
+                        np.save(member, array, allow_pickle=False)
+            file.flush()
+            os.fsync(file.fileno())
+        draft.replace(path)
+    finally:
+        draft.unlink(missing_ok=True)
+
+
+def read(path: PathLike) -> dict[str, Any]:
+    """What `write` was given."""
+    path = Path(path).expanduser()
+    if not path.is_file():
+        raise DataError(f"There is no file {str(path)!r}. Check the path.")
+    try:
+        with zipfile.ZipFile(path) as archive:
+            text = archive.read(_DOCUMENT)
+            header = json.loads(text)
+            if header["format"] != FORMAT:
+                raise KeyError("format")
+            if header["format_version"] > FORMAT_VERSION:
+                raise DataError(
+                    f"{str(path)!r} was saved by a newer release, in format version "
+                    f"{header['format_version']}; this one reads up to {FORMAT_VERSION}. "
+                    "Upgrade bayes-dcssl."
+                )
+
+            def restore(item: dict[str, Any]) -> Any:
+                if item.keys() == {_PAIRS}:
+                    return dict(item[_PAIRS])
+                if item.keys() != {_ARRAY}:
+                    return item
+                with archive.open(item[_ARRAY]) as member:
+                    return np.lib.format.read_array(member, allow_pickle=False)
+
+            return json.loads(text, object_hook=restore)["fit"]
+    except (DataError, PermissionError):
+        raise
+    except Exception as error:  # zip, deflate, JSON and NumPy each fail in their own ways
+        raise damaged(path) from error
+
+
+def damaged(path: PathLike) -> DataError:
+    return DataError(
+        f"{str(path)!r} is truncated, damaged or not a saved fit. Copy it again, or save it "
+        "again with fit.save(path)."
+    )
