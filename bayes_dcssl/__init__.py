@@ -6,17 +6,23 @@ from bayes_dcssl import bayes
 from bayes_dcssl._support._errors import ConvergenceWarning, DataError, DataWarning
 from bayes_dcssl._support._lazy import lazy_names
 from bayes_dcssl._version import __version__
+from bayes_dcssl.bayes._bayes_result import BayesFit
+from bayes_dcssl.bayes._compat import quiet_backend
+from bayes_dcssl.bayes._map_result import MAPFit
+from bayes_dcssl.bayes.checks._replicates import Check
 from bayes_dcssl.data._cohort import Cohort
 from bayes_dcssl.data._events import Interval
-from bayes_dcssl.data._simulate import simulate
+from bayes_dcssl.data._simulate import SyntheticCohort, simulate
 from bayes_dcssl.data.files._read import read_cohort
+from bayes_dcssl.frequentist._augmented_fit import AugmentedFit, SSLFit
 from bayes_dcssl.frequentist._semi_supervised import fit_ssl
-from bayes_dcssl.frequentist._supervised import fit_npmle
+from bayes_dcssl.frequentist._supervised import NPMLEFit, fit_npmle
 from bayes_dcssl.frequentist.working._protocol import WorkingModel, WorkingRows
 from bayes_dcssl.report._compare import compare
 from bayes_dcssl.report._load import load
 from bayes_dcssl.report._plots import plot_comparison, plot_risk
-from bayes_dcssl.report._study import run_study
+from bayes_dcssl.report._study import Study, run_study
+from bayes_dcssl.results._fit import Fit
 
 if TYPE_CHECKING:
     from bayes_dcssl.bayes._fit_bayes import fit_bayes
@@ -24,11 +30,20 @@ if TYPE_CHECKING:
     from bayes_dcssl.bayes.model._build import build_model
 
 __all__ = [
+    "AugmentedFit",
+    "BayesFit",
+    "Check",
     "Cohort",
     "ConvergenceWarning",
     "DataError",
     "DataWarning",
+    "Fit",
     "Interval",
+    "MAPFit",
+    "NPMLEFit",
+    "SSLFit",
+    "Study",
+    "SyntheticCohort",
     "WorkingModel",
     "WorkingRows",
     "__version__",
@@ -54,6 +69,7 @@ __getattr__ = lazy_names(
         "fit_bayes": ".bayes._fit_bayes",
         "fit_map": ".bayes._fit_map",
     },
+    quiet_backend,
 )
 
 

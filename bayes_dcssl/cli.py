@@ -20,6 +20,7 @@ from bayes_dcssl.data._table import find
 from bayes_dcssl.data.files._read import read_table
 from bayes_dcssl.report._demo import ROTTERDAM_FORMULA, rotterdam
 from bayes_dcssl.report._export import csv_text, write_csv, write_plot
+from bayes_dcssl.results._fit import full_page
 
 app = typer.Typer(
     add_completion=False,
@@ -130,7 +131,7 @@ def fit(
         result = getattr(dc, f"fit_{method.removesuffix('-ssl')}")(cohort, formula, r, **options)
 
     summary, comparison = result.summary(level), dc.compare(result, level=level)
-    print(cohort, Page(result._page().title, summary, result._notes()).text(), sep="\n\n")
+    print(cohort, full_page(result, level).text(), sep="\n\n")
     if method is Method.SSL:
         print(f"\n{Page('Every estimator', comparison).text()}")
     check = result.check(seed=seed) if hasattr(result, "check") else None

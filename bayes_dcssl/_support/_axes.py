@@ -4,13 +4,15 @@ from typing import Any
 
 from bayes_dcssl._support._display import printable
 
+# Inches: as wide as Matplotlib's default, and low enough to leave text in view in a notebook.
+_SIZE = (6.4, 4.0)
 # Okabe and Ito's palette, which colour-blind readers can tell apart. Markers and dashes vary too.
 COLOURS = ["#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#777777"]
 MARKERS = ["o", "s", "^", "D", "v", "P", "X", "*"]
 DASHES = ["-", "--", "-.", ":"]
 
 
-def axes(ax: Any, size: tuple[float, float] = (6.4, 4.0)) -> Any:
+def axes(ax: Any, size: tuple[float, float] = _SIZE) -> Any:
     """`ax`, or new axes of the given size."""
     if ax is None:
         from matplotlib import pyplot

@@ -9,6 +9,8 @@ from itertools import islice
 from pathlib import Path
 from typing import Any
 
+# Choices are listed at more length than rows are, since the reader has to pick one.
+MOST_CHOICES = 12
 _PACKAGE = str(Path(__file__).parents[1])
 
 
@@ -42,7 +44,7 @@ def suggestion(name: Any, known: Iterable[Any]) -> str:
     """A sentence that offers the nearest known name, or lists them when none is near."""
     names = [str(x) for x in known]
     near = difflib.get_close_matches(str(name), names, n=1)
-    return f"Did you mean {near[0]!r}?" if near else f"Choose from {listing(names, 12)}."
+    return f"Did you mean {near[0]!r}?" if near else f"Choose from {listing(names, MOST_CHOICES)}."
 
 
 def check_choice(argument: str, value: Any, choices: Collection[str]) -> None:

@@ -7,7 +7,10 @@ import time
 from collections.abc import Callable, Iterator
 from typing import Any
 
-_PATIENCE = 2.0  # seconds
+# Seconds. Work that ends sooner than this shows nothing, since a bar would only flicker.
+_PATIENCE = 2.0
+# Seconds between redraws in a notebook, where each one is a message to the browser.
+_REFRESH = 0.25
 _display = threading.Lock()  # work within work shows only the outer bar
 
 Advance = Callable[[], None]
@@ -66,7 +69,7 @@ def _in_notebook(description: str, total: int) -> Iterator[Advance]:
             handle = handle or display(bar, raw=True, display_id=True)
             if handle:
                 handle.update(bar, raw=True)
-            due = time.monotonic() + 0.25
+            due = time.monotonic() + _REFRESH
 
     try:
         yield advance

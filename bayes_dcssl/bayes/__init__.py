@@ -3,16 +3,19 @@
 from typing import TYPE_CHECKING
 
 from bayes_dcssl._support._lazy import lazy_names
-from bayes_dcssl.bayes.model._inputs import model_data
+from bayes_dcssl.bayes._compat import quiet_backend
+from bayes_dcssl.bayes.model._inputs import ModelData, model_data
 
 if TYPE_CHECKING:
-    from bayes_dcssl.bayes.model._baselines import spline_baseline, step_baseline
+    from bayes_dcssl.bayes.model._baselines import Baseline, spline_baseline, step_baseline
     from bayes_dcssl.bayes.model._factor import semi_supervised_factor
     from bayes_dcssl.bayes.model._likelihood import DoublyCensored
     from bayes_dcssl.bayes.sampler._nuts import sample
 
 __all__ = [
+    "Baseline",
     "DoublyCensored",
+    "ModelData",
     "model_data",
     "sample",
     "semi_supervised_factor",
@@ -28,5 +31,7 @@ __getattr__ = lazy_names(
         "semi_supervised_factor": ".model._factor",
         "spline_baseline": ".model._baselines",
         "step_baseline": ".model._baselines",
+        "Baseline": ".model._baselines",
     },
+    quiet_backend,
 )

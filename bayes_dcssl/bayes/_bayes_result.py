@@ -14,10 +14,17 @@ from bayes_dcssl.bayes.posterior._basis import Basis, SplineBasis, basis_state
 from bayes_dcssl.bayes.posterior._draws import Patients, Posterior
 from bayes_dcssl.bayes.posterior._frailty import draw_latent
 from bayes_dcssl.bayes.posterior._trace import Trace
-from bayes_dcssl.results._fit import Fit, Setting, not_saved
+from bayes_dcssl.results._fit import Fit, not_saved
+from bayes_dcssl.results._setting import Estimate, Setting
 
+# Values of the pointwise log-likelihood that are held at once: 400 MB.
 _MOST_POINTWISE = 50_000_000
+# Draws evaluated together, which bounds the temporary arrays at little cost in speed.
 _DRAWS_AT_ONCE = 200
+# Drawing frailties needs about ten arrays of (draws, patients), so it gets a tenth as many values.
+_MOST_LATENT = _MOST_POINTWISE // 10
+# With fewer draws, a 2.5% quantile would rest on under five of them.
+_LEAST_LATENT_DRAWS = 200
 
 
 class BayesFit(Fit):
@@ -41,7 +48,9 @@ class BayesFit(Fit):
         self._posterior = posterior = self._read_posterior(basis, centre)
         centred = posterior.beta - posterior.beta.mean(axis=0)
         covariance = centred.T @ centred / (len(centred) - 1)
-        super().__init__(setting, method, posterior.beta.mean(axis=0), covariance, converged)
+        super().__init__(
+            Estimate(setting, method, posterior.beta.mean(axis=0), covariance, converged)
+        )
 
     @property
     def model(self) -> Any:
@@ -103,7 +112,7 @@ class BayesFit(Fit):
         check_level(level)
         patients, rng = self._patients("frailty()"), np.random.default_rng(seed)
         outcome = patients.outcome
-        draws = self._posterior.thin(max(200, _MOST_POINTWISE // 10 // len(outcome)))
+        draws = self._posterior.thin(max(_LEAST_LATENT_DRAWS, _MOST_LATENT // len(outcome)))
         eta = draws.eta(patients.covariates, patients.groups)
         bounds = [np.exp(draws.u(eta, bound)) for bound in (outcome.lower, outcome.upper)]
         latent = draw_latent(bounds[0], bounds[1], draws.r[:, None], rng)
@@ -151,24 +160,31 @@ class BayesFit(Fit):
             effects,
         )
 
-    def _estimates(self, level: float) -> pd.DataFrame:
-        """The coefficients, then r if it was estimated, the groups' SDs, and the group effects."""
+    @cached_property
+    def _summary_rows(self) -> dict[str, list[str]]:
+        """By variable: the coefficients, r if it was estimated, the groups' SDs, their effects."""
         rows = {"beta": list(self._terms)} | ({"r": ["r"]} if self.r is None else {})
         groupings = self._setting.encoder.groupings
         for g in groupings:
             rows[f"{g.name}_sd"] = [f"sd({term} | {g.name})" for term in g.terms]
         for g in groupings:
             rows[f"{g.name}_effect"] = [f"{t} | {g.name}[{v}]" for v in g.levels for t in g.terms]
-        names = [name for name in rows if rows[name]]
-        count, trace = len(self._posterior), self._trace
+        return {name: labels for name, labels in rows.items() if labels}
+
+    @cached_property
+    def _diagnosed(self) -> Trace:
+        return self._trace.with_diagnostics(self._summary_rows)
+
+    def _estimates(self, level: float) -> pd.DataFrame:
+        rows, count, trace = self._summary_rows, len(self._posterior), self._diagnosed
         draws = np.hstack(
-            [np.empty((count, 0)), *(trace.pooled(n).reshape(count, -1) for n in names)]
+            [np.empty((count, 0)), *(trace.pooled(n).reshape(count, -1) for n in rows)]
         )
-        r_hat, ess = np.hstack([np.empty((2, 0)), *(trace.mixing(name) for name in names)])
+        r_hat, ess = np.hstack([np.empty((2, 0)), *(trace.diagnostics[name] for name in rows)])
         lower, upper = np.quantile(draws, [(1 - level) / 2, (1 + level) / 2], axis=0)
         columns = {"estimate": draws.mean(axis=0), "se": draws.std(axis=0, ddof=1)}
         columns |= {"lower": lower, "upper": upper, "r_hat": r_hat, "ess": ess}
-        return pd.DataFrame(columns, pd.Index([x for n in names for x in rows[n]], name="term"))
+        return pd.DataFrame(columns, pd.Index([x for n in rows for x in rows[n]], name="term"))
 
     def _brief(self) -> pd.DataFrame:
         table = super()._brief()
@@ -187,9 +203,9 @@ class BayesFit(Fit):
         return self._posterior.risk(encoder.design.encode(new), groups, times, since, level)
 
     def _state(self, include_patients: bool) -> dict[str, Any]:
-        self._estimates(0.95)  # so that the diagnostics are saved, and read the same everywhere
+        trace = self._diagnosed  # saved with its diagnostics, which then read the same everywhere
         return super()._state(include_patients) | {
-            "trace": vars(self._trace if include_patients else self._trace.without_patients()),
+            "trace": vars(trace if include_patients else trace.without_patients()),
             "basis": basis_state(self._posterior.basis),
             "centre": self._posterior.centre,
             "patients": self._patients("include_patients").state() if include_patients else None,

@@ -11,7 +11,7 @@ from bayes_dcssl.bayes.model._build import Priors, specify
 from bayes_dcssl.bayes.posterior._draws import Patients
 from bayes_dcssl.bayes.sampler._nuts import run_nuts
 from bayes_dcssl.data._cohort import Cohort
-from bayes_dcssl.results._fit import Setting
+from bayes_dcssl.results._setting import Setting
 
 
 def fit_bayes(
@@ -73,9 +73,9 @@ def fit_bayes(
     rng = np.random.default_rng(sampler.pop("random_seed", seed))
     trace, converged = run_nuts(spec.model, rng, **sampler)
     for grouping in spec.sample.encoder.groupings:
-        name, sd = f"{grouping.name}_new", f"{grouping.name}_sd"
-        trace.draws[name] = trace.draws[sd] * rng.standard_normal(trace.draws[sd].shape)
-        trace.dims[name] = trace.dims[sd]
+        sd = f"{grouping.name}_sd"
+        new = trace.draws[sd] * rng.standard_normal(trace.draws[sd].shape)
+        trace = trace.with_variable(f"{grouping.name}_new", new, trace.dims[sd])
     return BayesFit(
         Setting.of(spec.sample, spec.r),
         "Bayes" + " SSL" * bool(semi_supervised) + " (jumps)" * (baseline == "jumps"),
@@ -83,6 +83,6 @@ def fit_bayes(
         trace=trace,
         basis=spec.basis,
         centre=spec.data.centre,
-        patients=Patients.of(spec.data._sample),
+        patients=Patients.of(spec.sample.labeled()),
         model=spec.model,
     )

@@ -16,13 +16,40 @@ from bayes_dcssl.bayes.sampler._density import Density
 from bayes_dcssl.data._cohort import Cohort
 from bayes_dcssl.data.formula._parse import split
 from bayes_dcssl.frequentist._curve import Curve, choose_nodes
-from bayes_dcssl.frequentist._supervised import Ready, warn_of_failure
+from bayes_dcssl.frequentist._step_fit import Ready
+from bayes_dcssl.frequentist._supervised import warn_of_failure
 from bayes_dcssl.frequentist.npmle._optimize import floored_inverse
-from bayes_dcssl.results._fit import Setting
+from bayes_dcssl.results._setting import Estimate, Setting
 
-Gradient = Callable[[Floats], tuple[float, Floats]]
-
+# L-BFGS stalls when its memory of the curvature goes stale, and a restart clears it. This only
+# bounds a search that keeps gaining.
 _RESTARTS = 10
+# A restart that gains less log-density than this has nothing left to find.
+_LEAST_GAIN = 1e-8
+# Hundreds of jumps need a longer memory and line search than SciPy's defaults. The test on the
+# function's value is off, because it stops long before the gradient is small.
+_LBFGS = {"maxiter": 5000, "maxcor": 30, "maxls": 100, "ftol": 0.0, "gtol": 1e-8}
+# Newton's steps after L-BFGS. Each doubles the correct digits, so this many is ample.
+_POLISHES = 5
+# Squared distances to the mode, in standard errors: where rounding ends the polishing, and what
+# counts as converged (1e-5 of a standard error).
+_POLISHED, _CONVERGED = 1e-16, 1e-10
+# A step may lose this much log-density, which is the rounding of a sum over the patients.
+_ROUNDING = 1e-9
+# Steps of central differences, near the cube root of the machine's precision, where their
+# truncation and rounding errors balance.
+_GRADIENT_STEP, _VALUE_STEP = 1e-5, 1e-6
+# A floor for the curvature, so that a flat direction gets a huge variance and not an infinite one.
+_LEAST_CURVATURE = 1e-12
+# A variance per SD of the covariate that only separation gives: an SE of 30 on the log scale.
+_UNBOUNDED = 1e3
+# Keeps the logarithm of a squared variable finite at zero, and its exponential from underflowing.
+_LEAST_SQUARE = 1e-200
+# A jump that is a smaller share of Λ than this is one that the optimiser has driven to zero.
+_LEAST_JUMP = 1e-10
+# `baseline` shows a spline at every so many points of its grid: 65 rows, which plot as a curve.
+_GRID_STRIDE = 16
+Gradient = Callable[[Floats], tuple[float, Floats]]
 
 
 def fit_map(
@@ -80,10 +107,10 @@ def fit_map(
 
     with quiet_backend():
         at_mode = estimates(y[None])[0]
-        nudge = 1e-6 * np.eye(len(y))
-        jacobian = (estimates(y + nudge) - estimates(y - nudge)).T / 2e-6
+        nudge = _VALUE_STEP * np.eye(len(y))
+        jacobian = (estimates(y + nudge) - estimates(y - nudge)).T / (2 * _VALUE_STEP)
     p, covariance = len(terms), jacobian @ covariance @ jacobian.T
-    unbounded = np.diag(covariance)[:p] * spec.data.scale**2 > 1e3
+    unbounded = np.diag(covariance)[:p] * spec.data.scale**2 > _UNBOUNDED
     if unbounded.any() or not converged:
         converged = False
         warn_of_failure(terms, unbounded, iterations, "Try another start, or priors='weak'.")
@@ -93,9 +120,10 @@ def fit_map(
         curve = _step_curve(basis, spec.data.centre, at_mode[p:], covariance)
     else:
         spline = Spline(basis, spec.data.centre, at_mode[p:], covariance)
-        curve = spline.curve(np.exp(basis.grid[1:-1:16]) - basis.shift)
-    common = Setting.of(spec.sample, r), "MAP", at_mode[:p], covariance[:p, :p].copy(), converged
-    return MAPFit(*common, curve=Ready(curve), logp=-objective(y)[0], spline=spline)
+        curve = spline.curve(np.exp(basis.grid[1:-1:_GRID_STRIDE]) - basis.shift)
+    setting = Setting.of(spec.sample, r)
+    estimate = Estimate(setting, "MAP", at_mode[:p], covariance[:p, :p].copy(), converged)
+    return MAPFit(estimate, Ready(curve), logp=-objective(y)[0], spline=spline)
 
 
 def _set_start(model: Any, start: Mapping[str, Any], n_flat_jumps: int | None) -> None:
@@ -117,13 +145,13 @@ def _reparametrise(
     """x as a function of y, and the negative log-density in y."""
 
     def to_x(y: Floats) -> Floats:
-        return np.where(root, np.log(y**2 + 1e-200), scale * y)
+        return np.where(root, np.log(y**2 + _LEAST_SQUARE), scale * y)
 
     def objective(y: Floats) -> tuple[float, Floats]:
         value, gradient = evaluate(to_x(y))
         if not (np.isfinite(value) and np.isfinite(gradient).all()):
             return np.inf, np.zeros_like(y)
-        return -value, -gradient * np.where(root, 2 * y / (y**2 + 1e-200), scale)
+        return -value, -gradient * np.where(root, 2 * y / (y**2 + _LEAST_SQUARE), scale)
 
     return to_x, objective
 
@@ -132,32 +160,32 @@ def _minimise(objective: Gradient, y: Floats) -> tuple[Floats, Floats, bool, int
     """L-BFGS, then steps with a finite-difference Hessian to reach the last digits."""
     iterations, value = 0, np.inf
     for _ in range(_RESTARTS):
-        options = {"maxiter": 5000, "maxcor": 30, "maxls": 100, "ftol": 0.0, "gtol": 1e-8}
-        result = optimize.minimize(objective, y, jac=True, method="L-BFGS-B", options=options)
+        result = optimize.minimize(objective, y, jac=True, method="L-BFGS-B", options=_LBFGS)
         y, iterations, gain, value = (
             result.x,
             iterations + result.nit,
             value - result.fun,
             result.fun,
         )
-        if not gain > 1e-8:
+        if not gain > _LEAST_GAIN:
             break
-    nudges = 1e-5 * np.eye(len(y))
-    hessian = np.array([objective(y + e)[1] - objective(y - e)[1] for e in nudges]) / 2e-5
-    covariance = floored_inverse((hessian + hessian.T) / 2, 1e-12)
-    for _ in range(5):
+    nudges = _GRADIENT_STEP * np.eye(len(y))
+    hessian = np.array([objective(y + e)[1] - objective(y - e)[1] for e in nudges])
+    hessian /= 2 * _GRADIENT_STEP
+    covariance = floored_inverse((hessian + hessian.T) / 2, _LEAST_CURVATURE)
+    for _ in range(_POLISHES):
         value, gradient = objective(y)
         step = covariance @ gradient
-        if gradient @ step < 1e-16 or not objective(y - step)[0] <= value + 1e-9:
+        if gradient @ step < _POLISHED or not objective(y - step)[0] <= value + _ROUNDING:
             break
         y = y - step
-    return y, covariance, bool(np.isfinite(value) and gradient @ step < 1e-10), iterations
+    return y, covariance, bool(np.isfinite(value) and gradient @ step < _CONVERGED), iterations
 
 
 def _step_curve(basis: StepBasis, centre: Floats, jumps: Floats, covariance: Floats) -> Curve:
     """The curve on the jumps that are not zero. `covariance` is that of (β, jumps)."""
     p, cumulative = len(centre), np.cumsum(jumps)
-    support = np.flatnonzero(jumps > 1e-10 * cumulative)
+    support = np.flatnonzero(jumps > _LEAST_JUMP * cumulative)
     nodes = choose_nodes(len(support))
     change = np.zeros((p + len(nodes), p + len(jumps)))
     change[:p, :p] = np.eye(p)

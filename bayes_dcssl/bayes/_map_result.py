@@ -10,7 +10,8 @@ from scipy import linalg
 from bayes_dcssl._support._typing import Floats
 from bayes_dcssl.bayes.posterior._basis import SplineBasis, basis_state
 from bayes_dcssl.frequentist._curve import Curve, choose_nodes
-from bayes_dcssl.frequentist._supervised import StepFit
+from bayes_dcssl.frequentist._step_fit import StepFit
+from bayes_dcssl.results._setting import Estimate
 
 
 @dataclass(frozen=True)
@@ -43,9 +44,9 @@ class MAPFit(StepFit):
     _kind = "map"
 
     def __init__(
-        self, *common: Any, curve: Callable[[], Curve], logp: float, spline: Spline | None
+        self, estimate: Estimate, curve: Callable[[], Curve], *, logp: float, spline: Spline | None
     ) -> None:
-        super().__init__(*common, curve=curve)
+        super().__init__(estimate, curve)
         self.logp, self._spline = logp, spline
 
     def _curve_at(self, times: Floats) -> Curve:

@@ -14,6 +14,7 @@ from bayes_dcssl.data._outcome import Outcome
 from bayes_dcssl.data._status import BLANK, EXACT, LEFT, RIGHT, read_status
 from bayes_dcssl.data._table import Clock, find, refuse
 
+# Relative. Single precision, in which many files keep times, is good to about a tenth of this.
 _ROUNDING = 1e-6
 
 

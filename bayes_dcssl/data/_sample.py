@@ -17,6 +17,9 @@ from bayes_dcssl.data.formula._design import Design, Encoder, Grouping
 from bayes_dcssl.data.formula._identifiability import check_categories, check_columns, check_events
 from bayes_dcssl.data.formula._parse import parse, split
 
+# Each level of an auxiliary category costs a parameter, and rare ones cannot repay it.
+_AUXILIARY_LEVELS = 10
+
 
 @dataclass(frozen=True, eq=False)
 class Sample:
@@ -171,11 +174,11 @@ def _check_grouping(grouping: Grouping) -> None:
 
 
 def _as_matrix(columns: dict[str, Covariate], n: int) -> Floats:
-    """Auxiliary columns as numbers, with indicators for a category's ten commonest levels."""
+    """Auxiliary columns as numbers, with indicators for a category's commonest levels."""
     out = []
     for column in columns.values():
         if isinstance(column, pd.Categorical):
-            commonest = np.argsort(-np.bincount(column.codes), kind="stable")[:10]
+            commonest = np.argsort(-np.bincount(column.codes), kind="stable")[:_AUXILIARY_LEVELS]
             out += [column.codes == level for level in commonest]
         else:
             out.append(column)

@@ -1,7 +1,7 @@
 """Synthetic cohorts whose truth is known."""
 
 import inspect
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
 from typing import Any
@@ -13,9 +13,14 @@ from scipy import optimize, special
 from bayes_dcssl._support._errors import DataError, check_choice, check_count, check_r, suggestion
 from bayes_dcssl._support._typing import Floats
 from bayes_dcssl.data._cohort import Cohort
+from bayes_dcssl.data._events import Event
 from bayes_dcssl.data._outcome import Outcome
 from bayes_dcssl.transformation import G, G_inverse
 
+# Gauss-Hermite nodes: far more than a smooth risk needs, and computed once for each design.
+_NODES = 80
+# Log times between which any quantile lies, even at a large r.
+_BRACKET = (-200, 400)
 Seed = int | np.random.SeedSequence | np.random.Generator | None
 
 
@@ -47,6 +52,19 @@ class SyntheticCohort(Cohort):
 
     truth: pd.Series
     formula: str
+
+    def __init__(
+        self,
+        frame: pd.DataFrame,
+        outcome: Event,
+        surrogates: Mapping[str, Event],
+        truth: Mapping[str, float],
+        formula: str,
+    ) -> None:
+        super().__init__(frame, outcome, surrogates, ("first_visit", "last_visit"))
+        by_term = pd.Series(truth, name="truth", dtype=float).rename_axis("term")
+        object.__setattr__(self, "truth", by_term)
+        object.__setattr__(self, "formula", formula)
 
 
 def simulate(
@@ -80,8 +98,8 @@ def simulate(
 
     Returns
     -------
-    Cohort
-        With the further attributes ``truth`` and ``formula``. The first rows are the labeled.
+    SyntheticCohort
+        A `Cohort` that also has ``truth`` and ``formula``. The first rows are the labeled.
     """
     check_choice("design", design, _DESIGNS)
     draw = _DESIGNS[design]
@@ -116,12 +134,7 @@ def _observe(drawn: _Draw, n_labeled: int) -> SyntheticCohort:
         surrogates[name] = (f"{name}_{drawn.time_suffix}", f"{name}_status")
         columns.update(zip(surrogates[name], record(onset, len(onset)), strict=True))
     frame = pd.DataFrame(columns | window | drawn.covariates, copy=False)
-    cohort = SyntheticCohort(
-        frame, drawn.outcome_columns, surrogates, ("first_visit", "last_visit")
-    )
-    truth = pd.Series(drawn.truth, name="truth", dtype=float).rename_axis("term")
-    vars(cohort).update(truth=truth, formula=drawn.formula)
-    return cohort
+    return SyntheticCohort(frame, drawn.outcome_columns, surrogates, drawn.truth, drawn.formula)
 
 
 def _paper(
@@ -175,13 +188,13 @@ def _paper(
 @lru_cache
 def _quantile(share: float, spread: float, r: float) -> float:
     """A quantile of the paper's T, whose β'Z is normal with standard deviation `spread`."""
-    nodes, weights = special.roots_hermitenorm(80)
+    nodes, weights = special.roots_hermitenorm(_NODES)
 
     def excess(log_time: float) -> float:
         risk = -np.expm1(-G(np.exp(log_time + spread * nodes) / 2, r))
         return risk @ weights / weights.sum() - share
 
-    return float(np.exp(optimize.brentq(excess, -200, 400)))
+    return float(np.exp(optimize.brentq(excess, *_BRACKET)))
 
 
 def _ehr(
@@ -198,7 +211,8 @@ def _ehr(
     """Age at onset, with Λ(t) = (t / 78)^6 for a non-white woman enrolled at 45.
 
     A case is coded after an exponential lag, or never. Anyone may get a false code during
-    follow-up, and a few arrive with one.
+    follow-up, and a few arrive with one. The numbers are chosen to match the paper's diabetes
+    cohort in its shares of men and of left, exact and right onsets and codes.
     """
     if len(beta) != 3 or not 0 <= sensitivity <= 1 or min(site_sd, mean_lag, false_code_rate) < 0:
         raise DataError(
@@ -218,7 +232,8 @@ def _ehr(
     true_code = np.where(
         rng.random(n) < sensitivity, onset + mean_lag * rng.exponential(size=n), np.inf
     )
-    false_code = age - 0.5 + rng.exponential(size=n) / max(false_code_rate, 1e-12)
+    with np.errstate(divide="ignore"):
+        false_code = age - 0.5 + rng.exponential(size=n) / false_code_rate
     code = np.minimum(true_code, false_code)
     years_coded = (last - np.maximum(true_code, age)).clip(min=0)
     repeats = rng.poisson(rng.gamma(2, 0.5, n) * (0.5 + years_coded))

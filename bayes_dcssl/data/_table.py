@@ -12,12 +12,17 @@ from pandas.api import types
 from bayes_dcssl._support._errors import DataError, listing, suggestion
 from bayes_dcssl._support._typing import Floats, Ints, Mask
 
+# The Julian year, as in R and Stata: ages stay within a day of birthdays over a lifetime.
+_DAY, _DAYS_A_YEAR = np.timedelta64(1, "D"), 365.25
+# Enough values to tell dates from other text, without parsing a whole column twice.
+_SAMPLE_VALUES = 1000
+# Bad values quoted in a message: enough to show a pattern.
+_MOST_QUOTED = 3
 MISSING = frozenset({"", ".", "-", "--", "?", "na", "n/a", "n.a.", "#n/a", "<na>", "nan", "null"})
 # Fair names for a category, but in a column of numbers, dates or statuses they mean no value.
 MISSING_VALUE = MISSING | {"none", "unknown", "missing", "nat", "\\n", "–", "—"}
 DATE = re.compile(r"\d{1,4}([-/.])(\d{1,2}|[a-z]{3,9})\1\d{2,4}|\d{1,2}[a-z]{3}\d{4}", re.I)
 _DAY_AND_MONTH = re.compile(r"^(\d{1,2})[-/.](\d{1,2})[-/.]\d{4}")
-_DAY, _DAYS_A_YEAR = np.timedelta64(1, "D"), 365.25
 
 
 def plain(text: Any) -> str:
@@ -65,7 +70,7 @@ def refuse(column: pd.Series, bad: Mask, problem: str, remedy: str) -> None:
     """Raise if `bad` holds anywhere."""
     if bad.any():
         values = column[bad].dropna().unique()
-        found = f" (found {listing(values, 3)})" if len(values) else ""
+        found = f" (found {listing(values, _MOST_QUOTED)})" if len(values) else ""
         where = locate(column.index, bad)
         raise DataError(f"Column {column.name!r} {problem} in {where}{found}. {remedy}")
 
@@ -120,7 +125,7 @@ def holds_dates(column: pd.Series) -> bool:
         return bool(column.notna().any())
     if types.is_numeric_dtype(column):
         return False
-    values = distinct(column.dropna().iloc[:1000], MISSING_VALUE)[1]
+    values = distinct(column.dropna().iloc[:_SAMPLE_VALUES], MISSING_VALUE)[1]
     dated = sum(isinstance(v, datetime.date) or bool(DATE.match(plain(v))) for v in values)
     return dated > len(values) / 2
 

@@ -10,7 +10,8 @@ import numpy as np
 
 from bayes_dcssl._support._typing import Floats
 
-_RANK_TOLERANCE = 1e-10
+# An eigenvalue of the correlations below this is a repeated control, seen through rounding.
+RANK_TOLERANCE = 1e-10
 
 
 @dataclass(frozen=True)
@@ -56,7 +57,7 @@ def whitener(columns: Floats) -> Floats:
     size = np.linalg.norm(columns, axis=0)
     size[size == 0] = 1.0
     values, vectors = np.linalg.eigh(columns.T @ columns / np.outer(size, size))
-    kept = values > _RANK_TOLERANCE
+    kept = values > RANK_TOLERANCE
     return vectors[:, kept] / np.sqrt(values[kept]) / size[:, None]
 
 

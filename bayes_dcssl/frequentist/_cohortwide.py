@@ -13,6 +13,7 @@ from bayes_dcssl.frequentist._augment import Control
 from bayes_dcssl.frequentist.learned._control import LearnedControl
 from bayes_dcssl.frequentist.learned._features import Known
 from bayes_dcssl.frequentist.npmle._solution import Response, Solution
+from bayes_dcssl.frequentist.working._composite import CompositeModel
 from bayes_dcssl.frequentist.working._protocol import WorkingModel, WorkingRows
 from bayes_dcssl.frequentist.working._transformation import TransformationModel, coefficients
 
@@ -52,6 +53,10 @@ class CohortWide:
             return coefficients(fit)
 
         return self._each(name, self._model, on_everyone)
+
+    def composite_controls(self, name: str) -> list[Control]:
+        model = CompositeModel()
+        return self._each(name, model, lambda each: model.coefficients(self._everyone(each)))
 
     def learn(self, solution: Solution, target: Response, design: Any) -> LearnedControl:
         """The learned control for `solution`, whose design for the whole cohort is `design`."""

@@ -5,20 +5,28 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
+from bayes_dcssl._support._numerics import MAX_EXPONENT
 from bayes_dcssl._support._typing import Floats, Ints
 from bayes_dcssl.frequentist.npmle._solution import Solution
 from bayes_dcssl.transformation import G
 
+# With this many nodes, intervals between them are within 3% of the exact ones.
 _MAX_NODES = 256
-_MAX_ENTRIES = 1e8
+# Support points times nodes: 800 MB. Huge supports get fewer nodes, but never too few for a curve.
+_MAX_ENTRIES, _MIN_NODES = 1e8, 24
+# The variance of h changes fastest in this share of the support at each end, which gets a quarter
+# of the nodes.
+_EDGE = 1 / 8
+# Patients whose influence is held at once: 40 MB.
+_CHUNK = 20_000
 
 
 def choose_nodes(n_support: int) -> Ints:
     """Support points at which to keep the covariance of h: all, or a grid dense at both ends."""
-    most = int(np.clip(_MAX_ENTRIES / n_support, 24, _MAX_NODES))
+    most = int(np.clip(_MAX_ENTRIES / n_support, _MIN_NODES, _MAX_NODES))
     if n_support <= most:
         return np.arange(n_support)
-    edge = np.geomspace(1, n_support / 8, most // 4) - 1
+    edge = np.geomspace(1, _EDGE * n_support, most // 4) - 1
     even = np.linspace(0, n_support - 1, most // 2)
     return np.unique(np.concatenate([edge, even, n_support - 1 - edge]).round().astype(int))
 
@@ -53,8 +61,8 @@ class Curve:
             covariance = np.vstack([response.to_beta, response.to_h[nodes]])
         else:
             covariance = np.zeros((response.to_h.shape[1],) * 2)
-            for start in range(0, len(solution.outcome), 20_000):
-                rows = slice(start, start + 20_000)
+            for start in range(0, len(solution.outcome), _CHUNK):
+                rows = slice(start, start + _CHUNK)
                 influence = response.of(solution.scores[rows], solution.covariates[rows])
                 covariance += influence.T @ influence
         return cls(
@@ -94,7 +102,7 @@ class Curve:
             + (a + b) ** 2 * np.sum(z @ self.covariance[:p, :p] * z, axis=1, keepdims=True)
         )
         margin = special.ndtri((1 + level) / 2) * np.sqrt(variance.clip(min=0))
-        bounds = np.array([log_w, log_w - margin, log_w + margin]).clip(max=600)
+        bounds = np.array([log_w, log_w - margin, log_w + margin]).clip(max=MAX_EXPONENT)
         out = -np.expm1(-G(np.exp(bounds), r))
         out[:2] *= ~flat
         out[2] = np.where(exhausted, 1.0, out[2])

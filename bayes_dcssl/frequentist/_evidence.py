@@ -15,8 +15,16 @@ from bayes_dcssl.frequentist._randomness import check_sampling
 from bayes_dcssl.frequentist.learned._control import baseline_summaries
 from bayes_dcssl.frequentist.npmle._solution import Solution
 
-_LEAST_EXACT_TIMES = 30
-_LEAST_SD = 0.05
+# The NPMLE's baseline is near enough to normal, and to a smooth one, only with this many exact
+# times, and only if they are this share of its support.
+_LEAST_EXACT_TIMES, _EXACT_SHARE = 30, 0.8
+# The SD of group effects, per unit of the term: a typical value to start from, a floor because
+# zero is a fixed point of the iteration, and a cap (a ratio of 20) against separation.
+_START_SD, _LEAST_SD, _MOST_SD = 0.5, 0.05, 3.0
+# The factor hardly depends on those variances, so a few rounds and 2% are enough.
+_VARIANCE_ROUNDS, _VARIANCE_TOLERANCE = 12, 0.02
+# A floor for the number of effects that the data determine, which is a divisor.
+_LEAST_LEARNED = 1e-6
 
 
 @dataclass(frozen=True)
@@ -65,7 +73,7 @@ def unlabeled_evidence(sample: Sample, r: float, *, with_baseline: bool, smooth:
         )
     # Without many exact times, the NPMLE's baseline is too rough to set beside a smooth one.
     n_exact = len(np.unique(solution.outcome.upper[solution.outcome.exact]))
-    with_baseline &= n_exact >= max(_LEAST_EXACT_TIMES, 0.8 * len(solution.times))
+    with_baseline &= n_exact >= max(_LEAST_EXACT_TIMES, _EXACT_SHARE * len(solution.times))
     contrasts = baseline_summaries(len(solution.times))
     width, k = len(prior), contrasts.shape[1]
     chosen = np.eye(width + k)[:, [*range(p), *range(width, width + k)]]
@@ -119,14 +127,14 @@ def _fit_with_groups(sample: Sample, r: float) -> tuple[Floats, Solution, Floats
         )
     design = sparse.hstack([sparse.csr_array(sample.covariates), *blocks], format="csr")
     labeled, unit = design[records.labeled].toarray(), 1 / np.array(sizes)
-    variance = 0.25 * unit
-    for _ in range(12):
+    variance = _START_SD**2 * unit
+    for _ in range(_VARIANCE_ROUNDS):
         prior = np.concatenate([np.zeros(p), 1 / variance[block]])
         solution = Solution(records.outcome, labeled, r, precision=prior)
         learned = np.bincount(block, (1 - np.diag(solution.model_covariance) * prior)[p:])
-        updated = np.bincount(block, solution.coef[p:] ** 2) / np.maximum(learned, 1e-6)
-        updated = np.clip(updated, _LEAST_SD**2 * unit, 9 * unit)
-        if np.allclose(updated, variance, rtol=0.02, atol=0):
+        updated = np.bincount(block, solution.coef[p:] ** 2) / np.maximum(learned, _LEAST_LEARNED)
+        updated = np.clip(updated, _LEAST_SD**2 * unit, _MOST_SD**2 * unit)
+        if np.allclose(updated, variance, rtol=_VARIANCE_TOLERANCE, atol=0):
             break
         variance = updated
     return design, solution, prior

@@ -7,6 +7,9 @@ import numpy as np
 from bayes_dcssl._support._typing import Floats
 from bayes_dcssl.frequentist._augment import Augmentation
 
+# Of a chart. Without it, rounding could ask for one more to reach the SE already reached.
+_SLACK = 1e-6
+
 
 @dataclass(frozen=True)
 class Precision:
@@ -25,5 +28,5 @@ class Precision:
     def more_charts(self, target_se: Floats, n_labeled: int, n_unlabeled: int) -> Floats:
         room = target_se**2 - self.rest
         factor = np.divide(self.residual, room, out=np.full(len(room), np.inf), where=room > 0)
-        more = np.ceil(n_labeled * (factor - 1) - 1e-6).clip(min=0) + 0.0
+        more = np.ceil(n_labeled * (factor - 1) - _SLACK).clip(min=0) + 0.0
         return np.where(more > n_unlabeled, np.inf, more)

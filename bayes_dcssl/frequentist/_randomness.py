@@ -4,9 +4,13 @@ import numpy as np
 from scipy import special
 
 from bayes_dcssl._support._errors import DataWarning, warn
+from bayes_dcssl._support._numerics import TINY
 from bayes_dcssl.data._sample import Sample
+from bayes_dcssl.frequentist._augment import RANK_TOLERANCE
 
+# Every fit runs this test, so it must almost never alarm on a random sample.
 _CLEARLY = 1e-4
+# The χ² approximation needs about this many patients expected on the rarer side of an indicator.
 _LEAST_EXPECTED = 10
 
 
@@ -42,11 +46,11 @@ def check_sampling(sample: Sample) -> float:
         chance = records.probability[labeled]
         weighted = x[:, labeled] / chance
         gap, covariance = weighted.sum(axis=1), (weighted * (1 - chance)) @ weighted.T
-    statistic = gap @ np.linalg.pinv(covariance, rtol=1e-10, hermitian=True) @ gap
-    rank = max(1, np.linalg.matrix_rank(covariance, rtol=1e-10, hermitian=True))
+    statistic = gap @ np.linalg.pinv(covariance, rtol=RANK_TOLERANCE, hermitian=True) @ gap
+    rank = max(1, np.linalg.matrix_rank(covariance, rtol=RANK_TOLERANCE, hermitian=True))
     p_value = float(special.chdtrc(rank, statistic))
     if p_value < _CLEARLY:
-        worst = names[np.argmax(gap**2 / np.diag(covariance).clip(min=1e-300))]
+        worst = names[np.argmax(gap**2 / np.diag(covariance).clip(min=TINY))]
         advice = (
             "If charts were chosen with known probabilities, give that column to Cohort as "
             "label_probability=."

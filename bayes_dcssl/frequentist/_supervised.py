@@ -1,8 +1,7 @@
 """The supervised fit."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -21,59 +20,10 @@ from bayes_dcssl.data._cohort import Cohort
 from bayes_dcssl.data._sample import Sample, prepare
 from bayes_dcssl.data.formula._identifiability import warn_of_ties
 from bayes_dcssl.frequentist._curve import Curve
+from bayes_dcssl.frequentist._step_fit import StepFit
 from bayes_dcssl.frequentist.npmle._solution import ALGORITHMS, Solution
-from bayes_dcssl.results._fit import Fit, Setting, index_state, not_saved
-
-
-@dataclass(frozen=True)
-class Ready:
-    """A curve that is already made, where one would otherwise be made on first use."""
-
-    curve: Curve
-
-    def __call__(self) -> Curve:
-        return self.curve
-
-
-class StepFit(Fit):
-    """A fit whose baseline is a step function, with normal intervals."""
-
-    def __init__(self, *common: Any, curve: Callable[[], Curve]) -> None:
-        super().__init__(*common)
-        self._make_curve = curve
-
-    @cached_property
-    def _curve(self) -> Curve:
-        return self._make_curve()
-
-    @property
-    def baseline(self) -> pd.DataFrame:
-        """The ``jump`` and ``cumulative`` value of Λ by time, for covariates that are all zero.
-
-        ``log_cumulative`` stays finite where zero is so far from the data that these overflow.
-        """
-        curve = self._curve
-        with np.errstate(over="ignore", divide="ignore"):
-            log_cumulative = curve.h - curve.centre @ self._coef
-            share = -np.expm1(-np.diff(curve.h, prepend=-np.inf))
-            columns = {"jump": log_cumulative + np.log(share), "cumulative": log_cumulative}
-            table = np.exp(pd.DataFrame(columns, pd.Index(curve.times, name="time")))
-        table["log_cumulative"] = log_cumulative
-        if curve.infinite_from < np.inf:
-            table.loc[curve.infinite_from] = np.inf
-        return table
-
-    def _curve_at(self, times: Floats) -> Curve:
-        """A curve that is right at `times`."""
-        return self._curve
-
-    def _risk(self, new: pd.DataFrame, times: Floats, since: Floats, level: float) -> Floats:
-        covariates = self._setting.encoder.design.encode(new)
-        curve = self._curve_at(np.append(times, since))
-        return curve.risk(covariates, self._coef, self.r or 0.0, times, since, level)
-
-    def _state(self, include_patients: bool) -> dict[str, Any]:
-        return super()._state(include_patients) | {"curve": vars(self._curve)}
+from bayes_dcssl.results._fit import index_state, not_saved
+from bayes_dcssl.results._setting import Estimate, Setting
 
 
 class NPMLEFit(StepFit):
@@ -89,13 +39,14 @@ class NPMLEFit(StepFit):
 
     def __init__(
         self,
-        *common: Any,
+        estimate: Estimate,
         curve: Callable[[], Curve],
+        *,
         loglik: float,
         model_cov: Floats | None,
         influence: pd.DataFrame | None,
     ) -> None:
-        super().__init__(*common, curve=curve)
+        super().__init__(estimate, curve)
         self.loglik, self._model_cov, self._influence = loglik, model_cov, influence
 
     @property
@@ -193,13 +144,10 @@ def supervised_fit(
 ) -> NPMLEFit:
     dfbeta = solution.dfbeta
     terms = pd.Index(sample.terms, name="term")
+    cov = solution.model_covariance if model_based else dfbeta.T @ dfbeta
     return NPMLEFit(
-        Setting.of(sample, solution.r),
-        method,
-        solution.coef,
-        solution.model_covariance if model_based else dfbeta.T @ dfbeta,
-        solution.converged,
-        curve=partial(Curve.supervised, solution, model_based=model_based),
+        Estimate(Setting.of(sample, solution.r), method, solution.coef, cov, solution.converged),
+        partial(Curve.supervised, solution, model_based=model_based),
         loglik=solution.loglik,
         model_cov=solution.model_covariance if sample.weights is None else None,
         influence=pd.DataFrame(len(dfbeta) * dfbeta, sample.records.frame.index, terms, copy=False),

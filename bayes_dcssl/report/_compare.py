@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from bayes_dcssl._support._errors import DataError
-from bayes_dcssl.frequentist._semi_supervised import SSLFit
+from bayes_dcssl.frequentist._augmented_fit import SSLFit
 from bayes_dcssl.results._fit import Fit
 
 _SUPERVISED = ("SL", "NPMLE", "MAP", "Bayes")

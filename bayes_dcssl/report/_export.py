@@ -5,6 +5,8 @@ from typing import Any
 
 import pandas as pd
 
+# Sharp on a screen and in a draft. For print, save the figure yourself as a PDF.
+_DPI = 150
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 
 
@@ -29,5 +31,5 @@ def write_csv(table: pd.DataFrame, path: Path) -> None:
 def write_plot(ax: Any, path: Path) -> None:
     from matplotlib import pyplot
 
-    ax.figure.savefig(path, dpi=150)
+    ax.figure.savefig(path, dpi=_DPI)
     pyplot.close(ax.figure)

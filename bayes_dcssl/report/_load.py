@@ -11,12 +11,14 @@ from bayes_dcssl.bayes._map_result import MAPFit, Spline
 from bayes_dcssl.bayes.posterior._basis import SplineBasis, basis_from_state
 from bayes_dcssl.bayes.posterior._draws import Patients
 from bayes_dcssl.bayes.posterior._trace import Trace
+from bayes_dcssl.frequentist._augmented_fit import Augmented, AugmentedFit, SSLFit
 from bayes_dcssl.frequentist._curve import Curve
 from bayes_dcssl.frequentist._planning import Precision
-from bayes_dcssl.frequentist._semi_supervised import AugmentedFit, SSLFit
-from bayes_dcssl.frequentist._supervised import NPMLEFit, Ready
+from bayes_dcssl.frequentist._step_fit import Ready
+from bayes_dcssl.frequentist._supervised import NPMLEFit
 from bayes_dcssl.results import _archive
-from bayes_dcssl.results._fit import Fit, Setting
+from bayes_dcssl.results._fit import Fit
+from bayes_dcssl.results._setting import Estimate
 
 
 def load(path: _archive.PathLike) -> Any:
@@ -39,28 +41,39 @@ def load(path: _archive.PathLike) -> Any:
 def _restore(state: Mapping[str, Any]) -> Fit:
     kind = state["kind"]
     if kind == "ssl":
-        fits = {each["method"]: _restore(each) for each in state["fits"]}
-        return SSLFit(fits, state["recommended"], state["random_sample_p"])
-    setting, patients = Setting.from_state(state["setting"]), state.get("patients")
+        members = {each["method"]: each for each in state["fits"]}
+        fits = {name: _restore(each) for name, each in members.items()}
+        return SSLFit(_augmented(members[state["recommended"]]), fits, state["random_sample_p"])
+    if kind == "augmented":
+        return AugmentedFit(_augmented(state))
+    estimate, patients = Estimate.from_state(state), state.get("patients")
     if kind == "bayes":
         return BayesFit(
-            setting,
-            state["method"],
-            state["converged"],
+            estimate.setting,
+            estimate.method,
+            estimate.converged,
             trace=Trace(**state["trace"]),
             basis=basis_from_state(state["basis"]),
             centre=state["centre"],
             patients=patients and Patients.from_state(patients),
         )
-    common = setting, state["method"], state["coef"], state["cov"], state["converged"]
-    curve = Ready(Curve(**state["curve"]))
-    if kind == "augmented":
-        return AugmentedFit(*common, curve=curve, precision=Precision(**state["precision"]))
     if kind == "map":
         spline = state["spline"]
         spline = spline and Spline(**spline | {"basis": SplineBasis(**spline["basis"])})
-        return MAPFit(*common, curve=curve, logp=state["logp"], spline=spline)
-    terms = pd.Index(setting.encoder.design.terms, name="term")
-    influence = patients and pd.DataFrame(patients["influence"], patients["index"], terms)
-    loglik, model_cov = state["loglik"], state["model_cov"]
-    return NPMLEFit(*common, curve=curve, loglik=loglik, model_cov=model_cov, influence=influence)
+        return MAPFit(estimate, _curve(state), logp=state["logp"], spline=spline)
+    terms = pd.Index(estimate.setting.encoder.design.terms, name="term")
+    return NPMLEFit(
+        estimate,
+        _curve(state),
+        loglik=state["loglik"],
+        model_cov=state["model_cov"],
+        influence=patients and pd.DataFrame(patients["influence"], patients["index"], terms),
+    )
+
+
+def _curve(state: Mapping[str, Any]) -> Ready:
+    return Ready(Curve(**state["curve"]))
+
+
+def _augmented(state: Mapping[str, Any]) -> Augmented:
+    return Augmented(Estimate.from_state(state), _curve(state), Precision(**state["precision"]))

@@ -11,7 +11,10 @@ from bayes_dcssl._support._errors import DataError
 from bayes_dcssl.report._compare import compare
 from bayes_dcssl.results._fit import Fit
 
+# Beyond this the legend is taller than the plot.
 _MOST_CURVES = 14
+# A curve with fewer times than this gets markers, to show where it was computed.
+_FEW_TIMES = 8
 
 
 def plot_comparison(
@@ -97,7 +100,7 @@ def plot_risk(risk: pd.DataFrame, *, ax: Any = None) -> Any:
         style = {"color": COLOURS[i % len(COLOURS)], "linestyle": DASHES[i % len(DASHES)]}
         inside = ~rows.get("extrapolated", rows["time"] < 0).to_numpy()
         ax.plot(rows["time"], rows["risk"], linewidth=0.6, **style)
-        marker = MARKERS[i % len(MARKERS)] if len(rows) < 8 else None
+        marker = MARKERS[i % len(MARKERS)] if len(rows) < _FEW_TIMES else None
         handles += ax.plot(rows["time"], rows["risk"].where(inside), lw=2, marker=marker, **style)
         labels.append(literal(rows.index[0]))
         ax.fill_between(rows["time"], rows["lower"], rows["upper"], where=inside, alpha=0.2,

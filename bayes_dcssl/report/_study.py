@@ -18,9 +18,11 @@ from bayes_dcssl._support._errors import (
 )
 from bayes_dcssl._support._progress import working
 from bayes_dcssl.report._compare import named_fits
-from bayes_dcssl.results._fit import Fit
+from bayes_dcssl.results._fit import Fit, estimates_of
 
-_BATCH = 20
+# Replications are sent to workers in batches, which hide the cost of sending. There should still
+# be enough batches to balance the load and to move a progress bar.
+_MOST_IN_BATCH, _LEAST_BATCHES = 20, 50
 _COLUMNS = ["replication", "method", "term", "estimate", "se", "lower", "upper", "truth"]
 
 Truth: TypeAlias = Mapping[str, float] | pd.Series | None
@@ -118,7 +120,7 @@ def run_study(
     check_level(level)
     children = np.random.SeedSequence(seed).spawn(replications)
     seeds = list(enumerate(int(child.generate_state(1, np.uint64)[0]) for child in children))
-    size = int(np.clip(replications // 50, 1, _BATCH))
+    size = int(np.clip(replications // _LEAST_BATCHES, 1, _MOST_IN_BATCH))
     batches = [seeds[start : start + size] for start in range(0, replications, size)]
     task, rows, problems = joblib.delayed(_run_batch), [], []
     with working("Replicating", len(batches)) as advance:
@@ -174,7 +176,7 @@ def _rows(cohort: Any, estimator: Any, truth: Truth, level: float) -> list[tuple
     result = [result] if isinstance(result, Fit) else result
     fits = named_fits([], result) if isinstance(result, Mapping) else named_fits(result, {})
     for method, fit in fits.items():
-        table = fit._estimates(level)
+        table = estimates_of(fit, level)
         values = zip(*(table[column].to_numpy() for column in _COLUMNS[3:7]), strict=True)
         known = [(t, x) for t, x in zip(table.index, values, strict=True) if t in truth]
         if not known or not np.isfinite([x for _, x in known]).all():

@@ -1,7 +1,7 @@
 """What every fit can do."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any, ClassVar
 
 import numpy as np
@@ -11,46 +11,17 @@ from scipy import special
 from bayes_dcssl._support._display import Displayed, Page
 from bayes_dcssl._support._errors import DataError, DataWarning, check_level, listing, warn
 from bayes_dcssl._support._typing import Floats
-from bayes_dcssl.data._sample import Sample
 from bayes_dcssl.data._table import Clock, as_frame, find, refuse
-from bayes_dcssl.data.formula._design import Encoder
 from bayes_dcssl.results import _archive
+from bayes_dcssl.results._setting import Estimate
 
 _RATIOS = {0.0: "hazard_ratio", 1.0: "odds_ratio"}
 
 
-@dataclass(frozen=True)
-class Setting:
-    """What a fit was asked, and the little about its data that it keeps.
-
-    `r` is None if it was estimated. The labeled rows speak about risk from `start` to `end`.
-    """
-
-    encoder: Encoder
-    r: float | None
-    n_labeled: int
-    n_unlabeled: int
-    start: float
-    end: float
-
-    @classmethod
-    def of(cls, sample: Sample, r: float | None) -> "Setting":
-        outcome = sample.records.outcome
-        start = outcome.upper.min() if outcome.left.any() else 0.0
-        n_unlabeled = len(sample.covariates) - len(outcome)
-        end = outcome.lower.max()
-        return cls(sample.encoder, r, len(outcome), n_unlabeled, float(start), float(end))
-
-    def state(self) -> dict[str, Any]:
-        return vars(self) | {"encoder": self.encoder.state()}
-
-    @classmethod
-    def from_state(cls, state: Mapping[str, Any]) -> "Setting":
-        return cls(**{**state, "encoder": Encoder.from_state(state["encoder"])})
-
-
 class Fit(Displayed):
     """An estimate of the transformation model. A positive coefficient means earlier onset.
+
+    Fits come from the ``fit_`` functions and from `load`. Their constructors are not public.
 
     Attributes
     ----------
@@ -62,11 +33,9 @@ class Fit(Displayed):
 
     _kind: ClassVar[str]
 
-    def __init__(
-        self, setting: Setting, method: str, coef: Floats, cov: Floats, converged: bool
-    ) -> None:
-        self._setting, self._coef, self._cov = setting, coef, cov
-        self.method, self.converged = method, converged
+    def __init__(self, estimate: Estimate) -> None:
+        self._setting, self._coef, self._cov = estimate.setting, estimate.coef, estimate.cov
+        self.method, self.converged = estimate.method, estimate.converged
 
     @property
     def formula(self) -> str:
@@ -185,14 +154,8 @@ class Fit(Displayed):
         raise NotImplementedError
 
     def _state(self, include_patients: bool) -> dict[str, Any]:
-        return {
-            "kind": self._kind,
-            "setting": self._setting.state(),
-            "method": self.method,
-            "coef": self._coef,
-            "cov": self._cov,
-            "converged": self.converged,
-        }
+        estimate = Estimate(self._setting, self.method, self._coef, self._cov, self.converged)
+        return {"kind": self._kind} | estimate.state()
 
     @staticmethod
     def _read_since(frame: pd.DataFrame, times: Floats, given: float | str | None) -> Floats:
@@ -228,6 +191,21 @@ class Fit(Displayed):
         unlabeled = f" and {setting.n_unlabeled:,} unlabeled" if setting.n_unlabeled else ""
         title = f"{self.method}: {self.formula}, {r}, {setting.n_labeled:,} labeled{unlabeled}"
         return Page(title, self._brief(), self._notes())
+
+
+def state_of(fit: Fit, include_patients: bool) -> dict[str, Any]:
+    """What `fit.save` writes."""
+    return fit._state(include_patients)
+
+
+def estimates_of(fit: Fit, level: float) -> pd.DataFrame:
+    """The summary without its ratios, which take longer than the rest."""
+    return fit._estimates(level)
+
+
+def full_page(fit: Fit, level: float) -> Page:
+    """The printed fit, with its whole summary."""
+    return replace(fit._page(), table=fit.summary(level))
 
 
 def not_saved(what: str) -> DataError:

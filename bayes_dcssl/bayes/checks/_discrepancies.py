@@ -8,17 +8,33 @@ from typing import Any
 import numpy as np
 from scipy import special
 
+from bayes_dcssl._support._numerics import TINY
 from bayes_dcssl._support._typing import Floats, Ints
 from bayes_dcssl.bayes.posterior._draws import Patients, Posterior, log_chance
 from bayes_dcssl.data._outcome import Outcome
 from bayes_dcssl.data.formula._identifiability import is_informative
 from bayes_dcssl.frequentist.npmle._solution import Solution
 
+# The share of a window that counts as its start. Few true onsets fall there, so prevalent cases
+# that were recorded as exact stand out.
+_EARLY = 0.02
+# The step of the finite differences. Their error is far below a statistic's sampling noise.
+_NUDGE = 1e-5
+# The Turnbull curve is compared at each twentieth of the onsets, short of its noisy ends.
+_CURVE_QUANTILES = np.linspace(0.05, 0.95, 19)
+# Every so many of those times centres a smooth change to the baseline: five, as many as its knots.
+_BUMP_STRIDE = 4
+# A bump is centred within this of zero in log Λ, because a step baseline may be infinite.
+_FARTHEST_BUMP = 50
+# Linear predictors that span less than this differ by rounding alone.
+_CONSTANT = 1e-9
+# Counts move by whole patients, so a difference of under half of one is not evidence.
+_HALF_A_PATIENT = 0.5
+# The nuisance scores are finite differences, so a finer dependence among them than this is noise.
+_RANK_TOLERANCE = 1e-6
 CURVE, SHARES = "Turnbull curve", "shares overall"
 STATUSES = ("left", "exact", "right")
 
-_EARLY = 0.02
-_NUDGE = 1e-5
 
 Strata = tuple[Ints, list[str]]
 
@@ -60,8 +76,8 @@ class Discrepancies:
         self.eta = at_mean.eta(patients.covariates, patients.groups)[0]
         outcome, window, n = patients.outcome, patients.window, len(self.eta)
         seen = outcome.upper[~outcome.right]
-        self.times = np.unique(np.quantile(seen, np.linspace(0.05, 0.95, 19)))
-        self._varies = np.ptp(self.eta) > 1e-9
+        self.times = np.unique(np.quantile(seen, _CURVE_QUANTILES))
+        self._varies = np.ptp(self.eta) > _CONSTANT
         self._by_risk = quartiles(self.eta)
 
         self._strata: dict[str, Strata] = {}
@@ -77,14 +93,14 @@ class Discrepancies:
         self.resolution: dict[str, Any] = {}
         for check, (stratum, labels) in self._strata.items():
             self.cells[check] = [f"{status}, {label}" for status in STATUSES for label in labels]
-            self.resolution[check] = np.tile(0.5 / np.bincount(stratum), 3)
+            self.resolution[check] = np.tile(_HALF_A_PATIENT / np.bincount(stratum), len(STATUSES))
         if window is not None:
             self.cells["onsets at the first visit"] = ["exact in the first 2% of the window"]
         self.cells[CURVE] = [f"risk by {time:.4g}" for time in self.times]
         if self._varies:
             self.cells["residuals by risk score"] = self._by_risk[1]
             self.cells["residuals for r"] = ["score for a larger r"]
-        self.resolution = dict.fromkeys(self.cells, 0.5 / n) | self.resolution
+        self.resolution = dict.fromkeys(self.cells, _HALF_A_PATIENT / n) | self.resolution
 
     def __call__(self, outcome: Outcome) -> dict[str, Floats]:
         values, window = {}, self._patients.window
@@ -123,13 +139,14 @@ class Discrepancies:
         h_lower, h_upper = (np.where(np.isfinite(u), u - self.eta, 0.0) for u in (lower, upper))
         nuisance = [residual, residual * self.eta, at_lower * h_lower + at_upper * h_upper + exact]
         nuisance += list(residual * (self._patients.covariates - self._model.centre).T)
-        for centre in np.unique(self._model.u(np.zeros(1), self.times[::4])[0].clip(-50, 50)):
+        centres = self._model.u(np.zeros(1), self.times[::_BUMP_STRIDE])[0]
+        for centre in np.unique(centres.clip(-_FARTHEST_BUMP, _FARTHEST_BUMP)):
             below, above = special.expit(h_lower - centre), special.expit(h_upper - centre)
             nuisance.append(at_lower * below + at_upper * above + exact * below * (1 - below))
         x = np.column_stack(nuisance)
-        x /= np.maximum(np.linalg.norm(x, axis=0), 1e-300)
-        rest = for_r - x @ np.linalg.lstsq(x, for_r, rcond=1e-6)[0]
-        return residual, float(rest.sum() / max(np.linalg.norm(rest), 1e-300))
+        x /= np.maximum(np.linalg.norm(x, axis=0), TINY)
+        rest = for_r - x @ np.linalg.lstsq(x, for_r, rcond=_RANK_TOLERANCE)[0]
+        return residual, float(rest.sum() / max(np.linalg.norm(rest), TINY))
 
 
 def _means(values: Floats, stratum: Ints) -> Floats:

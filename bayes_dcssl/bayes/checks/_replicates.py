@@ -18,7 +18,14 @@ from bayes_dcssl.data._events import Window
 from bayes_dcssl.data._outcome import Outcome
 from bayes_dcssl.transformation import G, G_inverse
 
+# The conventional error rate, shared equally among the checks.
 _FALSE_ALARMS = 0.05
+# With fewer, no tail probability could fall below a check's share of that rate.
+_LEAST_REPLICATES = 200
+# The central 95%, to match the intervals that users read elsewhere.
+_BAND = (0.025, 0.975)
+# Keeps a residual finite: this is about the nearest that a double comes to a probability of 1.
+_TAIL = 1e-15
 _ADVICE = {
     "shares": "check how statuses were recorded, and whether a covariate is missing",
     "onsets": "onsets found at the first visit should be left-censored, not exact",
@@ -97,7 +104,7 @@ def run_checks(
     replicates: int,
     seed: int | None,
 ) -> Check:
-    check_count("replicates", replicates, 200)
+    check_count("replicates", replicates, _LEAST_REPLICATES)
     rng, outcome, n = np.random.default_rng(seed), patients.outcome, len(patients.outcome)
     at_mean = posterior.mean()
     measure = Discrepancies(at_mean, patients, group_names)
@@ -142,12 +149,12 @@ def run_checks(
             advance()
 
     table, details = _tabulate(measure, observed, replicated)
-    band = np.quantile(risks or [each[CURVE] for each in replicated], [0.025, 0.975], axis=0)
+    band = np.quantile(risks or [each[CURVE] for each in replicated], _BAND, axis=0)
     curve = pd.DataFrame(
         {"turnbull": turnbull(outcome, measure.times), "lower": band[0], "upper": band[1]},
         pd.Index(measure.times, name="time"),
     )
-    scores = -special.ndtri(np.exp(-hazard).clip(1e-15, 1 - 1e-15))
+    scores = -special.ndtri(np.exp(-hazard).clip(_TAIL, 1 - _TAIL))
     return Check(table, details, curve, pd.Series(scores, patients.index, name="residual"), skipped)
 
 
@@ -166,7 +173,7 @@ def _tabulate(
         values = np.array([observed[check], *(each[check] for each in replicated)])
         spread = np.sqrt(values.var(axis=0) + measure.resolution[check] ** 2)
         distance = np.abs(values - values.mean(axis=0)) / spread
-        lower, upper = np.quantile(values[1:], [0.025, 0.975], axis=0)
+        lower, upper = np.quantile(values[1:], _BAND, axis=0)
         details[check] = cell_table = pd.DataFrame(
             {
                 "observed": values[0],

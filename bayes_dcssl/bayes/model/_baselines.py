@@ -1,7 +1,6 @@
 """The baselines as parts of a PyMC model."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -11,13 +10,17 @@ import pytensor.tensor as pt
 from bayes_dcssl._support._errors import DataError, check_count, suggestion
 from bayes_dcssl._support._limits import MAX_JUMPS
 from bayes_dcssl._support._typing import Floats
+from bayes_dcssl.bayes.model._curves import SymbolicCurve
 from bayes_dcssl.bayes.model._inputs import ModelData
 from bayes_dcssl.bayes.model._priors import chosen, data, variable
 from bayes_dcssl.bayes.posterior._basis import Basis, SplineBasis, StepBasis
+from bayes_dcssl.data._outcome import Outcome
 from bayes_dcssl.frequentist.npmle._grid import candidate_times
 from bayes_dcssl.frequentist.npmle._likelihood import Likelihood
 from bayes_dcssl.frequentist.npmle._solution import Solution
 
+# Two SDs span risks by the median onset from 1 in 20,000 to certainty.
+_INTERCEPT_SD = 5
 # The weight of the gamma prior on a jump, in events: next to nothing where an exact time speaks
 # for the jump, and enough to keep the posterior proper and easy to sample where none does.
 _SHAPE_WITH_EVENT, _SHAPE_WITHOUT = 0.01, 1.0
@@ -29,43 +32,19 @@ class _Softplus(pm.distributions.transforms.LogExpM1):
     name = "softplus"  # PyMC misreads a transform's name if it has an underscore
 
 
-@dataclass(frozen=True)
 class Baseline:
     """A baseline Λ in a PyMC model, from `spline_baseline` or `step_baseline`."""
 
-    _basis: Basis
-    _coef: Any
+    def __init__(self, basis: Basis, coef: Any) -> None:
+        self._curve = SymbolicCurve(basis, coef)
 
     def log_cumulative(self, times: Floats) -> Any:
         """log Λ as a tensor, at fixed times where Λ is positive and finite."""
-        basis, times = self._basis, np.asarray(times, dtype=float)
-        if not (basis.is_positive(times) & basis.is_finite(times)).all():
-            raise DataError(
-                "Λ is zero or infinite at some of these times. Choose times in the data."
-            )
-        if isinstance(basis, SplineBasis):
-            return data(basis.matrix(times)) @ self._coef
-        return pt.log(pt.cumsum(self._coef))[data(basis.index(times))]
+        return self._curve.log_cumulative(times)
 
-    def _log_rate(self, times: Floats) -> Any:
-        """log(dΛ / Λ) at exact times."""
-        basis = self._basis
-        if isinstance(basis, SplineBasis):
-            return pt.log(data(basis.rate_matrix(times)) @ self._coef)
-        if not np.isin(times, basis.times).all():
-            raise DataError("A step baseline has no jump at some exact times. Use its own data.")
-        return (pt.log(self._coef) - pt.log(pt.cumsum(self._coef)))[data(basis.index(times))]
 
-    def _invert(self, h: Any) -> Any:
-        """The times at which log Λ reaches `h`."""
-        basis = self._basis
-        if isinstance(basis, StepBasis):
-            k = pt.searchsorted(pt.log(pt.cumsum(self._coef)), h)
-            return pt.as_tensor(np.append(basis.times, basis.infinite_from))[k]
-        grid, on_grid = pt.as_tensor(basis.grid), (basis.grid_matrix * self._coef).sum(axis=1)
-        k = pt.searchsorted(on_grid[1:-1], h)
-        along = (h - on_grid[k]) / (on_grid[k + 1] - on_grid[k])
-        return pt.maximum(pt.exp(grid[k] + along * (grid[k + 1] - grid[k])) - basis.shift, 0.0)
+def curve_of(baseline: Baseline) -> SymbolicCurve:
+    return baseline._curve
 
 
 def spline_baseline(
@@ -87,9 +66,9 @@ def spline_baseline(
     """
     check_count("knots", knots, 0)
     check_names(priors, ["intercept", "steepness", "slopes"])
-    basis = SplineBasis.place(model_data._sample.records.outcome, knots)
+    basis = SplineBasis.place(Outcome(*model_data.bounds.T), knots)
     pm.modelcontext(None).add_coord("knot", range(basis.size - 1))
-    intercept = variable("intercept", chosen(priors, "intercept", pm.Normal.dist(0, 5)))
+    intercept = variable("intercept", chosen(priors, "intercept", pm.Normal.dist(0, _INTERCEPT_SD)))
     if priors and "slopes" in priors:
         check_names(priors, ["intercept", "slopes"])
         slopes = variable("slopes", priors["slopes"], ("knot",), positive=True)
@@ -116,7 +95,7 @@ def step_baseline(
         covariate-free NPMLE has them, since a posterior cannot set the others to zero.
     """
     check_names(priors, ["jumps"])
-    outcome = model_data._sample.records.outcome
+    outcome = Outcome(*model_data.bounds.T)
     times, infinite_from = candidate_times(outcome)
     nothing = np.empty((len(outcome), 0))
     used = np.ones(len(times), dtype=bool)

@@ -9,17 +9,19 @@ import pymc as pm
 import pytensor.tensor as pt
 
 from bayes_dcssl._support._errors import DataError, check_choice, check_r
-from bayes_dcssl._support._typing import Floats, Ints
-from bayes_dcssl.bayes.model._baselines import check_names, spline_baseline, step_baseline
+from bayes_dcssl._support._typing import Floats
+from bayes_dcssl.bayes.model._baselines import check_names, curve_of, spline_baseline, step_baseline
 from bayes_dcssl.bayes.model._factor import add_factor
+from bayes_dcssl.bayes.model._groups import group_effects
 from bayes_dcssl.bayes.model._inputs import ModelData, bayes_sample
 from bayes_dcssl.bayes.model._likelihood import DoublyCensored
-from bayes_dcssl.bayes.model._priors import chosen, data, variable
+from bayes_dcssl.bayes.model._priors import data, variable
 from bayes_dcssl.bayes.posterior._basis import Basis
 from bayes_dcssl.data._cohort import Cohort
 from bayes_dcssl.data._sample import Sample
-from bayes_dcssl.data.formula._design import Grouping
 
+# Per SD of a column. It rules out only ratios above about 150, and so still bounds separation.
+_BETA_SD = 2.5
 Priors = Mapping[str, Any] | str | None
 
 _BASELINE_PRIORS = {"spline": ["intercept", "steepness", "slopes"], "jumps": ["jumps"]}
@@ -92,7 +94,7 @@ def specify(
             beta = _coefficients(rows, named.get("beta"), by_term)
             eta = pm.Data("covariates", rows.covariates, dims=("patient", "term")) @ beta
         for grouping, (places, varying) in zip(groupings, labeled.groups, strict=True):
-            eta += _group_effects(grouping, places, varying, named)
+            eta += group_effects(grouping, places, varying, named)
 
         own = {name: named[name] for name in for_baseline if name in named}
         if baseline == "spline":
@@ -108,7 +110,7 @@ def specify(
         )
         if semi_supervised and fixed_r is not None:
             add_factor(sample, beta, fixed_r, curve)
-    return Specification(model, sample, rows, curve._basis, fixed_r)
+    return Specification(model, sample, rows, curve_of(curve).basis, fixed_r)
 
 
 def _named_priors(priors: Priors, baseline: str) -> dict[str, Any]:
@@ -143,7 +145,7 @@ def _coefficients(rows: ModelData, common: Any, by_term: Mapping[str, Any]) -> A
     terms, scale = rows.coords["term"], rows.scale
 
     def block(name: str, dim: str, scale: Floats) -> Any:
-        prior = pm.Normal.dist(0, data(2.5 / scale)) if common is None else common
+        prior = pm.Normal.dist(0, data(_BETA_SD / scale)) if common is None else common
         return variable(name, prior, (dim,), scale=scale)
 
     if not by_term:
@@ -156,18 +158,3 @@ def _coefficients(rows: ModelData, common: Any, by_term: Mapping[str, Any]) -> A
         j = terms.index(term)
         beta = beta[j].set(variable(f"beta_{j}", prior, scale=scale[j]))
     return pm.Deterministic("beta", beta, dims="term")
-
-
-def _group_effects(
-    grouping: Grouping, places: Ints, varying: Floats, priors: Mapping[str, Any]
-) -> Any:
-    """Independent, non-centred normal effects, and what they add to each linear predictor."""
-    name, dims = grouping.name, (grouping.name, f"{grouping.name}_term")
-    pm.modelcontext(None).add_coord(dims[1], grouping.terms)
-    size = np.sqrt(np.mean(varying**2, axis=0))
-    default = pm.HalfNormal.dist(data(1 / np.where(size > 0, size, 1)))
-    sd = variable(f"{name}_sd", chosen(priors, f"{name}_sd", default), dims[1:], positive=True)
-    offset = variable(f"{name}_offset", pm.Normal.dist(), dims)
-    effect = pm.Deterministic(f"{name}_effect", offset * sd, dims=dims)
-    index = data(places)
-    return pt.add(*(effect[:, j][index] * data(column) for j, column in enumerate(varying.T)))

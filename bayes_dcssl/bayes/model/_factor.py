@@ -7,7 +7,7 @@ import pymc as pm
 import pytensor.tensor as pt
 
 from bayes_dcssl._support._errors import DataError, check_r
-from bayes_dcssl.bayes.model._baselines import Baseline
+from bayes_dcssl.bayes.model._baselines import Baseline, curve_of
 from bayes_dcssl.bayes.model._inputs import bayes_sample
 from bayes_dcssl.bayes.model._priors import data
 from bayes_dcssl.bayes.posterior._basis import SplineBasis
@@ -53,7 +53,7 @@ def add_factor(sample: Sample, beta: Any, r: float, baseline: Baseline | None) -
     theta = pt.as_tensor(beta)
     if theta.ndim != 1 or theta.type.shape[0] not in (None, len(sample.terms)):
         raise DataError(f"beta must have one entry for each of the terms {sample.terms}.")
-    smooth = baseline is not None and isinstance(baseline._basis, SplineBasis)
+    smooth = baseline is not None and isinstance(curve_of(baseline).basis, SplineBasis)
     evidence = unlabeled_evidence(sample, r, with_baseline=baseline is not None, smooth=smooth)
     if baseline is not None and evidence.contrasts.size:
         h = baseline.log_cumulative(evidence.times)

@@ -12,7 +12,8 @@ import pytensor.tensor as pt
 from pytensor.graph.basic import Constant
 
 from bayes_dcssl._support._errors import DataError, check_r
-from bayes_dcssl.bayes.model._baselines import Baseline
+from bayes_dcssl.bayes.model._baselines import Baseline, curve_of
+from bayes_dcssl.bayes.model._curves import SymbolicCurve
 from bayes_dcssl.bayes.model._priors import data
 
 # G is continuous at r = 0. With r at this floor it equals exp(u) to rounding for u up to 190, and
@@ -36,7 +37,7 @@ def _log_risk(u: Any, r: Any) -> Any:
 def _logp(basis: Any, value: Any, eta: Any, r: Any, coef: Any, first: Any, last: Any) -> Any:
     if not isinstance(value, Constant) or value.ndim != 2:
         raise TypeError("DoublyCensored needs its observed bounds as a fixed (patients, 2) array.")
-    baseline, r = Baseline(basis, coef), pt.maximum(r, _LEAST_R)
+    baseline, r = SymbolicCurve(basis, coef), pt.maximum(r, _LEAST_R)
     lower, upper = value.data.T
     if not (lower <= upper).all():
         raise DataError("Each row of bounds must be (lower, upper), in order and without NaN.")
@@ -54,7 +55,7 @@ def _logp(basis: Any, value: Any, eta: Any, r: Any, coef: Any, first: Any, last:
     index, u = u_at(lower, has_lower)
     is_exact = data(exact[has_lower].astype(float))
     logp = pt.zeros_like(eta)[index].set(is_exact * u - (1 + r * is_exact) * _hazard(u, r))
-    logp = logp[data(np.flatnonzero(exact))].inc(baseline._log_rate(upper[exact]))
+    logp = logp[data(np.flatnonzero(exact))].inc(baseline.log_rate(upper[exact]))
 
     index, u = u_at(upper, ~has_lower & has_upper)
     logp = logp[index].inc(_log_risk(u, r))
@@ -71,7 +72,7 @@ def _logp(basis: Any, value: Any, eta: Any, r: Any, coef: Any, first: Any, last:
 def _draw(basis: Any, eta: Any, r: Any, coef: Any, first: Any, last: Any, size: Any) -> Any:
     r = pt.maximum(r, _LEAST_R)
     spent = r * pm.Exponential.dist(1.0, shape=eta.shape)
-    onset = Baseline(basis, coef)._invert(spent + pt.log1mexp(-spent) - pt.log(r) - eta)
+    onset = SymbolicCurve(basis, coef).invert(spent + pt.log1mexp(-spent) - pt.log(r) - eta)
     lower = pt.where(onset <= first, -np.inf, pt.minimum(onset, last))
     upper = pt.where(onset > last, np.inf, pt.maximum(onset, first))
     return pt.stack([lower, upper], axis=-1)
@@ -125,10 +126,11 @@ def _arguments(eta: Any, baseline: Baseline, r: Any, window: Any) -> tuple[list[
     r = r if isinstance(r, pt.TensorVariable) else data(check_r(r))
     visits = (-np.inf, np.finfo(float).max) if window is None else window
     first, last = (pt.as_tensor(np.asarray(visit, dtype=float)) for visit in visits)
+    curve = curve_of(baseline)
     options = {
-        "dist": partial(_draw, baseline._basis),
-        "logp": partial(_logp, baseline._basis),
+        "dist": partial(_draw, curve.basis),
+        "logp": partial(_logp, curve.basis),
         "signature": "(),(),(k),(),()->(2)",
         "class_name": "DoublyCensored",
     }
-    return [eta, r, baseline._coef, first, last], options
+    return [eta, r, curve.coef, first, last], options

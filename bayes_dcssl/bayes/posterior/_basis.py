@@ -12,11 +12,16 @@ from typing import Any
 import numpy as np
 from scipy.interpolate import BSpline
 
+from bayes_dcssl._support._numerics import MAX_EXPONENT
 from bayes_dcssl._support._typing import Floats, Ints
 from bayes_dcssl.data._outcome import Outcome
 
+# That of the slope, so that h is cubic and the hazard has no corners.
 _DEGREE = 2
+# Where h is inverted by interpolation. The error falls with its square, to about a millionth.
 _GRID_POINTS = 1025
+# With a single onset time, the knots span one unit of log time around it: any width would do.
+_AROUND_ONE_TIME = np.array([-0.5, 0.5])
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,7 +46,7 @@ class SplineBasis:
             shift = float(positive.min()) / 2 if len(positive) else 1.0
         x = np.log(seen + shift)
         if len(x) == 1:
-            x = x + np.array([-0.5, 0.5])
+            x = x + _AROUND_ONE_TIME
         centre, scale = float(np.median(x)), float(x.std())
         knots = np.quantile((x - centre) / scale, np.linspace(0, 1, n_knots + 2))
         return cls(knots, centre, scale, shift)
@@ -109,7 +114,7 @@ class SplineBasis:
         k = np.searchsorted(on_grid[1:-1], h)
         along = (h - on_grid[k]) / (on_grid[k + 1] - on_grid[k])
         log_time = self.grid[k] + along * (self.grid[k + 1] - self.grid[k])
-        return np.maximum(np.exp(log_time.clip(max=700)) - self.shift, 0.0)
+        return np.maximum(np.exp(log_time.clip(max=MAX_EXPONENT)) - self.shift, 0.0)
 
 
 @dataclass(frozen=True, eq=False)

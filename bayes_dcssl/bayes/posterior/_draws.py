@@ -15,10 +15,13 @@ from bayes_dcssl.data._sample import Sample
 from bayes_dcssl.results._fit import index_state
 from bayes_dcssl.transformation import G
 
-Groups = list[tuple[Ints, Floats]]
-
+# These put the Monte Carlo error of a 95% limit below a tenth of the posterior's SD.
 _PREDICTION_DRAWS = 1000
+# Patients predicted together, so that their draws stay in the processor's cache.
 _CHUNK = 64
+# exp overflows single precision at 88. This leaves room to multiply by r.
+_MAX_SINGLE_EXPONENT = 70
+Groups = list[tuple[Ints, Floats]]
 
 
 @dataclass(frozen=True, eq=False)
@@ -141,7 +144,7 @@ class Posterior:
 
 
 def _hazard(u: Floats, r: Any) -> Floats:
-    return G(np.exp(np.minimum(u, 70, out=u), out=u), r)
+    return G(np.exp(np.minimum(u, _MAX_SINGLE_EXPONENT, out=u), out=u), r)
 
 
 def log_chance(u_lower: Floats, u_upper: Floats, exact: Floats, r: Any) -> Floats:

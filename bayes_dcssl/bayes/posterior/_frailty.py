@@ -5,6 +5,11 @@ import numpy as np
 from bayes_dcssl._support._typing import Floats
 from bayes_dcssl.transformation import G, G_inverse
 
+# Keeps the gamma's shape finite at r = 0, where its draw is then replaced by 1.
+_LEAST_VARIANCE = 1e-100
+# NumPy refuses a Poisson mean near the largest integer.
+_MOST_COUNTS = 1e15
+
 
 def draw_latent(
     v_lower: Floats, v_upper: Floats, r: Floats, rng: np.random.Generator
@@ -18,10 +23,12 @@ def draw_latent(
     onset = v_upper < np.inf
     v_upper = np.where(onset, v_upper, v_lower)
     first = G_inverse(draw_hazard(G(v_lower, r), G(v_upper, r), rng), r)
-    variance = np.maximum(r, 1e-100)
+    variance = np.maximum(r, _LEAST_VARIANCE)
     frailty = rng.gamma(1 / variance + onset, 1 / (1 / variance + first))
     frailty = np.where(r > 0, frailty, 1.0)
-    further = rng.poisson(np.clip(frailty * (v_upper - first), 0, 1e15) * (v_upper > v_lower))
+    further = rng.poisson(
+        np.clip(frailty * (v_upper - first), 0, _MOST_COUNTS) * (v_upper > v_lower)
+    )
     return frailty, onset + further
 
 

@@ -1,6 +1,7 @@
 """Posterior draws as plain arrays, which mean the same under either ArviZ."""
 
-from dataclasses import dataclass, field
+from collections.abc import Iterable
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -11,7 +12,10 @@ from bayes_dcssl.bayes._compat import arviz, inference_data
 
 @dataclass(frozen=True)
 class Trace:
-    """Draws and sampler statistics, each shaped (chain, draw, ...), with their dimensions."""
+    """Draws and sampler statistics, each shaped (chain, draw, ...), with their dimensions.
+
+    `diagnostics` has, for some variables, each entry's R-hat and bulk effective draws.
+    """
 
     draws: dict[str, Floats]
     statistics: dict[str, Floats]
@@ -24,16 +28,12 @@ class Trace:
         chains, draws, *shape = self.draws[name].shape
         return self.draws[name].reshape(chains * draws, *shape)
 
-    def mixing(self, name: str) -> Floats:
-        """R-hat and bulk effective draws for each entry of a variable, (2, entries)."""
-        if name not in self.diagnostics:
-            az, values = arviz(), self.draws[name]
-            entries = np.moveaxis(values.reshape(*values.shape[:2], -1), 2, 0)
-            with np.errstate(all="ignore"):
-                self.diagnostics[name] = np.array(
-                    [[az.rhat(_two_chains(x)), az.ess(x)] for x in entries], dtype=float
-                ).T
-        return self.diagnostics[name]
+    def with_variable(self, name: str, draws: Floats, dims: list[str]) -> "Trace":
+        return replace(self, draws=self.draws | {name: draws}, dims=self.dims | {name: dims})
+
+    def with_diagnostics(self, names: Iterable[str]) -> "Trace":
+        new = {name: _mixing(self.draws[name]) for name in names if name not in self.diagnostics}
+        return replace(self, diagnostics=self.diagnostics | new)
 
     def without_patients(self) -> "Trace":
         kept = [name for name in self.draws if "patient" not in self.dims.get(name, ())]
@@ -53,6 +53,12 @@ class Trace:
             if arrays
         }
         return inference_data(copies, self.coords, self.dims | (dims or {}))
+
+
+def _mixing(values: Floats) -> Floats:
+    az, entries = arviz(), np.moveaxis(values.reshape(*values.shape[:2], -1), 2, 0)
+    with np.errstate(all="ignore"):
+        return np.array([[az.rhat(_two_chains(x)), az.ess(x)] for x in entries], dtype=float).T
 
 
 def _two_chains(values: Floats) -> Floats:

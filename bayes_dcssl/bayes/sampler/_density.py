@@ -20,6 +20,7 @@ from pytensor.graph.traversal import toposort
 from bayes_dcssl._support._typing import Floats
 from bayes_dcssl.bayes.sampler._native import NativeDensity, compile_callback
 
+# Compiled models kept for reuse: more than a notebook tries, and still a bound on memory.
 _MOST_KEPT = 32
 _compiled: dict[Hashable, Any] = {}
 _lock = threading.Lock()

@@ -13,9 +13,16 @@ from bayes_dcssl.bayes.posterior._trace import Trace
 from bayes_dcssl.bayes.sampler._density import Density
 from bayes_dcssl.bayes.sampler._native import copy_callback
 
-_CAUTIOUS = 0.99
-_WORST_R_HAT = 1.05
-_LEAST_EFFECTIVE = 100
+# Target acceptance rates: above the usual 0.8, since group effects make funnels, and then the
+# customary remedy for a run that diverges.
+_USUAL, _CAUTIOUS = 0.9, 0.99
+# Looser than the 1.01 and 400 asked of a publication. The warning is for fits that are wrong, and
+# among hundreds of parameters some would miss those by chance.
+_WORST_R_HAT, _LEAST_EFFECTIVE = 1.05, 100
+# R-hat splits a chain in two, and each half needs a variance.
+_LEAST_DRAWS = 4
+# Learning correlations pays among a few parameters. Among many, a short tuning cannot learn them.
+_MOST_FOR_LOW_RANK = 100
 _STATISTICS = {
     "diverging": "diverging",
     "energy": "energy",
@@ -55,8 +62,9 @@ def run_nuts(
     **options: Any,
 ) -> tuple[Trace, bool]:
     """The draws, and whether they can be trusted."""
-    for argument, value, least in [("draws", draws, 4), ("tune", tune, 1), ("chains", chains, 1)]:
-        check_count(argument, value, least)
+    check_count("draws", draws, _LEAST_DRAWS)
+    check_count("tune", tune, 1)
+    check_count("chains", chains, 1)
     if target_accept is not None and not 0 < target_accept < 1:
         raise DataError(f"target_accept must lie between 0 and 1, not {target_accept!r}.")
     if model.discrete_value_vars:
@@ -66,9 +74,9 @@ def run_nuts(
         density = Density(model)
         sampler = _for_nutpie(density)
     if not {"adaptation", "low_rank_modified_mass_matrix"} & options.keys():
-        options |= low_rank_adaptation() if len(density.start) <= 100 else {}
+        options |= low_rank_adaptation() if len(density.start) <= _MOST_FOR_LOW_RANK else {}
 
-    for accept in [0.9, _CAUTIOUS] if target_accept is None else [target_accept]:
+    for accept in [_USUAL, _CAUTIOUS] if target_accept is None else [target_accept]:
         with working("Sampling"):
             try:
                 result = nutpie.sample(
@@ -89,8 +97,8 @@ def run_nuts(
         {ours: result.sample_stats[theirs].to_numpy() for theirs, ours in _STATISTICS.items()},
         {name: list(values) for name, values in model.coords.items() if values is not None},
         {name: list(dims) for name, dims in model.named_vars_to_dims.items() if name in flat},
-    )
-    return trace, _diagnose(trace, [rv.name for rv in model.free_RVs])
+    ).with_diagnostics(rv.name for rv in model.free_RVs)
+    return trace, _diagnose(trace)
 
 
 def _for_nutpie(density: Density) -> Any:
@@ -110,14 +118,14 @@ def _for_nutpie(density: Density) -> Any:
     )
 
 
-def _diagnose(trace: Trace, names: list[str]) -> bool:
+def _diagnose(trace: Trace) -> bool:
     problems = []
     if divergences := int(trace.statistics["diverging"].sum()):
         problems.append(
             f"{divergences:,} transitions diverged, so part of the posterior may be missed. Raise "
             "target_accept, or tighten the priors."
         )
-    mixing = {name: trace.mixing(name) for name in names}
+    mixing = trace.diagnostics
     if bad := [name for name, (r_hat, _) in mixing.items() if not (r_hat <= _WORST_R_HAT).all()]:
         problems.append(
             f"R-hat is above {_WORST_R_HAT} for {listing(bad)}: the chains disagree. Raise tune "

@@ -1,6 +1,5 @@
 """From a grid of cells, as in a text file or a spreadsheet, to a table with typed columns."""
 
-import re
 from collections import Counter
 from collections.abc import Sequence
 from typing import Any
@@ -9,18 +8,23 @@ import numpy as np
 import pandas as pd
 
 from bayes_dcssl._support._errors import DataError
+from bayes_dcssl._support._typing import Mask
 from bayes_dcssl.data._table import MISSING, MISSING_VALUE, locate
 
-_SAMPLE_ROWS = 200
+# The header and the form of the numbers show within this many rows, so no more are searched.
+SAMPLE_ROWS = 200
 _SPACES = " \u00a0\u202f'’"
+# A leading zero, or more digits than a double keeps, marks an identifier and not a quantity.
+_CODE = r"0\d+|\d{16,}"
 
 
 def _number(mark: str, thousands: str) -> str:
     whole = rf"(?:\d+|[1-9]\d{{0,2}}(?:[{thousands}{_SPACES}]\d{{3}})+)"
-    return rf"(?i)[-+−]?(?:(?:{whole}(?:[{mark}]\d*)?|[{mark}]\d+)(?:e[-+]?\d+)?|inf(?:inity)?)"
+    return rf"[-+−]?(?:(?:{whole}(?:[{mark}]\d*)?|[{mark}]\d+)(?:e[-+]?\d+)?|inf(?:inity)?)"
 
 
-_NUMBERS = {".": re.compile(_number(".", ",")), ",": re.compile(_number(",", "."))}
+_NUMBERS = {".": _number(".", ","), ",": _number(",", ".")}
+_OTHER_MARK = {".": ",", ",": "."}
 
 
 def find_header(rows: Sequence[Sequence[Any]]) -> int:
@@ -38,7 +42,7 @@ def find_header(rows: Sequence[Sequence[Any]]) -> int:
 
 def table_from_cells(cells: pd.DataFrame, decimal: str | None, prefer_comma: bool) -> pd.DataFrame:
     """`cells` is indexed by line number, and an empty cell is an empty string."""
-    header = find_header(cells.iloc[:_SAMPLE_ROWS].to_numpy().tolist())
+    header = find_header(cells.iloc[:SAMPLE_ROWS].to_numpy().tolist())
     names = [str(name).strip() for name in cells.iloc[header]]
     index = pd.Index(cells.index[header + 1 :], name="line")
     columns = [_Column(name, cells.iloc[header + 1 :, j]) for j, name in enumerate(names)]
@@ -58,45 +62,44 @@ class _Column:
     def __init__(self, name: str, cells: pd.Series) -> None:
         self.name = name
         self.codes, values = pd.factorize(cells, use_na_sentinel=False)
-        self.values = [v.strip() if isinstance(v, str) else v for v in values]
-        self.empty = np.array([v == "" for v in self.values], dtype=bool)[self.codes]
-        self.text = [
-            v for v in self.values if isinstance(v, str) and v.casefold() not in MISSING_VALUE
-        ]
-        self.marks = {
-            m for m, pattern in _NUMBERS.items() if all(map(pattern.fullmatch, self.text))
+        self._values = np.asarray(values, dtype=object)
+        self._is_text = _mask(pd.Series(self._values, dtype=object).map(type).isin([str]))
+        text = pd.Series(np.where(self._is_text, self._values, ""), dtype="string[pyarrow]")
+        self.text = text.str.strip()
+        self._folded = self.text.str.lower()
+        self.empty = (self._is_text & _mask(self.text == ""))[self.codes]
+        self.filled = ~_mask(self._folded.isin(MISSING_VALUE))
+        self.reads_with = {
+            mark: _mask(self._folded.str.fullmatch(pattern)) for mark, pattern in _NUMBERS.items()
         }
+        self.marks = {mark for mark, reads in self.reads_with.items() if reads[self.filled].all()}
 
     def typed(self, decimal: str) -> Any:
         """Numbers where every value is one; otherwise the values, with numbers in plain form."""
-        pattern = _NUMBERS[decimal]
-        tidy = str.maketrans(
-            {decimal: ".", "−": "-"} | dict.fromkeys(_SPACES + ",.".replace(decimal, ""))
+        is_number = self.reads_with[decimal]
+        plain = self.text[is_number].str.replace(
+            f"[{_SPACES}{_OTHER_MARK[decimal]}]", "", regex=True
         )
-        text = set(self.text)
-        is_code = any(re.fullmatch(r"0\d+|\d{16,}", value) for value in self.text)
-        others = [v for v in self.values if not isinstance(v, str)]
-        numeric = all(isinstance(v, int | float) and not isinstance(v, bool) for v in others)
-        if decimal in self.marks and numeric and (text or others) and not is_code:
-            numbers = np.array(
-                [
-                    (float(v.translate(tidy)) if v in text else np.nan) if isinstance(v, str) else v
-                    for v in self.values
-                ],
-                dtype=float,
-            )[self.codes]
+        plain = plain.str.replace(decimal, ".").str.replace("−", "-")
+        values = np.where(self._is_text, self.text.to_numpy(object), self._values)
+        values[is_number] = plain.to_numpy(object)
+        others = pd.api.types.infer_dtype(self._values[~self._is_text], skipna=False)
+        if (
+            decimal in self.marks
+            and others in ("empty", "integer", "floating", "mixed-integer-float")
+            and (is_number.any() or others != "empty")
+            and not self.text.str.fullmatch(_CODE).any()
+        ):
+            values[self._is_text & ~is_number] = np.nan
+            numbers = values.astype(float)[self.codes]
             whole = np.isfinite(numbers).all() and (numbers % 1 == 0).all()
             return numbers.astype(np.int64) if whole and (abs(numbers) < 2**53).all() else numbers
+        values[self._is_text & _mask(self._folded.isin(MISSING))] = None
+        return pd.Series(values, dtype=object).infer_objects().array.take(self.codes)
 
-        def cleaned(value: Any) -> Any:
-            if not isinstance(value, str):
-                return value
-            if value.casefold() in MISSING:
-                return None
-            return value.translate(tidy) if pattern.fullmatch(value) else value
 
-        values = pd.Series([cleaned(value) for value in self.values], dtype=object)
-        return values.infer_objects().array.take(self.codes)
+def _mask(flags: pd.Series) -> Mask:
+    return flags.to_numpy(dtype=bool)
 
 
 def _decimal_mark(columns: list[_Column], index: pd.Index, prefer_comma: bool) -> str:
@@ -114,19 +117,18 @@ def _decimal_mark(columns: list[_Column], index: pd.Index, prefer_comma: bool) -
             "commas. Write all numbers one way, or pass decimal='.' or decimal=','."
         )
     for column in columns:
-        doubtful = [v for v in column.text if "," in v or (prefer_comma and "." in v)]
-        if column.marks and doubtful:
-            rows = np.array([v == doubtful[0] for v in column.values])[column.codes]
+        doubtful = column.filled & _mask(column.text.str.contains("[,.]" if prefer_comma else ","))
+        if column.marks and doubtful.any():
+            first = doubtful.argmax()
             raise DataError(
-                f"Column {column.name!r} has {doubtful[0]!r} in {locate(index, rows)}, which could "
-                "have decimals or thousands. Pass decimal='.' or decimal=','."
+                f"Column {column.name!r} has {column.text[first]!r} in "
+                f"{locate(index, column.codes == first)}, which could have decimals or thousands. "
+                "Pass decimal='.' or decimal=','."
             )
     return "."
 
 
 def _mostly(column: _Column, mark: str) -> bool:
     """Whether a column with a stray word in it is otherwise numbers that need this mark."""
-    other = _NUMBERS[",.".replace(mark, "")]
-    sample = column.text[:_SAMPLE_ROWS]
-    needing = sum(bool(_NUMBERS[mark].fullmatch(v)) and not other.fullmatch(v) for v in sample)
-    return needing > len(sample) / 2
+    needing = column.reads_with[mark] & ~column.reads_with[_OTHER_MARK[mark]]
+    return bool(needing.sum() > column.filled.sum() / 2)

@@ -13,10 +13,13 @@ from typing import Any
 import pandas as pd
 
 from bayes_dcssl._support._errors import DataError, DataWarning, listing, warn
-from bayes_dcssl.data.files._cells import find_header, table_from_cells
+from bayes_dcssl.data.files._cells import SAMPLE_ROWS, find_header, table_from_cells
 
+# Enough text for the sampled rows of a wide table, so that each separator is tried on little.
+_SAMPLE_CHARACTERS = 200_000
+# UTF-16 without a mark shows in its first bytes: half are zero in Latin text, and none in UTF-8.
+_SAMPLE_BYTES, _ZERO_SHARE = 200, 0.25
 _SEPARATORS = "\t;|,"
-_SAMPLE_ROWS = 200
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
@@ -52,7 +55,8 @@ def read_text(path: Path, encoding: str | None, decimal: str | None) -> pd.DataF
 
 def _decode(raw: bytes, encoding: str | None, name: str) -> str:
     marked = next((each for mark, each in _MARKS.items() if raw.startswith(mark)), None)
-    if not (encoding or marked) and raw[:200].count(0) > len(raw[:200]) / 4:
+    start = raw[:_SAMPLE_BYTES]
+    if not (encoding or marked) and start.count(0) > _ZERO_SHARE * len(start):
         marked = "utf-16-be" if raw[0] == 0 else "utf-16-le"
     try:
         return raw.decode(marked or encoding or "utf-8")
@@ -84,7 +88,9 @@ def _reader(text: str, separator: str) -> Any:
 def _regularity(text: str, separator: str) -> int:
     """How many of the first rows a separator cuts into the same number of fields, two or more."""
     try:
-        widths = Counter(map(len, islice(_reader(text[:200_000], separator), _SAMPLE_ROWS)))
+        widths = Counter(
+            map(len, islice(_reader(text[:_SAMPLE_CHARACTERS], separator), SAMPLE_ROWS))
+        )
     except csv.Error:
         return 0
     return max((count for width, count in widths.items() if width > 1), default=0)
@@ -92,7 +98,7 @@ def _regularity(text: str, separator: str) -> int:
 
 def _refuse_ragged(rows: list[list[str]], lines: list[int], separator: str) -> None:
     """A row with too few or too many fields may have its values under the wrong names."""
-    header = find_header(rows[:_SAMPLE_ROWS])
+    header = find_header(rows[:SAMPLE_ROWS])
     width = len(rows[header])
     named = max(i for i, name in enumerate(rows[header]) if name.strip()) + 1
     ragged = [

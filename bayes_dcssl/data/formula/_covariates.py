@@ -20,9 +20,9 @@ from bayes_dcssl.data._table import (
     spread,
 )
 
-Covariate: TypeAlias = Floats | pd.Categorical
-
+# Up to this many whole numbers held as text are codes, such as stages. More may be quantities.
 _FEW_CODES = 20
+Covariate: TypeAlias = Floats | pd.Categorical
 
 
 def read_covariate(column: pd.Series, *, as_category: bool = False) -> Covariate:

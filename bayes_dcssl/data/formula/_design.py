@@ -12,7 +12,7 @@ from formulaic import ModelSpec
 from formulaic.errors import DataMismatchWarning, FormulaicError
 from formulaic.parser.types import Factor
 
-from bayes_dcssl._support._errors import DataError, listing
+from bayes_dcssl._support._errors import MOST_CHOICES, DataError, listing
 from bayes_dcssl._support._limits import MAX_DESIGN_COLUMNS
 from bayes_dcssl._support._typing import Floats, Ints
 from bayes_dcssl.data._table import find, locate, numbers, refuse
@@ -81,7 +81,7 @@ class Design:
                     column,
                     places == -2,
                     "has a category that the fit has not seen",
-                    f"It knows {listing(self.levels[name], 12)}.",
+                    f"It knows {listing(self.levels[name], MOST_CHOICES)}.",
                 )
                 columns[name] = pd.Categorical.from_codes(places, self.levels[name])
                 blank = places == -1

@@ -3,13 +3,23 @@
 import numpy as np
 import pandas as pd
 
-from bayes_dcssl._support._errors import DataError, DataWarning, listing, warn
+from bayes_dcssl._support._errors import MOST_CHOICES, DataError, DataWarning, listing, warn
 from bayes_dcssl._support._typing import Floats, Ints
 from bayes_dcssl.data._outcome import Outcome
 from bayes_dcssl.data._table import refuse
 
+# Ties with this share of those at risk shrink β by about 2%, which is where it starts to show.
 _HEAVY_TIES = 0.04
+# Whole-number times up to this are probably ages in years, and larger ones days.
 _OLDEST = 120
+# With fewer onsets, sampling error dwarfs any bias from ties.
+_LEAST_TIED_ONSETS = 20
+# A column that varies by less than this share of its mean varies by rounding alone.
+_CONSTANT = 1e-13
+# An eigenvalue of the correlations below which an inverse would keep only six digits.
+_COLLINEAR = 1e-10
+# A term takes part in a collinearity if its loading is above this, well clear of rounding.
+_INVOLVED = 1e-4
 
 
 def is_informative(outcome: Outcome) -> bool:
@@ -38,7 +48,7 @@ def warn_of_ties(outcome: Outcome) -> None:
     Breslow's treatment of ties shrinks β by about half of that share.
     """
     times, counts = np.unique(outcome.upper[outcome.exact], return_counts=True)
-    if counts.sum() < 20 or counts.sum() < 2 * len(times):
+    if counts.sum() < _LEAST_TIED_ONSETS or counts.sum() < 2 * len(times):
         return
     lowers = np.sort(outcome.lower)
     share = counts @ ((counts - 1) / (len(lowers) - np.searchsorted(lowers, times))) / counts.sum()
@@ -81,14 +91,15 @@ def check_columns(covariates: Floats, terms: list[str]) -> None:
     gram = centred.T @ centred
     size = np.sqrt(np.diag(gram))
     names = np.array(terms, dtype=object)
-    if (constant := size <= 1e-13 * np.abs(mean) * np.sqrt(len(covariates))).any():
+    if (constant := size <= _CONSTANT * np.abs(mean) * np.sqrt(len(covariates))).any():
         raise DataError(
             f"The term {listing(names[constant])} is constant over the labeled rows, so its "
             "effect cannot be estimated. Remove it from the formula."
         )
     values, vectors = np.linalg.eigh(gram / np.outer(size, size))
-    if values[0] < 1e-10:
+    if values[0] < _COLLINEAR:
+        involved = names[np.abs(vectors[:, 0]) > _INVOLVED]
         raise DataError(
-            f"The terms {listing(names[np.abs(vectors[:, 0]) > 1e-4], 10)} are collinear over "
+            f"The terms {listing(involved, MOST_CHOICES)} are collinear over "
             "the labeled rows: one is a combination of the others. Remove one from the formula."
         )

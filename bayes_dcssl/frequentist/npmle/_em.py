@@ -8,17 +8,26 @@ integrated out; the fixed point is the same.
 
 import numpy as np
 
+from bayes_dcssl._support._numerics import TINY
 from bayes_dcssl._support._typing import Floats
 from bayes_dcssl.frequentist.npmle._grid import suffix_sums
 from bayes_dcssl.frequentist.npmle._information import Information
 from bayes_dcssl.frequentist.npmle._likelihood import Likelihood, Point
 from bayes_dcssl.frequentist.npmle._newton import Optimum, distance_to_optimum, support_of
-from bayes_dcssl.frequentist.npmle._optimize import floored_inverse, improves
+from bayes_dcssl.frequentist.npmle._optimize import LEAST_INFORMATION, floored_inverse, improves
 from bayes_dcssl.transformation import G, G_prime
 
+# Pure interval data can take thousands of cycles. This only ends a search that is going nowhere.
 _MAX_CYCLES = 20_000
+# A test of convergence is a Newton step, which costs several cycles.
 _CYCLES_BETWEEN_TESTS = 20
+# The squared distance to the optimum: 1e-5 of a standard error. EM is too slow to ask for more.
 _TOLERANCE = 1e-10
+# Square roots of jumps, relative to their start: the floor that lets a jump come back from zero,
+# and the size below which it counts as zero.
+_LEAST_ROOT, _ZERO_ROOT = 1e-8, 1e-5
+# The factor by which the longest extrapolation grows or shrinks, as in Varadhan and Roland's.
+_STRETCH = 4
 
 
 def expectations(v_lower: Floats, v_upper: Floats, r: float) -> tuple[Floats, Floats]:
@@ -54,11 +63,10 @@ def em(likelihood: Likelihood) -> Optimum:
 
     def update(x: Floats) -> Floats:
         beta, jumps = _update(likelihood, x[:p], (x * unit)[p:] ** 2)
-        # A jump that reached zero could never come back.
-        return np.concatenate([beta, np.maximum(np.sqrt(jumps) / unit[p:], 1e-8)])
+        return np.concatenate([beta, np.maximum(np.sqrt(jumps) / unit[p:], _LEAST_ROOT)])
 
     def as_point(x: Floats) -> Point:
-        kept = required | (np.abs(x[p:]) > 1e-5)
+        kept = required | (np.abs(x[p:]) > _ZERO_ROOT)
         return Point.from_jumps(x[:p], (x * unit)[p:] ** 2 * kept)
 
     with np.errstate(all="ignore"):
@@ -67,15 +75,15 @@ def em(likelihood: Likelihood) -> Optimum:
             once = update(x)
             twice = update(once)
             change, bend = once - x, twice - 2 * once + x
-            length = np.clip(np.sqrt(change @ change / (bend @ bend + 1e-300)), 1.0, longest)
+            length = np.clip(np.sqrt(change @ change / (bend @ bend + TINY)), 1.0, longest)
             trial = update(x + 2 * length * change + length**2 * bend)
             trial_loglik, updates = likelihood.terms(as_point(trial)).loglik, updates + 3
             if improves(trial_loglik, loglik):
                 x, loglik = trial, trial_loglik
-                longest *= 4 if length == longest else 1
+                longest *= _STRETCH if length == longest else 1
             elif np.isfinite(twice).all():
                 x, loglik = twice, likelihood.terms(as_point(twice)).loglik
-                longest = max(1.0, length / 4)
+                longest = max(1.0, length / _STRETCH)
             else:
                 break
             if cycle % _CYCLES_BETWEEN_TESTS == 0 and (
@@ -113,7 +121,9 @@ def _update(likelihood: Likelihood, beta: Floats, jumps: Floats) -> tuple[Floats
         information = (z * fitted) @ z.T - (means * counts) @ means.T
         if not np.isfinite(information).all():
             return beta * np.nan, jumps
-        step = floored_inverse(information, 1e-14 * likelihood.n) @ (z @ (count - fitted))
+        step = floored_inverse(information, LEAST_INFORMATION * likelihood.n) @ (
+            z @ (count - fitted)
+        )
         beta = beta + step / max(1.0, np.abs(step).max())
         at_risk = suffix_sums(grid.total(frailty * np.exp(beta @ z)))
     return beta, counts / at_risk

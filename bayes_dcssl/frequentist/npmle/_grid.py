@@ -87,10 +87,14 @@ class Grid:
         support[0] = support[self.position[self.exact]] = True
         opens, closes = self.position[self.opens], self.position[self.closes]
         so_far = np.cumsum(support)
-        empty, latest = so_far[opens] == so_far[closes], -1
-        for start, stop in zip(opens[empty].tolist(), closes[empty].tolist(), strict=True):
-            if latest <= start:
-                support[stop], latest = True, stop
+        empty, size = so_far[opens] == so_far[closes], len(support)
+        # Greedily: after each new support point, the earliest close of an interval that opens there
+        # or later. The walk takes one step for each point that it adds, not for each patient.
+        earliest = np.full(size + 1, size)
+        np.minimum.at(earliest, opens[empty], closes[empty])
+        following, point = np.minimum.accumulate(earliest[::-1])[::-1], 0
+        while (point := following[point]) < size:
+            support[point] = True
         return support
 
 

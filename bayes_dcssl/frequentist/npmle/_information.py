@@ -7,10 +7,15 @@ from scipy.sparse.linalg import LinearOperator, cg
 
 from bayes_dcssl._support._typing import Floats, Ints, Mask
 from bayes_dcssl.frequentist.npmle._likelihood import Likelihood, Terms
-from bayes_dcssl.frequentist.npmle._optimize import floored_inverse
+from bayes_dcssl.frequentist.npmle._optimize import LEAST_INFORMATION, floored_inverse
 
-_MAX_BAND = 128
-_BAND_WORK = 2e8
+# A banded factorisation costs cells × width². Past this width, or this work (a tenth of a second),
+# conjugate gradients are cheaper.
+_MAX_BAND, _BAND_WORK = 128, 2e8
+# Added to the diagonal, so that a cell whose curvature has underflowed can still be factorised.
+_RIDGE = 1e-13
+# Tight enough that Newton's own tolerance, not this one, limits the answer.
+_CG_TOLERANCE = 1e-11
 
 
 class Information:
@@ -47,7 +52,7 @@ class Information:
             out[:] = self.total(column)
         self.drift = self.baseline.solve(cross.T)
         schur = weighted @ z.T - cross @ self.drift + np.diag(likelihood.precision)
-        self.covariance = floored_inverse(schur, 1e-14 * likelihood.n)
+        self.covariance = floored_inverse(schur, LEAST_INFORMATION * likelihood.n)
 
     def total(self, values: Floats) -> Floats:
         """Sum `values`, one for each end, by cell."""
@@ -73,7 +78,7 @@ class _BaselineBlock:
         size = len(diagonal)
         diagonal[1:] += neighbours
         diagonal[:-1] += neighbours
-        diagonal += 1e-13
+        diagonal += _RIDGE
         self._matrix = self._band = None
         if not len(coupling) and size > 1:
             *self._tridiagonal, failed = lapack.dpttrf(diagonal, -neighbours, True, True)
@@ -107,7 +112,7 @@ class _BaselineBlock:
         if vectors.ndim == 2:
             return np.column_stack([self.solve(column) for column in vectors.T])
         preconditioner = LinearOperator(self._matrix.shape, self._solve_band, dtype=float)
-        solution, failed = cg(self._matrix, vectors, rtol=1e-11, M=preconditioner)
+        solution, failed = cg(self._matrix, vectors, rtol=_CG_TOLERANCE, M=preconditioner)
         if failed:
             raise np.linalg.LinAlgError("conjugate gradients did not converge")
         return solution

@@ -20,6 +20,11 @@ from bayes_dcssl.data._outcome import Outcome
 from bayes_dcssl.frequentist.npmle._grid import Grid
 from bayes_dcssl.transformation import G, G_inverse, G_prime
 
+# Of an onset. Every starting jump must be positive, since the solvers work with logarithms.
+_LEAST_SHARE = 1e-3
+# Λ is exponential in r, so a larger one could overflow the start. The solvers make up the rest.
+_MOST_STARTING_R = 10.0
+
 
 @dataclass(frozen=True)
 class Point:
@@ -139,12 +144,11 @@ class Likelihood:
             inside = so_far[grid.position[grid.closes]] - so_far[grid.position[grid.opens]]
             each = weights[grid.closes] / inside
             share += grid.total(each, grid.closes) - grid.total(each, grid.opens)
-        onsets = self.events + mass * np.maximum(np.cumsum(share[::-1])[::-1], 1e-3)
+        onsets = self.events + mass * np.maximum(np.cumsum(share[::-1])[::-1], _LEAST_SHARE)
         onsets[0] += left.sum() / 2
         leaving = onsets + grid.total(weights[grid.right], grid.right)
         hazard = np.cumsum(onsets / np.cumsum(leaving[::-1])[::-1])
-        # The cap on r keeps the start finite; the solvers make up the difference.
-        return np.diff(G_inverse(hazard, min(self.r, 10.0)), prepend=0.0)
+        return np.diff(G_inverse(hazard, min(self.r, _MOST_STARTING_R)), prepend=0.0)
 
 
 def standardise(covariates: Floats, rows: Floats) -> tuple[Floats, Floats, Floats]:

@@ -12,11 +12,18 @@ from bayes_dcssl._support._typing import Floats, Mask
 from bayes_dcssl.frequentist.npmle._grid import suffix_sums
 from bayes_dcssl.frequentist.npmle._information import Information
 from bayes_dcssl.frequentist.npmle._likelihood import Likelihood, Point, Terms
-from bayes_dcssl.frequentist.npmle._optimize import TOLERANCE, improves
+from bayes_dcssl.frequentist.npmle._optimize import HALVINGS, TOLERANCE, improves
 
+# Double censoring takes about eight steps, and intervals dozens while their support settles.
 _MAX_ITERATIONS = 300
+# In log Λ or a standardised coefficient. No quadratic model holds over a ratio of 150.
 _LONGEST_MOVE = 5.0
+# Within one standard error of the optimum, the slopes that admit candidates can be trusted.
 _NEAR = 1.0
+# A candidate must gain more than the rounding of a sum over patients, or it would come and go.
+_LEAST_SLOPE = 1e-9
+# A step aimed at zero leaves about this share of a rise behind, through rounding.
+_LEFT_OVER = 1e-12
 
 
 @dataclass(frozen=True)
@@ -101,7 +108,7 @@ def _feasible_step(likelihood: Likelihood, point: Point, terms: Terms, admit: bo
 def _entering(likelihood: Likelihood, terms: Terms, held: Mask) -> Mask:
     """In each cell, the candidate where a new rise would gain the most, if any would gain."""
     slope = suffix_sums(likelihood.grid.total(terms.slope))
-    outside = np.flatnonzero(~held & (slope > 1e-9))
+    outside = np.flatnonzero(~held & (slope > _LEAST_SLOPE))
     cell = np.cumsum(held)[outside]
     order = np.lexsort((-slope[outside], cell))
     entering = np.zeros_like(held)
@@ -147,9 +154,9 @@ def _line_search(
     braking = np.divide(-move.rise, point.rise, out=np.zeros(len(falling)), where=falling)
     longest = max(np.abs(move.h).max(), np.abs(move.beta).max(initial=0))
     length = min(1.0, _LONGEST_MOVE / max(longest, 1.0))
-    for _ in range(50):
+    for _ in range(HALVINGS):
         rise = point.rise + length * move.rise / (1 + length * braking)
-        rise[rise < 1e-12 * point.rise] = 0.0
+        rise[rise < _LEFT_OVER * point.rise] = 0.0
         first = point.h[middle] + length * move.h[middle] - rise[: middle + 1].sum()
         trial = Point(point.beta + length * move.beta, first, rise)
         trial_terms = likelihood.terms(trial)

@@ -6,6 +6,16 @@ import numpy as np
 
 from bayes_dcssl._support._typing import Floats, Mask
 
+# The floor for an eigenvalue of the information, for each patient: the level of its rounding.
+LEAST_INFORMATION = 1e-14
+# After this many halvings a step is below the precision of a double.
+HALVINGS = 50
+# Newton's method needs under ten steps, or about forty to follow a coefficient that runs away.
+_MAX_STEPS = 100
+# A variance per SD of the covariate that only separation gives: an SE of 1,000 on the log scale.
+_UNBOUNDED = 1e6
+# The relative rounding of a log-likelihood that is a sum over millions of patients.
+_ROUNDING = 1e-12
 # Newton's method stops when gradient'·step, the squared distance to the optimum in standard
 # errors, falls below this.
 TOLERANCE = 1e-14
@@ -21,12 +31,12 @@ def floored_inverse(matrix: Floats, floor: float) -> Floats:
 
 def unbounded(covariance: Floats) -> Mask:
     """Which standardised coefficients the likelihood leaves free to run away."""
-    return np.diag(covariance) > 1e6
+    return np.diag(covariance) > _UNBOUNDED
 
 
 def improves(new: float, old: float) -> bool:
     """Whether a log-likelihood is no worse than another, up to rounding. NaN is worse."""
-    return old - 1e-12 * (1 + abs(old)) <= new < np.inf
+    return old - _ROUNDING * (1 + abs(old)) <= new < np.inf
 
 
 def maximise(objective: Objective, start: Floats, floor: float) -> tuple[Floats, Floats, bool]:
@@ -37,12 +47,12 @@ def maximise(objective: Objective, start: Floats, floor: float) -> tuple[Floats,
     x = start
     with np.errstate(all="ignore"):
         value, gradient, information = objective(x)
-        for _ in range(100):
+        for _ in range(_MAX_STEPS):
             covariance = floored_inverse(information, floor)
             step = covariance @ gradient
             if gradient @ step < TOLERANCE:
                 return x, covariance, True
-            for _ in range(50):
+            for _ in range(HALVINGS):
                 trial = objective(x + step)
                 if improves(trial[0], value) and np.isfinite(trial[2]).all():
                     break

@@ -13,6 +13,8 @@ from bayes_dcssl.frequentist.npmle._likelihood import Likelihood
 from bayes_dcssl.frequentist.npmle._newton import newton
 from bayes_dcssl.frequentist.npmle._optimize import unbounded
 
+# Leverage is only approximate here, so the variance that it corrects is at most doubled.
+_MOST_LEVERAGE = 0.5
 ALGORITHMS = {"newton": newton, "em": em}
 
 
@@ -117,7 +119,7 @@ class Solution:
         spread = np.einsum("ij,ij->i", apart @ information.covariance, apart)
         curvature = optimum.terms.curvature
         share = curvature * (spread + 1 / curvature.sum())
-        return np.bincount(likelihood.grid.row, share, likelihood.n).clip(0, 0.5)
+        return np.bincount(likelihood.grid.row, share, likelihood.n).clip(0, _MOST_LEVERAGE)
 
 
 def score_matrix(index: Ints, value: Floats, n_support: int) -> sparse.csr_array:

@@ -6,8 +6,11 @@ from scipy import special
 from bayes_dcssl._support._typing import Floats
 from bayes_dcssl.frequentist.npmle._grid import suffix_sums
 from bayes_dcssl.frequentist.npmle._likelihood import standardise
-from bayes_dcssl.frequentist.npmle._optimize import maximise, unbounded
+from bayes_dcssl.frequentist.npmle._optimize import LEAST_INFORMATION, maximise, unbounded
 from bayes_dcssl.frequentist.working._protocol import WorkingRows
+
+# Log first visits that span less than this differ by rounding, and would repeat the intercept.
+_CONSTANT = 1e-9
 
 
 class CompositeModel:
@@ -19,23 +22,38 @@ class CompositeModel:
     """
 
     def fit(self, rows: WorkingRows) -> tuple[Floats, Floats]:
+        optimum = _Optimum(rows)
+        return optimum.coef, optimum.influence()
+
+    def coefficients(self, rows: WorkingRows) -> Floats:
+        """γ alone, which is all that is needed from the whole cohort."""
+        return _Optimum(rows).coef
+
+
+class _Optimum:
+    def __init__(self, rows: WorkingRows) -> None:
         n, p = rows.covariates.shape
-        z, _, scale = standardise(rows.covariates, np.arange(n))
-        cox, logistic = _Cox(rows, z), _Logistic(rows, z)
-
-        def objective(theta: Floats) -> tuple[float, Floats, Floats]:
-            value, gradient, information = logistic.derivatives(theta)
-            cox_value, cox_gradient, cox_information = cox.derivatives(theta[:p])
-            gradient[:p] += cox_gradient
-            information[:p, :p] += cox_information
-            return value + cox_value, gradient, information
-
-        theta, covariance, converged = maximise(objective, logistic.start, 1e-14 * n)
-        if not converged or unbounded(covariance)[:p].any():
+        z, _, self._scale = standardise(rows.covariates, np.arange(n))
+        self._cox, self._logistic = _Cox(rows, z), _Logistic(rows, z)
+        self._theta, self._covariance, converged = maximise(
+            self._objective, self._logistic.start, LEAST_INFORMATION * n
+        )
+        if not converged or unbounded(self._covariance)[:p].any():
             raise np.linalg.LinAlgError("it has no finite estimate")
-        scores = logistic.scores(theta)
-        scores[:p, cox.rows] += cox.scores(theta[:p])
-        return theta[:p] / scale, scores.T @ (n * covariance[:, :p] / scale)
+        self.coef = self._theta[:p] / self._scale
+
+    def _objective(self, theta: Floats) -> tuple[float, Floats, Floats]:
+        p = len(self._scale)
+        value, gradient, information = self._logistic.derivatives(theta)
+        cox_value, cox_gradient, cox_information = self._cox.derivatives(theta[:p])
+        gradient[:p] += cox_gradient
+        information[:p, :p] += cox_information
+        return value + cox_value, gradient, information
+
+    def influence(self) -> Floats:
+        p, scores = len(self._scale), self._logistic.scores(self._theta)
+        scores[:p, self._cox.rows] += self._cox.scores(self._theta[:p])
+        return scores.T @ (scores.shape[1] * self._covariance[:, :p] / self._scale)
 
 
 class _Logistic:
@@ -47,7 +65,7 @@ class _Logistic:
         if first is not None and first.any():
             self.weights = self.weights * (first > 0)
             log_first = np.log(np.where(first > 0, first, first.max()))
-            if np.ptp(log_first) > 1e-9:
+            if np.ptp(log_first) > _CONSTANT:
                 extra.append((log_first - log_first.mean()) / log_first.std())
         n_left, n_other = self.weights @ self.left, self.weights @ ~self.left
         self.is_used = n_left > 0 and n_other > 0

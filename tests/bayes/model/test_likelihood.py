@@ -8,7 +8,7 @@ from scipy import integrate, stats
 
 import bayes_dcssl as dc
 from bayes_dcssl.bayes import DoublyCensored, model_data, spline_baseline, step_baseline
-from bayes_dcssl.bayes.model._baselines import Baseline
+from bayes_dcssl.bayes.model._baselines import Baseline, curve_of
 from bayes_dcssl.bayes.posterior._frailty import draw_latent
 from bayes_dcssl.frequentist.npmle._em import expectations
 from tests.helpers import plain_loglik, with_bounds
@@ -26,7 +26,7 @@ def function(inputs, outputs):
 def weibull(paper):
     """A spline baseline with equal slopes, and the Weibull shape and scale that it then has."""
     with pm.Model():
-        basis = spline_baseline(model_data(paper, "1"))._basis
+        basis = curve_of(spline_baseline(model_data(paper, "1"))).basis
     baseline = Baseline(basis, pt.as_tensor(np.array([-0.5] + [0.9] * 8)))
     shape = 0.9 / basis.scale
     return baseline, shape, np.exp(basis.centre + 0.5 / shape)
@@ -84,7 +84,7 @@ def test_the_step_baseline_gives_the_papers_likelihood(frame, r):
     times = np.array(model.coords["jump_time"])
     jumps, eta = rng.exponential(0.03, len(times)), data.covariates[:, 0]
     lower, upper = data.bounds.T
-    upper = np.where(upper >= baseline._basis.infinite_from, np.inf, upper)
+    upper = np.where(upper >= curve_of(baseline).basis.infinite_from, np.inf, upper)
     each = pm.logp(DoublyCensored.dist(eta, baseline, r), data.bounds)
     assert_allclose(
         function([model["jumps"]], each)(jumps),
