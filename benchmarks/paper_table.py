@@ -39,9 +39,9 @@ def by_block(figures: dict[str, tuple[pd.Series, int]]) -> str:
     return markdown(list(rows.values()))
 
 
-def agreement(ours: pd.DataFrame, path: str, replications: int) -> str:
+def agreement(ours: pd.DataFrame, replications: int) -> str:
     """Against another implementation's table of 2,000 replications, in Monte Carlo errors."""
-    theirs = pd.read_csv(path).set_index(KEYS)
+    theirs = pd.read_csv(Path(__file__).with_name("described_table.csv")).set_index(KEYS)
     ours, rows = ours.reindex(theirs.index), []
     for figure, last_digit in {
         "bias": 1e-4,
@@ -60,7 +60,7 @@ def agreement(ours: pd.DataFrame, path: str, replications: int) -> str:
 
 
 def main() -> None:
-    args = options(__doc__, reference="a CSV like printed_table.csv, to test agreement with")
+    args = options(__doc__)
     replications = 10 if args.quick else 2000
     ours = run_blocks(replications, learned=True)
     digits = {"bias": 4, "se": 4, "ese": 4, "cp": 1, "re": 2}
@@ -73,8 +73,7 @@ def main() -> None:
         f"Largest Monte Carlo errors: {errors}.",
         quick=args.quick,
     )
-    if args.reference:
-        publish("paper-agreement", agreement(ours, args.reference, replications), quick=args.quick)
+    publish("paper-agreement", agreement(ours, replications), quick=args.quick)
 
     learned, stacked = (ours.xs(method, level="method") for method in ("learned", "SSL3"))
     ratio = (learned["se"] / stacked["se"]) ** 2

@@ -1,11 +1,14 @@
 import ast
+import re
 import subprocess
 import sys
 from pathlib import Path
 
 import bayes_dcssl as dc
 
-LAYERS = ["data", "frequentist", "bayes", "report", "cli"]
+LAYERS = ["_support", "transformation", "data", "results", "frequentist", "bayes", "report", "cli"]
+PACKAGE = Path(dc.__file__).parent
+SOURCES = {p.relative_to(PACKAGE): ast.parse(p.read_text("utf-8")) for p in PACKAGE.rglob("*.py")}
 
 
 def test_the_frequentist_side_and_saved_posteriors_need_no_pymc_or_matplotlib():
@@ -21,15 +24,33 @@ print([x for x in ("pymc", "pytensor", "arviz", "numba", "matplotlib") if x in s
 
 
 def test_imports_run_one_way():
-    root, upward = Path(dc.__file__).parent, []
-    for rank, layer in enumerate(LAYERS[:-1]):
-        for path in (root / layer).rglob("*.py"):
-            for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
-                if isinstance(node, ast.ImportFrom) and node.module.startswith("bayes_dcssl."):
-                    upward += [(path.name, node.module)] * (
-                        node.module.split(".")[1] in LAYERS[rank + 1 :]
-                    )
+    upward = []
+    for path, tree in SOURCES.items():
+        if (layer := path.parts[0].removesuffix(".py")) in LAYERS:
+            above = {f"bayes_dcssl.{each}" for each in LAYERS[LAYERS.index(layer) + 1 :]}
+            for node in ast.walk(tree):
+                if isinstance(node, ast.ImportFrom):
+                    names = {".".join([*node.module.split("."), x.name][:2]) for x in node.names}
+                    upward += [(path, name) for name in names & above]
     assert upward == []
+
+
+def test_no_module_uses_the_private_attributes_of_another():
+    foreign = []
+    for path, tree in SOURCES.items():
+        nodes = list(ast.walk(tree))
+        own = {node.name for node in nodes if isinstance(node, ast.FunctionDef)}
+        own |= {ast.unparse(node.target) for node in nodes if isinstance(node, ast.AnnAssign)}
+        uses = [node for node in nodes if isinstance(node, ast.Attribute)]
+        own |= {node.attr for node in uses if isinstance(node.ctx, ast.Store)}
+        foreign += [
+            (path, ast.unparse(node))
+            for node in uses
+            if re.match("_[^_]", node.attr)
+            and node.attr not in own
+            and ast.unparse(node.value) not in ("self", "super()")
+        ]
+    assert foreign == []
 
 
 def test_every_public_name_is_documented():
