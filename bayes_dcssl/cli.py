@@ -145,7 +145,7 @@ def fit(
 def predict(
     saved_fit: Annotated[Path, Argument(help="A file from fit --out or fit.save.")],
     file: Annotated[Path, Argument(help="New patients, with the formula's columns.")],
-    times: Annotated[str, Option(help="Such as 50,60,70.")],
+    times: Annotated[str | None, Option(help="Such as 50,60,70.")] = None,
     event_free_at: Annotated[str | None, Option(help="A time, or a column of times.")] = None,
     id_column: Annotated[str | None, Option("--id", help="A column to label the rows.")] = None,
     level: Level = 0.95,
@@ -153,12 +153,13 @@ def predict(
     encoding: Encoding = None,
     decimal: Decimal = None,
     sheet: Sheet = None,
+    within: Annotated[str | None, Option(help="Horizons after --event-free-at, as 1,5.")] = None,
+    smooth: Annotated[bool, Option("--smooth", help="Use a smooth baseline.")] = False,
 ) -> None:
-    """Predict each patient's risk of onset by the given times."""
-    try:
-        at = [float(time) for time in times.split(",")]
-    except ValueError:
-        raise dc.DataError(f"--times takes numbers such as 50,60,70, not {times!r}.") from None
+    """Predict each patient's risk of onset by some times, or within some horizons."""
+    if (times is None) == (within is None) or (within and event_free_at is None):
+        raise dc.DataError("Give either --times, or --within and --event-free-at.")
+    at, horizons = _numbers(times, "--times"), _numbers(within, "--within")
     since: float | str | None = event_free_at
     with contextlib.suppress(ValueError):
         since = None if event_free_at is None else float(event_free_at)
@@ -167,7 +168,9 @@ def predict(
         new = read_table(file, encoding=encoding, decimal=decimal, sheet=sheet)
         if id_column is not None:
             new.index = pd.Index(find(new, id_column))
-        risk = fitted.predict_risk(new, at, level, event_free_at=since)
+        risk = fitted.predict_risk(
+            new, at, level, event_free_at=since, within=horizons, smooth=smooth
+        )
     _emit(risk.rename_axis(risk.index.name or "row"), out)
 
 
@@ -222,6 +225,13 @@ def _event(text: str) -> Event:
     if ".." in text:
         return dc.Interval(*_pair(text, "..", "LOWER..UPPER"))
     return _pair(text, ",", "TIME,STATUS") if "," in text else text
+
+
+def _numbers(text: str | None, option: str) -> list[float] | None:
+    try:
+        return None if text is None else [float(part) for part in text.split(",")]
+    except ValueError:
+        raise dc.DataError(f"{option} takes numbers such as 50,60,70, not {text!r}.") from None
 
 
 def _pair(text: str, separator: str, form: str) -> tuple[str, str]:

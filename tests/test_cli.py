@@ -63,6 +63,16 @@ def test_fit_then_predict(run, tmp_path):
     assert err.startswith("Warning: Times beyond the data: 99")
 
 
+def test_smooth_risks_within_a_horizon(run):
+    fit = dc.fit_npmle(cohort_of(frame := pd.read_csv("c.csv")), "z1 + z2")
+    fit.save("fit.dcssl")
+    _, out, _ = run(
+        "predict", "fit.dcssl", "c.csv", "--within", "0.5", "--event-free-at", "1", "--smooth"
+    )
+    expected = fit.predict_risk(frame, 1.5, event_free_at=1, smooth=True)
+    assert_allclose(pd.read_csv(io.StringIO(out))["risk"], expected["risk"])
+
+
 def test_a_posterior_comes_with_its_check(run, tmp_path):
     status, out, _ = run(*FIT, "--method", "bayes", "--out", "results")
     assert status == 0
@@ -84,6 +94,7 @@ def test_a_posterior_comes_with_its_check(run, tmp_path):
         ([*FIT, "--out", "c.csv"], "c.csv"),
         (["predict", "c.csv", "c.csv", "--times", "1"], "not a saved fit"),
         (["predict", "c.csv", "c.csv", "--times", "soon"], "--times takes numbers"),
+        (["predict", "c.csv", "c.csv", "--within", "1"], "--within and --event-free-at"),
         (["simulate", "--design", "ehrr"], "Did you mean 'ehr'"),
     ],
 )

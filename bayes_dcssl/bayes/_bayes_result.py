@@ -10,11 +10,12 @@ from bayes_dcssl._support._errors import DataError, check_level
 from bayes_dcssl._support._typing import Floats
 from bayes_dcssl.bayes._compat import arviz
 from bayes_dcssl.bayes.checks._replicates import Check, run_checks
-from bayes_dcssl.bayes.posterior._basis import Basis, SplineBasis, basis_state
 from bayes_dcssl.bayes.posterior._draws import Patients, Posterior
 from bayes_dcssl.bayes.posterior._frailty import draw_latent
 from bayes_dcssl.bayes.posterior._trace import Trace
+from bayes_dcssl.frequentist.curves._basis import Basis, SplineBasis, basis_state
 from bayes_dcssl.results._fit import Fit, not_saved
+from bayes_dcssl.results._horizons import Horizons
 from bayes_dcssl.results._setting import Estimate, Setting
 
 # Values of the pointwise log-likelihood that are held at once: 400 MB.
@@ -197,10 +198,21 @@ class BayesFit(Fit):
     def _n_effects(self) -> int:
         return sum(len(g.levels) * len(g.terms) for g in self._setting.encoder.groupings)
 
-    def _risk(self, new: pd.DataFrame, times: Floats, since: Floats, level: float) -> Floats:
-        encoder = self._setting.encoder
+    @cached_property
+    def _smooth(self) -> Posterior:
+        return self._posterior.smoothed(self._setting.end)
+
+    def _jumps(self) -> Floats | None:
+        basis = self._posterior.basis
+        return (
+            None if isinstance(basis, SplineBasis) else np.append(basis.times, basis.infinite_from)
+        )
+
+    def _risk(self, new: pd.DataFrame, horizons: Horizons, level: float, smooth: bool) -> Floats:
+        encoder, posterior = self._setting.encoder, self._smooth if smooth else self._posterior
         groups = [grouping.encode(new) for grouping in encoder.groupings]
-        return self._posterior.risk(encoder.design.encode(new), groups, times, since, level)
+        covariates = encoder.design.encode(new)
+        return posterior.risk(covariates, groups, horizons.times, horizons.since, level)
 
     def _state(self, include_patients: bool) -> dict[str, Any]:
         trace = self._diagnosed  # saved with its diagnostics, which then read the same everywhere

@@ -9,15 +9,16 @@ from scipy import optimize
 from bayes_dcssl._support._errors import DataError, check_r, suggestion
 from bayes_dcssl._support._typing import Floats, Mask
 from bayes_dcssl.bayes._compat import quiet_backend
-from bayes_dcssl.bayes._map_result import MAPFit, Spline
+from bayes_dcssl.bayes._map_result import MAPFit
 from bayes_dcssl.bayes.model._build import Priors, specify
-from bayes_dcssl.bayes.posterior._basis import StepBasis
 from bayes_dcssl.bayes.sampler._density import Density
 from bayes_dcssl.data._cohort import Cohort
 from bayes_dcssl.data.formula._parse import split
-from bayes_dcssl.frequentist._curve import Curve, choose_nodes
 from bayes_dcssl.frequentist._step_fit import Ready
 from bayes_dcssl.frequentist._supervised import warn_of_failure
+from bayes_dcssl.frequentist.curves._basis import StepBasis
+from bayes_dcssl.frequentist.curves._spline import Spline
+from bayes_dcssl.frequentist.curves._step import Curve, choose_nodes
 from bayes_dcssl.frequentist.npmle._optimize import floored_inverse
 from bayes_dcssl.results._setting import Estimate, Setting
 
@@ -120,7 +121,7 @@ def fit_map(
         curve = _step_curve(basis, spec.data.centre, at_mode[p:], covariance)
     else:
         spline = Spline(basis, spec.data.centre, at_mode[p:], covariance)
-        curve = spline.curve(np.exp(basis.grid[1:-1:_GRID_STRIDE]) - basis.shift)
+        curve = spline.steps(np.exp(basis.grid[1:-1:_GRID_STRIDE]) - basis.shift)
     setting = Setting.of(spec.sample, r)
     estimate = Estimate(setting, "MAP", at_mode[:p], covariance[:p, :p].copy(), converged)
     return MAPFit(estimate, Ready(curve), logp=-objective(y)[0], spline=spline)

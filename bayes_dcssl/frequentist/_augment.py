@@ -7,6 +7,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import linalg
 
 from bayes_dcssl._support._typing import Floats
 
@@ -27,20 +28,22 @@ class Augmentation:
     """What to subtract from some estimates, and each patient's influence before and after.
 
     `probability` is each labeled patient's chance of review. With all of them n / (n + N), the
-    covariance is the paper's Σ − Ω Σ_γ⁻¹ Ω'.
+    covariance is the paper's Σ − Ω Σ_γ⁻¹ Ω'. `margin` is the covariance of whatever error the
+    influence values do not show.
     """
 
     shift: Floats
     influence: Floats
     residual: Floats
     probability: Floats
+    margin: Floats
 
     @property
     def covariance(self) -> Floats:
         """That of the whole cohort's estimate, plus what is lost by reviewing only a sample."""
         chance = self.probability[:, None]
         whole = (self.influence * chance).T @ self.influence
-        return whole + (self.residual * (1 - chance)).T @ self.residual
+        return whole + (self.residual * (1 - chance)).T @ self.residual + self.margin
 
     def join(self, other: "Augmentation") -> "Augmentation":
         """These estimates followed by `other`'s."""
@@ -49,6 +52,7 @@ class Augmentation:
             np.hstack([self.influence, other.influence]),
             np.hstack([self.residual, other.residual]),
             self.probability,
+            linalg.block_diag(self.margin, other.margin),
         )
 
 
@@ -74,4 +78,5 @@ def augment(influence: Floats, controls: Sequence[Control], probability: Floats)
     control = stack(controls, probability)
     slope = control.influence.T @ (influence * (1 - probability)[:, None])
     residual = influence - control.influence @ slope
-    return Augmentation(control.difference @ slope, influence, residual, probability)
+    margin = np.zeros((influence.shape[1],) * 2)
+    return Augmentation(control.difference @ slope, influence, residual, probability, margin)

@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 
 from bayes_dcssl._support._errors import DataError, suggestion
-from bayes_dcssl.frequentist._curve import Curve
 from bayes_dcssl.frequentist._planning import Precision
 from bayes_dcssl.frequentist._step_fit import StepFit
+from bayes_dcssl.frequentist.curves._step import Curve
 from bayes_dcssl.results._fit import Fit, state_of
 from bayes_dcssl.results._setting import Estimate
 

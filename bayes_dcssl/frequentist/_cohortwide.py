@@ -1,21 +1,24 @@
 """The controls that a sample's surrogates provide."""
 
-from collections.abc import Callable
+from contextlib import suppress
 from functools import cached_property
+from itertools import product
 from typing import Any
 
 import numpy as np
 
 from bayes_dcssl._support._errors import ConvergenceWarning, DataError, warn
-from bayes_dcssl._support._typing import Floats, Ints
+from bayes_dcssl._support._typing import Ints, Mask
 from bayes_dcssl.data._sample import Sample
 from bayes_dcssl.frequentist._augment import Control
+from bayes_dcssl.frequentist.learned._blend import Learned
+from bayes_dcssl.frequentist.learned._candidates import WorkingStack
 from bayes_dcssl.frequentist.learned._control import LearnedControl
-from bayes_dcssl.frequentist.learned._features import Known
+from bayes_dcssl.frequentist.learned._features import Known, held_to_range
+from bayes_dcssl.frequentist.learned._strays import without_strays
 from bayes_dcssl.frequentist.npmle._solution import Response, Solution
-from bayes_dcssl.frequentist.working._composite import CompositeModel
-from bayes_dcssl.frequentist.working._protocol import WorkingModel, WorkingRows
-from bayes_dcssl.frequentist.working._transformation import TransformationModel, coefficients
+from bayes_dcssl.frequentist.working._fits import MODELS, WorkingFits
+from bayes_dcssl.frequentist.working._protocol import WorkingModel, coefficients_of, estimate_of
 
 
 class CohortWide:
@@ -35,61 +38,26 @@ class CohortWide:
                 "A semi-supervised fit needs a surrogate. Give the Cohort one, as in "
                 "surrogates={'icd': ('icd_age', 'icd_status')}, or use the labeled rows alone."
             )
-        self._sample, self._model = sample, TransformationModel(r)
+        self._sample = sample
         n, total = len(records.labeled), len(sample.covariates)
         self.has_unlabeled = n < total
         self.weights = np.ones(n) if sample.weights is None else sample.weights
         self.probability = np.minimum(n / total / self.weights, 1.0) if n < total else np.ones(n)
+        self._labeled = WorkingFits(sample, r, records.labeled, self.weights)
+        self._everyone = WorkingFits(sample, r, slice(None), np.ones(total))
 
-    def controls(self, name: str, model: WorkingModel) -> list[Control]:
-        """One control for each surrogate that `model` can be fitted to."""
-        return self._each(name, model, lambda surrogate: model.fit(self._everyone(surrogate))[0])
-
-    def transformation_controls(self, name: str) -> list[Control]:
-        def on_everyone(surrogate: str) -> Floats:
-            fit = self._surrogate_fits[surrogate]
-            if fit is None:
-                raise np.linalg.LinAlgError("it has no onset to learn from")
-            return coefficients(fit)
-
-        return self._each(name, self._model, on_everyone)
-
-    def composite_controls(self, name: str) -> list[Control]:
-        model = CompositeModel()
-        return self._each(name, model, lambda each: model.coefficients(self._everyone(each)))
-
-    def learn(self, solution: Solution, target: Response, design: Any) -> LearnedControl:
-        """The learned control for `solution`, whose design for the whole cohort is `design`."""
-        sample, records = self._sample, self._sample.records
-        known = Known(
-            design,
-            list(records.surrogates.values()),
-            list(self._surrogate_fits.values()),
-            records.window,
-            sample.auxiliary,
-        )
-        return LearnedControl(
-            solution, target, known, records.labeled, self.weights, self.probability
-        )
-
-    @cached_property
-    def _surrogate_fits(self) -> dict[str, Solution | None]:
-        fits: dict[str, Solution | None] = {}
-        for name in self._sample.records.surrogates:
+    def controls(self, name: str, model: WorkingModel | None = None) -> list[Control]:
+        """A control for each surrogate that the user's `model`, or the built-in one, can fit."""
+        records, controls = self._sample.records, []
+        for surrogate in records.surrogates if self.has_unlabeled else ():
             try:
-                fits[name] = self._model.solve(self._everyone(name))
-            except np.linalg.LinAlgError:
-                fits[name] = None
-        return fits
-
-    def _each(
-        self, name: str, model: WorkingModel, on_everyone: Callable[[str], Floats]
-    ) -> list[Control]:
-        labeled, controls = self._sample.records.labeled, []
-        for surrogate in self._sample.records.surrogates if self.has_unlabeled else ():
-            try:
-                coef, influence = model.fit(self._rows(surrogate, labeled, self.weights))
-                controls.append(_control(name, coef, on_everyone(surrogate), influence, labeled))
+                if model is None:
+                    coef, influence = estimate_of(self._labeled.solved(name, surrogate))
+                    everyone = coefficients_of(self._everyone.solved(name, surrogate))
+                else:
+                    coef, influence = model.fit(self._labeled.rows(surrogate))
+                    everyone = model.fit(self._everyone.rows(surrogate))[0]
+                controls.append(_control(name, coef, everyone, influence, records.labeled))
             except np.linalg.LinAlgError as error:
                 warn(
                     f"{name} leaves out the surrogate {surrogate!r}: its working model failed, as "
@@ -99,24 +67,47 @@ class CohortWide:
                 )
         return controls
 
-    def _everyone(self, surrogate: str) -> WorkingRows:
-        return self._rows(surrogate, slice(None), np.ones(len(self._sample.covariates)))
+    def learn(self, solution: Solution, target: Response, design: Any) -> Learned:
+        """The learned estimator for `solution`, whose design for the whole cohort is `design`."""
+        sample, records = self._sample, self._sample.records
+        held = held_to_range(sample.covariates, records.labeled)
+        known = Known(
+            held if design is sample.covariates else held_to_range(design, records.labeled),
+            held,
+            list(records.surrogates.values()),
+            self._trusted.transformations(),
+            records.window,
+            sample.auxiliary,
+        )
+        control = LearnedControl(
+            solution, target, known, records.labeled, self.weights, self.probability
+        )
+        return Learned(solution, control, self._stack, self.probability)
 
-    def _rows(self, surrogate: str, rows: Ints | slice, weights: Floats) -> WorkingRows:
-        def frozen(array: Floats) -> Floats:
-            view = array[rows].view()
-            view.flags.writeable = False
-            return view
+    @cached_property
+    def strays(self) -> Mask:
+        """The unlabeled patients whom the learned estimator leaves out of its working models."""
+        return ~self._trusted.included
 
-        sample, window = self._sample, self._sample.records.window
-        event = sample.records.surrogates[surrogate]
-        return WorkingRows(
-            frozen(sample.covariates),
-            type(event)(frozen(event.lower), frozen(event.upper)),
-            None if window is None else frozen(window.first),
-            None if window is None else frozen(window.last),
-            frozen(sample.auxiliary),
-            weights.copy(),
+    @cached_property
+    def _trusted(self) -> WorkingFits:
+        return without_strays(self._everyone, self._sample)
+
+    def _stack(self) -> WorkingStack:
+        """SSL3's controls, against the cohort without its strays."""
+        differences, influences, wide = [np.empty(0)], [], []
+        for name, surrogate in product(MODELS, self._sample.records.surrogates):
+            with suppress(np.linalg.LinAlgError):
+                labeled, trusted = (
+                    f.solved(name, surrogate) for f in (self._labeled, self._trusted)
+                )
+                differences.append(coefficients_of(labeled) - coefficients_of(trusted))
+                influences.append(labeled.dfbeta)
+                wide.append(trusted.dfbeta)
+        influence = np.hstack([np.empty((len(self.weights), 0)), *influences])
+        on_cohort = np.hstack([np.empty((self._trusted.included.sum(), 0)), *wide])
+        return WorkingStack(
+            Control(np.concatenate(differences), influence), on_cohort.T @ on_cohort
         )
 
 

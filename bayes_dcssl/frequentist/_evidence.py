@@ -11,7 +11,7 @@ from bayes_dcssl._support._typing import Floats, Ints
 from bayes_dcssl.data._sample import Sample
 from bayes_dcssl.frequentist._augment import whitener
 from bayes_dcssl.frequentist._cohortwide import CohortWide
-from bayes_dcssl.frequentist._randomness import check_sampling
+from bayes_dcssl.frequentist._doubts import check_sampling, warn_of_few_onsets
 from bayes_dcssl.frequentist.learned._control import baseline_summaries
 from bayes_dcssl.frequentist.npmle._solution import Solution
 
@@ -63,6 +63,7 @@ def unlabeled_evidence(sample: Sample, r: float, *, with_baseline: bool, smooth:
     """The learned control's evidence about β, adjusted for any groups, and about the baseline."""
     wide, p = CohortWide(sample, r), len(sample.terms)
     check_sampling(sample)
+    warn_of_few_onsets(sample)
     design, solution, prior = _fit_with_groups(sample, r)
     if not solution.converged:
         terms = np.array(sample.terms, dtype=object)[solution.unbounded[:p]]
@@ -90,7 +91,9 @@ def unlabeled_evidence(sample: Sample, r: float, *, with_baseline: bool, smooth:
     slope, precision = np.zeros(kept), np.zeros((kept, kept))
     if wide.has_unlabeled:
         response = target @ level
-        result = wide.learn(solution, target, design).augment(response)
+        learned, parts = wide.learn(solution, target, design), np.eye(kept)
+        result = learned.coefficients(response @ parts[:, :p])
+        result = result.join(learned.baseline(response @ parts[:, p:]))
         # The groups' own draw from the population is error that no surrogate can remove.
         from_groups = (response.to_beta.T * prior) @ response.to_beta
         before = result.influence.T @ result.influence + from_groups

@@ -21,7 +21,7 @@ class Precision:
 
     @classmethod
     def of(cls, result: Augmentation) -> "Precision":
-        residual = np.sum(result.residual**2, axis=0)
+        residual = np.sum(result.residual**2, axis=0) + np.diag(result.margin)
         supervised = np.sum(result.influence**2, axis=0)
         return cls(supervised, residual, np.diag(result.covariance) - residual)
 

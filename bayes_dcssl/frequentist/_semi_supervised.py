@@ -3,22 +3,21 @@
 from collections.abc import Mapping, Sequence
 from functools import cached_property, partial
 
-import numpy as np
-from scipy import optimize
-
 from bayes_dcssl._support._errors import DataError, check_r
-from bayes_dcssl._support._typing import Floats
 from bayes_dcssl.data._cohort import Cohort
 from bayes_dcssl.data._sample import Sample, prepare
 from bayes_dcssl.frequentist._augment import Augmentation, Control, augment
 from bayes_dcssl.frequentist._augmented_fit import Augmented, AugmentedFit, SSLFit
 from bayes_dcssl.frequentist._cohortwide import CohortWide
-from bayes_dcssl.frequentist._curve import Curve, choose_nodes, selector
+from bayes_dcssl.frequentist._doubts import check_sampling, warn_of_few_onsets, warn_of_strays
 from bayes_dcssl.frequentist._planning import Precision
-from bayes_dcssl.frequentist._randomness import check_sampling
 from bayes_dcssl.frequentist._supervised import solve, supervised_fit
-from bayes_dcssl.frequentist.learned._control import LearnedControl, baseline_summaries
+from bayes_dcssl.frequentist.curves._augmented import augmented_curve
+from bayes_dcssl.frequentist.curves._step import Curve
+from bayes_dcssl.frequentist.learned._blend import Learned
+from bayes_dcssl.frequentist.learned._control import baseline_summaries
 from bayes_dcssl.frequentist.npmle._solution import Solution
+from bayes_dcssl.frequentist.working._fits import MODELS
 from bayes_dcssl.frequentist.working._protocol import WorkingModel
 from bayes_dcssl.results._fit import Fit
 from bayes_dcssl.results._setting import Estimate, Setting
@@ -69,17 +68,16 @@ def fit_ssl(
     wide, labeled = CohortWide(sample, r), sample.labeled()
     p_value = check_sampling(sample)
     solution = solve(labeled, r)
+    warn_of_few_onsets(labeled)
 
-    controls = {
-        "SSL1": wide.transformation_controls("SSL1"),
-        "SSL2": wide.composite_controls("SSL2"),
-    }
+    controls = {name: wide.controls(name) for name in MODELS}
     controls["SSL3"] = controls["SSL1"] + controls["SSL2"]
     controls |= {name: wide.controls(name, model) for name, model in own.items()}
     estimators = _Estimators(sample, solution, wide)
     parts = {name: estimators.stacked(name, each) for name, each in controls.items()}
     if learned:
         parts["learned"] = estimators.learned([c for name in own for c in controls[name]])
+        warn_of_strays(sample, wide.strays, parts["SSL3"].estimate, parts["learned"].estimate)
     fits: dict[str, Fit] = {"SL": supervised_fit(labeled, solution, "SL")}
     fits |= {name: AugmentedFit(each) for name, each in parts.items()}
     return SSLFit(parts["learned" if learned else "SSL3"], fits, p_value)
@@ -98,10 +96,10 @@ class _Estimators:
     def learned(self, extra: list[Control]) -> Augmented:
         if not self._wide.has_unlabeled:
             return self.stacked("learned", [])
-        return self._fit("learned", self._control.augment(self._solution.response(), extra))
+        return self._fit("learned", self._learned.coefficients(self._solution.response(), extra))
 
     @cached_property
-    def _control(self) -> LearnedControl:
+    def _learned(self) -> Learned:
         solution = self._solution
         target = solution.response(baseline_summaries(len(solution.times)))
         return self._wide.learn(solution, target, self._sample.covariates)
@@ -113,16 +111,6 @@ class _Estimators:
         return Augmented(estimate, partial(self._curve, result), Precision.of(result))
 
     def _curve(self, for_beta: Augmentation) -> Curve:
-        solution = self._solution
         if not self._wide.has_unlabeled:
-            return Curve.supervised(solution)
-        size, p = len(solution.times), len(solution.coef)
-        nodes = choose_nodes(size)
-        response = solution.response(selector(nodes, size)) @ np.eye(p + len(nodes))[:, p:]
-        for_h = self._control.augment(response)
-        h: Floats = solution.h - np.interp(np.arange(size), nodes, for_h.shift)
-        monotone = optimize.isotonic_regression(h).x
-        covariance = for_beta.join(for_h).covariance
-        return Curve(
-            solution.times, monotone, solution.infinite_from, solution.centre, nodes, covariance
-        )
+            return Curve.supervised(self._solution)
+        return augmented_curve(self._solution, self._learned, for_beta)

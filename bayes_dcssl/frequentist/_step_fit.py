@@ -9,8 +9,11 @@ import numpy as np
 import pandas as pd
 
 from bayes_dcssl._support._typing import Floats
-from bayes_dcssl.frequentist._curve import Curve
+from bayes_dcssl.frequentist.curves._smooth import smoothed
+from bayes_dcssl.frequentist.curves._spline import Spline
+from bayes_dcssl.frequentist.curves._step import Curve
 from bayes_dcssl.results._fit import Fit
+from bayes_dcssl.results._horizons import Horizons
 from bayes_dcssl.results._setting import Estimate
 
 
@@ -52,14 +55,22 @@ class StepFit(Fit):
             table.loc[curve.infinite_from] = np.inf
         return table
 
-    def _curve_at(self, times: Floats) -> Curve:
-        """A curve that is right at `times`."""
-        return self._curve
+    @cached_property
+    def _smooth(self) -> Spline:
+        return smoothed(self._curve, self._setting.end)
 
-    def _risk(self, new: pd.DataFrame, times: Floats, since: Floats, level: float) -> Floats:
+    def _baseline(self, smooth: bool) -> Curve | Spline:
+        return self._smooth if smooth else self._curve
+
+    def _jumps(self) -> Floats | None:
+        baseline = self._baseline(smooth=False)
+        return baseline.jumps if isinstance(baseline, Curve) else None
+
+    def _risk(self, new: pd.DataFrame, horizons: Horizons, level: float, smooth: bool) -> Floats:
         covariates = self._setting.encoder.design.encode(new)
-        curve = self._curve_at(np.append(times, since))
-        return curve.risk(covariates, self._coef, self.r or 0.0, times, since, level)
+        return self._baseline(smooth).risk(
+            covariates, self._coef, self.r or 0.0, horizons.times, horizons.since, level
+        )
 
     def _state(self, include_patients: bool) -> dict[str, Any]:
         return super()._state(include_patients) | {"curve": vars(self._curve)}

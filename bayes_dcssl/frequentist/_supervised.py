@@ -19,8 +19,8 @@ from bayes_dcssl._support._typing import Floats, Mask
 from bayes_dcssl.data._cohort import Cohort
 from bayes_dcssl.data._sample import Sample, prepare
 from bayes_dcssl.data.formula._identifiability import warn_of_ties
-from bayes_dcssl.frequentist._curve import Curve
 from bayes_dcssl.frequentist._step_fit import StepFit
+from bayes_dcssl.frequentist.curves._step import Curve
 from bayes_dcssl.frequentist.npmle._solution import ALGORITHMS, Solution
 from bayes_dcssl.results._fit import index_state, not_saved
 from bayes_dcssl.results._setting import Estimate, Setting

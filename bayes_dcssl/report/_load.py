@@ -7,15 +7,16 @@ import pandas as pd
 
 from bayes_dcssl._support._errors import DataError
 from bayes_dcssl.bayes._bayes_result import BayesFit
-from bayes_dcssl.bayes._map_result import MAPFit, Spline
-from bayes_dcssl.bayes.posterior._basis import SplineBasis, basis_from_state
+from bayes_dcssl.bayes._map_result import MAPFit
 from bayes_dcssl.bayes.posterior._draws import Patients
 from bayes_dcssl.bayes.posterior._trace import Trace
 from bayes_dcssl.frequentist._augmented_fit import Augmented, AugmentedFit, SSLFit
-from bayes_dcssl.frequentist._curve import Curve
 from bayes_dcssl.frequentist._planning import Precision
 from bayes_dcssl.frequentist._step_fit import Ready
 from bayes_dcssl.frequentist._supervised import NPMLEFit
+from bayes_dcssl.frequentist.curves._basis import SplineBasis, basis_from_state
+from bayes_dcssl.frequentist.curves._spline import Spline
+from bayes_dcssl.frequentist.curves._step import Curve
 from bayes_dcssl.results import _archive
 from bayes_dcssl.results._fit import Fit
 from bayes_dcssl.results._setting import Estimate

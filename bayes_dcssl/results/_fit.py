@@ -1,6 +1,5 @@
 """What every fit can do."""
 
-from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, ClassVar
 
@@ -10,9 +9,10 @@ from scipy import special
 
 from bayes_dcssl._support._display import Displayed, Page
 from bayes_dcssl._support._errors import DataError, DataWarning, check_level, listing, warn
-from bayes_dcssl._support._typing import Floats
-from bayes_dcssl.data._table import Clock, as_frame, find, refuse
+from bayes_dcssl._support._typing import Floats, Mask
+from bayes_dcssl.data._table import as_frame, locate
 from bayes_dcssl.results import _archive
+from bayes_dcssl.results._horizons import Horizons, Times
 from bayes_dcssl.results._setting import Estimate
 
 _RATIOS = {0.0: "hazard_ratio", 1.0: "odds_ratio"}
@@ -80,10 +80,12 @@ class Fit(Displayed):
     def predict_risk(
         self,
         new: Any,
-        times: float | Sequence[float] | Floats,
+        times: Times | None = None,
         level: float = 0.95,
         *,
         event_free_at: float | str | None = None,
+        within: Times | None = None,
+        smooth: bool = False,
     ) -> pd.DataFrame:
         """The probability of onset by each time, for each patient.
 
@@ -96,8 +98,13 @@ class Fit(Displayed):
         level : float
             The coverage of the pointwise intervals.
         event_free_at : float or str, optional
-            A time, or a column of times, at which the patient is known to be event-free. The
-            five-year risk at 50 is ``times=55, event_free_at=50``.
+            A time, or a column of times, at which the patient is known to be event-free.
+        within : float or sequence of float
+            In place of `times`, horizons after each patient's own `event_free_at`. The five-year
+            risk at 50 is ``within=5, event_free_at=50``.
+        smooth : bool
+            Use a smooth baseline in place of a step one. It is more accurate where onsets are
+            few or the horizon is short. A spline baseline is smooth already.
 
         Returns
         -------
@@ -106,27 +113,17 @@ class Fit(Displayed):
             ``upper``, and ``extrapolated``, which marks times that the labeled rows do not reach.
         """
         check_level(level)
-        frame, at = as_frame(new), _read_times(times, "times")
-        since = self._read_since(frame, at, event_free_at)
-        risk, lower, upper = self._risk(frame, at, since, level)
-        start, end = self._setting.start, self._setting.end
-        beyond = np.zeros(risk.shape, dtype=bool)
-        outside = []
-        for time in (at, since):
-            flagged = (time > end) | ((time > 0) & (time < start))
-            beyond |= flagged
-            outside += np.unique(time[flagged]).tolist()
-        if outside:
-            warn(
-                f"Times beyond the data: {listing([float(f'{t:.6g}') for t in outside])}. The "
-                f"labeled rows span {start:.6g} to {end:.6g}, so these risks are marked as "
-                "extrapolated.",
-                DataWarning,
-            )
-        columns = {"risk": risk, "lower": lower, "upper": upper, "extrapolated": beyond}
+        frame = as_frame(new)
+        horizons = Horizons.read(frame, times, within, event_free_at)
+        risk, lower, upper = self._risk(frame, horizons, level, smooth)
+        beyond = np.broadcast_to(self._beyond_the_data(horizons), risk.shape)
+        if not smooth and (jumps := self._jumps()) is not None:
+            _warn_of_flat_steps(frame.index, horizons, jumps, ~beyond)
+        columns = {"time": np.broadcast_to(horizons.times, risk.shape), "risk": risk}
+        columns |= {"lower": lower, "upper": upper, "extrapolated": beyond}
         return pd.DataFrame(
-            {"time": np.tile(at, len(frame))} | {k: v.ravel() for k, v in columns.items()},
-            index=frame.index.repeat(len(at)),
+            {name: values.ravel() for name, values in columns.items()},
+            index=frame.index.repeat(risk.shape[1]),
         )
 
     def save(self, path: _archive.PathLike, *, include_patients: bool = False) -> None:
@@ -149,34 +146,31 @@ class Fit(Displayed):
         table = {"estimate": coef, "se": se, "lower": coef - margin, "upper": coef + margin}
         return pd.DataFrame(table | {"p_value": p_value}, self._terms)
 
-    def _risk(self, new: pd.DataFrame, times: Floats, since: Floats, level: float) -> Floats:
-        """Risks and their bounds, (3, patients, times). `since` is a column; −inf for none."""
+    def _risk(self, new: pd.DataFrame, horizons: Horizons, level: float, smooth: bool) -> Floats:
+        """Risks and their bounds, (3, patients, times)."""
         raise NotImplementedError
+
+    def _jumps(self) -> Floats | None:
+        """The times at which a step baseline rises, or None for a smooth one."""
+        raise NotImplementedError
+
+    def _beyond_the_data(self, horizons: Horizons) -> Mask:
+        start, end = self._setting.start, self._setting.end
+        ends = horizons.times, horizons.since
+        flags = [(time > end) | ((time > 0) & (time < start)) for time in ends]
+        outside = [t for time, flag in zip(ends, flags, strict=True) for t in np.unique(time[flag])]
+        if outside:
+            warn(
+                f"Times beyond the data: {listing([float(f'{t:.6g}') for t in outside])}. The "
+                f"labeled rows span {start:.6g} to {end:.6g}, so these risks are marked as "
+                "extrapolated.",
+                DataWarning,
+            )
+        return flags[0] | flags[1]
 
     def _state(self, include_patients: bool) -> dict[str, Any]:
         estimate = Estimate(self._setting, self.method, self._coef, self._cov, self.converged)
         return {"kind": self._kind} | estimate.state()
-
-    @staticmethod
-    def _read_since(frame: pd.DataFrame, times: Floats, given: float | str | None) -> Floats:
-        if given is None:
-            return np.full((1, 1), -np.inf)
-        if isinstance(given, str):
-            column = find(frame, given)
-            since = Clock(frame, None, None).read(column)
-            refuse(column, np.isnan(since), "is blank", "Fill it in or remove these rows.")
-            too_early = len(since) > 0 and times.max() < since.min()
-        else:
-            since = _read_times(given, "event_free_at")
-            if len(since) > 1:
-                raise DataError("event_free_at takes one time, or the name of a column.")
-            too_early = times.min() < since[0]
-        if too_early:
-            raise DataError(
-                f"times={listing(times.tolist())} starts before event_free_at={given!r}. Both are "
-                "on the outcome's scale: the five-year risk at 50 is times=55, event_free_at=50."
-            )
-        return since[:, None]
 
     def _brief(self) -> pd.DataFrame:
         table = self.summary()
@@ -220,11 +214,14 @@ def index_state(index: pd.Index) -> list[Any]:
     return [label if isinstance(label, int | str) else str(label) for label in index.tolist()]
 
 
-def _read_times(times: Any, argument: str) -> Floats:
-    try:
-        values = np.atleast_1d(np.asarray(times, dtype=float))
-    except (TypeError, ValueError):
-        values = np.array([np.nan])
-    if values.ndim > 1 or not len(values) or not (np.isfinite(values) & (values >= 0)).all():
-        raise DataError(f"{argument} must be finite and not negative, such as 60, not {times!r}.")
-    return values
+def _warn_of_flat_steps(index: pd.Index, horizons: Horizons, jumps: Floats, inside: Mask) -> None:
+    times, since = horizons.times, horizons.since
+    flat = np.searchsorted(jumps, times, "right") == np.searchsorted(jumps, since, "right")
+    flat = flat & inside & (times > np.maximum(since, 0))
+    if flat.any():
+        warn(
+            f"{flat.sum():,} of {flat.size:,} risks are 0 only because the step baseline has no "
+            f"jump in their period: {locate(index, flat.any(axis=1))}. Pass smooth=True for a "
+            "smooth baseline.",
+            DataWarning,
+        )

@@ -10,6 +10,7 @@ import pandas as pd
 import bayes_dcssl as dc
 from bayes_dcssl.results._archive import FORMAT_VERSION
 
+SAVED = Path(__file__).parent / "saved"
 NEW = pd.DataFrame({"age": [45, 60], "sex": ["male", "female"], "site": ["S1", "new"]})
 
 
@@ -21,7 +22,7 @@ def answers(fit):
 
 
 if __name__ == "__main__":
-    folder = Path(__file__).parent / "saved" / f"v{FORMAT_VERSION}"
+    folder = SAVED / f"v{FORMAT_VERSION}"
     folder.mkdir()
     cohort, formula = dc.simulate("ehr", 200, 1000, n_sites=3, seed=0), "poly(age, 2) + sex"
     ssl, short = dc.fit_ssl(cohort, formula), {"seed": 0, "chains": 2, "draws": 400}

@@ -1,7 +1,6 @@
 import io
 import json
 import zipfile
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -11,9 +10,7 @@ from numpy.testing import assert_allclose
 import bayes_dcssl as dc
 from bayes_dcssl.results import _archive
 from tests.helpers import FORMULA, cohort_of
-from tests.report.make_saved import answers
-
-SAVED = Path(__file__).parent / "saved"
+from tests.report.make_saved import SAVED, answers
 
 
 @pytest.mark.parametrize(

@@ -4,9 +4,11 @@ import pytest
 from numpy.testing import assert_allclose
 
 import bayes_dcssl as dc
-from bayes_dcssl.frequentist import _curve
+from bayes_dcssl.frequentist.curves import _step
 from bayes_dcssl.report._demo import ROTTERDAM_FORMULA, rotterdam
 from tests.helpers import FORMULA, cohort_of
+from tests.report.make_saved import NEW as SAVED_NEW
+from tests.report.make_saved import SAVED
 
 NEW = pd.DataFrame({"z1": [1.0, -0.5], "z2": [0.0, 1.0]}, index=["ann", "bo"])
 
@@ -57,7 +59,7 @@ def test_the_covariance_between_nodes_is_close_to_the_exact_one(monkeypatch):
         return [risk["upper"] - risk["lower"] for risk in risks]
 
     coarse = widths()
-    monkeypatch.setattr(_curve, "_MAX_NODES", 5000)
+    monkeypatch.setattr(_step, "_MAX_NODES", 5000)
     assert_allclose(coarse, widths(), rtol=0.03)
 
 
@@ -92,3 +94,51 @@ def test_bad_new_rows(ehr):
         with pytest.raises(dc.DataError, match=message):
             fit.predict_risk(rows, times)
     assert fit.predict_risk(new.head(0), 60).empty
+
+
+@pytest.mark.parametrize("smooth", [False, True])
+@pytest.mark.parametrize("path", sorted(SAVED.glob("v1/*.dcssl")), ids=lambda p: p.stem)
+def test_a_horizon_counts_from_each_patients_own_time(path, smooth):
+    fit, new = dc.load(path), SAVED_NEW.assign(now=[55, 58])
+    together = fit.predict_risk(new, within=[8, 12], event_free_at="now", smooth=smooth)
+    apart = [
+        fit.predict_risk(new.iloc[[i]], [now + 8, now + 12], event_free_at=now, smooth=smooth)
+        for i, now in enumerate(new["now"])
+    ]
+    pd.testing.assert_frame_equal(together, pd.concat(apart), rtol=1e-5)
+
+
+@pytest.mark.parametrize("path", sorted(SAVED.glob("v1/*.dcssl")), ids=lambda p: p.stem)
+def test_every_saved_fit_has_a_smooth_risk_near_its_own(path):
+    fit = dc.load(path)
+    plain, smooth = (fit.predict_risk(SAVED_NEW, [60, 70], smooth=s) for s in (False, True))
+    assert smooth["risk"].between(plain["lower"], plain["upper"]).all()
+    widths = (smooth["upper"] - smooth["lower"]) / (plain["upper"] - plain["lower"])
+    assert widths.between(0.6, 1.7).all()
+    monthly = fit.predict_risk(SAVED_NEW.head(1), np.arange(55, 70, 1 / 12), smooth=True)
+    assert (np.diff(monthly["risk"]) > 0).all()
+
+
+def test_a_risk_of_zero_for_want_of_a_jump_is_explained():
+    frame = pd.DataFrame({"t": [1, 2, 5, 6, 7], "e": [1, 1, 1, 0, 0]})
+    fit, new = dc.fit_npmle(dc.Cohort(frame, ("t", "e")), "1"), NEW.assign(now=[1.5, 3])
+    with pytest.warns(dc.DataWarning, match="1 of 2 risks are 0.*row 'bo'.*smooth=True"):
+        assert fit.predict_risk(new, within=1, event_free_at="now")["risk"].iloc[1] == 0
+    assert (fit.predict_risk(new, within=1, event_free_at="now", smooth=True)["risk"] > 0).all()
+    for smooth in (False, True):
+        assert not fit.predict_risk(new, within=0, event_free_at=3, smooth=smooth)["upper"].any()
+        assert fit.predict_risk(new.head(0), within=1, event_free_at="now", smooth=smooth).empty
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ({}, "either times= or within="),
+        ({"times": 2, "within": 1, "event_free_at": 1}, "either times= or within="),
+        ({"within": 1}, "counts from event_free_at"),
+        ({"within": -1, "event_free_at": 1}, "within must be finite and not negative"),
+    ],
+)
+def test_horizons_that_make_no_sense(paper, arguments, message):
+    with pytest.raises(dc.DataError, match=message):
+        dc.fit_npmle(paper, FORMULA).predict_risk(NEW, **arguments)

@@ -13,8 +13,8 @@ from bayes_dcssl._support._typing import Floats
 from bayes_dcssl.bayes.model._curves import SymbolicCurve
 from bayes_dcssl.bayes.model._inputs import ModelData
 from bayes_dcssl.bayes.model._priors import chosen, data, variable
-from bayes_dcssl.bayes.posterior._basis import Basis, SplineBasis, StepBasis
 from bayes_dcssl.data._outcome import Outcome
+from bayes_dcssl.frequentist.curves._basis import Basis, SplineBasis, StepBasis
 from bayes_dcssl.frequentist.npmle._grid import candidate_times
 from bayes_dcssl.frequentist.npmle._likelihood import Likelihood
 from bayes_dcssl.frequentist.npmle._solution import Solution

@@ -16,9 +16,9 @@ from bayes_dcssl.bayes.model._groups import group_effects
 from bayes_dcssl.bayes.model._inputs import ModelData, bayes_sample
 from bayes_dcssl.bayes.model._likelihood import DoublyCensored
 from bayes_dcssl.bayes.model._priors import data, variable
-from bayes_dcssl.bayes.posterior._basis import Basis
 from bayes_dcssl.data._cohort import Cohort
 from bayes_dcssl.data._sample import Sample
+from bayes_dcssl.frequentist.curves._basis import Basis
 
 # Per SD of a column. It rules out only ratios above about 150, and so still bounds separation.
 _BETA_SD = 2.5

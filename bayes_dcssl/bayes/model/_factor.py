@@ -10,10 +10,10 @@ from bayes_dcssl._support._errors import DataError, check_r
 from bayes_dcssl.bayes.model._baselines import Baseline, curve_of
 from bayes_dcssl.bayes.model._inputs import bayes_sample
 from bayes_dcssl.bayes.model._priors import data
-from bayes_dcssl.bayes.posterior._basis import SplineBasis
 from bayes_dcssl.data._cohort import Cohort
 from bayes_dcssl.data._sample import Sample
 from bayes_dcssl.frequentist._evidence import unlabeled_evidence
+from bayes_dcssl.frequentist.curves._basis import SplineBasis
 
 
 def semi_supervised_factor(

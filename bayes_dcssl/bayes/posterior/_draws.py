@@ -8,10 +8,12 @@ import numpy as np
 import pandas as pd
 
 from bayes_dcssl._support._typing import Floats, Ints
-from bayes_dcssl.bayes.posterior._basis import Basis
 from bayes_dcssl.data._events import Window
 from bayes_dcssl.data._outcome import Outcome
 from bayes_dcssl.data._sample import Sample
+from bayes_dcssl.frequentist.curves._basis import Basis, SplineBasis
+from bayes_dcssl.frequentist.curves._smooth import smoother
+from bayes_dcssl.frequentist.curves._step import Curve, choose_nodes
 from bayes_dcssl.results._fit import index_state
 from bayes_dcssl.transformation import G
 
@@ -93,6 +95,25 @@ class Posterior:
     def mean(self) -> "Posterior":
         return self._map(lambda values: values.mean(axis=0, keepdims=True))
 
+    def smoothed(self, end: float) -> "Posterior":
+        """With a spline through each draw of a step baseline. Follow-up lasts until `end`."""
+        if isinstance(self.basis, SplineBasis):
+            return self
+        draws, nodes = self.thin(_PREDICTION_DRAWS), choose_nodes(self.basis.size)
+        h = np.log(np.cumsum(draws.baseline, axis=1))
+        mean, times, last = h.mean(axis=0), self.basis.times, self.basis.infinite_from
+        errors = (h - mean)[:, nodes]
+        covariance = errors.T @ errors / len(h)
+        fit = smoother(Curve(times, mean, last, np.empty(0), nodes, covariance), end)
+        # A fixed seed, so that a fit gives the same risks each time, and after it is saved.
+        change = errors @ fit.derivative.T + np.random.default_rng(0).multivariate_normal(
+            np.zeros(len(fit.coef)), fit.margin, len(h), method="eigh", check_valid="ignore"
+        )
+        # The slopes change in proportion, so that each stays positive.
+        slopes = fit.coef[1:] * np.exp(change[:, 1:] / fit.coef[1:])
+        baseline = np.column_stack([fit.coef[0] + change[:, 0], slopes])
+        return replace(draws, basis=fit.basis, baseline=baseline)
+
     def eta(self, covariates: Floats, groups: Groups) -> Floats:
         """The linear predictors, (draws, patients)."""
         eta = self.beta @ (covariates - self.centre).T
@@ -123,13 +144,19 @@ class Posterior:
         draws, n = self.thin(_PREDICTION_DRAWS), len(covariates)
         since = np.broadcast_to(since[:, 0], n)
         r = draws.r.astype(np.float32) if np.ptp(draws.r) else float(draws.r[0])
-        h = self.basis.log_cumulative(draws.baseline, times).T.astype(np.float32, order="C")
+
+        def h_at(times: Floats) -> Floats:
+            h = self.basis.log_cumulative(draws.baseline, times.ravel())
+            return h.T.astype(np.float32, order="C").reshape(*times.shape, -1)
+
+        shared = h_at(times) if len(times) == 1 else None
         place = (len(draws) - 1) * np.array([1 - level, 1 + level]) / 2
         below, along = place.astype(int), place % 1
-        out = np.empty((3, n, len(times)))
+        out = np.empty((3, n, times.shape[1]))
         for start in range(0, n, _CHUNK):
             rows = slice(start, start + _CHUNK)
             eta = draws.eta(covariates[rows], [(g[rows], x[rows]) for g, x in groups])
+            h = h_at(times[rows]) if shared is None else shared
             hazard = _hazard(h + eta.T.astype(np.float32, order="C")[:, None], r)
             if np.isfinite(since[0]):
                 spent = draws.u(eta, since[rows]).T.astype(np.float32, order="C")

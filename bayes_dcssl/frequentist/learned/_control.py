@@ -6,23 +6,30 @@ where a stack of working models would. Cross-fitting is leave-one-out, in closed
 folds to draw, and the answer does not depend on the order of the rows.
 """
 
-from collections.abc import Sequence
-
 import numpy as np
 from scipy import sparse
 
 from bayes_dcssl._support._typing import Floats, Ints
-from bayes_dcssl.frequentist._augment import Augmentation, Control, stack, whitener
+from bayes_dcssl.frequentist._augment import whitener
 from bayes_dcssl.frequentist.learned._features import Features, Known
 from bayes_dcssl.frequentist.npmle._solution import Response, Solution
 
+# Patients whose features are made at once, so that the arrays stay in the processor's cache.
 _CHUNK = 16_384
+# Each feature is on the scale of the influence values, so this is the precision of a prior that
+# keeps the weights below about 1.
 _PENALTY = 10.0
+# Relative to a feature's own size. It keeps features that repeat each other solvable.
+_RIDGE = 1e-8
+# The baseline is summarised by thirds, less its earliest tenth, whose jumps are mostly noise.
+_STRETCHES, _EARLIEST = 3, 10
 
 
 def baseline_summaries(n_support: int) -> Floats:
     """Contrasts for the mean of h over three stretches, less the earliest, noisiest jumps."""
-    stretches = np.array_split(np.arange(n_support // 10, n_support), min(3, n_support))
+    stretches = np.array_split(
+        np.arange(n_support // _EARLIEST, n_support), min(_STRETCHES, n_support)
+    )
     contrasts = np.zeros((n_support, len(stretches)))
     for column, stretch in zip(contrasts.T, stretches, strict=True):
         column[stretch] = 1 / len(stretch)
@@ -30,7 +37,7 @@ def baseline_summaries(n_support: int) -> Floats:
 
 
 class LearnedControl:
-    """Learns the features' weights from `target`, then augments any estimate of the same fit."""
+    """Learns the features' weights from `target`, then guesses any influence in the same fit."""
 
     def __init__(
         self,
@@ -41,7 +48,7 @@ class LearnedControl:
         weights: Floats,
         probability: Floats,
     ) -> None:
-        self._solution, self._weights, self._probability = solution, weights, probability
+        self._solution, self._weights = solution, weights
         features = Features(solution, known, labeled, weights)
         self._features = features.of_labeled()
         self._mean_beta, self._mean_h = _cohort_means(features, known, solution.centre)
@@ -58,26 +65,15 @@ class LearnedControl:
     def _means(self, response: Response) -> Floats:
         return self._mean_beta @ response.to_beta + self._mean_h @ response.to_h
 
-    def augment(self, response: Response, extra: Sequence[Control] = ()) -> Augmentation:
-        """Augment the estimates of `response`, and then with what `extra` controls can add.
-
-        A fit shrinks its own residuals, so influence values are divided by √(1 − leverage).
-        """
-        solution, coef = self._solution, self._coef
+    def of(self, response: Response) -> Floats:
+        """Each labeled patient's guessed influence, less the cohort's mean of it."""
+        coef = self._coef
         scores = sum(
             sparse.diags_array(weight) @ feature
             for weight, feature in zip(coef.T, self._features, strict=True)
         )
-        control = response.of(scores, solution.covariates) - coef @ self._means(response)
-        control *= self._weights[:, None]
-        influence = response.of(solution.scores, solution.covariates)
-        shift, residual = control.sum(axis=0), influence - control
-        if extra:
-            together = [*extra, Control(shift, control)]
-            more, residual = _left_out_stack(residual, together, self._probability)
-            shift = shift + more
-        inflation = 1 / np.sqrt(1 - solution.leverage[:, None])
-        return Augmentation(shift, influence * inflation, residual * inflation, self._probability)
+        control = response.of(scores, self._solution.covariates) - coef @ self._means(response)
+        return control * self._weights[:, None]
 
 
 def _cohort_means(features: Features, known: Known, centre: Floats) -> tuple[Floats, Floats]:
@@ -97,22 +93,6 @@ def _left_out_ridge(x: Floats, y: Floats) -> Floats:
     """For each patient i, the ridge regression of y (n, d) on x (n, d, k) without that patient."""
     own_gram, own_moment = x.transpose(0, 2, 1) @ x, np.einsum("ndk,nd->nk", x, y)
     gram = own_gram.sum(axis=0)
-    # The columns of y have unit length and each feature is on their scale, so the penalty is
-    # that of a prior that keeps the weights below about 1.
-    penalty = _PENALTY * np.eye(len(gram)) / len(y) + 1e-8 * np.diag(np.diag(gram))
+    penalty = _PENALTY * np.eye(len(gram)) / len(y) + _RIDGE * np.diag(np.diag(gram))
     moment = own_moment.sum(axis=0) - own_moment
     return np.linalg.solve(gram + penalty - own_gram, moment[..., None])[..., 0]
-
-
-def _left_out_stack(
-    residual: Floats, controls: Sequence[Control], probability: Floats
-) -> tuple[Floats, Floats]:
-    """The shift and residuals from further controls, shrunk as far as leave-one-out error asks."""
-    control = stack(controls, probability)
-    x, keep = control.influence, (1 - probability)[:, None]
-    slope = x.T @ (residual * keep)
-    hat = np.sum(x**2 * keep, axis=1, keepdims=True)
-    left_out = x @ slope - hat * residual
-    useful, size = (np.sum(keep * left_out * other, axis=0) for other in (residual, left_out))
-    share = (useful / np.maximum(size, 1e-300)).clip(0, 1)
-    return share * (control.difference @ slope), residual - share * left_out

@@ -18,20 +18,34 @@ from bayes_dcssl.data._outcome import Outcome
 from bayes_dcssl.frequentist.learned._guesses import Guesses, as_matrix, onset_bounds, scaled
 from bayes_dcssl.frequentist.learned._imputation import (
     Imputation,
+    relative_hazard,
     score_bounds,
     truncated_moments,
 )
 from bayes_dcssl.frequentist.npmle._solution import Solution
 
+# A normal score that stands for infinity, with a density that is still a number.
 _FAR = 30.0
+# The middles of three equally likely thirds. Each further point costs a pass over the cohort.
 _QUADRATURE = (1 / 6, 1 / 2, 5 / 6)
+# A code's normal score is held to this, so that a freak cannot steer a regression on it.
+_MOST_SCORE = 4.0
+# The normal score of a typical code is near minus this, and adding it centres the predictor.
+_TYPICAL_SCORE = 1.0
+# A predictor whose SD is below this varies by rounding alone.
+_CONSTANT = 1e-6
 
 
 @dataclass(frozen=True, eq=False)
 class Known:
-    """What is known of every patient. The design may be sparse; `fits` are the surrogates' own."""
+    """What is known of every patient.
+
+    `design` is the outcome model's, and may be sparse. `fits` are the surrogates' own models, whose
+    design is `covariates`.
+    """
 
     design: Any
+    covariates: Floats
     surrogates: Sequence[Outcome]
     fits: Sequence[Solution | None]
     window: Window | None
@@ -50,7 +64,7 @@ class Features:
         centred = solution.covariates - solution.centre
         self._own_eta = centred @ solution.coef - np.sum(centred * solution.dfbeta, axis=1)
         self._imputation = Imputation.fit(
-            score_bounds(solution, solution.outcome, np.exp(self._own_eta.clip(-30, 30))),
+            score_bounds(solution, solution.outcome, relative_hazard(self._own_eta)),
             self._for_mean[labeled],
             self._for_spread[labeled],
             weights,
@@ -69,7 +83,9 @@ class Features:
 
     def _evidence(self, rows: Ints | slice, code: Outcome, guess: Guesses) -> Floats:
         """Predictors of whether a code is a true onset, first of all how likely one was by then."""
-        expected = guess.score(guess.after(code.time)).clip(-4, 4) + 1
+        expected = (
+            guess.score(guess.after(code.time)).clip(-_MOST_SCORE, _MOST_SCORE) + _TYPICAL_SCORE
+        )
         return np.column_stack([expected, self._for_mean[rows]])
 
     def of_labeled(self) -> list[sparse.csr_array]:
@@ -107,13 +123,13 @@ class Features:
                 is_true.predict(evidence, evidence[:, :0], left_out=left_out)[0]
             )
             at_code = scaled(guess.left(guess.before(code.time)), code.left)
-            at_code += scaled(guess.onset(guess.after(code.time)), coded & ~code.left)
+            at_code += scaled(guess.onset(guess.nearest(code.time)), coded & ~code.left)
             before_code = scaled(no_onset, -true)
             for lag in lags:
                 onset, share = code.time - lag, true / len(lags)
                 prevalent = code.left | (onset <= window.first)
                 before_code += scaled(early, share * prevalent)
-                before_code += scaled(guess.onset(guess.after(onset)), share * ~prevalent)
+                before_code += scaled(guess.onset(guess.nearest(onset)), share * ~prevalent)
             features += [at_code, before_code, scaled(no_onset, coded)]
         return [as_matrix(entries, len(solution.times)) for entries in features]
 
@@ -124,7 +140,7 @@ def _predictors(known: Known) -> tuple[Floats, Floats]:
     for surrogate, fit in zip(known.surrogates, known.fits, strict=True):
         for_mean += [surrogate.right, surrogate.left]
         if fit is not None:
-            relative = np.exp(((fit.covariates - fit.centre) @ fit.coef).clip(-30, 30))
+            relative = relative_hazard(known.covariates @ fit.coef - fit.centre @ fit.coef)
             mean, variance = truncated_moments(*score_bounds(fit, surrogate, relative))
             for_mean.append(mean)
             for_spread.append(variance)
@@ -133,7 +149,7 @@ def _predictors(known: Known) -> tuple[Floats, Floats]:
         for_mean.append(special.ndtri(stats.rankdata(column) / (len(column) + 1)))
 
     def standardised(columns: list[Floats]) -> Floats:
-        varying = [(c - c.mean()) / c.std() for c in columns if c.std() > 1e-6]
+        varying = [(c - c.mean()) / c.std() for c in columns if c.std() > _CONSTANT]
         return np.column_stack([np.ones(len(known.auxiliary)), *varying])
 
     return standardised(for_mean), standardised(for_spread)
@@ -151,3 +167,16 @@ def _guess_window(surrogates: Sequence[Outcome]) -> Window:
         np.where(left.any(axis=0), first, np.minimum(first, typical_first)),
         np.where(right.any(axis=0), last, np.maximum(last, typical_last)),
     )
+
+
+def held_to_range(design: Any, labeled: Ints) -> Any:
+    """The design with each column held to the range of its labeled rows.
+
+    The labeled rows cannot say what a feature is worth beyond their range, and one patient far
+    beyond it could set the feature's mean. Any function of the covariates is as valid a control.
+    """
+    if not sparse.issparse(design):
+        return design.clip(design[labeled].min(axis=0), design[labeled].max(axis=0))
+    rows, held = design[labeled].toarray(), design.copy()
+    held.data = held.data.clip(rows.min(axis=0)[held.indices], rows.max(axis=0)[held.indices])
+    return held

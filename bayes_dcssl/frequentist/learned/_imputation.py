@@ -16,8 +16,20 @@ from bayes_dcssl.frequentist.npmle._optimize import maximise
 from bayes_dcssl.frequentist.npmle._solution import Solution
 from bayes_dcssl.transformation import G
 
+# Chances are kept this far from 0 and 1, which holds normal scores within about 7.
 _TAIL = 1e-12
+# The predictors are standardised and Y has unit variance, so coefficients much above 1 are absurd.
 _PRIOR_PRECISION = 2.0
+# A linear predictor beyond this means certainty either way, and its products must not overflow.
+_MOST_ETA = 30.0
+# Bounds on Y that meet, as both do in a tail, are parted by this so that their chance is positive.
+_LEAST_WIDTH = 1e-4
+# The spread of Y, from a perfect surrogate's to twenty times that of no knowledge, as a logarithm.
+_LOG_SPREADS = (-10.0, 3.0)
+
+
+def relative_hazard(eta: Floats) -> Floats:
+    return np.exp(eta.clip(-_MOST_ETA, _MOST_ETA))
 
 
 def survival(solution: Solution, index: Ints, relative: Floats) -> Floats:
@@ -31,7 +43,7 @@ def normal_score(survival: Floats) -> Floats:
 
 
 def score_bounds(solution: Solution, outcome: Outcome, relative: Floats) -> tuple[Floats, Floats]:
-    """Bounds on Y for the rows that `solution` was fitted to. An exact time spans its jump."""
+    """Bounds on Y under `solution`. An exact time spans its jump."""
     upper = np.searchsorted(solution.times, outcome.time, side="right") - 1
     lower = upper - outcome.exact
     interval = outcome.interval
@@ -39,7 +51,7 @@ def score_bounds(solution: Solution, outcome: Outcome, relative: Floats) -> tupl
     lower[outcome.left] = -1
     after = survival(solution, upper, relative) * (outcome.upper < solution.infinite_from)
     low = normal_score(survival(solution, lower, relative))
-    return low, np.maximum(normal_score(after), low + 1e-4)
+    return low, np.maximum(normal_score(after), low + _LEAST_WIDTH)
 
 
 def truncated_moments(lower: Floats, upper: Floats) -> tuple[Floats, Floats]:
@@ -100,7 +112,8 @@ class Imputation:
         """The mean and spread of Y."""
         coef, k = self.left_out if left_out else self.coef, for_mean.shape[1]
         mean = np.einsum("...k,...k->...", for_mean, coef[..., :k])
-        return mean, np.exp(np.einsum("...k,...k->...", for_spread, coef[..., k:]).clip(-10, 3))
+        log_spread = np.einsum("...k,...k->...", for_spread, coef[..., k:])
+        return mean, np.exp(log_spread.clip(*_LOG_SPREADS))
 
 
 def _hazards(lower: Floats, upper: Floats) -> tuple[Floats, Floats, Floats]:

@@ -39,7 +39,9 @@ def improves(new: float, old: float) -> bool:
     return old - _ROUNDING * (1 + abs(old)) <= new < np.inf
 
 
-def maximise(objective: Objective, start: Floats, floor: float) -> tuple[Floats, Floats, bool]:
+def maximise(
+    objective: Objective, start: Floats, floor: float, tolerance: float = TOLERANCE
+) -> tuple[Floats, Floats, bool]:
     """The maximiser, the inverse information there, and whether the search converged.
 
     `objective` returns a value, its gradient and its negative Hessian.
@@ -50,7 +52,7 @@ def maximise(objective: Objective, start: Floats, floor: float) -> tuple[Floats,
         for _ in range(_MAX_STEPS):
             covariance = floored_inverse(information, floor)
             step = covariance @ gradient
-            if gradient @ step < TOLERANCE:
+            if gradient @ step < tolerance:
                 return x, covariance, True
             for _ in range(HALVINGS):
                 trial = objective(x + step)

@@ -1,5 +1,7 @@
 """The paper's second working model: logistic for left censoring, and Cox for the rest."""
 
+from functools import cached_property
+
 import numpy as np
 from scipy import special
 
@@ -7,7 +9,7 @@ from bayes_dcssl._support._typing import Floats
 from bayes_dcssl.frequentist.npmle._grid import suffix_sums
 from bayes_dcssl.frequentist.npmle._likelihood import standardise
 from bayes_dcssl.frequentist.npmle._optimize import LEAST_INFORMATION, maximise, unbounded
-from bayes_dcssl.frequentist.working._protocol import WorkingRows
+from bayes_dcssl.frequentist.working._protocol import WorkingRows, estimate_of
 
 # Log first visits that span less than this differ by rounding, and would repeat the intercept.
 _CONSTANT = 1e-9
@@ -21,16 +23,16 @@ class CompositeModel:
     L → 0. A surrogate known to an interval counts at its upper bound.
     """
 
+    def solve(self, rows: WorkingRows) -> "CompositeSolution":
+        return CompositeSolution(rows)
+
     def fit(self, rows: WorkingRows) -> tuple[Floats, Floats]:
-        optimum = _Optimum(rows)
-        return optimum.coef, optimum.influence()
-
-    def coefficients(self, rows: WorkingRows) -> Floats:
-        """γ alone, which is all that is needed from the whole cohort."""
-        return _Optimum(rows).coef
+        return estimate_of(self.solve(rows))
 
 
-class _Optimum:
+class CompositeSolution:
+    """γ, and each patient's influence on it over n."""
+
     def __init__(self, rows: WorkingRows) -> None:
         n, p = rows.covariates.shape
         z, _, self._scale = standardise(rows.covariates, np.arange(n))
@@ -38,8 +40,7 @@ class _Optimum:
         self._theta, self._covariance, converged = maximise(
             self._objective, self._logistic.start, LEAST_INFORMATION * n
         )
-        if not converged or unbounded(self._covariance)[:p].any():
-            raise np.linalg.LinAlgError("it has no finite estimate")
+        self.converged = converged and not unbounded(self._covariance)[:p].any()
         self.coef = self._theta[:p] / self._scale
 
     def _objective(self, theta: Floats) -> tuple[float, Floats, Floats]:
@@ -50,10 +51,11 @@ class _Optimum:
         information[:p, :p] += cox_information
         return value + cox_value, gradient, information
 
-    def influence(self) -> Floats:
+    @cached_property
+    def dfbeta(self) -> Floats:
         p, scores = len(self._scale), self._logistic.scores(self._theta)
         scores[:p, self._cox.rows] += self._cox.scores(self._theta[:p])
-        return scores.T @ (scores.shape[1] * self._covariance[:, :p] / self._scale)
+        return scores.T @ (self._covariance[:, :p] / self._scale)
 
 
 class _Logistic:

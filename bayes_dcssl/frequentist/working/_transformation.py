@@ -2,11 +2,9 @@
 
 from dataclasses import dataclass
 
-import numpy as np
-
 from bayes_dcssl._support._typing import Floats
 from bayes_dcssl.frequentist.npmle._solution import Solution
-from bayes_dcssl.frequentist.working._protocol import WorkingRows
+from bayes_dcssl.frequentist.working._protocol import WorkingRows, estimate_of
 
 
 @dataclass(frozen=True)
@@ -20,11 +18,4 @@ class TransformationModel:
         return Solution(rows.surrogate, rows.covariates, self.r, weights)
 
     def fit(self, rows: WorkingRows) -> tuple[Floats, Floats]:
-        solution = self.solve(rows)
-        return coefficients(solution), len(rows.weights) * solution.dfbeta
-
-
-def coefficients(solution: Solution) -> Floats:
-    if not solution.converged:
-        raise np.linalg.LinAlgError("it has no finite estimate")
-    return solution.coef
+        return estimate_of(self.solve(rows))

@@ -40,9 +40,14 @@ class SplineBasis:
     @classmethod
     def place(cls, outcome: Outcome, n_knots: int) -> "SplineBasis":
         """Put `n_knots` interior knots at quantiles of the times by which onsets were seen."""
-        seen, shift = np.unique(outcome.upper[~outcome.right]), 0.0
+        return cls.through(np.unique(outcome.upper[~outcome.right]), n_knots, outcome.time)
+
+    @classmethod
+    def through(cls, seen: Floats, n_knots: int, others: Floats | None = None) -> "SplineBasis":
+        """Put them at quantiles of some sorted times. `others` set the shift, if one is needed."""
+        shift, others = 0.0, seen if others is None else others
         if seen[0] == 0:
-            positive = outcome.time[outcome.time > 0]
+            positive = others[others > 0]
             shift = float(positive.min()) / 2 if len(positive) else 1.0
         x = np.log(seen + shift)
         if len(x) == 1:

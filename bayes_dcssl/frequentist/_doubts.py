@@ -1,17 +1,24 @@
-"""Whether the reviewed charts look like the sample that the cohort says they are."""
+"""The grounds for doubting a semi-supervised fit, each with its warning."""
 
 import numpy as np
 from scipy import special
 
-from bayes_dcssl._support._errors import DataWarning, warn
+from bayes_dcssl._support._errors import DataWarning, listing, warn
 from bayes_dcssl._support._numerics import TINY
+from bayes_dcssl._support._typing import Mask
 from bayes_dcssl.data._sample import Sample
+from bayes_dcssl.data._table import locate
 from bayes_dcssl.frequentist._augment import RANK_TOLERANCE
+from bayes_dcssl.results._setting import Estimate
 
 # Every fit runs this test, so it must almost never alarm on a random sample.
 _CLEARLY = 1e-4
 # The χ² approximation needs about this many patients expected on the rarer side of an indicator.
 _LEAST_EXPECTED = 10
+# The usual rule for regression on events, and the least at which coverage was measured to hold.
+_ONSETS_A_TERM = 10
+# SSL3 and the learned estimator seldom differ by this many SEs unless strays have moved the first.
+_MOVED = 1.0
 
 
 def check_sampling(sample: Sample) -> float:
@@ -63,3 +70,29 @@ def check_sampling(sample: Sample) -> float:
             DataWarning,
         )
     return p_value
+
+
+def warn_of_few_onsets(sample: Sample) -> None:
+    onsets, terms = np.sum(~sample.records.outcome.right), len(sample.terms)
+    if onsets < _ONSETS_A_TERM * max(terms, 1):
+        warn(
+            f"Few events: the labeled rows have {onsets:,} onsets for {terms:,} term(s). With "
+            f"fewer than {_ONSETS_A_TERM} events a term, semi-supervised intervals may be too "
+            "narrow. Review more charts, or use fewer terms.",
+            DataWarning,
+        )
+
+
+def warn_of_strays(sample: Sample, strays: Mask, stacked: Estimate, learned: Estimate) -> None:
+    """Name the strays if they have moved the paper's estimators, which keep them."""
+    moved = np.abs(stacked.coef - learned.coef) > _MOVED * np.sqrt(np.diag(learned.cov))
+    if strays.any() and moved.any():
+        labeled, rows = sample.covariates[sample.records.labeled], sample.covariates[strays]
+        beyond = np.any((rows < labeled.min(axis=0)) | (rows > labeled.max(axis=0)), axis=0)
+        warn(
+            f"The term {listing(np.array(sample.terms, dtype=object)[beyond])} is far beyond the "
+            f"rest of the cohort in {locate(sample.records.frame.index, strays)}, whose surrogates "
+            "contradict it. The learned estimator is protected from this, but SSL1 to SSL3 are "
+            "not. Check these values for typing errors and units.",
+            DataWarning,
+        )

@@ -3,12 +3,10 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import special
 
-from bayes_dcssl._support._numerics import MAX_EXPONENT
 from bayes_dcssl._support._typing import Floats, Ints
+from bayes_dcssl.frequentist.curves._conditional import log_exposure, risk_bounds
 from bayes_dcssl.frequentist.npmle._solution import Solution
-from bayes_dcssl.transformation import G
 
 # With this many nodes, intervals between them are within 3% of the exact ones.
 _MAX_NODES = 256
@@ -69,19 +67,23 @@ class Curve:
             solution.times, solution.h, solution.infinite_from, solution.centre, nodes, covariance
         )
 
+    @property
+    def jumps(self) -> Floats:
+        """The times at which the baseline rises."""
+        return np.append(self.times[np.diff(self.h, prepend=-np.inf) > 0], self.infinite_from)
+
     def risk(
         self, covariates: Floats, coef: Floats, r: float, times: Floats, since: Floats, level: float
     ) -> Floats:
         """P(onset ≤ time | event-free at `since`) and its bounds, (3, patients, times).
 
-        That risk is 1 − exp(−G(W)) with W = (V_time − V_since) / (1 + r V_since), and the interval
-        is symmetric in log W. Where the baseline does not rise between the two times the estimate
-        is 0, and the upper bound is that of the next jump.
+        `times` and `since` are as in `Horizons`. Where the baseline does not rise between the two
+        the estimate is 0, and the upper bound is that of the next jump.
         """
         p, last = len(coef), len(self.times) - 1
         z = covariates - self.centre
         eta = (z @ coef)[:, None]
-        s, t = (np.searchsorted(self.times, x, side="right") - 1 for x in (since, times[None]))
+        s, t = (np.searchsorted(self.times, x, side="right") - 1 for x in (since, times))
         h_since = np.where(s < 0, -np.inf, self.h[s])
         rises = np.searchsorted(self.h, h_since, side="right")
         flat, exhausted = t < rises, rises > last
@@ -89,11 +91,7 @@ class Curve:
         h_since = np.where(exhausted, -np.inf, h_since)
         s = s.clip(min=0)
 
-        with np.errstate(divide="ignore"):
-            log_spent = np.log(r) + h_since + eta
-        a = -1 / np.expm1(h_since - self.h[t])
-        b = 1 - a - special.expit(log_spent)
-        log_w = self.h[t] + eta - np.log(a) - np.logaddexp(0, log_spent)
+        log_w, a, b = log_exposure(self.h[t], h_since, eta, r)
         variance = (
             a**2 * self._between(t, t)
             + 2 * a * b * self._between(s, t)
@@ -101,12 +99,10 @@ class Curve:
             + 2 * (a + b) * (a * self._with_beta(z, t) + b * self._with_beta(z, s))
             + (a + b) ** 2 * np.sum(z @ self.covariance[:p, :p] * z, axis=1, keepdims=True)
         )
-        margin = special.ndtri((1 + level) / 2) * np.sqrt(variance.clip(min=0))
-        bounds = np.array([log_w, log_w - margin, log_w + margin]).clip(max=MAX_EXPONENT)
-        out = -np.expm1(-G(np.exp(bounds), r))
+        out = risk_bounds(log_w, variance, r, level)
         out[:2] *= ~flat
         out[2] = np.where(exhausted, 1.0, out[2])
-        out[::2, :, times >= self.infinite_from] = 1.0
+        out[::2] = np.where(times >= self.infinite_from, 1.0, out[::2])
         return out * ((times > since) & ((times > 0) | ~flat))
 
     def _place(self, k: Ints) -> tuple[Ints, Ints, Floats]:

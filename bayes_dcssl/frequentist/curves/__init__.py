@@ -1,0 +1,1 @@
+"""Baselines, as steps and as splines, and the risks that they give."""

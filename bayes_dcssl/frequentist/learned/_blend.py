@@ -1,0 +1,155 @@
+"""The learned estimator: a blend of no control, the learned control and SSL3's working models.
+
+Each is best somewhere. No control is best when the surrogate is useless. The learned control is
+best in between, but it is linear and β̂ is not: it leaves in the remainder of β̂'s expansion, which
+is all of the error once the surrogate is accurate. A working model is refitted to the labeled rows,
+so its own remainder cancels that one. The blend's weights are shared by all the coefficients, are
+not negative, sum to at most 1, and minimise an estimate of the variance.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import cached_property
+from itertools import combinations
+
+import numpy as np
+
+from bayes_dcssl._support._numerics import TINY
+from bayes_dcssl._support._typing import Floats
+from bayes_dcssl.frequentist._augment import Augmentation, Control, stack, whitener
+from bayes_dcssl.frequentist.learned._candidates import Candidate, WorkingStack, linear, stacked
+from bayes_dcssl.frequentist.learned._control import LearnedControl, baseline_summaries
+from bayes_dcssl.frequentist.npmle._solution import Response, Solution
+
+# With an accurate surrogate the remainder is heavy-tailed, and its estimate is usually too small.
+# In choosing weights it counts up to this many times more, which then leaves SSL3 as it is.
+_REMAINDER = 10.0
+# The weights fall to zero unless the blend's fit is clear of zero by √5 SEs. With less, a useless
+# surrogate costs over 5% for a rare category; with more, a poor one gains too little.
+_CLEAR = 5.0
+# Where an estimate's variance comes from about this many patients, as for a rare category, the
+# control's fit to them is half luck, and its shift is as likely to be error as correction.
+_FEW = 10.0
+# The doubt grows with the square of their scarcity, but only up to this multiple.
+_MOST_DOUBT = 3.0
+
+
+class Learned:
+    """Augments any estimates of one fit."""
+
+    def __init__(
+        self,
+        solution: Solution,
+        control: LearnedControl,
+        working: Callable[[], WorkingStack],
+        probability: Floats,
+    ) -> None:
+        self._solution, self._control, self._working = solution, control, working
+        self._probability = probability
+
+    def coefficients(self, response: Response, extra: Sequence[Control] = ()) -> Augmentation:
+        """Augment β by the blend, and then with what the `extra` controls can add."""
+        influence, probability = self._influence(response), self._probability
+        candidates = [self._linear(response), stacked(influence, self._working(), probability)]
+        weights = _weights(influence, candidates, probability)
+        result = self._blend(influence, candidates, weights, extra)
+        doubt = result.shift**2 * _doubt(result.influence, result.residual)
+        return replace(result, margin=result.margin + np.diag(doubt))
+
+    def baseline(self, response: Response) -> Augmentation:
+        """Augment values of h, about which the working models' coefficients say nothing."""
+        weights = np.array([self.baseline_weight])
+        return self._blend(self._influence(response), [self._linear(response)], weights, ())
+
+    @cached_property
+    def baseline_weight(self) -> float:
+        """That of the learned control, which is the same for the whole baseline."""
+        solution = self._solution
+        summaries = baseline_summaries(len(solution.times))
+        p, k = len(solution.coef), summaries.shape[1]
+        response = solution.response(summaries) @ np.eye(p + k)[:, p:]
+        return _weights(self._influence(response), [self._linear(response)], self._probability)[0]
+
+    def _influence(self, response: Response) -> Floats:
+        return response.of(self._solution.scores, self._solution.covariates)
+
+    def _linear(self, response: Response) -> Candidate:
+        return linear(self._control.of(response), self._solution.leverage, self._probability)
+
+    def _blend(
+        self,
+        influence: Floats,
+        candidates: list[Candidate],
+        weights: Floats,
+        extra: Sequence[Control],
+    ) -> Augmentation:
+        pairs = list(zip(weights, candidates, strict=True))
+        shift = np.sum([weight * each.shift for weight, each in pairs], axis=0)
+        control = np.sum([weight * each.left_out for weight, each in pairs], axis=0)
+        margin = np.sum([weight**2 * each.margin for weight, each in pairs], axis=0)
+        residual = influence - control
+        if extra:
+            together = [*extra, Control(shift, control)]
+            more, residual = _left_out_stack(residual, together, self._probability)
+            shift = shift + more
+        # A fit shrinks its own residuals, by about this much.
+        inflation = 1 / np.sqrt(1 - self._solution.leverage[:, None])
+        return Augmentation(
+            shift, influence * inflation, residual * inflation, self._probability, margin
+        )
+
+
+def _weights(influence: Floats, candidates: list[Candidate], probability: Floats) -> Floats:
+    """Least squares over all the estimates, each in its own SEs, shrunk if the fit is in doubt."""
+    root = np.sqrt(1 - probability)[:, None]
+    whiten = whitener(influence * root)
+    y = influence * root @ whiten
+    x = np.stack([each.fair * root @ whiten for each in candidates], axis=2)
+    missed = min(np.sum((y - each.left_out * root @ whiten) ** 2) for each in candidates)
+    explained = max(1 - missed / max(y.shape[1], 1), 0.0)
+    handicaps = [np.trace(whiten.T @ each.handicap @ whiten) for each in candidates]
+    gram = np.einsum("ndj,ndk->jk", x, x) + np.diag(handicaps) * (1 + _REMAINDER * explained**2)
+    weights = _on_simplex(gram, np.einsum("ndk,nd->k", x, y))
+
+    fitted = x @ weights
+    noise = np.sum(np.sum(fitted * (y - fitted), axis=1) ** 2)
+    doubt = _CLEAR * (1 - explained) * noise / max(np.sum(fitted**2) ** 2, TINY)
+    return weights * (1 - min(doubt, 1.0) ** 2)
+
+
+def _doubt(influence: Floats, residual: Floats) -> Floats:
+    """For each estimate, the multiple of its squared shift that counts as error."""
+    squares = influence**2 / np.maximum(np.sum(influence**2, axis=0), TINY)
+    unexplained = np.sum(residual**2, axis=0) / np.maximum(np.sum(influence**2, axis=0), TINY)
+    scarcity = np.minimum((_FEW * np.sum(squares**2, axis=0)) ** 2, _MOST_DOUBT)
+    return scarcity * min(unexplained.sum() / max(len(unexplained), 1), 1.0)
+
+
+def _on_simplex(gram: Floats, moment: Floats) -> Floats:
+    """The w ≥ 0 with Σw ≤ 1 that minimises w'·gram·w − 2 w'·moment, by trying each face."""
+    size = len(moment) + 1
+    gram, moment = np.pad(gram, (0, 1)), np.append(moment, 0.0)
+    best, least = np.eye(size)[-1], 0.0
+    for count in range(1, size + 1):
+        for face in map(list, combinations(range(size), count)):
+            system = np.pad(gram[np.ix_(face, face)], (0, 1), constant_values=1.0)
+            system[-1, -1] = 0.0
+            w = np.zeros(size)
+            w[face] = np.linalg.lstsq(system, np.append(moment[face], 1.0))[0][:-1]
+            if w.min() >= 0 and (value := w @ gram @ w - 2 * w @ moment) < least:
+                best, least = w, value
+    return best[:-1]
+
+
+def _left_out_stack(
+    residual: Floats, controls: Sequence[Control], probability: Floats
+) -> tuple[Floats, Floats]:
+    """The shift and residuals from further controls, shrunk as far as leave-one-out error asks."""
+    control = stack(controls, probability)
+    x, keep = control.influence, (1 - probability)[:, None]
+    slope = x.T @ (residual * keep)
+    hat = np.sum(x**2 * keep, axis=1, keepdims=True)
+    left_out = x @ slope - hat * residual
+    useful, size = (np.sum(keep * left_out * other, axis=0) for other in (residual, left_out))
+    share = (useful / np.maximum(size, TINY)).clip(0, 1)
+    return share * (control.difference @ slope), residual - share * left_out

@@ -1,0 +1,64 @@
+"""The paper's two working models, fitted to one set of rows."""
+
+from contextlib import suppress
+
+import numpy as np
+
+from bayes_dcssl._support._typing import Floats, Ints, Mask
+from bayes_dcssl.data._sample import Sample
+from bayes_dcssl.frequentist.npmle._solution import Solution
+from bayes_dcssl.frequentist.working._composite import CompositeModel
+from bayes_dcssl.frequentist.working._protocol import Solved, WorkingRows
+from bayes_dcssl.frequentist.working._transformation import TransformationModel
+
+MODELS = ("SSL1", "SSL2")
+
+
+class WorkingFits:
+    """Fits each model to each surrogate of some rows, once, and only when it is asked for."""
+
+    def __init__(self, sample: Sample, r: float, rows: Ints | slice, weights: Floats) -> None:
+        self._sample, self._r, self._rows, self._weights = sample, r, rows, weights
+        self._solved: dict[tuple[str, str], Solved] = {}
+        self.included = np.zeros(len(sample.covariates), dtype=bool)
+        self.included[rows] = True
+
+    def without(self, patients: Mask) -> "WorkingFits":
+        """The same models for all these rows but some."""
+        rows = np.flatnonzero(self.included & ~patients)
+        return WorkingFits(self._sample, self._r, rows, self._weights[~patients[self.included]])
+
+    def solved(self, model: str, surrogate: str) -> Solved:
+        if (model, surrogate) not in self._solved:
+            solver = TransformationModel(self._r) if model == MODELS[0] else CompositeModel()
+            self._solved[model, surrogate] = solver.solve(self.rows(surrogate))
+        return self._solved[model, surrogate]
+
+    def transformations(self) -> list[Solution | None]:
+        """The first model of each surrogate, or None where it has no onset to learn from."""
+        fits: list[Solution | None] = []
+        for surrogate in self._sample.records.surrogates:
+            fit = None
+            with suppress(np.linalg.LinAlgError):
+                fit = self.solved(MODELS[0], surrogate)
+            fits.append(fit if isinstance(fit, Solution) else None)
+        return fits
+
+    def rows(self, surrogate: str) -> WorkingRows:
+        """What a working model sees. It is read-only, since the model may be the user's."""
+
+        def frozen(array: Floats) -> Floats:
+            view = array[self._rows].view()
+            view.flags.writeable = False
+            return view
+
+        sample, window = self._sample, self._sample.records.window
+        event = sample.records.surrogates[surrogate]
+        return WorkingRows(
+            frozen(sample.covariates),
+            type(event)(frozen(event.lower), frozen(event.upper)),
+            None if window is None else frozen(window.first),
+            None if window is None else frozen(window.last),
+            frozen(sample.auxiliary),
+            self._weights.copy(),
+        )
