@@ -70,7 +70,7 @@ def summarised(runs: list[dict[str, np.ndarray]], heading: str) -> list[dict[str
 
 def main() -> None:
     args, rows = options(__doc__), []
-    count, sampled = (4, 2) if args.quick else (400, 150)
+    count, sampled = (4, 2) if args.quick else (400, 120)
     for name, design in {"accurate code": accurate_code, "log-normal x": laboratory_value}.items():
         runs = Parallel(-1)(delayed(coefficients)(design, s, s < sampled) for s in range(count))
         rows += [{"design": name} | row for row in summarised(runs, "squared error over SL's")]

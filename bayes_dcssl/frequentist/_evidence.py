@@ -42,21 +42,22 @@ class Evidence:
     contrasts: Floats
 
 
-def gaussian_factor(shift: Floats, before: Floats, after: Floats) -> tuple[Floats, Floats]:
+def gaussian_factor(
+    shift: Floats, before: Floats, after: Floats, likelihood: Floats
+) -> tuple[Floats, Floats]:
     """The slope and precision of N(θ; θ̂ − shift, after) / N(θ; θ̂, before), at θ̂.
 
     With S, O and C the covariance blocks of (θ̂, D), `before` is S, `after` is S − O C⁻¹ O' and
     `shift` is O C⁻¹ D. The ratio is then the density of D given θ̂ and θ, which is normal with
-    mean O'S⁻¹(θ̂ − θ) and covariance C − O'S⁻¹O. Cross-fitting can leave `after` above `before` in
-    a direction where the surrogates do not help, and the factor is flat there.
+    mean O'S⁻¹(θ̂ − θ) and covariance C − O'S⁻¹O. Where `after` is above `before`, the factor adds
+    no precision. The `likelihood`'s own covariance is not quite S, so the slope is the one that
+    moves its mode by `shift` all the same.
     """
     if not len(shift):
         return shift, before
     ratios, directions = linalg.eigh(after, before)
-    useful = ratios < 1
-    ratios, directions = ratios[useful], directions[:, useful]
-    slope = -directions @ (directions.T @ shift / ratios)
-    return slope, (directions * (1 / ratios - 1)) @ directions.T
+    precision = (directions * (1 / ratios.clip(max=1) - 1)) @ directions.T
+    return -np.linalg.solve(likelihood, shift) - precision @ shift, precision
 
 
 def unlabeled_evidence(sample: Sample, r: float, *, with_baseline: bool, smooth: bool) -> Evidence:
@@ -98,10 +99,14 @@ def unlabeled_evidence(sample: Sample, r: float, *, with_baseline: bool, smooth:
         from_groups = (response.to_beta.T * prior) @ response.to_beta
         before = result.influence.T @ result.influence + from_groups
         whiten = whitener(np.vstack([result.influence, response.to_beta * np.sqrt(prior)[:, None]]))
+        inverse_information = np.vstack([response.to_beta, contrasts.T @ response.to_h])
+        covariances = (
+            before,
+            result.covariance + from_groups,
+            inverse_information.T @ chosen @ level,
+        )
         slope, precision = gaussian_factor(
-            result.shift @ whiten,
-            whiten.T @ before @ whiten,
-            whiten.T @ (result.covariance + from_groups) @ whiten,
+            result.shift @ whiten, *(whiten.T @ each @ whiten for each in covariances)
         )
         slope, precision = whiten @ slope, whiten @ precision @ whiten.T
     return Evidence(estimate @ level, slope, precision, solution.times, contrasts @ level[p:, p:])

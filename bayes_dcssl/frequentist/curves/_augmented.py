@@ -11,9 +11,8 @@ from bayes_dcssl.frequentist.npmle._solution import Solution
 
 # A control may take this share off Λ. Past it, log Λ falls along its tangent, and Λ stays positive.
 _MOST_REMOVED = 0.5
-# A step's mean squared distance from a smooth curve, over its squared rise: between the 1/12 of
-# even steps and the 1/2 of steps at random times.
-_ROUGHNESS = 1 / 4
+# The mean squared distance of steps at random times from their curve, over the squared rise.
+_ROUGHNESS = 1 / 2
 
 
 def augmented_curve(solution: Solution, learned: Learned, for_beta: Augmentation) -> Curve:

@@ -14,12 +14,19 @@ def test_the_factor_is_the_conditional_density_of_the_controls():
     joint = stats.wishart(9, np.eye(5)).rvs(random_state=rng)
     s, o, c, d = joint[:2, :2], joint[:2, 2:], joint[2:, 2:], rng.normal(size=3)
     slope, precision = gaussian_factor(
-        o @ np.linalg.solve(c, d), s, s - o @ np.linalg.solve(c, o.T)
+        o @ np.linalg.solve(c, d), s, s - o @ np.linalg.solve(c, o.T), s
     )
     given = stats.multivariate_normal(d, c - o.T @ np.linalg.solve(s, o))
     for gap in rng.normal(size=(3, 2)):
         expected = given.logpdf(o.T @ np.linalg.solve(s, -gap)) - given.logpdf(np.zeros(3))
         assert slope @ gap - gap @ precision @ gap / 2 == pytest.approx(expected)
+
+
+def test_it_moves_the_mode_by_the_shift_even_where_it_adds_no_precision():
+    shift, likelihood = np.array([0.3, -0.2]), np.array([[1.4, 0.2], [0.2, 0.8]])
+    slope, precision = gaussian_factor(shift, np.eye(2), np.diag([0.5, 1.2]), likelihood)
+    assert_allclose(precision, np.diag([1, 0]), atol=1e-12)
+    assert_allclose(np.linalg.solve(np.linalg.inv(likelihood) + precision, slope), -shift)
 
 
 def test_it_matches_the_learned_estimator(ehr):
