@@ -32,6 +32,8 @@ _CLEAR = 5.0
 _FEW = 10.0
 # The doubt grows with the square of their scarcity, but only up to this multiple.
 _MOST_DOUBT = 3.0
+# The shift is also cut, by the unexplained share to this power, which spares a good surrogate.
+_SPARING = 4
 
 
 class Learned:
@@ -52,9 +54,7 @@ class Learned:
         influence, probability = self._influence(response), self._probability
         candidates = [self._linear(response), stacked(influence, self._working(), probability)]
         weights = _weights(influence, candidates, probability)
-        result = self._blend(influence, candidates, weights, extra)
-        doubt = result.shift**2 * _doubt(result.influence, result.residual)
-        return replace(result, margin=result.margin + np.diag(doubt))
+        return _tempered(self._blend(influence, candidates, weights, extra))
 
     def baseline(self, response: Response) -> Augmentation:
         """Augment values of h, about which the working models' coefficients say nothing."""
@@ -117,12 +117,20 @@ def _weights(influence: Floats, candidates: list[Candidate], probability: Floats
     return weights * (1 - min(doubt, 1.0) ** 2)
 
 
-def _doubt(influence: Floats, residual: Floats) -> Floats:
-    """For each estimate, the multiple of its squared shift that counts as error."""
-    squares = influence**2 / np.maximum(np.sum(influence**2, axis=0), TINY)
-    unexplained = np.sum(residual**2, axis=0) / np.maximum(np.sum(influence**2, axis=0), TINY)
-    scarcity = np.minimum((_FEW * np.sum(squares**2, axis=0)) ** 2, _MOST_DOUBT)
-    return scarcity * min(unexplained.sum() / max(len(unexplained), 1), 1.0)
+def _tempered(result: Augmentation) -> Augmentation:
+    """With less of the shift, and more variance, for each estimate that rests on few patients."""
+    influence, residual = result.influence, result.residual
+    total = np.maximum(np.sum(influence**2, axis=0), TINY)
+    unexplained = min(np.sum(residual**2 / total) / max(len(total), 1), 1.0)
+    scarcity = np.minimum((_FEW * np.sum((influence**2 / total) ** 2, axis=0)) ** 2, _MOST_DOUBT)
+    share = 1 / (1 + scarcity * unexplained**_SPARING)
+    doubt = share * scarcity * unexplained * result.shift**2
+    return replace(
+        result,
+        shift=share * result.shift,
+        residual=influence - share * (influence - residual),
+        margin=result.margin * np.outer(share, share) + np.diag(doubt),
+    )
 
 
 def _on_simplex(gram: Floats, moment: Floats) -> Floats:
