@@ -17,6 +17,7 @@ from bayes_dcssl.frequentist._supervised import NPMLEFit
 from bayes_dcssl.frequentist.curves._basis import SplineBasis, basis_from_state
 from bayes_dcssl.frequentist.curves._spline import Spline
 from bayes_dcssl.frequentist.curves._step import Curve
+from bayes_dcssl.report._migrate import migrate
 from bayes_dcssl.results import _archive
 from bayes_dcssl.results._fit import Fit
 from bayes_dcssl.results._setting import Estimate
@@ -30,8 +31,9 @@ def load(path: _archive.PathLike) -> Any:
     DataError
         If the file is missing, damaged, or from a newer release.
     """
-    state = _archive.read(path)
+    state, version = _archive.read(path)
     try:
+        migrate(state, version)
         return _restore(state)
     except DataError:
         raise

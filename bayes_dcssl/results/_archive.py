@@ -13,7 +13,7 @@ from bayes_dcssl._support._errors import DataError
 from bayes_dcssl._version import __version__
 
 FORMAT = "bayes-dcssl fit"
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _DOCUMENT = "fit.json"
 _ARRAY, _PAIRS = "__array__", "__pairs__"
 
@@ -57,8 +57,8 @@ def write(path: PathLike, state: dict[str, Any]) -> None:
         draft.unlink(missing_ok=True)
 
 
-def read(path: PathLike) -> dict[str, Any]:
-    """What `write` was given."""
+def read(path: PathLike) -> tuple[dict[str, Any], int]:
+    """What `write` was given, and the version of the format."""
     path = Path(path).expanduser()
     if not path.is_file():
         raise DataError(f"There is no file {str(path)!r}. Check the path.")
@@ -83,7 +83,7 @@ def read(path: PathLike) -> dict[str, Any]:
                 with archive.open(item[_ARRAY]) as member:
                     return np.lib.format.read_array(member, allow_pickle=False)
 
-            return json.loads(text, object_hook=restore)["fit"]
+            return json.loads(text, object_hook=restore)["fit"], header["format_version"]
     except (DataError, PermissionError):
         raise
     except Exception as error:  # zip, deflate, JSON and NumPy each fail in their own ways

@@ -22,6 +22,7 @@ class Setting:
     n_unlabeled: int
     start: float
     end: float
+    in_years: bool | None = None
 
     @classmethod
     def of(cls, sample: Sample, r: float | None) -> "Setting":

@@ -46,6 +46,9 @@ class Design:
     levels: dict[str, list[Any]]
     factor_levels: dict[str, list[Any]] = field(default_factory=dict)
     transform_state: dict[str, Any] = field(default_factory=dict)
+    numeric: list[str] = field(default_factory=list)
+    ranges: dict[str, list[float]] = field(default_factory=dict)
+    logical_sums: bool = True
 
     @classmethod
     def learn(
