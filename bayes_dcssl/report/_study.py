@@ -1,5 +1,6 @@
 """Replicated simulations."""
 
+import threading
 import warnings
 from collections.abc import Callable, Mapping
 from typing import Any, TypeAlias
@@ -24,6 +25,8 @@ from bayes_dcssl.results._fit import Fit, estimates_of
 # be enough batches to balance the load and to move a progress bar.
 _MOST_IN_BATCH, _LEAST_BATCHES = 20, 50
 _COLUMNS = ["replication", "method", "term", "estimate", "se", "lower", "upper", "truth"]
+# Warning filters and BLAS limits belong to the whole process, so its threads take turns with them.
+_TURN = threading.RLock()
 
 Truth: TypeAlias = Mapping[str, float] | pd.Series | None
 
@@ -123,10 +126,11 @@ def run_study(
     size = int(np.clip(replications // _LEAST_BATCHES, 1, _MOST_IN_BATCH))
     batches = [seeds[start : start + size] for start in range(0, replications, size)]
     task, rows, problems = joblib.delayed(_run_batch), [], []
+    as_they_come = joblib.parallel.get_active_backend()[0].supports_return_generator
     with working("Replicating", len(batches)) as advance:
-        for done, trouble in joblib.Parallel(n_jobs, return_as="generator")(
-            task(design, estimator, truth, level, batch) for batch in batches
-        ):
+        for done, trouble in joblib.Parallel(
+            n_jobs, return_as="generator" if as_they_come else "list"
+        )(task(design, estimator, truth, level, batch) for batch in batches):
             rows += done
             problems += trouble
             advance()
@@ -154,7 +158,7 @@ def _run_batch(
 
     rows, problems = [], []
     # One BLAS thread, so that sums are taken in the same order with any number of workers.
-    with threadpool_limits(1, "blas"):
+    with _TURN, threadpool_limits(1, "blas"):
         for replication, seed in batch:
             with warnings.catch_warnings(record=True) as caught:
                 warnings.simplefilter("always")

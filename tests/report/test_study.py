@@ -1,3 +1,4 @@
+import warnings
 from functools import partial
 
 import joblib
@@ -65,3 +66,14 @@ def test_failures_are_counted_and_can_be_replayed():
     assert all(DESIGN(seed=seed).frame["z1"].iloc[0] > 0 for seed in study.failures["seed"])
     with pytest.raises(dc.DataError, match="3 of 3 replications failed.*no finite estimate"):
         dc.run_study(DESIGN, FIT, 3, truth={"other": 1})
+
+
+@pytest.mark.parametrize("backend", ["threading", "multiprocessing"])
+@pytest.mark.filterwarnings("ignore:.*fork")
+def test_other_backends_give_the_same_study_and_leave_the_warning_filters_alone(backend):
+    arguments = partial(dc.simulate, n_unlabeled=0), partial(dc.fit_npmle, formula="z1 + z2"), 12
+    expected, filters = dc.run_study(*arguments), list(warnings.filters)
+    with joblib.parallel_config(backend=backend):
+        study = dc.run_study(*arguments, n_jobs=2)
+    assert study.estimates.equals(expected.estimates)
+    assert warnings.filters == filters
