@@ -20,7 +20,7 @@ from bayes_dcssl.data._table import find
 from bayes_dcssl.data.files._read import read_table
 from bayes_dcssl.report._demo import ROTTERDAM_FORMULA, rotterdam
 from bayes_dcssl.report._export import csv_text, write_csv, write_plot
-from bayes_dcssl.results._fit import full_page
+from bayes_dcssl.results._fit import full_page, setting_of
 
 app = typer.Typer(
     add_completion=False,
@@ -75,7 +75,7 @@ def _options(
 
 @app.command()
 def fit(
-    file: Annotated[Path, Argument(help="CSV, TSV, Parquet, Excel, Stata or SAS.")],
+    file: Annotated[Path, Argument(help="CSV, TSV, Parquet, Excel, Stata, SAS or SPSS.")],
     outcome: Annotated[str, Option(help=f"{_EVENT}.")],
     formula: Annotated[str, Option(help="The covariates, such as 'age + sex + (1 | site)'.")],
     surrogate: Annotated[list[str] | None, Option(help=f"{_EVENT}. May be repeated.")] = None,
@@ -165,7 +165,8 @@ def predict(
         since = None if event_free_at is None else float(event_free_at)
     fitted = dc.load(saved_fit)
     with working("Predicting"):
-        new = read_table(file, encoding=encoding, decimal=decimal, sheet=sheet)
+        needed = setting_of(fitted).encoder.columns
+        new = read_table(file, encoding=encoding, decimal=decimal, sheet=sheet, needed=needed)
         if id_column is not None:
             new.index = pd.Index(find(new, id_column))
         risk = fitted.predict_risk(

@@ -1,6 +1,8 @@
 """Ways to reshape the paper design's table, and a likelihood written the slow, plain way."""
 
 import numpy as np
+import pandas as pd
+import xlwt
 from numpy.testing import assert_allclose
 
 import bayes_dcssl as dc
@@ -67,3 +69,30 @@ def working_rows(frame):
     return dc.WorkingRows(
         frame[["z1", "z2"]].to_numpy(), surrogate, *visits, np.empty((n, 0)), np.ones(n)
     )
+
+
+def trial(n=300):
+    """Synthetic right-censored rows, with an outcome in `t` and `e`."""
+    rng = np.random.default_rng(0)
+    rows = pd.DataFrame(
+        {"x": rng.normal(size=n), "arm": rng.integers(0, 2, n), "age": rng.uniform(30, 80, n)}
+    )
+    rows["onset"] = rng.exponential(10, n) * np.exp(-0.7 * rows["x"] - rows["arm"])
+    return rows.assign(t=rows["onset"].clip(upper=12), e=1 * (rows["onset"] <= 12))
+
+
+def fit_trial(rows, formula, outcome=("t", "e"), **options):
+    return dc.fit_npmle(dc.Cohort(rows, outcome, **options), formula)
+
+
+def write_xls(rows, path):
+    """A cell that is "#VALUE!" is written as that error."""
+    book = xlwt.Workbook()
+    sheet = book.add_sheet("patients")
+    for i, row in enumerate(rows):
+        for j, value in enumerate(row):
+            if value == "#VALUE!":
+                sheet.row(i).set_cell_error(j, 0x0F)
+            else:
+                sheet.write(i, j, value)
+    book.save(str(path))

@@ -73,6 +73,12 @@ def test_smooth_risks_within_a_horizon(run):
     assert_allclose(pd.read_csv(io.StringIO(out))["risk"], expected["risk"])
 
 
+def test_a_missing_option_is_a_usage_error(run):
+    status, _, err = run("fit", "c.csv", "--formula", "z1")
+    assert status == 2
+    assert "Missing option '--outcome'" in err
+
+
 def test_a_posterior_comes_with_its_check(run, tmp_path):
     status, out, _ = run(*FIT, "--method", "bayes", "--out", "results")
     assert status == 0

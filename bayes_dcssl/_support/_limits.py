@@ -8,3 +8,13 @@ MAX_GROUPS = 10_000
 MAX_SEMI_SUPERVISED_GROUP_EFFECTS = 2_000
 # Each jump is a parameter, and fit_map takes a dense Hessian in them.
 MAX_JUMPS = 5_000
+# A hundred characters for each design column.
+MAX_FORMULA_LENGTH = 50_000
+# Products of terms that are formed in multiplying a formula out. This many take about a second.
+MAX_FORMULA_PRODUCTS = 100_000
+# Of a spline or a polynomial. Past it the basis is mostly rounding error.
+MAX_DEGREE = 30
+# A posterior with the most groups and four varying terms takes about 3 GB.
+MAX_SAVED_BYTES = 8 * 2**30
+# A saved fit may unpack to this much, plus this multiple of its size. Real ones reach about 3.
+SAVED_ALLOWANCE, MAX_SAVED_EXPANSION = 16 * 2**20, 50

@@ -13,6 +13,7 @@ from bayes_dcssl.bayes.checks._replicates import Check, run_checks
 from bayes_dcssl.bayes.posterior._draws import Patients, Posterior
 from bayes_dcssl.bayes.posterior._frailty import draw_latent
 from bayes_dcssl.bayes.posterior._trace import Trace
+from bayes_dcssl.data.formula._design import Rows
 from bayes_dcssl.frequentist.curves._basis import Basis, SplineBasis, basis_state
 from bayes_dcssl.results._fit import Fit, not_saved
 from bayes_dcssl.results._horizons import Horizons
@@ -208,11 +209,9 @@ class BayesFit(Fit):
             None if isinstance(basis, SplineBasis) else np.append(basis.times, basis.infinite_from)
         )
 
-    def _risk(self, new: pd.DataFrame, horizons: Horizons, level: float, smooth: bool) -> Floats:
-        encoder, posterior = self._setting.encoder, self._smooth if smooth else self._posterior
-        groups = [grouping.encode(new) for grouping in encoder.groupings]
-        covariates = encoder.design.encode(new)
-        return posterior.risk(covariates, groups, horizons.times, horizons.since, level)
+    def _risk(self, rows: Rows, horizons: Horizons, level: float, smooth: bool) -> Floats:
+        posterior = self._smooth if smooth else self._posterior
+        return posterior.risk(rows.covariates, rows.groups, horizons.times, horizons.since, level)
 
     def _state(self, include_patients: bool) -> dict[str, Any]:
         trace = self._diagnosed  # saved with its diagnostics, which then read the same everywhere

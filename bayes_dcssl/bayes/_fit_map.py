@@ -124,7 +124,7 @@ def fit_map(
         curve = spline.steps(np.exp(basis.grid[1:-1:_GRID_STRIDE]) - basis.shift)
     setting = Setting.of(spec.sample, r)
     estimate = Estimate(setting, "MAP", at_mode[:p], covariance[:p, :p].copy(), converged)
-    return MAPFit(estimate, Ready(curve), logp=-objective(y)[0], spline=spline)
+    return MAPFit(estimate.without(unbounded), Ready(curve), logp=-objective(y)[0], spline=spline)
 
 
 def _set_start(model: Any, start: Mapping[str, Any], n_flat_jumps: int | None) -> None:

@@ -12,7 +12,9 @@ from bayes_dcssl._support._errors import DataError
 from bayes_dcssl._support._typing import Floats, Ints
 from bayes_dcssl.data._events import Event, EventReader, Window
 from bayes_dcssl.data._outcome import Outcome
-from bayes_dcssl.data._table import Clock, as_frame, find, flags, numbers, refuse
+from bayes_dcssl.data._roundoff import with_ties
+from bayes_dcssl.data._table import as_frame, find, flags, numbers, refuse
+from bayes_dcssl.data._times import Clock
 
 _COPY_ON_WRITE = int(pd.__version__.split(".")[0]) >= 3
 
@@ -30,6 +32,7 @@ class Records:
     surrogates: dict[str, Outcome]
     window: Window | None
     probability: Floats | None
+    in_years: bool
 
     def take(self, rows: Ints) -> "Records":
         """The given rows, which are in increasing order."""
@@ -41,6 +44,7 @@ class Records:
             {name: surrogate[rows] for name, surrogate in self.surrogates.items()},
             None if self.window is None else self.window[rows],
             None if self.probability is None else self.probability[rows],
+            self.in_years,
         )
 
 
@@ -96,7 +100,8 @@ class Cohort(Displayed):
             raise DataError("The table has no rows. Give one row a patient.")
         if not isinstance(surrogates, Mapping | None):
             raise DataError("surrogates must map names to columns: surrogates={'icd': 'icd_age'}.")
-        reader = EventReader(frame, Clock(frame, origin, date_format), window, codes)
+        clock = Clock(frame, origin, date_format)
+        reader = EventReader(frame, clock, window, codes)
         marks = None if labeled is None else flags(find(frame, labeled))
         onsets, has_label = reader.outcome(outcome, marks)
         if not has_label.any():
@@ -108,10 +113,14 @@ class Cohort(Displayed):
         records = Records(
             frame,
             rows,
-            onsets[rows],
-            {name: reader.surrogate(event) for name, event in (surrogates or {}).items()},
+            with_ties(onsets[rows]),
+            {
+                name: with_ties(reader.surrogate(event))
+                for name, event in (surrogates or {}).items()
+            },
             reader.window,
             None if label_probability is None else _probabilities(frame, label_probability, rows),
+            clock.in_years,
         )
         object.__setattr__(self, "_records", records)
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -11,11 +11,10 @@ import pandas as pd
 from bayes_dcssl._support._errors import DataError, DataWarning, warn
 from bayes_dcssl._support._typing import Floats, Ints, Mask
 from bayes_dcssl.data._outcome import Outcome
+from bayes_dcssl.data._roundoff import same, typical
 from bayes_dcssl.data._status import BLANK, EXACT, LEFT, RIGHT, read_status
-from bayes_dcssl.data._table import Clock, find, refuse
-
-# Relative. Single precision, in which many files keep times, is good to about a tenth of this.
-_ROUNDING = 1e-6
+from bayes_dcssl.data._table import find, locate, refuse
+from bayes_dcssl.data._times import Clock
 
 
 @dataclass(frozen=True)
@@ -50,12 +49,21 @@ class Window:
     def __getitem__(self, rows: Ints | Mask | slice) -> "Window":
         return Window(self.first[rows], self.last[rows])
 
+    @cached_property
+    def scale(self) -> float:
+        return typical(self.last)
+
+    def onto(self, time: Floats) -> Floats:
+        """The times, with any that is the same as the patient's first or last visit made so."""
+        time = np.where(same(time, self.last, self.scale), self.last, time)
+        return np.where(same(time, self.first, self.scale), self.first, time)
+
     def contradicts(self, time: Floats, status: Ints) -> Mask:
-        early, late = time < self.first * (1 - _ROUNDING), time > self.last * (1 + _ROUNDING)
+        """For times that have been put `onto` the window."""
         return (
-            ((status != BLANK) & (early | late))
-            | ((status == LEFT) & (time > self.first * (1 + _ROUNDING)))
-            | ((status == RIGHT) & (time < self.last * (1 - _ROUNDING)))
+            ((status != BLANK) & ((time < self.first) | (time > self.last)))
+            | ((status == LEFT) & (time > self.first))
+            | ((status == RIGHT) & (time < self.last))
         )
 
 
@@ -76,6 +84,7 @@ class EventReader:
         """The outcome of every row, and which rows have one."""
         column, outcome, filled = self._read(event, labeled)
         if isinstance(event, str):
+            self._warn_of_late_onsets(column, outcome.right & filled, outcome.lower)
             if labeled is None:
                 refuse(
                     column,
@@ -105,6 +114,15 @@ class EventReader:
             )
         return outcome
 
+    def _warn_of_late_onsets(self, column: pd.Series, censored: Mask, last: Floats) -> None:
+        if censored.any() and (late := censored & (self._time(column) > last)).any():
+            warn(
+                f"Column {column.name!r} has {late.sum():,} reviewed onset(s) after the last "
+                f"visit, in {locate(column.index, late)}. They are read as no onset by that visit. "
+                "Correct the onset or the visit, or blank the onset if that is meant.",
+                DataWarning,
+            )
+
     def _read(self, event: Event, relevant: Mask | None) -> tuple[pd.Series, Outcome, Mask]:
         if isinstance(event, Interval):
             return self._from_bounds(event)
@@ -124,6 +142,7 @@ class EventReader:
         first, last = times = [self._clock.read(column) for column in columns]
         for column, time in zip(columns, times, strict=True):
             refuse(column, np.isnan(time), "is blank", "Every patient needs both visits.")
+        first = np.where(same(first, last, typical(last)), last, first)
         refuse(
             columns[0],
             first > last,
@@ -132,9 +151,13 @@ class EventReader:
         )
         return Window(first, last)
 
+    def _time(self, column: pd.Series) -> Floats:
+        time = self._clock.read(column)
+        return time if self.window is None else self.window.onto(time)
+
     def _from_status(self, time_name: str, status_name: str) -> tuple[pd.Series, Outcome, Mask]:
         times, statuses = find(self._frame, time_name), find(self._frame, status_name)
-        time = self._clock.read(times)
+        time = self._time(times)
         contradicts = None if self.window is None else partial(self.window.contradicts, time)
         status = read_status(statuses, self._codes, contradicts)
         filled = status != BLANK
@@ -167,7 +190,7 @@ class EventReader:
                 f"Column {name!r} is a time without a status. Give the pair (time, status), or "
                 "window=(first_visit, last_visit) so that the status can be derived."
             )
-        time, first, last = self._clock.read(column), self.window.first, self.window.last
+        time, first, last = self._time(column), self.window.first, self.window.last
         status = np.where(time <= first, LEFT, np.where(time <= last, EXACT, RIGHT))
         rows = slice(None) if relevant is None else relevant
         at_last = (status == EXACT) & (time == last)
@@ -186,6 +209,10 @@ class EventReader:
         lowers, uppers = find(self._frame, event.lower), find(self._frame, event.upper)
         lower = self._clock.read(lowers, open_end=-np.inf)
         upper = self._clock.read(uppers, open_end=np.inf)
+        scale = typical(np.append(lower, upper))
+        lower = np.where(
+            same(lower, upper, scale), upper, np.where(same(lower, 0, scale), 0, lower)
+        )
         refuse(lowers, lower > upper, f"is above {uppers.name!r}", "Correct or swap the bounds.")
         filled = ~(np.isnan(lower) & np.isnan(upper))
         upper = np.where(np.isnan(upper), np.inf, upper)

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -79,7 +80,7 @@ def prepare(
             f"fit_bayes, or make it a fixed effect: C({next(iter(varying))})."
         )
     parts = [parse(text) for text in [common, *(t for texts in varying.values() for t in texts)]]
-    as_category = {name for part in parts for name in part.categorical}
+    as_category = {name for part in parts for name in part.in_c}
     auxiliary = [auxiliary] if isinstance(auxiliary, str) else list(auxiliary)
     names = list(dict.fromkeys(name for part in parts for name in part.columns))
 
@@ -112,12 +113,16 @@ def prepare(
             columns[name] = column = _in_use(column, slice(None))
             check_categories(find(frame, name), column, labeled)
 
-    design, covariates = Design.learn(common, columns, frame.index, intercept=False)
+    numeric = [name for name in as_category if pd.api.types.is_numeric_dtype(find(frame, name))]
+    learn = partial(
+        Design.learn, columns=columns, index=frame.index, numeric=numeric, labeled=labeled
+    )
+    design, covariates = learn(common, intercept=False)
     check_columns(covariates if len(labeled) == len(frame) else covariates[labeled], design.terms)
     groupings, groups = [], []
     for name, texts in varying.items():
         factor = _in_use(factors[name], labeled)
-        learned = [Design.learn(text, columns, frame.index, intercept=True) for text in texts]
+        learned = [learn(text, intercept=True) for text in texts]
         groupings.append(Grouping(name, list(factor.categories), [d for d, _ in learned]))
         _check_grouping(groupings[-1])
         groups.append((factor.codes.astype(np.int64), np.hstack([m for _, m in learned])))

@@ -1,13 +1,13 @@
 """Turning a status column, in any of its usual codings, into exact, left and right."""
 
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from bayes_dcssl._support._errors import DataError, listing
+from bayes_dcssl._support._errors import DataError, DataWarning, listing, warn
 from bayes_dcssl._support._typing import Ints, Mask
 from bayes_dcssl.data._table import MISSING_VALUE, distinct, plain, refuse, spread
 
@@ -23,6 +23,11 @@ _EVENT_FLAG = {"0": RIGHT, "1": EXACT}
 _PAPER = {"1": EXACT, "2": RIGHT, "3": LEFT}
 _R_SURVIVAL = {"1": RIGHT, "2": EXACT}
 _R_INTERVAL = {"0": RIGHT, "1": EXACT, "2": LEFT}
+_FLAGS = {"1": ("true", "yes"), "0": ("false", "no")}
+_YES_OR_NO = {*_FLAGS, *_FLAGS["1"], *_FLAGS["0"]}
+# Names of a column in which 1 may well mean that there was no onset.
+_NO_EVENT = re.compile(r"(?<!li)(?<!un)cens(?!us)|cnsr|\b(alive|survived|free|no event)\b")
+_NEGATION = re.compile(r"\b(not|non|un)\b")
 
 
 def read_status(
@@ -69,7 +74,38 @@ def read_status(
         "Use exact, left and right, or say what each value means, as in "
         "codes={'case': 'exact', 'prevalent': 'left', 'free': 'right'}.",
     )
+    explained = set() if codes is None else _user_codes(codes).keys()
+    _warn_of_guess(column, set(keys) - explained, status, contradicts)
     return status
+
+
+def _warn_of_guess(
+    column: pd.Series, keys: set[str], status: Ints, contradicts: Callable[[Ints], Mask] | None
+) -> None:
+    """Say so if the values that `codes` leaves unexplained could well mean something else."""
+    if "3" in keys and contradicts is None:
+        warn(
+            f"Column {column.name!r} has the status code 3, which is read as in the paper: 1 is "
+            f"exact, 2 right-censored and 3 left-censored ({np.sum(status == LEFT):,} rows). To "
+            "confirm that, pass codes={1: 'exact', 2: 'right', 3: 'left'}. If 3 is another event, "
+            "such as death from another cause, make it 'right'.",
+            DataWarning,
+        )
+    name = re.sub(r"[^a-z]+", " ", re.sub("(?<=[a-z])(?=[A-Z])", " ", str(column.name)).lower())
+    if keys and keys <= _YES_OR_NO and _NO_EVENT.search(name) and not _NEGATION.search(name):
+        flipped = np.select([status == EXACT, status == RIGHT], [RIGHT, EXACT], status)
+        if contradicts is None or not contradicts(flipped).any():
+            warn(
+                f"Column {column.name!r} is read with 1 or true as the onset "
+                f"({np.sum(status == EXACT):,} rows), though its name suggests the opposite. Say "
+                "which it is: codes={1: 'exact', 0: 'right'} or codes={1: 'right', 0: 'exact'}.",
+                DataWarning,
+            )
+
+
+def explains(codes: Any, values: Iterable[Any]) -> bool:
+    """Whether the user's `codes` give a meaning to each of these values."""
+    return isinstance(codes, Mapping) and set(map(_key, values)) <= _user_codes(codes).keys()
 
 
 def _key(value: Any) -> str:
@@ -88,7 +124,12 @@ def _user_codes(codes: Mapping[Any, str]) -> dict[str, int]:
             f"codes gives the meaning {listing(unknown)}. Map each value in the column to "
             "'exact', 'left' or 'right', as in codes={1: 'exact', 2: 'right', 3: 'left'}."
         )
-    return {_key(value): _NAMES[plain(name)] for value, name in codes.items()}
+    given = {_key(value): _NAMES[plain(name)] for value, name in codes.items()}
+    # To Python, 1 and True are the same key, so either must explain a column of the other.
+    for number, words in _FLAGS.items():
+        if given.keys() <= _YES_OR_NO and (said := given.keys() & {number, *words}):
+            given = dict.fromkeys([number, *words], given[min(said)]) | given
+    return given
 
 
 def _ambiguous(column: pd.Series, numerals: set[str], has_window: bool) -> str:
@@ -97,7 +138,11 @@ def _ambiguous(column: pd.Series, numerals: set[str], has_window: bool) -> str:
             "In R's interval coding 0 is right, 1 exact, 2 left and 3 an interval (for which use "
             "Interval), but other software differs"
         )
-        example = "{0: 'right', 1: 'exact', 2: 'left'}"
+        example = (
+            "{0: 'right', 1: 'exact', 2: 'left'} for that coding. If 1 and 2 are competing events, "
+            "make the one that you study 'exact' and the other 'right', as in "
+            "codes={0: 'right', 1: 'right', 2: 'exact'}"
+        )
     else:
         readings = "1 and 2 are exact and right in the paper, but censored and dead in R"
         example = "{1: 'exact', 2: 'right'} or codes={1: 'right', 2: 'exact'}"

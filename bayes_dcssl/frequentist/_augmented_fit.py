@@ -63,11 +63,12 @@ class AugmentedFit(StepFit):
         more = self._precision.more_charts(
             targets.reindex(terms).to_numpy(float), setting.n_labeled, setting.n_unlabeled
         )
+        more[np.isnan(np.diag(self._cov))] = np.nan
         return pd.Series(more, terms, name="charts_needed")[targets.index]
 
     def _notes(self) -> list[str]:
         notes = super()._notes()
-        if len(self._coef):
+        if len(self._coef) and self.converged:
             worth = self.charts_worth()
             low, high = (f"{x:,.0f}" for x in (worth.min(), worth.max()))
             span = low if low == high else f"{low} to {high}"

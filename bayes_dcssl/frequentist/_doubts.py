@@ -1,4 +1,4 @@
-"""The grounds for doubting a semi-supervised fit, each with its warning."""
+"""The grounds for doubting a frequentist fit, each with its warning."""
 
 import numpy as np
 from scipy import special
@@ -9,6 +9,7 @@ from bayes_dcssl._support._typing import Mask
 from bayes_dcssl.data._sample import Sample
 from bayes_dcssl.data._table import locate
 from bayes_dcssl.frequentist._augment import RANK_TOLERANCE
+from bayes_dcssl.frequentist.npmle._solution import Solution
 from bayes_dcssl.results._setting import Estimate
 
 # Every fit runs this test, so it must almost never alarm on a random sample.
@@ -19,6 +20,10 @@ _LEAST_EXPECTED = 10
 _ONSETS_A_TERM = 10
 # SSL3 and the learned estimator seldom differ by this many SEs unless strays have moved the first.
 _MOVED = 1.0
+# A fit passes through a handful of patients, so their residuals cannot show its error.
+_HANDFUL = 5
+# A sandwich variance this far below the model's is the mark of that, in any kind of term.
+_SUSPECT = 1 / 9
 
 
 def check_sampling(sample: Sample) -> float:
@@ -94,5 +99,21 @@ def warn_of_strays(sample: Sample, strays: Mask, stacked: Estimate, learned: Est
             f"rest of the cohort in {locate(sample.records.frame.index, strays)}, whose surrogates "
             "contradict it. The learned estimator is protected from this, but SSL1 to SSL3 are "
             "not. Check these values for typing errors and units.",
+            DataWarning,
+        )
+
+
+def warn_of_thin_terms(sample: Sample, solution: Solution) -> None:
+    """Name the terms that rest on so few labeled patients that the sandwich cannot be trusted."""
+    thin = np.sum(solution.dfbeta**2, axis=0) < _SUSPECT * np.diag(solution.model_covariance)
+    if (n := len(sample.covariates)) > 2 * _HANDFUL:
+        for j, column in enumerate(sample.covariates.T):
+            # If nearly all the rows share a value, then so do most of the first few.
+            thin[j] |= n - np.sum(column == np.median(column[: 2 * _HANDFUL + 1])) < _HANDFUL
+    if thin.any():
+        warn(
+            f"The term {listing(np.array(sample.terms, dtype=object)[thin])} rests on very few "
+            "labeled patients, as when a category has only one, so its standard error and p-value "
+            "may be far too small. Merge categories, or use fit_bayes, which allows for it.",
             DataWarning,
         )

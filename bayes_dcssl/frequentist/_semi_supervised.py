@@ -108,6 +108,7 @@ class _Estimators:
         solution = self._solution
         coef = solution.coef - result.shift
         estimate = Estimate(self._setting, name, coef, result.covariance, solution.converged)
+        estimate = estimate.without(solution.unbounded)
         return Augmented(estimate, partial(self._curve, result), Precision.of(result))
 
     def _curve(self, for_beta: Augmentation) -> Curve:

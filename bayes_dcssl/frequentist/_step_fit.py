@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from bayes_dcssl._support._typing import Floats
+from bayes_dcssl.data.formula._design import Rows
 from bayes_dcssl.frequentist.curves._smooth import smoothed
 from bayes_dcssl.frequentist.curves._spline import Spline
 from bayes_dcssl.frequentist.curves._step import Curve
@@ -66,10 +67,9 @@ class StepFit(Fit):
         baseline = self._baseline(smooth=False)
         return baseline.jumps if isinstance(baseline, Curve) else None
 
-    def _risk(self, new: pd.DataFrame, horizons: Horizons, level: float, smooth: bool) -> Floats:
-        covariates = self._setting.encoder.design.encode(new)
+    def _risk(self, rows: Rows, horizons: Horizons, level: float, smooth: bool) -> Floats:
         return self._baseline(smooth).risk(
-            covariates, self._coef, self.r or 0.0, horizons.times, horizons.since, level
+            rows.covariates, self._coef, self.r or 0.0, horizons.times, horizons.since, level
         )
 
     def _state(self, include_patients: bool) -> dict[str, Any]:

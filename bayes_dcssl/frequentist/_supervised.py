@@ -19,6 +19,7 @@ from bayes_dcssl._support._typing import Floats, Mask
 from bayes_dcssl.data._cohort import Cohort
 from bayes_dcssl.data._sample import Sample, prepare
 from bayes_dcssl.data.formula._identifiability import warn_of_ties
+from bayes_dcssl.frequentist._doubts import warn_of_thin_terms
 from bayes_dcssl.frequentist._step_fit import StepFit
 from bayes_dcssl.frequentist.curves._step import Curve
 from bayes_dcssl.frequentist.npmle._solution import ALGORITHMS, Solution
@@ -121,6 +122,8 @@ def solve(sample: Sample, r: float, algorithm: str = "newton") -> Solution:
     if not solution.converged:
         advice = "Try algorithm='newton'." if algorithm == "em" else "Try fewer terms or a lower r."
         warn_of_failure(sample.terms, solution.unbounded, solution.iterations, advice)
+    else:
+        warn_of_thin_terms(sample, solution)
     return solution
 
 
@@ -128,8 +131,8 @@ def warn_of_failure(terms: list[str], unbounded: Mask, iterations: int, advice: 
     if unbounded.any():
         message = (
             f"Separation: {listing(np.array(terms, dtype=object)[unbounded])} has no finite "
-            "estimate, as when a category has no events, so its value and standard error mean "
-            "nothing. Merge categories, remove the term, or use fit_bayes, whose prior bounds it."
+            "estimate, as when a category has no events, so its value means nothing and it has no "
+            "interval. Merge categories, remove the term, or use fit_bayes, whose prior bounds it."
         )
     else:
         message = (
@@ -145,8 +148,10 @@ def supervised_fit(
     dfbeta = solution.dfbeta
     terms = pd.Index(sample.terms, name="term")
     cov = solution.model_covariance if model_based else dfbeta.T @ dfbeta
+    setting = Setting.of(sample, solution.r)
+    estimate = Estimate(setting, method, solution.coef, cov, solution.converged)
     return NPMLEFit(
-        Estimate(Setting.of(sample, solution.r), method, solution.coef, cov, solution.converged),
+        estimate.without(solution.unbounded),
         partial(Curve.supervised, solution, model_based=model_based),
         loglik=solution.loglik,
         model_cov=solution.model_covariance if sample.weights is None else None,

@@ -1,6 +1,7 @@
 """The saved-fit container: a zip file of one JSON document and NumPy arrays. Never a pickle."""
 
 import json
+import math
 import os
 import uuid
 import zipfile
@@ -10,12 +11,15 @@ from typing import Any
 import numpy as np
 
 from bayes_dcssl._support._errors import DataError
+from bayes_dcssl._support._limits import MAX_SAVED_BYTES, MAX_SAVED_EXPANSION, SAVED_ALLOWANCE
 from bayes_dcssl._version import __version__
 
 FORMAT = "bayes-dcssl fit"
 FORMAT_VERSION = 2
 _DOCUMENT = "fit.json"
 _ARRAY, _PAIRS = "__array__", "__pairs__"
+# An empty array takes no room however long its other axes are. None is longer than a large cohort.
+_LONGEST_AXIS = 10**8
 
 PathLike = str | os.PathLike[str]
 
@@ -50,6 +54,7 @@ def write(path: PathLike, state: dict[str, Any]) -> None:
                 for name, array in arrays.items():
                     with archive.open(name, "w", force_zip64=True) as member:
                         np.save(member, array, allow_pickle=False)
+            _check_size(path, archive, file.tell())  # never write what could not be opened
             file.flush()
             os.fsync(file.fileno())
         draft.replace(path)
@@ -64,7 +69,9 @@ def read(path: PathLike) -> tuple[dict[str, Any], int]:
         raise DataError(f"There is no file {str(path)!r}. Check the path.")
     try:
         with zipfile.ZipFile(path) as archive:
-            text = archive.read(_DOCUMENT)
+            _check_size(path, archive, path.stat().st_size)
+            unread = {member.filename: member for member in archive.infolist()}
+            text = archive.read(unread.pop(_DOCUMENT))
             header = json.loads(text)
             if header["format"] != FORMAT:
                 raise KeyError("format")
@@ -80,14 +87,39 @@ def read(path: PathLike) -> tuple[dict[str, Any], int]:
                     return dict(item[_PAIRS])
                 if item.keys() != {_ARRAY}:
                     return item
-                with archive.open(item[_ARRAY]) as member:
-                    return np.lib.format.read_array(member, allow_pickle=False)
+                # Each array is read once, so that the limit on the members is one on the memory.
+                return _array(archive, unread.pop(item[_ARRAY]))
 
             return json.loads(text, object_hook=restore)["fit"], header["format_version"]
     except (DataError, PermissionError):
         raise
     except Exception as error:  # zip, deflate, JSON and NumPy each fail in their own ways
         raise damaged(path) from error
+
+
+def _array(archive: zipfile.ZipFile, info: zipfile.ZipInfo) -> Any:
+    with archive.open(info) as member:
+        np.lib.format.read_magic(member)
+        shape, _, dtype = np.lib.format.read_array_header_1_0(member)
+        claimed = math.prod(shape) * dtype.itemsize
+        if claimed > info.file_size or not dtype.itemsize or max(shape, default=0) > _LONGEST_AXIS:
+            raise ValueError("an array is not the size that it claims")
+        member.seek(0)
+        return np.lib.format.read_array(member, allow_pickle=False)
+
+
+def _check_size(path: Path, archive: zipfile.ZipFile, size: int) -> None:
+    members = archive.infolist()
+    if {member.compress_type for member in members} - {zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED}:
+        raise ValueError("other methods do not stop at the declared size")
+    unpacked = sum(member.file_size for member in members)
+    limit = min(SAVED_ALLOWANCE + MAX_SAVED_EXPANSION * size, MAX_SAVED_BYTES)
+    if unpacked > limit:
+        raise DataError(
+            f"{str(path)!r} unpacks to {unpacked / 2**20:,.0f} MB, and the limit for a file of its "
+            f"size is {limit / 2**20:,.0f} MB. If it is a posterior, fit it with fewer draws or "
+            "groups. Otherwise it is damaged or not a saved fit."
+        )
 
 
 def damaged(path: PathLike) -> DataError:

@@ -8,12 +8,14 @@ import pandas as pd
 from scipy import special
 
 from bayes_dcssl._support._display import Displayed, Page
-from bayes_dcssl._support._errors import DataError, DataWarning, check_level, listing, warn
-from bayes_dcssl._support._typing import Floats, Mask
-from bayes_dcssl.data._table import as_frame, locate
+from bayes_dcssl._support._errors import DataError, check_level
+from bayes_dcssl._support._typing import Floats
+from bayes_dcssl.data._table import as_patients
+from bayes_dcssl.data.formula._design import Rows
 from bayes_dcssl.results import _archive
 from bayes_dcssl.results._horizons import Horizons, Times
-from bayes_dcssl.results._setting import Estimate
+from bayes_dcssl.results._reach import patients_beyond, times_beyond, warn_of_flat_steps
+from bayes_dcssl.results._setting import Estimate, Setting
 
 _RATIOS = {0.0: "hazard_ratio", 1.0: "odds_ratio"}
 
@@ -91,10 +93,11 @@ class Fit(Displayed):
 
         Parameters
         ----------
-        new : DataFrame
-            The columns that the formula uses.
+        new : DataFrame, Series or dict
+            The columns that the formula uses. A Series, or a dict of values, is one patient.
         times : float or sequence of float
-            On the outcome's own scale, such as ages.
+            On the outcome's own scale, such as ages. They may be durations if it was read from
+            dates or durations.
         level : float
             The coverage of the pointwise intervals.
         event_free_at : float or str, optional
@@ -110,16 +113,21 @@ class Fit(Displayed):
         -------
         pandas.DataFrame
             The index of `new`, repeated for each time, with ``time``, ``risk``, ``lower``,
-            ``upper``, and ``extrapolated``, which marks times that the labeled rows do not reach.
+            ``upper``, and ``extrapolated``, which marks times and covariates that are beyond
+            the labeled rows.
         """
         check_level(level)
-        frame = as_frame(new)
-        horizons = Horizons.read(frame, times, within, event_free_at)
-        risk, lower, upper = self._risk(frame, horizons, level, smooth)
-        beyond = np.broadcast_to(self._beyond_the_data(horizons), risk.shape)
-        if not smooth and (jumps := self._jumps()) is not None:
-            _warn_of_flat_steps(frame.index, horizons, jumps, ~beyond)
-        columns = {"time": np.broadcast_to(horizons.times, risk.shape), "risk": risk}
+        frame, setting = as_patients(new), self._setting
+        asked = Horizons.read(frame, times, within, event_free_at, setting.in_years)
+        rows, jumps = setting.encoder.encode(frame), None if smooth else self._jumps()
+        horizons = asked.onto(
+            np.append([] if jumps is None else jumps, [setting.start, setting.end])
+        )
+        risk, lower, upper = self._risk(rows, horizons, level, smooth)
+        beyond = times_beyond(horizons, setting) | patients_beyond(frame.index, rows)[:, None]
+        if jumps is not None:
+            warn_of_flat_steps(frame.index, horizons, jumps, ~beyond)
+        columns = {"time": np.broadcast_to(asked.times, risk.shape), "risk": risk}
         columns |= {"lower": lower, "upper": upper, "extrapolated": beyond}
         return pd.DataFrame(
             {name: values.ravel() for name, values in columns.items()},
@@ -146,27 +154,13 @@ class Fit(Displayed):
         table = {"estimate": coef, "se": se, "lower": coef - margin, "upper": coef + margin}
         return pd.DataFrame(table | {"p_value": p_value}, self._terms)
 
-    def _risk(self, new: pd.DataFrame, horizons: Horizons, level: float, smooth: bool) -> Floats:
+    def _risk(self, rows: Rows, horizons: Horizons, level: float, smooth: bool) -> Floats:
         """Risks and their bounds, (3, patients, times)."""
         raise NotImplementedError
 
     def _jumps(self) -> Floats | None:
         """The times at which a step baseline rises, or None for a smooth one."""
         raise NotImplementedError
-
-    def _beyond_the_data(self, horizons: Horizons) -> Mask:
-        start, end = self._setting.start, self._setting.end
-        ends = horizons.times, horizons.since
-        flags = [(time > end) | ((time > 0) & (time < start)) for time in ends]
-        outside = [t for time, flag in zip(ends, flags, strict=True) for t in np.unique(time[flag])]
-        if outside:
-            warn(
-                f"Times beyond the data: {listing([float(f'{t:.6g}') for t in outside])}. The "
-                f"labeled rows span {start:.6g} to {end:.6g}, so these risks are marked as "
-                "extrapolated.",
-                DataWarning,
-            )
-        return flags[0] | flags[1]
 
     def _state(self, include_patients: bool) -> dict[str, Any]:
         estimate = Estimate(self._setting, self.method, self._coef, self._cov, self.converged)
@@ -192,6 +186,10 @@ def state_of(fit: Fit, include_patients: bool) -> dict[str, Any]:
     return fit._state(include_patients)
 
 
+def setting_of(fit: Fit) -> Setting:
+    return fit._setting
+
+
 def estimates_of(fit: Fit, level: float) -> pd.DataFrame:
     """The summary without its ratios, which take longer than the rest."""
     return fit._estimates(level)
@@ -212,16 +210,3 @@ def not_saved(what: str) -> DataError:
 def index_state(index: pd.Index) -> list[Any]:
     """An index as JSON can hold it."""
     return [label if isinstance(label, int | str) else str(label) for label in index.tolist()]
-
-
-def _warn_of_flat_steps(index: pd.Index, horizons: Horizons, jumps: Floats, inside: Mask) -> None:
-    times, since = horizons.times, horizons.since
-    flat = np.searchsorted(jumps, times, "right") == np.searchsorted(jumps, since, "right")
-    flat = flat & inside & (times > np.maximum(since, 0))
-    if flat.any():
-        warn(
-            f"{flat.sum():,} of {flat.size:,} risks are 0 only because the step baseline has no "
-            f"jump in their period: {locate(index, flat.any(axis=1))}. Pass smooth=True for a "
-            "smooth baseline.",
-            DataWarning,
-        )

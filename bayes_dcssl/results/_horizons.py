@@ -7,9 +7,11 @@ from typing import Any, TypeAlias
 import numpy as np
 import pandas as pd
 
-from bayes_dcssl._support._errors import DataError, listing
+from bayes_dcssl._support._errors import DataError, DataWarning, listing, warn
 from bayes_dcssl._support._typing import Floats
-from bayes_dcssl.data._table import Clock, find, refuse
+from bayes_dcssl.data._roundoff import after, same, snapped
+from bayes_dcssl.data._table import find, refuse
+from bayes_dcssl.data._times import Clock, holds_durations, years
 
 Times: TypeAlias = float | Sequence[float] | Floats
 
@@ -31,23 +33,24 @@ class Horizons:
         times: Times | None,
         within: Times | None,
         event_free_at: float | str | None,
+        in_years: bool | None,
     ) -> "Horizons":
         if (times is None) == (within is None):
             raise DataError(
                 "Give either times= or within=. The risk by age 70 is times=70, and the five-year "
                 "risk at 50 is within=5, event_free_at=50."
             )
-        since = _read_since(frame, event_free_at)
+        since = _read_since(frame, event_free_at, in_years)
         if within is not None:
             if event_free_at is None:
                 raise DataError(
                     "within= counts from event_free_at=, so give that too: a time, or the column "
                     "of each patient's own, such as their first visit."
                 )
-            return cls(since + _read_times(within, "within"), since)
-        at = _read_times(times, "times")
+            return cls(since + _read_times(within, "within", in_years), since)
+        at = _read_times(times, "times", in_years)
         latest = at.max() if isinstance(event_free_at, str) else at.min()
-        if len(since) and latest < since.min():
+        if len(since) and after(since.min(), latest, 0.0):
             raise DataError(
                 f"times={listing(at.tolist())} starts before event_free_at={event_free_at!r}. Both "
                 "are on the outcome's scale: the five-year risk at 50 is times=55, "
@@ -55,26 +58,53 @@ class Horizons:
             )
         return cls(at[None], since)
 
+    def onto(self, marks: Floats) -> "Horizons":
+        """With each time that is one of `marks`, or its own start, to within round-off, made so."""
+        since = snapped(self.since, marks)
+        times = snapped(self.times, marks)
+        if (instant := same(times, since, 0.0)).any():
+            times = np.where(instant, since, times)
+        return Horizons(times, since)
 
-def _read_since(frame: pd.DataFrame, given: float | str | None) -> Floats:
+
+def _read_since(frame: pd.DataFrame, given: float | str | None, in_years: bool | None) -> Floats:
     if given is None:
         return np.full((1, 1), -np.inf)
     if isinstance(given, str):
         column = find(frame, given)
         since = Clock(frame, None, None).read(column)
+        if holds_durations(column) and not in_years:
+            _warn_of_unit(f"Column {column.name!r}", "years")
         refuse(column, np.isnan(since), "is blank", "Fill it in or remove these rows.")
     else:
-        since = _read_times(given, "event_free_at")
+        since = _read_times(given, "event_free_at", in_years)
         if len(since) > 1:
             raise DataError("event_free_at takes one time, or the name of a column.")
     return since[:, None]
 
 
-def _read_times(times: Any, argument: str) -> Floats:
+def _read_times(times: Any, argument: str, in_years: bool | None) -> Floats:
     try:
-        values = np.atleast_1d(np.asarray(times, dtype=float))
+        given = np.atleast_1d(np.asarray(times))
+        if given.dtype.kind == "m" and in_years is False:
+            _warn_of_unit(argument, f"a count of {np.datetime_data(given.dtype)[0]!r}")
+            values = given.astype(float)
+        elif given.ndim == 1 and holds_durations(column := pd.Series(given)):
+            if not in_years:
+                _warn_of_unit(argument, "years")
+            values = years(column)
+        else:
+            values = np.array([np.nan]) if given.dtype.kind == "M" else given.astype(float)
     except (TypeError, ValueError):
         values = np.array([np.nan])
     if values.ndim > 1 or not len(values) or not (np.isfinite(values) & (values >= 0)).all():
         raise DataError(f"{argument} must be finite and not negative, such as 60, not {times!r}.")
     return values
+
+
+def _warn_of_unit(what: str, reading: str) -> None:
+    warn(
+        f"{what} is a duration, but the fit does not know the unit of its own times, so it is read "
+        f"as {reading}. Give a number on the outcome's scale instead.",
+        DataWarning,
+    )

@@ -75,9 +75,12 @@ def test_semi_supervised_curves_are_monotone_narrower_and_right(ehr):
 
 def test_extremes_stay_inside_the_unit_interval_and_are_flagged(paper):
     new = pd.DataFrame({"z1": [-1e4, 0, 1e4], "z2": 0})
-    with pytest.warns(dc.DataWarning, match="beyond the data: 0.001, 1000"):
+    with (
+        pytest.warns(dc.DataWarning, match="beyond the data: 0.001, 1000"),
+        pytest.warns(dc.DataWarning, match="beyond the data: 'z1' in rows 0, 2"),
+    ):
         risk = dc.fit_npmle(paper, FORMULA, 1).predict_risk(new, [0, 1e-3, 2, 1e3])
-    assert risk["extrapolated"].tolist() == [False, True, False, True] * 3
+    assert risk["extrapolated"].tolist() == [True] * 4 + [False, True] * 2 + [True] * 4
     assert (np.diff(np.c_[[0] * 12, risk[["lower", "risk", "upper"]], [1] * 12]) >= 0).all()
     assert risk["upper"].iloc[4] == 0 < risk["upper"].iloc[5]
 

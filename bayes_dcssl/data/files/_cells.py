@@ -9,7 +9,7 @@ import pandas as pd
 
 from bayes_dcssl._support._errors import DataError
 from bayes_dcssl._support._typing import Mask
-from bayes_dcssl.data._table import MISSING, MISSING_VALUE, locate
+from bayes_dcssl.data._table import MISSING, MISSING_VALUE, blanks_among, locate
 
 # The header and the form of the numbers show within this many rows, so no more are searched.
 SAMPLE_ROWS = 200
@@ -68,7 +68,7 @@ class _Column:
         self.text = text.str.strip()
         self._folded = self.text.str.lower()
         self.empty = (self._is_text & _mask(self.text == ""))[self.codes]
-        self.filled = ~_mask(self._folded.isin(MISSING_VALUE))
+        self.filled = ~_mask(self._folded.isin(blanks_among(self._values, MISSING_VALUE)))
         self.reads_with = {
             mark: _mask(self._folded.str.fullmatch(pattern)) for mark, pattern in _NUMBERS.items()
         }
@@ -94,7 +94,7 @@ class _Column:
             numbers = values.astype(float)[self.codes]
             whole = np.isfinite(numbers).all() and (numbers % 1 == 0).all()
             return numbers.astype(np.int64) if whole and (abs(numbers) < 2**53).all() else numbers
-        values[self._is_text & _mask(self._folded.isin(MISSING))] = None
+        values[self._is_text & _mask(self._folded.isin(blanks_among(self._values, MISSING)))] = None
         return pd.Series(values, dtype=object).infer_objects().array.take(self.codes)
 
 

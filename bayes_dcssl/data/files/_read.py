@@ -1,6 +1,8 @@
 """Reading a table from a file, however it was saved."""
 
+import inspect
 import os
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -8,12 +10,17 @@ import pandas as pd
 
 from bayes_dcssl._support._errors import DataError, listing, suggestion
 from bayes_dcssl.data._cohort import Cohort
+from bayes_dcssl.data._events import Interval
+from bayes_dcssl.data._status import explains
+from bayes_dcssl.data._table import answering, in_fixed_order
 from bayes_dcssl.data.files._cells import table_from_cells
+from bayes_dcssl.data.files._packages import READERS, read_package
 from bayes_dcssl.data.files._text import read_text
+from bayes_dcssl.data.files._workbook import read_sheet
 
 _TEXT = {".csv", ".tsv", ".tab", ".txt", ".psv", ".dat", ""}
 _EXCEL = {".xlsx", ".xlsm", ".xls"}
-_BINARY = {".parquet", ".pq", ".dta", ".sas7bdat", ".xpt"}
+_BINARY = {".parquet", ".pq", *READERS}
 
 
 def read_cohort(
@@ -24,7 +31,7 @@ def read_cohort(
     sheet: str | int | None = None,
     **kwargs: Any,
 ) -> Cohort:
-    """Read a cohort from a CSV, TSV, Parquet, Excel, Stata or SAS file.
+    """Read a cohort from a CSV, TSV, Parquet, Excel, Stata, SAS or SPSS file.
 
     The separator, the encoding, decimal commas, titles above the header and empty rows are found
     from the file. Rows of text files and spreadsheets are indexed by their line number.
@@ -39,15 +46,30 @@ def read_cohort(
     decimal : {".", ","}, optional
         For a file whose numbers could be read either way.
     sheet : str or int, optional
-        For a workbook with data on several sheets.
+        For a workbook in which several sheets have the columns.
 
     Returns
     -------
     Cohort
     """
-    return Cohort(
-        read_table(path, encoding=encoding, decimal=decimal, sheet=sheet), *args, **kwargs
+    given = inspect.signature(Cohort).bind(None, *args, **kwargs).arguments
+    surrogates, codes = given.get("surrogates"), given.get("codes")
+    events = [given["outcome"], *(surrogates.values() if isinstance(surrogates, Mapping) else [])]
+    statuses = [e[1] for e in events if isinstance(e, tuple | list) and len(e) == 2]
+
+    def keeps_codes(column: pd.Series) -> bool:
+        is_status = any(answering([column.name], name) for name in statuses)
+        return is_status and explains(codes, column.dropna().unique())
+
+    table = read_table(
+        path,
+        encoding=encoding,
+        decimal=decimal,
+        sheet=sheet,
+        needed=[name for event in events for name in _columns_of(event)],
+        keeps_codes=keeps_codes,
     )
+    return Cohort(table, *args, **kwargs)
 
 
 def read_table(
@@ -56,7 +78,10 @@ def read_table(
     encoding: str | None = None,
     decimal: str | None = None,
     sheet: str | int | None = None,
+    needed: Sequence[Any] = (),
+    keeps_codes: Callable[[pd.Series], bool] = lambda _: False,
 ) -> pd.DataFrame:
+    """The `needed` columns pick a workbook's sheet. `keeps_codes` is as in `read_package`."""
     path = Path(path).expanduser()
     kind = Path(path.name.lower().removesuffix(".gz")).suffix
     if not (path.is_file() or (path.is_dir() and kind == ".parquet")):
@@ -74,8 +99,10 @@ def read_table(
         if kind in _TEXT:
             return read_text(path, encoding, decimal)
         if kind in _EXCEL:
-            return table_from_cells(_read_sheet(path, sheet), decimal, prefer_comma=False)
-        return _read_binary(path, kind, encoding)
+            return table_from_cells(read_sheet(path, sheet, needed), decimal, prefer_comma=False)
+        if kind in READERS:
+            return read_package(path, kind, encoding, keeps_codes)
+        return _read_parquet(path)
     except DataError:
         raise
     except Exception as error:  # each reader has its own ways of failing on a damaged file
@@ -85,26 +112,14 @@ def read_table(
         ) from error
 
 
-def _read_sheet(path: Path, sheet: str | int | None) -> pd.DataFrame:
-    sheets = pd.read_excel(path, sheet_name=None, header=None, dtype=object, na_filter=False)
-    if sheet is None:
-        filled = [name for name, cells in sheets.items() if len(cells)] or list(sheets)[:1]
-        if len(filled) > 1:
-            raise DataError(f"{path.name!r} has the sheets {listing(filled)}. Choose with sheet=.")
-        sheet = filled[0]
-    elif isinstance(sheet, int) and 0 <= sheet < len(sheets):
-        sheet = list(sheets)[sheet]
-    if sheet not in sheets:
-        raise DataError(f"{path.name!r} has no sheet {sheet!r}. {suggestion(sheet, sheets)}")
-    cells = sheets[sheet]
-    return cells.set_axis(cells.index + 1)
+def _read_parquet(path: Path) -> pd.DataFrame:
+    from pyarrow import parquet
+
+    frame = pd.read_parquet(path)
+    return frame if parquet.ParquetDataset(path).schema.pandas_metadata else in_fixed_order(frame)
 
 
-def _read_binary(path: Path, kind: str, encoding: str | None) -> pd.DataFrame:
-    if kind == ".dta":
-        return pd.read_stata(path)
-    if kind not in (".sas7bdat", ".xpt"):
-        return pd.read_parquet(path)
-    frame = pd.read_sas(path, encoding=encoding or ("infer" if kind == ".sas7bdat" else "utf-8"))
-    # pandas reads a transport file's zero as the smallest IBM float.
-    return frame.replace(2.0**-260, 0.0)
+def _columns_of(event: Any) -> list[Any]:
+    if isinstance(event, Interval):
+        return [event.lower, event.upper]
+    return list(event) if isinstance(event, tuple | list) else [event]

@@ -6,6 +6,7 @@ import gzip
 import io
 import re
 from collections import Counter
+from collections.abc import Iterable
 from itertools import islice
 from pathlib import Path
 from typing import Any
@@ -34,7 +35,7 @@ def read_text(path: Path, encoding: str | None, decimal: str | None) -> pd.DataF
     text = _decode(gzip.decompress(raw) if raw[:2] == b"\x1f\x8b" else raw, encoding, path.name)
     text = text.lstrip("\ufeff").rstrip("\x1a")
     hint = re.match(r'"?sep=(.)"?\r?\n', text)
-    separator = hint[1] if hint else max(_SEPARATORS, key=lambda s: _regularity(text, s))
+    separator = hint[1] if hint else _separator(text)
 
     reader = _reader(text, separator)
     rows, lines = [], []
@@ -47,6 +48,12 @@ def read_text(path: Path, encoding: str | None, decimal: str | None) -> pd.DataF
             f"Line {lines[-1] + 1 if lines else 1} of {path.name!r} cannot be read ({error}). "
             "Look for a quotation mark that is not closed."
         ) from None
+    if (
+        separator == " "
+        and text.startswith('"')
+        and {len(row) for row in rows[1:] if row} == {len(rows[0]) + 1}
+    ):
+        rows[0].insert(0, "")  # R gives its row names no heading
     _refuse_ragged(rows, lines, separator)
     width = max(map(len, rows))
     cells = pd.DataFrame([row + [""] * (width - len(row)) for row in rows], lines, dtype=object)
@@ -82,7 +89,19 @@ def _decode(raw: bytes, encoding: str | None, name: str) -> str:
 
 
 def _reader(text: str, separator: str) -> Any:
-    return csv.reader(io.StringIO(text, newline=""), delimiter=separator, skipinitialspace=True)
+    lines: Iterable[str] = io.StringIO(text, newline="")
+    if separator == " ":
+        lines = (line.strip() for line in lines)
+    return csv.reader(lines, delimiter=separator, skipinitialspace=True)
+
+
+def _separator(text: str) -> str:
+    """The most regular one. Spaces are the last resort, since they also occur inside values."""
+    best = max(_SEPARATORS, key=lambda separator: _regularity(text, separator))
+    lines = [line for line in text[:_SAMPLE_CHARACTERS].splitlines()[:SAMPLE_ROWS] if line.strip()]
+    spaced = _regularity(text, " ") > max(_regularity(text, best), len(lines) / 2)
+    # One column of phrases can look regular too, but then its heading does not match them.
+    return " " if spaced and any(" " in line.strip() for line in lines[:1]) else best
 
 
 def _regularity(text: str, separator: str) -> int:

@@ -1,5 +1,8 @@
 """Deciding whether a covariate is a number or a category, and reading it as one."""
 
+import re
+from collections import Counter
+from decimal import Decimal
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -7,18 +10,20 @@ import pandas as pd
 from pandas.api import types
 
 from bayes_dcssl._support._errors import DataError, DataWarning, listing, warn
-from bayes_dcssl._support._typing import Floats
+from bayes_dcssl._support._typing import Floats, Mask
 from bayes_dcssl.data._table import (
     MISSING,
     MISSING_VALUE,
     distinct,
-    holds_dates,
+    level_order,
+    locate,
     numbers,
     parse_numbers,
     plain,
     refuse,
     spread,
 )
+from bayes_dcssl.data._times import holds_dates, holds_durations
 
 # Up to this many whole numbers held as text are codes, such as stages. More may be quantities.
 _FEW_CODES = 20
@@ -31,7 +36,7 @@ def read_covariate(column: pd.Series, *, as_category: bool = False) -> Covariate
         return categories(column)
     if types.is_numeric_dtype(column):
         return numbers(column)
-    if holds_dates(column) or types.is_timedelta64_dtype(column):
+    if holds_dates(column) or holds_durations(column):
         raise DataError(
             f"Column {column.name!r} holds dates or durations, which cannot be a covariate. "
             "Compute a number from it, such as an age or a calendar year."
@@ -78,10 +83,7 @@ def categories(column: pd.Series) -> pd.Categorical:
             "apart, make the column a pandas Categorical.",
             DataWarning,
         )
-    levels = sorted(
-        (same[0] for same in spellings.values()),
-        key=lambda level: (1, 0, plain(level)) if isinstance(level, str) else (0, level, ""),
-    )
+    levels = sorted((same[0] for same in spellings.values()), key=level_order)
     place = {plain(level): i for i, level in enumerate(levels)}
     places = np.array([place[plain(value)] for value in values], dtype=np.int64)
     return pd.Categorical.from_codes(spread(places, codes, -1), levels)
@@ -93,8 +95,43 @@ def places_among(column: pd.Series, levels: list[Any]) -> Floats:
     strict = {str(level): i for i, level in enumerate(levels)}
     codes, values = distinct(column, MISSING - loose.keys())
     names = [str(_simple(value)) for value in values]
-    places = [strict.get(name, loose.get(plain(name), -2)) for name in names]
+    # A spreadsheet turns the code "005" into the number 5.
+    as_numbers = _unique([_number(str(level)) for level in levels])
+    places = [
+        strict.get(name, loose.get(plain(name), as_numbers.get(_number(name), -2)))
+        for name in names
+    ]
     return spread(np.array(places, dtype=np.int64), codes, -1)
+
+
+def warn_of_near_misses(column: pd.Series, new: Mask, levels: list[Any]) -> None:
+    """Name the `new` groups that differ from a known one only in punctuation or leading zeros."""
+    if not new.any():
+        return
+    known = {_skeleton(level): level for level in levels}
+    values = [_simple(value) for value in column[new].unique()]
+    if near := {value: known[_skeleton(value)] for value in values if _skeleton(value) in known}:
+        warn(
+            f"Column {column.name!r} has {listing(near)} in "
+            f"{locate(column.index, new & column.isin(list(near)).to_numpy())}, taken as new "
+            f"groups, though the fit knows {listing(list(near.values()))}. If they are the same, "
+            "spell them as the fit does.",
+            DataWarning,
+        )
+
+
+def _skeleton(value: Any) -> tuple[str, ...]:
+    return tuple(part.lstrip("0") for part in re.findall(r"\d+|[^\W\d_]", plain(value)))
+
+
+def _number(text: str) -> Decimal | None:
+    return Decimal(text) if re.fullmatch(r"-?[0-9]+(\.[0-9]+)?", text := text.strip()) else None
+
+
+def _unique(keys: list[Any]) -> dict[Any, int]:
+    """The place of each key that occurs once and is not None."""
+    counts = Counter(keys)
+    return {key: i for i, key in enumerate(keys) if key is not None and counts[key] == 1}
 
 
 def _simple(value: Any) -> Any:

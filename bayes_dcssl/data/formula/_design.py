@@ -1,25 +1,25 @@
 """From a formula and a table to a design matrix, the same way for training rows and new ones."""
 
 import copy
-import warnings
-from collections.abc import Mapping
-from dataclasses import asdict, dataclass, field
+from collections.abc import Collection, Mapping
+from dataclasses import asdict, dataclass, field, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from formulaic import ModelSpec
-from formulaic.errors import DataMismatchWarning, FormulaicError
-from formulaic.parser.types import Factor
+from formulaic.errors import FormulaicError
 
-from bayes_dcssl._support._errors import MOST_CHOICES, DataError, listing
-from bayes_dcssl._support._limits import MAX_DESIGN_COLUMNS
-from bayes_dcssl._support._typing import Floats, Ints
-from bayes_dcssl.data._table import find, locate, numbers, refuse
-from bayes_dcssl.data.formula._covariates import Covariate, places_among
-from bayes_dcssl.data.formula._parse import FUNCTIONS, parse
+from bayes_dcssl._support._errors import MOST_CHOICES, DataError, DataWarning, listing, warn
+from bayes_dcssl._support._typing import Floats, Ints, Mask
+from bayes_dcssl.data._table import find, numbers, refuse
+from bayes_dcssl.data.formula._covariates import Covariate, places_among, warn_of_near_misses
+from bayes_dcssl.data.formula._evaluate import Categories, Evaluator
+from bayes_dcssl.data.formula._matrix import Columns
+from bayes_dcssl.data.formula._parse import Terms, parse
 
-INTERCEPT = "Intercept"
+# A few hundred charts never span a cohort's range. A value is an extrapolation only if it is
+# beyond theirs by this share of it, which for a normal covariate is five or six SDs from the mean.
+_LEEWAY = 0.5
 
 
 @dataclass(frozen=True)
@@ -37,7 +37,13 @@ class Design:
     levels : dict
         The categories of each categorical column of the table.
     factor_levels, transform_state : dict
-        What formulaic learned: the categories of each factor, and knots, centres and scales.
+        The categories of each factor, and the knots, centres and scales of each call.
+    numeric : list of str
+        The columns among `levels` that are numbers wherever they are not given to ``C()``.
+    ranges : dict
+        The least and greatest labeled value of each column of numbers.
+    logical_sums : bool
+        Whether the sum of two conditions is their logical or, as in fits saved in format 1.
     """
 
     formula: str
@@ -48,33 +54,43 @@ class Design:
     transform_state: dict[str, Any] = field(default_factory=dict)
     numeric: list[str] = field(default_factory=list)
     ranges: dict[str, list[float]] = field(default_factory=dict)
-    logical_sums: bool = True
+    logical_sums: bool = False
 
     @classmethod
     def learn(
-        cls, formula: str, columns: Mapping[str, Covariate], index: pd.Index, *, intercept: bool
+        cls,
+        formula: str,
+        columns: Mapping[str, Covariate],
+        index: pd.Index,
+        *,
+        intercept: bool,
+        numeric: Collection[str],
+        labeled: Ints,
     ) -> tuple["Design", Floats]:
-        """The design of `formula` on clean `columns`, and its matrix."""
-        terms = parse(formula)
-        columns = {name: columns[name] for name in terms.columns}
-        levels = {
-            name: list(column.categories)
-            for name, column in columns.items()
-            if isinstance(column, pd.Categorical)
-        }
-        _check_width(terms.formula, levels)
-        blank = cls(formula, intercept, [], levels)
-        matrix, names, spec = blank._evaluate(columns, index)
-        factor_levels = {
-            factor: pd.Index(state["categories"]).tolist()
-            for factor, (_, state) in spec.encoder_state.items()
-            if "categories" in state
-        }
-        design = cls(formula, intercept, names, levels, factor_levels, spec.transform_state)
-        return design, matrix
+        """The design of `formula` on clean `columns`, and its matrix.
 
-    def encode(self, frame: pd.DataFrame) -> Floats:
-        """The matrix for new rows."""
+        The `numeric` columns are numbers, which some part of the whole formula gives to ``C()``.
+        """
+        terms = parse(formula)
+        only_numbers = set(numeric) - terms.in_c
+        columns = {
+            name: np.asarray(columns[name], float) if name in only_numbers else columns[name]
+            for name in terms.columns
+        }
+        levels, ranges = {}, {}
+        for name, column in columns.items():
+            if isinstance(column, pd.Categorical):
+                levels[name] = list(column.categories)
+            else:
+                values = column if len(labeled) == len(column) else column[labeled]
+                ranges[name] = [float(values.min()), float(values.max())]
+        both = [name for name in levels if name in numeric and name in terms.outside_c]
+        blank = cls(formula, intercept, [], levels, numeric=both, ranges=ranges)
+        matrix, learned, _ = blank._evaluate(columns, index, learning=True)
+        return learned, matrix
+
+    def encode(self, frame: pd.DataFrame) -> tuple[Floats, dict[str, Mask]]:
+        """The matrix for new rows, and by column or spline, the rows that are beyond the data."""
         columns: dict[str, Covariate] = {}
         for name in parse(self.formula).columns:
             column = find(frame, name)
@@ -86,51 +102,55 @@ class Design:
                     "has a category that the fit has not seen",
                     f"It knows {listing(self.levels[name], MOST_CHOICES)}.",
                 )
-                columns[name] = pd.Categorical.from_codes(places, self.levels[name])
+                columns[name] = pd.Categorical.from_codes(places, self.levels[name], ordered=True)
                 blank = places == -1
             else:
                 columns[name] = numbers(column)
                 blank = ~np.isfinite(columns[name])
             refuse(column, blank, "is missing or infinite", "Fill it in or remove these rows.")
-        matrix, names, _ = self._evaluate(columns, frame.index)
-        if names != self.terms:
-            raise DataError(f"The new rows give the terms {names}, but the fit has {self.terms}.")
-        return matrix
+        matrix, design, beyond = self._evaluate(columns, frame.index, learning=False)
+        if design.terms != self.terms:
+            raise DataError(
+                f"The formula {self.formula!r} gives the terms {design.terms}, but the fit has "
+                f"{self.terms}. An earlier release misread it, so fit it again."
+            )
+        for name, (least, greatest) in self.ranges.items():
+            leeway = _LEEWAY * (greatest - least)
+            beyond[name] = (columns[name] < least - leeway) | (columns[name] > greatest + leeway)
+        return matrix, beyond
 
     def _evaluate(
-        self, columns: Mapping[str, Covariate], index: pd.Index
-    ) -> tuple[Floats, list[str], Any]:
-        formula = parse(self.formula if self.intercept else f"{self.formula} + 1").formula
-        spec = ModelSpec(
-            formula=formula,
-            na_action="ignore",
-            transform_state=copy.deepcopy(self.transform_state),
-            encoder_state={
-                factor: (Factor.Kind.CATEGORICAL, {"categories": list(levels)})
-                for factor, levels in self.factor_levels.items()
-            },
+        self, columns: Mapping[str, Covariate], index: pd.Index, *, learning: bool
+    ) -> tuple[Floats, "Design", dict[str, Mask]]:
+        terms = parse(self.formula if self.intercept else f"{self.formula} + 1")
+        state = copy.deepcopy(self.transform_state)
+        evaluate = Evaluator(
+            columns, state, numeric=self.numeric, learning=learning, logical_sums=self.logical_sums
         )
-        table = pd.DataFrame(columns, index=pd.RangeIndex(len(index)), copy=False)
         try:
-            with np.errstate(all="ignore"), warnings.catch_warnings():
-                warnings.simplefilter("error", DataMismatchWarning)
-                encoded = spec.get_model_matrix(table, context=FUNCTIONS)
-        except DataMismatchWarning as error:
-            unseen = str(error).split(". They")[0]
-            raise DataError(f"In the formula {self.formula!r}: {unseen}. Recode them.") from None
-        except (FormulaicError, ValueError, TypeError) as error:
+            with np.errstate(all="ignore"):
+                made = self._columns(terms, evaluate, index)
+                matrix, names = made.matrix(intercept=self.intercept)
+        except DataError:
+            raise
+        except (FormulaicError, ArithmeticError, LookupError, TypeError, ValueError) as error:
             raise DataError(f"The formula {self.formula!r} fails on these rows: {error}") from None
-        names = [name for name in encoded.columns if self.intercept or name != INTERCEPT]
-        _refuse_width(len(names), "")
-        matrix = np.empty((len(index), len(names)), order="F")
-        for out, name in zip(matrix.T, names, strict=True):
-            out[:] = encoded[name]
-            if not np.isfinite(out).all():
-                raise DataError(
-                    f"The term {name!r} is not finite in {locate(index, ~np.isfinite(out))}. "
-                    "Change the transform (log1p accepts zero) or remove these rows."
-                )
-        return matrix, names, encoded.model_spec
+        for doubt in terms.doubts if learning else ():
+            if all(map(made.is_quantity, doubt.if_quantities)):
+                warn(doubt.message, DataWarning)
+        design = replace(self, terms=names, factor_levels=made.levels, transform_state=state)
+        return matrix, design, evaluate.beyond
+
+    def _columns(self, terms: Terms, evaluate: Evaluator, index: pd.Index) -> Columns:
+        made = Columns(terms, index)
+        for key, factor in terms.factors.items():
+            centred = factor.stateful and not self.intercept and terms.has_margin(key)
+            value = evaluate(factor.tree, centred=centred)
+            if isinstance(value, Categories):
+                made.add_categories(key, value, self.factor_levels.get(terms.labels[key]) or None)
+            else:
+                made.add_numbers(key, value)
+        return made
 
 
 @dataclass(frozen=True)
@@ -145,10 +165,25 @@ class Grouping:
     def terms(self) -> list[str]:
         return [term for design in self.designs for term in design.terms]
 
-    def encode(self, frame: pd.DataFrame) -> tuple[Ints, Floats]:
-        """Each row's group, −1 for one that is new or blank, and its varying terms."""
-        places = places_among(find(frame, self.name), self.levels).clip(min=-1)
-        return places, np.hstack([design.encode(frame) for design in self.designs])
+    def places(self, frame: pd.DataFrame) -> Ints:
+        """Each row's group, −1 for one that is new or blank."""
+        column = find(frame, self.name)
+        places = places_among(column, self.levels)
+        warn_of_near_misses(column, places == -2, self.levels)
+        return places.clip(min=-1)
+
+
+@dataclass(frozen=True)
+class Rows:
+    """New patients as a fit sees them.
+
+    `groups` holds each grouping's places and varying terms. `beyond` holds, by column or spline,
+    the patients who are beyond the data.
+    """
+
+    covariates: Floats
+    groups: list[tuple[Ints, Floats]]
+    beyond: dict[str, Mask]
 
 
 @dataclass(frozen=True)
@@ -159,13 +194,28 @@ class Encoder:
     design: Design
     groupings: list[Grouping]
 
+    @property
+    def columns(self) -> list[str]:
+        """Those that new rows must have."""
+        designs = [self.design, *(design for group in self.groupings for design in group.designs)]
+        names = [name for design in designs for name in parse(design.formula).columns]
+        return names + [group.name for group in self.groupings]
+
+    def encode(self, frame: pd.DataFrame) -> Rows:
+        (covariates, beyond), groups = self.design.encode(frame), []
+        for grouping in self.groupings:
+            parts = [design.encode(frame) for design in grouping.designs]
+            groups.append((grouping.places(frame), np.hstack([matrix for matrix, _ in parts])))
+            beyond |= {name: rows for _, each in parts for name, rows in each.items()}
+        return Rows(covariates, groups, beyond)
+
     def state(self) -> dict[str, Any]:
         return asdict(self)
 
     @classmethod
     def from_state(cls, state: Mapping[str, Any]) -> "Encoder":
         def design(fields: Mapping[str, Any]) -> Design:
-            parse(fields["formula"])  # refuses anything but arithmetic
+            parse(fields["formula"])  # refuses anything but arithmetic, and anything too large
             return Design(**fields)
 
         groupings = [
@@ -173,25 +223,3 @@ class Encoder:
             for group in state["groupings"]
         ]
         return cls(state["formula"], design(state["design"]), groupings)
-
-
-def _check_width(formula: Any, levels: Mapping[str, list[Any]]) -> None:
-    """Refuse a matrix that is sure to be too wide, before any memory is spent on it."""
-    width = 0
-    for term in formula:
-        names = [f.expr.removeprefix("C(").split(",")[0].strip("`)") for f in term.factors]
-        if term != "1":
-            width += int(np.prod([len(levels.get(name, "01")) - 1 for name in names], dtype=float))
-    widest = max(levels, key=lambda name: len(levels[name]), default=None)
-    _refuse_width(
-        width, f" Column {widest!r} has {len(levels[widest]):,} levels." if widest else ""
-    )
-
-
-def _refuse_width(width: int, cause: str) -> None:
-    if width > MAX_DESIGN_COLUMNS:
-        raise DataError(
-            f"The formula gives {width:,} design columns and the limit is {MAX_DESIGN_COLUMNS}."
-            f"{cause} Use fewer terms, merge categories, or make a column with many levels a "
-            "group term in fit_bayes, as in (1 | site)."
-        )

@@ -6,6 +6,7 @@ import pandas as pd
 from bayes_dcssl._support._errors import MOST_CHOICES, DataError, DataWarning, listing, warn
 from bayes_dcssl._support._typing import Floats, Ints
 from bayes_dcssl.data._outcome import Outcome
+from bayes_dcssl.data._roundoff import same
 from bayes_dcssl.data._table import refuse
 
 # Ties with this share of those at risk shrink β by about 2%, which is where it starts to show.
@@ -52,7 +53,7 @@ def warn_of_ties(outcome: Outcome) -> None:
         return
     lowers = np.sort(outcome.lower)
     share = counts @ ((counts - 1) / (len(lowers) - np.searchsorted(lowers, times))) / counts.sum()
-    if share > _HEAVY_TIES or (times[-1] <= _OLDEST and (times % 1 == 0).all()):
+    if share > _HEAVY_TIES or (times[-1] <= _OLDEST and same(times, times.round(), 1.0).all()):
         warn(
             f"Heavy ties: {counts.sum():,} exact onsets fall on {len(times):,} distinct times, "
             "which biases coefficients toward zero. If times were rounded, as to whole years, "

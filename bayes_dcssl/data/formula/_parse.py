@@ -1,7 +1,7 @@
-"""Formulas: formulaic's language plus group terms, less anything that could run code.
+"""Formulas: formulaic's language, plus group terms.
 
-Formulaic evaluates a transform as Python. A formula may come from a saved file, so each transform
-is first held to arithmetic on columns and a fixed list of functions.
+Formulaic multiplies the terms out, but it sees only keys of our own. So no column's name can clash
+with another, with a function or with the syntax, and none of the user's text is run as code.
 """
 
 import ast
@@ -10,42 +10,48 @@ from functools import lru_cache
 from typing import Any
 
 import formulaic
-import numpy as np
 from formulaic.errors import FormulaicError
-from formulaic.parser.algos.sanitize_tokens import sanitize_tokens
+from formulaic.parser import DefaultFormulaParser
 from formulaic.parser.algos.tokenize import tokenize
 from formulaic.parser.types import Token
-from formulaic.utils.code import sanitize_variable_names
 
-from bayes_dcssl._support._errors import DataError, suggestion
-
-_NUMPY = [
-    *("log", "log1p", "log2", "log10", "exp", "expm1", "sqrt", "cbrt", "square", "power", "abs"),
-    *("sign", "floor", "ceil", "round", "clip", "minimum", "maximum", "where", "isin"),
-    *("sin", "cos", "tanh", "arcsinh"),
-]
-FUNCTIONS = {name: getattr(np, name) for name in _NUMPY}
-_STATEFUL = {"center", "scale", "standardize", "poly", "bs", "cr", "cs", "cc"}
-_CONTRASTS = {
-    *("Treatment", "Sum", "Helmert", "Diff", "Poly"),
-    *(f"contr.{name}" for name in ("treatment", "sum", "helmert", "diff", "poly", "SAS")),
-}
-_CALLABLE = {"C", "I", *_STATEFUL, *_CONTRASTS, *_NUMPY, *(f"np.{name}" for name in _NUMPY)}
-_ARITHMETIC = (
-    *(ast.BinOp, ast.UnaryOp, ast.Compare, ast.List, ast.Tuple, ast.keyword, ast.Load),
-    *(ast.Add, ast.Sub, ast.Mult, ast.Div, ast.FloorDiv, ast.Mod, ast.Pow, ast.BitAnd, ast.BitOr),
-    *(ast.unaryop, ast.cmpop, ast.Constant),
-)
+from bayes_dcssl._support._errors import DataError
+from bayes_dcssl._support._limits import MAX_DESIGN_COLUMNS, MAX_FORMULA_LENGTH
+from bayes_dcssl.data.formula._algebra import Doubt, check_products, doubts
+from bayes_dcssl.data.formula._factor import Factor
+from bayes_dcssl.data.formula._quoting import Masked, unreadable
 
 
 @dataclass(frozen=True)
 class Terms:
-    """One side of a formula, and what it needs from the data."""
+    """One side of a formula, written in the keys of its `factors`, and a label for each key."""
 
     formula: Any
-    columns: tuple[str, ...]
-    categorical: frozenset[str]  # the columns given directly to C()
-    stateful: bool
+    factors: dict[str, Factor]
+    labels: dict[str, str]
+    doubts: list[Doubt]
+
+    @property
+    def columns(self) -> list[str]:
+        return list(dict.fromkeys(name for f in self.factors.values() for name in f.columns))
+
+    @property
+    def in_c(self) -> set[str]:
+        """The columns that are given directly to ``C()``."""
+        return {name for factor in self.factors.values() for name in factor.in_c}
+
+    @property
+    def outside_c(self) -> set[str]:
+        return {name for factor in self.factors.values() for name in factor.outside_c}
+
+    @property
+    def stateful(self) -> bool:
+        return any(factor.stateful for factor in self.factors.values())
+
+    def has_margin(self, key: str) -> bool:
+        """Whether some term with this factor is also in the formula without it."""
+        terms = {frozenset(f.expr for f in term.factors) - {"1"} for term in self.formula}
+        return any(key in term and term - {key} in terms for term in terms)
 
 
 def split(formula: str) -> tuple[str, dict[str, list[str]]]:
@@ -53,9 +59,11 @@ def split(formula: str) -> tuple[str, dict[str, list[str]]]:
     if not isinstance(formula, str):
         raise DataError(f"The formula must be text such as 'age + sex', not {formula!r}.")
     formula = formula.strip().removeprefix("~")
+    masked = _masked(formula)
+    text = masked.text
     groups: dict[str, list[str]] = {}
     rest, copied, opened = "", 0, []
-    tokens = _tokens(formula)
+    tokens = _tokens(formula, masked)
     bar = None
     for i, token in enumerate(tokens):
         if token.kind is Token.Kind.OPERATOR and "~" in token.token:
@@ -76,97 +84,73 @@ def split(formula: str) -> tuple[str, dict[str, list[str]]]:
             if opened or bar < start or not named or any(t.token != "+" for t in around):
                 break
             begin = tokens[start].source_start
-            varying = formula[begin + 1 : tokens[bar].source_start]
-            groups.setdefault(tokens[i - 1].token, []).append(varying)
-            rest, copied, bar = rest + formula[copied:begin] + "1", token.source_start + 1, None
+            varying = masked.restore(text[begin + 1 : tokens[bar].source_start])
+            name = Factor(tokens[i - 1].token, masked, is_code=False).label
+            groups.setdefault(name, []).append(varying)
+            rest, copied, bar = rest + text[copied:begin] + "1", token.source_start + 1, None
     if bar is not None:
         raise DataError(
             f"The formula {formula!r} has a group term that cannot be read. Add each in brackets "
             "with one grouping column, as in 'age + (1 | site) + (1 + treatment | clinic)'."
         )
-    return (rest + formula[copied:]).strip() or "1", groups
+    return masked.restore(rest + text[copied:]).strip() or "1", groups
 
 
 @lru_cache(maxsize=256)
 def parse(text: str) -> Terms:
     """Parse a formula that has no group terms."""
-    columns: list[str] = []
-    categorical: set[str] = set()
-    stateful = False
-    for token in _tokens(text, sanitize=True):
-        if token.kind is Token.Kind.NAME:
-            columns.append(token.token)
-        elif token.kind is Token.Kind.PYTHON:
-            inspector = _Inspector(token.token)
-            columns += inspector.columns
-            categorical |= inspector.categorical
-            stateful |= inspector.stateful
+    masked, words = _masked(text), []
+    keys: dict[str, str] = {}
+    factors: dict[str, Factor] = {}
+    for token in _tokens(text, masked):
+        if token.kind in (Token.Kind.NAME, Token.Kind.PYTHON):
+            factor = Factor(token.token, masked, is_code=token.kind is Token.Kind.PYTHON)
+            # No category has a null character, so a key can be found again in a column's name.
+            key = keys.setdefault(ast.dump(factor.tree), f"\0{len(keys)}\0")
+            factors.setdefault(key, factor)
+            words.append(f"`{key}`")
+        elif token.token == ".":
+            raise unreadable(text, "'.' for all other columns is not supported, so list them")
+        else:
+            words.append("%in%" if token.token == "in" else token.token)
     try:
-        formula = formulaic.Formula(text)
-    except (FormulaicError, SyntaxError) as error:
-        raise _unreadable(text, error) from None
+        root = DefaultFormulaParser().get_ast(" ".join(words))
+        check_products(root)
+        formula = formulaic.Formula(" ".join(words))
+    except DataError:
+        raise
+    except (FormulaicError, SyntaxError, ValueError, StopIteration, RecursionError) as error:
+        reason = str(error)
+        for key, factor in factors.items():
+            reason = reason.replace(key, factor.label)
+        raise unreadable(text, reason) from None
     if not isinstance(formula, formulaic.SimpleFormula):
-        raise _unreadable(text, "give one sum of terms")
-    return Terms(formula, tuple(dict.fromkeys(columns)), frozenset(categorical), stateful)
-
-
-def _tokens(text: str, *, sanitize: bool = False) -> list[Token]:
-    try:
-        return list(sanitize_tokens(tokenize(text)) if sanitize else tokenize(text))
-    except (FormulaicError, SyntaxError, IndexError) as error:
-        raise _unreadable(text, error) from None
-
-
-def _unreadable(text: str, reason: Any) -> DataError:
-    return DataError(
-        f"The formula {text!r} cannot be read: {str(reason).splitlines()[0].rstrip('.')}. "
-        "Put a name with spaces or signs in backticks, as in `blood pressure`."
-    )
-
-
-class _Inspector(ast.NodeVisitor):
-    """Lists the columns of one transform, and refuses what is not on the lists above."""
-
-    def __init__(self, code: str) -> None:
-        self._code = code
-        self._aliases: dict[str, str] = {}
-        self.columns: list[str] = []
-        self.categorical: set[str] = set()
-        self.stateful = False
-        try:
-            tree = ast.parse(sanitize_variable_names(code, {}, self._aliases), mode="eval")
-        except SyntaxError as error:
-            raise _unreadable(code, error) from None
-        self.visit(tree.body)
-
-    def visit_Name(self, node: ast.Name) -> None:
-        if node.id not in _CONTRASTS:
-            self.columns.append(self._aliases.get(node.id, node.id))
-
-    def visit_Attribute(self, node: ast.Attribute) -> None:
-        if ast.unparse(node) not in _CONTRASTS:
-            self._refuse(node, "")
-
-    def visit_Call(self, node: ast.Call) -> None:
-        name = ast.unparse(node.func)
-        if name not in _CALLABLE:
-            self._refuse(node.func, suggestion(name, sorted(_CALLABLE)) + " ")
-        self.stateful |= name in _STATEFUL
-        # Formulaic pastes the text of such a call into a string of code.
-        if name in _STATEFUL and {'"', "\\"} & set(ast.unparse(node)):
-            self._refuse(node, "Its text has a quotation mark or a backslash. ")
-        if name == "C" and node.args and isinstance(node.args[0], ast.Name):
-            self.categorical.add(self._aliases.get(node.args[0].id, node.args[0].id))
-        for argument in [*node.args, *node.keywords]:
-            self.visit(argument)
-
-    def generic_visit(self, node: ast.AST) -> None:
-        if not isinstance(node, _ARITHMETIC):
-            self._refuse(node, "")
-        super().generic_visit(node)
-
-    def _refuse(self, node: ast.AST, hint: str) -> None:
+        raise unreadable(text, "give one sum of terms")
+    if len(formula) > MAX_DESIGN_COLUMNS + 1:
         raise DataError(
-            f"The formula term {self._code!r} uses {ast.unparse(node) or type(node).__name__!r}, "
-            f"which formulas do not allow. {hint}For anything else, compute a column first."
+            f"The formula has {len(formula) - 1:,} terms, and the limit is {MAX_DESIGN_COLUMNS} "
+            "design columns. Use fewer terms."
         )
+    found = list(doubts(root, {key: factor.quoted for key, factor in factors.items()}))
+    used = {factor.expr for term in formula for factor in term.factors}
+    factors = {key: factor for key, factor in factors.items() if key in used}
+    labels = {key: factor.label for key, factor in factors.items()}
+    if len(set(labels.values())) < len(labels):  # as with a column called "log(x)" beside log(x)
+        labels = {key: factor.quoted for key, factor in factors.items()}
+    return Terms(formula, factors, labels, found)
+
+
+def _masked(text: str) -> Masked:
+    if len(text) > MAX_FORMULA_LENGTH:
+        raise DataError(
+            f"The formula has {len(text):,} characters, and the limit is {MAX_FORMULA_LENGTH:,}. "
+            "Use fewer terms, or compute some columns first."
+        )
+    return Masked(text)
+
+
+def _tokens(text: str, masked: Masked) -> list[Token]:
+    try:
+        return list(tokenize(masked.text))
+    except (FormulaicError, SyntaxError, IndexError) as error:
+        raise unreadable(text, masked.restore(str(error))) from None

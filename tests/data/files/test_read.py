@@ -2,12 +2,14 @@ import gzip
 
 import numpy as np
 import pandas as pd
+import polars as pl
 import pyreadstat
 import pytest
 from numpy.testing import assert_allclose
 
 import bayes_dcssl as dc
-from tests.helpers import COLUMNS, cohort_of
+from bayes_dcssl.data.files._read import read_table
+from tests.helpers import COLUMNS, cohort_of, write_xls
 
 FORMULA = "z1 + z2 + town"
 
@@ -32,6 +34,9 @@ TEXTS = {
     "clean": csv,
     "index column": lambda d: csv(d, index=True),
     "tabs": lambda d: csv(d, sep="\t"),
+    "single spaces": lambda d: csv(d, sep=" ", na_rep="NA"),
+    "aligned": lambda d: d.to_string(index=False),
+    "from R": lambda d: csv(d, sep=" ", na_rep="NA", quoting=2, index=True).removeprefix('"" '),
     "bars": lambda d: csv(d, sep="|"),
     "semicolons": lambda d: csv(d, sep=";"),
     "decimal commas": lambda d: csv(d, sep=";", decimal=","),
@@ -84,6 +89,13 @@ WRITERS = {
     "c.dta": lambda d, path: d.fillna({"status": ""}).to_stata(
         path, write_index=False, version=118
     ),
+    "old.dta.gz": lambda d, path: d.fillna({"status": ""}).to_stata(path, write_index=False),
+    "c.sav": lambda d, path: pyreadstat.write_sav(d, path),
+    "c.zsav": lambda d, path: pyreadstat.write_sav(d, path, compress=True),
+    "version8.xpt": lambda d, path: pyreadstat.write_xport(d, path, file_format_version=8),
+    "c.xls": lambda d, path: write_xls(
+        [list(d), *d.astype(object).fillna("").to_numpy().tolist()], path
+    ),
 }
 
 
@@ -103,9 +115,9 @@ def test_sas_transport(rows, tmp_path):
 
 def test_several_sheets_need_a_choice(rows, tmp_path):
     with pd.ExcelWriter(path := tmp_path / "c.xlsx") as book:
-        rows.head(1).to_excel(book, sheet_name="notes")
+        rows.head(1).to_excel(book, sheet_name="pilot")
         rows.to_excel(book, sheet_name="patients")
-    with pytest.raises(dc.DataError, match="'notes', 'patients'.*sheet="):
+    with pytest.raises(dc.DataError, match="'pilot', 'patients'.*sheet="):
         dc.read_cohort(path, **COLUMNS)
     assert_reads_as(path, rows, sheet="patients")
 
@@ -127,6 +139,28 @@ def test_thousands_are_never_guessed(tmp_path):
         dc.read_cohort(path, ("t", "s"))
     assert list(dc.read_cohort(path, ("t", "s"), decimal=",").frame["t"]) == [1234, 2500]
     assert list(dc.read_cohort(path, ("t", "s"), decimal=".").frame["t"]) == [1.234, 2.5]
+
+
+def test_a_marker_graded_in_signs_keeps_its_negatives(rows, tmp_path):
+    rows["marker"] = np.resize(["-", "+", "+"], len(rows))
+    rows.to_csv(path := tmp_path / "c.csv")
+    expected = dc.fit_npmle(cohort_of(rows.assign(marker=rows["marker"] == "-")), "marker").coef
+    for cohort in (dc.read_cohort(path, **COLUMNS), cohort_of(rows)):
+        assert_allclose(dc.fit_npmle(cohort, "marker").coef["marker[T.-]"], expected)
+
+
+def test_one_column_of_phrases_is_not_split(tmp_path):
+    (path := tmp_path / "c.csv").write_text("race\nnon white\nnon white\nnot known\n")
+    assert list(read_table(path)["race"]) == ["non white", "non white", "not known"]
+
+
+def test_the_reference_level_of_polars_categories_is_not_the_first_row(rows, tmp_path):
+    table = pl.from_pandas(rows[::-1]).with_columns(pl.col("town").cast(pl.Categorical))
+    table.write_parquet(path := tmp_path / "c.parquet")
+    assert_reads_as(path, rows)
+    assert list(dc.fit_npmle(cohort_of(table), "town").coef.index) == ["town[T.Zürich]"]
+    chosen = table.with_columns(pl.col("town").cast(str).cast(pl.Enum(["Zürich", "Genève"])))
+    assert list(dc.fit_npmle(cohort_of(chosen), "town").coef.index) == ["town[T.Genève]"]
 
 
 def test_codes_and_real_categories_stay_text(tmp_path):

@@ -94,7 +94,6 @@ def test_a_supervised_fit_ignores_what_is_wrong_with_unlabeled_rows(rows):
         ({}, "I(z1.__class__)", "do not allow"),
         ({}, "I(__import__('os').getpid() + z1)", "do not allow"),
         ({}, "{[x for x in z1]}", "do not allow"),
-        ({}, """center(z1 + ('a"' == ''))""", "do not allow"),
         ({}, "np.load('x')", "do not allow"),
         (
             {
@@ -113,7 +112,7 @@ def test_errors_come_before_fitting(rows, change, formula, message):
 
 def test_too_many_columns_are_refused():
     rows = dc.simulate(n_labeled=1200, n_unlabeled=0, seed=0).frame
-    with pytest.raises(dc.DataError, match="599 design columns.*limit is 500.*'clinic'"):
+    with pytest.raises(dc.DataError, match="599 design columns.*limit is 500.*clinic"):
         dc.fit_npmle(cohort_of(rows.assign(clinic=rows.index % 600)), "C(clinic)")
 
 

@@ -1,0 +1,97 @@
+"""The one rule for when two times are the same.
+
+They are the same if they differ by no more than storage and arithmetic explain. The rule has no
+unit: it is relative to the times themselves and, near zero, to a typical time.
+"""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayes_dcssl._support._typing import Floats, Ints, Mask
+from bayes_dcssl.data._outcome import Outcome
+
+# Single precision, in which many files keep times, is good to about a tenth of this. It is half an
+# hour at the age of 60.
+_SINGLE = 1e-6
+# The square root of double precision, as in R's survival. It covers differences of larger numbers.
+_DOUBLE = 1.5e-8
+# Chance makes gaps below the tolerance half as common as those up to this multiple of it.
+_NEXT_BAND = 3.0
+# They are put down to round-off if they are this many times as common.
+_CLEARLY = 5
+# Enough times for a median, at no cost in a large cohort.
+_SAMPLE = 1000
+
+
+def typical(times: Floats) -> float:
+    """The median size of the times that are finite and not zero."""
+    sizes = np.abs(times[np.isfinite(times) & (times != 0)])
+    return float(np.median(sizes[:: max(len(sizes) // _SAMPLE, 1)])) if len(sizes) else 0.0
+
+
+def same(a: Any, b: Any, scale: float) -> Mask:
+    """`scale` is a typical time. Blanks and infinities are the same as nothing."""
+    with np.errstate(invalid="ignore"):
+        return np.abs(a - b) <= _tolerance(np.minimum(np.abs(a), np.abs(b)), scale, _SINGLE)
+
+
+def after(a: Any, b: Any, scale: float) -> Mask:
+    """Whether `a` is later than `b` by more than round-off."""
+    return (a > b) & ~same(a, b, scale)
+
+
+def snapped(times: Floats, marks: Floats) -> Floats:
+    """Each time, or the last of `marks` that is the same as it."""
+    marks = np.sort(marks[np.isfinite(marks)])
+    scale = typical(marks)
+    with np.errstate(invalid="ignore"):
+        reach = times + _tolerance(np.abs(times), scale, _SINGLE)
+    nearest = marks[(np.searchsorted(marks, reach, side="right") - 1).clip(min=0)]
+    return np.where(same(times, nearest, scale), nearest, times)
+
+
+def with_ties(outcome: Outcome) -> Outcome:
+    """The outcome with times that are the same made equal, each to the least of them.
+
+    Among many patients, some come within single precision of each other by chance. So unless far
+    more do than chance explains, only the round-off of double precision is removed.
+    """
+    both = np.concatenate([outcome.time, outcome.lower[outcome.interval]])
+    both.sort()
+    starts = np.flatnonzero(np.append(True, both[1:] > both[:-1]))
+    times, scale = both[starts], typical(both)
+    gaps, limit = np.diff(times), _tolerance(times[:-1], scale, _SINGLE)
+    near = np.flatnonzero(gaps <= _NEXT_BAND * limit)
+    if not len(near):
+        return outcome
+    counts = np.diff(starts, append=len(both))
+    pairs = np.minimum(counts[near], counts[near + 1])
+    single, double = (
+        gaps[near] <= limit[near],
+        gaps[near] <= _tolerance(times[near], scale, _DOUBLE),
+    )
+    clear = pairs[single & ~double].sum() >= _CLEARLY * (pairs[~single].sum() + 1)
+    # Times so dense that they chain together are a continuum, not ties.
+    later, least = _runs(near[single])
+    if not (clear and (times[later] - times[least] <= _NEXT_BAND * limit[least]).all()):
+        later, least = _runs(near[double])
+    if not len(later):
+        return outcome
+
+    def tied(bounds: Floats) -> Floats:
+        place = pd.Index(times[later]).get_indexer(bounds)
+        return np.where(place < 0, bounds, times[least][place])
+
+    return Outcome(tied(outcome.lower), tied(outcome.upper))
+
+
+def _runs(gaps: Ints) -> tuple[Ints, Ints]:
+    """For the time after each of these gaps, its place and that of the first time in its run."""
+    opens = np.diff(gaps, prepend=-2) > 1
+    return gaps + 1, gaps[opens][np.cumsum(opens) - 1]
+
+
+def _tolerance(size: Floats, scale: float, relative: float) -> Floats:
+    return np.maximum(relative * size, _DOUBLE * scale)

@@ -1,0 +1,129 @@
+"""From the factors' values to the columns of a design matrix, and their names."""
+
+import math
+import re
+from collections.abc import Mapping
+from itertools import combinations
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from formulaic import ModelSpec
+from formulaic.transforms import C
+
+from bayes_dcssl._support._errors import MOST_CHOICES, DataError, listing
+from bayes_dcssl._support._limits import MAX_DESIGN_COLUMNS
+from bayes_dcssl._support._typing import Floats
+from bayes_dcssl.data._table import locate
+from bayes_dcssl.data.formula._evaluate import Categories
+from bayes_dcssl.data.formula._parse import Terms
+
+INTERCEPT = "Intercept"
+
+
+class Columns:
+    """Collects the value of each factor of `terms`, and then multiplies them out.
+
+    Attributes
+    ----------
+    levels : dict
+        The categories of each categorical factor, by its label.
+    """
+
+    def __init__(self, terms: Terms, index: pd.Index) -> None:
+        self._terms, self._index = terms, index
+        self._values: dict[str, Any] = {}
+        self._widths: dict[str, int] = {}
+        self._n_levels: dict[str, int] = {}
+        self.levels: dict[str, list[Any]] = {}
+
+    def add_numbers(self, key: str, value: Any) -> None:
+        if np.isscalar(value):
+            value = np.full(len(self._index), value)
+        self._values[key] = value
+        self._widths[key] = (
+            len(value) if isinstance(value, dict) else math.prod(np.shape(value)[1:])
+        )
+        # Two factors can share one column, as in a:b, but no design of a fair size has more.
+        _refuse_width(sum(self._widths.values()) // 2, "at least ", "")
+
+    def add_categories(self, key: str, value: Categories, levels: list[Any] | None) -> None:
+        label, data = self._terms.labels[key], pd.Series(value.data)
+        if levels is None:
+            given = value.levels
+            levels = pd.Index(
+                data.astype("category").cat.categories if given is None else given
+            ).tolist()
+        codes = pd.Index(levels).get_indexer(data.array)
+        if (codes < 0).any():
+            raise DataError(
+                f"The term {label!r} has a category that the fit has not seen in "
+                f"{locate(self._index, codes < 0)} (found {listing(data[codes < 0].unique())}). It "
+                f"knows {listing(levels, MOST_CHOICES)}. Recode them."
+            )
+        self.levels[label], self._n_levels[key] = levels, len(levels)
+        data = pd.Series(pd.Categorical.from_codes(codes, levels))
+        self._values[key] = C(
+            data, value.contrasts, levels=levels, spans_intercept=value.spans_intercept
+        )
+
+    def is_quantity(self, key: str) -> bool:
+        return self._widths.get(key) == 1 and len(np.unique(self._values[key])) > 2
+
+    def matrix(self, *, intercept: bool) -> tuple[Floats, list[str]]:
+        self._check_width()
+        spec = ModelSpec(formula=self._terms.formula, na_action="ignore")
+        rows = pd.DataFrame(index=pd.RangeIndex(len(self._index)))
+        encoded = spec.get_model_matrix(rows, context=self._values)
+        own = [name for name in encoded.columns if intercept or name != INTERCEPT]
+        _refuse_width(len(own), "", "")
+        names = self._named(own, self._terms.labels)
+        if len(set(names)) < len(names):  # as with a column called "a:b" beside a:b
+            quoted = {
+                k: f"`{f.label}`" if f.is_column else f.label
+                for k, f in self._terms.factors.items()
+            }
+            names = self._named(own, quoted)
+        matrix = np.empty((len(rows), len(own)), order="F")
+        for out, column, name in zip(matrix.T, own, names, strict=True):
+            out[:] = encoded[column]
+            if not np.isfinite(out).all():
+                raise DataError(
+                    f"The term {name!r} is not finite in {locate(self._index, ~np.isfinite(out))}. "
+                    "Change the transform (log1p accepts zero) or remove these rows."
+                )
+        return matrix, names
+
+    @staticmethod
+    def _named(own: list[str], labels: Mapping[str, str]) -> list[str]:
+        return [re.sub("\0[0-9]+\0", lambda m: labels.get(m[0], m[0]), name) for name in own]
+
+    def _check_width(self) -> None:
+        """Count the columns before any memory is spent on them.
+
+        A term spans each subset of its categorical factors, times all of its other factors.
+        """
+        spanned: dict[frozenset[str], int] = {}
+        most = max(self.levels, key=lambda label: len(self.levels[label]), default=None)
+        cause = f" The term {most!r} has {len(self.levels[most]):,} levels." if most else ""
+        for term in self._terms.formula:
+            keys = [factor.expr for factor in term.factors]
+            others = [key for key in keys if key in self._widths]
+            sizes = {key: max(self._n_levels[key], 2) for key in keys if key in self._n_levels}
+            width = math.prod(self._widths[key] for key in others)
+            _refuse_width(width * math.prod(sizes.values()) - 1, "at least ", cause)
+            for count in range(len(sizes) + 1):
+                for subset in combinations(sizes, count):
+                    columns = width * math.prod(sizes[key] - 1 for key in subset)
+                    spanned[frozenset([*others, *subset])] = columns
+        spanned.pop(frozenset(), None)
+        _refuse_width(sum(spanned.values()), "", cause)
+
+
+def _refuse_width(width: int, bound: str, cause: str) -> None:
+    if width > MAX_DESIGN_COLUMNS:
+        raise DataError(
+            f"The formula gives {bound}{width:,} design columns and the limit is "
+            f"{MAX_DESIGN_COLUMNS}.{cause} Use fewer terms, merge categories, or make a column "
+            "with many levels a group term in fit_bayes, as in (1 | site)."
+        )
