@@ -4,13 +4,20 @@ VENV ?= .venv
 BIN = $(VENV)/bin
 PEERS = $(VENV)-peers
 
-.PHONY: demo test lint notebooks check-notebooks study bench
+.PHONY: demo test test-oldest lint notebooks check-notebooks study bench
 
 demo: $(VENV)/.installed
 	$(BIN)/bayes-dcssl demo
 
 test: $(VENV)/.installed-dev
 	$(BIN)/pytest -n 2 --dist loadfile
+
+# The least version of each dependency that pyproject.toml allows. Give it a VENV of its own.
+test-oldest: | $(BIN)/pip
+	sed -n 's/^    "\([a-z]*\)>=\([0-9.]*\).*/\1==\2/p' pyproject.toml > $(VENV)/oldest.txt
+	$(BIN)/pip install --quiet --constraint $(VENV)/oldest.txt . polars pytest xlwt
+	$(BIN)/pytest -p no:warnings tests/test_cli.py tests/frequentist/test_reference.py \
+		tests/report/test_saving.py tests/data/files tests/data/test_guesses.py
 
 lint: $(VENV)/.installed-dev
 	$(BIN)/ruff check .
