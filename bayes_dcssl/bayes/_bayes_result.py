@@ -13,7 +13,7 @@ from bayes_dcssl.bayes.checks._replicates import Check, run_checks
 from bayes_dcssl.bayes.posterior._draws import Patients, Posterior
 from bayes_dcssl.bayes.posterior._frailty import draw_latent
 from bayes_dcssl.bayes.posterior._trace import Trace
-from bayes_dcssl.data.formula._design import Rows
+from bayes_dcssl.data.formula._encoder import Rows
 from bayes_dcssl.frequentist.curves._basis import Basis, SplineBasis, basis_state
 from bayes_dcssl.results._fit import Fit, not_saved
 from bayes_dcssl.results._horizons import Horizons

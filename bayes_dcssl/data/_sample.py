@@ -14,7 +14,9 @@ from bayes_dcssl._support._typing import Floats, Ints, Mask
 from bayes_dcssl.data._cohort import Records, records_of
 from bayes_dcssl.data._table import find, locate, refuse
 from bayes_dcssl.data.formula._covariates import Covariate, categories, read_covariate
-from bayes_dcssl.data.formula._design import Design, Encoder, Grouping
+from bayes_dcssl.data.formula._design import Design
+from bayes_dcssl.data.formula._encoder import Encoder
+from bayes_dcssl.data.formula._grouping import Grouping
 from bayes_dcssl.data.formula._identifiability import check_categories, check_columns, check_events
 from bayes_dcssl.data.formula._parse import parse, split
 

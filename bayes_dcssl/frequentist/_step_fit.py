@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from bayes_dcssl._support._typing import Floats
-from bayes_dcssl.data.formula._design import Rows
+from bayes_dcssl.data.formula._encoder import Rows
 from bayes_dcssl.frequentist.curves._smooth import smoothed
 from bayes_dcssl.frequentist.curves._spline import Spline
 from bayes_dcssl.frequentist.curves._step import Curve

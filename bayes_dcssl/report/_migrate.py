@@ -8,6 +8,9 @@ def migrate(state: dict[str, Any], version: int) -> None:
     for fit in state.get("fits", [state]):
         if version < 2:
             _to_format_2(fit["setting"])
+        if version < 3:  # no grouping was nested
+            for grouping in fit["setting"]["encoder"]["groupings"]:
+                grouping["within"] = {}
 
 
 def _to_format_2(setting: dict[str, Any]) -> None:

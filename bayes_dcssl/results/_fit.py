@@ -11,7 +11,7 @@ from bayes_dcssl._support._display import Displayed, Page
 from bayes_dcssl._support._errors import DataError, check_level
 from bayes_dcssl._support._typing import Floats
 from bayes_dcssl.data._table import as_patients
-from bayes_dcssl.data.formula._design import Rows
+from bayes_dcssl.data.formula._encoder import Rows
 from bayes_dcssl.results import _archive
 from bayes_dcssl.results._horizons import Horizons, Times
 from bayes_dcssl.results._reach import patients_beyond, times_beyond, warn_of_flat_steps

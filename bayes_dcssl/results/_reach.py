@@ -6,7 +6,7 @@ import pandas as pd
 from bayes_dcssl._support._errors import DataWarning, listing, warn
 from bayes_dcssl._support._typing import Floats, Mask
 from bayes_dcssl.data._table import locate
-from bayes_dcssl.data.formula._design import Rows
+from bayes_dcssl.data.formula._encoder import Rows
 from bayes_dcssl.results._horizons import Horizons
 from bayes_dcssl.results._setting import Setting
 

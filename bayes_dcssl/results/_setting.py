@@ -8,7 +8,7 @@ import numpy as np
 
 from bayes_dcssl._support._typing import Floats, Mask
 from bayes_dcssl.data._sample import Sample
-from bayes_dcssl.data.formula._design import Encoder
+from bayes_dcssl.data.formula._encoder import Encoder
 
 
 @dataclass(frozen=True)

@@ -9,7 +9,7 @@ import pytensor.tensor as pt
 
 from bayes_dcssl._support._typing import Floats, Ints
 from bayes_dcssl.bayes.model._priors import chosen, data, variable
-from bayes_dcssl.data.formula._design import Grouping
+from bayes_dcssl.data.formula._grouping import Grouping
 
 
 def group_effects(

@@ -2,7 +2,7 @@
 
 import copy
 from collections.abc import Collection, Mapping
-from dataclasses import asdict, dataclass, field, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -12,7 +12,7 @@ from formulaic.errors import FormulaicError
 from bayes_dcssl._support._errors import MOST_CHOICES, DataError, DataWarning, listing, warn
 from bayes_dcssl._support._typing import Floats, Ints, Mask
 from bayes_dcssl.data._table import find, numbers, refuse
-from bayes_dcssl.data.formula._covariates import Covariate, places_among, warn_of_near_misses
+from bayes_dcssl.data.formula._covariates import Covariate, places_among
 from bayes_dcssl.data.formula._evaluate import Categories, Evaluator
 from bayes_dcssl.data.formula._matrix import Columns
 from bayes_dcssl.data.formula._parse import Terms, parse
@@ -151,75 +151,3 @@ class Design:
             else:
                 made.add_numbers(key, value)
         return made
-
-
-@dataclass(frozen=True)
-class Grouping:
-    """A grouping column, its levels among the labeled rows, and the terms that vary by it."""
-
-    name: str
-    levels: list[Any]
-    designs: list[Design]
-
-    @property
-    def terms(self) -> list[str]:
-        return [term for design in self.designs for term in design.terms]
-
-    def places(self, frame: pd.DataFrame) -> Ints:
-        """Each row's group, −1 for one that is new or blank."""
-        column = find(frame, self.name)
-        places = places_among(column, self.levels)
-        warn_of_near_misses(column, places == -2, self.levels)
-        return places.clip(min=-1)
-
-
-@dataclass(frozen=True)
-class Rows:
-    """New patients as a fit sees them.
-
-    `groups` holds each grouping's places and varying terms. `beyond` holds, by column or spline,
-    the patients who are beyond the data.
-    """
-
-    covariates: Floats
-    groups: list[tuple[Ints, Floats]]
-    beyond: dict[str, Mask]
-
-
-@dataclass(frozen=True)
-class Encoder:
-    """A whole formula: the common terms and the group terms."""
-
-    formula: str
-    design: Design
-    groupings: list[Grouping]
-
-    @property
-    def columns(self) -> list[str]:
-        """Those that new rows must have."""
-        designs = [self.design, *(design for group in self.groupings for design in group.designs)]
-        names = [name for design in designs for name in parse(design.formula).columns]
-        return names + [group.name for group in self.groupings]
-
-    def encode(self, frame: pd.DataFrame) -> Rows:
-        (covariates, beyond), groups = self.design.encode(frame), []
-        for grouping in self.groupings:
-            parts = [design.encode(frame) for design in grouping.designs]
-            groups.append((grouping.places(frame), np.hstack([matrix for matrix, _ in parts])))
-            beyond |= {name: rows for _, each in parts for name, rows in each.items()}
-        return Rows(covariates, groups, beyond)
-
-    def state(self) -> dict[str, Any]:
-        return asdict(self)
-
-    @classmethod
-    def from_state(cls, state: Mapping[str, Any]) -> "Encoder":
-        def design(fields: Mapping[str, Any]) -> Design:
-            parse(fields["formula"])  # refuses anything but arithmetic, and anything too large
-            return Design(**fields)
-
-        groupings = [
-            Grouping(group["name"], group["levels"], [design(d) for d in group["designs"]])
-            for group in state["groupings"]
-        ]
-        return cls(state["formula"], design(state["design"]), groupings)
