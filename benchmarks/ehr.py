@@ -57,7 +57,7 @@ def coefficient_table(results: np.ndarray) -> tuple[str, str]:
 
 def main() -> None:
     args = options(__doc__)
-    replications = 4 if args.quick else 600
+    replications = 4 if args.quick else 1000
     coefficients, risks = zip(
         *Parallel(-1)(map(delayed(replicate), range(replications))), strict=True
     )

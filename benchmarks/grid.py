@@ -120,7 +120,7 @@ def report(table: pd.DataFrame, replications: int, quick: bool) -> None:
 
 def main() -> None:
     args = options(__doc__, squares="Latin squares of 25 cells: 2 by default, and 5 at most")
-    grid, replications = cells(int(args.squares or 2)), 10 if args.quick else 250
+    grid, replications = cells(int(args.squares or 2)), 10 if args.quick else 400
     rows = []
     for place, cell in enumerate(grid[:: 10 if args.quick else 1]):
         rows.append(measure(cell, place, replications))

@@ -10,13 +10,13 @@ SCENARIOS = {
     '"ehr" with 20,000 unlabeled, and the code count as auxiliary': (
         {"design": "ehr", "n_unlabeled": 20_000},
         ("code_count",),
-        500,
+        1000,
     ),
-    "pure-noise surrogate, n = 200": ({"error_correlation": 0}, (), 1000),
+    "pure-noise surrogate, n = 200": ({"error_correlation": 0}, (), 2000),
     "10 covariates, 3 surrogates, n = 300": (
         {"n_labeled": 300, "beta": TEN, "n_surrogates": 3},
         (),
-        500,
+        1000,
     ),
 }
 
