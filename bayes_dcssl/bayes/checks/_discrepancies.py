@@ -6,14 +6,14 @@ All are computed at the posterior mean, the same way for both.
 from typing import Any
 
 import numpy as np
-from scipy import special
+from scipy import sparse, special
 
 from bayes_dcssl._support._numerics import TINY
 from bayes_dcssl._support._typing import Floats, Ints
+from bayes_dcssl.bayes.checks._turnbull import GroupedTurnbull
 from bayes_dcssl.bayes.posterior._draws import Patients, Posterior, log_chance
+from bayes_dcssl.data._events import Window
 from bayes_dcssl.data._outcome import Outcome
-from bayes_dcssl.data.formula._identifiability import is_informative
-from bayes_dcssl.frequentist.npmle._solution import Solution
 
 # The share of a window that counts as its start. Few true onsets fall there, so prevalent cases
 # that were recorded as exact stand out.
@@ -32,6 +32,8 @@ _CONSTANT = 1e-9
 _HALF_A_PATIENT = 0.5
 # The nuisance scores are finite differences, so a finer dependence among them than this is noise.
 _RANK_TOLERANCE = 1e-6
+# Records enough to make the error of a regression on them negligible.
+_TYPICAL_RECORDS = 20_000
 CURVE, SHARES = "Turnbull curve", "shares overall"
 STATUSES = ("left", "exact", "right")
 
@@ -46,20 +48,10 @@ def quartiles(values: Floats) -> Strata:
     return stratum, [f"Q{i + 1}" for i in range(len(used))]
 
 
-def turnbull(outcome: Outcome, times: Floats) -> Floats:
-    """The nonparametric estimate of P(onset ≤ t), with no covariates."""
-    # With an exact time as the interval just before it, the likelihood is Turnbull's for any r.
-    lower = np.where(outcome.exact, np.nextafter(outcome.lower, -np.inf), outcome.lower)
-    outcome = Outcome(lower, outcome.upper)
-    if not is_informative(outcome):
-        return (times >= outcome.upper.min()).astype(float)
-    fit = Solution(outcome, np.empty((len(outcome), 0)), 1.0)
-    h = np.append(fit.h, -np.inf)[np.searchsorted(fit.times, times, side="right") - 1]
-    return np.where(times >= fit.infinite_from, 1.0, special.expit(h))
-
-
 class Discrepancies:
-    """Maps an outcome for the labeled patients to the cells of each check.
+    """Maps outcomes for the labeled patients, one cohort a row, to the cells of each check.
+
+    The cohorts are censored through `window`. `typical` has some of them, drawn from the model.
 
     Attributes
     ----------
@@ -70,31 +62,41 @@ class Discrepancies:
     """
 
     def __init__(
-        self, at_mean: Posterior, patients: Patients, group_names: list[tuple[str, list[Any]]]
+        self,
+        at_mean: Posterior,
+        patients: Patients,
+        group_names: list[tuple[str, list[Any]]],
+        window: Window,
+        typical: Outcome,
     ) -> None:
-        self._model, self._patients = at_mean, patients
+        self._model, self._patients, self._window = at_mean, patients, window
         self.eta = at_mean.eta(patients.covariates, patients.groups)[0]
-        outcome, window, n = patients.outcome, patients.window, len(self.eta)
+        outcome, n = patients.outcome, len(self.eta)
         seen = outcome.upper[~outcome.right]
         self.times = np.unique(np.quantile(seen, _CURVE_QUANTILES))
+        self._turnbull = GroupedTurnbull(seen, self.times)
         self._varies = np.ptp(self.eta) > _CONSTANT
         self._by_risk = quartiles(self.eta)
 
         self._strata: dict[str, Strata] = {}
-        if window is not None:
+        if patients.window is not None:
             self._strata[SHARES] = (np.zeros(n, dtype=int), ["all"])
             self._strata["shares by first visit"] = quartiles(window.first)
             if self._varies:
                 self._strata["shares by risk score"] = self._by_risk
             for (name, levels), (places, _) in zip(group_names, patients.groups, strict=True):
-                self._strata[f"shares by group ({name})"] = (places, [str(x) for x in levels])
+                used, stratum = np.unique(places, return_inverse=True)
+                self._strata[f"shares by group ({name})"] = (
+                    stratum,
+                    [str(levels[i]) for i in used],
+                )
 
         self.cells: dict[str, list[str]] = {}
         self.resolution: dict[str, Any] = {}
         for check, (stratum, labels) in self._strata.items():
             self.cells[check] = [f"{status}, {label}" for status in STATUSES for label in labels]
             self.resolution[check] = np.tile(_HALF_A_PATIENT / np.bincount(stratum), len(STATUSES))
-        if window is not None:
+        if patients.window is not None:
             self.cells["onsets at the first visit"] = ["exact in the first 2% of the window"]
         self.cells[CURVE] = [f"risk by {time:.4g}" for time in self.times]
         if self._varies:
@@ -102,52 +104,94 @@ class Discrepancies:
             self.cells["residuals for r"] = ["score for a larger r"]
         self.resolution = dict.fromkeys(self.cells, _HALF_A_PATIENT / n) | self.resolution
 
+        # A flexible baseline absorbs most of a wrong r, so the score for r is taken net of its
+        # regression on the scores of β and of smooth changes to the baseline.
+        some = typical[: 1 + _TYPICAL_RECORDS // n]
+        rows = np.tile(np.arange(n), len(some))
+        records = Outcome(some.lower.ravel(), some.upper.ravel())
+        self._absorbed = _regression(*self._scores(rows, records))
+        # Most records are censored at a visit, and so are the same in every replicate.
+        never, everyone = np.full(n, np.inf), np.arange(n)
+        self._if_left = self._describe(everyone, Outcome(-never, window.first))
+        self._if_right = self._describe(everyone, Outcome(window.last, never))
+
     def __call__(self, outcome: Outcome) -> dict[str, Floats]:
-        values, window = {}, self._patients.window
-        statuses = [outcome.left, outcome.exact, outcome.right]
+        values, window = {}, self._window
+        statuses = left, exact, right = outcome.left, outcome.exact, outcome.right
         for check, (stratum, _) in self._strata.items():
-            values[check] = np.concatenate([_means(x, stratum) for x in statuses])
-        if window is not None:
+            values[check] = np.hstack([_means(status, stratum) for status in statuses])
+        if self._patients.window is not None:
             early = outcome.upper <= window.first + _EARLY * (window.last - window.first)
-            values["onsets at the first visit"] = np.array([np.mean(outcome.exact & early)])
-        values[CURVE] = turnbull(outcome, self.times)
+            values["onsets at the first visit"] = np.mean(exact & early, axis=1, keepdims=True)
+
+        kind, residual, score = (
+            np.where(left, *pair) for pair in zip(self._if_left, self._if_right, strict=True)
+        )
+        at_visit = left & (outcome.upper == window.first) | right & (outcome.lower == window.last)
+        own = np.nonzero(~at_visit)
+        kind[own], residual[own], score[own] = self._describe(
+            own[1], Outcome(outcome.lower[own], outcome.upper[own])
+        )
+        values[CURVE] = self._turnbull(kind)
         if self._varies:
-            residual, score = self._residuals(outcome)
             values["residuals by risk score"] = _means(residual, self._by_risk[0])
-            values["residuals for r"] = np.array([score])
+            values["residuals for r"] = _standardised(score)
         return values
 
-    def _residuals(self, outcome: Outcome) -> tuple[Floats, float]:
-        """Martingale residuals, and the score for r once β and the baseline have had their say.
+    def of_observed(self, outcome: Outcome) -> dict[str, Floats]:
+        """The real cohort need not follow the model, so its score for r gets its own regression."""
+        values = self(Outcome(outcome.lower[None], outcome.upper[None]))
+        if self._varies:
+            for_r, nuisance = self._scores(np.arange(len(outcome)), outcome)
+            values["residuals for r"] = _standardised(
+                for_r - _regression(for_r, nuisance) @ nuisance
+            )
+        return values
 
-        The residual is the derivative of a patient's log-likelihood in η, which is Cox's
-        martingale residual at r = 0. A flexible baseline absorbs most of a wrong r, so the score
-        for r is first regressed on the scores of β and of smooth changes to the baseline.
+    def _describe(self, rows: Ints, records: Outcome) -> tuple[Ints, Floats, Floats]:
+        """For records of the patients `rows`: the kind, the residual and the net score for r."""
+        for_r, nuisance = self._scores(rows, records)
+        return self._turnbull.kinds(records), nuisance[0], for_r - self._absorbed @ nuisance
+
+    def _scores(self, rows: Ints, records: Outcome) -> tuple[Floats, Floats]:
+        """The score for r, and those for η, β and the baseline.
+
+        That for η is Cox's martingale residual at r = 0. A record has only one finite bound, or
+        two that are equal, so each score follows from that one and the baseline there.
         """
-        r, exact = float(self._model.r[0]), outcome.exact
-        lower, upper = (self._model.u(self.eta, x)[0] for x in (outcome.lower, outcome.upper))
+        model, eta, exact = self._model, self.eta[rows], records.exact
+        r, h = float(model.r[0]), model.u(np.zeros(1), records.time)[0]
+        lower = np.where(records.left, -np.inf, h + eta)
+        upper = np.where(records.right, np.inf, h + eta)
         base = log_chance(lower, upper, exact, r)
 
-        def slope(lower: Floats, upper: Floats, r: float) -> Floats:
+        def slope(shift: float, r: float) -> Floats:
             with np.errstate(invalid="ignore"):
-                change = (log_chance(lower, upper, exact, r) - base) / _NUDGE
+                change = (log_chance(lower + shift, upper + shift, exact, r) - base) / _NUDGE
             return np.where(np.isfinite(change), change, 0.0)
 
-        at_lower, at_upper = slope(lower - _NUDGE, upper, r), slope(lower, upper + _NUDGE, r)
-        at_lower, for_r = -at_lower, slope(lower, upper, r + _NUDGE)
-        residual = at_lower + at_upper
-        h_lower, h_upper = (np.where(np.isfinite(u), u - self.eta, 0.0) for u in (lower, upper))
-        nuisance = [residual, residual * self.eta, at_lower * h_lower + at_upper * h_upper + exact]
-        nuisance += list(residual * (self._patients.covariates - self._model.centre).T)
-        centres = self._model.u(np.zeros(1), self.times[::_BUMP_STRIDE])[0]
+        residual, h = slope(_NUDGE, r), np.where(np.isfinite(h), h, 0.0)
+        nuisance = [residual, residual * eta, residual * h + exact]
+        nuisance += list(residual * (self._patients.covariates - model.centre)[rows].T)
+        centres = model.u(np.zeros(1), self.times[::_BUMP_STRIDE])[0]
         for centre in np.unique(centres.clip(-_FARTHEST_BUMP, _FARTHEST_BUMP)):
-            below, above = special.expit(h_lower - centre), special.expit(h_upper - centre)
-            nuisance.append(at_lower * below + at_upper * above + exact * below * (1 - below))
-        x = np.column_stack(nuisance)
-        x /= np.maximum(np.linalg.norm(x, axis=0), TINY)
-        rest = for_r - x @ np.linalg.lstsq(x, for_r, rcond=_RANK_TOLERANCE)[0]
-        return residual, float(rest.sum() / max(np.linalg.norm(rest), TINY))
+            bump = special.expit(h - centre)
+            nuisance.append(bump * (residual + exact * (1 - bump)))
+        return slope(0.0, r + _NUDGE), np.array(nuisance)
+
+
+def _regression(y: Floats, rows: Floats) -> Floats:
+    size = np.maximum(np.linalg.norm(rows, axis=1), TINY)
+    return np.linalg.lstsq(rows.T / size, y, rcond=_RANK_TOLERANCE)[0] / size
+
+
+def _standardised(scores: Floats) -> Floats:
+    size = np.linalg.norm(scores, axis=-1, keepdims=True)
+    return scores.sum(axis=-1, keepdims=True) / np.maximum(size, TINY)
 
 
 def _means(values: Floats, stratum: Ints) -> Floats:
-    return np.bincount(stratum, values) / np.bincount(stratum)
+    """For each row of `values`, the mean in each stratum."""
+    sizes = np.bincount(stratum)
+    member = sparse.csr_array((np.ones(len(stratum)), (np.arange(len(stratum)), stratum)))
+    return values @ member / sizes

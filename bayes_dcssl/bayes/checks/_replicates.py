@@ -10,7 +10,8 @@ from bayes_dcssl._support._display import Displayed, Page
 from bayes_dcssl._support._errors import check_choice, check_count
 from bayes_dcssl._support._progress import working
 from bayes_dcssl._support._typing import Floats
-from bayes_dcssl.bayes.checks._discrepancies import CURVE, Discrepancies, turnbull
+from bayes_dcssl.bayes.checks._discrepancies import CURVE, Discrepancies
+from bayes_dcssl.bayes.checks._turnbull import turnbull
 from bayes_dcssl.bayes.checks._views import PLOTS
 from bayes_dcssl.bayes.posterior._draws import Patients, Posterior
 from bayes_dcssl.bayes.posterior._frailty import draw_hazard
@@ -26,6 +27,8 @@ _LEAST_REPLICATES = 200
 _BAND = (0.025, 0.975)
 # Keeps a residual finite: this is about the nearest that a double comes to a probability of 1.
 _TAIL = 1e-15
+# Replicated records that are held at once, so that their arrays stay in the processor's cache.
+_RECORDS_AT_ONCE = 100_000
 _ADVICE = {
     "shares": "check how statuses were recorded, and whether a covariate is missing",
     "onsets": "onsets found at the first visit should be left-censored, not exact",
@@ -107,7 +110,6 @@ def run_checks(
     check_count("replicates", replicates, _LEAST_REPLICATES)
     rng, outcome, n = np.random.default_rng(seed), patients.outcome, len(patients.outcome)
     at_mean = posterior.mean()
-    measure = Discrepancies(at_mean, patients, group_names)
     skipped = []
     window = patients.window
     if window is None:
@@ -117,6 +119,12 @@ def run_checks(
         )
         first = outcome.upper.min() if outcome.left.any() else -np.inf
         window = Window(np.full(n, first), np.full(n, outcome.lower.max()))
+    pieces = np.array_split(
+        rng.integers(len(posterior), size=replicates),
+        min(1 + replicates * n // _RECORDS_AT_ONCE, replicates),
+    )
+    typical = _replicate(posterior[pieces[0]], patients, window, rng)
+    measure = Discrepancies(at_mean, patients, group_names, window, typical)
     if "residuals for r" not in measure.cells:
         skipped.append("Without covariates, r and the risk score cannot be checked.")
 
@@ -124,32 +132,26 @@ def run_checks(
     # that form. Under double censoring with a window, this changes nothing.
     bounds = [G(np.exp(at_mean.u(measure.eta, x)[0]), at_mean.r) for x in vars(outcome).values()]
     hazard = draw_hazard(bounds[0], bounds[1], rng)
-    onset = _onset(at_mean, measure.eta, hazard)
+    onset = at_mean.basis.invert(at_mean.baseline[0], _level(hazard, at_mean.r, measure.eta))
     seen = Outcome.censor(
         onset.clip(np.nextafter(outcome.lower, np.inf), outcome.upper), window.first, window.last
     )
     kept = outcome.exact | (outcome.left & seen.left) | (outcome.right & seen.right)
     kept &= outcome.exact if patients.window is None else True
-    observed = measure(
-        Outcome(
-            np.where(kept, outcome.lower, seen.lower), np.where(kept, outcome.upper, seen.upper)
-        )
-    )
+    lower, upper = np.where(kept, [outcome.lower, outcome.upper], [seen.lower, seen.upper])
+    observed = measure.of_observed(Outcome(lower, upper))
 
-    replicated, risks = [], []
-    with working("Replicating", replicates) as advance:
-        for i in rng.integers(len(posterior), size=replicates):
-            draw = posterior[i : i + 1]
-            eta = draw.eta(patients.covariates, patients.groups)[0]
-            onset = _onset(draw, eta, rng.exponential(size=n))
-            replicated.append(measure(Outcome.censor(onset, window.first, window.last)))
+    measured, risks = [], []
+    with working("Replicating", len(pieces)) as advance:
+        for piece in pieces:
+            measured.append(measure(_replicate(draws := posterior[piece], patients, window, rng)))
             if patients.window is None:
-                v = np.exp(draw.u(eta[:, None], measure.times))
-                risks.append(1 - np.exp(-G(v, draw.r)).mean(axis=0))
+                risks.append(_mean_risks(draws, patients, measure.times))
             advance()
 
+    replicated = {check: np.vstack([each[check] for each in measured]) for check in observed}
     table, details = _tabulate(measure, observed, replicated)
-    band = np.quantile(risks or [each[CURVE] for each in replicated], _BAND, axis=0)
+    band = np.quantile(np.vstack(risks) if risks else replicated[CURVE], _BAND, axis=0)
     curve = pd.DataFrame(
         {"turnbull": turnbull(outcome, measure.times), "lower": band[0], "upper": band[1]},
         pd.Index(measure.times, name="time"),
@@ -158,19 +160,39 @@ def run_checks(
     return Check(table, details, curve, pd.Series(scores, patients.index, name="residual"), skipped)
 
 
-def _onset(draw: Posterior, eta: Floats, hazard: Floats) -> Floats:
-    """The times at which G(V) reaches `hazard`."""
+def _replicate(
+    draws: Posterior, patients: Patients, window: Window, rng: np.random.Generator
+) -> Outcome:
+    """A cohort for each draw. Only the onsets inside a window need their times."""
+    eta = draws.eta(patients.covariates, patients.groups)
+    h = _level(rng.exponential(size=eta.shape), draws.r[:, None], eta)
+    early, late = h <= draws.u(np.zeros(1), window.first), h > draws.u(np.zeros(1), window.last)
+    onset = np.where(early, -np.inf, np.inf)
+    for out, coef, level, inside in zip(onset, draws.baseline, h, ~(early | late), strict=True):
+        out[inside] = draws.basis.invert(coef, level[inside])
+    return Outcome.censor(onset, window.first, window.last)
+
+
+def _level(hazard: Floats, r: Floats, eta: Floats) -> Floats:
+    """The log Λ at which G(V) reaches `hazard`."""
     with np.errstate(divide="ignore", over="ignore"):
-        return draw.basis.invert(draw.baseline[0], np.log(G_inverse(hazard, draw.r)) - eta)
+        return np.log(G_inverse(hazard, r)) - eta
+
+
+def _mean_risks(draws: Posterior, patients: Patients, times: Floats) -> Floats:
+    """By draw and time, over the patients."""
+    relative = np.exp(draws.eta(patients.covariates, patients.groups))
+    cumulative, r = np.exp(draws.u(np.zeros(1), times)), draws.r[:, None]
+    return np.column_stack([1 - np.exp(-G(relative * x[:, None], r)).mean(1) for x in cumulative.T])
 
 
 def _tabulate(
-    measure: Discrepancies, observed: dict[str, Floats], replicated: list[dict[str, Floats]]
+    measure: Discrepancies, observed: dict[str, Floats], replicated: dict[str, Floats]
 ) -> tuple[pd.DataFrame, pd.DataFrame]:
     """A check's cells are judged together by the worst, and the checks share one error rate."""
     rows, details = {}, {}
     for check, cells in measure.cells.items():
-        values = np.array([observed[check], *(each[check] for each in replicated)])
+        values = np.vstack([observed[check], replicated[check]])
         spread = np.sqrt(values.var(axis=0) + measure.resolution[check] ** 2)
         distance = np.abs(values - values.mean(axis=0)) / spread
         lower, upper = np.quantile(values[1:], _BAND, axis=0)
@@ -192,6 +214,6 @@ def _tabulate(
             "tail_probability": np.mean(distance.max(axis=1) >= distance[0].max()),
         }
     table = pd.DataFrame.from_dict(rows, orient="index").rename_axis("check")
-    table.attrs["threshold"] = max(_FALSE_ALARMS / len(table), 1 / (1 + len(replicated)))
+    table.attrs["threshold"] = max(_FALSE_ALARMS / len(table), 1 / (1 + len(replicated[CURVE])))
     table["flagged"] = table["tail_probability"] <= table.attrs["threshold"]
     return table, pd.concat(details, names=["check", "cell"])

@@ -96,7 +96,20 @@ class SplineBasis:
 
     def log_cumulative(self, coef: Floats, times: Floats) -> Floats:
         positive, finite = self.is_positive(times), self.is_finite(times)
-        h = coef @ self.matrix(np.where(positive & finite, times, 1.0)).T
+        usable = np.where(positive & finite, times, 1.0)
+        if coef.size > self.size:
+            h = coef @ self.matrix(usable).T
+        else:  # one curve is quicker to evaluate than the whole basis
+            x, flat = self._x(usable), coef.ravel()
+            inside, integrals = x.clip(self.knots[0], self.knots[-1]), self._integrals
+            rise = BSpline.construct_fast(integrals.t, integrals.c @ flat[1:], integrals.k)
+            h = (
+                flat[0]
+                + rise(inside)
+                - rise(0.0)
+                + (x - inside) * flat[np.where(x < inside, 1, -1)]
+            )
+            h = h.reshape(*coef.shape[:-1], -1)
         return np.where(positive, np.where(finite, h, np.inf), -np.inf)
 
     def log_rate(self, coef: Floats, times: Floats) -> Floats:
