@@ -97,6 +97,7 @@ def fit(
     encoding: Encoding = None,
     decimal: Decimal = None,
     sheet: Sheet = None,
+    correlated: Annotated[bool, Option("--correlated", help="Correlate group effects.")] = False,
 ) -> None:
     """Fit a model to a cohort in a file, and print its table."""
     if method is Method.AUTO:
@@ -127,6 +128,9 @@ def fit(
         options["auxiliary"] = auxiliary
     if method in (Method.BAYES, Method.BAYES_SSL):
         options |= {"semi_supervised": method is Method.BAYES_SSL, "seed": seed}
+        options["correlated"] = correlated
+    elif correlated:
+        raise dc.DataError("--correlated is used only by --method bayes and --method bayes-ssl.")
     with working("Fitting"):
         result = getattr(dc, f"fit_{method.removesuffix('-ssl')}")(cohort, formula, r, **options)
 

@@ -1,11 +1,17 @@
-"""fit_bayes beside PyMC's own NUTS on the same model, and the cost of compiling."""
+"""fit_bayes beside brms and PyMC's own NUTS, and the waits that a user meets."""
 
+import itertools
 import logging
 import os
+import shutil
 import subprocess
 import sys
 import tempfile
 import time
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+from typing import Any
 
 import arviz as az
 import numpy as np
@@ -14,81 +20,114 @@ import pymc as pm
 import bayes_dcssl as dc
 from benchmarks._common import hardware, markdown, options, publish
 
-SET_UP = """
-import time, nutpie, bayes_dcssl as dc
-from bayes_dcssl.bayes.sampler._density import Density
-cohort = dc.simulate("ehr", n_unlabeled=0, seed=0)
-for _ in range({repeats}):
-    model, start = dc.build_model(cohort, cohort.formula), time.perf_counter()
-    {compile}
-    print(time.perf_counter() - start)
+FORMULA = "age + sex + race"
+FIRST_FIT = f"""
+import time
+start = time.perf_counter()
+import bayes_dcssl as dc
+dc.fit_bayes(dc.simulate("ehr", n_unlabeled=0, seed=1), {FORMULA!r}, seed=1)
+print(time.perf_counter() - start)
 """
 
 
-def compile_times(statement: str) -> list[float]:
-    """Seconds with an empty cache, in a later process, and again within that process."""
+def timed(call: Callable[[], Any]) -> tuple[Any, float]:
+    start = time.perf_counter()
+    return call(), time.perf_counter() - start
+
+
+def first_fits() -> list[float]:
+    """Seconds from the import to a posterior, with empty caches and then in a later process."""
     with tempfile.TemporaryDirectory() as cache:
-        environment = os.environ | {"PYTENSOR_FLAGS": f"base_compiledir={cache}"}
-        output = [
-            subprocess.run(
-                [sys.executable, "-c", SET_UP.format(repeats=repeats, compile=statement)],
-                env=environment, capture_output=True, text=True, check=True,
-            ).stdout
-            for repeats in (1, 2)
-        ]  # fmt: skip
-    return [float(line) for line in "".join(output).split()]
+        caches = {"PYTENSOR_FLAGS": f"base_compiledir={cache}", "NUMBA_CACHE_DIR": cache}
+        command, environment = [sys.executable, "-c", FIRST_FIT], os.environ | caches
+        return [float(subprocess.check_output(command, env=environment)) for _ in range(2)]
+
+
+def brms(cohort: dc.Cohort, family: str) -> list[float] | None:
+    """The seconds of its first fit and of a second, and the second's effective draws."""
+    probe = ["Rscript", "-e", "library(brms)"]
+    if not shutil.which("Rscript") or subprocess.run(probe, capture_output=True).returncode:
+        return None
+    frame = cohort.frame
+    rows = frame.assign(
+        time=frame["onset_age"], censored=frame["onset_status"].replace("exact", "none")
+    )
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder, "rows.csv")
+        rows[["time", "censored", *FORMULA.split(" + ")]].to_csv(path, index=False)
+        command = ["Rscript", Path(__file__).with_name("brms.R"), path, family]
+        output = subprocess.run(command, capture_output=True, text=True, check=True).stdout
+    return [float(word) for word in output.split()[-3:]]
 
 
 def effective(idata: object) -> float:
     return float(az.ess(idata, var_names=["beta"])["beta"].min())
 
 
+def sampling(cohort: dc.Cohort, quick: bool) -> str:
+    first, later = first_fits()
+    fit = partial(dc.fit_bayes, cohort, FORMULA)
+    model = fit(seed=0).model
+    runs = [timed(partial(fit, seed=seed)) for seed in range(1, 8)]
+    draws, taken = np.median([(effective(each.idata), seconds) for each, seconds in runs], axis=0)
+    idata = pm.sample(
+        model=model, nuts_sampler="pymc", chains=4, cores=os.cpu_count(), random_seed=1,
+        progressbar=False,
+    )  # fmt: skip
+    results = {
+        "`fit_bayes`": [first, taken, draws],
+        "`pm.sample`, sampling alone": [
+            np.nan,
+            idata.posterior.attrs["sampling_time"],
+            effective(idata),
+        ],
+    }
+    results |= {
+        f"brms, `{name}`": None if quick else brms(cohort, name) for name in ("cox", "weibull")
+    }
+    rows = []
+    for name, result in results.items():
+        row = {"sampler": name, "first fit ever": "skipped"}
+        if result is not None:
+            wait, seconds, count = result
+            row["first fit ever"] = "" if np.isnan(wait) else f"{wait:.1f} s ({wait / first:.1f} ×)"
+            row["a later fit"], row["effective draws"] = f"{seconds:.2f} s", f"{count:,.0f}"
+            row["a second"] = f"{count / seconds:,.0f}"
+            row["ours over this"] = f"{draws / taken / (count / seconds):.0f}"
+        rows.append(row)
+    check = np.median([timed(each.check)[1] for each, _ in runs])
+    return (
+        f"{markdown(rows)}\n\nThe first fit in a later process takes {later:.1f} s. `check()` "
+        f"takes {check:.2f} s, which is {check / taken:.2f} of a fit."
+    )
+
+
+def changes(cohort: dc.Cohort) -> str:
+    """Each change's first fit, against the same fit made again with the same seed."""
+    sites = [dc.simulate("ehr", n_unlabeled=0, n_sites=n, site_sd=0.5, seed=1) for n in (20, 35)]
+    fit = partial(dc.fit_bayes, seed=1)
+    work = {
+        "a term dropped": partial(fit, cohort, "age + sex"),
+        "a spline in age": partial(fit, cohort, "bs(age, df=4) + sex"),
+        "3 knots": partial(fit, cohort, FORMULA, knots=3),
+        "a step baseline": partial(fit, cohort, FORMULA, baseline="jumps"),
+        "a group term, 20 sites": partial(fit, sites[0], f"{FORMULA} + (1 | site)"),
+        "35 sites": partial(fit, sites[1], f"{FORMULA} + (1 | site)"),
+    }
+    rows = []
+    for name, call in work.items():
+        first, *again = (timed(each)[1] for each in itertools.repeat(call, 4))
+        ratio = f"{first / np.median(again):.2f}"
+        rows.append({"change": name, "first fit": f"{first:.2f} s", "over a repeated fit": ratio})
+    return markdown(rows)
+
+
 def main() -> None:
     args = options(__doc__)
     logging.getLogger("pymc").setLevel(logging.ERROR)
-    ours, theirs = [], []
-    for seed in range(2 if args.quick else 4):
-        cohort = dc.simulate("ehr", n_unlabeled=0, seed=seed)
-        start = time.perf_counter()
-        fit = dc.fit_bayes(cohort, cohort.formula, seed=seed)
-        taken = time.perf_counter() - start
-        if seed:  # the first fit compiles
-            ours.append((effective(fit.idata), taken))
-            idata = pm.sample(
-                model=fit.model, nuts_sampler="pymc", chains=4, cores=os.cpu_count(),
-                random_seed=seed, progressbar=False,
-            )  # fmt: skip
-            theirs.append((effective(idata), idata.posterior.attrs["sampling_time"]))
-    runs = {"`fit_bayes`, the whole call": ours, "`pm.sample`, sampling alone": theirs}
-    totals = {name: np.mean(each, axis=0) for name, each in runs.items()}
-    rates = [draws / taken for draws, taken in totals.values()]
-    sampling = [
-        {
-            "1,613 labels": name,
-            "effective draws of the worst β": f"{draws:,.0f}",
-            "time": f"{taken:.1f} s",
-            "a second": f"{draws / taken:,.0f}",
-        }
-        for name, (draws, taken) in totals.items()
-    ]
-    compilers = {
-        "`fit_bayes`": "Density(model).compile()",
-        "`nutpie.compile_pymc_model`": "nutpie.compile_pymc_model(model)",
-    }
-    headings = ["first ever", "in a new process", "again in that process"]
-    compiling = [
-        {"compiling": name}
-        | {heading: f"{x:.2g} s" for heading, x in zip(headings, compile_times(code), strict=True)}
-        for name, code in compilers.items()
-    ]
-    publish(
-        f"sampler-pymc{pm.__version__[0]}",
-        markdown(sampling),
-        markdown(compiling),
-        f"That is {rates[0] / rates[1]:.1f} times the effective draws a second. "
-        + hardware("pymc", "nutpie"),
-        quick=args.quick,
-    )
+    cohort = dc.simulate("ehr", n_unlabeled=0, seed=1)
+    tables = sampling(cohort, args.quick), changes(cohort), hardware("pymc", "nutpie")
+    publish(f"sampler-pymc{pm.__version__[0]}", *tables, quick=args.quick)
 
 
 if __name__ == "__main__":

@@ -1,4 +1,7 @@
-"""A baseline risk of its own for each site. ``"... + (1 | site)"`` builds the same model."""
+"""A baseline risk of its own for each site. ``"... + (1 | site)"`` builds the same model.
+
+With ``semi_supervised=True`` a formula goes further, and lets the codes inform the sites' effects.
+"""
 
 import arviz as az
 import pymc as pm

@@ -1,4 +1,4 @@
-"""An intercept and a slope for each site, correlated. A formula's are independent."""
+"""An intercept and a slope for each site, correlated, as ``correlated=True`` makes them."""
 
 import arviz as az
 import pymc as pm

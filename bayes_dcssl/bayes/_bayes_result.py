@@ -1,17 +1,24 @@
 """The posterior as a fit. Summaries, predictions and checks need no PyMC."""
 
+import pickle
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from bayes_dcssl._support._errors import DataError, check_level
+from bayes_dcssl._support._errors import DataError, check_choice, check_level
 from bayes_dcssl._support._typing import Floats
 from bayes_dcssl.bayes._compat import arviz
 from bayes_dcssl.bayes.checks._replicates import Check, run_checks
 from bayes_dcssl.bayes.posterior._draws import Patients, Posterior
 from bayes_dcssl.bayes.posterior._frailty import draw_latent
+from bayes_dcssl.bayes.posterior._groups import (
+    agreement_notes,
+    effect_rows,
+    plot_effects,
+    spread_rows,
+)
 from bayes_dcssl.bayes.posterior._trace import Trace
 from bayes_dcssl.data.formula._encoder import Rows
 from bayes_dcssl.frequentist.curves._basis import Basis, SplineBasis, basis_state
@@ -59,7 +66,17 @@ class BayesFit(Fit):
         """The ``pm.Model`` that was sampled."""
         if self._model is None:
             raise DataError("A saved fit does not hold its PyMC model. Remake it with build_model.")
+        if isinstance(self._model, bytes):
+            self._model = pickle.loads(self._model)
         return self._model
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A PyMC model needs cloudpickle. It is unpacked only when it is asked for."""
+        import cloudpickle
+
+        model = self._model
+        packed = model if isinstance(model, bytes | None) else cloudpickle.dumps(model)
+        return vars(self) | {"_model": packed}
 
     @cached_property
     def idata(self) -> Any:
@@ -85,7 +102,7 @@ class BayesFit(Fit):
         replicates : int
         seed : int, optional
         """
-        names = [(g.name, g.levels) for g in self._setting.encoder.groupings]
+        names = [(g.name, g.labels) for g in self._setting.encoder.groupings]
         return run_checks(self._posterior, self._patients("check()"), names, replicates, seed)
 
     def loo(self, **options: Any) -> Any:
@@ -124,6 +141,35 @@ class BayesFit(Fit):
             table[name], table[f"{name}_sd"] = values.mean(axis=0), values.std(axis=0)
             table[f"{name}_lower"], table[f"{name}_upper"] = lower, upper
         return pd.DataFrame(table, patients.index)
+
+    def plot_groups(
+        self, group: str, term: str | None = None, *, level: float = 0.95, ax: Any = None
+    ) -> Any:
+        """Draw each group's effect with its interval, ranked, and return the axes.
+
+        Parameters
+        ----------
+        group : str
+            A grouping column of the formula.
+        term : str, optional
+            One of the terms that vary by it. By default, the first.
+        level : float
+        ax : matplotlib.axes.Axes, optional
+        """
+        check_level(level)
+        groupings = {g.name: g for g in self._setting.encoder.groupings}
+        if not groupings:
+            raise DataError(f"This fit has no group term. Add one, as in '... + (1 | {group})'.")
+        check_choice("group", group, groupings)
+        grouping = groupings[group]
+        check_choice("term", term := grouping.terms[0] if term is None else term, grouping.terms)
+        table = self._estimates(level).loc[effect_rows(grouping, [term])]
+        scale = {0.0: "Log hazard ratio", 1.0: "Log odds ratio"}.get(
+            -1 if self.r is None else self.r, "Effect"
+        )
+        of = "" if term == "Intercept" else f" of {term}"
+        quantity = f"{scale}{of}, from the average ({100 * level:g}% interval)"
+        return plot_effects(table.set_axis(grouping.labels), group, quantity, ax)
 
     def _patients(self, purpose: str) -> Patients:
         if self._rows is None:
@@ -168,9 +214,9 @@ class BayesFit(Fit):
         rows = {"beta": list(self._terms)} | ({"r": ["r"]} if self.r is None else {})
         groupings = self._setting.encoder.groupings
         for g in groupings:
-            rows[f"{g.name}_sd"] = [f"sd({term} | {g.name})" for term in g.terms]
+            rows |= spread_rows(self._trace, g)
         for g in groupings:
-            rows[f"{g.name}_effect"] = [f"{t} | {g.name}[{v}]" for v in g.levels for t in g.terms]
+            rows[f"{g.name}_effect"] = effect_rows(g, g.terms)
         return {name: labels for name, labels in rows.items() if labels}
 
     @cached_property
@@ -194,7 +240,9 @@ class BayesFit(Fit):
 
     def _notes(self) -> list[str]:
         more = [f"summary() also has the {n:,} group effects."] if (n := self._n_effects()) else []
-        return super()._notes() + more
+        groupings = self._setting.encoder.groupings
+        agreements = [note for g in groupings for note in agreement_notes(self._trace, g)]
+        return super()._notes() + agreements + more
 
     def _n_effects(self) -> int:
         return sum(len(g.levels) * len(g.terms) for g in self._setting.encoder.groupings)

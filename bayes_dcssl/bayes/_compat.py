@@ -7,6 +7,8 @@ import warnings
 from collections.abc import Iterator, Mapping
 from typing import Any
 
+import numpy as np
+
 from bayes_dcssl._support._typing import Floats
 
 
@@ -35,7 +37,12 @@ def inference_data(
     """An ``InferenceData`` or a ``DataTree``, whichever this ArviZ uses."""
     az = arviz()
     if az.__version__.startswith("0."):
-        return az.from_dict(**groups, coords=dict(coords), dims=dict(dims))
+        idata = az.from_dict(**groups, coords=dict(coords), dims=dict(dims))
+        # It gives a scalar a dimension, and PyMC would then take those data to have changed.
+        if scalars := [k for k, x in groups.get("constant_data", {}).items() if not np.ndim(x)]:
+            added = [idata.constant_data[name].dims[0] for name in scalars]
+            idata.constant_data = idata.constant_data.squeeze(added, drop=True)
+        return idata
     return az.from_dict(dict(groups), coords=dict(coords), dims=dict(dims))
 
 
@@ -54,3 +61,13 @@ def low_rank_adaptation() -> dict[str, Any]:
     if "adaptation" in inspect.signature(nutpie.sample).parameters:
         return {"adaptation": "low_rank"}
     return {"low_rank_modified_mass_matrix": True}
+
+
+class _Observed(list):
+    def __iadd__(self, more: Any) -> Any:  # type: ignore[misc]
+        return [*self, *(variable for variable in more if variable not in self)]
+
+
+def guard_observed(model: Any) -> None:
+    """PyMC 5's posterior predictive adds to this list in place, after which ``logp`` fails."""
+    model.observed_RVs = _Observed(model.observed_RVs)

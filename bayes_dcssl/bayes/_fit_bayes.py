@@ -1,6 +1,7 @@
 """Sampling the model that a formula describes."""
 
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -9,7 +10,9 @@ from bayes_dcssl._support._errors import DataError
 from bayes_dcssl.bayes._bayes_result import BayesFit
 from bayes_dcssl.bayes.model._build import Priors, specify
 from bayes_dcssl.bayes.posterior._draws import Patients
+from bayes_dcssl.bayes.posterior._groups import with_new_group
 from bayes_dcssl.bayes.sampler._nuts import run_nuts
+from bayes_dcssl.bayes.sampler._tables import from_formula
 from bayes_dcssl.data._cohort import Cohort
 from bayes_dcssl.results._setting import Setting
 
@@ -27,6 +30,7 @@ def fit_bayes(
     knots: int = 5,
     auxiliary: str | Sequence[str] = (),
     missing: str = "raise",
+    correlated: bool = False,
     **sampler: Any,
 ) -> BayesFit:
     """Sample the posterior of the transformation model.
@@ -35,13 +39,14 @@ def fit_bayes(
     ----------
     cohort : Cohort
     formula : str
-        The covariates, with any group terms: ``"age + (1 + treatment | site)"``.
+        The covariates, with any group terms: ``"age + (1 + treatment | site)"``, or nested
+        ones: ``"age + (1 | region/site)"``.
     r : float or PyMC distribution
         A value, or a prior such as ``pm.Gamma.dist(2, 2)``.
     baseline : {"spline", "jumps"}
         A monotone spline for log Λ in log t, or the NPMLE's step function.
     semi_supervised : bool
-        Let the whole cohort's surrogates tighten the posterior.
+        Let the whole cohort's surrogates tighten the posterior, that of any group effects too.
     priors : mapping, optional
         Distributions made with ``.dist()``, for any of ``beta``, a single term, ``intercept``,
         ``slopes``, ``steepness``, ``jumps``, ``r`` and ``<group>_sd``.
@@ -52,10 +57,12 @@ def fit_bayes(
         The spline's interior knots.
     auxiliary, missing
         As in `fit_ssl`.
+    correlated : bool
+        Let the terms that vary by one grouping column be correlated.
     **sampler
-        ``draws=1000``, ``tune=400``, ``chains=4``, ``target_accept``, and anything else that
-        ``nutpie.sample`` takes. Unless it is given, ``target_accept`` is 0.9, and sampling is
-        repeated at 0.99 if a transition diverges.
+        ``draws=1000``, ``tune=400``, ``chains=4``, ``target_accept``, and the other options of
+        ``nutpie.sample`` but ``save_warmup``, ``blocking`` and ``return_raw_trace``. Unless it is
+        given, ``target_accept`` is 0.9, and sampling is repeated at 0.99 if a transition diverges.
 
     Returns
     -------
@@ -68,14 +75,12 @@ def fit_bayes(
         )
     spec = specify(
         cohort, formula, r, baseline, semi_supervised, priors,
-        frailty=frailty, knots=knots, auxiliary=auxiliary, missing=missing,
+        frailty=frailty, knots=knots, auxiliary=auxiliary, missing=missing, correlated=correlated,
     )  # fmt: skip
     rng = np.random.default_rng(sampler.pop("random_seed", seed))
-    trace, converged = run_nuts(spec.model, rng, **sampler)
+    trace, converged = run_nuts(spec.model, rng, partial(from_formula, spec), **sampler)
     for grouping in spec.sample.encoder.groupings:
-        sd = f"{grouping.name}_sd"
-        new = trace.draws[sd] * rng.standard_normal(trace.draws[sd].shape)
-        trace = trace.with_variable(f"{grouping.name}_new", new, trace.dims[sd])
+        trace = with_new_group(trace, grouping, rng)
     return BayesFit(
         Setting.of(spec.sample, spec.r),
         "Bayes" + " SSL" * bool(semi_supervised) + " (jumps)" * (baseline == "jumps"),

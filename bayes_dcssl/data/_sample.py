@@ -9,7 +9,6 @@ import numpy as np
 import pandas as pd
 
 from bayes_dcssl._support._errors import DataError, DataWarning, check_choice, listing, warn
-from bayes_dcssl._support._limits import MAX_GROUPS
 from bayes_dcssl._support._typing import Floats, Ints, Mask
 from bayes_dcssl.data._cohort import Records, records_of
 from bayes_dcssl.data._table import find, locate, refuse
@@ -28,8 +27,8 @@ _AUXILIARY_LEVELS = 10
 class Sample:
     """Records with their design matrices, each of which has one row for each record.
 
-    `groups` holds, for each grouping, every row's group (−1 if it has no labeled patient) and its
-    varying terms.
+    `groups` holds, for each grouping, every row's group and its varying terms. The group is −1 if
+    the fit has no effect for it, as for one of a great many that have no labeled patient.
     """
 
     records: Records
@@ -79,7 +78,7 @@ def prepare(
     if varying and not groups_allowed:
         raise DataError(
             f"The formula {formula!r} has a group term, which only a posterior can honour. Use "
-            f"fit_bayes, or make it a fixed effect: C({next(iter(varying))})."
+            f"fit_bayes, or make it a fixed effect: C({next(iter(varying))[0]})."
         )
     parts = [parse(text) for text in [common, *(t for texts in varying.values() for t in texts)]]
     as_category = {name for part in parts for name in part.in_c}
@@ -92,10 +91,10 @@ def prepare(
         records = records.take(records.labeled)
     frame = records.frame
     columns = {n: read_covariate(find(frame, n), as_category=n in as_category) for n in names}
-    factors = {name: categories(find(frame, name)) for name in varying}
+    factors = {name: categories(find(frame, name)) for *_, name in varying}
     extras = {name: read_covariate(find(frame, name)) for name in auxiliary}
 
-    needed = np.full(len(frame), whole_cohort)
+    needed = np.full(len(frame), whole_cohort, dtype=bool)
     needed[records.labeled] = True
     keep = _complete(frame, [*columns.items(), *factors.items(), *extras.items()], needed, missing)
     if not whole_cohort:
@@ -112,7 +111,7 @@ def prepare(
     check_events(records.outcome)
     for name, column in columns.items():
         if isinstance(column, pd.Categorical):
-            columns[name] = column = _in_use(column, slice(None))
+            columns[name] = column = _in_use(column)
             check_categories(find(frame, name), column, labeled)
 
     numeric = [name for name in as_category if pd.api.types.is_numeric_dtype(find(frame, name))]
@@ -122,12 +121,13 @@ def prepare(
     design, covariates = learn(common, intercept=False)
     check_columns(covariates if len(labeled) == len(frame) else covariates[labeled], design.terms)
     groupings, groups = [], []
-    for name, texts in varying.items():
-        factor = _in_use(factors[name], labeled)
-        learned = [learn(text, intercept=True) for text in texts]
-        groupings.append(Grouping(name, list(factor.categories), [d for d, _ in learned]))
-        _check_grouping(groupings[-1])
-        groups.append((factor.codes.astype(np.int64), np.hstack([m for _, m in learned])))
+    for path, texts in varying.items():
+        designs, matrices = zip(*(learn(text, intercept=True) for text in texts), strict=True)
+        grouping, places = Grouping.learn(
+            {name: factors[name] for name in path}, list(designs), labeled, whole_cohort
+        )
+        groupings.append(grouping)
+        groups.append((places, np.hstack(matrices)))
     encoder = Encoder(formula, design, groupings)
     sample = Sample(records, encoder, covariates, groups, _as_matrix(extras, len(frame)))
     return sample if whole_cohort else sample.labeled()
@@ -160,24 +160,10 @@ def _complete(
     return keep
 
 
-def _in_use(column: pd.Categorical, rows: Ints | slice) -> pd.Categorical:
-    """The column with only the levels that occur in `rows`."""
-    used = np.bincount(column.codes[rows], minlength=len(column.categories)) > 0
+def _in_use(column: pd.Categorical) -> pd.Categorical:
+    """The column with only the levels that occur."""
+    used = np.bincount(column.codes, minlength=len(column.categories)) > 0
     return column if used.all() else column.set_categories(column.categories[used])
-
-
-def _check_grouping(grouping: Grouping) -> None:
-    name, count, terms = grouping.name, len(grouping.levels), grouping.terms
-    if not 2 <= count <= MAX_GROUPS:
-        raise DataError(
-            f"Column {name!r} has {count:,} group(s) among the labeled rows, and a group term "
-            f"needs 2 to {MAX_GROUPS:,} (the limit). Group by another column, or remove the term."
-        )
-    if not terms or len(set(terms)) < len(terms):
-        raise DataError(
-            f"The group terms for {name!r} give {terms}, but each should appear once. "
-            f"Write them together, as in (1 + treatment | {name})."
-        )
 
 
 def _as_matrix(columns: dict[str, Covariate], n: int) -> Floats:

@@ -2,7 +2,7 @@
 
 import inspect
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import lru_cache
 from typing import Any
 
@@ -37,6 +37,7 @@ class _Draw:
     time_suffix: str
     formula: str
     truth: dict[str, float]
+    site_effects: dict[str, float] = field(default_factory=dict)
 
 
 class SyntheticCohort(Cohort):
@@ -48,10 +49,13 @@ class SyntheticCohort(Cohort):
         The true coefficients, by term.
     formula : str
         The formula that they belong to.
+    site_effects : pandas.Series
+        Each site's true effect, in the "ehr" design.
     """
 
     truth: pd.Series
     formula: str
+    site_effects: pd.Series
 
     def __init__(
         self,
@@ -60,11 +64,14 @@ class SyntheticCohort(Cohort):
         surrogates: Mapping[str, Event],
         truth: Mapping[str, float],
         formula: str,
+        site_effects: Mapping[str, float] | None = None,
     ) -> None:
         super().__init__(frame, outcome, surrogates, ("first_visit", "last_visit"))
         by_term = pd.Series(truth, name="truth", dtype=float).rename_axis("term")
         object.__setattr__(self, "truth", by_term)
         object.__setattr__(self, "formula", formula)
+        by_site = pd.Series(site_effects, name="effect", dtype=float).rename_axis("site")
+        object.__setattr__(self, "site_effects", by_site)
 
 
 def simulate(
@@ -94,7 +101,8 @@ def simulate(
         ``error_correlation=0.85``, ``censoring_quantiles=(0.2, 0.8)``, ``n_surrogates=1``.
         For "ehr": ``beta=(-0.05, 0.6, -1.2)`` for age, male and white, ``n_sites=20``,
         ``site_sd=0``, ``sensitivity=0.9``, ``mean_lag=1`` (years), ``false_code_rate=0.004``
-        (a year).
+        (a year). Give ``sensitivity`` or ``false_code_rate`` as a (low, high) pair, and each site
+        draws its own from that range.
 
     Returns
     -------
@@ -134,7 +142,9 @@ def _observe(drawn: _Draw, n_labeled: int) -> SyntheticCohort:
         surrogates[name] = (f"{name}_{drawn.time_suffix}", f"{name}_status")
         columns.update(zip(surrogates[name], record(onset, len(onset)), strict=True))
     frame = pd.DataFrame(columns | window | drawn.covariates, copy=False)
-    return SyntheticCohort(frame, drawn.outcome_columns, surrogates, drawn.truth, drawn.formula)
+    return SyntheticCohort(
+        frame, drawn.outcome_columns, surrogates, drawn.truth, drawn.formula, drawn.site_effects
+    )
 
 
 def _paper(
@@ -204,9 +214,9 @@ def _ehr(
     beta: Sequence[float] = (-0.05, 0.6, -1.2),
     n_sites: int = 20,
     site_sd: float = 0.0,
-    sensitivity: float = 0.9,
+    sensitivity: float | tuple[float, float] = 0.9,
     mean_lag: float = 1.0,
-    false_code_rate: float = 0.004,
+    false_code_rate: float | tuple[float, float] = 0.004,
 ) -> _Draw:
     """Age at onset, with Λ(t) = (t / 78)^6 for a non-white woman enrolled at 45.
 
@@ -214,7 +224,10 @@ def _ehr(
     follow-up, and a few arrive with one. The numbers are chosen to match the paper's diabetes
     cohort in its shares of men and of left, exact and right onsets and codes.
     """
-    if len(beta) != 3 or not 0 <= sensitivity <= 1 or min(site_sd, mean_lag, false_code_rate) < 0:
+    amounts = np.hstack(
+        [site_sd, mean_lag, false_code_rate, sensitivity, 1 - np.array(sensitivity)]
+    )
+    if len(beta) != 3 or not (amounts >= 0).all():
         raise DataError(
             "beta needs three values, sensitivity lies in [0, 1], and site_sd, mean_lag and "
             "false_code_rate cannot be negative."
@@ -226,14 +239,20 @@ def _ehr(
     sizes = 1 / np.sqrt(np.arange(1, n_sites + 1))
     site = rng.choice(n_sites, n, p=sizes / sizes.sum())
     eta = beta[0] * (age - 45) + beta[1] * male + beta[2] * white
-    eta += site_sd * rng.standard_normal(n_sites)[site]
+    effects = site_sd * rng.standard_normal(n_sites)
+    eta += effects[site]
     onset = 78 * (G_inverse(rng.exponential(size=n), r) * np.exp(-eta)) ** (1 / 6)
 
+    def by_site(value: Any) -> Any:
+        if np.shape(value) not in [(), (2,)]:
+            raise DataError(f"Give one number or a (low, high) pair, not {value!r}.")
+        return rng.uniform(min(value), max(value), n_sites)[site] if np.ndim(value) else value
+
     true_code = np.where(
-        rng.random(n) < sensitivity, onset + mean_lag * rng.exponential(size=n), np.inf
+        rng.random(n) < by_site(sensitivity), onset + mean_lag * rng.exponential(size=n), np.inf
     )
     with np.errstate(divide="ignore"):
-        false_code = age - 0.5 + rng.exponential(size=n) / false_code_rate
+        false_code = age - 0.5 + rng.exponential(size=n) / by_site(false_code_rate)
     code = np.minimum(true_code, false_code)
     years_coded = (last - np.maximum(true_code, age)).clip(min=0)
     repeats = rng.poisson(rng.gamma(2, 0.5, n) * (0.5 + years_coded))
@@ -241,17 +260,27 @@ def _ehr(
     def labels(names: list[str], index: Floats) -> Any:
         return pd.Series(names).array.take(index.astype(int))
 
+    sites = [f"S{k + 1:0{len(str(n_sites))}}" for k in range(n_sites)]
     covariates = {
         "age": age,
         "sex": labels(["female", "male"], male),
         "race": labels(["other", "white"], white),
-        "site": labels([f"S{k + 1:0{len(str(n_sites))}}" for k in range(n_sites)], site),
+        "site": labels(sites, site),
         "code_count": (code <= last) * (1 + repeats),
     }
     truth = dict(zip(["age", "sex[T.male]", "race[T.white]"], beta, strict=True))
     columns = ("onset_age", "onset_status")
     return _Draw(
-        onset, {"icd": code}, age, last, covariates, columns, "age", "age + sex + race", truth
+        onset,
+        {"icd": code},
+        age,
+        last,
+        covariates,
+        columns,
+        "age",
+        "age + sex + race",
+        truth,
+        dict(zip(sites, effects + 0.0, strict=True)),
     )
 
 

@@ -38,7 +38,7 @@ class CohortWide:
                 "A semi-supervised fit needs a surrogate. Give the Cohort one, as in "
                 "surrogates={'icd': ('icd_age', 'icd_status')}, or use the labeled rows alone."
             )
-        self._sample = sample
+        self.sample, self.r = sample, r
         n, total = len(records.labeled), len(sample.covariates)
         self.has_unlabeled = n < total
         self.weights = np.ones(n) if sample.weights is None else sample.weights
@@ -48,7 +48,7 @@ class CohortWide:
 
     def controls(self, name: str, model: WorkingModel | None = None) -> list[Control]:
         """A control for each surrogate that the user's `model`, or the built-in one, can fit."""
-        records, controls = self._sample.records, []
+        records, controls = self.sample.records, []
         for surrogate in records.surrogates if self.has_unlabeled else ():
             try:
                 if model is None:
@@ -69,13 +69,13 @@ class CohortWide:
 
     def learn(self, solution: Solution, target: Response, design: Any) -> Learned:
         """The learned estimator for `solution`, whose design for the whole cohort is `design`."""
-        sample, records = self._sample, self._sample.records
+        sample, records = self.sample, self.sample.records
         held = held_to_range(sample.covariates, records.labeled)
         known = Known(
             held if design is sample.covariates else held_to_range(design, records.labeled),
             held,
             list(records.surrogates.values()),
-            self._trusted.transformations(),
+            self.surrogate_models(),
             records.window,
             sample.auxiliary,
         )
@@ -84,6 +84,10 @@ class CohortWide:
         )
         return Learned(solution, control, self._stack, self.probability)
 
+    def surrogate_models(self) -> list[Solution | None]:
+        """The outcome's model, fitted to each surrogate of the cohort without its strays."""
+        return self._trusted.transformations()
+
     @cached_property
     def strays(self) -> Mask:
         """The unlabeled patients whom the learned estimator leaves out of its working models."""
@@ -91,12 +95,12 @@ class CohortWide:
 
     @cached_property
     def _trusted(self) -> WorkingFits:
-        return without_strays(self._everyone, self._sample)
+        return without_strays(self._everyone, self.sample)
 
     def _stack(self) -> WorkingStack:
         """SSL3's controls, against the cohort without its strays."""
         differences, influences, wide = [np.empty(0)], [], []
-        for name, surrogate in product(MODELS, self._sample.records.surrogates):
+        for name, surrogate in product(MODELS, self.sample.records.surrogates):
             with suppress(np.linalg.LinAlgError):
                 labeled, trusted = (
                     f.solved(name, surrogate) for f in (self._labeled, self._trusted)

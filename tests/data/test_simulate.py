@@ -1,5 +1,7 @@
+import numpy as np
 import pandas as pd
 import pytest
+from numpy.testing import assert_allclose
 
 import bayes_dcssl as dc
 
@@ -49,3 +51,12 @@ def test_seeds_and_mistakes():
     ]:
         with pytest.raises(dc.DataError, match=message):
             dc.simulate(**options)
+
+
+def test_sites_can_differ_in_their_codes_and_have_known_effects():
+    cohort = dc.simulate("ehr", 40_000, 0, seed=0, n_sites=4, site_sd=1, sensitivity=(0.2, 1))
+    fit = dc.fit_npmle(cohort, f"{cohort.formula} + site")
+    effects = cohort.site_effects
+    assert_allclose(fit.coef.iloc[3:], (effects - effects.iloc[0]).iloc[1:], atol=0.15)
+    cases = cohort.frame.query("onset_status == 'left'")
+    assert np.ptp((cases["icd_status"] != "right").groupby(cases["site"]).mean()) > 0.1  # five SEs

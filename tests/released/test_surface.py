@@ -15,7 +15,10 @@ def accepts_every_call(old, new):
         return old == new
     kept = [each if each in old else each.partition("=")[0] for each in new]
     added = [each for each, bare in zip(new, kept, strict=True) if bare not in old]
-    optional = all(each.startswith("keyword_only") and "=" in each for each in added)
+    optional = all(
+        each.startswith("var_keyword") or (each.startswith("keyword_only") and "=" in each)
+        for each in added
+    )
     return optional and [each for each in kept if each in old] == old
 
 

@@ -11,8 +11,9 @@ from bayes_dcssl._support._errors import DataError, check_count, suggestion
 from bayes_dcssl._support._limits import MAX_JUMPS
 from bayes_dcssl._support._typing import Floats
 from bayes_dcssl.bayes.model._curves import SymbolicCurve
+from bayes_dcssl.bayes.model._data import data
 from bayes_dcssl.bayes.model._inputs import ModelData
-from bayes_dcssl.bayes.model._priors import chosen, data, variable
+from bayes_dcssl.bayes.model._priors import chosen, variable
 from bayes_dcssl.data._outcome import Outcome
 from bayes_dcssl.frequentist.curves._basis import Basis, SplineBasis, StepBasis
 from bayes_dcssl.frequentist.npmle._grid import candidate_times
@@ -41,6 +42,10 @@ class Baseline:
     def log_cumulative(self, times: Floats) -> Any:
         """log Λ as a tensor, at fixed times where Λ is positive and finite."""
         return self._curve.log_cumulative(times)
+
+    def log_hazard(self, times: Floats) -> Any:
+        """log dΛ as a tensor, at exact onset times: a rate for a spline, and a jump for steps."""
+        return self._curve.log_cumulative(times) + self._curve.log_rate(np.asarray(times, float))
 
 
 def curve_of(baseline: Baseline) -> SymbolicCurve:
@@ -76,7 +81,9 @@ def spline_baseline(
         # Independent priors would add up to a firm one on the overall slope, and bias any
         # coefficient that trades off against it, such as that of age at entry.
         steepness = variable("steepness", chosen(priors, "steepness", pm.Normal.dist(0, 1)))
-        slopes = pm.LogNormal("slopes", steepness, 1, dims="knot", default_transform=_Softplus())
+        slopes = variable(
+            "slopes", pm.LogNormal.dist(steepness, 1), ("knot",), default_transform=_Softplus()
+        )
     return Baseline(basis, pt.concatenate([intercept[None], slopes]))
 
 

@@ -10,15 +10,20 @@ import pytensor.tensor as pt
 
 from bayes_dcssl._support._errors import DataError, check_choice, check_r
 from bayes_dcssl._support._typing import Floats
+from bayes_dcssl.bayes._compat import guard_observed
 from bayes_dcssl.bayes.model._baselines import check_names, curve_of, spline_baseline, step_baseline
-from bayes_dcssl.bayes.model._factor import add_factor
+from bayes_dcssl.bayes.model._data import data
+from bayes_dcssl.bayes.model._factor import add_factor, evidence_for
 from bayes_dcssl.bayes.model._groups import group_effects
 from bayes_dcssl.bayes.model._inputs import ModelData, bayes_sample
 from bayes_dcssl.bayes.model._likelihood import DoublyCensored
-from bayes_dcssl.bayes.model._priors import data, variable
+from bayes_dcssl.bayes.model._priors import variable
 from bayes_dcssl.data._cohort import Cohort
 from bayes_dcssl.data._sample import Sample
+from bayes_dcssl.frequentist._cohortwide import CohortWide
 from bayes_dcssl.frequentist.curves._basis import Basis
+from bayes_dcssl.frequentist.evidence._codes import CodeEffects, code_effects
+from bayes_dcssl.frequentist.evidence._gaussian import Evidence
 
 # Per SD of a column. It rules out only ratios above about 150, and so still bounds separation.
 _BETA_SD = 2.5
@@ -36,6 +41,8 @@ class Specification:
     data: ModelData
     basis: Basis
     r: float | None
+    evidence: Evidence | None
+    codes: list[CodeEffects | None]
 
 
 def build_model(
@@ -50,11 +57,12 @@ def build_model(
     knots: int = 5,
     auxiliary: str | Sequence[str] = (),
     missing: str = "raise",
+    correlated: bool = False,
 ) -> Any:
     """The ``pm.Model`` that `fit_bayes` samples. The arguments are those of `fit_bayes`."""
     return specify(
         cohort, formula, r, baseline, semi_supervised, priors,
-        frailty=frailty, knots=knots, auxiliary=auxiliary, missing=missing,
+        frailty=frailty, knots=knots, auxiliary=auxiliary, missing=missing, correlated=correlated,
     ).model  # fmt: skip
 
 
@@ -70,6 +78,7 @@ def specify(
     missing: str,
     frailty: bool = False,
     auxiliary: str | Sequence[str] = (),
+    correlated: bool = False,
 ) -> Specification:
     check_choice("baseline", baseline, _BASELINE_PRIORS)
     flat = isinstance(priors, str) and priors == "flat"
@@ -87,14 +96,20 @@ def specify(
     known = ["beta", "r", *for_baseline, *(f"{g.name}_sd" for g in groupings)]
     by_term = {term: named[term] for term in sample.terms if term in named and term not in known}
     check_names(named, known + sample.terms)
+    wide, evidence = None, None
+    codes: list[CodeEffects | None] = [None] * len(groupings)
+    if semi_supervised and fixed_r is not None:
+        # Correlated terms follow the first, so the codes reach them through it.
+        wide = CohortWide(sample, fixed_r)
+        codes = code_effects(sample, wide.surrogate_models(), slice(1 if correlated else None))
 
     with pm.Model(coords=rows.coords) as model:
         eta, beta = data(np.zeros(len(rows.bounds))), pt.zeros(0)
         if sample.terms:
             beta = _coefficients(rows, named.get("beta"), by_term)
             eta = pm.Data("covariates", rows.covariates, dims=("patient", "term")) @ beta
-        for grouping, (places, varying) in zip(groupings, labeled.groups, strict=True):
-            eta += group_effects(grouping, places, varying, named)
+        for grouping, rows_of, coded in zip(groupings, labeled.groups, codes, strict=True):
+            eta += group_effects(grouping, *rows_of, named, correlated=correlated, codes=coded)
 
         own = {name: named[name] for name in for_baseline if name in named}
         if baseline == "spline":
@@ -104,13 +119,14 @@ def specify(
 
         r = variable("r", named["r"], positive=True) if fixed_r is None else data(fixed_r)
         if frailty:
-            eta, r = eta + pt.log(pm.Gamma("frailty", 1 / r, 1 / r, dims="patient")), 0
+            eta, r = eta + pt.log(variable("frailty", pm.Gamma.dist(1 / r, 1 / r), ("patient",))), 0
         DoublyCensored(
             "onset", eta, curve, r, rows.window, observed=rows.bounds, dims=("patient", "bound")
         )
-        if semi_supervised and fixed_r is not None:
-            add_factor(sample, beta, fixed_r, curve)
-    return Specification(model, sample, rows, curve_of(curve).basis, fixed_r)
+        if wide is not None:
+            add_factor(evidence := evidence_for(wide, curve), beta, curve)
+    guard_observed(model)
+    return Specification(model, sample, rows, curve_of(curve).basis, fixed_r, evidence, codes)
 
 
 def _named_priors(priors: Priors, baseline: str) -> dict[str, Any]:
@@ -150,11 +166,11 @@ def _coefficients(rows: ModelData, common: Any, by_term: Mapping[str, Any]) -> A
 
     if not by_term:
         return block("beta", "term", scale)
-    beta = pt.zeros(len(terms))
+    beta = data(np.zeros(len(terms)))
     if others := [j for j, term in enumerate(terms) if term not in by_term]:
         pm.modelcontext(None).add_coord("other_term", [terms[j] for j in others])
-        beta = beta[others].set(block("beta_other", "other_term", scale[others]))
+        beta = beta[data(others)].set(block("beta_other", "other_term", scale[others]))
     for term, prior in by_term.items():
         j = terms.index(term)
-        beta = beta[j].set(variable(f"beta_{j}", prior, scale=scale[j]))
+        beta = beta[data(j)].set(variable(f"beta_{j}", prior, scale=scale[j]))
     return pm.Deterministic("beta", beta, dims="term")

@@ -8,7 +8,7 @@ import pytensor.tensor as pt
 
 from bayes_dcssl._support._errors import DataError
 from bayes_dcssl._support._typing import Floats
-from bayes_dcssl.bayes.model._priors import data
+from bayes_dcssl.bayes.model._data import data
 from bayes_dcssl.frequentist.curves._basis import Basis, SplineBasis, StepBasis
 
 

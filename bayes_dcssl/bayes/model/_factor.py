@@ -8,12 +8,12 @@ import pytensor.tensor as pt
 
 from bayes_dcssl._support._errors import DataError, check_r
 from bayes_dcssl.bayes.model._baselines import Baseline, curve_of
+from bayes_dcssl.bayes.model._data import data
 from bayes_dcssl.bayes.model._inputs import bayes_sample
-from bayes_dcssl.bayes.model._priors import data
 from bayes_dcssl.data._cohort import Cohort
-from bayes_dcssl.data._sample import Sample
-from bayes_dcssl.frequentist._evidence import unlabeled_evidence
+from bayes_dcssl.frequentist._cohortwide import CohortWide
 from bayes_dcssl.frequentist.curves._basis import SplineBasis
+from bayes_dcssl.frequentist.evidence._gaussian import Evidence, unlabeled_evidence
 
 
 def semi_supervised_factor(
@@ -46,15 +46,18 @@ def semi_supervised_factor(
         As in `fit_ssl`.
     """
     sample = bayes_sample(cohort, formula, whole_cohort=True, auxiliary=auxiliary, missing=missing)
-    return add_factor(sample, beta, check_r(r), baseline)
-
-
-def add_factor(sample: Sample, beta: Any, r: float, baseline: Baseline | None) -> Any:
     theta = pt.as_tensor(beta)
     if theta.ndim != 1 or theta.type.shape[0] not in (None, len(sample.terms)):
         raise DataError(f"beta must have one entry for each of the terms {sample.terms}.")
+    return add_factor(evidence_for(CohortWide(sample, check_r(r)), baseline), theta, baseline)
+
+
+def evidence_for(wide: CohortWide, baseline: Baseline | None) -> Evidence:
     smooth = baseline is not None and isinstance(curve_of(baseline).basis, SplineBasis)
-    evidence = unlabeled_evidence(sample, r, with_baseline=baseline is not None, smooth=smooth)
+    return unlabeled_evidence(wide, with_baseline=baseline is not None, smooth=smooth)
+
+
+def add_factor(evidence: Evidence, theta: Any, baseline: Baseline | None) -> Any:
     if baseline is not None and evidence.contrasts.size:
         h = baseline.log_cumulative(evidence.times)
         theta = pt.concatenate([theta, data(evidence.contrasts.T) @ h])

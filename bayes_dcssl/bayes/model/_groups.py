@@ -8,20 +8,83 @@ import pymc as pm
 import pytensor.tensor as pt
 
 from bayes_dcssl._support._typing import Floats, Ints
-from bayes_dcssl.bayes.model._priors import chosen, data, variable
+from bayes_dcssl.bayes.model._data import data
+from bayes_dcssl.bayes.model._priors import chosen, variable
 from bayes_dcssl.data.formula._grouping import Grouping
+from bayes_dcssl.frequentist.evidence._codes import CodeEffects
+
+# The shape of the LKJ prior. At 2 it is vague, yet keeps a correlation away from ±1.
+_LKJ_SHAPE = 2.0
+# A correlation is the cosine of an angle, and this beta prior makes the angle uniform. It is what
+# independent normal priors on a regression's slope and on its residual SD imply.
+_UNIFORM_ANGLE = 0.5
+# The codes determine each shared shift to about 1, so this prior is all but flat.
+_SHIFT_SD = 10.0
 
 
 def group_effects(
-    grouping: Grouping, places: Ints, varying: Floats, priors: Mapping[str, Any]
+    grouping: Grouping,
+    places: Ints,
+    varying: Floats,
+    priors: Mapping[str, Any],
+    *,
+    correlated: bool,
+    codes: CodeEffects | None,
 ) -> Any:
-    """Independent, non-centred normal effects, and what they add to each linear predictor."""
+    """Non-centred normal effects, and what they add to each linear predictor."""
     name, dims = grouping.name, (grouping.name, f"{grouping.name}_term")
     pm.modelcontext(None).add_coord(dims[1], grouping.terms)
     size = np.sqrt(np.mean(varying**2, axis=0))
-    default = pm.HalfNormal.dist(data(1 / np.where(size > 0, size, 1)))
+    unit = 1 / np.where(size > 0, size, 1)
+    default = pm.HalfNormal.dist(data(unit))
     sd = variable(f"{name}_sd", chosen(priors, f"{name}_sd", default), dims[1:], positive=True)
-    offset = variable(f"{name}_offset", pm.Normal.dist(), dims)
-    effect = pm.Deterministic(f"{name}_effect", offset * sd, dims=dims)
-    index = data(places)
-    return pt.add(*(effect[:, j][index] * data(column) for j, column in enumerate(varying.T)))
+    standard = variable(f"{name}_offset", pm.Normal.dist(), dims)
+    if codes is not None:
+        standard = _given_codes(grouping, standard, codes, unit)
+    if correlated and grouping.pairs:
+        standard = standard @ _correlation_factor(grouping).T
+    effect = pm.Deterministic(f"{name}_effect", standard * sd, dims=dims)
+    return (effect[data(places)] * data(varying)).sum(axis=1)
+
+
+def _given_codes(grouping: Grouping, offset: Any, codes: CodeEffects, unit: Floats) -> Any:
+    """Standard normal effects, given each group's estimated effect on the surrogate.
+
+    That estimate is a true effect, whose SD is `spread`, plus an error of known precision. The true
+    effects on the onset and on the surrogate have the correlation `agreement`. This is Fay and
+    Herriot's model with a covariate that is measured with error, so a group with few patients is
+    all but left to the population.
+    """
+    model, name, count = pm.modelcontext(None), grouping.name, codes.estimate.shape[1]
+    dims, directions = (f"{name}_coded_term",), f"{name}_direction"
+    model.add_coords({dims[0]: grouping.terms[:count], directions: range(codes.shared.shape[2])})
+    spread = variable(f"{name}_spread", pm.HalfNormal.dist(data(unit[:count])), dims)
+    shift = variable(f"{name}_shift", pm.Normal.dist(0, _SHIFT_SD), (directions,))
+    link = variable(f"{name}_link", pm.Beta.dist(_UNIFORM_ANGLE, _UNIFORM_ANGLE), dims)
+    agreement = pm.Deterministic(f"{name}_agreement", 2 * link - 1, dims=dims)
+
+    gap, precision = (
+        data(codes.estimate) - (data(codes.shared) * shift).sum(axis=2),
+        data(codes.precision),
+    )
+    information = precision / (1 + spread**2 * precision)
+    pm.Potential(
+        f"{name}_codes", -(gap**2 * information + pt.log1p(spread**2 * precision)).sum() / 2
+    )
+    slope, coded = agreement * spread * information, offset[:, : data(count)]
+    return coded.set(slope * gap + pt.sqrt(1 - slope * agreement * spread) * coded)
+
+
+def _correlation_factor(grouping: Grouping) -> Any:
+    """The Cholesky factor of an LKJ correlation matrix, from its partial correlations."""
+    name, size, dims = grouping.name, len(grouping.terms), (f"{grouping.name}_pair",)
+    pm.modelcontext(None).add_coord(dims[0], grouping.pairs)
+    rows, columns = np.tril_indices(size, -1)
+    shape = data(_LKJ_SHAPE + (size - 2 - columns) / 2)
+    partial = 2 * variable(f"{name}_partial", pm.Beta.dist(shape, shape), dims) - 1
+    below = data(np.zeros((size, size)))[data(rows), data(columns)].set(partial)
+    left_over = pt.exp(pt.log1p(-(below**2)) @ data(np.tri(size, k=-1).T) / 2)
+    factor = (below + data(np.eye(size))) * left_over
+    pairs = (factor[data(rows)] * factor[data(columns)]).sum(axis=1)
+    pm.Deterministic(f"{name}_correlation", pairs, dims=dims)
+    return factor

@@ -51,7 +51,7 @@ class ModelData:
             "patient": range(len(self.bounds)),
             "bound": BOUNDS,
         }
-        self.coords |= {grouping.name: list(grouping.levels) for grouping in groupings}
+        self.coords |= {grouping.name: grouping.labels for grouping in groupings}
 
     @property
     def frame(self) -> pd.DataFrame:

@@ -3,18 +3,21 @@
 Everything is a function of u = log Λ(t) + η, and stays in logs until it must leave them.
 """
 
-from functools import partial
 from typing import Any
 
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
+from pymc.distributions.distribution import SymbolicRandomVariable, _support_point
+from pymc.logprob.abstract import _logprob
 from pytensor.graph.basic import Constant
+from pytensor.tensor.random.utils import normalize_size_param
 
 from bayes_dcssl._support._errors import DataError, check_r
 from bayes_dcssl.bayes.model._baselines import Baseline, curve_of
 from bayes_dcssl.bayes.model._curves import SymbolicCurve
-from bayes_dcssl.bayes.model._priors import data
+from bayes_dcssl.bayes.model._data import data
+from bayes_dcssl.frequentist.curves._basis import Basis
 
 # G is continuous at r = 0. With r at this floor it equals exp(u) to rounding for u up to 190, and
 # beyond that grows too slowly to overflow. So one graph serves every r, with no branch at zero.
@@ -34,7 +37,41 @@ def _log_risk(u: Any, r: Any) -> Any:
     return pt.log1mexp(-_hazard(floored, r)) + (u - floored)
 
 
-def _logp(basis: Any, value: Any, eta: Any, r: Any, coef: Any, first: Any, last: Any) -> Any:
+class DoublyCensoredRV(SymbolicRandomVariable):
+    """Onsets drawn by inverting the baseline, and then censored through their windows."""
+
+    name = "doubly_censored"
+    extended_signature = "[rng],[size],(),(),(k),(),()->[rng],(2)"
+    _print_name = ("DoublyCensored", "\\operatorname{DoublyCensored}")
+    basis: Basis
+
+    @classmethod
+    def rv_op(cls, *parameters: Any, basis: Basis, size: Any = None, rng: Any = None) -> Any:
+        size, inner = normalize_size_param(size), [parameter.type() for parameter in parameters]
+        eta, r, coef, first, last = inner
+        draw = pm.Exponential.dist(1.0, shape=eta.shape)
+        r, own_rng = pt.maximum(r, _LEAST_R), draw.owner.inputs[0]
+        spent = r * draw
+        onset = SymbolicCurve(basis, coef).invert(spent + pt.log1mexp(-spent) - pt.log(r) - eta)
+        lower = pt.where(onset <= first, -np.inf, pt.minimum(onset, last))
+        upper = pt.where(onset > last, np.inf, pt.maximum(onset, first))
+        bounds = pt.stack([lower, upper], axis=-1)
+        op = cls([own_rng, size.type(), *inner], [draw.owner.outputs[0], bounds])
+        op.basis = basis
+        return op(own_rng if rng is None else rng, size, *parameters)
+
+    def rebuild_rv(self, *parameters: Any, **options: Any) -> Any:
+        return self.rv_op(*parameters, basis=self.basis, **options)
+
+
+@_support_point.register(DoublyCensoredRV)
+def _no_onset(op: Any, rv: Any, *inputs: Any) -> Any:
+    return pt.zeros_like(rv) + np.array([-np.inf, np.inf])
+
+
+@_logprob.register(DoublyCensoredRV)
+def _logp(op: Any, values: Any, *inputs: Any, **options: Any) -> Any:
+    (value,), basis, (eta, r, coef) = values, op.basis, inputs[2:5]
     if not isinstance(value, Constant) or value.ndim != 2:
         raise TypeError("DoublyCensored needs its observed bounds as a fixed (patients, 2) array.")
     baseline, r = SymbolicCurve(basis, coef), pt.maximum(r, _LEAST_R)
@@ -69,16 +106,7 @@ def _logp(basis: Any, value: Any, eta: Any, r: Any, coef: Any, first: Any, last:
     return logp
 
 
-def _draw(basis: Any, eta: Any, r: Any, coef: Any, first: Any, last: Any, size: Any) -> Any:
-    r = pt.maximum(r, _LEAST_R)
-    spent = r * pm.Exponential.dist(1.0, shape=eta.shape)
-    onset = SymbolicCurve(basis, coef).invert(spent + pt.log1mexp(-spent) - pt.log(r) - eta)
-    lower = pt.where(onset <= first, -np.inf, pt.minimum(onset, last))
-    upper = pt.where(onset > last, np.inf, pt.maximum(onset, first))
-    return pt.stack([lower, upper], axis=-1)
-
-
-class DoublyCensored:
+class DoublyCensored(pm.Distribution):
     """What the records show of onsets that follow the transformation model.
 
     P(onset > t) = exp(−G(Λ(t) exp(η); r)). A value is a pair of bounds (lower, upper] for each
@@ -106,31 +134,23 @@ class DoublyCensored:
     ...                    window=data.window, observed=data.bounds)
     """
 
-    def __new__(  # type: ignore[misc]
+    rv_type, rv_op = DoublyCensoredRV, DoublyCensoredRV.rv_op
+
+    def __new__(
         cls, name: str, eta: Any, baseline: Baseline, r: Any = 0, window: Any = None, **kwargs: Any
     ) -> Any:
-        parameters, options = _arguments(eta, baseline, r, window)
-        return pm.CustomDist(name, *parameters, **options, **kwargs)
+        return super().__new__(cls, name, eta, baseline, r, window, **kwargs)
 
     @classmethod
-    def dist(cls, eta: Any, baseline: Baseline, r: Any = 0, window: Any = None) -> Any:
+    def dist(
+        cls, eta: Any, baseline: Baseline, r: Any = 0, window: Any = None, **kwargs: Any
+    ) -> Any:
         """The distribution outside a model, for ``pm.logp`` and ``pm.draw``."""
-        parameters, options = _arguments(eta, baseline, r, window)
-        return pm.CustomDist.dist(*parameters, **options)
-
-
-def _arguments(eta: Any, baseline: Baseline, r: Any, window: Any) -> tuple[list[Any], Any]:
-    eta = pt.as_tensor(eta).astype("float64")
-    if eta.ndim != 1:
-        raise DataError(f"eta must have one entry a patient, but it has {eta.ndim} dimensions.")
-    r = r if isinstance(r, pt.TensorVariable) else data(check_r(r))
-    visits = (-np.inf, np.finfo(float).max) if window is None else window
-    first, last = (pt.as_tensor(np.asarray(visit, dtype=float)) for visit in visits)
-    curve = curve_of(baseline)
-    options = {
-        "dist": partial(_draw, curve.basis),
-        "logp": partial(_logp, curve.basis),
-        "signature": "(),(),(k),(),()->(2)",
-        "class_name": "DoublyCensored",
-    }
-    return [eta, r, curve.coef, first, last], options
+        eta = pt.as_tensor(eta).astype("float64")
+        if eta.ndim != 1:
+            raise DataError(f"eta must have one entry a patient, but it has {eta.ndim} dimensions.")
+        r = r if isinstance(r, pt.TensorVariable) else data(check_r(r))
+        visits = (-np.inf, np.finfo(float).max) if window is None else window
+        first, last = (pt.as_tensor(np.asarray(visit, dtype=float)) for visit in visits)
+        curve = curve_of(baseline)
+        return super().dist([eta, r, curve.coef, first, last], basis=curve.basis, **kwargs)

@@ -3,19 +3,12 @@
 from collections.abc import Mapping
 from typing import Any
 
-import numpy as np
 import pymc as pm
-import pytensor
 from pymc.distributions.shape_utils import change_dist_size
 
 from bayes_dcssl._support._errors import DataError
 from bayes_dcssl._support._typing import Floats
-
-
-def data(array: Any) -> Any:
-    """An array as an input of the graph, not a constant, so that one compilation serves many."""
-
-    return pytensor.shared(np.array(array, order="C"))
+from bayes_dcssl.bayes.model._data import data
 
 
 def variable(
@@ -25,6 +18,7 @@ def variable(
     *,
     positive: bool = False,
     scale: Floats | None = None,
+    **options: Any,
 ) -> Any:
     """Add `prior`, an unnamed distribution, to the current model, broadcast to `dims`.
 
@@ -48,8 +42,8 @@ def variable(
             f"The prior for {name!r} has shape {given}, but the variable has shape {shape}. "
             "Give one value for all its entries, or one for each."
         )
-    rv = change_dist_size(prior, shape[: len(shape) - prior.owner.op.ndim_supp])
-    rv = model.register_rv(rv, name, dims=dims or None)
+    rv = change_dist_size(prior, tuple(map(data, shape[: len(shape) - prior.owner.op.ndim_supp])))
+    rv = model.register_rv(rv, name, dims=dims or None, **options)
     transform = model.rvs_to_transforms[rv]
     if positive and transform is None:
         raise DataError(

@@ -1,11 +1,12 @@
 """A model as a function of one vector and some data, so that what is compiled can be reused.
 
 Compiling costs far more than sampling. Two models whose log-density graphs are the same, apart
-from the values of their shared variables, use the same machine code.
+from the values and lengths of their data, use the same machine code.
 """
 
 import threading
 from collections.abc import Hashable
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -13,21 +14,35 @@ import pymc as pm
 import pytensor
 import pytensor.tensor as pt
 from pytensor.compile import SharedVariable
+from pytensor.compile.mode import Mode
 from pytensor.graph.basic import Constant
 from pytensor.graph.replace import graph_replace, vectorize_graph
-from pytensor.graph.traversal import toposort
+from pytensor.graph.traversal import ancestors, toposort
 
 from bayes_dcssl._support._typing import Floats
-from bayes_dcssl.bayes.sampler._native import NativeDensity, compile_callback
+from bayes_dcssl.bayes.model._data import Opaque
+from bayes_dcssl.bayes.sampler._native import NativeDensity, compile_callback, table_of
 
 # Compiled models kept for reuse: more than a notebook tries, and still a bound on memory.
 _MOST_KEPT = 32
+# The step of a central difference, near the cube root of the machine's precision.
+_STEP = 1e-5
+# Relative to the sizes involved: far above rounding and that difference's error, and far below
+# what a wrong formula or a wrong address would give.
+_VALUE_TOLERANCE, _SLOPE_TOLERANCE = 1e-8, 1e-5
 _compiled: dict[Hashable, Any] = {}
 _lock = threading.Lock()
 
 
+def interpreted(inputs: list[Any], outputs: Any) -> Any:
+    """A function that NumPy evaluates just as it is written, and that takes no time to make."""
+    return pytensor.function(inputs, outputs, mode=Mode("py", None), on_unused_input="ignore")
+
+
 class Density:
     """The log-density of a model's unconstrained variables, laid end to end.
+
+    Its argument is x, where the vector is ``start + unit * x``.
 
     Attributes
     ----------
@@ -35,6 +50,8 @@ class Density:
         The model's initial point, and the size of a sensible step in each entry.
     slices : dict
         Where each free variable lies in the vector, by name.
+    shapes : list of tuple
+        Their shapes, in that order.
     """
 
     def __init__(self, model: Any, *, jacobian: bool = True) -> None:
@@ -42,7 +59,7 @@ class Density:
         self._values = [model.rvs_to_values[rv] for rv in model.free_RVs]
         point = model.initial_point(random_seed=0)
         starts = [point[value.name] for value in self._values]
-        self._shapes = [start.shape for start in starts]
+        self.shapes = [start.shape for start in starts]
         self.start = np.concatenate([start.ravel() for start in starts])
         units = [getattr(rv.tag, "unit", 1.0) for rv in model.free_RVs]
         self.unit = np.concatenate(
@@ -51,72 +68,120 @@ class Density:
         stops = np.cumsum([start.size for start in starts]).tolist()
         names = [rv.name for rv in model.free_RVs]
         self.slices = dict(zip(names, map(slice, [0, *stops[:-1]], stops), strict=True))
-        structure, self._shared = _fingerprint(self._logp, self._values)
-        self._key = (structure, *self._shapes)
-        values = [self.start, self.unit, *(shared.get_value() for shared in self._shared)]
-        self._data = [np.array(value, order="C") for value in values]
+
+    def own_logp(self, x: Floats) -> float:
+        """The model's own log-density, with no compiler's help, or NaN where it raises an error."""
+        function = self._interpreted
+        try:
+            with np.errstate(all="ignore"):
+                return float(function(*(part[0, ...] for part in self._parts(x[None]))))
+        except Exception:
+            return np.nan
+
+    def agrees(self, native: NativeDensity) -> bool:
+        """Whether `native` has the model's value, and its slope, at a point where chains start."""
+        x, direction = np.random.default_rng(0).uniform(-0.5, 0.5, (2, native.size))
+        below, above = (self.own_logp(x + step * direction) for step in (-_STEP, _STEP))
+        value, gradient = native(x + _STEP * direction)[0], native(x)[1]
+        if not np.isfinite(above - below):
+            return not np.isfinite(value + native(x - _STEP * direction)[0])
+        slope, size = (above - below) / (2 * _STEP), 1 + abs(above)
+        return bool(
+            abs(value - above) <= _VALUE_TOLERANCE * size
+            and abs(gradient @ direction - slope) <= _SLOPE_TOLERANCE * (size + abs(slope))
+        )
 
     def compile(self) -> NativeDensity:
-        """The log-density and its gradient in x, where the vector is ``start + unit * x``."""
+        """The log-density and its gradient, by way of PyTensor's Numba back end."""
+        key, leaves = _fingerprint(self._logp, self._values)
+        extents = [
+            np.array([where.start, where.stop, *shape])
+            for where, shape in zip(self.slices.values(), self.shapes, strict=True)
+        ]
+        values = [x.owner.inputs[0].data if x.owner else x.get_value() for x in leaves]
+        arrays = [np.array(x, order="C") for x in [self.start, self.unit, *extents, *values]]
         with _lock:
-            function = _compiled.pop(self._key, None) or self._compile()
-            _compiled[self._key] = function
+            function = _compiled.pop(key, None) or self._compile(leaves, arrays)
+            if key is not None:
+                _compiled[key] = function
             if len(_compiled) > _MOST_KEPT:
                 del _compiled[next(iter(_compiled))]
-        return NativeDensity(function, len(self.start), self._data)
+        return NativeDensity(function, len(self.start), table_of(arrays), arrays)
 
-    def _compile(self) -> Any:
-        x, start, unit = (pt.tensor(shape=self.start.shape) for _ in range(3))
-        vector, data = start + unit * x, [shared.type() for shared in self._shared]
-        parts = zip(self._values, self.slices.values(), self._shapes, strict=True)
-        replace = {value: vector[where].reshape(shape) for value, where, shape in parts}
-        replace |= dict(zip(self._shared, data, strict=True))
+    def expand(self, xs: Floats) -> dict[str, Floats]:
+        """The free variables and deterministics, each with one row for each of `xs`."""
+        wanted = [*self._model.free_RVs, *self._model.deterministics]
+        return {
+            variable.name: result
+            if result.ndim > variable.ndim
+            else np.broadcast_to(result, (len(xs), *result.shape))
+            for variable, result in zip(wanted, self._expander(*self._parts(xs)), strict=True)
+        }
+
+    def _parts(self, xs: Floats) -> list[Floats]:
+        vectors, parts = (
+            self.start + self.unit * xs,
+            zip(self.slices.values(), self.shapes, strict=True),
+        )
+        return [vectors[:, where].reshape(len(xs), *shape) for where, shape in parts]
+
+    @cached_property
+    def _interpreted(self) -> Any:
+        return interpreted(self._values, self._logp)
+
+    @cached_property
+    def _expander(self) -> Any:
+        model = self._model
+        batches = {value: pt.tensor(shape=(None, *value.type.shape)) for value in self._values}
+        outputs = model.replace_rvs_by_values([*model.free_RVs, *model.deterministics])
+        return interpreted(list(batches.values()), vectorize_graph(outputs, batches))
+
+    def _compile(self, leaves: list[Any], arrays: list[Floats]) -> Any:
+        x, start, unit = pt.dvectors(3)
+        extents, data = [pt.lvector() for _ in self._values], [leaf.type() for leaf in leaves]
+        vector, replace = start + unit * x, dict(zip(leaves, data, strict=True))
+        for value, extent in zip(self._values, extents, strict=True):
+            shape = [size or extent[2 + i] for i, size in enumerate(value.type.shape)]
+            part = vector[extent[0] : extent[1]].reshape(shape) if shape else vector[extent[0]]
+            replace[value] = part.astype(value.dtype)
         logp = pm.pytensorf.rewrite_pregrad(graph_replace(self._logp, replace, strict=False))
         with self._model:
             function = pm.compile(
-                [x, start, unit, *data],
+                [x, start, unit, *extents, *data],
                 [logp, pt.grad(logp, x)],
                 mode="NUMBA",
                 on_unused_input="ignore",
             )
-        return compile_callback(function.vm.jit_fn, self._data)
-
-    def expand(self, xs: Floats) -> dict[str, Floats]:
-        """The free variables and deterministics, each with one row for each of `xs`."""
-        model, vectors = self._model, self.start + self.unit * xs
-        wanted = [*model.free_RVs, *model.deterministics]
-        batches = {value: pt.tensor(shape=(None, *value.type.shape)) for value in self._values}
-        outputs = vectorize_graph(model.replace_rvs_by_values(wanted), batches)
-        function = pytensor.function(
-            list(batches.values()), outputs, mode="FAST_COMPILE", on_unused_input="ignore"
-        )
-        parts = zip(self.slices.values(), self._shapes, strict=True)
-        results = function(*(vectors[:, where].reshape(-1, *shape) for where, shape in parts))
-        return {
-            variable.name: result
-            if result.ndim > variable.ndim
-            else np.broadcast_to(result, (len(vectors), *result.shape))
-            for variable, result in zip(wanted, results, strict=True)
-        }
+        return compile_callback(function.vm.jit_fn, arrays)
 
 
 def _fingerprint(output: Any, inputs: list[Any]) -> tuple[Hashable, list[Any]]:
-    """Something equal only for graphs that compute alike, and the graph's shared variables."""
+    """Something equal only for graphs that compute alike, and the graph's data.
+
+    The first is None if the graph has a constant that cannot be known by its content.
+    """
     numbers = {variable: i for i, variable in enumerate(inputs)}
     structure: list[Hashable] = [variable.type for variable in inputs]
-    shared = []
-    for node in toposort([output]):
+    opaque = {x for x in ancestors([output]) if x.owner and isinstance(x.owner.op, Opaque)}
+    leaves, known = [], True
+    for node in toposort([output], blockers=opaque):
         for variable in node.inputs:
             if variable in numbers:
                 continue
             numbers[variable] = len(numbers)
-            if isinstance(variable, SharedVariable):
-                shared.append(variable)
+            if variable in opaque or isinstance(variable, SharedVariable):
+                leaves.append(variable)
                 structure.append(variable.type)
-            elif isinstance(variable, Constant) and isinstance(variable.data, np.ndarray):
-                structure.append((variable.type, variable.data.tobytes()))
+            elif isinstance(variable, Constant) and isinstance(
+                variable.data, np.ndarray | np.generic
+            ):
+                structure.append((variable.type, variable.data.shape, variable.data.tobytes()))
+            elif isinstance(variable, Constant) and isinstance(
+                variable.data, int | float | slice | None
+            ):
+                structure.append((variable.type, repr(variable.data)))
             else:
-                structure.append((variable.type, repr(getattr(variable, "data", id(variable)))))
+                known = False
         structure.append((node.op, *(numbers[variable] for variable in node.inputs)))
         numbers.update({variable: len(numbers) + i for i, variable in enumerate(node.outputs)})
-    return tuple(structure), shared
+    return tuple(structure) if known else None, leaves

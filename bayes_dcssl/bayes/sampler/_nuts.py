@@ -3,15 +3,13 @@
 from typing import Any
 
 import numpy as np
-import nutpie
 import pymc as pm
+from pymc.backends.arviz import find_constants, find_observations
 
 from bayes_dcssl._support._errors import ConvergenceWarning, DataError, check_count, listing, warn
-from bayes_dcssl._support._progress import working
-from bayes_dcssl.bayes._compat import low_rank_adaptation, nutpie_model, quiet_backend
+from bayes_dcssl.bayes._compat import guard_observed, low_rank_adaptation
 from bayes_dcssl.bayes.posterior._trace import Trace
-from bayes_dcssl.bayes.sampler._density import Density
-from bayes_dcssl.bayes.sampler._native import copy_callback
+from bayes_dcssl.bayes.sampler._routes import Sampler, Shortcut
 
 # Target acceptance rates: above the usual 0.8, since group effects make funnels, and then the
 # customary remedy for a run that diverges.
@@ -23,6 +21,8 @@ _WORST_R_HAT, _LEAST_EFFECTIVE = 1.05, 100
 _LEAST_DRAWS = 4
 # Learning correlations pays among a few parameters. Among many, a short tuning cannot learn them.
 _MOST_FOR_LOW_RANK = 100
+# nutpie's options that would change what is returned, and the one value that each may have.
+_FIXED = {"save_warmup": False, "blocking": True, "return_raw_trace": False}
 _STATISTICS = {
     "diverging": "diverging",
     "energy": "energy",
@@ -48,12 +48,18 @@ def sample(model: Any = None, *, seed: int | None = None, **sampler: Any) -> Any
         As in `fit_bayes`.
     """
     rng = np.random.default_rng(sampler.pop("random_seed", seed))
-    return run_nuts(pm.modelcontext(model), rng, **sampler)[0].inference_data()
+    guard_observed(model := pm.modelcontext(model))
+    # Without a copy of its pm.Data, PyMC would redraw whatever depends on them from the prior.
+    data = {"constant_data": find_constants(model), "observed_data": find_observations(model)}
+    dims = {name: list(dims) for name, dims in model.named_vars_to_dims.items()}
+    return run_nuts(model, rng, **sampler)[0].inference_data(dims, **data)
 
 
 def run_nuts(
     model: Any,
     rng: np.random.Generator,
+    shortcut: Shortcut | None = None,
+    /,
     *,
     draws: int = 1000,
     tune: int = 400,
@@ -69,53 +75,32 @@ def run_nuts(
         raise DataError(f"target_accept must lie between 0 and 1, not {target_accept!r}.")
     if model.discrete_value_vars:
         raise DataError("NUTS cannot sample discrete variables. Use pm.sample for this model.")
+    for name, only in _FIXED.items():
+        if options.pop(name, only) != only:
+            raise DataError(
+                f"{name}={not only} is not supported here. For that, give the model to nutpie "
+                "itself: nutpie.sample(nutpie.compile_pymc_model(model), ...)."
+            )
     options["progress_bar"] = options.pop("progressbar", options.get("progress_bar", False))
-    with quiet_backend(), working("Compiling"):
-        density = Density(model)
-        sampler = _for_nutpie(density)
-    if not {"adaptation", "low_rank_modified_mass_matrix"} & options.keys():
-        options |= low_rank_adaptation() if len(density.start) <= _MOST_FOR_LOW_RANK else {}
+    sampler = Sampler(model, shortcut)
+    few = len(sampler.density.start) <= _MOST_FOR_LOW_RANK
+    if few and not {"adaptation", "low_rank_modified_mass_matrix"} & options.keys():
+        options |= low_rank_adaptation()
 
+    options |= {"draws": draws, "tune": tune, "chains": chains}
     for accept in [_USUAL, _CAUTIOUS] if target_accept is None else [target_accept]:
-        with working("Sampling"):
-            try:
-                result = nutpie.sample(
-                    sampler, draws=draws, tune=tune, chains=chains, target_accept=accept,
-                    seed=int(rng.integers(2**31)), save_warmup=False, **options,
-                )  # fmt: skip
-            except AttributeError as error:
-                raise DataError(
-                    f"Neither this fit nor nutpie takes that argument: {error}"
-                ) from None
-        if not result.sample_stats["diverging"].any():
+        run = sampler.run(options | {"target_accept": accept, "seed": int(rng.integers(2**31))})
+        if not run.statistics["diverging"].any():
             break
 
-    with quiet_backend():
-        flat = density.expand(result.posterior["x"].to_numpy().reshape(chains * draws, -1))
+    variables = run.draws()
     trace = Trace(
-        {name: values.reshape(chains, draws, *values.shape[1:]) for name, values in flat.items()},
-        {ours: result.sample_stats[theirs].to_numpy() for theirs, ours in _STATISTICS.items()},
+        variables,
+        {ours: run.statistics[theirs].to_numpy() for theirs, ours in _STATISTICS.items()},
         {name: list(values) for name, values in model.coords.items() if values is not None},
-        {name: list(dims) for name, dims in model.named_vars_to_dims.items() if name in flat},
+        {name: list(dims) for name, dims in model.named_vars_to_dims.items() if name in variables},
     ).with_diagnostics(rv.name for rv in model.free_RVs)
     return trace, _diagnose(trace)
-
-
-def _for_nutpie(density: Density) -> Any:
-    native = density.compile()
-    return nutpie_model(
-        compiled_logp_func=native.callback,
-        compiled_expand_func=copy_callback(),
-        user_data=native.table,
-        logp_func=native,  # keeps the data alive
-        initial_point_func=lambda seed: np.random.default_rng(seed).uniform(-1, 1, native.size),
-        n_expanded=native.size,
-        shape_info=(["x"], [slice(None)], [(native.size,)]),
-        dims={},
-        _coords={},
-        _n_dim=native.size,
-        _shapes={"x": (native.size,)},
-    )
 
 
 def _diagnose(trace: Trace) -> bool:

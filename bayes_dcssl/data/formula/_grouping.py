@@ -1,11 +1,14 @@
 """The groups of a formula's group term."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from bayes_dcssl._support._errors import DataError
+from bayes_dcssl._support._limits import MAX_GROUPS, MAX_SEMI_SUPERVISED_GROUP_EFFECTS
 from bayes_dcssl._support._typing import Ints
 from bayes_dcssl.data._table import find
 from bayes_dcssl.data.formula._covariates import places_among, warn_of_near_misses
@@ -23,6 +26,35 @@ class Grouping:
     levels: list[Any]
     designs: list[Design]
     within: dict[str, list[Any]] = field(default_factory=dict)
+
+    @classmethod
+    def learn(
+        cls,
+        columns: Mapping[str, pd.Categorical],
+        designs: list[Design],
+        labeled: Ints,
+        unreviewed: bool,
+    ) -> tuple["Grouping", Ints]:
+        """The groups of the last of `columns` within the others, and each row's place among them.
+
+        They are those with a labeled patient and, if `unreviewed`, the largest of the rest.
+        """
+        *outer, name = columns
+        group = np.zeros(len(columns[name]), dtype=np.int64)
+        for column in columns.values():
+            _, first, group, sizes = np.unique(
+                group * len(column.categories) + column.codes,
+                return_index=True, return_inverse=True, return_counts=True,
+            )  # fmt: skip
+        kept = np.bincount(group[labeled], minlength=len(sizes)) > 0
+        terms = [term for design in designs for term in design.terms]
+        _check(name, kept.sum(), terms)
+        if unreviewed:
+            room = max(MAX_SEMI_SUPERVISED_GROUP_EFFECTS // len(terms) - kept.sum(), 0)
+            kept[np.argsort(-sizes * ~kept, kind="stable")[:room]] = True
+        values = {key: column[first[kept]].tolist() for key, column in columns.items()}
+        grouping = cls(name, values[name], designs, {key: values[key] for key in outer})
+        return grouping, np.where(kept, np.cumsum(kept) - 1, -1)[group]
 
     @property
     def terms(self) -> list[str]:
@@ -53,3 +85,16 @@ class Grouping:
                 warn_of_near_misses(column, asked[-1] == -2, list(place))
         found = pd.MultiIndex.from_arrays(known).get_indexer(pd.MultiIndex.from_arrays(asked))
         return found.astype(np.int64)
+
+
+def _check(name: str, count: int, terms: list[str]) -> None:
+    if not 2 <= count <= MAX_GROUPS:
+        raise DataError(
+            f"Column {name!r} has {count:,} group(s) among the labeled rows, and a group term "
+            f"needs 2 to {MAX_GROUPS:,} (the limit). Group by another column, or remove the term."
+        )
+    if not terms or len(set(terms)) < len(terms):
+        raise DataError(
+            f"The group terms for {name!r} give {terms}, but each should appear once. "
+            f"Write them together, as in (1 + treatment | {name})."
+        )

@@ -21,6 +21,9 @@ from bayes_dcssl.data.formula._algebra import Doubt, check_products, doubts
 from bayes_dcssl.data.formula._factor import Factor
 from bayes_dcssl.data.formula._quoting import Masked, unreadable
 
+# A grouping column, after any that it is nested in.
+Path = tuple[str, ...]
+
 
 @dataclass(frozen=True)
 class Terms:
@@ -54,14 +57,14 @@ class Terms:
         return any(key in term and term - {key} in terms for term in terms)
 
 
-def split(formula: str) -> tuple[str, dict[str, list[str]]]:
-    """The formula without its group terms, and what varies by each grouping column."""
+def split(formula: str) -> tuple[str, dict[Path, list[str]]]:
+    """The formula without its group terms, and what varies by each grouping."""
     if not isinstance(formula, str):
         raise DataError(f"The formula must be text such as 'age + sex', not {formula!r}.")
     formula = formula.strip().removeprefix("~")
     masked = _masked(formula)
     text = masked.text
-    groups: dict[str, list[str]] = {}
+    groups: dict[Path, list[str]] = {}
     rest, copied, opened = "", 0, []
     tokens = _tokens(formula, masked)
     bar = None
@@ -80,18 +83,28 @@ def split(formula: str) -> tuple[str, dict[str, list[str]]]:
             if bar is None:
                 continue
             around = tokens[max(start - 1, 0) : start] + tokens[i + 1 : i + 2]
-            named = i - bar == 2 and tokens[i - 1].kind is Token.Kind.NAME
+            names, slashes = tokens[bar + 1 : i : 2], tokens[bar + 2 : i : 2]
+            named = len(names) > len(slashes) and all(t.kind is Token.Kind.NAME for t in names)
+            named &= all(t.token == "/" for t in slashes)
             if opened or bar < start or not named or any(t.token != "+" for t in around):
                 break
             begin = tokens[start].source_start
             varying = masked.restore(text[begin + 1 : tokens[bar].source_start])
-            name = Factor(tokens[i - 1].token, masked, is_code=False).label
-            groups.setdefault(name, []).append(varying)
+            path = tuple(Factor(name.token, masked, is_code=False).label for name in names)
+            for depth in range(len(path)):
+                groups.setdefault(path[: depth + 1], []).append(varying)
             rest, copied, bar = rest + text[copied:begin] + "1", token.source_start + 1, None
     if bar is not None:
         raise DataError(
             f"The formula {formula!r} has a group term that cannot be read. Add each in brackets "
-            "with one grouping column, as in 'age + (1 | site) + (1 + treatment | clinic)'."
+            "with one grouping column, or nested ones, as in "
+            "'age + (1 + treatment | clinic) + (1 | region/site)'."
+        )
+    inner = [path[-1] for path in groups]
+    if twice := [name for name in inner if inner.count(name) > 1]:
+        raise DataError(
+            f"The formula {formula!r} groups by {twice[0]!r} in two ways. Nest it in the same "
+            "columns each time."
         )
     return masked.restore(rest + text[copied:]).strip() or "1", groups
 

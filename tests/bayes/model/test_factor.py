@@ -1,12 +1,13 @@
 import numpy as np
 import pymc as pm
+import pytensor.tensor as pt
 import pytest
 from numpy.testing import assert_allclose
+from pytensor.graph.traversal import ancestors
 from scipy import stats
 
 import bayes_dcssl as dc
-from bayes_dcssl.bayes.sampler._density import Density
-from bayes_dcssl.frequentist._evidence import gaussian_factor
+from bayes_dcssl.frequentist.evidence._gaussian import gaussian_factor
 
 
 def test_the_factor_is_the_conditional_density_of_the_controls():
@@ -78,6 +79,8 @@ def test_the_model_does_not_grow_with_the_unlabeled_rows():
     def size(n_unlabeled):
         cohort = dc.simulate(n_labeled=200, n_unlabeled=n_unlabeled, seed=0)
         model = dc.build_model(cohort, "z1 + z2", semi_supervised=True)
-        return sum(array.size for array in Density(model)._data)
+        return sum(
+            x.data.size for x in ancestors([model.logp()]) if isinstance(x, pt.TensorConstant)
+        )
 
     assert size(50_000) == pytest.approx(size(500), rel=0.15)

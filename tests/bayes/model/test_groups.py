@@ -76,3 +76,110 @@ def test_a_prior_is_set_by_name(ehr):
 def test_bad_groups(frame, column, formula, message):
     with pytest.raises(dc.DataError, match=message):
         dc.build_model(cohort_of(frame.assign(g=column)), formula)
+
+
+def ehr_cohort(frame, **surrogates):
+    surrogates = {"icd": ("icd_age", "icd_status")} | surrogates
+    return dc.Cohort(
+        frame, ("onset_age", "onset_status"), surrogates, ("first_visit", "last_visit")
+    )
+
+
+def effects_of(fit):
+    return fit.idata.posterior["site_effect"].isel(site_term=0).mean(["chain", "draw"]).to_series()
+
+
+@pytest.fixture(scope="module")
+def coded():
+    """Two sites have no reviewed chart: those with the least and the greatest effect."""
+    cohort = dc.simulate("ehr", n_unlabeled=50_000, site_sd=0.6, seed=2)
+    truth, frame = cohort.site_effects, cohort.frame
+    unseen = [truth.idxmin(), truth.idxmax()]
+    frame.loc[frame["site"].isin(unseen), ["onset_age", "onset_status"]] = np.nan
+    return frame, truth, unseen
+
+
+def test_the_codes_sharpen_the_effects_and_speak_for_sites_without_charts(coded, tmp_path):
+    frame, truth, unseen = coded
+    plain, fit = (
+        dc.fit_bayes(ehr_cohort(frame), "age + sex + race + (1 | site)", 0, "spline", x, seed=1)
+        for x in (False, True)
+    )
+    assert (effects_of(fit) - truth).std() < 0.5 * (effects_of(plain) - truth).std()
+    rows = fit.summary().loc[[f"Intercept | site[{site}]" for site in unseen]]
+    assert (abs(rows["estimate"] - truth[unseen].to_numpy()) < 3 * rows["se"]).all()
+    assert (rows["se"] < 0.3).all()
+    assert "correlation of 0.9" in str(fit)
+    assert "shares by group (site)" in fit.check(replicates=200).table.index
+
+    new = pd.DataFrame({"age": 45, "sex": "female", "race": "other", "site": unseen})
+    risk = fit.predict_risk(new, 65)
+    expected = -np.expm1(-((65 / 78) ** 6) * np.exp(truth[unseen].to_numpy()))
+    assert ((risk["lower"] < expected) & (expected < risk["upper"])).all()
+    assert risk["upper"].iloc[0] < risk["lower"].iloc[1]
+    fit.save(tmp_path / "fit")
+    loaded = dc.load(tmp_path / "fit")
+    assert loaded.predict_risk(new, 65).equals(risk)
+    ranked = [label.get_text() for label in loaded.plot_groups("site").get_yticklabels()]
+    assert ranked == list(effects_of(fit).sort_values().index)
+
+
+def test_a_second_surrogate_that_only_reflects_the_sites_habits_does_no_harm(coded):
+    frame, truth, _ = coded
+    rng = np.random.default_rng(0)
+    habit = frame["site"].map(dict(zip(truth.index, rng.lognormal(3, 1, 20), strict=True)))
+    note = frame["first_visit"] + rng.exponential(habit.astype(float))
+    cohort = ehr_cohort(frame.assign(note=note.where(note < frame["last_visit"])), note="note")
+    fit = dc.fit_bayes(cohort, "age + sex + race + (1 | site)", semi_supervised=True, seed=1)
+    assert (effects_of(fit) - truth).std() < 0.15
+
+
+def test_a_covariate_of_the_site_keeps_the_uncertainty_of_twenty_sites(coded):
+    frame, truth, _ = coded
+    frame = frame.assign(urban=frame["site"].str[-1].astype(int) % 2)
+    formula = "age + sex + race + urban + (1 | site)"
+    fit = dc.fit_bayes(ehr_cohort(frame), formula, semi_supervised=True, seed=1)
+    assert fit.se["urban"] == pytest.approx(truth.std() * np.sqrt(2 / 10), rel=0.3)
+
+
+def test_nested_groups_with_the_same_name_are_different_groups(tmp_path):
+    rng = np.random.default_rng(0)
+    region, site = rng.integers(0, 8, 2000), rng.integers(0, 4, 2000)
+    of_region, of_site = rng.normal(0, 0.8, 8), rng.normal(0, 0.5, (8, 4))
+    onset = rng.exponential(size=2000) / np.exp(of_region[region] + of_site[region, site])
+    rows = pd.DataFrame(
+        {"t": onset.clip(max=1), "event": onset < 1, "region": region, "site": site}
+    )
+    dc.fit_bayes(dc.Cohort(rows, ("t", "event")), "(1 | region/site)", seed=1).save(tmp_path / "f")
+    fit = dc.load(tmp_path / "f")
+    assert "Intercept | site[7/3]" in fit.summary().index
+    assert fit.summary().loc["sd(Intercept | site)", "estimate"] == pytest.approx(0.5, abs=0.2)
+    every = pd.MultiIndex.from_product([range(8), range(4)], names=["region", "site"]).to_frame()
+    expected = -np.expm1(-0.5 * np.exp(of_region[:, None] + of_site)).ravel()
+    assert np.abs(fit.predict_risk(every, 0.5)["risk"] - expected).mean() < 0.05
+    new_site = fit.predict_risk(pd.DataFrame({"region": range(8), "site": 9}), 0.5)["risk"]
+    assert np.corrcoef(new_site, of_region)[0, 1] > 0.85
+
+
+def test_correlated_effects():
+    rng = np.random.default_rng(1)
+    effects = rng.multivariate_normal([0, 0], [[0.5, -0.4], [-0.4, 0.5]], 40)
+    site, x = rng.integers(0, 40, 2000), rng.normal(size=2000)
+    onset = rng.exponential(size=2000) / np.exp(effects[site, 0] + effects[site, 1] * x)
+    rows = pd.DataFrame({"t": onset.clip(max=1), "event": onset < 1, "site": site, "x": x})
+    cohort = dc.Cohort(rows, ("t", "event"))
+    fit = dc.fit_bayes(cohort, "x + (1 + x | site)", correlated=True, seed=1, chains=2)
+    correlation = fit.summary().loc["cor(Intercept, x | site)", "estimate"]
+    assert correlation == pytest.approx(np.corrcoef(effects.T)[0, 1], abs=0.15)
+    new = np.concatenate(fit.idata.posterior["site_new"].to_numpy())
+    assert np.corrcoef(new.T)[0, 1] == pytest.approx(correlation, abs=0.06)
+    assert "of x" in fit.plot_groups("site", "x").get_xlabel()
+    with pytest.raises(dc.DataError, match="Did you mean 'site'"):
+        fit.plot_groups("sites")
+
+
+def test_the_prior_on_correlations_is_lkj(ehr):
+    model = dc.build_model(ehr, "(1 + age + sex + race | site)", correlated=True)
+    draws = pm.draw(model["site_correlation"], 1500, random_seed=0, mode="FAST_COMPILE")
+    # Under LKJ(η) in d dimensions, each correlation has the variance 1 / (2η + d − 1).
+    assert_allclose(draws.var(axis=0), 1 / 7, rtol=0.12)

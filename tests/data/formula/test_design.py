@@ -119,7 +119,8 @@ def test_too_many_columns_are_refused():
 def test_group_terms_are_split_off():
     common, groups = split("(1 | a) + I((x > 0) | (y > 0)) + (0 + log(x) | `b c`) + (0 + y | a)")
     assert common == "1 + I((x > 0) | (y > 0)) + 1 + 1"
-    assert groups == {"a": ["1 ", "0 + y "], "b c": ["0 + log(x) "]}
-    for formula in ["x:(1 | a)", "(1 | a:b)", "x - (1 | a)"]:
+    assert groups == {("a",): ["1 ", "0 + y "], ("b c",): ["0 + log(x) "]}
+    assert list(split("(x | a/`b/c`/d)")[1]) == [("a",), ("a", "b/c"), ("a", "b/c", "d")]
+    for formula in ["x:(1 | a)", "(1 | a:b)", "x - (1 | a)", "(1 | a/)", "(1 | a/2)"]:
         with pytest.raises(dc.DataError, match="group term"):
             split(formula)

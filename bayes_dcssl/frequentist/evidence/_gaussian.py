@@ -12,15 +12,13 @@ from bayes_dcssl.data._sample import Sample
 from bayes_dcssl.frequentist._augment import whitener
 from bayes_dcssl.frequentist._cohortwide import CohortWide
 from bayes_dcssl.frequentist._doubts import check_sampling, warn_of_few_onsets
+from bayes_dcssl.frequentist.evidence._codes import LEAST_SD, MOST_SD, START_SD
 from bayes_dcssl.frequentist.learned._control import baseline_summaries
 from bayes_dcssl.frequentist.npmle._solution import Solution
 
 # The NPMLE's baseline is near enough to normal, and to a smooth one, only with this many exact
 # times, and only if they are this share of its support.
 _LEAST_EXACT_TIMES, _EXACT_SHARE = 30, 0.8
-# The SD of group effects, per unit of the term: a typical value to start from, a floor because
-# zero is a fixed point of the iteration, and a cap (a ratio of 20) against separation.
-_START_SD, _LEAST_SD, _MOST_SD = 0.5, 0.05, 3.0
 # The factor hardly depends on those variances, so a few rounds and 2% are enough.
 _VARIANCE_ROUNDS, _VARIANCE_TOLERANCE = 12, 0.02
 # A floor for the number of effects that the data determine, which is a divisor.
@@ -60,9 +58,9 @@ def gaussian_factor(
     return -np.linalg.solve(likelihood, shift) - precision @ shift, precision
 
 
-def unlabeled_evidence(sample: Sample, r: float, *, with_baseline: bool, smooth: bool) -> Evidence:
+def unlabeled_evidence(wide: CohortWide, *, with_baseline: bool, smooth: bool) -> Evidence:
     """The learned control's evidence about β, adjusted for any groups, and about the baseline."""
-    wide, p = CohortWide(sample, r), len(sample.terms)
+    sample, r, p = wide.sample, wide.r, len(wide.sample.terms)
     check_sampling(sample)
     warn_of_few_onsets(sample)
     design, solution, prior = _fit_with_groups(sample, r)
@@ -122,9 +120,10 @@ def _fit_with_groups(sample: Sample, r: float) -> tuple[Floats, Solution, Floats
         labeled = sample.covariates[records.labeled]
         return sample.covariates, Solution(records.outcome, labeled, r), np.zeros(p)
     blocks, sizes = [], []
-    for grouping, (places, varying) in zip(sample.encoder.groupings, sample.groups, strict=True):
+    for places, varying in sample.groups:
+        reviewed = np.unique(places[records.labeled])
         for column in varying.T:
-            blocks.append(_indicators(places, column, len(grouping.levels)))
+            blocks.append(_indicators(places, column, reviewed))
             sizes.append(np.mean(column[records.labeled] ** 2))
     block = np.repeat(np.arange(len(blocks)), [b.shape[1] for b in blocks])
     if len(block) > MAX_SEMI_SUPERVISED_GROUP_EFFECTS:
@@ -135,19 +134,20 @@ def _fit_with_groups(sample: Sample, r: float) -> tuple[Floats, Solution, Floats
         )
     design = sparse.hstack([sparse.csr_array(sample.covariates), *blocks], format="csr")
     labeled, unit = design[records.labeled].toarray(), 1 / np.array(sizes)
-    variance = _START_SD**2 * unit
+    variance = START_SD**2 * unit
     for _ in range(_VARIANCE_ROUNDS):
         prior = np.concatenate([np.zeros(p), 1 / variance[block]])
         solution = Solution(records.outcome, labeled, r, precision=prior)
         learned = np.bincount(block, (1 - np.diag(solution.model_covariance) * prior)[p:])
         updated = np.bincount(block, solution.coef[p:] ** 2) / np.maximum(learned, _LEAST_LEARNED)
-        updated = np.clip(updated, _LEAST_SD**2 * unit, _MOST_SD**2 * unit)
+        updated = np.clip(updated, LEAST_SD**2 * unit, MOST_SD**2 * unit)
         if np.allclose(updated, variance, rtol=_VARIANCE_TOLERANCE, atol=0):
             break
         variance = updated
     return design, solution, prior
 
 
-def _indicators(places: Ints, values: Floats, n_levels: int) -> sparse.csr_array:
-    rows = np.flatnonzero(places >= 0)
-    return sparse.csr_array((values[rows], (rows, places[rows])), shape=(len(places), n_levels))
+def _indicators(places: Ints, values: Floats, groups: Ints) -> sparse.csr_array:
+    rows = np.flatnonzero(np.isin(places, groups))
+    entries = values[rows], (rows, np.searchsorted(groups, places[rows]))
+    return sparse.csr_array(entries, shape=(len(places), len(groups)))

@@ -1,0 +1,35 @@
+"""Arrays that enter a graph without becoming part of its form."""
+
+from typing import Any
+
+import numpy as np
+import pytensor.tensor as pt
+from pytensor.compile.ops import TypeCastingOp
+from pytensor.graph.basic import Apply
+
+
+class Opaque(TypeCastingOp):
+    """A constant whose values and lengths no rewrite may look at.
+
+    To PyMC it is as fixed as any constant. A shared variable would not be: PyMC 5 redraws every
+    variable that depends on one, unless the trace has a copy of it. `Density` makes each of these
+    an argument of the compiled code, which so serves other data of any size.
+    """
+
+    # Two that happen to hold equal values must not be merged.
+    __eq__, __hash__ = object.__eq__, object.__hash__
+
+    def make_node(self, constant: Any) -> Any:
+        return Apply(
+            self, [constant], [pt.tensor(dtype=constant.dtype, shape=(None,) * constant.ndim)]
+        )
+
+    def do_constant_folding(self, fgraph: Any, node: Any) -> bool:
+        return False
+
+
+def data(array: Any) -> Any:
+    """An array or a number as an `Opaque` tensor."""
+    # PyTensor sees through a view of a scalar, but not through an index.
+    opaque = Opaque()(pt.constant(np.array(array, order="C", ndmin=1)))
+    return opaque if np.ndim(array) else opaque[0]

@@ -1,0 +1,66 @@
+"""Group effects in a posterior: their rows in a summary, their plot, and those of a new group."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayes_dcssl._support._axes import COLOURS, axes, literal
+from bayes_dcssl.bayes.posterior._trace import Trace
+from bayes_dcssl.data.formula._grouping import Grouping
+
+# More names than this would overlap, so the groups are then shown by rank alone.
+_MOST_NAMED = 60
+# Inches: the plot's width, the room for its axis, and that for each named group.
+_WIDTH, _MARGIN, _ROW = 6.4, 1.2, 0.19
+
+
+def with_new_group(trace: Trace, grouping: Grouping, rng: np.random.Generator) -> Trace:
+    """Add the effects of a group that is drawn from the population."""
+    name, size = grouping.name, len(grouping.terms)
+    sd = trace.draws[f"{name}_sd"]
+    standard = rng.standard_normal(sd.shape)
+    if (pairs := trace.draws.get(f"{name}_correlation")) is not None:
+        matrix = np.zeros((*sd.shape, size)) + np.eye(size)
+        matrix[..., *np.tril_indices(size, -1)] = pairs
+        values, vectors = np.linalg.eigh(matrix)
+        standard = np.einsum("...ij,...j->...i", vectors, np.sqrt(values.clip(min=0)) * standard)
+    return trace.with_variable(f"{name}_new", sd * standard, trace.dims[f"{name}_sd"])
+
+
+def spread_rows(trace: Trace, grouping: Grouping) -> dict[str, list[str]]:
+    """By variable, the labels of a grouping's SDs and of any correlations."""
+    name = grouping.name
+    rows = {f"{name}_sd": [f"sd({term} | {name})" for term in grouping.terms]}
+    if f"{name}_correlation" in trace.draws:
+        rows[f"{name}_correlation"] = [f"cor({pair} | {name})" for pair in grouping.pairs]
+    return rows
+
+
+def effect_rows(grouping: Grouping, terms: list[str]) -> list[str]:
+    return [f"{term} | {grouping.name}[{label}]" for label in grouping.labels for term in terms]
+
+
+def agreement_notes(trace: Trace, grouping: Grouping) -> list[str]:
+    if (name := f"{grouping.name}_agreement") not in trace.draws:
+        return []
+    lower, middle, upper = np.quantile(trace.pooled(name)[:, 0], [0.025, 0.5, 0.975])
+    return [
+        f"The effects of {grouping.name} on the onset and on the codes have a correlation of "
+        f"{middle:.2f} ({lower:.2f} to {upper:.2f})."
+    ]
+
+
+def plot_effects(table: pd.DataFrame, group: str, quantity: str, ax: Any) -> Any:
+    """`table` has ``estimate``, ``lower`` and ``upper``, by group."""
+    table, named = table.sort_values("estimate"), len(table) <= _MOST_NAMED
+    ax = axes(ax, (_WIDTH, _MARGIN + _ROW * min(len(table), _MOST_NAMED if named else 15)))
+    rank = np.arange(1, len(table) + 1)
+    ax.axvline(0, color="grey", linewidth=0.8)
+    ax.hlines(rank, table["lower"], table["upper"], color=COLOURS[0], alpha=1 if named else 0.3)
+    ax.plot(table["estimate"], rank, "o", color=COLOURS[0], markersize=5 if named else 1.5)
+    if named:
+        ax.set_yticks(rank, [literal(label) for label in table.index])
+    ylabel = literal(group) + ("" if named else ", by rank")
+    ax.set(xlabel=literal(quantity), ylabel=ylabel, ylim=(0.3, len(table) + 0.7))
+    return ax

@@ -1,0 +1,196 @@
+"""A formula's model as the tables that `_kernel` reads."""
+
+from typing import Any
+
+import numpy as np
+from pytensor.graph.traversal import ancestors
+from pytensor.tensor.elemwise import DimShuffle
+
+from bayes_dcssl._support._typing import Floats, Ints
+from bayes_dcssl.bayes.model._build import Specification
+from bayes_dcssl.bayes.sampler import _kernel as k
+from bayes_dcssl.bayes.sampler._density import Density, interpreted
+from bayes_dcssl.bayes.sampler._native import NativeDensity
+from bayes_dcssl.frequentist.curves._basis import SplineBasis, StepBasis
+
+# By the name of PyTensor's operation: the kernel's family, and any parameters that it leaves out.
+_FAMILIES: dict[str, tuple[int, list[Any]]] = {
+    "flat": (k.FLAT, [0.0, 1.0]),
+    "half_flat": (k.FLAT, [0.0, 1.0]),
+    "normal": (k.NORMAL, []),
+    "halfnormal": (k.NORMAL, []),
+    "lognormal": (k.LOGNORMAL, []),
+    "gamma": (k.GAMMA, []),
+    "exponential": (k.GAMMA, [1.0]),
+    "beta": (k.BETA, []),
+}
+_TRANSFORMS = {None: k.IDENTITY, "log": k.LOG, "softplus": k.SOFTPLUS, "logodds": k.LOGODDS}
+# At any time, only this many of a spline's slopes have a part in its rate.
+_SLOPES_AT_ONCE = 3
+
+
+def from_formula(spec: Specification, density: Density) -> NativeDensity | None:
+    """The kernel with this model's tables, or None if the model has a prior that it lacks."""
+    model = spec.model
+    if "frailty" in density.slices or not all(_is_known(model, rv) for rv in model.free_RVs):
+        return None
+    tables = _Tables(spec, density)
+    buffer = tables.buffer()
+    native = NativeDensity(k.kernel(), len(density.start), buffer)
+    # The last value is the sum of the constants that the kernel leaves out.
+    zero = np.zeros(native.size)
+    buffer.view(float)[buffer[k.VALUES + 1] - 1] = density.own_logp(zero) - native(zero)[0]
+    return native
+
+
+def _is_known(model: Any, rv: Any) -> bool:
+    name = getattr(rv.owner.op, "name", None)
+    return name in _FAMILIES and getattr(model.rvs_to_transforms[rv], "name", None) in _TRANSFORMS
+
+
+class _Tables:
+    def __init__(self, spec: Specification, density: Density) -> None:
+        self._spec, self._density, self._rows = spec, density, spec.sample.labeled()
+        self._values = [0.0] * len(density.start)
+        self._sections: dict[int, list[Any]] = {section: [] for section in range(k.END)}
+
+    def buffer(self) -> Ints:
+        spec, outcome = self._spec, self._rows.records.outcome
+        has_lower = spec.basis.is_positive(outcome.lower)
+        has_upper = spec.basis.is_finite(outcome.upper)
+        exact, right, left, between = map(
+            np.flatnonzero,
+            [
+                outcome.exact,
+                has_lower & ~has_upper,
+                ~has_lower & has_upper,
+                has_lower & has_upper & ~outcome.exact,
+            ],
+        )
+        patients = np.concatenate([exact, right, left, between.repeat(2)])
+        times = np.concatenate(
+            [
+                outcome.upper[exact],
+                outcome.lower[right],
+                outcome.upper[left],
+                spec.data.bounds[between].ravel(),
+            ]
+        )
+        self._add(k.WEIGHTS, np.ones(len(patients)))
+        self._priors()
+        self._add(k.DENSE_INDEX, beta := self._beta())
+        self._add(k.DENSE_VALUE, spec.data.covariates[patients].T)
+        self._groups(patients)
+        coef, of_rate = self._baseline(times, len(exact))
+        at_r = self._at("r") if spec.r is None else self._new([spec.r])
+        runs = np.cumsum([len(exact), len(right), len(left)])
+        self._add(k.COUNTS, [*runs, *at_r, self._factor(beta, coef)])
+        self._add(k.LINEAR, -1.0 * np.bincount(of_rate, minlength=len(self._values)))
+        self._add(k.VALUES, [*self._values, 0.0])
+
+        parts = [
+            [np.ravel(part).view(np.int64) for part in each] for each in self._sections.values()
+        ]
+        starts = np.cumsum([k.END + 1, *(sum(map(len, each)) for each in parts)])
+        return np.concatenate([starts, *(part for each in parts for part in each)])
+
+    def _add(self, section: int, values: Any) -> None:
+        values = np.asarray(values)
+        self._sections[section].append(
+            values.astype(float if values.dtype.kind == "f" else np.int64)
+        )
+
+    def _at(self, name: str) -> Ints:
+        """The places of a free variable, of which there are none if the model lacks it."""
+        return np.arange(len(self._density.start))[self._density.slices.get(name, slice(0))]
+
+    def _new(self, values: Any) -> Ints:
+        self._values += list(values)
+        return np.arange(len(self._values) - len(values), len(self._values))
+
+    def _priors(self) -> None:
+        model, density = self._spec.model, self._density
+        given = {rv: rv.owner.op.dist_params(rv.owner) for rv in model.free_RVs}
+        fixed = [
+            x for each in given.values() for x in each if not given.keys() & set(ancestors([x]))
+        ]
+        known = dict(zip(fixed, interpreted([], fixed)(), strict=True))
+        for (rv, parameters), shape in zip(given.items(), density.shapes, strict=True):
+            (family, left_out), own = _FAMILIES[rv.owner.op.name], self._at(rv.name)
+            a, b = left_out + [known.get(x, x) for x in parameters]
+            if hasattr(a, "owner"):  # a location that is itself a variable of the model
+                a = self._at((a.owner.inputs[0] if isinstance(a.owner.op, DimShuffle) else a).name)
+            else:
+                a = self._new(np.broadcast_to(a, shape).ravel().astype(float))
+            transform = _TRANSFORMS[getattr(model.rvs_to_transforms[rv], "name", None)]
+            self._add(
+                k.PRIOR_INDEX, np.column_stack(np.broadcast_arrays(transform, family, a, own)[:3])
+            )
+            b = np.broadcast_to(b, shape).ravel()
+            self._add(k.PRIOR_VALUE, np.column_stack([density.start[own], density.unit[own], b]))
+
+    def _beta(self) -> Ints:
+        """A term with a prior of its own is a variable of its own."""
+        others = iter([*self._at("beta"), *self._at("beta_other")])
+        own = (self._at(f"beta_{j}") for j in range(len(self._rows.terms)))
+        return np.array([at[0] if len(at) else next(others) for at in own], dtype=np.int64)
+
+    def _groups(self, patients: Ints) -> None:
+        rows, used = self._rows, 0
+        for grouping, (places, varying), codes in zip(
+            rows.encoder.groupings, rows.groups, self._spec.codes, strict=True
+        ):
+            groups, terms = len(grouping.levels), len(grouping.terms)
+            standard, effect = (self._new([0.0] * groups * terms) for _ in range(2))
+            offset, sd, partial, spread, shift, link = (
+                next(iter(self._at(f"{grouping.name}_{part}")), -1)
+                for part in ("offset", "sd", "partial", "spread", "shift", "link")
+            )
+            coded, directions = (0, 0) if codes is None else codes.shared.shape[1:]
+            layout = [groups, terms, offset, standard[0], sd, partial]
+            self._add(k.GROUPS, [*layout, coded, directions, spread, shift, link, used])
+            self._add(k.SPARSE_INDEX, effect.reshape(groups, terms)[places[patients]].T)
+            self._add(k.SPARSE_VALUE, varying[patients].T)
+            if codes is not None:
+                self._add(
+                    k.CODES, table := np.dstack([codes.estimate, codes.precision, codes.shared])
+                )
+                used += table.size
+
+    def _baseline(self, times: Floats, n_exact: int) -> tuple[Ints, Ints]:
+        """The places in which h is linear, and those to subtract from the exact times' rates."""
+        basis = self._spec.basis
+        if isinstance(basis, SplineBasis):
+            coef = np.concatenate([self._at("intercept"), self._at("slopes")])
+            self._add(k.DENSE_INDEX, coef)
+            self._add(k.DENSE_VALUE, basis.matrix(times).T)
+            rates = basis.rate_matrix(times[:n_exact])
+            largest = np.argsort(rates, axis=1)[:, -_SLOPES_AT_ONCE:]
+            self._add(k.RATE_INDEX, coef[largest].T)
+            self._add(k.RATE_VALUE, np.take_along_axis(rates, largest, axis=1).T)
+            return coef, coef[:0]
+        jumps, h, index = self._at("jumps"), self._new([0.0] * basis.size), basis.index(times)
+        self._add(k.STEPS, [jumps[0], h[0], basis.size])
+        self._add(k.SPARSE_INDEX, h[index])
+        self._add(k.SPARSE_VALUE, np.ones(len(times)))
+        self._add(k.RATE_INDEX, jumps[index[:n_exact]])
+        self._add(k.RATE_VALUE, np.ones(n_exact))
+        return h, h[index[:n_exact]]
+
+    def _factor(self, beta: Ints, coef: Ints) -> int:
+        """The number of combinations that the semi-supervised factor speaks of."""
+        evidence, basis = self._spec.evidence, self._spec.basis
+        if evidence is None:
+            return 0
+        size, p = len(evidence.estimate), len(beta)
+        columns = np.zeros((p + len(coef), size))
+        columns[:p, :p] = np.eye(p)
+        if size > p and isinstance(basis, SplineBasis):
+            columns[p:, p:] = basis.matrix(evidence.times).T @ evidence.contrasts
+        elif size > p and isinstance(basis, StepBasis):
+            np.add.at(columns[p:, p:], basis.index(evidence.times), evidence.contrasts)
+        self._add(k.FACTOR_INDEX, np.concatenate([beta, coef]))
+        self._add(
+            k.FACTOR, np.vstack([columns, evidence.estimate, evidence.slope, evidence.precision])
+        )
+        return size

@@ -1,0 +1,1 @@
+"""What the unlabeled cohort has to tell a posterior."""
