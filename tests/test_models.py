@@ -6,7 +6,9 @@ from numpy.testing import assert_allclose
 
 import bayes_dcssl as dc
 from models import (
+    changing_effect,
     explicit_frailty,
+    missing_covariate,
     shrinkage,
     site_effects,
     smooth_effect,
@@ -76,3 +78,33 @@ def test_smooth_effect():
     frame["x"] = side * (frame["z1"] - frame["z1"].min())
     draws = posterior(smooth_effect.build(cohort_of(frame), "z2", "x"))
     assert np.corrcoef(draws["smooth"].mean(axis=0), frame["z1"])[0, 1] > 0.9
+
+
+def test_changing_effect():
+    rng, n = np.random.default_rng(0), 800
+    x, hazard = rng.integers(0, 2, n), rng.exponential(size=n)
+    # The log hazard ratio is 1 until time 0.5, and 0 from then on.
+    early = 0.5 * np.exp(x)
+    onset = np.where(hazard < early, hazard / np.exp(x), 0.5 + hazard - early)
+    rows = pd.DataFrame({"x": x, "first": rng.uniform(0, 0.3, n), "last": 2})
+    cohort = dc.Cohort(
+        rows.assign(t=np.where(onset < 2, onset, np.nan), read=True),
+        "t",
+        labeled="read",
+        window=("first", "last"),
+    )
+    draws = posterior(changing_effect.build(cohort, "x", "x", [0.5]))
+    assert_covers(draws["effect"], [1, 0])
+    assert draws["effect"].std(axis=0).max() < 0.2
+
+
+def test_missing_covariate():
+    frame = dc.simulate("paper", 400, 0, beta=(1, -0.3), seed=1).frame
+    # Blanks that depend on the outcome, which would bias a fit to the complete rows.
+    blank = (frame["status"] != "exact") & (frame.index % 3 > 0)
+    cohort = cohort_of(frame.assign(z1=frame["z1"].mask(blank)))
+    draws = posterior(missing_covariate.build(cohort, "z2", "z1"))
+    assert_covers(draws["effect"], 1)
+    assert (
+        np.corrcoef(draws["imputed"].mean(axis=0), frame["z1"][blank])[0, 1] > 0.5
+    )  # z2 alone gives 0.3
