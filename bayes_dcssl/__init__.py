@@ -9,14 +9,14 @@ from bayes_dcssl._version import __version__
 from bayes_dcssl.bayes._bayes_result import BayesFit
 from bayes_dcssl.bayes._compat import quiet_backend
 from bayes_dcssl.bayes._map_result import MAPFit
-from bayes_dcssl.bayes.checks._replicates import Check
 from bayes_dcssl.data._cohort import Cohort
 from bayes_dcssl.data._events import Interval
-from bayes_dcssl.data._simulate import SyntheticCohort, simulate
 from bayes_dcssl.data.files._read import read_cohort
+from bayes_dcssl.data.synthetic._simulate import SyntheticCohort, simulate
 from bayes_dcssl.frequentist._augmented_fit import AugmentedFit, SSLFit
 from bayes_dcssl.frequentist._semi_supervised import fit_ssl
 from bayes_dcssl.frequentist._supervised import NPMLEFit, fit_npmle
+from bayes_dcssl.frequentist.checks._check import Check
 from bayes_dcssl.frequentist.working._protocol import WorkingModel, WorkingRows
 from bayes_dcssl.report._compare import compare
 from bayes_dcssl.report._load import load

@@ -98,6 +98,9 @@ def fit(
     decimal: Decimal = None,
     sheet: Sheet = None,
     correlated: Annotated[bool, Option("--correlated", help="Correlate group effects.")] = False,
+    entry: Annotated[str | None, Option(help="The column of times of delayed entry.")] = None,
+    death: Annotated[str | None, Option(help="The column of times of death.")] = None,
+    checked: Annotated[bool, Option("--check", help="Check a fit that is not Bayesian.")] = False,
 ) -> None:
     """Fit a model to a cohort in a file, and print its table."""
     if method is Method.AUTO:
@@ -117,6 +120,8 @@ def fit(
             label_probability=label_probability,
             origin=origin,
             date_format=date_format,
+            entry=entry,
+            death=death,
             encoding=encoding,
             decimal=decimal,
             sheet=sheet,
@@ -138,7 +143,7 @@ def fit(
     print(cohort, full_page(result, level).text(), sep="\n\n")
     if method is Method.SSL:
         print(f"\n{Page('Every estimator', comparison).text()}")
-    check = result.check(seed=seed) if hasattr(result, "check") else None
+    check = result.check(seed=seed) if checked or isinstance(result, dc.BayesFit) else None
     if check is not None:
         print(f"\n{printable(check.verdict)}")
     if out is not None:
@@ -159,6 +164,7 @@ def predict(
     sheet: Sheet = None,
     within: Annotated[str | None, Option(help="Horizons after --event-free-at, as 1,5.")] = None,
     smooth: Annotated[bool, Option("--smooth", help="Use a smooth baseline.")] = False,
+    ignore_death: Annotated[bool, Option("--ignore-death", help="As if nobody died.")] = False,
 ) -> None:
     """Predict each patient's risk of onset by some times, or within some horizons."""
     if (times is None) == (within is None) or (within and event_free_at is None):
@@ -174,7 +180,13 @@ def predict(
         if id_column is not None:
             new.index = pd.Index(find(new, id_column))
         risk = fitted.predict_risk(
-            new, at, level, event_free_at=since, within=horizons, smooth=smooth
+            new,
+            at,
+            level,
+            event_free_at=since,
+            within=horizons,
+            smooth=smooth,
+            ignore_death=ignore_death,
         )
     _emit(risk.rename_axis(risk.index.name or "row"), out)
 

@@ -117,6 +117,21 @@ def main() -> None:
         growth = f"{taken / scaling[n][0]:.1f} × the time of {n:,} rows"
         record(f"`fit_npmle`, {size:,} rows", taken, growth, f"peak memory {memory:.2f} GB")
 
+    frame = labeled(2 * n).frame.query("time > 1.001 * first_visit").head(n)
+    frame["clinic"] = frame.index % 20
+    frame = frame.assign(entry=frame["first_visit"], event=(frame["status"] == "exact") * 1)
+    for work, entry, term, column in [
+        ("entry", "entry", "", "entry"),
+        ("20 strata", None, " + strata(clinic)", "clinic"),
+    ]:
+        cohort = dc.Cohort(frame, ("time", "status"), entry=entry)
+        ours = seconds(partial(dc.fit_npmle, cohort, f"z1 + z2{term}"))
+        theirs_own = peer_seconds("coxph", python, frame[["time", "event", "z1", "z2", column]], 5)
+        record(f"`fit_npmle`, {n:,} rows, {work}", ours, beside(ours, theirs_own, "coxph"))
+    for size in (1_613, n):
+        fit = dc.fit_npmle(dc.simulate("ehr", size, 0, seed=0), "age + sex + race")
+        record(f'`check()`, {size:,} labeled rows of "ehr"', seconds(fit.check, 3))
+
     wide = labeled(n, beta=[0.1, -0.1] * 25)
     ours = seconds(partial(dc.fit_npmle, wide, wide.formula), 3)
     theirs_wide = peer_seconds("coxph", python, right_censored(wide), 3)

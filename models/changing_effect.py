@@ -18,6 +18,8 @@ from bayes_dcssl.bayes import model_data, sample, spline_baseline
 def build(cohort: dc.Cohort, formula: str, changing: str, cuts: Sequence[float]) -> pm.Model:
     """The effect of the term `changing` may change at each of `cuts`, which rise."""
     data = model_data(cohort, formula)
+    if data.entry is not None:
+        raise ValueError("For delayed entry, add each patient's hazard by entry to the likelihood.")
     term, (lower, upper) = data.coords["term"].index(changing), data.bounds.T
     x, ends = data.covariates[:, term], [*cuts, np.inf]
     with pm.Model(coords=data.coords | {"cut": cuts, "until": ends}) as model:

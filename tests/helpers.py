@@ -96,3 +96,10 @@ def write_xls(rows, path):
             else:
                 sheet.write(i, j, value)
     book.save(str(path))
+
+
+def entered(frame):
+    """Add `entry`, which is 0 for a third and may follow the first visit, and two clinics."""
+    rng, n = np.random.default_rng(0), len(frame)
+    entry = np.minimum(rng.uniform(-0.4, 0.8, n).clip(min=0), frame["last_visit"] / 2)
+    return frame.assign(entry=entry, clinic=rng.choice(["a", "b"], n))

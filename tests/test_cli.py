@@ -30,6 +30,23 @@ def run(monkeypatch, capsys, tmp_path):
     return run
 
 
+def test_death_entry_strata_and_the_check(run, tmp_path):
+    cohort = dc.simulate("ehr", n_unlabeled=0, mortality=1, seed=1)
+    cohort.frame.to_csv("mortal.csv")
+    status, out, err = run(
+        *("fit", "mortal.csv", "--outcome", "onset_age,onset_status", "--check", "--out", "fit"),
+        *("--entry", "first_visit", "--death", "death_age", "--formula", "age + strata(sex)"),
+    )
+    assert (status, err) == (0, "")
+    assert all(word in out for word in ("Risks count death", "Entry is delayed", "Passed"))
+    assert (tmp_path / "fit/check.png").exists()
+    cohort.frame.head(3).to_csv("new.csv")
+    predict = "predict", "fit/fit.dcssl", "new.csv", "--times", "80", "--event-free-at", "60"
+    risk, net = (pd.read_csv(io.StringIO(run(*predict, *x)[1])) for x in ([], ["--ignore-death"]))
+    assert (risk["risk"] < 0.95 * net["risk"]).all()
+    assert (risk["death_counted"] & ~net["death_counted"]).all()
+
+
 def test_version(run):
     assert run("--version") == (0, f"bayes-dcssl {dc.__version__}\n", "")
 

@@ -18,3 +18,5 @@ MAX_DEGREE = 30
 MAX_SAVED_BYTES = 8 * 2**30
 # A saved fit may unpack to this much, plus this multiple of its size. Real ones reach about 3.
 SAVED_ALLOWANCE, MAX_SAVED_EXPANSION = 16 * 2**20, 50
+# Each has a baseline with its own covariance, which a saved fit keeps.
+MAX_STRATA = 1_000

@@ -1,6 +1,7 @@
 """The posterior as a fit. Summaries, predictions and checks need no PyMC."""
 
 import pickle
+from collections.abc import Callable
 from functools import cached_property
 from typing import Any
 
@@ -10,8 +11,9 @@ import pandas as pd
 from bayes_dcssl._support._errors import DataError, check_choice, check_level
 from bayes_dcssl._support._typing import Floats
 from bayes_dcssl.bayes._compat import arviz
-from bayes_dcssl.bayes.checks._replicates import Check, run_checks
-from bayes_dcssl.bayes.posterior._draws import Patients, Posterior
+from bayes_dcssl.bayes.checks._replicates import run_checks
+from bayes_dcssl.bayes.posterior._bases import Bases
+from bayes_dcssl.bayes.posterior._draws import Posterior
 from bayes_dcssl.bayes.posterior._frailty import draw_latent
 from bayes_dcssl.bayes.posterior._groups import (
     agreement_notes,
@@ -19,11 +21,15 @@ from bayes_dcssl.bayes.posterior._groups import (
     plot_effects,
     spread_rows,
 )
+from bayes_dcssl.bayes.posterior._risk import posterior_risk
 from bayes_dcssl.bayes.posterior._trace import Trace
 from bayes_dcssl.data.formula._encoder import Rows
-from bayes_dcssl.frequentist.curves._basis import Basis, SplineBasis, basis_state
-from bayes_dcssl.results._fit import Fit, not_saved
-from bayes_dcssl.results._horizons import Horizons
+from bayes_dcssl.frequentist.checks._check import Check
+from bayes_dcssl.frequentist.curves._absolute import Death
+from bayes_dcssl.frequentist.curves._basis import basis_state
+from bayes_dcssl.frequentist.curves._hazards import death_state
+from bayes_dcssl.results._fit import Fit, Question
+from bayes_dcssl.results._patients import Patients
 from bayes_dcssl.results._setting import Estimate, Setting
 
 # Values of the pointwise log-likelihood that are held at once: 400 MB.
@@ -48,17 +54,20 @@ class BayesFit(Fit):
         converged: bool,
         *,
         trace: Trace,
-        basis: Basis,
+        bases: Bases,
         centre: Floats,
         patients: Patients | None,
+        deaths: Callable[[int], Death | None],
         model: Any = None,
     ) -> None:
-        self._setting, self._trace, self._rows, self._model = setting, trace, patients, model
-        self._posterior = posterior = self._read_posterior(basis, centre)
+        self._setting, self._trace, self._make_death, self._model = setting, trace, deaths, model
+        self._deaths: dict[int, Death | None] = {}
+        self._smooth: dict[int, Posterior] = {}
+        self._posterior = posterior = self._read_posterior(bases, centre)
         centred = posterior.beta - posterior.beta.mean(axis=0)
         covariance = centred.T @ centred / (len(centred) - 1)
         super().__init__(
-            Estimate(setting, method, posterior.beta.mean(axis=0), covariance, converged)
+            Estimate(setting, method, posterior.beta.mean(axis=0), covariance, converged), patients
         )
 
     @property
@@ -84,18 +93,20 @@ class BayesFit(Fit):
 
         On the spline baseline it has the pointwise log-likelihood, up to 50 million values.
         """
-        if self._rows is None:
+        if self._patients is None:
             return self._trace.inference_data()
-        outcome = self._rows.outcome
+        outcome = self._patients.outcome
         groups = {"observed_data": {"onset": np.column_stack([outcome.lower, outcome.upper])}}
         idata = self._trace.inference_data({"onset": ["patient", "bound"]}, **groups)
         small = len(self._posterior) * len(outcome) <= _MOST_POINTWISE
-        if small and isinstance(self._posterior.basis, SplineBasis):
+        if small and self._posterior.bases.is_spline:
             idata["log_likelihood"] = self._pointwise(1)["log_likelihood"]
         return idata
 
     def check(self, *, replicates: int = 500, seed: int | None = 0) -> Check:
         """Set the observed censoring against cohorts replicated from the posterior.
+
+        Proportionality and the left-censored are tested too, as for a frequentist fit.
 
         Parameters
         ----------
@@ -103,17 +114,19 @@ class BayesFit(Fit):
         seed : int, optional
         """
         names = [(g.name, g.labels) for g in self._setting.encoder.groupings]
-        return run_checks(self._posterior, self._patients("check()"), names, replicates, seed)
+        return run_checks(
+            self._posterior, self._labeled("check()"), list(self._terms), names, replicates, seed
+        )
 
     def loo(self, **options: Any) -> Any:
         """Leave-one-out predictive accuracy from ``az.loo``, for ``az.compare``."""
-        if not isinstance(self._posterior.basis, SplineBasis):
+        if not self._posterior.bases.is_spline:
             raise DataError(
                 "Leave-one-out cannot be trusted on the step baseline: nearly every exact time "
                 "has a jump of its own, which no other patient can predict. Fit with "
                 "baseline='spline'."
             )
-        size = len(self._posterior) * len(self._patients("loo()").outcome)
+        size = len(self._posterior) * len(self._labeled("loo()").outcome)
         idata = self._pointwise(1 + size // _MOST_POINTWISE)
         return arviz().loo(idata, **({"pointwise": True} | options))
 
@@ -129,11 +142,14 @@ class BayesFit(Fit):
             By patient, the mean, ``_sd``, ``_lower`` and ``_upper`` of ``frailty`` and ``count``.
         """
         check_level(level)
-        patients, rng = self._patients("frailty()"), np.random.default_rng(seed)
+        patients, rng = self._labeled("frailty()"), np.random.default_rng(seed)
         outcome = patients.outcome
         draws = self._posterior.thin(max(_LEAST_LATENT_DRAWS, _MOST_LATENT // len(outcome)))
         eta = draws.eta(patients.covariates, patients.groups)
-        bounds = [np.exp(draws.u(eta, bound)) for bound in (outcome.lower, outcome.upper)]
+        bounds = [
+            np.exp(draws.h(bound, outcome.stratum) + eta)
+            for bound in (outcome.lower, outcome.upper)
+        ]
         latent = draw_latent(bounds[0], bounds[1], draws.r[:, None], rng)
         table = {}
         for name, values in zip(["frailty", "count"], latent, strict=True):
@@ -171,14 +187,9 @@ class BayesFit(Fit):
         quantity = f"{scale}{of}, from the average ({100 * level:g}% interval)"
         return plot_effects(table.set_axis(grouping.labels), group, quantity, ax)
 
-    def _patients(self, purpose: str) -> Patients:
-        if self._rows is None:
-            raise not_saved(purpose)
-        return self._rows
-
     def _pointwise(self, step: int) -> Any:
         """ArviZ data with the log-likelihood of every `step`-th draw."""
-        trace, patients = self._trace, self._patients("loo()")
+        trace, patients = self._trace, self._labeled("loo()")
         chains, draws = trace.statistics["diverging"].shape
         kept = np.arange(chains * draws).reshape(chains, draws)[:, ::step]
         pieces = np.array_split(kept.ravel(), 1 + kept.size // _DRAWS_AT_ONCE)
@@ -188,11 +199,12 @@ class BayesFit(Fit):
             {"onset": ["patient"]}, log_likelihood={"onset": values.reshape(*kept.shape, -1)}
         )
 
-    def _read_posterior(self, basis: Basis, centre: Floats) -> Posterior:
+    def _read_posterior(self, bases: Bases, centre: Floats) -> Posterior:
         trace, setting = self._trace, self._setting
         count = trace.statistics["diverging"].size
-        if isinstance(basis, SplineBasis):
-            baseline = np.column_stack([trace.pooled("intercept"), trace.pooled("slopes")])
+        if bases.is_spline:
+            parts = [trace.pooled("intercept")[..., None], trace.pooled("slopes")]
+            baseline = np.concatenate(parts, axis=-1).reshape(count, -1)
         else:
             baseline = trace.pooled("jumps")
         effects = []
@@ -200,7 +212,7 @@ class BayesFit(Fit):
             known, new = (trace.pooled(f"{grouping.name}_{part}") for part in ("effect", "new"))
             effects.append(np.concatenate([known, new[:, None]], axis=1))
         return Posterior(
-            basis,
+            bases,
             centre,
             trace.pooled("beta") if len(centre) else np.empty((count, 0)),
             baseline,
@@ -247,25 +259,32 @@ class BayesFit(Fit):
     def _n_effects(self) -> int:
         return sum(len(g.levels) * len(g.terms) for g in self._setting.encoder.groupings)
 
-    @cached_property
-    def _smooth(self) -> Posterior:
-        return self._posterior.smoothed(self._setting.end)
+    def _jumps(self, stratum: int) -> Floats | None:
+        bases = self._posterior.bases
+        basis = bases.parts[stratum]
+        return None if bases.is_spline else np.append(basis.times, basis.infinite_from)
 
-    def _jumps(self) -> Floats | None:
-        basis = self._posterior.basis
-        return (
-            None if isinstance(basis, SplineBasis) else np.append(basis.times, basis.infinite_from)
-        )
+    def _death(self, stratum: int) -> Death | None:
+        if stratum not in self._deaths:
+            self._deaths[stratum] = self._make_death(stratum)
+        return self._deaths[stratum]
 
-    def _risk(self, rows: Rows, horizons: Horizons, level: float, smooth: bool) -> Floats:
-        posterior = self._smooth if smooth else self._posterior
-        return posterior.risk(rows.covariates, rows.groups, horizons.times, horizons.since, level)
+    def _risk(self, stratum: int, rows: Rows, question: Question) -> Floats:
+        posterior = self._posterior.of_stratum(stratum)
+        if question.smooth and stratum not in self._smooth:
+            self._smooth[stratum] = posterior.smoothed(self._setting.spans[stratum].end)
+        posterior = self._smooth[stratum] if question.smooth else posterior
+        death = self._death(stratum) if question.counts_death else None
+        return posterior_risk(posterior, death, rows, question)
 
     def _state(self, include_patients: bool) -> dict[str, Any]:
         trace = self._diagnosed  # saved with its diagnostics, which then read the same everywhere
+        if include_patients:
+            self._labeled("include_patients")
+        bases = self._posterior.bases.parts
         return super()._state(include_patients) | {
             "trace": vars(trace if include_patients else trace.without_patients()),
-            "basis": basis_state(self._posterior.basis),
+            "bases": [basis_state(basis) for basis in bases],
             "centre": self._posterior.centre,
-            "patients": self._patients("include_patients").state() if include_patients else None,
+            "deaths": [death_state(self._death(k)) for k in range(len(bases))],
         }

@@ -9,11 +9,15 @@ import numpy as np
 from bayes_dcssl._support._errors import DataError
 from bayes_dcssl.bayes._bayes_result import BayesFit
 from bayes_dcssl.bayes.model._build import Priors, specify
-from bayes_dcssl.bayes.posterior._draws import Patients
+from bayes_dcssl.bayes.model._inputs import sample_of
 from bayes_dcssl.bayes.posterior._groups import with_new_group
 from bayes_dcssl.bayes.sampler._nuts import run_nuts
 from bayes_dcssl.bayes.sampler._tables import from_formula
 from bayes_dcssl.data._cohort import Cohort
+from bayes_dcssl.frequentist._death import solve_death
+from bayes_dcssl.frequentist._estimators import DeathWithCodes
+from bayes_dcssl.frequentist.evidence._gaussian import reviewable
+from bayes_dcssl.results._patients import Patients
 from bayes_dcssl.results._setting import Setting
 
 
@@ -77,6 +81,7 @@ def fit_bayes(
         cohort, formula, r, baseline, semi_supervised, priors,
         frailty=frailty, knots=knots, auxiliary=auxiliary, missing=missing, correlated=correlated,
     )  # fmt: skip
+    deaths = solve_death(spec.sample)
     rng = np.random.default_rng(sampler.pop("random_seed", seed))
     trace, converged = run_nuts(spec.model, rng, partial(from_formula, spec), **sampler)
     for grouping in spec.sample.encoder.groupings:
@@ -86,8 +91,9 @@ def fit_bayes(
         "Bayes" + " SSL" * bool(semi_supervised) + " (jumps)" * (baseline == "jumps"),
         converged,
         trace=trace,
-        basis=spec.basis,
+        bases=spec.bases,
         centre=spec.data.centre,
-        patients=Patients.of(spec.sample.labeled()),
+        patients=Patients.of(sample_of(spec.data)),
+        deaths=DeathWithCodes(reviewable(spec.sample), deaths),
         model=spec.model,
     )

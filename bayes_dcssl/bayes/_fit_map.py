@@ -14,12 +14,14 @@ from bayes_dcssl.bayes.model._build import Priors, specify
 from bayes_dcssl.bayes.sampler._density import Density
 from bayes_dcssl.data._cohort import Cohort
 from bayes_dcssl.data.formula._parse import split
-from bayes_dcssl.frequentist._step_fit import Ready
+from bayes_dcssl.frequentist._death import solve_death
 from bayes_dcssl.frequentist._supervised import warn_of_failure
 from bayes_dcssl.frequentist.curves._basis import StepBasis
+from bayes_dcssl.frequentist.curves._hazards import Hazards, death_alone
 from bayes_dcssl.frequentist.curves._spline import Spline
 from bayes_dcssl.frequentist.curves._step import Curve, choose_nodes
 from bayes_dcssl.frequentist.npmle._optimize import floored_inverse
+from bayes_dcssl.results._patients import Patients
 from bayes_dcssl.results._setting import Estimate, Setting
 
 # L-BFGS stalls when its memory of the curvature goes stale, and a restart clears it. This only
@@ -85,8 +87,8 @@ def fit_map(
     if split(formula)[1] or (isinstance(priors, Mapping) and "r" in priors):
         raise DataError("A joint mode misleads about group effects or r. Use fit_bayes.")
     spec = specify(cohort, formula, r, baseline, False, priors, knots=knots, missing=missing)
-    model, basis, terms = spec.model, spec.basis, spec.sample.terms
-    _set_start(model, start or {}, basis.size if flat and baseline == "jumps" else None)
+    model, bases, terms = spec.model, spec.bases, spec.sample.terms
+    _set_start(model, start or {}, int(bases.edges[-1]) if flat and baseline == "jumps" else None)
     with quiet_backend():
         density = Density(model, jacobian=not flat)
         evaluate = density.compile()
@@ -103,8 +105,11 @@ def fit_map(
 
     def estimates(ys: Floats) -> Floats:
         values = density.expand(to_x(ys))
-        parts = ["beta", "jumps", "intercept", "slopes"]
-        return np.column_stack([values[name] for name in parts if name in values])
+        if bases.is_spline:
+            coef = np.concatenate([values["intercept"][..., None], values["slopes"]], axis=-1)
+        else:
+            coef = values["jumps"]
+        return np.hstack([values.get("beta", ys[:, :0]), coef.reshape(len(ys), -1)])
 
     with quiet_backend():
         at_mode = estimates(y[None])[0]
@@ -116,15 +121,25 @@ def fit_map(
         converged = False
         warn_of_failure(terms, unbounded, iterations, "Try another start, or priors='weak'.")
 
-    spline = None
-    if isinstance(basis, StepBasis):
-        curve = _step_curve(basis, spec.data.centre, at_mode[p:], covariance)
-    else:
-        spline = Spline(basis, spec.data.centre, at_mode[p:], covariance)
-        curve = spline.steps(np.exp(basis.grid[1:-1:_GRID_STRIDE]) - basis.shift)
+    hazards, splines, deaths = [], [], solve_death(spec.sample)
+    for k, (basis, span) in enumerate(zip(bases.parts, bases.spans, strict=True)):
+        own = np.r_[:p, p + span.start : p + span.stop]
+        parts = spec.data.centre, at_mode[own[p:]], covariance[np.ix_(own, own)]
+        if bases.is_spline:
+            splines.append(Spline(basis, *parts))
+            curve = splines[-1].steps(np.exp(basis.grid[1:-1:_GRID_STRIDE]) - basis.shift)
+        else:
+            curve = _step_curve(basis, *parts)
+        hazards.append(Hazards(curve, death_alone(deaths, k)))
     setting = Setting.of(spec.sample, r)
     estimate = Estimate(setting, "MAP", at_mode[:p], covariance[:p, :p].copy(), converged)
-    return MAPFit(estimate.without(unbounded), Ready(curve), logp=-objective(y)[0], spline=spline)
+    return MAPFit(
+        estimate.without(unbounded),
+        hazards.__getitem__,
+        Patients.of(spec.sample),
+        logp=-objective(y)[0],
+        splines=splines or None,
+    )
 
 
 def _set_start(model: Any, start: Mapping[str, Any], n_flat_jumps: int | None) -> None:

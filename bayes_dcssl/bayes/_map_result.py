@@ -1,12 +1,13 @@
 """The posterior mode as a fit."""
 
-from collections.abc import Callable
 from typing import Any
 
-from bayes_dcssl.frequentist._step_fit import StepFit
+from bayes_dcssl.frequentist._step_fit import MakeHazards, StepFit
+from bayes_dcssl.frequentist.curves._absolute import Death
 from bayes_dcssl.frequentist.curves._basis import basis_state
 from bayes_dcssl.frequentist.curves._spline import Spline
 from bayes_dcssl.frequentist.curves._step import Curve
+from bayes_dcssl.results._patients import Patients
 from bayes_dcssl.results._setting import Estimate
 
 
@@ -22,14 +23,22 @@ class MAPFit(StepFit):
     _kind = "map"
 
     def __init__(
-        self, estimate: Estimate, curve: Callable[[], Curve], *, logp: float, spline: Spline | None
+        self,
+        estimate: Estimate,
+        hazards: MakeHazards,
+        patients: Patients | None,
+        *,
+        logp: float,
+        splines: list[Spline] | None,
     ) -> None:
-        super().__init__(estimate, curve)
-        self.logp, self._spline = logp, spline
+        super().__init__(estimate, hazards, patients)
+        self.logp, self._splines = logp, splines
 
-    def _baseline(self, smooth: bool) -> Curve | Spline:
-        return self._spline or super()._baseline(smooth)
+    def _curves(self, stratum: int, smooth: bool) -> tuple[Curve | Spline, Death | None]:
+        if self._splines is None:
+            return super()._curves(stratum, smooth)
+        return self._splines[stratum], self._hazards(stratum).death
 
     def _state(self, include_patients: bool) -> dict[str, Any]:
-        spline = self._spline and vars(self._spline) | {"basis": basis_state(self._spline.basis)}
-        return super()._state(include_patients) | {"logp": self.logp, "spline": spline}
+        splines = [vars(x) | {"basis": basis_state(x.basis)} for x in self._splines or ()] or None
+        return super()._state(include_patients) | {"logp": self.logp, "splines": splines}

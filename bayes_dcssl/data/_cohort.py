@@ -1,7 +1,7 @@
 """The validated cohort."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -10,42 +10,13 @@ import pandas as pd
 from bayes_dcssl._support._display import Displayed, Page
 from bayes_dcssl._support._errors import DataError
 from bayes_dcssl._support._typing import Floats, Ints
-from bayes_dcssl.data._events import Event, EventReader, Window
-from bayes_dcssl.data._outcome import Outcome
+from bayes_dcssl.data._events import Event, EventReader
+from bayes_dcssl.data._records import Records
 from bayes_dcssl.data._roundoff import with_ties
 from bayes_dcssl.data._table import as_frame, find, flags, numbers, refuse
 from bayes_dcssl.data._times import Clock
 
 _COPY_ON_WRITE = int(pd.__version__.split(".")[0]) >= 3
-
-
-@dataclass(frozen=True, eq=False)
-class Records:
-    """A cohort as the rest of the package sees it.
-
-    `outcome` has one entry for each of the `labeled` rows; everything else has one for each row.
-    """
-
-    frame: pd.DataFrame
-    labeled: Ints
-    outcome: Outcome
-    surrogates: dict[str, Outcome]
-    window: Window | None
-    probability: Floats | None
-    in_years: bool
-
-    def take(self, rows: Ints) -> "Records":
-        """The given rows, which are in increasing order."""
-        kept = np.isin(self.labeled, rows)
-        return Records(
-            self.frame.iloc[rows],
-            np.searchsorted(rows, self.labeled[kept]),
-            self.outcome[kept],
-            {name: surrogate[rows] for name, surrogate in self.surrogates.items()},
-            None if self.window is None else self.window[rows],
-            None if self.probability is None else self.probability[rows],
-            self.in_years,
-        )
 
 
 class Cohort(Displayed):
@@ -72,6 +43,12 @@ class Cohort(Displayed):
         A column of dates, such as birth dates. Times given as dates become years since it.
     date_format : str, optional
         The ``strftime`` format of dates held as text, where it is not evident.
+    entry : str, optional
+        A column of times of delayed entry. A patient counts only from then, and only if they are
+        event-free then.
+    death : str, optional
+        A column of times of death, or of any competing event, blank for the living. It must be
+        known for everyone. Predicted risks are then those of onset before death.
 
     Raises
     ------
@@ -93,6 +70,8 @@ class Cohort(Displayed):
         *,
         origin: str | None = None,
         date_format: str | None = None,
+        entry: str | None = None,
+        death: str | None = None,
     ) -> None:
         # Deep even under copy-on-write: the frame may be a view of the user's NumPy array.
         frame = as_frame(frame).copy()
@@ -110,17 +89,27 @@ class Cohort(Displayed):
                 "Fill in the outcome for the reviewed charts."
             )
         rows = np.flatnonzero(has_label)
+        onsets = onsets[rows]
+        entries = None if entry is None else reader.entry(entry, onsets, rows)
+        deaths = None if death is None else reader.death(death, onsets, rows)
+        if deaths is not None and onsets.left.any() and entry is None and window is None:
+            raise DataError(
+                "With left-censored onsets, death= needs window= or entry=. Nobody who died before "
+                "a first visit is in the table, so mortality can be counted only from that visit."
+            )
         records = Records(
             frame,
             rows,
-            with_ties(onsets[rows]),
+            with_ties(replace(onsets, entry=None if entries is None else entries[rows])),
             {
-                name: with_ties(reader.surrogate(event))
+                name: with_ties(replace(reader.surrogate(event), entry=entries))
                 for name, event in (surrogates or {}).items()
             },
             reader.window,
             None if label_probability is None else _probabilities(frame, label_probability, rows),
             clock.in_years,
+            entries,
+            deaths,
         )
         object.__setattr__(self, "_records", records)
 
@@ -148,8 +137,14 @@ class Cohort(Displayed):
 
     def _page(self) -> Page:
         title = f"Cohort of {len(self):,} patients, {self.n_labeled:,} labeled"
-        weighted = self._records.probability is not None
-        notes = ["Charts were chosen with known probabilities."] if weighted else []
+        records, notes = self._records, []
+        if records.probability is not None:
+            notes.append("Charts were chosen with known probabilities.")
+        if records.entry is not None:
+            idle = np.sum(~records.outcome.counted)
+            notes.append(f"Entry is delayed. The records of {idle:,} labeled patients end by then.")
+        if records.death is not None:
+            notes.append(f"{np.isfinite(records.death).sum():,} patients died.")
         return Page(title, self.counts(), notes)
 
 

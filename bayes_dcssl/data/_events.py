@@ -114,6 +114,54 @@ class EventReader:
             )
         return outcome
 
+    def entry(self, name: str, outcome: Outcome, labeled: Ints) -> Floats:
+        """`outcome` is that of the `labeled` rows."""
+        column = find(self._frame, name)
+        entry = self._time(column)
+        refuse(column, np.isnan(entry), "is blank", "Every patient needs a time of entry, or 0.")
+        entry[labeled] = _onto(entry[labeled], outcome.time)
+        late = np.zeros(len(entry), dtype=bool)
+        late[labeled] = outcome.right & (outcome.lower < entry[labeled])
+        if late.any():
+            warn(
+                f"Column {column.name!r} is after the end of follow-up for {late.sum():,} labeled "
+                f"patient(s), in {locate(column.index, late)}. They add nothing to a fit. If that "
+                "is not meant, check that entry is on the outcome's own scale.",
+                DataWarning,
+            )
+        return entry
+
+    def death(self, name: str, outcome: Outcome, labeled: Ints) -> Floats:
+        """Inf for the living. `outcome` is that of the `labeled` rows."""
+        column = find(self._frame, name)
+        death = self._time(column)
+        if np.isin(death[~np.isnan(death)], (0, 1)).all() and not np.isnan(death).any():
+            raise DataError(
+                f"Column {column.name!r} is a yes or no, but death= takes the time of death, blank "
+                "for the living. Make one, as in frame['time'].where(frame['died'] == 1)."
+            )
+        death[labeled] = _onto(death[labeled], outcome.time)
+        early, gap = np.zeros((2, len(death)), dtype=bool)
+        early[labeled] = death[labeled] < outcome.time
+        refuse(
+            column,
+            early | (self.window is not None and death < self.window.last),
+            "is before the patient's onset or last visit",
+            "Leave it blank for the living. Otherwise correct the times, or end the record at the "
+            "competing event, with any later onset as none.",
+        )
+        gap[labeled] = outcome.right & (death[labeled] > outcome.lower)
+        if gap.any():
+            warn(
+                f"Column {column.name!r} has {gap.sum():,} death(s) of event-free labeled patients "
+                f"after their follow-up ended, in {locate(column.index, gap)}. Onset in that gap "
+                "is unknown, so they count as alive at the end of follow-up, which understates "
+                "death and overstates risks. Where an onset would have been recorded, make the "
+                "death the last visit.",
+                DataWarning,
+            )
+        return np.where(np.isnan(death), np.inf, death)
+
     def _warn_of_late_onsets(self, column: pd.Series, censored: Mask, last: Floats) -> None:
         if censored.any() and (late := censored & (self._time(column) > last)).any():
             warn(
@@ -224,3 +272,8 @@ class EventReader:
 
 def _bounds(time: Floats, status: Ints) -> Outcome:
     return Outcome(np.where(status == LEFT, -np.inf, time), np.where(status == RIGHT, np.inf, time))
+
+
+def _onto(time: Floats, own: Floats) -> Floats:
+    """Each time, or the patient's `own` if that is the same."""
+    return np.where(same(time, own, typical(own)), own, time)

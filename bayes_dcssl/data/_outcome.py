@@ -1,7 +1,8 @@
 """Censored times as arrays: the one form in which the numerical code sees them."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
@@ -17,6 +18,9 @@ class Outcome:
     lower, upper : ndarray
         Equal for an exact time. ``lower`` is −inf for a left-censored patient, and ``upper`` is
         +inf for a right-censored one.
+    entry : ndarray or None
+        The time from which each patient counts, given that they were event-free then.
+    stratum : ndarray of int or None
     exact, left, right, interval : ndarray of bool
         The status of each patient.
     time : ndarray
@@ -25,6 +29,8 @@ class Outcome:
 
     lower: Floats
     upper: Floats
+    entry: Floats | None = None
+    stratum: Ints | None = None
 
     @classmethod
     def censor(cls, onset: Floats, first_visit: Floats, last_visit: Floats) -> Self:
@@ -39,7 +45,53 @@ class Outcome:
         return len(self.lower)
 
     def __getitem__(self, rows: Ints | Mask | slice) -> Self:
-        return type(self)(self.lower[rows], self.upper[rows])
+        return self.map(lambda values: values[rows])
+
+    def map(self, function: Callable[[Any], Any]) -> Self:
+        """With `function` applied to each array."""
+        arrays: list[Any] = [self.lower, self.upper, self.entry, self.stratum]
+        arrays = [each if each is None else function(each) for each in arrays]
+        return type(self)(*arrays)
+
+    def from_entry(self, stratum: Ints | None = None) -> Self:
+        """The records given that each patient is event-free at entry.
+
+        A record that ends by then says nothing, and becomes one of being right-censored at entry.
+        An interval that nobody is at risk beside is known only up to its start.
+        """
+        if self.entry is None:
+            return type(self)(self.lower, self.upper, None, stratum)
+        upper = np.where(self.upper <= self.entry, np.inf, self.upper)
+        out = type(self)(np.maximum(self.lower, self.entry), upper, self.entry, stratum)
+        for rows in out.by_stratum() if out.interval.any() else ():
+            upper[rows] = np.where(out[rows]._unopposed(), np.inf, upper[rows])
+        return out
+
+    def _unopposed(self) -> Mask:
+        """The intervals that hold a time at which nobody is at risk, though some enter later.
+
+        The likelihood would have Λ infinite there, which tells nothing and spoils all that follows.
+        """
+        ends = np.sort(self.upper[self.interval])
+        latest = self.lower.max(initial=-np.inf, where=self.counted)
+        ends = ends[(self.at_risk(ends) == 0) & (ends < latest)]
+        return np.searchsorted(ends, self.upper, "right") > np.searchsorted(
+            ends, self.lower, "right"
+        )
+
+    @property
+    def counted(self) -> Mask:
+        """Whether a record says anything about the time after entry."""
+        return np.ones(len(self), dtype=bool) if self.entry is None else self.time > self.entry
+
+    def by_stratum(self, least: int = 0) -> list[Any]:
+        """The rows of each stratum, of which there are at `least` so many."""
+        return [slice(None)] if self.stratum is None else rows_by(self.stratum, least)
+
+    def at_risk(self, times: Floats) -> Ints:
+        """How many patients entered before each time and are known to be event-free until it."""
+        entered = len(self) if self.entry is None else np.searchsorted(np.sort(self.entry), times)
+        return entered - np.searchsorted(np.sort(self.lower), times)
 
     @property
     def exact(self) -> Mask:
@@ -65,3 +117,9 @@ class Outcome:
         """How many patients have each status."""
         statuses = ("left", "exact", "interval", "right")
         return {status: int(getattr(self, status).sum()) for status in statuses}
+
+
+def rows_by(places: Ints, least: int = 0) -> list[Ints]:
+    """The rows that have each place, from 0 up."""
+    order = np.argsort(places.astype(np.min_scalar_type(places.max(initial=0))), kind="stable")
+    return np.split(order, np.cumsum(np.bincount(places, minlength=least))[:-1])

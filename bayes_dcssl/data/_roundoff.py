@@ -7,7 +7,6 @@ unit: it is relative to the times themselves and, near zero, to a typical time.
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from bayes_dcssl._support._typing import Floats, Ints, Mask
 from bayes_dcssl.data._outcome import Outcome
@@ -23,12 +22,16 @@ _NEXT_BAND = 3.0
 _CLEARLY = 5
 # Enough times for a median, at no cost in a large cohort.
 _SAMPLE = 1000
+# A table of this many entries stays in the processor's cache.
+_DIGESTS = 2**16
 
 
 def typical(times: Floats) -> float:
     """The median size of the times that are finite and not zero."""
-    sizes = np.abs(times[np.isfinite(times) & (times != 0)])
-    return float(np.median(sizes[:: max(len(sizes) // _SAMPLE, 1)])) if len(sizes) else 0.0
+    for some in (times[:: max(len(times) // _SAMPLE, 1)], times):
+        if len(sizes := np.abs(some[np.isfinite(some) & (some != 0)])):
+            return float(np.median(sizes))
+    return 0.0
 
 
 def same(a: Any, b: Any, scale: float) -> Mask:
@@ -58,7 +61,8 @@ def with_ties(outcome: Outcome) -> Outcome:
     Among many patients, some come within single precision of each other by chance. So unless far
     more do than chance explains, only the round-off of double precision is removed.
     """
-    both = np.concatenate([outcome.time, outcome.lower[outcome.interval]])
+    entry = np.empty(0) if outcome.entry is None else outcome.entry
+    both = np.concatenate([outcome.time, outcome.lower[outcome.interval], entry])
     both.sort()
     starts = np.flatnonzero(np.append(True, both[1:] > both[:-1]))
     times, scale = both[starts], typical(both)
@@ -66,8 +70,8 @@ def with_ties(outcome: Outcome) -> Outcome:
     near = np.flatnonzero(gaps <= _NEXT_BAND * limit)
     if not len(near):
         return outcome
-    counts = np.diff(starts, append=len(both))
-    pairs = np.minimum(counts[near], counts[near + 1])
+    after_next = np.where(near + 2 < len(starts), starts.take(near + 2, mode="clip"), len(both))
+    pairs = np.minimum(starts[near + 1] - starts[near], after_next - starts[near + 1])
     single, double = (
         gaps[near] <= limit[near],
         gaps[near] <= _tolerance(times[near], scale, _DOUBLE),
@@ -80,11 +84,22 @@ def with_ties(outcome: Outcome) -> Outcome:
     if not len(later):
         return outcome
 
-    def tied(bounds: Floats) -> Floats:
-        place = pd.Index(times[later]).get_indexer(bounds)
-        return np.where(place < 0, bounds, times[least][place])
+    moved, suspect = times[later], np.zeros(_DIGESTS, dtype=bool)
+    suspect[_digest(moved)] = True
 
-    return Outcome(tied(outcome.lower), tied(outcome.upper))
+    def tied(bounds: Floats) -> Floats:
+        rows = np.flatnonzero(suspect[_digest(bounds)])
+        place = np.searchsorted(moved, bounds[rows]).clip(max=len(moved) - 1)
+        out, found = bounds.copy(), moved[place] == bounds[rows]
+        out[rows[found]] = times[least[place[found]]]
+        return out
+
+    return outcome.map(tied)
+
+
+def _digest(times: Floats) -> Ints:
+    """Their last bits, by which most times are quickly seen not to be among a few."""
+    return times.view(np.int64) & (_DIGESTS - 1)
 
 
 def _runs(gaps: Ints) -> tuple[Ints, Ints]:

@@ -1,7 +1,7 @@
 """The rows and matrices of one fit, checked before any fitting."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -9,15 +9,18 @@ import numpy as np
 import pandas as pd
 
 from bayes_dcssl._support._errors import DataError, DataWarning, check_choice, listing, warn
+from bayes_dcssl._support._limits import MAX_SEMI_SUPERVISED_GROUP_EFFECTS
 from bayes_dcssl._support._typing import Floats, Ints, Mask
-from bayes_dcssl.data._cohort import Records, records_of
+from bayes_dcssl.data._cohort import records_of
+from bayes_dcssl.data._records import Records
 from bayes_dcssl.data._table import find, locate, refuse
 from bayes_dcssl.data.formula._covariates import Covariate, categories, read_covariate
 from bayes_dcssl.data.formula._design import Design
 from bayes_dcssl.data.formula._encoder import Encoder
-from bayes_dcssl.data.formula._grouping import Grouping
+from bayes_dcssl.data.formula._grouping import Grouping, check_group_term
 from bayes_dcssl.data.formula._identifiability import check_categories, check_columns, check_events
-from bayes_dcssl.data.formula._parse import parse, split
+from bayes_dcssl.data.formula._parse import parse, split, split_strata
+from bayes_dcssl.data.formula._strata import check_onsets, check_places, learn_strata
 
 # Each level of an auxiliary category costs a parameter, and rare ones cannot repay it.
 _AUXILIARY_LEVELS = 10
@@ -28,7 +31,8 @@ class Sample:
     """Records with their design matrices, each of which has one row for each record.
 
     `groups` holds, for each grouping, every row's group and its varying terms. The group is −1 if
-    the fit has no effect for it, as for one of a great many that have no labeled patient.
+    the fit has no effect for it, as for one of a great many that have no labeled patient. `deaths`
+    has the same patients' records for a model of death before onset.
     """
 
     records: Records
@@ -36,6 +40,7 @@ class Sample:
     covariates: Floats
     groups: list[tuple[Ints, Floats]]
     auxiliary: Floats
+    deaths: Records | None
 
     @property
     def terms(self) -> list[str]:
@@ -50,7 +55,9 @@ class Sample:
         return weights / weights.mean()
 
     def labeled(self) -> "Sample":
-        rows = self.records.labeled
+        return self.take(self.records.labeled)
+
+    def take(self, rows: Ints) -> "Sample":
         if len(rows) == len(self.covariates):
             return self
         return Sample(
@@ -59,7 +66,14 @@ class Sample:
             self.covariates[rows],
             [(places[rows], varying[rows]) for places, varying in self.groups],
             self.auxiliary[rows],
+            None if self.deaths is None else self.deaths.take(rows),
         )
+
+    def of_death(self) -> "Sample | None":
+        """The same patients and common terms, with death before onset as the outcome."""
+        if self.deaths is None:
+            return None
+        return replace(self, records=self.deaths, groups=[], deaths=None)
 
 
 def prepare(
@@ -75,6 +89,7 @@ def prepare(
     records = records_of(cohort)
     check_choice("missing", missing, ("raise", "drop"))
     common, varying = split(formula)
+    common, stratifying = split_strata(common)
     if varying and not groups_allowed:
         raise DataError(
             f"The formula {formula!r} has a group term, which only a posterior can honour. Use "
@@ -91,14 +106,17 @@ def prepare(
         records = records.take(records.labeled)
     frame = records.frame
     columns = {n: read_covariate(find(frame, n), as_category=n in as_category) for n in names}
-    factors = {name: categories(find(frame, name)) for *_, name in varying}
+    factors = {
+        name: categories(find(frame, name))
+        for name in [*(path[-1] for path in varying), *stratifying]
+    }
     extras = {name: read_covariate(find(frame, name)) for name in auxiliary}
 
     needed = np.full(len(frame), whole_cohort, dtype=bool)
     needed[records.labeled] = True
     keep = _complete(frame, [*columns.items(), *factors.items(), *extras.items()], needed, missing)
     if not whole_cohort:
-        for column in columns.values():
+        for column in [*columns.values(), *map(factors.get, stratifying)]:
             if isinstance(column, pd.Categorical):
                 keep &= np.isin(column.codes, np.unique(column.codes[needed & keep]))
     if not keep.all():
@@ -108,7 +126,15 @@ def prepare(
             for table in (columns, factors, extras)
         )
     frame, labeled = records.frame, records.labeled
+    strata, stratum = None, None
+    if stratifying:
+        strata, stratum = learn_strata({k: factors[k] for k in stratifying}, frame, labeled)
+        if whole_cohort:
+            check_places(strata, frame, stratum)
+    records, deaths = records.for_onset(stratum), records.for_death(stratum)
     check_events(records.outcome)
+    if strata is not None:
+        check_onsets(strata, records.outcome)
     for name, column in columns.items():
         if isinstance(column, pd.Categorical):
             columns[name] = column = _in_use(column)
@@ -119,17 +145,24 @@ def prepare(
         Design.learn, columns=columns, index=frame.index, numeric=numeric, labeled=labeled
     )
     design, covariates = learn(common, intercept=False)
-    check_columns(covariates if len(labeled) == len(frame) else covariates[labeled], design.terms)
+    own = covariates if len(labeled) == len(frame) else covariates[labeled]
+    check_columns(own, design.terms, records.outcome)
     groupings, groups = [], []
     for path, texts in varying.items():
         designs, matrices = zip(*(learn(text, intercept=True) for text in texts), strict=True)
-        grouping, places = Grouping.learn(
-            {name: factors[name] for name in path}, list(designs), labeled, whole_cohort
+        most = (
+            whole_cohort
+            * MAX_SEMI_SUPERVISED_GROUP_EFFECTS
+            // max(sum(m.shape[1] for m in matrices), 1)
         )
+        grouping, places = Grouping.learn(
+            {name: factors[name] for name in path}, list(designs), labeled, most=most
+        )
+        check_group_term(grouping, places[labeled])
         groupings.append(grouping)
         groups.append((places, np.hstack(matrices)))
-    encoder = Encoder(formula, design, groupings)
-    sample = Sample(records, encoder, covariates, groups, _as_matrix(extras, len(frame)))
+    encoder = Encoder(formula, design, groupings, strata)
+    sample = Sample(records, encoder, covariates, groups, _as_matrix(extras, len(frame)), deaths)
     return sample if whole_cohort else sample.labeled()
 
 

@@ -1,6 +1,6 @@
 """The results of the semi-supervised fits."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,9 +9,9 @@ import pandas as pd
 
 from bayes_dcssl._support._errors import DataError, suggestion
 from bayes_dcssl.frequentist._planning import Precision
-from bayes_dcssl.frequentist._step_fit import StepFit
-from bayes_dcssl.frequentist.curves._step import Curve
+from bayes_dcssl.frequentist._step_fit import MakeHazards, StepFit
 from bayes_dcssl.results._fit import Fit, state_of
+from bayes_dcssl.results._patients import Patients
 from bayes_dcssl.results._setting import Estimate
 
 
@@ -20,7 +20,8 @@ class Augmented:
     """All that a semi-supervised estimator is made of."""
 
     estimate: Estimate
-    curve: Callable[[], Curve]
+    hazards: MakeHazards
+    patients: Patients | None
     precision: Precision
 
 
@@ -30,7 +31,7 @@ class AugmentedFit(StepFit):
     _kind = "augmented"
 
     def __init__(self, parts: Augmented) -> None:
-        super().__init__(parts.estimate, parts.curve)
+        super().__init__(parts.estimate, parts.hazards, parts.patients)
         self._precision = parts.precision
 
     def charts_worth(self) -> pd.Series:

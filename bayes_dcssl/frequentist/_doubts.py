@@ -39,6 +39,8 @@ def check_sampling(sample: Sample) -> float:
     for name, surrogate in records.surrogates.items():
         columns[f"having the surrogate {name!r}"] = ~surrogate.right
         columns[f"the surrogate {name!r} being left-censored"] = surrogate.left
+    if records.death is not None:
+        columns["having died"] = np.isfinite(records.death)
     if records.window is not None:
         columns |= {"the first visit": records.window.first, "the last visit": records.window.last}
     # Each becomes an indicator of being above its mean, so that no outlier can set off the alarm.

@@ -1,8 +1,7 @@
 """What the fits with a step baseline share."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
-from functools import cached_property
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -10,67 +9,101 @@ import pandas as pd
 
 from bayes_dcssl._support._typing import Floats
 from bayes_dcssl.data.formula._encoder import Rows
+from bayes_dcssl.data.formula._strata import names_of
+from bayes_dcssl.frequentist.checks._check import Check
+from bayes_dcssl.frequentist.checks._model_check import check_model
+from bayes_dcssl.frequentist.curves._absolute import Death, absolute_risk
+from bayes_dcssl.frequentist.curves._hazards import Hazards
 from bayes_dcssl.frequentist.curves._smooth import smoothed
 from bayes_dcssl.frequentist.curves._spline import Spline
 from bayes_dcssl.frequentist.curves._step import Curve
-from bayes_dcssl.results._fit import Fit
-from bayes_dcssl.results._horizons import Horizons
+from bayes_dcssl.results._fit import Fit, Question
+from bayes_dcssl.results._patients import Patients
 from bayes_dcssl.results._setting import Estimate
 
-
-@dataclass(frozen=True)
-class Ready:
-    """A curve that is already made, where one would otherwise be made on first use."""
-
-    curve: Curve
-
-    def __call__(self) -> Curve:
-        return self.curve
+# Makes a stratum's curves, which wait until they are needed.
+MakeHazards = Callable[[int], Hazards]
 
 
 class StepFit(Fit):
     """A fit whose baseline is a step function, with normal intervals."""
 
-    def __init__(self, estimate: Estimate, curve: Callable[[], Curve]) -> None:
-        super().__init__(estimate)
-        self._make_curve = curve
-
-    @cached_property
-    def _curve(self) -> Curve:
-        return self._make_curve()
+    def __init__(self, estimate: Estimate, hazards: MakeHazards, patients: Patients | None) -> None:
+        super().__init__(estimate, patients)
+        self._make_hazards = hazards
+        self._steps: dict[int, Hazards] = {}
+        self._smooth: dict[int, tuple[Spline, Death | None]] = {}
 
     @property
     def baseline(self) -> pd.DataFrame:
         """The ``jump`` and ``cumulative`` value of Λ by time, for covariates that are all zero.
 
-        ``log_cumulative`` stays finite where zero is so far from the data that these overflow.
+        ``log_cumulative`` stays finite where zero is so far from the data that these overflow. With
+        strata, the index is the stratum and the time.
         """
-        curve = self._curve
-        with np.errstate(over="ignore", divide="ignore"):
-            log_cumulative = curve.h - curve.centre @ self._coef
-            share = -np.expm1(-np.diff(curve.h, prepend=-np.inf))
-            columns = {"jump": log_cumulative + np.log(share), "cumulative": log_cumulative}
-            table = np.exp(pd.DataFrame(columns, pd.Index(curve.times, name="time")))
-        table["log_cumulative"] = log_cumulative
-        if curve.infinite_from < np.inf:
-            table.loc[curve.infinite_from] = np.inf
-        return table
+        encoder = self._setting.encoder
+        tables = [_table(self._hazards(k).onset, self._coef) for k in range(encoder.n_strata)]
+        if encoder.strata is None:
+            return tables[0]
+        return pd.concat(tables, keys=names_of(encoder.strata), names=["stratum"])
 
-    @cached_property
-    def _smooth(self) -> Spline:
-        return smoothed(self._curve, self._setting.end)
+    def check(self, *, seed: int | None = 0) -> Check:
+        """Test each term's proportionality, the choice of r, and the left-censored patients.
 
-    def _baseline(self, smooth: bool) -> Curve | Spline:
-        return self._smooth if smooth else self._curve
+        The tests are of the supervised fit to the labeled rows.
 
-    def _jumps(self) -> Floats | None:
-        baseline = self._baseline(smooth=False)
+        Parameters
+        ----------
+        seed : int, optional
+            For the patients on whom r is profiled, if there are more than 10,000.
+        """
+        return check_model(self._labeled("check()"), list(self._terms), self.r or 0.0, seed)
+
+    def _hazards(self, stratum: int) -> Hazards:
+        if stratum not in self._steps:
+            self._steps[stratum] = self._make_hazards(stratum)
+        return self._steps[stratum]
+
+    def _curves(self, stratum: int, smooth: bool) -> tuple[Curve | Spline, Death | None]:
+        hazards = self._hazards(stratum)
+        if smooth and stratum not in self._smooth:
+            spline, change = smoothed(hazards.onset, self._setting.spans[stratum].end)
+            death = hazards.death
+            if death is not None and death.cross is not None:
+                death = replace(death, cross=change @ death.cross)
+            self._smooth[stratum] = spline, death
+        return self._smooth[stratum] if smooth else (hazards.onset, hazards.death)
+
+    def _jumps(self, stratum: int) -> Floats | None:
+        baseline = self._curves(stratum, smooth=False)[0]
         return baseline.jumps if isinstance(baseline, Curve) else None
 
-    def _risk(self, rows: Rows, horizons: Horizons, level: float, smooth: bool) -> Floats:
-        return self._baseline(smooth).risk(
-            rows.covariates, self._coef, self.r or 0.0, horizons.times, horizons.since, level
+    def _risk(self, stratum: int, rows: Rows, question: Question) -> Floats:
+        onset, death = self._curves(stratum, question.smooth)
+        arguments = (
+            rows.covariates,
+            self._coef,
+            self.r or 0.0,
+            question.times,
+            question.since,
+            question.level,
         )
+        if death is None or not question.counts_death:
+            return onset.risk(*arguments)
+        return absolute_risk(onset, death, *arguments)
 
     def _state(self, include_patients: bool) -> dict[str, Any]:
-        return super()._state(include_patients) | {"curve": vars(self._curve)}
+        hazards = [self._hazards(k).state() for k in range(self._setting.encoder.n_strata)]
+        return super()._state(include_patients) | {"hazards": hazards}
+
+
+def _table(curve: Curve, coef: Floats) -> pd.DataFrame:
+    with np.errstate(over="ignore", divide="ignore"):
+        log_cumulative = curve.h - curve.centre @ coef
+        share = -np.expm1(-np.diff(curve.h, prepend=-np.inf))
+        columns = {"jump": log_cumulative + np.log(share), "cumulative": log_cumulative}
+        table = np.exp(pd.DataFrame(columns, pd.Index(curve.times, name="time")))
+    table["log_cumulative"] = log_cumulative
+    if curve.infinite_from < np.inf:
+        table.loc[curve.infinite_from] = np.inf
+    return table

@@ -1,6 +1,5 @@
 """The supervised fit."""
 
-from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -19,11 +18,12 @@ from bayes_dcssl._support._typing import Floats, Mask
 from bayes_dcssl.data._cohort import Cohort
 from bayes_dcssl.data._sample import Sample, prepare
 from bayes_dcssl.data.formula._identifiability import warn_of_ties
+from bayes_dcssl.frequentist._death import solve_death
 from bayes_dcssl.frequentist._doubts import warn_of_thin_terms
-from bayes_dcssl.frequentist._step_fit import StepFit
-from bayes_dcssl.frequentist.curves._step import Curve
+from bayes_dcssl.frequentist._step_fit import MakeHazards, StepFit
+from bayes_dcssl.frequentist.curves._hazards import Hazards
 from bayes_dcssl.frequentist.npmle._solution import ALGORITHMS, Solution
-from bayes_dcssl.results._fit import index_state, not_saved
+from bayes_dcssl.results._patients import Patients, index_state, not_saved
 from bayes_dcssl.results._setting import Estimate, Setting
 
 
@@ -41,13 +41,14 @@ class NPMLEFit(StepFit):
     def __init__(
         self,
         estimate: Estimate,
-        curve: Callable[[], Curve],
+        hazards: MakeHazards,
+        patients: Patients | None,
         *,
         loglik: float,
         model_cov: Floats | None,
         influence: pd.DataFrame | None,
     ) -> None:
-        super().__init__(estimate, curve)
+        super().__init__(estimate, hazards, patients)
         self.loglik, self._model_cov, self._influence = loglik, model_cov, influence
 
     @property
@@ -68,11 +69,11 @@ class NPMLEFit(StepFit):
         state: dict[str, Any] = {
             "loglik": self.loglik,
             "model_cov": self._model_cov,
-            "patients": None,
+            "influence": None,
         }
         if include_patients:
             table = self.influence
-            state["patients"] = {"index": index_state(table.index), "influence": table.to_numpy()}
+            state["influence"] = {"index": index_state(table.index), "values": table.to_numpy()}
         return super()._state(include_patients) | state
 
 
@@ -91,7 +92,8 @@ def fit_npmle(
     ----------
     cohort : Cohort
     formula : str
-        The covariates, such as ``"age + sex * race"``, or ``"1"`` for none.
+        The covariates, such as ``"age + sex * race"``, or ``"1"`` for none. ``strata(site)`` gives
+        each site a baseline of its own.
     r : float
         0 for proportional hazards, 1 for proportional odds, or any value that is not negative.
     algorithm : {"newton", "em"}
@@ -111,7 +113,8 @@ def fit_npmle(
     sample = prepare(cohort, formula, missing=missing)
     if variance == "model" and sample.weights is not None:
         raise _no_model_variance()
-    return supervised_fit(sample, solve(sample, r, algorithm), "NPMLE", variance == "model")
+    solution, deaths = solve(sample, r, algorithm), solve_death(sample)
+    return supervised_fit(sample, solution, deaths, "NPMLE", variance == "model")
 
 
 def solve(sample: Sample, r: float, algorithm: str = "newton") -> Solution:
@@ -143,7 +146,11 @@ def warn_of_failure(terms: list[str], unbounded: Mask, iterations: int, advice: 
 
 
 def supervised_fit(
-    sample: Sample, solution: Solution, method: str, model_based: bool = False
+    sample: Sample,
+    solution: Solution,
+    deaths: Solution | None,
+    method: str,
+    model_based: bool = False,
 ) -> NPMLEFit:
     dfbeta = solution.dfbeta
     terms = pd.Index(sample.terms, name="term")
@@ -152,7 +159,8 @@ def supervised_fit(
     estimate = Estimate(setting, method, solution.coef, cov, solution.converged)
     return NPMLEFit(
         estimate.without(solution.unbounded),
-        partial(Curve.supervised, solution, model_based=model_based),
+        partial(Hazards.supervised, solution, deaths, model_based=model_based),
+        Patients.of(sample),
         loglik=solution.loglik,
         model_cov=solution.model_covariance if sample.weights is None else None,
         influence=pd.DataFrame(len(dfbeta) * dfbeta, sample.records.frame.index, terms, copy=False),

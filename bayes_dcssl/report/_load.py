@@ -8,18 +8,19 @@ import pandas as pd
 from bayes_dcssl._support._errors import DataError
 from bayes_dcssl.bayes._bayes_result import BayesFit
 from bayes_dcssl.bayes._map_result import MAPFit
-from bayes_dcssl.bayes.posterior._draws import Patients
+from bayes_dcssl.bayes.posterior._bases import Bases
 from bayes_dcssl.bayes.posterior._trace import Trace
 from bayes_dcssl.frequentist._augmented_fit import Augmented, AugmentedFit, SSLFit
 from bayes_dcssl.frequentist._planning import Precision
-from bayes_dcssl.frequentist._step_fit import Ready
+from bayes_dcssl.frequentist._step_fit import MakeHazards
 from bayes_dcssl.frequentist._supervised import NPMLEFit
 from bayes_dcssl.frequentist.curves._basis import SplineBasis, basis_from_state
+from bayes_dcssl.frequentist.curves._hazards import Hazards, death_from_state
 from bayes_dcssl.frequentist.curves._spline import Spline
-from bayes_dcssl.frequentist.curves._step import Curve
 from bayes_dcssl.report._migrate import migrate
 from bayes_dcssl.results import _archive
 from bayes_dcssl.results._fit import Fit
+from bayes_dcssl.results._patients import Patients
 from bayes_dcssl.results._setting import Estimate
 
 
@@ -49,34 +50,45 @@ def _restore(state: Mapping[str, Any]) -> Fit:
         return SSLFit(_augmented(members[state["recommended"]]), fits, state["random_sample_p"])
     if kind == "augmented":
         return AugmentedFit(_augmented(state))
-    estimate, patients = Estimate.from_state(state), state.get("patients")
+    estimate, patients = Estimate.from_state(state), _patients(state)
     if kind == "bayes":
         return BayesFit(
             estimate.setting,
             estimate.method,
             estimate.converged,
             trace=Trace(**state["trace"]),
-            basis=basis_from_state(state["basis"]),
+            bases=Bases([basis_from_state(each) for each in state["bases"]]),
             centre=state["centre"],
-            patients=patients and Patients.from_state(patients),
+            patients=patients,
+            deaths=[death_from_state(each) for each in state["deaths"]].__getitem__,
         )
     if kind == "map":
-        spline = state["spline"]
-        spline = spline and Spline(**spline | {"basis": SplineBasis(**spline["basis"])})
-        return MAPFit(estimate, _curve(state), logp=state["logp"], spline=spline)
-    terms = pd.Index(estimate.setting.encoder.design.terms, name="term")
+        splines = state["splines"] and [
+            Spline(**each | {"basis": SplineBasis(**each["basis"])}) for each in state["splines"]
+        ]
+        return MAPFit(estimate, _hazards(state), patients, logp=state["logp"], splines=splines)
+    terms, influence = (
+        pd.Index(estimate.setting.encoder.design.terms, name="term"),
+        state["influence"],
+    )
     return NPMLEFit(
         estimate,
-        _curve(state),
+        _hazards(state),
+        patients,
         loglik=state["loglik"],
         model_cov=state["model_cov"],
-        influence=patients and pd.DataFrame(patients["influence"], patients["index"], terms),
+        influence=influence and pd.DataFrame(influence["values"], influence["index"], terms),
     )
 
 
-def _curve(state: Mapping[str, Any]) -> Ready:
-    return Ready(Curve(**state["curve"]))
+def _hazards(state: Mapping[str, Any]) -> MakeHazards:
+    return [Hazards.from_state(each) for each in state["hazards"]].__getitem__
+
+
+def _patients(state: Mapping[str, Any]) -> Patients | None:
+    return state["patients"] and Patients.from_state(state["patients"])
 
 
 def _augmented(state: Mapping[str, Any]) -> Augmented:
-    return Augmented(Estimate.from_state(state), _curve(state), Precision(**state["precision"]))
+    precision = Precision(**state["precision"])
+    return Augmented(Estimate.from_state(state), _hazards(state), _patients(state), precision)

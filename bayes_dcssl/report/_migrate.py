@@ -11,6 +11,8 @@ def migrate(state: dict[str, Any], version: int) -> None:
         if version < 3:  # no grouping was nested
             for grouping in fit["setting"]["encoder"]["groupings"]:
                 grouping["within"] = {}
+        if "spans" not in fit["setting"]:
+            _to_format_4(fit)
 
 
 def _to_format_2(setting: dict[str, Any]) -> None:
@@ -23,3 +25,24 @@ def _to_format_2(setting: dict[str, Any]) -> None:
     setting["in_years"] = None
     for design in [encoder["design"], *(d for g in encoder["groupings"] for d in g["designs"])]:
         design |= {"numeric": [], "ranges": {}, "logical_sums": True}
+
+
+def _to_format_4(fit: dict[str, Any]) -> None:
+    """Earlier formats had one stratum and no entry or death, and only a posterior kept its rows."""
+    setting, never = fit["setting"], float("-inf")
+    span = {"start": setting.pop("start"), "end": setting.pop("end")}
+    setting["spans"] = [span | {"earliest": never, "earliest_alive": never}]
+    setting["n_idle"] = setting["n_deaths"] = setting["encoder"]["strata"] = None
+    patients = fit.get("patients")
+    if fit["kind"] == "bayes":
+        fit["bases"], fit["deaths"] = [fit.pop("basis")], [None]
+        fit["patients"] = patients and patients | {"weights": None}
+        return
+    fit["hazards"], fit["patients"] = [{"onset": fit.pop("curve"), "death": None}], None
+    if fit["kind"] == "npmle":
+        fit["influence"] = patients and {
+            "index": patients["index"],
+            "values": patients["influence"],
+        }
+    elif fit["kind"] == "map":
+        fit["splines"] = (spline := fit.pop("spline")) and [spline]

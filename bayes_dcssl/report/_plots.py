@@ -102,9 +102,13 @@ def plot_risk(risk: pd.DataFrame, *, ax: Any = None) -> Any:
         ax.plot(rows["time"], rows["risk"], linewidth=0.6, **style)
         marker = MARKERS[i % len(MARKERS)] if len(rows) < _FEW_TIMES else None
         handles += ax.plot(rows["time"], rows["risk"].where(inside), lw=2, marker=marker, **style)
-        labels.append(literal(rows.index[0]))
+        ignores = "death_counted" in risk and not rows["death_counted"].eq(True).any()
+        mixed = ignores and risk["death_counted"].eq(True).any()
+        labels.append(literal(rows.index[0]) + ", ignoring death" * bool(mixed))
         ax.fill_between(rows["time"], rows["lower"], rows["upper"], where=inside, alpha=0.2,
                         color=style["color"], linewidth=int(len(rows) == 1) * 4)  # fmt: skip
-    ax.set(xlabel="Time", ylabel="Probability of onset", ylim=(0, None))
+    counted = risk["death_counted"].eq(True) if "death_counted" in risk else pd.Series([False])
+    death = " before death" if counted.all() else "" if counted.any() else ", ignoring death"
+    ax.set(xlabel="Time", ylabel=f"Probability of onset{death}", ylim=(0, None))
     ax.legend(handles, labels, frameon=False)
     return ax

@@ -1,6 +1,6 @@
 """What every fit can do."""
 
-from dataclasses import replace
+from dataclasses import astuple, dataclass, replace
 from typing import Any, ClassVar
 
 import numpy as np
@@ -8,16 +8,29 @@ import pandas as pd
 from scipy import special
 
 from bayes_dcssl._support._display import Displayed, Page
-from bayes_dcssl._support._errors import DataError, check_level
+from bayes_dcssl._support._errors import check_level
 from bayes_dcssl._support._typing import Floats
+from bayes_dcssl.data._outcome import rows_by
 from bayes_dcssl.data._table import as_patients
 from bayes_dcssl.data.formula._encoder import Rows
 from bayes_dcssl.results import _archive
 from bayes_dcssl.results._horizons import Horizons, Times
-from bayes_dcssl.results._reach import patients_beyond, times_beyond, warn_of_flat_steps
+from bayes_dcssl.results._patients import Patients, not_saved
+from bayes_dcssl.results._reach import is_flat, patients_beyond, times_beyond, warn_of_flat_steps
 from bayes_dcssl.results._setting import Estimate, Setting
 
 _RATIOS = {0.0: "hazard_ratio", 1.0: "odds_ratio"}
+
+
+@dataclass(frozen=True)
+class Question:
+    """What `predict_risk` asks of one stratum. `times` and `since` are as in `Horizons`."""
+
+    times: Floats
+    since: Floats
+    level: float
+    smooth: bool
+    counts_death: bool
 
 
 class Fit(Displayed):
@@ -35,7 +48,8 @@ class Fit(Displayed):
 
     _kind: ClassVar[str]
 
-    def __init__(self, estimate: Estimate) -> None:
+    def __init__(self, estimate: Estimate, patients: Patients | None) -> None:
+        self._patients = patients
         self._setting, self._coef, self._cov = estimate.setting, estimate.coef, estimate.cov
         self.method, self.converged = estimate.method, estimate.converged
 
@@ -88,8 +102,11 @@ class Fit(Displayed):
         event_free_at: float | str | None = None,
         within: Times | None = None,
         smooth: bool = False,
+        ignore_death: bool = False,
     ) -> pd.DataFrame:
         """The probability of onset by each time, for each patient.
+
+        If the cohort had ``death=``, it is the probability of onset before death.
 
         Parameters
         ----------
@@ -108,27 +125,42 @@ class Fit(Displayed):
         smooth : bool
             Use a smooth baseline in place of a step one. It is more accurate where onsets are
             few or the horizon is short. A spline baseline is smooth already.
+        ignore_death : bool
+            Give the risk as if nobody died, which is all that a fit without ``death=`` can give.
 
         Returns
         -------
         pandas.DataFrame
             The index of `new`, repeated for each time, with ``time``, ``risk``, ``lower``,
             ``upper``, and ``extrapolated``, which marks times and covariates that are beyond
-            the labeled rows.
+            the labeled rows. A fit with ``death=`` adds ``death_counted``.
         """
         check_level(level)
         frame, setting = as_patients(new), self._setting
         asked = Horizons.read(frame, times, within, event_free_at, setting.in_years)
-        rows, jumps = setting.encoder.encode(frame), None if smooth else self._jumps()
-        horizons = asked.onto(
-            np.append([] if jumps is None else jumps, [setting.start, setting.end])
-        )
-        risk, lower, upper = self._risk(rows, horizons, level, smooth)
-        beyond = times_beyond(horizons, setting) | patients_beyond(frame.index, rows)[:, None]
-        if jumps is not None:
-            warn_of_flat_steps(frame.index, horizons, jumps, ~beyond)
+        rows = setting.encoder.encode(frame)
+        counts_death = setting.n_deaths is not None and not ignore_death
+        parts: list[Any] = rows_by(rows.stratum) if setting.encoder.strata else [slice(None)]
+        strata = {k: own for k, own in enumerate(parts) if len(rows.stratum[own])}
+        jumps = {k: None if smooth else self._jumps(k) for k in strata}
+        marks = [x for x in jumps.values() if x is not None]
+        horizons = asked.onto(np.concatenate([*marks, *map(astuple, setting.spans)]))
+
+        risk, lower, upper = out = np.empty((3, len(frame), asked.times.shape[1]))
+        flat = np.zeros(risk.shape, dtype=bool)
+        for k, own in strata.items():
+            part = horizons[own]
+            question = Question(part.times, part.since, level, smooth, counts_death)
+            out[:, own] = self._risk(k, rows[own], question)
+            if (steps := jumps[k]) is not None:
+                flat[own] = is_flat(part, steps)
+        beyond = times_beyond(horizons, setting.spans, rows.stratum, counts_death)
+        beyond = beyond | patients_beyond(frame.index, rows)[:, None]
+        warn_of_flat_steps(frame.index, flat & ~beyond)
         columns = {"time": np.broadcast_to(asked.times, risk.shape), "risk": risk}
         columns |= {"lower": lower, "upper": upper, "extrapolated": beyond}
+        if setting.n_deaths is not None:
+            columns["death_counted"] = np.full(risk.shape, counts_death)
         return pd.DataFrame(
             {name: values.ravel() for name, values in columns.items()},
             index=frame.index.repeat(risk.shape[1]),
@@ -154,17 +186,23 @@ class Fit(Displayed):
         table = {"estimate": coef, "se": se, "lower": coef - margin, "upper": coef + margin}
         return pd.DataFrame(table | {"p_value": p_value}, self._terms)
 
-    def _risk(self, rows: Rows, horizons: Horizons, level: float, smooth: bool) -> Floats:
+    def _risk(self, stratum: int, rows: Rows, question: Question) -> Floats:
         """Risks and their bounds, (3, patients, times)."""
         raise NotImplementedError
 
-    def _jumps(self) -> Floats | None:
+    def _jumps(self, stratum: int) -> Floats | None:
         """The times at which a step baseline rises, or None for a smooth one."""
         raise NotImplementedError
 
     def _state(self, include_patients: bool) -> dict[str, Any]:
         estimate = Estimate(self._setting, self.method, self._coef, self._cov, self.converged)
-        return {"kind": self._kind} | estimate.state()
+        patients = self._patients.state() if include_patients and self._patients else None
+        return {"kind": self._kind, "patients": patients} | estimate.state()
+
+    def _labeled(self, purpose: str) -> Patients:
+        if self._patients is None:
+            raise not_saved(purpose)
+        return self._patients
 
     def _brief(self) -> pd.DataFrame:
         table = self.summary()
@@ -178,7 +216,7 @@ class Fit(Displayed):
         r = "r estimated" if setting.r is None else f"r = {setting.r:g}"
         unlabeled = f" and {setting.n_unlabeled:,} unlabeled" if setting.n_unlabeled else ""
         title = f"{self.method}: {self.formula}, {r}, {setting.n_labeled:,} labeled{unlabeled}"
-        return Page(title, self._brief(), self._notes())
+        return Page(title, self._brief(), self._notes() + setting.notes())
 
 
 def state_of(fit: Fit, include_patients: bool) -> dict[str, Any]:
@@ -198,15 +236,3 @@ def estimates_of(fit: Fit, level: float) -> pd.DataFrame:
 def full_page(fit: Fit, level: float) -> Page:
     """The printed fit, with its whole summary."""
     return replace(fit._page(), table=fit.summary(level))
-
-
-def not_saved(what: str) -> DataError:
-    return DataError(
-        f"{what} needs the patients' rows, and this fit was saved without them. Fit again, or "
-        "save with include_patients=True."
-    )
-
-
-def index_state(index: pd.Index) -> list[Any]:
-    """An index as JSON can hold it."""
-    return [label if isinstance(label, int | str) else str(label) for label in index.tolist()]

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from bayes_dcssl._support._errors import DataError, DataWarning, listing, warn
-from bayes_dcssl._support._typing import Floats
+from bayes_dcssl._support._typing import Floats, Ints
 from bayes_dcssl.data._roundoff import after, same, snapped
 from bayes_dcssl.data._table import find, refuse
 from bayes_dcssl.data._times import Clock, holds_durations, years
@@ -57,6 +57,9 @@ class Horizons:
                 "event_free_at=50, or within=5, event_free_at=50."
             )
         return cls(at[None], since)
+
+    def __getitem__(self, rows: Ints | slice) -> "Horizons":
+        return Horizons(*(x if len(x) == 1 else x[rows] for x in (self.times, self.since)))
 
     def onto(self, marks: Floats) -> "Horizons":
         """With each time that is one of `marks`, or its own start, to within round-off, made so."""

@@ -1,28 +1,42 @@
 """Which risks the labeled rows cannot speak to, each kind with its warning."""
 
+from dataclasses import astuple
+
 import numpy as np
 import pandas as pd
 
 from bayes_dcssl._support._errors import DataWarning, listing, warn
-from bayes_dcssl._support._typing import Floats, Mask
+from bayes_dcssl._support._typing import Floats, Ints, Mask
 from bayes_dcssl.data._table import locate
 from bayes_dcssl.data.formula._encoder import Rows
 from bayes_dcssl.results._horizons import Horizons
-from bayes_dcssl.results._setting import Setting
+from bayes_dcssl.results._span import Span
 
 
-def times_beyond(horizons: Horizons, setting: Setting) -> Mask:
-    start, end, ends = setting.start, setting.end, (horizons.times, horizons.since)
+def times_beyond(horizons: Horizons, spans: list[Span], stratum: Ints, counts_death: bool) -> Mask:
+    stratum = stratum if len(spans) > 1 else np.zeros(1, dtype=int)
+    start, end, earliest, alive = np.array([astuple(span) for span in spans])[stratum].T[..., None]
+    ends = [np.broadcast_arrays(x, start)[0] for x in (horizons.times, horizons.since)]
     flags = [(time > end) | ((time > 0) & (time < start)) for time in ends]
     outside = [t for time, flag in zip(ends, flags, strict=True) for t in np.unique(time[flag])]
     if outside:
+        first = np.argmax(np.any(flags[0] | flags[1], axis=1)) % len(start)
         warn(
             f"Times beyond the data: {listing([float(f'{t:.6g}') for t in outside])}. The "
-            f"labeled rows span {start:.6g} to {end:.6g}, so these risks are marked as "
-            "extrapolated.",
+            f"labeled rows{' of that stratum' * (len(spans) > 1)} span {start[first, 0]:.6g} to "
+            f"{end[first, 0]:.6g}, so these risks are marked as extrapolated.",
             DataWarning,
         )
-    return flags[0] | flags[1]
+    earliest = np.maximum(earliest, alive) if counts_death else earliest
+    if (early := (ends[1] < earliest) & ~flags[1]).any():
+        latest = np.where(early, earliest, -np.inf).max()
+        warn(
+            f"Too few labeled patients were under observation before {latest:.6g} "
+            "to tell what happens earlier, so these risks are marked as extrapolated. Ask for the "
+            "risk from then or later, with event_free_at=.",
+            DataWarning,
+        )
+    return flags[0] | flags[1] | early
 
 
 def patients_beyond(index: pd.Index, rows: Rows) -> Mask:
@@ -37,14 +51,17 @@ def patients_beyond(index: pd.Index, rows: Rows) -> Mask:
     return beyond
 
 
-def warn_of_flat_steps(index: pd.Index, horizons: Horizons, jumps: Floats, inside: Mask) -> None:
+def is_flat(horizons: Horizons, jumps: Floats) -> Mask:
     times, since = horizons.times, horizons.since
     flat = np.searchsorted(jumps, times, "right") == np.searchsorted(jumps, since, "right")
-    flat = flat & inside & (times > np.maximum(since, 0))
+    return flat & (times > np.maximum(since, 0))
+
+
+def warn_of_flat_steps(index: pd.Index, flat: Mask) -> None:
     if flat.any():
         warn(
             f"{flat.sum():,} of {flat.size:,} risks are 0 only because the step baseline has no "
-            f"jump in their period: {locate(index, flat.any(axis=1))}. Pass smooth=True for a "
+            f"jump in their period: {locate(index, flat.sum(axis=1) > 0)}. Pass smooth=True for a "
             "smooth baseline.",
             DataWarning,
         )

@@ -9,39 +9,71 @@ import numpy as np
 from bayes_dcssl._support._typing import Floats, Mask
 from bayes_dcssl.data._sample import Sample
 from bayes_dcssl.data.formula._encoder import Encoder
+from bayes_dcssl.results._span import Span
 
 
 @dataclass(frozen=True)
 class Setting:
     """What a fit was asked, and the little about its data that it keeps.
 
-    `r` is None if it was estimated. The labeled rows speak about risk from `start` to `end`.
-    `in_years` is whether times were read from dates or durations, and None if that is not known.
+    `r` is None if it was estimated. `spans` has one entry for each stratum. `in_years` is whether
+    times were read from dates or durations, and None if that is not known. `n_idle` counts the
+    labeled records that end by entry, and `n_deaths` the labeled deaths before onset. They are None
+    for a cohort without entry or death.
     """
 
     encoder: Encoder
     r: float | None
     n_labeled: int
     n_unlabeled: int
-    start: float
-    end: float
+    spans: list[Span]
     in_years: bool | None
+    n_idle: int | None
+    n_deaths: int | None
 
     @classmethod
     def of(cls, sample: Sample, r: float | None) -> "Setting":
         outcome = sample.records.outcome
-        start = outcome.upper.min() if outcome.left.any() else 0.0
-        n_unlabeled = len(sample.covariates) - len(outcome)
-        end = outcome.lower.max()
-        span, in_years = (float(start), float(end)), sample.records.in_years
-        return cls(sample.encoder, r, len(outcome), n_unlabeled, *span, in_years)
+        deaths = None if sample.deaths is None else sample.deaths.outcome
+        return cls(
+            sample.encoder,
+            r,
+            len(outcome),
+            len(sample.covariates) - len(outcome),
+            [
+                Span.of(outcome[x], None if deaths is None else deaths[x])
+                for x in outcome.by_stratum()
+            ],
+            sample.records.in_years,
+            None if outcome.entry is None else int(np.sum(~outcome.counted)),
+            None if deaths is None else int(np.sum(deaths.exact)),
+        )
+
+    def notes(self) -> list[str]:
+        """What a printed fit says of its strata, entry and death."""
+        notes = []
+        if self.encoder.strata is not None:
+            notes.append(f"Each of {self.encoder.n_strata:,} strata has its own baseline.")
+        if self.n_idle is not None:
+            first = min(span.start for span in self.spans)
+            notes.append(
+                f"Entry is delayed, from {first:.4g} on. The records of {self.n_idle:,} labeled "
+                "patients end by their entry, and add nothing."
+            )
+        if self.n_deaths is None:
+            return [*notes, "Risks ignore death."]
+        return [*notes, f"Risks count death: {self.n_deaths:,} labeled patients died before onset."]
 
     def state(self) -> dict[str, Any]:
-        return vars(self) | {"encoder": self.encoder.state()}
+        return vars(self) | {
+            "encoder": self.encoder.state(),
+            "spans": [vars(x) for x in self.spans],
+        }
 
     @classmethod
     def from_state(cls, state: Mapping[str, Any]) -> "Setting":
-        return cls(**{**state, "encoder": Encoder.from_state(state["encoder"])})
+        encoder, spans = Encoder.from_state(state["encoder"]), [Span(**x) for x in state["spans"]]
+        return cls(**{**state, "encoder": encoder, "spans": spans})
 
 
 @dataclass(frozen=True)

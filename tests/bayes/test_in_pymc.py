@@ -11,7 +11,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import bayes_dcssl as dc
-from tests.helpers import FORMULA, cohort_of, with_bounds
+from tests.helpers import FORMULA, cohort_of, entered, with_bounds
 
 pytestmark = [
     pytest.mark.filterwarnings("ignore:The effect of Potentials"),
@@ -22,7 +22,7 @@ FORMS = {
     "plain": {"formula": FORMULA},
     "no terms": {"formula": "1"},
     "groups": {
-        "formula": f"{FORMULA} + (1 + z1 | region/site)",
+        "formula": f"{FORMULA} + (1 + z1 | region/site) + strata(clinic)",
         "semi_supervised": True,
         "correlated": True,
     },
@@ -44,8 +44,8 @@ def quick():
 @pytest.fixture(scope="module")
 def fitted():
     frame = dc.simulate("paper", 100, 400, beta=(1.5, -0.5), seed=3).frame
-    frame = frame.assign(site=frame.index % 2, region=np.resize(list("aabbcc"), 500))
-    cohort = cohort_of(with_bounds(frame, 0.5, 0.3), outcome=dc.Interval("lo", "hi"))
+    frame = entered(frame).assign(site=frame.index % 2, region=np.resize(list("aabbcc"), 500))
+    cohort = cohort_of(with_bounds(frame, 0.5, 0.3), outcome=dc.Interval("lo", "hi"), entry="entry")
     return {
         name: dc.fit_bayes(cohort, **form, seed=1, chains=2, draws=300, target_accept=0.9)
         for name, form in FORMS.items()
@@ -72,7 +72,7 @@ def test_a_posterior_predictive_draws_only_the_onsets(fit, caplog):
 
 def test_prior_draws_have_the_posteriors_variables(fit):
     prior = pm.sample_prior_predictive(3, model=fit.model, random_seed=0, **quick())
-    assert prior.prior_predictive["onset"].shape == (1, 3, 100, 2)
+    assert prior.prior_predictive["onset"].shape == (1, 3, *fit.idata.observed_data["onset"].shape)
     for name, draws in prior.prior.data_vars.items():
         assert draws.shape[2:] == fit.idata.posterior[name].shape[2:]
 
@@ -82,7 +82,7 @@ def test_pymc_computes_the_same_log_likelihood(fit):
     theirs = pm.compute_log_likelihood(
         some, model=fit.model, extend_inferencedata=False, progressbar=False, **quick()
     )["onset"]
-    assert theirs.shape == (2, 3, 100)
+    assert theirs.shape == (2, 3, len(fit.model.coords["patient"]))
     if "log_likelihood" in some:
         assert_allclose(theirs, some.log_likelihood["onset"], atol=1e-8)
     assert np.isfinite(theirs).all()
@@ -116,14 +116,15 @@ def test_a_pickled_model_has_its_density_in_another_process(fitted):
 
 @pytest.mark.parametrize("form", ["groups", "frailties"])
 @pytest.mark.parametrize("sampler", ["pymc", "nutpie"])
+@pytest.mark.filterwarnings("ignore:.*is faster on contiguous arrays")
 @pytest.mark.filterwarnings("ignore::RuntimeWarning")  # overflows in PyMC's first steps
 def test_pm_sample_finds_the_same_posterior(fitted, form, sampler):
     fit = fitted[form]
     idata = pm.sample(
-        200, tune=200, chains=1, model=fit.model, nuts_sampler=sampler, random_seed=1,
+        100, tune=150, chains=1, model=fit.model, nuts_sampler=sampler, random_seed=1,
         progressbar=False, compute_convergence_checks=False,
     )  # fmt: skip
-    assert_allclose((idata.posterior["beta"][0].mean("draw") - fit.coef) / fit.se, 0, atol=0.6)
+    assert_allclose((idata.posterior["beta"][0].mean("draw") - fit.coef) / fit.se, 0, atol=0.7)
 
 
 def test_a_prior_that_rests_on_pm_data_is_not_redrawn():

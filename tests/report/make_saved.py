@@ -26,6 +26,9 @@ if __name__ == "__main__":
     folder.mkdir()
     cohort, formula = dc.simulate("ehr", 200, 1000, n_sites=3, seed=0), "poly(age, 2) + sex"
     ssl, short = dc.fit_ssl(cohort, formula), {"seed": 0, "chains": 2, "draws": 400}
+    rows = dc.simulate("ehr", 800, 1000, mortality=1, seed=0).frame
+    onset, code = ("onset_age", "onset_status"), {"icd": ("icd_age", "icd_status")}
+    mortal = dc.Cohort(rows, onset, code, entry="first_visit", death="death_age")
     fits = {
         "npmle": dc.fit_npmle(cohort, formula, 1),
         "ssl": ssl,
@@ -35,6 +38,8 @@ if __name__ == "__main__":
         "bayes": dc.fit_bayes(cohort, f"{formula} + (1 | site)", semi_supervised=True, **short),
         "bayes-jumps-patients": dc.fit_bayes(cohort, formula, 1, "jumps", **short),
         "npmle-patients": ssl["SL"],
+        "ssl-death-patients": dc.fit_ssl(mortal, "age + strata(sex)"),
+        "bayes-death": dc.fit_bayes(mortal, "age + strata(sex)", **short),
     }
     for name, fit in fits.items():
         fit.save(folder / f"{name}.dcssl", include_patients=name.endswith("patients"))

@@ -145,3 +145,10 @@ def test_a_risk_of_zero_for_want_of_a_jump_is_explained():
 def test_horizons_that_make_no_sense(paper, arguments, message):
     with pytest.raises(dc.DataError, match=message):
         dc.fit_npmle(paper, FORMULA).predict_risk(NEW, **arguments)
+
+
+def test_one_patients_own_horizon_beyond_the_data_is_marked(paper):
+    new = paper.frame.head(3).assign(now=[1, 1, 500])
+    with pytest.warns(dc.DataWarning, match="Times beyond the data: 501.0, 500.0"):
+        risk = dc.fit_npmle(paper, "z1").predict_risk(new, within=1, event_free_at="now")
+    assert list(risk["extrapolated"]) == [False, False, True]

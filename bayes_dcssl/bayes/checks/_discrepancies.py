@@ -11,9 +11,12 @@ from scipy import sparse, special
 from bayes_dcssl._support._numerics import TINY
 from bayes_dcssl._support._typing import Floats, Ints
 from bayes_dcssl.bayes.checks._turnbull import GroupedTurnbull
-from bayes_dcssl.bayes.posterior._draws import Patients, Posterior, log_chance
+from bayes_dcssl.bayes.posterior._draws import Posterior, log_chance
 from bayes_dcssl.data._events import Window
 from bayes_dcssl.data._outcome import Outcome
+from bayes_dcssl.frequentist.checks._views import SHARES, STATUSES
+from bayes_dcssl.results._patients import Patients
+from bayes_dcssl.transformation import G
 
 # The share of a window that counts as its start. Few true onsets fall there, so prevalent cases
 # that were recorded as exact stand out.
@@ -34,8 +37,7 @@ _HALF_A_PATIENT = 0.5
 _RANK_TOLERANCE = 1e-6
 # Records enough to make the error of a regression on them negligible.
 _TYPICAL_RECORDS = 20_000
-CURVE, SHARES = "Turnbull curve", "shares overall"
-STATUSES = ("left", "exact", "right")
+CURVE = "Turnbull curve"
 
 
 Strata = tuple[Ints, list[str]]
@@ -74,7 +76,11 @@ class Discrepancies:
         outcome, n = patients.outcome, len(self.eta)
         seen = outcome.upper[~outcome.right]
         self.times = np.unique(np.quantile(seen, _CURVE_QUANTILES))
-        self._turnbull = GroupedTurnbull(seen, self.times)
+        self._turnbull = GroupedTurnbull(seen, self.times, outcome.entry)
+        onsets = outcome[~outcome.right]
+        self._at_onsets = at_mean.h(onsets.upper, onsets.stratum).clip(
+            -_FARTHEST_BUMP, _FARTHEST_BUMP
+        )
         self._varies = np.ptp(self.eta) > _CONSTANT
         self._by_risk = quartiles(self.eta)
 
@@ -117,7 +123,8 @@ class Discrepancies:
 
     def __call__(self, outcome: Outcome) -> dict[str, Floats]:
         values, window = {}, self._window
-        statuses = left, exact, right = outcome.left, outcome.exact, outcome.right
+        exact, right = outcome.exact, outcome.right
+        statuses = (left := ~(exact | right)), exact, right
         for check, (stratum, _) in self._strata.items():
             values[check] = np.hstack([_means(status, stratum) for status in statuses])
         if self._patients.window is not None:
@@ -151,33 +158,47 @@ class Discrepancies:
     def _describe(self, rows: Ints, records: Outcome) -> tuple[Ints, Floats, Floats]:
         """For records of the patients `rows`: the kind, the residual and the net score for r."""
         for_r, nuisance = self._scores(rows, records)
+        if (entry := self._patients.outcome.entry) is not None:
+            records = Outcome(np.maximum(records.lower, entry[rows]), records.upper)
         return self._turnbull.kinds(records), nuisance[0], for_r - self._absorbed @ nuisance
 
     def _scores(self, rows: Ints, records: Outcome) -> tuple[Floats, Floats]:
         """The score for r, and those for η, β and the baseline.
 
-        That for η is Cox's martingale residual at r = 0. A record has only one finite bound, or
-        two that are equal, so each score follows from that one and the baseline there.
+        That for η is Cox's martingale residual at r = 0. A record has only one time besides any
+        entry, so each score follows from the baseline at those two.
         """
         model, eta, exact = self._model, self.eta[rows], records.exact
-        r, h = float(model.r[0]), model.u(np.zeros(1), records.time)[0]
-        lower = np.where(records.left, -np.inf, h + eta)
-        upper = np.where(records.right, np.inf, h + eta)
-        base = log_chance(lower, upper, exact, r)
+        r, own, right = float(model.r[0]), self._patients.outcome[rows], records.right
+        h = model.h(records.time, own.stratum)[0]
+        h_entry = -np.inf if own.entry is None else model.h(own.entry, own.stratum)[0]
 
-        def slope(shift: float, r: float) -> Floats:
+        def log_likelihood(shift: float, entry_shift: float, r: float) -> Floats:
+            u, u_entry = h + eta + shift, h_entry + eta + entry_shift
+            lower, upper = np.where(exact | right, u, u_entry), np.where(right, np.inf, u)
+            spent = 0.0 if own.entry is None else G(np.exp(u_entry), r)
+            return log_chance(lower, upper, exact, r) + spent
+
+        base = log_likelihood(0.0, 0.0, r)
+
+        def slope(*arguments: float) -> Floats:
             with np.errstate(invalid="ignore"):
-                change = (log_chance(lower + shift, upper + shift, exact, r) - base) / _NUDGE
+                change = (log_likelihood(*arguments) - base) / _NUDGE
             return np.where(np.isfinite(change), change, 0.0)
 
-        residual, h = slope(_NUDGE, r), np.where(np.isfinite(h), h, 0.0)
-        nuisance = [residual, residual * eta, residual * h + exact]
-        nuisance += list(residual * (self._patients.covariates - model.centre)[rows].T)
-        centres = model.u(np.zeros(1), self.times[::_BUMP_STRIDE])[0]
-        for centre in np.unique(centres.clip(-_FARTHEST_BUMP, _FARTHEST_BUMP)):
-            bump = special.expit(h - centre)
-            nuisance.append(bump * (residual + exact * (1 - bump)))
-        return slope(0.0, r + _NUDGE), np.array(nuisance)
+        for_r, ends = slope(0.0, 0.0, r + _NUDGE), [(slope(_NUDGE, 0.0, r), h, exact)]
+        if own.entry is not None:
+            ends.append((slope(0.0, _NUDGE, r), h_entry, np.zeros_like(exact)))
+        centres = np.quantile(self._at_onsets, _CURVE_QUANTILES[::_BUMP_STRIDE])
+        changes = np.zeros((2 + len(centres), len(rows)))
+        for residual, at, has_rate in ends:
+            at = np.where(np.isfinite(at), at, 0.0)
+            bumps = special.expit(at - centres[:, None])
+            changes[0] += residual
+            changes[1] += residual * at + has_rate
+            changes[2:] += bumps * (residual + has_rate * (1 - bumps))
+        covariates = (self._patients.covariates - model.centre)[rows].T
+        return for_r, np.vstack([changes, changes[0] * eta, changes[0] * covariates])
 
 
 def _regression(y: Floats, rows: Floats) -> Floats:

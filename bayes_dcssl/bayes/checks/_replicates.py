@@ -1,27 +1,28 @@
 """Posterior predictive checks of the censoring."""
 
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy import special
 
-from bayes_dcssl._support._display import Displayed, Page
-from bayes_dcssl._support._errors import check_choice, check_count
+from bayes_dcssl._support._errors import check_count
 from bayes_dcssl._support._progress import working
 from bayes_dcssl._support._typing import Floats
 from bayes_dcssl.bayes.checks._discrepancies import CURVE, Discrepancies
 from bayes_dcssl.bayes.checks._turnbull import turnbull
-from bayes_dcssl.bayes.checks._views import PLOTS
-from bayes_dcssl.bayes.posterior._draws import Patients, Posterior
+from bayes_dcssl.bayes.posterior._draws import Posterior
 from bayes_dcssl.bayes.posterior._frailty import draw_hazard
 from bayes_dcssl.data._events import Window
 from bayes_dcssl.data._outcome import Outcome
+from bayes_dcssl.frequentist.checks._check import Check, Findings
+from bayes_dcssl.frequentist.checks._model_check import blame, check_assumptions, profile_of_r
+from bayes_dcssl.results._patients import Patients
 from bayes_dcssl.transformation import G, G_inverse
 
-# The conventional error rate, shared equally among the checks.
-_FALSE_ALARMS = 0.05
-# With fewer, no tail probability could fall below a check's share of that rate.
+# With fewer, no tail probability could fall below a check's share of the error rate.
 _LEAST_REPLICATES = 200
 # The central 95%, to match the intervals that users read elsewhere.
 _BAND = (0.025, 0.975)
@@ -29,80 +30,12 @@ _BAND = (0.025, 0.975)
 _TAIL = 1e-15
 # Replicated records that are held at once, so that their arrays stay in the processor's cache.
 _RECORDS_AT_ONCE = 100_000
-_ADVICE = {
-    "shares": "check how statuses were recorded, and whether a covariate is missing",
-    "onsets": "onsets found at the first visit should be left-censored, not exact",
-    "Turnbull": "try more knots, or look for times that were rounded or filled in",
-    "residuals by": "a covariate may need a transform or an interaction",
-    "residuals for r": "try another r, and compare with loo()",
-}
-
-
-class Check(Displayed):
-    """The result of ``fit.check()``.
-
-    Attributes
-    ----------
-    table : pandas.DataFrame
-        For each check: the cell that fits worst, the ``tail_probability`` of a replicate's worst
-        cell being as far out, and whether that is ``flagged``.
-    details : pandas.DataFrame
-        Every cell: the observed value, the replicates' mean and 95% range, and its own two-sided
-        tail probability.
-    curve : pandas.DataFrame
-        The Turnbull estimate and its 95% band, by time.
-    residuals : pandas.Series
-        Each labeled patient's randomised quantile residual, standard normal if the model holds.
-    skipped : list of str
-        What could not be checked, and why.
-    """
-
-    def __init__(
-        self,
-        table: pd.DataFrame,
-        details: pd.DataFrame,
-        curve: pd.DataFrame,
-        residuals: pd.Series,
-        skipped: list[str],
-    ) -> None:
-        self.table, self.details, self.curve = table, details, curve
-        self.residuals, self.skipped = residuals, skipped
-
-    @property
-    def passed(self) -> bool:
-        """Whether no check is flagged. A correct model fails at most about one time in twenty."""
-        return not self.table["flagged"].any()
-
-    @property
-    def verdict(self) -> str:
-        """The result in words."""
-        failed = self.table.index[self.table["flagged"]]
-        if self.passed:
-            text = "Passed: the labeled rows look like cohorts drawn from the model."
-        else:
-            advice = [v for k, v in _ADVICE.items() if any(name.startswith(k) for name in failed)]
-            text = f"Failed: the model does not reproduce the {', '.join(failed)}. "
-            text += f"What to look at: {'; '.join(advice)}."
-        return " ".join([text, *self.skipped])
-
-    def plot(self, kind: str = "curve", *, ax: Any = None) -> Any:
-        """Draw one view, and return its axes.
-
-        Parameters
-        ----------
-        kind : {"curve", "shares", "residuals", "tests"}
-        ax : matplotlib.axes.Axes, optional
-        """
-        check_choice("kind", kind, PLOTS)
-        return PLOTS[kind](self, ax)
-
-    def _page(self) -> Page:
-        return Page("Posterior checks of the censoring", self.table, [self.verdict])
 
 
 def run_checks(
     posterior: Posterior,
     patients: Patients,
+    terms: list[str],
     group_names: list[tuple[str, list[Any]]],
     replicates: int,
     seed: int | None,
@@ -130,9 +63,13 @@ def run_checks(
 
     # Replicates are exact wherever the window allows, so the observed rows are first brought to
     # that form. Under double censoring with a window, this changes nothing.
-    bounds = [G(np.exp(at_mean.u(measure.eta, x)[0]), at_mean.r) for x in vars(outcome).values()]
+    spent, *bounds = (
+        at_mean.hazard(measure.eta[None], times, outcome.stratum)[0]
+        for times in (outcome.entry, outcome.lower, outcome.upper)
+    )
     hazard = draw_hazard(bounds[0], bounds[1], rng)
-    onset = at_mean.basis.invert(at_mean.baseline[0], _level(hazard, at_mean.r, measure.eta))
+    level = _level(hazard, at_mean.r, measure.eta)
+    onset = at_mean.bases.invert(at_mean.baseline[0], level, outcome.stratum)
     seen = Outcome.censor(
         onset.clip(np.nextafter(outcome.lower, np.inf), outcome.upper), window.first, window.last
     )
@@ -145,31 +82,42 @@ def run_checks(
     with working("Replicating", len(pieces)) as advance:
         for piece in pieces:
             measured.append(measure(_replicate(draws := posterior[piece], patients, window, rng)))
-            if patients.window is None:
+            if patients.window is None and outcome.entry is None:
                 risks.append(_mean_risks(draws, patients, measure.times))
             advance()
 
     replicated = {check: np.vstack([each[check] for each in measured]) for check in observed}
-    table, details = _tabulate(measure, observed, replicated)
+    findings = _tabulate(measure, observed, replicated)
     band = np.quantile(np.vstack(risks) if risks else replicated[CURVE], _BAND, axis=0)
-    curve = pd.DataFrame(
-        {"turnbull": turnbull(outcome, measure.times), "lower": band[0], "upper": band[1]},
+    estimate = turnbull(outcome, measure.times) if outcome.entry is None else observed[CURVE][0]
+    findings.parts["curve"] = pd.DataFrame(
+        {"turnbull": estimate, "lower": band[0], "upper": band[1]},
         pd.Index(measure.times, name="time"),
     )
-    scores = -special.ndtri(np.exp(-hazard).clip(_TAIL, 1 - _TAIL))
-    return Check(table, details, curve, pd.Series(scores, patients.index, name="residual"), skipped)
+    scores = -special.ndtri(np.exp(spent - hazard).clip(_TAIL, 1 - _TAIL))
+    findings.parts["residuals"] = pd.Series(scores, patients.index, name="residual")
+    findings.skipped += skipped
+
+    if patients.groups:  # their effects stand as one more covariate
+        of_groups = measure.eta - (patients.covariates - at_mean.centre) @ at_mean.beta[0]
+        patients = replace(patients, covariates=np.column_stack([patients.covariates, of_groups]))
+    check_assumptions(findings, patients, terms, r := float(at_mean.r[0]))
+    blame(findings, patients, terms, partial(profile_of_r, patients, r, rng))
+    return Check(findings, finest=1 / (1 + replicates))
 
 
 def _replicate(
     draws: Posterior, patients: Patients, window: Window, rng: np.random.Generator
 ) -> Outcome:
     """A cohort for each draw. Only the onsets inside a window need their times."""
-    eta = draws.eta(patients.covariates, patients.groups)
-    h = _level(rng.exponential(size=eta.shape), draws.r[:, None], eta)
-    early, late = h <= draws.u(np.zeros(1), window.first), h > draws.u(np.zeros(1), window.last)
+    eta, strata = draws.eta(patients.covariates, patients.groups), patients.outcome.stratum
+    hazard = rng.exponential(size=eta.shape) + draws.hazard(eta, patients.outcome.entry, strata)
+    h = _level(hazard, draws.r[:, None], eta)
+    early, late = h <= draws.h(window.first, strata), h > draws.h(window.last, strata)
     onset = np.where(early, -np.inf, np.inf)
     for out, coef, level, inside in zip(onset, draws.baseline, h, ~(early | late), strict=True):
-        out[inside] = draws.basis.invert(coef, level[inside])
+        own = None if strata is None else strata[inside]
+        out[inside] = draws.bases.invert(coef, level[inside], own)
     return Outcome.censor(onset, window.first, window.last)
 
 
@@ -181,22 +129,24 @@ def _level(hazard: Floats, r: Floats, eta: Floats) -> Floats:
 
 def _mean_risks(draws: Posterior, patients: Patients, times: Floats) -> Floats:
     """By draw and time, over the patients."""
-    relative = np.exp(draws.eta(patients.covariates, patients.groups))
-    cumulative, r = np.exp(draws.u(np.zeros(1), times)), draws.r[:, None]
-    return np.column_stack([1 - np.exp(-G(relative * x[:, None], r)).mean(1) for x in cumulative.T])
+    eta, strata = draws.eta(patients.covariates, patients.groups), patients.outcome.stratum
+    every, own = np.arange(len(draws.bases.parts)), [0] if strata is None else strata
+    levels = (draws.h(np.full(len(every), time), every)[:, own] for time in times)
+    hazards = (G(np.exp(h + eta), draws.r[:, None]) for h in levels)
+    return np.column_stack([1 - np.exp(-hazard).mean(axis=1) for hazard in hazards])
 
 
 def _tabulate(
     measure: Discrepancies, observed: dict[str, Floats], replicated: dict[str, Floats]
-) -> tuple[pd.DataFrame, pd.DataFrame]:
-    """A check's cells are judged together by the worst, and the checks share one error rate."""
-    rows, details = {}, {}
+) -> Findings:
+    """A check's cells are judged together, by the worst."""
+    findings = Findings()
     for check, cells in measure.cells.items():
         values = np.vstack([observed[check], replicated[check]])
         spread = np.sqrt(values.var(axis=0) + measure.resolution[check] ** 2)
         distance = np.abs(values - values.mean(axis=0)) / spread
         lower, upper = np.quantile(values[1:], _BAND, axis=0)
-        details[check] = cell_table = pd.DataFrame(
+        cell_table = pd.DataFrame(
             {
                 "observed": values[0],
                 "expected": values[1:].mean(axis=0),
@@ -206,14 +156,6 @@ def _tabulate(
             },
             cells,
         )
-        worst = cell_table.iloc[distance[0].argmax()]
-        rows[check] = {
-            "worst_cell": worst.name,
-            "observed": worst["observed"],
-            "expected": worst["expected"],
-            "tail_probability": np.mean(distance.max(axis=1) >= distance[0].max()),
-        }
-    table = pd.DataFrame.from_dict(rows, orient="index").rename_axis("check")
-    table.attrs["threshold"] = max(_FALSE_ALARMS / len(table), 1 / (1 + len(replicated[CURVE])))
-    table["flagged"] = table["tail_probability"] <= table.attrs["threshold"]
-    return table, pd.concat(details, names=["check", "cell"])
+        tail = np.mean(distance.max(axis=1) >= distance[0].max())
+        findings.add(check, cell_table, distance[0].argmax(), tail)
+    return findings

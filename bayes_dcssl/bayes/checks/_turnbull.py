@@ -24,20 +24,24 @@ def turnbull(outcome: Outcome, times: Floats) -> Floats:
     if not is_informative(outcome):
         return (times >= outcome.upper.min()).astype(float)
     fit = Solution(outcome, np.empty((len(outcome), 0)), 1.0)
-    h = np.append(fit.h, -np.inf)[np.searchsorted(fit.times, times, side="right") - 1]
-    return np.where(times >= fit.infinite_from, 1.0, special.expit(h))
+    h = np.append(fit.h, -np.inf)[fit.axis.before(times, None)]
+    return np.where(fit.axis.is_finite(times, None), special.expit(h), 1.0)
 
 
 class GroupedTurnbull:
     """The estimate on a grid of cells, for many doubly censored cohorts at once.
 
     The cells alternate between the open gaps and the edges themselves, so that tied times are
-    treated exactly. A time that is censored inside a gap is taken to halve it.
+    treated exactly. A time that is censored inside a gap is taken to halve it. With delayed entry,
+    an onset between entry and the first visit is taken at that visit.
     """
 
-    def __init__(self, seen: Floats, times: Floats) -> None:
+    def __init__(self, seen: Floats, times: Floats, entry: Floats | None) -> None:
         self._edges = np.union1d(np.quantile(seen, _EDGES, method="lower"), times)
         self._wanted, self._size = self._cell(times), 2 * len(self._edges) + 1
+        self._entries = np.bincount(
+            self._cell(np.empty(0) if entry is None else entry), minlength=self._size
+        )
 
     def _cell(self, times: Floats) -> Ints:
         place = np.searchsorted(self._edges, times)
@@ -55,13 +59,14 @@ class GroupedTurnbull:
         """
         counts = np.array([np.bincount(row, minlength=3 * self._size) for row in kinds], float)
         exact, left, right = np.split(counts, 3, axis=1)
+        right -= self._entries
         later = np.where(np.arange(self._size) % 2, 0.0, 0.5)
         mass = exact + left
         risk = np.cumsum(mass, axis=1)
         for _ in range(_ROUNDS):
             share = left / np.maximum(risk - later * mass, TINY)
             onsets = exact + mass * (suffix_sums(share) - later * share)
-            hazard = onsets / np.maximum(suffix_sums(onsets + right) - later * right, TINY)
+            hazard = onsets / np.maximum(suffix_sums(onsets + right) - later * right, onsets + TINY)
             previous, risk = risk, 1 - np.cumprod(1 - hazard, axis=1)
             mass = np.diff(risk, axis=1, prepend=0.0)
             if np.abs(risk - previous).max() < _TOLERANCE:

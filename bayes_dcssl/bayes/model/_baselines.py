@@ -12,11 +12,12 @@ from bayes_dcssl._support._limits import MAX_JUMPS
 from bayes_dcssl._support._typing import Floats
 from bayes_dcssl.bayes.model._curves import SymbolicCurve
 from bayes_dcssl.bayes.model._data import data
-from bayes_dcssl.bayes.model._inputs import ModelData
-from bayes_dcssl.bayes.model._priors import chosen, variable
+from bayes_dcssl.bayes.model._inputs import ModelData, outcome_of
+from bayes_dcssl.bayes.model._priors import Softplus, chosen, variable
+from bayes_dcssl.bayes.posterior._bases import Bases
 from bayes_dcssl.data._outcome import Outcome
-from bayes_dcssl.frequentist.curves._basis import Basis, SplineBasis, StepBasis
-from bayes_dcssl.frequentist.npmle._grid import candidate_times
+from bayes_dcssl.frequentist.curves._basis import SplineBasis, StepBasis
+from bayes_dcssl.frequentist.npmle._axis import Strata
 from bayes_dcssl.frequentist.npmle._likelihood import Likelihood
 from bayes_dcssl.frequentist.npmle._solution import Solution
 
@@ -27,29 +28,41 @@ _INTERCEPT_SD = 5
 _SHAPE_WITH_EVENT, _SHAPE_WITHOUT = 0.01, 1.0
 
 
-class _Softplus(pm.distributions.transforms.LogExpM1):
-    """Λ would be doubly exponential in a log slope, which makes NUTS diverge now and then."""
-
-    name = "softplus"  # PyMC misreads a transform's name if it has an underscore
-
-
 class Baseline:
     """A baseline Λ in a PyMC model, from `spline_baseline` or `step_baseline`."""
 
-    def __init__(self, basis: Basis, coef: Any) -> None:
-        self._curve = SymbolicCurve(basis, coef)
+    def __init__(self, bases: Bases, coef: Any, rows: Outcome | None = None) -> None:
+        self._curve = SymbolicCurve(bases, coef)
+        self._rows = (None, None) if rows is None else (rows.entry, rows.stratum)
 
-    def log_cumulative(self, times: Floats) -> Any:
-        """log Λ as a tensor, at fixed times where Λ is positive and finite."""
-        return self._curve.log_cumulative(times)
+    def log_cumulative(self, times: Floats, *, stratum: Any = None) -> Any:
+        """log Λ as a tensor, at fixed times where Λ is positive and finite.
 
-    def log_hazard(self, times: Floats) -> Any:
+        With strata, `stratum` is each time's, as an integer.
+        """
+        return self._curve.log_cumulative(*self._checked(times, stratum))
+
+    def log_hazard(self, times: Floats, *, stratum: Any = None) -> Any:
         """log dΛ as a tensor, at exact onset times: a rate for a spline, and a jump for steps."""
-        return self._curve.log_cumulative(times) + self._curve.log_rate(np.asarray(times, float))
+        where = self._checked(times, stratum)
+        return self._curve.log_cumulative(*where) + self._curve.log_rate(*where)
+
+    def _checked(self, times: Floats, stratum: Any) -> tuple[Floats, Strata]:
+        times = np.asarray(times, dtype=float)
+        if stratum is None and len(self._curve.bases.parts) > 1:
+            raise DataError(
+                "This baseline has strata. Give each time's, as in stratum=data.stratum."
+            )
+        return times, None if stratum is None else np.broadcast_to(stratum, times.shape)
 
 
 def curve_of(baseline: Baseline) -> SymbolicCurve:
     return baseline._curve
+
+
+def rows_of(baseline: Baseline) -> tuple[Floats | None, Strata]:
+    """The entries and strata of the patients that it was made for."""
+    return baseline._rows
 
 
 def spline_baseline(
@@ -58,7 +71,7 @@ def spline_baseline(
     """Add a monotone spline for log Λ in log t to the current model.
 
     Its variables are ``intercept``, log Λ at the median onset for average covariates, and
-    ``slopes``, per standard deviation of the log onset times.
+    ``slopes``, per standard deviation of the log onset times. Each stratum has its own.
 
     Parameters
     ----------
@@ -71,20 +84,28 @@ def spline_baseline(
     """
     check_count("knots", knots, 0)
     check_names(priors, ["intercept", "steepness", "slopes"])
-    basis = SplineBasis.place(Outcome(*model_data.bounds.T), knots)
-    pm.modelcontext(None).add_coord("knot", range(basis.size - 1))
-    intercept = variable("intercept", chosen(priors, "intercept", pm.Normal.dist(0, _INTERCEPT_SD)))
+    outcome, dims = outcome_of(model_data), _strata_dims(model_data)
+    bases = Bases([SplineBasis.place(outcome[rows], knots) for rows in outcome.by_stratum()])
+    pm.modelcontext(None).add_coord("knot", range(bases.parts[0].size - 1))
+    default = pm.Normal.dist(0, _INTERCEPT_SD)
+    intercept = variable("intercept", chosen(priors, "intercept", default), dims)
     if priors and "slopes" in priors:
         check_names(priors, ["intercept", "slopes"])
-        slopes = variable("slopes", priors["slopes"], ("knot",), positive=True)
+        slopes = variable("slopes", priors["slopes"], (*dims, "knot"), positive=True)
     else:
         # Independent priors would add up to a firm one on the overall slope, and bias any
         # coefficient that trades off against it, such as that of age at entry.
-        steepness = variable("steepness", chosen(priors, "steepness", pm.Normal.dist(0, 1)))
-        slopes = variable(
-            "slopes", pm.LogNormal.dist(steepness, 1), ("knot",), default_transform=_Softplus()
-        )
-    return Baseline(basis, pt.concatenate([intercept[None], slopes]))
+        steepness = variable("steepness", chosen(priors, "steepness", pm.Normal.dist(0, 1)), dims)
+        default = pm.LogNormal.dist(steepness[..., None], 1)
+        slopes = variable("slopes", default, (*dims, "knot"), default_transform=Softplus())
+    return Baseline(bases, pt.concatenate([intercept[..., None], slopes], axis=-1).ravel(), outcome)
+
+
+def _strata_dims(model_data: ModelData) -> tuple[str, ...]:
+    if model_data.stratum is None:
+        return ()
+    pm.modelcontext(None).add_coord("stratum", model_data.coords["stratum"])
+    return ("stratum",)
 
 
 def step_baseline(
@@ -102,26 +123,32 @@ def step_baseline(
         covariate-free NPMLE has them, since a posterior cannot set the others to zero.
     """
     check_names(priors, ["jumps"])
-    outcome = Outcome(*model_data.bounds.T)
-    times, infinite_from = candidate_times(outcome)
+    outcome = outcome_of(model_data)
     nothing = np.empty((len(outcome), 0))
-    used = np.ones(len(times), dtype=bool)
+    likelihood = Likelihood(outcome, nothing, 0.0)
+    used = np.ones(len(likelihood.grid.axis), dtype=bool)
     if not every_candidate:
-        used = np.isin(times, Solution(outcome, nothing, 0.0).times)
+        used = Solution(outcome, nothing, 0.0).optimum.point.support
     if used.sum() > MAX_JUMPS:
         raise DataError(
             f"A step baseline for these rows has {used.sum():,} jumps, and the limit is "
             f"{MAX_JUMPS:,}. Use baseline='spline', or fit_npmle."
         )
-    likelihood = Likelihood(outcome, nothing, 0.0)
+    axis = likelihood.grid.axis[np.flatnonzero(used)]
     rough = likelihood.starting_jumps(used.astype(float))[used]
     shape = np.where(likelihood.events[used] > 0, _SHAPE_WITH_EVENT, _SHAPE_WITHOUT)
-    pm.modelcontext(None).add_coord("jump_time", times[used])
+    labels: Any = axis.times
+    if names := model_data.coords.get("stratum"):
+        labels = [f"{names[k]}: {time}" for k, time in zip(axis.stratum, labels, strict=True)]
+    pm.modelcontext(None).add_coord("jump_time", labels)
     prior = chosen(priors, "jumps", None)
     if prior is None:
         prior = pm.Gamma.dist(data(shape), data(shape / rough))
     jumps = variable("jumps", prior, ("jump_time",), positive=True)
-    return Baseline(StepBasis(times[used], infinite_from), jumps)
+    parts = zip(axis.spans, axis.infinite_from.tolist(), strict=True)
+    return Baseline(
+        Bases([StepBasis(axis.times[span], end) for span, end in parts]), jumps, outcome
+    )
 
 
 def check_names(priors: Mapping[str, Any] | None, known: list[str]) -> None:

@@ -15,15 +15,15 @@ from bayes_dcssl.bayes.model._baselines import check_names, curve_of, spline_bas
 from bayes_dcssl.bayes.model._data import data
 from bayes_dcssl.bayes.model._factor import add_factor, evidence_for
 from bayes_dcssl.bayes.model._groups import group_effects
-from bayes_dcssl.bayes.model._inputs import ModelData, bayes_sample
+from bayes_dcssl.bayes.model._inputs import ModelData, bayes_sample, sample_of
 from bayes_dcssl.bayes.model._likelihood import DoublyCensored
 from bayes_dcssl.bayes.model._priors import variable
+from bayes_dcssl.bayes.posterior._bases import Bases
 from bayes_dcssl.data._cohort import Cohort
 from bayes_dcssl.data._sample import Sample
 from bayes_dcssl.frequentist._cohortwide import CohortWide
-from bayes_dcssl.frequentist.curves._basis import Basis
 from bayes_dcssl.frequentist.evidence._codes import CodeEffects, code_effects
-from bayes_dcssl.frequentist.evidence._gaussian import Evidence
+from bayes_dcssl.frequentist.evidence._gaussian import Evidence, reviewable
 
 # Per SD of a column. It rules out only ratios above about 150, and so still bounds separation.
 _BETA_SD = 2.5
@@ -39,7 +39,7 @@ class Specification:
     model: Any
     sample: Sample
     data: ModelData
-    basis: Basis
+    bases: Bases
     r: float | None
     evidence: Evidence | None
     codes: list[CodeEffects | None]
@@ -90,8 +90,7 @@ def specify(
     sample = bayes_sample(
         cohort, formula, whole_cohort=semi_supervised, auxiliary=auxiliary, missing=missing
     )
-    labeled = sample.labeled()
-    rows, groupings = ModelData(labeled), sample.encoder.groupings
+    rows, groupings = ModelData(sample.labeled()), sample.encoder.groupings
     for_baseline = _BASELINE_PRIORS[baseline]
     known = ["beta", "r", *for_baseline, *(f"{g.name}_sd" for g in groupings)]
     by_term = {term: named[term] for term in sample.terms if term in named and term not in known}
@@ -100,7 +99,7 @@ def specify(
     codes: list[CodeEffects | None] = [None] * len(groupings)
     if semi_supervised and fixed_r is not None:
         # Correlated terms follow the first, so the codes reach them through it.
-        wide = CohortWide(sample, fixed_r)
+        wide = CohortWide(reviewable(sample), fixed_r)
         codes = code_effects(sample, wide.surrogate_models(), slice(1 if correlated else None))
 
     with pm.Model(coords=rows.coords) as model:
@@ -108,7 +107,7 @@ def specify(
         if sample.terms:
             beta = _coefficients(rows, named.get("beta"), by_term)
             eta = pm.Data("covariates", rows.covariates, dims=("patient", "term")) @ beta
-        for grouping, rows_of, coded in zip(groupings, labeled.groups, codes, strict=True):
+        for grouping, rows_of, coded in zip(groupings, sample_of(rows).groups, codes, strict=True):
             eta += group_effects(grouping, *rows_of, named, correlated=correlated, codes=coded)
 
         own = {name: named[name] for name in for_baseline if name in named}
@@ -124,9 +123,10 @@ def specify(
             "onset", eta, curve, r, rows.window, observed=rows.bounds, dims=("patient", "bound")
         )
         if wide is not None:
-            add_factor(evidence := evidence_for(wide, curve), beta, curve)
+            evidence = evidence_for(wide, curve, with_effects=True)
+            add_factor(evidence, beta, curve, [model[f"{g.name}_effect"] for g in groupings])
     guard_observed(model)
-    return Specification(model, sample, rows, curve_of(curve).basis, fixed_r, evidence, codes)
+    return Specification(model, sample, rows, curve_of(curve).bases, fixed_r, evidence, codes)
 
 
 def _named_priors(priors: Priors, baseline: str) -> dict[str, Any]:

@@ -1,4 +1,4 @@
-"""A baseline as PyTensor graphs: the twin of the NumPy methods of its basis."""
+"""A baseline as PyTensor graphs: the twin of the NumPy methods of its bases."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -9,43 +9,72 @@ import pytensor.tensor as pt
 from bayes_dcssl._support._errors import DataError
 from bayes_dcssl._support._typing import Floats
 from bayes_dcssl.bayes.model._data import data
-from bayes_dcssl.frequentist.curves._basis import Basis, SplineBasis, StepBasis
+from bayes_dcssl.bayes.posterior._bases import Bases
+from bayes_dcssl.frequentist.npmle._axis import Strata
+
+# More than the range of the arctangent, so that one sorted array can hold every stratum's values.
+_APART = 4.0
 
 
 @dataclass(frozen=True)
 class SymbolicCurve:
-    """A basis whose coefficients are a tensor."""
+    """Bases whose coefficients are a tensor."""
 
-    basis: Basis
+    bases: Bases
     coef: Any
 
-    def log_cumulative(self, times: Floats) -> Any:
+    def log_cumulative(self, times: Floats, strata: Strata) -> Any:
         """log Λ as a tensor, at fixed times where Λ is positive and finite."""
-        basis, times = self.basis, np.asarray(times, dtype=float)
-        if not (basis.is_positive(times) & basis.is_finite(times)).all():
+        bases = self.bases
+        if not (bases.is_positive(times, strata) & bases.is_finite(times, strata)).all():
             raise DataError(
                 "Λ is zero or infinite at some of these times. Choose times in the data."
             )
-        if isinstance(basis, SplineBasis):
-            return data(basis.matrix(times)) @ self.coef
-        return pt.log(pt.cumsum(self.coef))[data(basis.index(times))]
+        if bases.is_spline:
+            return self._combine(*bases.terms(times, strata))
+        return self._at_jumps()[data(bases.index(times, strata))]
 
-    def log_rate(self, times: Floats) -> Any:
+    def log_rate(self, times: Floats, strata: Strata) -> Any:
         """log(dΛ / Λ) at exact times."""
-        basis = self.basis
-        if isinstance(basis, SplineBasis):
-            return pt.log(data(basis.rate_matrix(times)) @ self.coef)
-        if not np.isin(times, basis.times).all():
+        bases = self.bases
+        if bases.is_spline:
+            return pt.log(self._combine(*bases.terms(times, strata, rate=True)))
+        index = bases.index(times, strata)
+        if (np.concatenate([part.times for part in bases.parts])[index] != times).any():
             raise DataError("A step baseline has no jump at some exact times. Use its own data.")
-        return (pt.log(self.coef) - pt.log(pt.cumsum(self.coef)))[data(basis.index(times))]
+        return (pt.log(self.coef) - self._at_jumps())[data(index)]
 
-    def invert(self, h: Any) -> Any:
+    def invert(self, h: Any, strata: Strata) -> Any:
         """The times at which log Λ reaches `h`."""
-        basis = self.basis
-        if isinstance(basis, StepBasis):
-            k = pt.searchsorted(pt.log(pt.cumsum(self.coef)), h)
-            return pt.as_tensor(np.append(basis.times, basis.infinite_from))[k]
-        grid, on_grid = pt.as_tensor(basis.grid), (basis.grid_matrix * self.coef).sum(axis=1)
-        k = pt.searchsorted(on_grid[1:-1], h)
+        parts, own = self.bases.parts, 0 if strata is None else strata
+        sought = pt.arctan(h) + _APART * own
+        if not self.bases.is_spline:
+            of_jumps = np.repeat(np.arange(len(parts)), np.diff(self.bases.edges))
+            k = pt.searchsorted(pt.arctan(self._at_jumps()) + _APART * of_jumps, sought)
+            times = np.concatenate([np.append(part.times, part.infinite_from) for part in parts])
+            return pt.as_tensor(times)[k + own]
+        matrices = np.array([part.grid_matrix for part in parts])
+        on_grid = (matrices * self.coef.reshape((len(parts), 1, -1))).sum(axis=2)
+        keys = pt.arctan(on_grid[:, 1:-1]) + _APART * np.arange(len(parts))[:, None]
+        k, on_grid = pt.searchsorted(keys.ravel(), sought) + 2 * own, on_grid.ravel()
+        grid = pt.as_tensor(np.concatenate([part.grid for part in parts]))
         along = (h - on_grid[k]) / (on_grid[k + 1] - on_grid[k])
-        return pt.maximum(pt.exp(grid[k] + along * (grid[k + 1] - grid[k])) - basis.shift, 0.0)
+        shift = np.array([part.shift for part in parts])[own]
+        return pt.maximum(pt.exp(grid[k] + along * (grid[k + 1] - grid[k])) - shift, 0.0)
+
+    def _combine(self, places: Any, values: Floats) -> Any:
+        if len(self.bases.parts) == 1:
+            return data(values.T) @ self.coef
+        return (self.coef[data(places.ravel())].reshape(data(values).shape) * data(values)).sum(
+            axis=0
+        )
+
+    def _at_jumps(self) -> Any:
+        """log Λ at each jump. Strata are rows of a padded matrix, so no sum is subtracted."""
+        edges = self.bases.edges
+        if len(edges) == 2:
+            return pt.log(pt.cumsum(self.coef))
+        places = edges[:-1, None] + np.arange(np.diff(edges).max())
+        used = np.flatnonzero(places < edges[1:, None])
+        padded = self.coef[data(places.clip(max=edges[-1] - 1).ravel())].reshape(data(places).shape)
+        return pt.log(pt.cumsum(padded, axis=1).ravel()[data(used)])

@@ -6,10 +6,12 @@ import numpy as np
 import pytensor.tensor as pt
 from pytensor.compile.ops import TypeCastingOp
 from pytensor.graph.basic import Apply
+from pytensor.graph.rewriting.basic import node_rewriter
+from pytensor.tensor.rewriting.basic import register_specialize
 
 
 class Opaque(TypeCastingOp):
-    """A constant whose values and lengths no rewrite may look at.
+    """A constant whose values and lengths are hidden while a model is built.
 
     To PyMC it is as fixed as any constant. A shared variable would not be: PyMC 5 redraws every
     variable that depends on one, unless the trace has a copy of it. `Density` makes each of these
@@ -26,6 +28,17 @@ class Opaque(TypeCastingOp):
 
     def do_constant_folding(self, fgraph: Any, node: Any) -> bool:
         return False
+
+    def c_code(self, *arguments: Any) -> str:
+        """PyTensor's cache of C code needs operations that are equal after pickling."""
+        raise NotImplementedError
+
+
+@register_specialize
+@node_rewriter([Opaque])
+def local_reveal_opaque(fgraph: Any, node: Any) -> list[Any]:
+    """Once a graph is being compiled for these data alone, they may as well be constants."""
+    return node.inputs
 
 
 def data(array: Any) -> Any:

@@ -12,8 +12,7 @@ from bayes_dcssl.bayes.model._data import data
 from bayes_dcssl.bayes.model._inputs import bayes_sample
 from bayes_dcssl.data._cohort import Cohort
 from bayes_dcssl.frequentist._cohortwide import CohortWide
-from bayes_dcssl.frequentist.curves._basis import SplineBasis
-from bayes_dcssl.frequentist.evidence._gaussian import Evidence, unlabeled_evidence
+from bayes_dcssl.frequentist.evidence._gaussian import Evidence, reviewable, unlabeled_evidence
 
 
 def semi_supervised_factor(
@@ -49,18 +48,29 @@ def semi_supervised_factor(
     theta = pt.as_tensor(beta)
     if theta.ndim != 1 or theta.type.shape[0] not in (None, len(sample.terms)):
         raise DataError(f"beta must have one entry for each of the terms {sample.terms}.")
-    return add_factor(evidence_for(CohortWide(sample, check_r(r)), baseline), theta, baseline)
+    return add_factor(
+        evidence_for(CohortWide(reviewable(sample), check_r(r)), baseline), theta, baseline
+    )
 
 
-def evidence_for(wide: CohortWide, baseline: Baseline | None) -> Evidence:
-    smooth = baseline is not None and isinstance(curve_of(baseline).basis, SplineBasis)
-    return unlabeled_evidence(wide, with_baseline=baseline is not None, smooth=smooth)
+def evidence_for(
+    wide: CohortWide, baseline: Baseline | None, *, with_effects: bool = False
+) -> Evidence:
+    smooth = baseline is not None and curve_of(baseline).bases.is_spline
+    return unlabeled_evidence(
+        wide, with_baseline=baseline is not None, smooth=smooth, with_effects=with_effects
+    )
 
 
-def add_factor(evidence: Evidence, theta: Any, baseline: Baseline | None) -> Any:
+def add_factor(
+    evidence: Evidence, theta: Any, baseline: Baseline | None, effects: Sequence[Any] = ()
+) -> Any:
     if baseline is not None and evidence.contrasts.size:
-        h = baseline.log_cumulative(evidence.times)
+        h = baseline.log_cumulative(evidence.times, stratum=evidence.strata)
         theta = pt.concatenate([theta, data(evidence.contrasts.T) @ h])
+    if effects:
+        every = pt.concatenate([effect.ravel() for effect in effects])
+        theta = pt.concatenate([theta, every[data(evidence.effects)]])
     gap = theta - data(evidence.estimate)
     return pm.Potential(
         "unlabeled", (gap * (data(evidence.slope) - data(evidence.precision / 2) @ gap)).sum()

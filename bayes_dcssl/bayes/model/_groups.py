@@ -9,17 +9,20 @@ import pytensor.tensor as pt
 
 from bayes_dcssl._support._typing import Floats, Ints
 from bayes_dcssl.bayes.model._data import data
-from bayes_dcssl.bayes.model._priors import chosen, variable
+from bayes_dcssl.bayes.model._priors import Softplus, chosen, variable
 from bayes_dcssl.data.formula._grouping import Grouping
 from bayes_dcssl.frequentist.evidence._codes import CodeEffects
 
 # The shape of the LKJ prior. At 2 it is vague, yet keeps a correlation away from ±1.
 _LKJ_SHAPE = 2.0
-# A correlation is the cosine of an angle, and this beta prior makes the angle uniform. It is what
-# independent normal priors on a regression's slope and on its residual SD imply.
-_UNIFORM_ANGLE = 0.5
+# The agreement is the cosine of an angle, whose half-normal prior has this SD in radians. A uniform
+# angle is what normal priors on a regression's slope and on its residual SD imply, and this one
+# only leans toward agreeing.
+_ANGLE_SD = 1.5
 # The codes determine each shared shift to about 1, so this prior is all but flat.
 _SHIFT_SD = 10.0
+# The sampler moves in the angle's logarithm below this, and in the angle itself above it.
+ANGLE_UNIT = 0.1
 
 
 def group_effects(
@@ -60,8 +63,9 @@ def _given_codes(grouping: Grouping, offset: Any, codes: CodeEffects, unit: Floa
     model.add_coords({dims[0]: grouping.terms[:count], directions: range(codes.shared.shape[2])})
     spread = variable(f"{name}_spread", pm.HalfNormal.dist(data(unit[:count])), dims)
     shift = variable(f"{name}_shift", pm.Normal.dist(0, _SHIFT_SD), (directions,))
-    link = variable(f"{name}_link", pm.Beta.dist(_UNIFORM_ANGLE, _UNIFORM_ANGLE), dims)
-    agreement = pm.Deterministic(f"{name}_agreement", 2 * link - 1, dims=dims)
+    prior = pm.HalfNormal.dist(_ANGLE_SD / ANGLE_UNIT)
+    link = variable(f"{name}_link", prior, dims, default_transform=Softplus())
+    agreement = pm.Deterministic(f"{name}_agreement", pt.cos(ANGLE_UNIT * link), dims=dims)
 
     gap, precision = (
         data(codes.estimate) - (data(codes.shared) * shift).sum(axis=2),

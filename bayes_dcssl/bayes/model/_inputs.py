@@ -7,14 +7,16 @@ import pandas as pd
 
 from bayes_dcssl._support._errors import DataError
 from bayes_dcssl.data._cohort import Cohort, records_of
+from bayes_dcssl.data._outcome import Outcome
 from bayes_dcssl.data._sample import Sample, prepare
 from bayes_dcssl.data.formula._identifiability import warn_of_ties
+from bayes_dcssl.data.formula._strata import names_of
 
 BOUNDS = ["lower", "upper"]
 
 
 class ModelData:
-    """The labeled rows of a cohort, from `model_data`.
+    """The labeled rows of a cohort, from `model_data`, less any whose record ends by entry.
 
     Attributes
     ----------
@@ -26,18 +28,24 @@ class ModelData:
         The observed value of `DoublyCensored`.
     window : (ndarray, ndarray) or None
         The first and last visits.
+    entry, stratum : ndarray or None
+        Each patient's time of delayed entry, and their stratum as an integer. A baseline that is
+        made from these data passes them on to `DoublyCensored`.
     groups : dict
         For each grouping column of the formula, each patient's group as an integer.
     coords : dict
-        For ``pm.Model``: ``term``, ``patient``, ``bound``, and each grouping column.
+        For ``pm.Model``: ``term``, ``patient``, ``bound``, any ``stratum``, and each grouping
+        column.
     frame : pandas.DataFrame
         The rows themselves.
     """
 
     def __init__(self, sample: Sample) -> None:
-        self._sample = sample
-        records, groupings = sample.records, sample.encoder.groupings
         self.centre, self.scale = sample.covariates.mean(axis=0), sample.covariates.std(axis=0)
+        self._sample = sample = sample.take(np.flatnonzero(sample.records.outcome.counted))
+        records, groupings = sample.records, sample.encoder.groupings
+        outcome = records.outcome.map(np.copy)
+        self.entry, self.stratum = outcome.entry, outcome.stratum
         self.covariates = np.ascontiguousarray(sample.covariates - self.centre)
         self.bounds = np.column_stack([records.outcome.lower, records.outcome.upper])
         window = records.window
@@ -52,10 +60,20 @@ class ModelData:
             "bound": BOUNDS,
         }
         self.coords |= {grouping.name: grouping.labels for grouping in groupings}
+        if sample.encoder.strata is not None:
+            self.coords["stratum"] = names_of(sample.encoder.strata)
 
     @property
     def frame(self) -> pd.DataFrame:
         return self._sample.records.frame.copy()
+
+
+def sample_of(data: ModelData) -> Sample:
+    return data._sample
+
+
+def outcome_of(data: ModelData) -> Outcome:
+    return Outcome(data.bounds[:, 0], data.bounds[:, 1], data.entry, data.stratum)
 
 
 def model_data(cohort: Cohort, formula: str, *, missing: str = "raise") -> ModelData:
@@ -65,7 +83,7 @@ def model_data(cohort: Cohort, formula: str, *, missing: str = "raise") -> Model
     ----------
     cohort : Cohort
     formula : str
-        May have group terms.
+        May have group terms and strata.
     missing : {"raise", "drop"}
 
     Returns
@@ -84,7 +102,8 @@ def bayes_sample(cohort: Cohort, formula: str, **options: Any) -> Sample:
         )
     sample = prepare(cohort, formula, groups_allowed=True, **options)
     for grouping in sample.encoder.groupings:
-        if grouping.name in _TAKEN or "/" in grouping.name or "::" in grouping.name:
+        taken = grouping.name in _TAKEN or (grouping.name == "stratum" and sample.encoder.strata)
+        if taken or "/" in grouping.name or "::" in grouping.name:
             raise DataError(
                 f"The model cannot use {grouping.name!r} as the name of a dimension. Rename the "
                 f"grouping column, to {grouping.name.split('/')[0].split(':')[0] + '_id'!r} say."

@@ -3,6 +3,7 @@
 Everything is a function of u = log Λ(t) + η, and stays in logs until it must leave them.
 """
 
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -14,10 +15,12 @@ from pytensor.graph.basic import Constant
 from pytensor.tensor.random.utils import normalize_size_param
 
 from bayes_dcssl._support._errors import DataError, check_r
-from bayes_dcssl.bayes.model._baselines import Baseline, curve_of
+from bayes_dcssl._support._typing import Floats, Mask
+from bayes_dcssl.bayes.model._baselines import Baseline, curve_of, rows_of
 from bayes_dcssl.bayes.model._curves import SymbolicCurve
 from bayes_dcssl.bayes.model._data import data
-from bayes_dcssl.frequentist.curves._basis import Basis
+from bayes_dcssl.bayes.posterior._bases import Bases
+from bayes_dcssl.frequentist.npmle._axis import Strata
 
 # G is continuous at r = 0. With r at this floor it equals exp(u) to rounding for u up to 190, and
 # beyond that grows too slowly to overflow. So one graph serves every r, with no branch at zero.
@@ -37,31 +40,55 @@ def _log_risk(u: Any, r: Any) -> Any:
     return pt.log1mexp(-_hazard(floored, r)) + (u - floored)
 
 
+@dataclass(frozen=True, eq=False)
+class _Fixed:
+    """What the distribution knows as arrays, not as tensors."""
+
+    bases: Bases
+    entry: Floats | None
+    stratum: Strata
+
+    def at(self, times: Floats, rows: Mask) -> tuple[Floats, Strata]:
+        return times[rows], None if self.stratum is None else self.stratum[rows]
+
+    def spent(self, eta: Any, r: Any, coef: Any) -> Any:
+        """G(V) at entry."""
+        if self.entry is None:
+            return 0.0
+        rows = self.bases.is_positive(self.entry, self.stratum)
+        index, curve = data(np.flatnonzero(rows)), SymbolicCurve(self.bases, coef)
+        u = curve.log_cumulative(*self.at(self.entry, rows)) + eta[index]
+        return pt.zeros_like(eta)[index].set(_hazard(u, r))
+
+
 class DoublyCensoredRV(SymbolicRandomVariable):
     """Onsets drawn by inverting the baseline, and then censored through their windows."""
 
     name = "doubly_censored"
     extended_signature = "[rng],[size],(),(),(k),(),()->[rng],(2)"
     _print_name = ("DoublyCensored", "\\operatorname{DoublyCensored}")
-    basis: Basis
+    fixed: _Fixed
 
     @classmethod
-    def rv_op(cls, *parameters: Any, basis: Basis, size: Any = None, rng: Any = None) -> Any:
+    def rv_op(cls, *parameters: Any, fixed: _Fixed, size: Any = None, rng: Any = None) -> Any:
         size, inner = normalize_size_param(size), [parameter.type() for parameter in parameters]
         eta, r, coef, first, last = inner
         draw = pm.Exponential.dist(1.0, shape=eta.shape)
         r, own_rng = pt.maximum(r, _LEAST_R), draw.owner.inputs[0]
-        spent = r * draw
-        onset = SymbolicCurve(basis, coef).invert(spent + pt.log1mexp(-spent) - pt.log(r) - eta)
-        lower = pt.where(onset <= first, -np.inf, pt.minimum(onset, last))
+        spent = r * (draw + fixed.spent(eta, r, coef))
+        h = spent + pt.log1mexp(-spent) - pt.log(r) - eta
+        onset = SymbolicCurve(fixed.bases, coef).invert(h, fixed.stratum)
+        start = np.array(-np.inf) if fixed.entry is None else fixed.entry
+        onset = pt.maximum(onset, np.nextafter(start, np.inf))
+        lower = pt.where(onset <= first, start, pt.minimum(onset, last))
         upper = pt.where(onset > last, np.inf, pt.maximum(onset, first))
         bounds = pt.stack([lower, upper], axis=-1)
         op = cls([own_rng, size.type(), *inner], [draw.owner.outputs[0], bounds])
-        op.basis = basis
+        op.fixed = fixed
         return op(own_rng if rng is None else rng, size, *parameters)
 
     def rebuild_rv(self, *parameters: Any, **options: Any) -> Any:
-        return self.rv_op(*parameters, basis=self.basis, **options)
+        return self.rv_op(*parameters, fixed=self.fixed, **options)
 
 
 @_support_point.register(DoublyCensoredRV)
@@ -71,28 +98,31 @@ def _no_onset(op: Any, rv: Any, *inputs: Any) -> Any:
 
 @_logprob.register(DoublyCensoredRV)
 def _logp(op: Any, values: Any, *inputs: Any, **options: Any) -> Any:
-    (value,), basis, (eta, r, coef) = values, op.basis, inputs[2:5]
+    (value,), fixed, (eta, r, coef) = values, op.fixed, inputs[2:5]
     if not isinstance(value, Constant) or value.ndim != 2:
         raise TypeError("DoublyCensored needs its observed bounds as a fixed (patients, 2) array.")
-    baseline, r = SymbolicCurve(basis, coef), pt.maximum(r, _LEAST_R)
+    baseline, r = SymbolicCurve(fixed.bases, coef), pt.maximum(r, _LEAST_R)
     lower, upper = value.data.T
     if not (lower <= upper).all():
         raise DataError("Each row of bounds must be (lower, upper), in order and without NaN.")
-    has_lower, has_upper = basis.is_positive(lower), basis.is_finite(upper)
+    if fixed.entry is not None and (lower < fixed.entry).any():
+        raise DataError("With delayed entry, no lower bound may precede the patient's entry.")
+    has_lower = fixed.bases.is_positive(lower, fixed.stratum)
+    has_upper = fixed.bases.is_finite(upper, fixed.stratum)
     exact = lower == upper
 
     # Rows are picked by status. A switch over all rows would take NaN gradients from the branches
     # that it does not use.
     def u_at(times: Any, rows: Any) -> tuple[Any, Any]:
         index = data(np.flatnonzero(rows))
-        return index, baseline.log_cumulative(times[rows]) + eta[index]
+        return index, baseline.log_cumulative(*fixed.at(times, rows)) + eta[index]
 
     # Everyone with a lower bound survived to it. For an exact time that makes the density
     # dΛ/Λ · exp(u) G'(exp(u)) exp(−G), in which G' = exp(−r G).
     index, u = u_at(lower, has_lower)
     is_exact = data(exact[has_lower].astype(float))
     logp = pt.zeros_like(eta)[index].set(is_exact * u - (1 + r * is_exact) * _hazard(u, r))
-    logp = logp[data(np.flatnonzero(exact))].inc(baseline.log_rate(upper[exact]))
+    logp = logp[data(np.flatnonzero(exact))].inc(baseline.log_rate(*fixed.at(upper, exact)))
 
     index, u = u_at(upper, ~has_lower & has_upper)
     logp = logp[index].inc(_log_risk(u, r))
@@ -101,9 +131,9 @@ def _logp(op: Any, values: Any, *inputs: Any, **options: Any) -> Any:
         # Given survival to the lower bound, the model holds again with V replaced by
         # (V_upper − V_lower) / (1 + r V_lower).
         (index, below), (_, above) = u_at(lower, between), u_at(upper, between)
-        rise = baseline.log_cumulative(upper[between]) - baseline.log_cumulative(lower[between])
+        rise = above - below
         logp = logp[index].inc(_log_risk(above + pt.log1mexp(-rise) - r * _hazard(below, r), r))
-    return logp
+    return logp + fixed.spent(eta, r, coef)
 
 
 class DoublyCensored(pm.Distribution):
@@ -112,7 +142,7 @@ class DoublyCensored(pm.Distribution):
     P(onset > t) = exp(−G(Λ(t) exp(η); r)). A value is a pair of bounds (lower, upper] for each
     patient: equal for an exact time, with −inf below for left censoring and inf above for right
     censoring. The log-likelihood has one entry a patient, and the gamma frailty and Poisson counts
-    are integrated out of it.
+    are integrated out of it. Any strata and delayed entry are those of the baseline's own data.
 
     Parameters
     ----------
@@ -153,4 +183,5 @@ class DoublyCensored(pm.Distribution):
         visits = (-np.inf, np.finfo(float).max) if window is None else window
         first, last = (pt.as_tensor(np.asarray(visit, dtype=float)) for visit in visits)
         curve = curve_of(baseline)
-        return super().dist([eta, r, curve.coef, first, last], basis=curve.basis, **kwargs)
+        fixed = _Fixed(curve.bases, *rows_of(baseline))
+        return super().dist([eta, r, curve.coef, first, last], fixed=fixed, **kwargs)

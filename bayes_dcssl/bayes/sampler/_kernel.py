@@ -11,7 +11,7 @@ only one.
 """
 
 import functools
-from math import exp, expm1, isfinite, log, log1p, sqrt
+from math import cos, exp, expm1, isfinite, log, log1p, sin, sqrt
 from typing import Any
 
 import numba
@@ -92,7 +92,7 @@ def _given_codes(row: Ints, codes: Floats, v: Floats, d: Floats, backward: bool)
     """The standardised effects of one grouping, and the log-density of its codes."""
     groups, terms, offset, standard = row[0], row[1], row[2], row[3]
     coded, directions, spread, shift, link, at = row[6], row[7], row[8], row[9], row[10], row[11]
-    logp = 0.0
+    logp, unit = 0.0, codes[0]
     for j in range(groups):
         for t in range(terms):
             own, out = offset + j * terms + t, standard + j * terms + t
@@ -100,7 +100,7 @@ def _given_codes(row: Ints, codes: Floats, v: Floats, d: Floats, backward: bool)
                 v[out] = v[own]
                 d[own] += d[out]
                 continue
-            s, c, gap, precision = v[spread + t], 2 * v[link + t] - 1, codes[at], codes[at + 1]
+            s, c, gap, precision = v[spread + t], cos(unit * v[link + t]), codes[at], codes[at + 1]
             for k in range(directions):
                 gap -= codes[at + 2 + k] * v[shift + k]
             information = precision / (1 + s * s * precision)
@@ -111,7 +111,7 @@ def _given_codes(row: Ints, codes: Floats, v: Floats, d: Floats, backward: bool)
                 d[own] += d[out] * rest
                 pull = d[out] * information * (gap - c * s * v[own] / rest)  # that of c s
                 for_information = d[out] * c * s * (gap - c * s * v[own] / rest / 2) - gap * gap / 2
-                d[link + t] += 2 * s * pull
+                d[link + t] -= unit * sin(unit * v[link + t]) * s * pull
                 d[spread + t] += c * pull - s * information * (
                     1 + 2 * information * for_information
                 )

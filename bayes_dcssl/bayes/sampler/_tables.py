@@ -4,14 +4,16 @@ from typing import Any
 
 import numpy as np
 from pytensor.graph.traversal import ancestors
-from pytensor.tensor.elemwise import DimShuffle
+from scipy import linalg
 
 from bayes_dcssl._support._typing import Floats, Ints
 from bayes_dcssl.bayes.model._build import Specification
+from bayes_dcssl.bayes.model._groups import ANGLE_UNIT
+from bayes_dcssl.bayes.model._inputs import sample_of
 from bayes_dcssl.bayes.sampler import _kernel as k
 from bayes_dcssl.bayes.sampler._density import Density, interpreted
 from bayes_dcssl.bayes.sampler._native import NativeDensity
-from bayes_dcssl.frequentist.curves._basis import SplineBasis, StepBasis
+from bayes_dcssl.frequentist.npmle._axis import Strata
 
 # By the name of PyTensor's operation: the kernel's family, and any parameters that it leaves out.
 _FAMILIES: dict[str, tuple[int, list[Any]]] = {
@@ -50,41 +52,40 @@ def _is_known(model: Any, rv: Any) -> bool:
 
 class _Tables:
     def __init__(self, spec: Specification, density: Density) -> None:
-        self._spec, self._density, self._rows = spec, density, spec.sample.labeled()
+        self._spec, self._density, self._rows = spec, density, sample_of(spec.data)
         self._values = [0.0] * len(density.start)
         self._sections: dict[int, list[Any]] = {section: [] for section in range(k.END)}
 
     def buffer(self) -> Ints:
         spec, outcome = self._spec, self._rows.records.outcome
-        has_lower = spec.basis.is_positive(outcome.lower)
-        has_upper = spec.basis.is_finite(outcome.upper)
-        exact, right, left, between = map(
+        has_lower = spec.bases.is_positive(outcome.lower, outcome.stratum)
+        has_upper = spec.bases.is_finite(outcome.upper, outcome.stratum)
+        entry = np.full(len(outcome), -np.inf) if outcome.entry is None else outcome.entry
+        exact, entered, right, left, between = map(
             np.flatnonzero,
             [
                 outcome.exact,
+                spec.bases.is_positive(entry, outcome.stratum),
                 has_lower & ~has_upper,
                 ~has_lower & has_upper,
                 has_lower & has_upper & ~outcome.exact,
             ],
         )
-        patients = np.concatenate([exact, right, left, between.repeat(2)])
-        times = np.concatenate(
-            [
-                outcome.upper[exact],
-                outcome.lower[right],
-                outcome.upper[left],
-                spec.data.bounds[between].ravel(),
-            ]
-        )
-        self._add(k.WEIGHTS, np.ones(len(patients)))
+        patients = np.concatenate([exact, entered, right, left, between.repeat(2)])
+        bounds = [outcome.upper[exact], entry[entered], outcome.lower[right], outcome.upper[left]]
+        times = np.concatenate([*bounds, spec.data.bounds[between].ravel()])
+        # Being known to have survived to entry takes that survival out of the likelihood.
+        weights = np.ones(len(patients))
+        weights[len(exact) : len(exact) + len(entered)] = -1
+        self._add(k.WEIGHTS, weights)
         self._priors()
         self._add(k.DENSE_INDEX, beta := self._beta())
         self._add(k.DENSE_VALUE, spec.data.covariates[patients].T)
-        self._groups(patients)
-        coef, of_rate = self._baseline(times, len(exact))
+        effects = self._groups(patients)
+        coef, of_rate = self._baseline(times, outcome[patients].stratum, len(exact))
         at_r = self._at("r") if spec.r is None else self._new([spec.r])
-        runs = np.cumsum([len(exact), len(right), len(left)])
-        self._add(k.COUNTS, [*runs, *at_r, self._factor(beta, coef)])
+        runs = np.cumsum([len(exact), len(entered) + len(right), len(left)])
+        self._add(k.COUNTS, [*runs, *at_r, self._factor(beta, coef, effects)])
         self._add(k.LINEAR, -1.0 * np.bincount(of_rate, minlength=len(self._values)))
         self._add(k.VALUES, [*self._values, 0.0])
 
@@ -119,7 +120,8 @@ class _Tables:
             (family, left_out), own = _FAMILIES[rv.owner.op.name], self._at(rv.name)
             a, b = left_out + [known.get(x, x) for x in parameters]
             if hasattr(a, "owner"):  # a location that is itself a variable of the model
-                a = self._at((a.owner.inputs[0] if isinstance(a.owner.op, DimShuffle) else a).name)
+                places = self._at(next(x.name for x in ancestors([a]) if x in given))
+                a = np.repeat(places, len(own) // len(places))
             else:
                 a = self._new(np.broadcast_to(a, shape).ravel().astype(float))
             transform = _TRANSFORMS[getattr(model.rvs_to_transforms[rv], "name", None)]
@@ -135,8 +137,10 @@ class _Tables:
         own = (self._at(f"beta_{j}") for j in range(len(self._rows.terms)))
         return np.array([at[0] if len(at) else next(others) for at in own], dtype=np.int64)
 
-    def _groups(self, patients: Ints) -> None:
-        rows, used = self._rows, 0
+    def _groups(self, patients: Ints) -> Ints:
+        """The places of all the effects."""
+        rows, used, effects = self._rows, 1, [patients[:0]]
+        self._add(k.CODES, [ANGLE_UNIT])
         for grouping, (places, varying), codes in zip(
             rows.encoder.groupings, rows.groups, self._spec.codes, strict=True
         ):
@@ -156,41 +160,49 @@ class _Tables:
                     k.CODES, table := np.dstack([codes.estimate, codes.precision, codes.shared])
                 )
                 used += table.size
+            effects.append(effect)
+        return np.concatenate(effects)
 
-    def _baseline(self, times: Floats, n_exact: int) -> tuple[Ints, Ints]:
+    def _baseline(self, times: Floats, strata: Strata, n_exact: int) -> tuple[Ints, Ints]:
         """The places in which h is linear, and those to subtract from the exact times' rates."""
-        basis = self._spec.basis
-        if isinstance(basis, SplineBasis):
-            coef = np.concatenate([self._at("intercept"), self._at("slopes")])
-            self._add(k.DENSE_INDEX, coef)
-            self._add(k.DENSE_VALUE, basis.matrix(times).T)
-            rates = basis.rate_matrix(times[:n_exact])
-            largest = np.argsort(rates, axis=1)[:, -_SLOPES_AT_ONCE:]
-            self._add(k.RATE_INDEX, coef[largest].T)
-            self._add(k.RATE_VALUE, np.take_along_axis(rates, largest, axis=1).T)
+        bases = self._spec.bases
+        exact = times[:n_exact], None if strata is None else strata[:n_exact]
+        if bases.is_spline:
+            slopes = self._at("slopes").reshape(len(bases.parts), -1)
+            coef = np.column_stack([self._at("intercept"), slopes]).ravel()
+            places, values = bases.terms(times, strata)
+            self._add(
+                k.DENSE_INDEX if strata is None else k.SPARSE_INDEX,
+                coef if strata is None else coef[places],
+            )
+            self._add(k.DENSE_VALUE if strata is None else k.SPARSE_VALUE, values)
+            places, values = bases.terms(*exact, rate=True)
+            largest = np.argsort(values, axis=0)[-_SLOPES_AT_ONCE:]
+            self._add(k.RATE_INDEX, coef[np.take_along_axis(places, largest, axis=0)])
+            self._add(k.RATE_VALUE, np.take_along_axis(values, largest, axis=0))
             return coef, coef[:0]
-        jumps, h, index = self._at("jumps"), self._new([0.0] * basis.size), basis.index(times)
-        self._add(k.STEPS, [jumps[0], h[0], basis.size])
+        jumps, index = self._at("jumps"), bases.index(times, strata)
+        h, firsts = self._new([0.0] * len(jumps)), bases.edges[:-1]
+        self._add(k.STEPS, np.column_stack([jumps[firsts], h[firsts], np.diff(bases.edges)]))
         self._add(k.SPARSE_INDEX, h[index])
         self._add(k.SPARSE_VALUE, np.ones(len(times)))
         self._add(k.RATE_INDEX, jumps[index[:n_exact]])
         self._add(k.RATE_VALUE, np.ones(n_exact))
         return h, h[index[:n_exact]]
 
-    def _factor(self, beta: Ints, coef: Ints) -> int:
+    def _factor(self, beta: Ints, coef: Ints, effects: Ints) -> int:
         """The number of combinations that the semi-supervised factor speaks of."""
-        evidence, basis = self._spec.evidence, self._spec.basis
+        evidence, bases = self._spec.evidence, self._spec.bases
         if evidence is None:
             return 0
-        size, p = len(evidence.estimate), len(beta)
-        columns = np.zeros((p + len(coef), size))
-        columns[:p, :p] = np.eye(p)
-        if size > p and isinstance(basis, SplineBasis):
-            columns[p:, p:] = basis.matrix(evidence.times).T @ evidence.contrasts
-        elif size > p and isinstance(basis, StepBasis):
-            np.add.at(columns[p:, p:], basis.index(evidence.times), evidence.contrasts)
-        self._add(k.FACTOR_INDEX, np.concatenate([beta, coef]))
+        where, levels = (evidence.times, evidence.strata), evidence.contrasts
+        of_levels, used = np.zeros((len(coef), levels.shape[1])), levels.any(axis=1)
+        places, values = bases.terms(*where) if bases.is_spline else (bases.index(*where), 1.0)
+        products = np.asarray(values)[..., None] * levels
+        np.add.at(of_levels, places[..., used], products[..., used, :])
+        columns = linalg.block_diag(np.eye(len(beta)), of_levels, np.eye(len(evidence.effects)))
+        self._add(k.FACTOR_INDEX, np.concatenate([beta, coef, effects[evidence.effects]]))
         self._add(
             k.FACTOR, np.vstack([columns, evidence.estimate, evidence.slope, evidence.precision])
         )
-        return size
+        return len(evidence.estimate)

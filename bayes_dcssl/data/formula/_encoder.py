@@ -11,6 +11,7 @@ from bayes_dcssl._support._typing import Floats, Ints, Mask
 from bayes_dcssl.data.formula._design import Design
 from bayes_dcssl.data.formula._grouping import Grouping
 from bayes_dcssl.data.formula._parse import parse
+from bayes_dcssl.data.formula._strata import check_places
 
 
 @dataclass(frozen=True)
@@ -18,28 +19,43 @@ class Rows:
     """New patients as a fit sees them.
 
     `groups` holds each grouping's places and varying terms. `beyond` holds, by column or spline,
-    the patients who are beyond the data.
+    the patients who are beyond the data. Without strata, everyone's `stratum` is 0.
     """
 
     covariates: Floats
     groups: list[tuple[Ints, Floats]]
     beyond: dict[str, Mask]
+    stratum: Ints
+
+    def __getitem__(self, rows: Ints | slice) -> "Rows":
+        return Rows(
+            self.covariates[rows],
+            [(places[rows], varying[rows]) for places, varying in self.groups],
+            {name: mask[rows] for name, mask in self.beyond.items()},
+            self.stratum[rows],
+        )
 
 
 @dataclass(frozen=True)
 class Encoder:
-    """A whole formula: the common terms and the group terms."""
+    """A whole formula: the common terms, the group terms and the strata."""
 
     formula: str
     design: Design
     groupings: list[Grouping]
+    strata: Grouping | None
+
+    @property
+    def n_strata(self) -> int:
+        return 1 if self.strata is None else len(self.strata.levels)
 
     @property
     def columns(self) -> list[str]:
         """Those that new rows must have."""
         designs = [self.design, *(design for group in self.groupings for design in group.designs)]
         names = [name for design in designs for name in parse(design.formula).columns]
-        return names + [group.name for group in self.groupings]
+        groupings = [*self.groupings, *filter(None, [self.strata])]
+        return names + [name for group in groupings for name in [*group.within, group.name]]
 
     def encode(self, frame: pd.DataFrame) -> Rows:
         (covariates, beyond), groups = self.design.encode(frame), []
@@ -47,7 +63,10 @@ class Encoder:
             parts = [design.encode(frame) for design in grouping.designs]
             groups.append((grouping.places(frame), np.hstack([matrix for matrix, _ in parts])))
             beyond |= {name: rows for _, each in parts for name, rows in each.items()}
-        return Rows(covariates, groups, beyond)
+        stratum = np.zeros(len(frame), dtype=np.int64)
+        if self.strata is not None:
+            check_places(self.strata, frame, stratum := self.strata.places(frame))
+        return Rows(covariates, groups, beyond, stratum)
 
     def state(self) -> dict[str, Any]:
         return asdict(self)
@@ -62,4 +81,9 @@ class Encoder:
             Grouping(**group | {"designs": [design(d) for d in group["designs"]]})
             for group in state["groupings"]
         ]
-        return cls(state["formula"], design(state["design"]), groupings)
+        return cls(
+            state["formula"],
+            design(state["design"]),
+            groupings,
+            state["strata"] and Grouping(**state["strata"]),
+        )

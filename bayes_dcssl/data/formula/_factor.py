@@ -36,7 +36,8 @@ _INSTEAD = {
     "frailty": "Use a group term in fit_bayes, as in (1 | site).",
     "offset": "To fix a coefficient, give its term a tight prior in fit_bayes, as in "
     "priors={'x': pm.Normal.dist(1, 0.001)}.",
-    "strata": "There is one baseline. Use the column as a covariate, or fit each stratum apart.",
+    "strata": "Add it as a term of its own, with columns only, as in 'age + strata(sex)'. For an "
+    "effect that differs by stratum, write 'age:C(sex) + strata(sex)'.",
     "tt": "Effects are constant in time.",
     "Surv": "The cohort already names the outcome, so give the covariates alone.",
     **dict.fromkeys(["factor", "as.factor", "relevel"], "For categories, write C(column)."),

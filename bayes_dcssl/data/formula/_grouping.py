@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from bayes_dcssl._support._errors import DataError
-from bayes_dcssl._support._limits import MAX_GROUPS, MAX_SEMI_SUPERVISED_GROUP_EFFECTS
+from bayes_dcssl._support._limits import MAX_GROUPS
 from bayes_dcssl._support._typing import Ints
 from bayes_dcssl.data._table import find
 from bayes_dcssl.data.formula._covariates import places_among, warn_of_near_misses
@@ -20,6 +20,7 @@ class Grouping:
     """A grouping column, its value in each group, and the terms that vary by it.
 
     If it is nested, `within` has each group's value in the outer columns, and `levels` may repeat.
+    A formula's strata are a grouping by which no term varies.
     """
 
     name: str
@@ -33,26 +34,23 @@ class Grouping:
         columns: Mapping[str, pd.Categorical],
         designs: list[Design],
         labeled: Ints,
-        unreviewed: bool,
+        *,
+        most: int,
     ) -> tuple["Grouping", Ints]:
         """The groups of the last of `columns` within the others, and each row's place among them.
 
-        They are those with a labeled patient and, if `unreviewed`, the largest of the rest.
+        They are those with a labeled patient and then the largest of the rest, up to `most`.
         """
         *outer, name = columns
         group = np.zeros(len(columns[name]), dtype=np.int64)
         for column in columns.values():
-            _, first, group, sizes = np.unique(
-                group * len(column.categories) + column.codes,
-                return_index=True, return_inverse=True, return_counts=True,
-            )  # fmt: skip
+            group, _ = pd.factorize(group * len(column.categories) + column.codes, sort=True)
+        sizes = np.bincount(group)
+        member = np.empty_like(sizes)
+        member[group] = np.arange(len(group))
         kept = np.bincount(group[labeled], minlength=len(sizes)) > 0
-        terms = [term for design in designs for term in design.terms]
-        _check(name, kept.sum(), terms)
-        if unreviewed:
-            room = max(MAX_SEMI_SUPERVISED_GROUP_EFFECTS // len(terms) - kept.sum(), 0)
-            kept[np.argsort(-sizes * ~kept, kind="stable")[:room]] = True
-        values = {key: column[first[kept]].tolist() for key, column in columns.items()}
+        kept[np.argsort(-sizes * ~kept, kind="stable")[: max(most - kept.sum(), 0)]] = True
+        values = {key: column[member[kept]].tolist() for key, column in columns.items()}
         grouping = cls(name, values[name], designs, {key: values[key] for key in outer})
         return grouping, np.where(kept, np.cumsum(kept) - 1, -1)[group]
 
@@ -81,13 +79,14 @@ class Grouping:
             column, place = find(frame, name), {x: i for i, x in enumerate(dict.fromkeys(values))}
             known.append([place[value] for value in values])
             asked.append(places_among(column, list(place)))
-            if name == self.name:
+            if name == self.name and self.designs:
                 warn_of_near_misses(column, asked[-1] == -2, list(place))
         found = pd.MultiIndex.from_arrays(known).get_indexer(pd.MultiIndex.from_arrays(asked))
         return found.astype(np.int64)
 
 
-def _check(name: str, count: int, terms: list[str]) -> None:
+def check_group_term(grouping: Grouping, labeled_places: Ints) -> None:
+    name, count, terms = grouping.name, len(np.unique(labeled_places)), grouping.terms
     if not 2 <= count <= MAX_GROUPS:
         raise DataError(
             f"Column {name!r} has {count:,} group(s) among the labeled rows, and a group term "

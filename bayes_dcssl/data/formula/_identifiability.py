@@ -25,12 +25,18 @@ _INVOLVED = 1e-4
 
 def is_informative(outcome: Outcome) -> bool:
     """Whether some onset is no later than a time at which somebody is still at risk."""
-    return bool(outcome.upper.min(initial=np.inf) <= outcome.lower.max(initial=-np.inf))
+    latest = outcome.lower.max(initial=-np.inf, where=outcome.counted)
+    return bool(outcome.upper.min(initial=np.inf) <= latest)
 
 
 def check_events(outcome: Outcome) -> None:
     if not len(outcome):
         raise DataError("No labeled row is left. Fill in the missing values, or drop that column.")
+    if outcome.right.all() and not outcome.counted.all():
+        raise DataError(
+            "There are no events: no labeled patient has an onset after their entry. Check that "
+            "entry= is on the outcome's own scale, such as age."
+        )
     if outcome.right.all():
         raise DataError(
             f"There are no events: all {len(outcome):,} labeled patients are right-censored. "
@@ -51,8 +57,7 @@ def warn_of_ties(outcome: Outcome) -> None:
     times, counts = np.unique(outcome.upper[outcome.exact], return_counts=True)
     if counts.sum() < _LEAST_TIED_ONSETS or counts.sum() < 2 * len(times):
         return
-    lowers = np.sort(outcome.lower)
-    share = counts @ ((counts - 1) / (len(lowers) - np.searchsorted(lowers, times))) / counts.sum()
+    share = counts @ ((counts - 1) / outcome.at_risk(times)) / counts.sum()
     if share > _HEAVY_TIES or (times[-1] <= _OLDEST and same(times, times.round(), 1.0).all()):
         warn(
             f"Heavy ties: {counts.sum():,} exact onsets fall on {len(times):,} distinct times, "
@@ -78,8 +83,8 @@ def check_categories(column: pd.Series, values: pd.Categorical, labeled: Ints) -
     )
 
 
-def check_columns(covariates: Floats, terms: list[str]) -> None:
-    """Refuse constant or collinear design columns."""
+def check_columns(covariates: Floats, terms: list[str], outcome: Outcome) -> None:
+    """Refuse design columns that are constant or collinear, within the strata if there are any."""
     if not terms:
         return
     if len(terms) >= len(covariates):
@@ -87,14 +92,23 @@ def check_columns(covariates: Floats, terms: list[str]) -> None:
             f"The formula has {len(terms)} design columns for {len(covariates)} labeled rows. "
             "Use fewer terms or merge categories."
         )
+    where = "the labeled rows" + " after entry" * (outcome.entry is not None)
+    if outcome.entry is not None:
+        covariates, outcome = covariates[outcome.counted], outcome[outcome.counted]
     mean = covariates.mean(axis=0)
-    centred = covariates - mean
+    centred, least = covariates - mean, _CONSTANT * np.abs(mean) * np.sqrt(len(covariates))
+    if outcome.stratum is not None:
+        where += " of each stratum"
+        least += _COLLINEAR * np.linalg.norm(centred, axis=0)
+        for column in centred.T:
+            means = np.bincount(outcome.stratum, column) / np.bincount(outcome.stratum)
+            column -= means[outcome.stratum]
     gram = centred.T @ centred
     size = np.sqrt(np.diag(gram))
     names = np.array(terms, dtype=object)
-    if (constant := size <= _CONSTANT * np.abs(mean) * np.sqrt(len(covariates))).any():
+    if (constant := size <= least).any():
         raise DataError(
-            f"The term {listing(names[constant])} is constant over the labeled rows, so its "
+            f"The term {listing(names[constant])} is constant over {where}, so its "
             "effect cannot be estimated. Remove it from the formula."
         )
     values, vectors = np.linalg.eigh(gram / np.outer(size, size))
@@ -102,5 +116,5 @@ def check_columns(covariates: Floats, terms: list[str]) -> None:
         involved = names[np.abs(vectors[:, 0]) > _INVOLVED]
         raise DataError(
             f"The terms {listing(involved, MOST_CHOICES)} are collinear over "
-            "the labeled rows: one is a combination of the others. Remove one from the formula."
+            f"{where}: one is a combination of the others. Remove one from the formula."
         )

@@ -5,6 +5,7 @@ with another, with a function or with the syntax, and none of the user's text is
 """
 
 import ast
+import re
 from dataclasses import dataclass
 from functools import lru_cache
 from typing import Any
@@ -23,6 +24,7 @@ from bayes_dcssl.data.formula._quoting import Masked, unreadable
 
 # A grouping column, after any that it is nested in.
 Path = tuple[str, ...]
+_STRATA = re.compile(r"strata\((\s*[\w.]+\s*(?:,\s*[\w.]+\s*)*)\)")
 
 
 @dataclass(frozen=True)
@@ -107,6 +109,22 @@ def split(formula: str) -> tuple[str, dict[Path, list[str]]]:
             "columns each time."
         )
     return masked.restore(rest + text[copied:]).strip() or "1", groups
+
+
+def split_strata(formula: str) -> tuple[str, list[str]]:
+    """A formula that has no group terms, less its ``strata()`` terms, and their columns."""
+    masked, columns = _masked(formula), []
+    text, tokens = masked.text, _tokens(formula, masked)
+    depth, rest, copied = 0, "", 0
+    for i, token in enumerate(tokens):
+        depth += token.token.count("(") - token.token.count(")")
+        around = tokens[max(i - 1, 0) : i] + tokens[i + 1 : i + 2]
+        alone = not depth and all(each.token == "+" for each in around)
+        if alone and (call := _STRATA.match(text, token.source_start)):
+            names = [name.strip() for name in call[1].split(",")]
+            columns += [Factor(name, masked, is_code=False).label for name in names]
+            rest, copied = rest + text[copied : call.start()] + "1", call.end()
+    return masked.restore(rest + text[copied:]), list(dict.fromkeys(columns))
 
 
 @lru_cache(maxsize=256)

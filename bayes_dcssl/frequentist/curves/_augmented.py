@@ -5,7 +5,7 @@ from scipy import optimize
 
 from bayes_dcssl._support._typing import Floats, Ints
 from bayes_dcssl.frequentist._augment import Augmentation
-from bayes_dcssl.frequentist.curves._step import Curve, choose_nodes, selector
+from bayes_dcssl.frequentist.curves._step import Nodes
 from bayes_dcssl.frequentist.learned._blend import Learned
 from bayes_dcssl.frequentist.npmle._solution import Solution
 
@@ -15,26 +15,35 @@ _MOST_REMOVED = 0.5
 _ROUGHNESS = 1 / 2
 
 
-def augmented_curve(solution: Solution, learned: Learned, for_beta: Augmentation) -> Curve:
-    """The NPMLE's baseline, augmented, made monotone, and joined to an augmented β.
+class AugmentedCurve:
+    """One stratum of the NPMLE's baseline, augmented, made monotone, and joined to an augmented β.
 
     The estimate is linear in the patients on the scale of Λ, not of its logarithm, so the control
     is subtracted there. The variance of log Λ, like that of the log of a count, goes as 1/Λ.
     """
-    size, p = len(solution.times), len(solution.coef)
-    nodes = choose_nodes(size)
-    response = solution.response(selector(nodes, size)) @ np.eye(p + len(nodes))[:, p:]
-    for_h = learned.baseline(response)
-    removed = np.minimum(for_h.shift, _MOST_REMOVED)
-    change = np.log1p(-removed) - (for_h.shift - removed) / (1 - _MOST_REMOVED)
-    h = optimize.isotonic_regression(solution.h + np.interp(np.arange(size), nodes, change)).x
 
-    scale = np.append(np.ones(p), np.exp(-change / 2))
-    covariance = for_beta.join(for_h).covariance * np.outer(scale, scale)
-    if size > 1:
-        roughness = _roughness(solution.h, nodes, for_h.influence)
-        covariance[p:, p:] += np.diag(roughness * learned.baseline_weight**2)
-    return Curve(solution.times, h, solution.infinite_from, solution.centre, nodes, covariance)
+    def __init__(
+        self, solution: Solution, learned: Learned, for_beta: Augmentation, stratum: int
+    ) -> None:
+        nodes, p = Nodes(solution, stratum), len(solution.coef)
+        size, for_h = len(nodes.h), learned.baseline(nodes.response @ np.eye(nodes.size)[:, p:])
+        removed = np.minimum(for_h.shift, _MOST_REMOVED)
+        change = np.log1p(-removed) - (for_h.shift - removed) / (1 - _MOST_REMOVED)
+        h = optimize.isotonic_regression(
+            nodes.h + np.interp(np.arange(size), nodes.places, change)
+        ).x
+
+        self._whole, self._scale = for_beta.join(for_h), np.append(np.ones(p), np.exp(-change / 2))
+        covariance = self._whole.covariance * np.outer(self._scale, self._scale)
+        if size > 1:
+            roughness = _roughness(nodes.h, nodes.places, for_h.influence)
+            covariance[p:, p:] += np.diag(roughness * learned.baseline_weight**2)
+        self.nodes, self.curve = nodes, nodes.curve(covariance, h)
+
+    def covariance_with(self, other: "AugmentedCurve") -> Floats:
+        """That of two curves from the same labeled patients."""
+        size, joint = len(self._scale), self._whole.join(other._whole).covariance
+        return joint[:size, size:] * np.outer(self._scale, other._scale)
 
 
 def _roughness(h: Floats, nodes: Ints, influence: Floats) -> Floats:

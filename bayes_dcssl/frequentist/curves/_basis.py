@@ -122,6 +122,11 @@ class SplineBasis:
         inside = np.linspace(self.knots[0], self.knots[-1], _GRID_POINTS)
         return self.centre + self.scale * np.r_[inside[0] - 1, inside, inside[-1] + 1]
 
+    def times(self, count: int) -> Floats:
+        """So many times from the first knot to the last, evenly spaced in x."""
+        x = np.linspace(self.knots[0], self.knots[-1], count)
+        return np.exp(self.centre + self.scale * x) - self.shift
+
     @cached_property
     def grid_matrix(self) -> Floats:
         return self.matrix(np.exp(self.grid) - self.shift)

@@ -49,13 +49,13 @@ class Smoother:
     margin: Floats
 
 
-def smoothed(curve: Curve, end: float) -> Spline:
-    """The smooth counterpart of a curve whose follow-up lasts until `end`."""
+def smoothed(curve: Curve, end: float) -> tuple[Spline, Floats]:
+    """The smooth counterpart of a curve that is followed until `end`, and its Jacobian."""
     p, fit = len(curve.centre), smoother(curve, end)
     change = linalg.block_diag(np.eye(p), fit.derivative)
     covariance = change @ curve.covariance @ change.T
     covariance[p:, p:] += fit.margin
-    return Spline(fit.basis, curve.centre, fit.coef, covariance)
+    return Spline(fit.basis, curve.centre, fit.coef, covariance), change
 
 
 def smoother(curve: Curve, end: float) -> Smoother:

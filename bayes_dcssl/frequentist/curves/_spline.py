@@ -12,6 +12,9 @@ from bayes_dcssl.frequentist.curves._step import Curve, choose_nodes
 
 # Risks whose gradients are held at once: about 20 MB.
 _CHUNK = 100_000
+# Points between the knots, and over the whole time asked for. The trapezoid rule is then good to
+# about a thousandth of a risk.
+_GRID_INSIDE, _GRID_OUTSIDE = 129, 65
 
 
 @dataclass(frozen=True)
@@ -44,7 +47,7 @@ class Spline:
         return out
 
     def _risk(self, z: Floats, coef: Floats, r: float, *ends: Floats, level: float) -> Floats:
-        (h, at_time), (h_since, at_since) = map(self._at, ends)
+        (h, at_time), (h_since, at_since) = map(self.at, ends)
         rises = h > h_since
         log_w, a, b = log_exposure(
             np.where(rises, h, 0.0), np.where(rises, h_since, -np.inf), (z @ coef)[:, None], r
@@ -54,7 +57,16 @@ class Spline:
         variance = np.sum(gradient @ self.covariance * gradient, axis=2)
         return risk_bounds(log_w, variance, r, level) * rises
 
-    def _at(self, times: Floats) -> tuple[Floats, Floats]:
+    def grid(self, latest: float) -> Floats:
+        """Times over which to integrate against this curve: between its knots, and beyond."""
+        inside = self.basis.times(_GRID_INSIDE)
+        return np.union1d(inside, np.linspace(0, latest, _GRID_OUTSIDE))
+
+    def roughness(self, *ends: Floats) -> float:
+        """A spline's coefficients show all of its variance."""
+        return 0.0
+
+    def at(self, times: Floats) -> tuple[Floats, Floats]:
         """h, and its gradient along a new last axis."""
         positive = self.basis.is_positive(times)
         matrix = self.basis.matrix(np.where(positive, times, 1.0).ravel())

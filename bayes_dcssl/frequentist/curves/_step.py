@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import special
 
 from bayes_dcssl._support._typing import Floats, Ints
 from bayes_dcssl.frequentist.curves._conditional import log_exposure, risk_bounds
@@ -15,13 +16,16 @@ _MAX_ENTRIES, _MIN_NODES = 1e8, 24
 # The variance of h changes fastest in this share of the support at each end, which gets a quarter
 # of the nodes.
 _EDGE = 1 / 8
-# Patients whose influence is held at once: 40 MB.
-_CHUNK = 20_000
+# The nodes that the strata share, so that many strata do not make a saved fit huge.
+_NODES_IN_ALL = 1024
+# Where the last patient at risk has the event, the product limit is zero. This keeps Λ finite.
+_MOST_SHARE = 0.9
 
 
-def choose_nodes(n_support: int) -> Ints:
+def choose_nodes(n_support: int, n_strata: int = 1) -> Ints:
     """Support points at which to keep the covariance of h: all, or a grid dense at both ends."""
-    most = int(np.clip(_MAX_ENTRIES / n_support, _MIN_NODES, _MAX_NODES))
+    most = min(_MAX_ENTRIES / n_support / n_strata, _NODES_IN_ALL / n_strata)
+    most = int(np.clip(most, _MIN_NODES, _MAX_NODES))
     if n_support <= most:
         return np.arange(n_support)
     edge = np.geomspace(1, _EDGE * n_support, most // 4) - 1
@@ -29,11 +33,39 @@ def choose_nodes(n_support: int) -> Ints:
     return np.unique(np.concatenate([edge, even, n_support - 1 - edge]).round().astype(int))
 
 
-def selector(nodes: Ints, n_support: int) -> Floats:
-    """The contrasts that pick h at `nodes`."""
-    contrasts = np.zeros((n_support, len(nodes)), order="F")
-    contrasts[nodes, np.arange(len(nodes))] = 1.0
-    return contrasts
+class Nodes:
+    """A solution's β, and its h at the nodes of one stratum."""
+
+    def __init__(self, solution: Solution, stratum: int) -> None:
+        axis = solution.axis
+        self.solution, self._stratum, self._span = solution, stratum, axis.spans[stratum]
+        self.h = solution.h[self._span]
+        self.places = choose_nodes(len(self.h), len(axis.spans))
+        self.size = len(solution.coef) + len(self.places)
+        contrasts = np.zeros((len(axis), len(self.places)), order="F")
+        contrasts[self._span.start + self.places, np.arange(len(self.places))] = 1.0
+        self.response = solution.response(contrasts)
+
+    def influence(self, rows: slice) -> Floats:
+        return self.response.of(self.solution.scores[rows], self.solution.covariates[rows])
+
+    def inverse_information(self) -> Floats:
+        return np.vstack([self.response.to_beta, self.response.to_h[self._span][self.places]])
+
+    def product_limit(self, h: Floats) -> Floats:
+        """`h`, with its jumps stretched so that exp(−Λ) is Kaplan-Meier without covariates."""
+        outcome, times = self.solution.outcome, self.solution.axis.times[self._span]
+        outcome = outcome[outcome.by_stratum()[self._stratum]]
+        events = np.bincount(np.searchsorted(times, outcome.upper[outcome.exact]), None, len(times))
+        share = np.minimum(events / np.maximum(outcome.at_risk(times), 1), _MOST_SHARE)
+        jumps = np.diff(np.exp(h), prepend=0.0) / special.exprel(np.log1p(-share))
+        return np.log(np.cumsum(jumps))
+
+    def curve(self, covariance: Floats, h: Floats | None = None) -> "Curve":
+        axis, h = self.solution.axis, self.h if h is None else h
+        infinite_from = float(axis.infinite_from[self._stratum])
+        centre = self.solution.centre
+        return Curve(axis.times[self._span], h, infinite_from, centre, self.places, covariance)
 
 
 @dataclass(frozen=True)
@@ -51,22 +83,6 @@ class Curve:
     nodes: Ints
     covariance: Floats
 
-    @classmethod
-    def supervised(cls, solution: Solution, *, model_based: bool = False) -> "Curve":
-        nodes = choose_nodes(len(solution.times))
-        response = solution.response(selector(nodes, len(solution.times)))
-        if model_based:
-            covariance = np.vstack([response.to_beta, response.to_h[nodes]])
-        else:
-            covariance = np.zeros((response.to_h.shape[1],) * 2)
-            for start in range(0, len(solution.outcome), _CHUNK):
-                rows = slice(start, start + _CHUNK)
-                influence = response.of(solution.scores[rows], solution.covariates[rows])
-                covariance += influence.T @ influence
-        return cls(
-            solution.times, solution.h, solution.infinite_from, solution.centre, nodes, covariance
-        )
-
     @property
     def jumps(self) -> Floats:
         """The times at which the baseline rises."""
@@ -83,7 +99,7 @@ class Curve:
         p, last = len(coef), len(self.times) - 1
         z = covariates - self.centre
         eta = (z @ coef)[:, None]
-        s, t = (np.searchsorted(self.times, x, side="right") - 1 for x in (since, times))
+        s, t = self._index(since), self._index(times)
         h_since = np.where(s < 0, -np.inf, self.h[s])
         rises = np.searchsorted(self.h, h_since, side="right")
         flat, exhausted = t < rises, rises > last
@@ -105,6 +121,32 @@ class Curve:
         out[::2] = np.where(times >= self.infinite_from, 1.0, out[::2])
         return out * ((times > since) & ((times > 0) | ~flat))
 
+    def grid(self, latest: float) -> Floats:
+        """Times at each node and just before it, over which to integrate against this curve."""
+        times = np.append(self.times[self.nodes], self.infinite_from)
+        times = times[times <= latest]
+        return np.column_stack([np.nextafter(times, -np.inf), times]).ravel()
+
+    def at(self, times: Floats) -> tuple[Floats, Floats]:
+        """h, and its gradient in h at the nodes along a new last axis."""
+        k, finite = self._index(times), times < self.infinite_from
+        along = np.interp(k, self.nodes, np.arange(len(self.nodes)))
+        gradient = (1 - np.abs(along[:, None] - np.arange(len(self.nodes)))).clip(min=0)
+        h = np.where(finite, np.where(k < 0, -np.inf, self.h[k]), np.inf)
+        return h, gradient * finite[:, None]
+
+    def roughness(self, s: Floats, t: Floats, at_s: Floats, at_t: Floats) -> Floats:
+        """The variance of ``at_s * h(s) + at_t * h(t)`` that the nodes do not show."""
+        i, j = self._index(s).clip(min=0), self._index(t).clip(min=0)
+        return (
+            at_s**2 * self._bridge(i, i)
+            + 2 * at_s * at_t * self._bridge(i, j)
+            + at_t**2 * self._bridge(j, j)
+        )
+
+    def _index(self, times: Floats) -> Ints:
+        return np.searchsorted(self.times, times, side="right") - 1
+
     def _place(self, k: Ints) -> tuple[Ints, Ints, Floats]:
         """The covariance's rows for the nodes around support point k, and how far along it is."""
         along = np.interp(k, self.nodes, np.arange(len(self.nodes)))
@@ -118,7 +160,11 @@ class Curve:
         line = (1 - f) * ((1 - g) * c[i, j] + g * c[i, j1]) + f * (
             (1 - g) * c[i1, j] + g * c[i1, j1]
         )
-        return line + (i == j) * f * (1 - g) * (c[i, i] - 2 * c[i, i1] + c[i1, i1])
+        return line + self._bridge(s, t)
+
+    def _bridge(self, s: Ints, t: Ints) -> Floats:
+        (i, i1, f), (j, _, g), c = self._place(s), self._place(t), self.covariance
+        return (i == j) * f * (1 - g) * (c[i, i] - 2 * c[i, i1] + c[i1, i1])
 
     def _with_beta(self, z: Floats, k: Ints) -> Floats:
         """Cov(z'β, h_k)."""

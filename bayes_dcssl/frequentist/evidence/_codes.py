@@ -18,7 +18,6 @@ from bayes_dcssl.data._sample import Sample
 from bayes_dcssl.frequentist.learned._features import held_to_range
 from bayes_dcssl.frequentist.learned._imputation import relative_hazard
 from bayes_dcssl.frequentist.npmle._solution import Solution
-from bayes_dcssl.transformation import G
 
 # The SD of group effects, per unit of the term: a typical value to start from, a floor because
 # zero is a fixed point of the iteration, and a cap (a ratio of 20) against separation.
@@ -82,13 +81,12 @@ def code_effects(
 def _hazard(model: Solution, outcome: Outcome, covariates: Floats) -> Floats:
     """The expected cumulative hazard at each patient's onset or censoring, given their record."""
     relative = relative_hazard((covariates - model.centre) @ model.coef)
-    cumulative = np.append(0.0, np.exp(model.h))
-    lower, upper = (
-        G(cumulative[np.searchsorted(model.times, bound, side="right")] * relative, model.r)
-        for bound in (outcome.lower, outcome.upper)
+    entry, lower, upper = (
+        model.hazard_by(times, outcome.stratum, relative)
+        for times in (outcome.entry, outcome.lower, outcome.upper)
     )
     within = 1 - 1 / special.exprel(np.minimum(upper - lower, _MOST_HAZARD))
-    return np.minimum(lower + within * ~outcome.right, _MOST_HAZARD)
+    return np.minimum(lower - entry + within * ~outcome.right, _MOST_HAZARD)
 
 
 def _weights(sample: Sample, residuals: Floats, r: float) -> Floats:

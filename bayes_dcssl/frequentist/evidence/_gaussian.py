@@ -13,14 +13,19 @@ from bayes_dcssl.frequentist._augment import whitener
 from bayes_dcssl.frequentist._cohortwide import CohortWide
 from bayes_dcssl.frequentist._doubts import check_sampling, warn_of_few_onsets
 from bayes_dcssl.frequentist.evidence._codes import LEAST_SD, MOST_SD, START_SD
+from bayes_dcssl.frequentist.evidence._effects import effects_factor
 from bayes_dcssl.frequentist.learned._control import baseline_summaries
+from bayes_dcssl.frequentist.npmle._axis import Strata
 from bayes_dcssl.frequentist.npmle._solution import Solution
+from bayes_dcssl.results._span import Span
 
 # The NPMLE's baseline is near enough to normal, and to a smooth one, only with this many exact
 # times, and only if they are this share of its support.
 _LEAST_EXACT_TIMES, _EXACT_SHARE = 30, 0.8
 # The factor hardly depends on those variances, so a few rounds and 2% are enough.
 _VARIANCE_ROUNDS, _VARIANCE_TOLERANCE = 12, 0.02
+# A group that could expect this many charts has none by chance under one time in a hundred.
+_MOST_EXPECTED = 5
 # A floor for the number of effects that the data determine, which is a divisor.
 _LEAST_LEARNED = 1e-6
 
@@ -29,15 +34,18 @@ _LEAST_LEARNED = 1e-6
 class Evidence:
     """The log factor ``slope · d − d' precision d / 2``, with d = θ − estimate.
 
-    θ is β followed by ``h(times) @ contrasts``, where h is log Λ at the labeled rows' mean
-    covariates and with no group effect.
+    θ is β followed by ``h(times, strata) @ contrasts``, where h is log Λ at the labeled rows' mean
+    covariates and with no group effect, and then by some group effects. `effects` has their places
+    among all of them, with each grouping's (groups, terms) flattened in turn.
     """
 
     estimate: Floats
     slope: Floats
     precision: Floats
     times: Floats
+    strata: Strata
     contrasts: Floats
+    effects: Ints
 
 
 def gaussian_factor(
@@ -58,12 +66,28 @@ def gaussian_factor(
     return -np.linalg.solve(likelihood, shift) - precision @ shift, precision
 
 
-def unlabeled_evidence(wide: CohortWide, *, with_baseline: bool, smooth: bool) -> Evidence:
-    """The learned control's evidence about β, adjusted for any groups, and about the baseline."""
+def reviewable(sample: Sample) -> Sample:
+    """The sample less the groups that have no chart and are too large for that to be chance.
+
+    The labeled rows stand for the rest alone, so only the rest can be a control for them.
+    """
+    labeled, kept = sample.records.labeled, np.ones(len(sample.covariates), dtype=bool)
+    for places, _ in sample.groups:
+        sizes = np.bincount(places + 1)
+        passed_over = sizes * len(labeled) / len(places) > _MOST_EXPECTED
+        passed_over[0] = passed_over[places[labeled] + 1] = False
+        kept &= ~passed_over[places + 1]
+    return sample.take(np.flatnonzero(kept))
+
+
+def unlabeled_evidence(
+    wide: CohortWide, *, with_baseline: bool, smooth: bool, with_effects: bool
+) -> Evidence:
+    """The learned control's evidence about β, the baseline and any group effects."""
     sample, r, p = wide.sample, wide.r, len(wide.sample.terms)
     check_sampling(sample)
     warn_of_few_onsets(sample)
-    design, solution, prior = _fit_with_groups(sample, r)
+    design, solution, prior, places = _fit_with_groups(sample, r)
     if not solution.converged:
         terms = np.array(sample.terms, dtype=object)[solution.unbounded[:p]]
         raise DataError(
@@ -71,25 +95,24 @@ def unlabeled_evidence(wide: CohortWide, *, with_baseline: bool, smooth: bool) -
             f"for {listing(terms) or 'these rows'}. Merge categories, remove the term, or use "
             "semi_supervised=False."
         )
-    # Without many exact times, the NPMLE's baseline is too rough to set beside a smooth one.
-    n_exact = len(np.unique(solution.outcome.upper[solution.outcome.exact]))
-    with_baseline &= n_exact >= max(_LEAST_EXACT_TIMES, _EXACT_SHARE * len(solution.times))
-    contrasts = baseline_summaries(len(solution.times))
+    axis, summaries = solution.axis, baseline_summaries(solution.axis)
+    levels = _levels(solution, summaries.mean(axis=1), smooth)[:, : None if with_baseline else 0]
+    contrasts = np.hstack([summaries, levels])
     width, k = len(prior), contrasts.shape[1]
     chosen = np.eye(width + k)[:, [*range(p), *range(width, width + k)]]
     chosen[p:width, p:] = -solution.centre[p:, None]
-    target = solution.response(contrasts) @ chosen
+    everything = solution.response(contrasts) @ chosen
     # A smooth baseline passes through the middle of each of the NPMLE's steps.
-    h = solution.h - smooth * np.diff(solution.h, prepend=solution.h[0]) / 2
+    h = solution.h - smooth * ~axis.is_first * axis.rises(solution.h) / 2
     estimate = np.concatenate([solution.coef, h @ contrasts]) @ chosen
 
-    # Only the baseline's level enters: in its shape the NPMLE and a spline differ by more than
-    # the factor's precision would forgive.
-    kept = p + with_baseline
-    level = linalg.block_diag(np.eye(p), np.full((k, 1), 1 / k))[:, :kept]
+    learned_from, kept = p + summaries.shape[1], p + levels.shape[1]
+    target = everything @ np.eye(p + k)[:, :learned_from]
+    level = np.eye(p + k)[:, [*range(p), *range(learned_from, p + k)]]
     slope, precision = np.zeros(kept), np.zeros((kept, kept))
+    effects = np.empty(0, dtype=np.int64)
     if wide.has_unlabeled:
-        response = target @ level
+        response = everything @ level
         learned, parts = wide.learn(solution, target, design), np.eye(kept)
         result = learned.coefficients(response @ parts[:, :p])
         result = result.join(learned.baseline(response @ parts[:, p:]))
@@ -107,24 +130,65 @@ def unlabeled_evidence(wide: CohortWide, *, with_baseline: bool, smooth: bool) -
             result.shift @ whiten, *(whiten.T @ each @ whiten for each in covariances)
         )
         slope, precision = whiten @ slope, whiten @ precision @ whiten.T
-    return Evidence(estimate @ level, slope, precision, solution.times, contrasts @ level[p:, p:])
+        if with_effects:
+            effects, own_slope, own_precision = effects_factor(solution, learned, prior)
+            slope, precision = (
+                np.append(slope, own_slope),
+                linalg.block_diag(precision, own_precision),
+            )
+    return Evidence(
+        np.append(estimate @ level, solution.coef[effects]),
+        slope,
+        precision,
+        axis.times,
+        None if solution.outcome.stratum is None else axis.stratum,
+        levels,
+        places[effects - p],
+    )
 
 
-def _fit_with_groups(sample: Sample, r: float) -> tuple[Floats, Solution, Floats]:
-    """The cohort's design, the NPMLE with normal group effects, and each column's prior precision.
+def _levels(solution: Solution, weights: Floats, smooth: bool) -> Floats:
+    """Contrasts for the mean level of each stratum's baseline, where that can be trusted.
+
+    Only the level enters: in its shape the NPMLE and a spline differ by more than the factor's
+    precision would forgive. Without many exact times, the NPMLE is too rough even for that. And
+    where everyone enters late, it starts from zero while a spline does not.
+    """
+    columns, outcome = [], solution.outcome
+    for rows, span in zip(outcome.by_stratum(), solution.axis.spans, strict=True):
+        own, column = outcome[rows], np.zeros(len(weights))
+        least = max(_LEAST_EXACT_TIMES, _EXACT_SHARE * (span.stop - span.start))
+        late = smooth and Span.of(own, None).earliest > -np.inf
+        if len(np.unique(own.upper[own.exact])) >= least and not late:
+            column[span] = weights[span] / weights[span].sum()
+            columns.append(column)
+    return np.reshape(columns, (len(columns), len(weights))).T
+
+
+def _fit_with_groups(sample: Sample, r: float) -> tuple[Floats, Solution, Floats, Ints]:
+    """The cohort's design, the NPMLE with normal group effects, each column's prior precision.
+
+    The last result is each effect's place, as in `Evidence`.
 
     The effects' variances come from the Laplace approximation, by MacKay's fixed-point iteration.
     """
     records, p = sample.records, len(sample.terms)
     if not sample.groups:
         labeled = sample.covariates[records.labeled]
-        return sample.covariates, Solution(records.outcome, labeled, r), np.zeros(p)
-    blocks, sizes = [], []
-    for places, varying in sample.groups:
+        return (
+            sample.covariates,
+            Solution(records.outcome, labeled, r),
+            np.zeros(p),
+            np.empty(0, np.int64),
+        )
+    blocks, sizes, own, start = [], [], [], 0
+    for grouping, (places, varying) in zip(sample.encoder.groupings, sample.groups, strict=True):
         reviewed = np.unique(places[records.labeled])
-        for column in varying.T:
+        for term, column in enumerate(varying.T):
+            own.append(start + reviewed * varying.shape[1] + term)
             blocks.append(_indicators(places, column, reviewed))
             sizes.append(np.mean(column[records.labeled] ** 2))
+        start += len(grouping.levels) * varying.shape[1]
     block = np.repeat(np.arange(len(blocks)), [b.shape[1] for b in blocks])
     if len(block) > MAX_SEMI_SUPERVISED_GROUP_EFFECTS:
         raise DataError(
@@ -144,7 +208,7 @@ def _fit_with_groups(sample: Sample, r: float) -> tuple[Floats, Solution, Floats
         if np.allclose(updated, variance, rtol=_VARIANCE_TOLERANCE, atol=0):
             break
         variance = updated
-    return design, solution, prior
+    return design, solution, prior, np.concatenate(own)
 
 
 def _indicators(places: Ints, values: Floats, groups: Ints) -> sparse.csr_array:

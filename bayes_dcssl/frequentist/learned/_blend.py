@@ -61,11 +61,17 @@ class Learned:
         weights = np.array([self.baseline_weight])
         return self._blend(self._influence(response), [self._linear(response)], weights, ())
 
+    def by_control(self, response: Response) -> Augmentation:
+        """Augment any other estimates by the learned control, with a weight of their own."""
+        influence, candidates = self._influence(response), [self._linear(response)]
+        weights = _weights(influence, candidates, self._probability)
+        return self._blend(influence, candidates, weights, ())
+
     @cached_property
     def baseline_weight(self) -> float:
         """That of the learned control, which is the same for the whole baseline."""
         solution = self._solution
-        summaries = baseline_summaries(len(solution.times))
+        summaries = baseline_summaries(solution.axis)
         p, k = len(solution.coef), summaries.shape[1]
         response = solution.response(summaries) @ np.eye(p + k)[:, p:]
         return _weights(self._influence(response), [self._linear(response)], self._probability)[0]

@@ -12,6 +12,7 @@ from scipy import sparse
 from bayes_dcssl._support._typing import Floats, Ints
 from bayes_dcssl.frequentist._augment import whitener
 from bayes_dcssl.frequentist.learned._features import Features, Known
+from bayes_dcssl.frequentist.npmle._axis import Axis
 from bayes_dcssl.frequentist.npmle._solution import Response, Solution
 
 # Patients whose features are made at once, so that the arrays stay in the processor's cache.
@@ -25,15 +26,15 @@ _RIDGE = 1e-8
 _STRETCHES, _EARLIEST = 3, 10
 
 
-def baseline_summaries(n_support: int) -> Floats:
+def baseline_summaries(axis: Axis) -> Floats:
     """Contrasts for the mean of h over three stretches, less the earliest, noisiest jumps."""
-    stretches = np.array_split(
-        np.arange(n_support // _EARLIEST, n_support), min(_STRETCHES, n_support)
-    )
-    contrasts = np.zeros((n_support, len(stretches)))
-    for column, stretch in zip(contrasts.T, stretches, strict=True):
-        column[stretch] = 1 / len(stretch)
-    return contrasts
+    contrasts = np.zeros((len(axis), _STRETCHES))
+    for span in axis.spans:
+        later = np.arange(span.start + (span.stop - span.start) // _EARLIEST, span.stop)
+        for column, stretch in zip(contrasts.T, np.array_split(later, _STRETCHES), strict=True):
+            column[stretch] = 1.0
+    sizes = contrasts.sum(axis=0)
+    return contrasts[:, sizes > 0] / sizes[sizes > 0]
 
 
 class LearnedControl:

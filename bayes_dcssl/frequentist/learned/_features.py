@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse, special, stats
 
-from bayes_dcssl._support._typing import Floats, Ints
+from bayes_dcssl._support._typing import Floats, Ints, Mask
 from bayes_dcssl.data._events import Window
 from bayes_dcssl.data._outcome import Outcome
 from bayes_dcssl.frequentist.learned._guesses import Guesses, as_matrix, onset_bounds, scaled
@@ -67,16 +67,18 @@ class Features:
             score_bounds(solution, solution.outcome, relative_hazard(self._own_eta)),
             self._for_mean[labeled],
             self._for_spread[labeled],
-            weights,
+            weights * solution.outcome.counted,
         )
-        guess = Guesses(solution, self._onset_bounds, self._own_eta)
-        onset = ~solution.outcome.right
-        side = np.where(onset, 0.0, -_FAR), np.where(onset, _FAR, 0.0)
+        guess = Guesses(solution, self._onset_bounds, self._own_eta, solution.outcome)
+        # A patient who had the onset by entry has no score, but that is known only from a chart.
+        self._counted, self._entered = None, known.surrogates[0].counted
+        if solution.outcome.entry is not None:
+            self._counted = _probit(solution.outcome.counted, self._for_mean[labeled], weights)
         self._codes = []
         for surrogate in known.surrogates:
             code = surrogate[labeled]
             evidence = self._evidence(labeled, code, guess)
-            is_true = Imputation.fit(side, evidence, evidence[:, :0], weights * ~code.right)
+            is_true = _probit(~solution.outcome.right, evidence, weights * ~code.right)
             both = code.exact & solution.outcome.exact
             lags = code.time[both] - solution.outcome.time[both] if both.any() else np.zeros(1)
             self._codes.append((is_true, np.quantile(lags, _QUADRATURE)))
@@ -98,7 +100,7 @@ class Features:
 
     def _make(self, rows: Ints | slice, eta: Floats, left_out: bool) -> list[sparse.csr_array]:
         solution, window = self._solution, self._window[rows]
-        guess = Guesses(solution, self._onset_bounds, eta)
+        guess = Guesses(solution, self._onset_bounds, eta, self._known.surrogates[0][rows])
         first, last = guess.before(window.first), guess.before(window.last)
         no_onset, early = guess.right(last), guess.left(first)
 
@@ -119,9 +121,7 @@ class Features:
             code = surrogate[rows]
             coded = ~code.right
             evidence = self._evidence(rows, code, guess)
-            true = coded * special.ndtr(
-                is_true.predict(evidence, evidence[:, :0], left_out=left_out)[0]
-            )
+            true = coded * _chance(is_true, evidence, left_out)
             at_code = scaled(guess.left(guess.before(code.time)), code.left)
             at_code += scaled(guess.onset(guess.nearest(code.time)), coded & ~code.left)
             before_code = scaled(no_onset, -true)
@@ -131,14 +131,29 @@ class Features:
                 before_code += scaled(early, share * prevalent)
                 before_code += scaled(guess.onset(guess.nearest(onset)), share * ~prevalent)
             features += [at_code, before_code, scaled(no_onset, coded)]
-        return [as_matrix(entries, len(solution.times)) for entries in features]
+        if self._counted is not None:
+            counted = _chance(self._counted, self._for_mean[rows], left_out)
+            features[0] = scaled(imputed, counted)
+            features[1:] = [scaled(each, self._entered[rows]) for each in features[1:]]
+        if not np.all(guess.possible):
+            features = [scaled(entries, guess.possible) for entries in features]
+        return [as_matrix(entries, len(solution.axis)) for entries in features]
+
+
+def _probit(yes: Mask, predictors: Floats, weights: Floats) -> Imputation:
+    sides = np.where(yes, 0.0, -_FAR), np.where(yes, _FAR, 0.0)
+    return Imputation.fit(sides, predictors, predictors[:, :0], weights)
+
+
+def _chance(probit: Imputation, predictors: Floats, left_out: bool) -> Floats:
+    return special.ndtr(probit.predict(predictors, predictors[:, :0], left_out=left_out)[0])
 
 
 def _predictors(known: Known) -> tuple[Floats, Floats]:
     """The imputation model's predictors, for its mean and for its spread."""
     for_mean, for_spread = [], []
     for surrogate, fit in zip(known.surrogates, known.fits, strict=True):
-        for_mean += [surrogate.right, surrogate.left]
+        for_mean += [surrogate.right, surrogate.left | ~surrogate.counted]
         if fit is not None:
             relative = relative_hazard(known.covariates @ fit.coef - fit.centre @ fit.coef)
             mean, variance = truncated_moments(*score_bounds(fit, surrogate, relative))

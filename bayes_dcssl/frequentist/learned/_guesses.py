@@ -5,7 +5,9 @@ from scipy import sparse, special
 
 from bayes_dcssl._support._numerics import MAX_EXPONENT
 from bayes_dcssl._support._typing import Floats, Ints
-from bayes_dcssl.frequentist.learned._imputation import normal_score, relative_hazard, survival
+from bayes_dcssl.data._outcome import Outcome
+from bayes_dcssl.frequentist.learned._imputation import normal_score, relative_hazard
+from bayes_dcssl.frequentist.npmle._axis import Axis, Strata
 from bayes_dcssl.frequentist.npmle._solution import Solution, score_matrix
 from bayes_dcssl.transformation import G, G_inverse
 
@@ -21,6 +23,8 @@ _MOST_SCORE = 7.0
 _VAGUE_WIDTH = 1 / 4
 # An onset that the model finds impossible gets this hazard, so that its odds stay finite.
 _LEAST_HAZARD = 1e-100
+# A rise by a smaller share than this is one that the solver has all but removed. No onset is there.
+_LEAST_RISE = 1e-9
 
 
 def onset_bounds(solution: Solution) -> tuple[Ints, Ints]:
@@ -29,67 +33,110 @@ def onset_bounds(solution: Solution) -> tuple[Ints, Ints]:
     Reviews that give exact times pin every jump they support, and reviews that give intervals pin
     only the rise over a typical interval. A finer guess than that would be mostly noise.
     """
-    outcome, times = solution.outcome, solution.times
+    outcome, axis = solution.outcome, solution.axis
+    times, strata = axis.times, None if outcome.stratum is None else axis.stratum
     inside = outcome.exact | outcome.interval
     widths = (
         (outcome.upper - outcome.lower)[inside] if inside.any() else np.ptp(times) * _VAGUE_WIDTH
     )
     if width := np.median(widths):
-        below = np.searchsorted(times, times - width / 2) - 1
-        return below, np.searchsorted(times, times + width / 2, side="right") - 1
-    pinned = np.searchsorted(times, np.unique(outcome.upper[outcome.exact]))
-    above = pinned[_nearest(times[pinned], times)]
-    return above - 1, above
+        below = axis.before(np.nextafter(times - width / 2, -np.inf), strata)
+        return below, axis.before(times + width / 2, strata)
+    exact = outcome[outcome.exact]
+    has_exact = np.isin(axis.stratum, 0 if exact.stratum is None else exact.stratum)
+    pinned = np.union1d(axis.before(exact.upper, exact.stratum), np.flatnonzero(~has_exact))
+    above = pinned[_nearest(axis[pinned], times, strata)]
+    return np.where(axis.is_first[above], -1, above - 1), above
 
 
 class Guesses:
-    """For patients with linear predictors `eta`. Support point −1 is before the first."""
+    """For patients with linear predictors `eta`, and the entries and strata of `patients`.
 
-    def __init__(self, solution: Solution, onset_bounds: tuple[Ints, Ints], eta: Floats) -> None:
+    Support point −1 is before the first. A guess that ends by a patient's entry has no score.
+    """
+
+    def __init__(
+        self, solution: Solution, onset_bounds: tuple[Ints, Ints], eta: Floats, patients: Outcome
+    ) -> None:
         self._solution, self._onset_bounds, self._r = solution, onset_bounds, solution.r
+        self._axis, self._strata = solution.axis, patients.stratum
+        self._first, self._last = self._axis.first(self._strata), self._axis.last(self._strata)
         self._relative = relative_hazard(eta)
         self._cumulative = np.append(np.exp(solution.h), 0.0)
+        self._entry = None if patients.entry is None else self.before(patients.entry)
+        self._spent = solution.hazard_by(patients.entry, self._strata, self._relative)
+
+    @property
+    def possible(self) -> Floats:
+        """Whether each patient's stratum has any support."""
+        return np.diff(self._axis.edges)[0 if self._strata is None else self._strata] > 0
 
     def before(self, time: Floats) -> Ints:
-        return np.searchsorted(self._solution.times, time, side="right") - 1
+        return self._axis.before(time, self._strata)
 
     def after(self, time: Floats) -> Ints:
-        return np.searchsorted(self._solution.times[:-1], time)
+        return np.minimum(self._axis.search(self._axis.times, time, self._strata), self._last)
 
     def nearest(self, time: Floats) -> Ints:
         """Where to put an onset, so that each step of h stands for the middle of its stretch."""
-        return _nearest(self._solution.times, time)
+        return _nearest(self._axis, time, self._strata)
 
     def score(self, index: Ints) -> Floats:
         """The normal score of the risk by these support points."""
-        return normal_score(survival(self._solution, index, self._relative))
+        return normal_score(self._solution.hazard(index, self._relative) - self._spent)
 
     def at_score(self, y: Floats) -> Ints:
         """The support point of an onset with the normal score y."""
-        hazard = -np.log(special.ndtr(-y.clip(-_MOST_SCORE, _MOST_SCORE)))
+        hazard = self._spent - np.log(special.ndtr(-y.clip(-_MOST_SCORE, _MOST_SCORE)))
         v = G_inverse(np.minimum(hazard, MAX_EXPONENT / 2 / max(self._r, 1)), self._r)
-        return np.searchsorted(self._cumulative[:-2], v / self._relative)
+        index = self._axis.search(self._cumulative[:-1], v / self._relative, self._strata)
+        return np.minimum(index, self._last)
 
     def right(self, index: Ints) -> Entries:
-        return [(index.clip(min=0), -self._hazard(index, self._held(index))[1])]
+        relative = self._held(index)
+        entries = [(index.clip(min=0), -self._hazard(index, relative)[1])]
+        return self._from_entry(entries, index, relative)
 
     def left(self, index: Ints) -> Entries:
-        index = index.clip(min=0)
+        if self._entry is not None:
+            return self._between(self._entry, index)
+        index = np.maximum(index, self._first)
         hazard, rate = self._hazard(index, self._relative)
         return [(index, rate * _odds(hazard))]
 
     def onset(self, index: Ints) -> Entries:
         below, above = (bound[index] for bound in self._onset_bounds)
+        return self._between(
+            below if self._entry is None else np.maximum(below, self._entry), above
+        )
+
+    def _between(self, below: Ints, above: Ints) -> Entries:
         relative = self._held(below)
         spent, rate_below = self._hazard(below, relative)
         hazard, rate_above = self._hazard(above, relative)
         odds = _odds(hazard - spent)
-        return [(above, rate_above * odds), (below.clip(min=0), -rate_below * (1 + odds))]
+        entries = [
+            (above.clip(min=0), rate_above * odds),
+            (below.clip(min=0), -rate_below * (1 + odds)),
+        ]
+        possible = hazard - spent > _LEAST_RISE * hazard
+        return self._from_entry(
+            entries if possible.all() else scaled(entries, possible), above, relative
+        )
+
+    def _from_entry(self, entries: Entries, end: Ints, relative: Floats) -> Entries:
+        if self._entry is None:
+            return entries
+        own = (self._entry.clip(min=0), self._hazard(self._entry, relative)[1])
+        return scaled([*entries, own], end > self._entry)
 
     def _held(self, index: Ints) -> Floats:
         """The relative hazards, lowered where surviving to these support points is unlikely."""
+        survived = self._cumulative[index]
+        if self._entry is not None:
+            survived = (survived - self._cumulative[self._entry]).clip(min=0)
         with np.errstate(divide="ignore", over="ignore"):
-            most = G_inverse(np.array(_MOST_HAZARD), self._r) / self._cumulative[index]
+            most = G_inverse(np.array(_MOST_HAZARD), self._r) / survived
         return np.minimum(self._relative, most)
 
     def _hazard(self, index: Ints, relative: Floats) -> tuple[Floats, Floats]:
@@ -107,8 +154,11 @@ def as_matrix(entries: Entries, n_support: int) -> sparse.csr_array:
     return score_matrix(np.stack(index, axis=1), np.stack(value, axis=1), n_support)
 
 
-def _nearest(sorted_times: Floats, times: Floats) -> Ints:
-    return np.searchsorted((sorted_times[1:] + sorted_times[:-1]) / 2, times)
+def _nearest(axis: Axis, times: Floats, strata: Strata) -> Ints:
+    middles = np.where(
+        np.roll(axis.is_first, -1), np.inf, (np.roll(axis.times, -1) + axis.times) / 2
+    )
+    return np.minimum(axis.search(middles, times, strata), axis.last(strata))
 
 
 def _odds(hazard: Floats) -> Floats:

@@ -10,11 +10,10 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-from bayes_dcssl._support._typing import Floats, Ints
+from bayes_dcssl._support._typing import Floats
 from bayes_dcssl.data._outcome import Outcome
 from bayes_dcssl.frequentist.npmle._optimize import maximise
 from bayes_dcssl.frequentist.npmle._solution import Solution
-from bayes_dcssl.transformation import G
 
 # Chances are kept this far from 0 and 1, which holds normal scores within about 7.
 _TAIL = 1e-12
@@ -32,26 +31,25 @@ def relative_hazard(eta: Floats) -> Floats:
     return np.exp(eta.clip(-_MOST_ETA, _MOST_ETA))
 
 
-def survival(solution: Solution, index: Ints, relative: Floats) -> Floats:
-    """P(event-free) just after the support points `index`, −1 meaning before the first."""
-    cumulative = np.append(np.exp(solution.h), 0.0)
-    return np.exp(-G(cumulative[index] * relative, solution.r))
-
-
-def normal_score(survival: Floats) -> Floats:
-    return -special.ndtri(survival.clip(_TAIL, 1 - _TAIL))
+def normal_score(hazard: Floats) -> Floats:
+    """That of the risk under a cumulative hazard."""
+    return -special.ndtri(np.exp(-hazard.clip(min=0)).clip(_TAIL, 1 - _TAIL))
 
 
 def score_bounds(solution: Solution, outcome: Outcome, relative: Floats) -> tuple[Floats, Floats]:
-    """Bounds on Y under `solution`. An exact time spans its jump."""
-    upper = np.searchsorted(solution.times, outcome.time, side="right") - 1
-    lower = upper - outcome.exact
-    interval = outcome.interval
-    lower[interval] = np.searchsorted(solution.times, outcome.lower[interval], side="right") - 1
-    lower[outcome.left] = -1
-    after = survival(solution, upper, relative) * (outcome.upper < solution.infinite_from)
-    low = normal_score(survival(solution, lower, relative))
-    return low, np.maximum(normal_score(after), low + _LEAST_WIDTH)
+    """Bounds on Y under `solution`, given no onset by entry. An exact time spans its jump."""
+    axis, strata = solution.axis, outcome.stratum
+    upper = axis.before(outcome.time, strata)
+    lower = np.where(outcome.exact & (upper == axis.first(strata)), -1, upper - outcome.exact)
+    interval = outcome[outcome.interval]
+    lower[outcome.interval] = axis.before(interval.lower, interval.stratum)
+    lower[outcome.left | (upper < 0)] = -1
+    spent = solution.hazard_by(outcome.entry, strata, relative)
+    after = np.where(
+        axis.is_finite(outcome.upper, strata), solution.hazard(upper, relative), np.inf
+    )
+    low = normal_score(solution.hazard(lower, relative) - spent)
+    return low, np.maximum(normal_score(after - spent), low + _LEAST_WIDTH)
 
 
 def truncated_moments(lower: Floats, upper: Floats) -> tuple[Floats, Floats]:

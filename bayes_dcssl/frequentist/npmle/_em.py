@@ -4,16 +4,19 @@ Given a frailty μ with mean 1 and variance r, a patient has independent Poisson
 μ λ_k exp(β'Z), and onset is the first time with a count. The paper also imputes the counts after
 a patient's own time. They carry no information and slow the iteration greatly, so here they are
 integrated out; the fixed point is the same.
+
+Delayed entry takes away, at each time up to the entry, the exposure that a patient who was only
+known to be event-free then would have. Where that is more than their own, the excess is added as
+counts instead, so that no risk set turns negative.
 """
 
 import numpy as np
 
 from bayes_dcssl._support._numerics import TINY
 from bayes_dcssl._support._typing import Floats
-from bayes_dcssl.frequentist.npmle._grid import suffix_sums
 from bayes_dcssl.frequentist.npmle._information import Information
 from bayes_dcssl.frequentist.npmle._likelihood import Likelihood, Point
-from bayes_dcssl.frequentist.npmle._newton import Optimum, distance_to_optimum, support_of
+from bayes_dcssl.frequentist.npmle._newton import Optimum, distance_to_optimum
 from bayes_dcssl.frequentist.npmle._optimize import LEAST_INFORMATION, floored_inverse, improves
 from bayes_dcssl.transformation import G, G_prime
 
@@ -54,8 +57,8 @@ def em(likelihood: Likelihood) -> Optimum:
     SQUAREM extrapolates the square roots of the jumps, so none turns negative. EM's own steps
     are tiny long before it arrives, so convergence is judged by the distance to the optimum.
     """
-    p, required = len(likelihood.z), likelihood.events > 0
-    required[0] = True
+    p, axis = len(likelihood.z), likelihood.grid.axis
+    required = (likelihood.events > 0) | axis.is_first
     jumps = likelihood.starting_jumps(np.ones(len(required)))
     unit = np.concatenate([np.ones(p), np.sqrt(jumps)])
     x = np.concatenate([np.zeros(p), np.ones(len(jumps))])
@@ -67,7 +70,7 @@ def em(likelihood: Likelihood) -> Optimum:
 
     def as_point(x: Floats) -> Point:
         kept = required | (np.abs(x[p:]) > _ZERO_ROOT)
-        return Point.from_jumps(x[:p], (x * unit)[p:] ** 2 * kept)
+        return Point.from_jumps(x[:p], (x * unit)[p:] ** 2 * kept, axis)
 
     with np.errstate(all="ignore"):
         loglik = likelihood.terms(as_point(x)).loglik
@@ -92,32 +95,39 @@ def em(likelihood: Likelihood) -> Optimum:
                 break
         point = as_point(x)
         terms = likelihood.terms(point)
-    information = Information(likelihood, terms, support_of(point))
+    information = Information(likelihood, terms, point.support)
     return Optimum(point, terms, information, converged, updates)
 
 
 def _update(likelihood: Likelihood, beta: Floats, jumps: Floats) -> tuple[Floats, Floats]:
     """One E-step, one Newton step on the profiled Q-function, and the closed form for the jumps."""
     grid, z, weights = likelihood.grid, likelihood.z, likelihood.end_weights
-    cumulative = np.cumsum(jumps)[grid.position]
+    axis = grid.axis
+    cumulative = axis.so_far(jumps)[grid.position]
     relative = np.exp(beta @ z)
     below, above = cumulative.copy(), cumulative.copy()
     below[grid.left], below[grid.closes] = 0.0, cumulative[grid.opens]
-    above[grid.right] = above[grid.opens] = np.inf
+    above[grid.right] = above[grid.opens] = above[grid.entries] = np.inf
     frailty, count = expectations(below * relative, above * relative, likelihood.r)
     frailty[grid.opens] = 0.0  # an interval is at risk once, up to its upper end
+    if grid.has_entries:
+        run, exits = grid.entries, slice(grid.entries.start)
+        own = np.bincount(grid.row[exits], frailty[exits], likelihood.n)[grid.row[run]]
+        count[run] = np.maximum(frailty[run] - own, 0) * cumulative[run] * relative[run]
+        frailty[run] = -np.minimum(frailty[run], own)
+        below[run], above[run] = 0.0, cumulative[run]
     frailty, count = frailty * weights, count * weights
 
     # A censored patient's count is shared among the jumps between the bounds.
     rate = np.divide(count, above - below, out=np.zeros_like(count), where=above > below)
     rate[grid.opens] = -rate[grid.closes]
-    counts = likelihood.events + jumps * suffix_sums(grid.total(rate)).clip(min=0)
+    counts = likelihood.events + jumps * axis.from_here(grid.total(rate)).clip(min=0)
 
     exposure = frailty * relative
-    at_risk = suffix_sums(grid.total(exposure))
+    at_risk = axis.from_here(grid.total(exposure))
     if len(beta):
-        means = suffix_sums(np.array([grid.total(column * exposure) for column in z])) / at_risk
-        fitted = exposure * np.cumsum(counts / at_risk)[grid.position]
+        means = axis.from_here(np.array([grid.total(column * exposure) for column in z])) / at_risk
+        fitted = exposure * axis.so_far(counts / at_risk)[grid.position]
         information = (z * fitted) @ z.T - (means * counts) @ means.T
         if not np.isfinite(information).all():
             return beta * np.nan, jumps
@@ -125,5 +135,5 @@ def _update(likelihood: Likelihood, beta: Floats, jumps: Floats) -> tuple[Floats
             z @ (count - fitted)
         )
         beta = beta + step / max(1.0, np.abs(step).max())
-        at_risk = suffix_sums(grid.total(frailty * np.exp(beta @ z)))
+        at_risk = axis.from_here(grid.total(frailty * np.exp(beta @ z)))
     return beta, counts / at_risk

@@ -6,6 +6,7 @@ import numpy as np
 
 from bayes_dcssl._support._typing import Floats, Ints, Mask
 from bayes_dcssl.data._outcome import Outcome
+from bayes_dcssl.frequentist.npmle._axis import Axis
 
 
 def candidate_times(outcome: Outcome) -> tuple[Floats, float]:
@@ -29,15 +30,14 @@ def candidate_times(outcome: Outcome) -> tuple[Floats, float]:
 
 @dataclass(frozen=True)
 class Grid:
-    """The bounds that the likelihood depends on, called *ends*, in five runs sorted by time.
+    """The times that the likelihood depends on, called *ends*, in six runs.
 
     A patient has one end, two if onset lies in an interval, or none if the record says nothing
     (right-censored before the first candidate, say). `opens` and `closes` hold the lower and
-    upper ends of the intervals, patient for patient.
+    upper ends of the intervals, patient for patient. Delayed entry adds one more.
     """
 
-    times: Floats
-    infinite_from: float
+    axis: Axis
     row: Ints  # the patient of each end
     position: Ints  # the last candidate at or before each end
     exact: slice
@@ -45,33 +45,37 @@ class Grid:
     left: slice
     opens: slice
     closes: slice
+    entries: slice
 
     @classmethod
     def build(cls, outcome: Outcome) -> "Grid":
-        times, infinite_from = candidate_times(outcome)
-        if not len(times):
+        everyone, edges, candidates, pieces = np.arange(len(outcome)), [0], [], []
+        for rows in outcome.by_stratum():
+            rows = rows if outcome.entry is None else everyone[rows][outcome.counted[rows]]
+            part, patients = outcome[rows], everyone[rows]
+            candidates.append(candidate_times(part))
+            times, infinite_from = candidates[-1]
+            if len(times):
+                runs = _runs(part, times[0], infinite_from)
+                pieces.append(
+                    [
+                        (patients[own], np.searchsorted(times, at, "right") + edges[-1] - 1)
+                        for own, at in runs
+                    ]
+                )
+            edges.append(edges[-1] + len(times))
+        if not pieces:
             raise np.linalg.LinAlgError("no onset precedes a time at which anyone is event-free")
-        lower, upper, exact = outcome.lower, outcome.upper, outcome.exact
-        has_lower, has_upper = lower >= times[0], upper < infinite_from
+        by_run = list(zip(*pieces, strict=True))
+        stops = np.cumsum([sum(len(own) for own, _ in run) for run in by_run]).tolist()
+        row, position = (np.concatenate([x[k] for run in by_run for x in run]) for k in range(2))
+        all_times, infinite = zip(*candidates, strict=True)
+        axis = Axis(np.concatenate(all_times), np.array(edges), np.array(infinite))
+        return cls(axis, row, position, *map(slice, [0, *stops[:-1]], stops))
 
-        def in_order(mask: Mask, bound: Floats) -> tuple[Ints, Floats]:
-            rows = np.flatnonzero(mask)
-            values = bound[rows]
-            order = np.argsort(values)
-            return rows[order], values[order]
-
-        closes = in_order(has_lower & has_upper & ~exact, upper)
-        runs = [
-            in_order(exact, upper),
-            in_order(has_lower & ~has_upper, lower),
-            in_order(~has_lower & has_upper, upper),
-            (closes[0], lower[closes[0]]),
-            closes,
-        ]
-        stops = np.cumsum([len(rows) for rows, _ in runs]).tolist()
-        row, at = map(np.concatenate, zip(*runs, strict=True))
-        position = np.searchsorted(times, at, side="right") - 1
-        return cls(times, infinite_from, row, position, *map(slice, [0, *stops[:-1]], stops))
+    @property
+    def has_entries(self) -> bool:
+        return self.entries.stop > self.entries.start
 
     @property
     def has_intervals(self) -> bool:
@@ -79,12 +83,12 @@ class Grid:
 
     def total(self, values: Floats, run: slice = slice(None)) -> Floats:
         """Sum `values`, one for each end of `run`, by candidate."""
-        return np.bincount(self.position[run], values, len(self.times)).astype(float, copy=False)
+        return np.bincount(self.position[run], values, len(self.axis)).astype(float, copy=False)
 
     def least_support(self) -> Mask:
         """The exact times, and few enough other candidates to leave no patient impossible."""
-        support = np.zeros(len(self.times), dtype=bool)
-        support[0] = support[self.position[self.exact]] = True
+        support = self.axis.is_first.copy()
+        support[self.position[self.exact]] = True
         opens, closes = self.position[self.opens], self.position[self.closes]
         so_far = np.cumsum(support)
         empty, size = so_far[opens] == so_far[closes], len(support)
@@ -96,6 +100,28 @@ class Grid:
         while (point := following[point]) < size:
             support[point] = True
         return support
+
+
+def _runs(outcome: Outcome, first: float, infinite_from: float) -> list[tuple[Ints, Floats]]:
+    """The patients and times of one stratum's ends. Sorted, they are faster to pass over."""
+    lower, upper, exact = outcome.lower, outcome.upper, outcome.exact
+    has_lower, has_upper = lower >= first, upper < infinite_from
+
+    def in_order(mask: Mask, bound: Floats) -> tuple[Ints, Floats]:
+        rows = np.flatnonzero(mask)
+        values = bound[rows]
+        order = np.argsort(values)
+        return rows[order], values[order]
+
+    closes, entry = in_order(has_lower & has_upper & ~exact, upper), outcome.entry
+    return [
+        in_order(exact, upper),
+        in_order(has_lower & ~has_upper, lower),
+        in_order(~has_lower & has_upper, upper),
+        (closes[0], lower[closes[0]]),
+        closes,
+        (closes[0][:0], lower[:0]) if entry is None else in_order(entry >= first, entry),
+    ]
 
 
 def suffix_sums(values: Floats) -> Floats:

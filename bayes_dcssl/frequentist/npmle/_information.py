@@ -1,11 +1,14 @@
 """The observed information of (β, h), factorised in time linear in the patients."""
 
+from contextlib import suppress
+
 import numpy as np
 from scipy import linalg, sparse
 from scipy.linalg import lapack
 from scipy.sparse.linalg import LinearOperator, cg
 
 from bayes_dcssl._support._typing import Floats, Ints, Mask
+from bayes_dcssl.frequentist.npmle._grid import Grid
 from bayes_dcssl.frequentist.npmle._likelihood import Likelihood, Terms
 from bayes_dcssl.frequentist.npmle._optimize import LEAST_INFORMATION, floored_inverse
 
@@ -16,6 +19,10 @@ _MAX_BAND, _BAND_WORK = 128, 2e8
 _RIDGE = 1e-13
 # Tight enough that Newton's own tolerance, not this one, limits the answer.
 _CG_TOLERANCE = 1e-11
+# Where delayed entry makes the information indefinite, these shares of its negative curvature are
+# left out in turn. Without any of it the information is positive, and the step is a sure but short
+# one.
+_DAMPING = (1e-8, 1e-4, 1e-3, 1e-2, 0.1, 0.3, 1.0)
 
 
 class Information:
@@ -27,6 +34,8 @@ class Information:
     ----------
     cell : ndarray
         The cell of each end.
+    curvature : ndarray
+        That of each end, as it was used.
     drift : ndarray, (cells, p)
         How far the best h falls for a unit increase in each coefficient.
     covariance : ndarray, (p, p)
@@ -39,20 +48,31 @@ class Information:
         self.cell = (np.cumsum(support) - 1)[grid.position]
         self.q = terms.q[self.support]
         self.rise_slope = likelihood.events[self.support] * self.q
-        self.baseline = _BaselineBlock(
-            self.total(terms.curvature),
-            (self.rise_slope * (1 + self.q))[1:],
-            self.cell[grid.opens],
-            self.cell[grid.closes],
-            terms.coupling,
-        )
-        weighted = z * terms.curvature
+        self.curvature = terms.curvature
+        for share in _DAMPING if grid.has_entries else ():
+            with suppress(np.linalg.LinAlgError):
+                self.baseline = self._factorise(grid, terms)
+                break
+            self.curvature = terms.curvature.copy()
+            self.curvature[grid.entries] *= 1 - share
+        else:
+            self.baseline = self._factorise(grid, terms)
+        weighted = z * self.curvature
         cross = np.empty((len(z), len(self.support)))
         for out, column in zip(cross, weighted, strict=True):
             out[:] = self.total(column)
         self.drift = self.baseline.solve(cross.T)
         schur = weighted @ z.T - cross @ self.drift + np.diag(likelihood.precision)
         self.covariance = floored_inverse(schur, LEAST_INFORMATION * likelihood.n)
+
+    def _factorise(self, grid: Grid, terms: Terms) -> "_BaselineBlock":
+        return _BaselineBlock(
+            self.total(self.curvature),
+            (self.rise_slope * (1 + self.q))[1:],
+            self.cell[grid.opens],
+            self.cell[grid.closes],
+            terms.coupling,
+        )
 
     def total(self, values: Floats) -> Floats:
         """Sum `values`, one for each end, by cell."""

@@ -8,6 +8,9 @@ it is not in Λ. With V = exp(u), a patient contributes
     right      −G(V)
     left       log(1 − exp(−G(V)))
     interval   log(exp(−G(V_lower)) − exp(−G(V_upper)))
+
+Delayed entry adds G(V_entry), which is convex, so the information may then be indefinite away from
+the optimum.
 """
 
 from dataclasses import dataclass
@@ -15,8 +18,10 @@ from functools import cached_property
 
 import numpy as np
 
-from bayes_dcssl._support._typing import Floats
+from bayes_dcssl._support._numerics import TINY
+from bayes_dcssl._support._typing import Floats, Mask
 from bayes_dcssl.data._outcome import Outcome
+from bayes_dcssl.frequentist.npmle._axis import Axis
 from bayes_dcssl.frequentist.npmle._grid import Grid
 from bayes_dcssl.transformation import G, G_inverse, G_prime
 
@@ -28,20 +33,26 @@ _MOST_STARTING_R = 10.0
 
 @dataclass(frozen=True)
 class Point:
-    """Standardised coefficients, and h as its first value and its rises (the first being 0)."""
+    """Standardised coefficients, and the rises of h. A stratum's first is its first value."""
 
     beta: Floats
-    first: float
     rise: Floats
+    axis: Axis
 
     @classmethod
-    def from_jumps(cls, beta: Floats, jumps: Floats) -> "Point":
-        rise = np.log1p(jumps[1:] / np.cumsum(jumps[:-1]))
-        return cls(beta, float(np.log(jumps[0])), np.append(0.0, rise))
+    def from_jumps(cls, beta: Floats, jumps: Floats, axis: Axis) -> "Point":
+        rise, later = np.zeros(len(jumps)), np.flatnonzero(~axis.is_first)
+        rise[axis.is_first] = np.log(jumps[axis.is_first])
+        rise[later] = np.log1p(jumps[later] / axis.so_far(jumps)[later - 1])
+        return cls(beta, rise, axis)
 
     @cached_property
     def h(self) -> Floats:
-        return self.first + np.cumsum(self.rise)
+        return self.axis.so_far(self.rise)
+
+    @property
+    def support(self) -> Mask:
+        return (self.rise > 0) | self.axis.is_first
 
 
 @dataclass(frozen=True)
@@ -82,7 +93,7 @@ class Likelihood:
         self.precision = (0.0 if precision is None else precision) / self.scale**2
         self.end_weights = np.ones(len(grid.row)) if self.weights is None else self.weights
         self.events = grid.total(self.end_weights[grid.exact], grid.exact)
-        self._with_rise = np.flatnonzero(self.events[1:]) + 1
+        self._with_rise = np.flatnonzero((self.events > 0) & ~grid.axis.is_first)
         self._events_with_rise = self.events[self._with_rise]
 
     def terms(self, point: Point) -> Terms:
@@ -110,6 +121,9 @@ class Likelihood:
         slope[run] = g1[run] * odds
         curvature[run] = slope[run] * (g1[run] + slope[run]) - g2[run] * odds
 
+        for array in (value, slope, curvature):
+            array[grid.entries] *= -1
+
         coupling = np.empty(0)
         if grid.has_intervals:
             a, b = grid.opens, grid.closes
@@ -124,7 +138,7 @@ class Likelihood:
             for array in (value, slope, curvature):
                 array *= self.weights
             coupling *= self.weights[grid.closes]
-        q = np.zeros(len(grid.times))
+        q = np.zeros(len(grid.axis))
         log_share, q[self._with_rise] = _log_one_minus_exp(point.rise[self._with_rise])
         penalty = self.precision @ point.beta**2 / 2
         loglik = value.sum() + (self._events_with_rise * log_share).sum() - penalty
@@ -136,19 +150,20 @@ class Likelihood:
         Onsets known only by bounds are shared among the candidates where `mass` is positive.
         Half of the left-censored go to the first, which has to carry everything before it.
         """
-        grid, weights = self.grid, self.end_weights
-        so_far = np.cumsum(mass)
+        grid, axis, weights = self.grid, self.grid.axis, self.end_weights
+        so_far = axis.so_far(mass)
         left = grid.total(weights[grid.left], grid.left)
         share = left / so_far / 2
         if grid.has_intervals:
             inside = so_far[grid.position[grid.closes]] - so_far[grid.position[grid.opens]]
             each = weights[grid.closes] / inside
             share += grid.total(each, grid.closes) - grid.total(each, grid.opens)
-        onsets = self.events + mass * np.maximum(np.cumsum(share[::-1])[::-1], _LEAST_SHARE)
-        onsets[0] += left.sum() / 2
+        onsets = self.events + mass * np.maximum(axis.from_here(share), _LEAST_SHARE)
+        onsets += axis.is_first * axis.from_here(left) / 2
         leaving = onsets + grid.total(weights[grid.right], grid.right)
-        hazard = np.cumsum(onsets / np.cumsum(leaving[::-1])[::-1])
-        return np.diff(G_inverse(hazard, min(self.r, _MOST_STARTING_R)), prepend=0.0)
+        leaving -= grid.total(weights[grid.entries], grid.entries)
+        hazard = axis.so_far(onsets / np.maximum(axis.from_here(leaving), onsets + TINY))
+        return axis.rises(G_inverse(hazard, min(self.r, _MOST_STARTING_R)))
 
 
 def standardise(covariates: Floats, rows: Floats) -> tuple[Floats, Floats, Floats]:

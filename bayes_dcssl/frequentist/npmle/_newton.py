@@ -9,7 +9,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from bayes_dcssl._support._typing import Floats, Mask
-from bayes_dcssl.frequentist.npmle._grid import suffix_sums
 from bayes_dcssl.frequentist.npmle._information import Information
 from bayes_dcssl.frequentist.npmle._likelihood import Likelihood, Point, Terms
 from bayes_dcssl.frequentist.npmle._optimize import HALVINGS, TOLERANCE, improves
@@ -44,16 +43,10 @@ class _Step:
     information: Information
 
 
-def support_of(point: Point) -> Mask:
-    support = point.rise > 0
-    support[0] = True
-    return support
-
-
 def newton(likelihood: Likelihood) -> Optimum:
     """Maximise the likelihood. About eight steps suffice at any sample size."""
     jumps = likelihood.starting_jumps(likelihood.grid.least_support().astype(float))
-    point = Point.from_jumps(np.zeros(len(likelihood.z)), jumps)
+    point = Point.from_jumps(np.zeros(len(likelihood.z)), jumps, likelihood.grid.axis)
     with np.errstate(all="ignore"):
         terms = likelihood.terms(point)
         step = _feasible_step(likelihood, point, terms, admit=False)
@@ -68,7 +61,7 @@ def newton(likelihood: Likelihood) -> Optimum:
                 break
             point, terms, iterations = new_point, new_terms, iterations + 1
             converged = admit and step.gain < TOLERANCE
-    information, support = step.information, support_of(point)
+    information, support = step.information, point.support
     if not np.array_equal(information.support, np.flatnonzero(support)):
         information = Information(likelihood, terms, support)
     return Optimum(point, terms, information, converged, iterations)
@@ -81,7 +74,7 @@ def distance_to_optimum(likelihood: Likelihood, point: Point) -> float:
 
 def _feasible_step(likelihood: Likelihood, point: Point, terms: Terms, admit: bool) -> _Step:
     """An ascent step that leaves no optional rise negative, and may `admit` new ones."""
-    optional, held = likelihood.events == 0, support_of(point)
+    optional, held = (likelihood.events == 0) & ~point.axis.is_first, point.support
     support = held | _entering(likelihood, terms, held) if admit else held.copy()
     while True:
         step = _newton_step(likelihood, point, terms, support)
@@ -101,13 +94,13 @@ def _feasible_step(likelihood: Likelihood, point: Point, terms: Terms, admit: bo
     length = np.min(point.rise[falling] / -step.move.rise[falling])
     if pooled.gain > length * step.gain:
         return _Step(pooled.move, step.gain, step.information)
-    move = Point(length * step.move.beta, length * step.move.first, length * step.move.rise)
+    move = Point(length * step.move.beta, length * step.move.rise, point.axis)
     return _Step(move, step.gain, step.information)
 
 
 def _entering(likelihood: Likelihood, terms: Terms, held: Mask) -> Mask:
     """In each cell, the candidate where a new rise would gain the most, if any would gain."""
-    slope = suffix_sums(likelihood.grid.total(terms.slope))
+    slope = likelihood.grid.axis.from_here(likelihood.grid.total(terms.slope))
     outside = np.flatnonzero(~held & (slope > _LEAST_SLOPE))
     cell = np.cumsum(held)[outside]
     order = np.lexsort((-slope[outside], cell))
@@ -122,12 +115,12 @@ def _newton_step(likelihood: Likelihood, point: Point, terms: Terms, support: Ma
     rise = -point.rise * ~support
     slope, gain = terms.slope, 0.0
     if rise.any():
-        shift = np.cumsum(rise)[grid.position]
-        slope = slope - terms.curvature * shift
+        shift = grid.axis.so_far(rise)[grid.position]
+        slope = slope - information.curvature * shift
         pull = terms.coupling * (shift[grid.closes] - shift[grid.opens])
         slope[grid.closes] -= pull
         slope[grid.opens] += pull
-        gain = terms.slope @ shift
+        gain = float(terms.slope @ shift)
 
     def gradient(slope: Floats) -> tuple[Floats, Floats]:
         for_h = information.total(slope) - np.diff(information.rise_slope, append=0.0)
@@ -137,8 +130,10 @@ def _newton_step(likelihood: Likelihood, point: Point, terms: Terms, support: Ma
     beta, h = information.solve(for_beta, for_h)
     if slope is not terms.slope:
         for_beta, for_h = gradient(terms.slope)
-    rise[information.support[1:]] = np.diff(h)
-    return _Step(Point(beta, h[0], rise), float(gain + for_beta @ beta + for_h @ h), information)
+    rise[information.support] = np.where(grid.axis.is_first[support], h, np.diff(h, prepend=0.0))
+    return _Step(
+        Point(beta, rise, grid.axis), float(gain + for_beta @ beta + for_h @ h), information
+    )
 
 
 def _line_search(
@@ -149,16 +144,18 @@ def _line_search(
     Such a rise falls as rise / (1 + fall / rise), which is exact for log(rise) − c·rise. Cutting
     the whole step short instead would let the worst of thousands of jumps set the pace.
     """
-    middle = len(point.rise) // 2
-    falling = (likelihood.events > 0) & (move.rise < 0)
+    axis = point.axis
+    firsts = np.flatnonzero(axis.is_first)
+    middles = (firsts + np.append(firsts[1:], len(axis))) // 2
+    falling = (likelihood.events > 0) & (move.rise < 0) & ~axis.is_first
     braking = np.divide(-move.rise, point.rise, out=np.zeros(len(falling)), where=falling)
     longest = max(np.abs(move.h).max(), np.abs(move.beta).max(initial=0))
     length = min(1.0, _LONGEST_MOVE / max(longest, 1.0))
     for _ in range(HALVINGS):
         rise = point.rise + length * move.rise / (1 + length * braking)
         rise[rise < _LEFT_OVER * point.rise] = 0.0
-        first = point.h[middle] + length * move.h[middle] - rise[: middle + 1].sum()
-        trial = Point(point.beta + length * move.beta, first, rise)
+        rise[firsts] += point.h[middles] + length * move.h[middles] - axis.so_far(rise)[middles]
+        trial = Point(point.beta + length * move.beta, rise, axis)
         trial_terms = likelihood.terms(trial)
         if improves(trial_terms.loglik, terms.loglik) and np.isfinite(trial_terms.curvature.sum()):
             return trial, trial_terms

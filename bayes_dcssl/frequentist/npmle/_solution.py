@@ -8,13 +8,17 @@ from scipy import sparse
 
 from bayes_dcssl._support._typing import Floats, Ints, Mask
 from bayes_dcssl.data._outcome import Outcome
+from bayes_dcssl.frequentist.npmle._axis import Strata
 from bayes_dcssl.frequentist.npmle._em import em
 from bayes_dcssl.frequentist.npmle._likelihood import Likelihood
 from bayes_dcssl.frequentist.npmle._newton import newton
 from bayes_dcssl.frequentist.npmle._optimize import unbounded
+from bayes_dcssl.transformation import G
 
 # Leverage is only approximate here, so the variance that it corrects is at most doubled.
 _MOST_LEVERAGE = 0.5
+# Of a normal prior, for each SD of a column. It rules out only ratios above about 150.
+_BOUNDING_SD = 2.5
 ALGORITHMS = {"newton": newton, "em": em}
 
 
@@ -49,8 +53,10 @@ class Solution:
     ----------
     coef, model_covariance : ndarray
         β, and its block of the inverse information.
-    times, h : ndarray
-        The support, and log Λ there for a patient whose covariates equal `centre`.
+    axis : Axis
+        The support.
+    h : ndarray
+        log Λ there, for a patient whose covariates equal `centre`.
     unbounded : ndarray of bool
         The coefficients that have no finite estimate.
     """
@@ -65,15 +71,14 @@ class Solution:
         precision: Floats | None = None,
         algorithm: str = "newton",
     ) -> None:
-        self._likelihood = likelihood = Likelihood(outcome, covariates, r, weights, precision)
-        self._optimum = optimum = ALGORITHMS[algorithm](likelihood)
+        self.likelihood = likelihood = Likelihood(outcome, covariates, r, weights, precision)
+        self.optimum = optimum = ALGORITHMS[algorithm](likelihood)
         information, scale = optimum.information, likelihood.scale
         self.outcome, self.covariates, self.r = outcome, covariates, r
         self.centre = likelihood.centre
         self.coef = optimum.point.beta / scale
         self.model_covariance = information.covariance / np.outer(scale, scale)
-        self.times = likelihood.grid.times[information.support]
-        self.infinite_from = likelihood.grid.infinite_from
+        self.axis = likelihood.grid.axis[information.support]
         self.h = optimum.point.h[information.support]
         self.loglik, self.iterations = optimum.terms.loglik, optimum.iterations
         self.unbounded: Mask = unbounded(information.covariance)
@@ -82,9 +87,12 @@ class Solution:
     @cached_property
     def scores(self) -> sparse.csr_array:
         """Each patient's weighted score for h."""
-        likelihood, optimum = self._likelihood, self._optimum
+        likelihood, optimum = self.likelihood, self.optimum
         grid, cell, slope = likelihood.grid, optimum.information.cell, optimum.terms.slope
-        index, value = np.zeros((likelihood.n, 2), dtype=np.int32), np.zeros((likelihood.n, 2))
+        shape = likelihood.n, 2 + grid.has_entries
+        index, value = np.zeros(shape, dtype=np.int32), np.zeros(shape)
+        rows = grid.row[grid.entries]
+        index[rows, -1], value[rows, -1] = cell[grid.entries], slope[grid.entries]
         main = slice(grid.opens.stop)
         index[grid.row[main], 0], value[grid.row[main], 0] = cell[main], slope[main]
         rows = grid.row[grid.closes]
@@ -93,11 +101,27 @@ class Solution:
         for_rise = optimum.information.q[cell] * likelihood.end_weights[grid.exact]
         value[rows, 0] += for_rise
         index[rows, 1], value[rows, 1] = np.maximum(cell - 1, 0), -for_rise
-        return score_matrix(index, value, len(self.times))
+        return score_matrix(index, value, len(self.axis))
+
+    def hazard(self, index: Ints, relative: Floats) -> Floats:
+        """G(V) just after the support points `index`, −1 meaning before the first."""
+        return G(self._cumulative[index] * relative, self.r)
+
+    def hazard_by(self, times: Floats | None, strata: Strata, relative: Floats) -> Floats:
+        """G(V) at some times, without the infinite jump. It is 0 if the times are None."""
+        return (
+            0 * relative
+            if times is None
+            else self.hazard(self.axis.before(times, strata), relative)
+        )
+
+    @cached_property
+    def _cumulative(self) -> Floats:
+        return np.append(np.exp(self.h), 0.0)
 
     def response(self, contrasts: Floats | None = None) -> Response:
         """The response of β, followed by that of ``h @ contrasts``."""
-        information, scale = self._optimum.information, self._likelihood.scale
+        information, scale = self.optimum.information, self.likelihood.scale
         to_beta = information.covariance / scale
         to_h = -information.drift @ to_beta
         if contrasts is not None:
@@ -113,7 +137,7 @@ class Solution:
     @cached_property
     def leverage(self) -> Floats:
         """Each patient's share of the information about their own linear predictor."""
-        likelihood, optimum = self._likelihood, self._optimum
+        likelihood, optimum = self.likelihood, self.optimum
         information = optimum.information
         apart = likelihood.z.T - information.drift[information.cell]
         spread = np.einsum("ij,ij->i", apart @ information.covariance, apart)
@@ -127,3 +151,13 @@ def score_matrix(index: Ints, value: Floats, n_support: int) -> sparse.csr_array
     n, width = value.shape
     starts = np.arange(0, n * width + 1, width, dtype=index.dtype)
     return sparse.csr_array((value.ravel(), index.ravel(), starts), shape=(n, n_support))
+
+
+def bounded(outcome: Outcome, covariates: Floats, r: float, weights: Floats | None) -> Solution:
+    """The NPMLE, with a weak prior on any term that it has no finite estimate for."""
+    solution = Solution(outcome, covariates, r, weights)
+    if solution.converged:
+        return solution
+    doubtful = solution.unbounded if solution.unbounded.any() else ~solution.unbounded
+    precision = doubtful * solution.likelihood.scale**2 / _BOUNDING_SD**2
+    return Solution(outcome, covariates, r, weights, precision=precision)

@@ -1,12 +1,13 @@
 """The paper's second working model: logistic for left censoring, and Cox for the rest."""
 
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
 from scipy import special
 
 from bayes_dcssl._support._typing import Floats
-from bayes_dcssl.frequentist.npmle._grid import suffix_sums
+from bayes_dcssl.frequentist.npmle._grid import Grid
 from bayes_dcssl.frequentist.npmle._likelihood import standardise
 from bayes_dcssl.frequentist.npmle._optimize import LEAST_INFORMATION, maximise, unbounded
 from bayes_dcssl.frequentist.working._protocol import WorkingRows, estimate_of
@@ -20,7 +21,8 @@ class CompositeModel:
 
     Without a left-censored surrogate the logistic part is dropped, and without a window so is
     log L. A patient whose first visit is at time 0 takes no part in it: that is the limit as
-    L → 0. A surrogate known to an interval counts at its upper bound.
+    L → 0. A surrogate known to an interval counts at its upper bound. Strata and delayed entry
+    apply to the partial likelihood.
     """
 
     def solve(self, rows: WorkingRows) -> "CompositeSolution":
@@ -54,7 +56,7 @@ class CompositeSolution:
     @cached_property
     def dfbeta(self) -> Floats:
         p, scores = len(self._scale), self._logistic.scores(self._theta)
-        scores[:p, self._cox.rows] += self._cox.scores(self._theta[:p])
+        scores[:p] += self._cox.scores(self._theta[:p])
         return scores.T @ (self._covariance[:, :p] / self._scale)
 
 
@@ -93,43 +95,56 @@ class _Logistic:
 
 
 class _Cox:
-    """Breslow's partial likelihood over the rows that are not left-censored."""
+    """Breslow's partial likelihood over the rows that are not left-censored.
+
+    It is a sum over the ends of a `Grid`, in which an entry takes the patient out of earlier risk
+    sets.
+    """
 
     def __init__(self, rows: WorkingRows, z: Floats) -> None:
-        surrogate = rows.surrogate
-        time, event = surrogate.time, ~(surrogate.left | surrogate.right)
-        at_risk = np.flatnonzero(~surrogate.left & (time >= time[event].min(initial=np.inf)))
-        self.rows = at_risk[np.argsort(time[at_risk])]
-        time, event = time[self.rows], event[self.rows]
-        self.z, self.weights = np.take(z, self.rows, axis=1), rows.weights[self.rows]
-        self.event = event * self.weights
-        # Rows from one event time up to the next are in the same risk sets.
-        self.starts = np.searchsorted(time, np.unique(time[event]))
-        self.sizes = np.diff(self.starts, append=len(time))
-        self.deaths = np.add.reduceat(self.event, self.starts)
+        surrogate, self._n = rows.surrogate, len(rows.surrogate)
+        time = np.where(surrogate.left, -np.inf, surrogate.time)
+        event = ~(surrogate.left | surrogate.right)
+        self._grid = None
+        if event.any():
+            outcome = replace(surrogate, lower=time, upper=np.where(event, time, np.inf))
+            self._grid = grid = Grid.build(outcome)
+            self._z, self._weights = np.take(z, grid.row, axis=1), rows.weights[grid.row]
+            self._weights[grid.entries] *= -1
+            self._event = self._weights * (np.arange(len(grid.row)) < grid.exact.stop)
+            self._deaths = grid.total(self._event)
 
-    def _risk_sets(self, gamma: Floats) -> tuple[Floats, Floats, Floats, Floats]:
-        eta = gamma @ self.z
-        exposure = self.weights * np.exp(eta)
-        total = suffix_sums(np.add.reduceat(exposure, self.starts))
-        means = suffix_sums(np.add.reduceat(self.z * exposure, self.starts, axis=1)) / total
-        return eta, exposure, total, means
-
-    def _so_far(self, values: Floats) -> Floats:
-        return np.repeat(np.cumsum(values, axis=-1), self.sizes, axis=-1)
+    def _risk_sets(self, grid: Grid, gamma: Floats) -> tuple[Floats, Floats, Floats, Floats]:
+        eta = gamma @ self._z
+        exposure = self._weights * np.exp(eta)
+        sums = grid.axis.from_here(
+            np.array([grid.total(x) for x in [exposure, *self._z * exposure]])
+        )
+        return eta, exposure, sums[0], sums[1:] / sums[0]
 
     def derivatives(self, gamma: Floats) -> tuple[float, Floats, Floats]:
-        eta, exposure, total, means = self._risk_sets(gamma)
-        expected = exposure * self._so_far(self.deaths / total)
+        if (grid := self._grid) is None:
+            return 0.0, np.zeros(len(gamma)), np.zeros((len(gamma),) * 2)
+        eta, exposure, total, means = self._risk_sets(grid, gamma)
+        expected = exposure * grid.axis.so_far(self._deaths / total)[grid.position]
         return (
-            self.event @ eta - self.deaths @ np.log(total),
-            self.z @ (self.event - expected),
-            (self.z * expected) @ self.z.T - (means * self.deaths) @ means.T,
+            self._event @ eta - self._deaths @ np.log(total),
+            self._z @ (self._event - expected),
+            (self._z * expected) @ self._z.T - (means * self._deaths) @ means.T,
         )
 
     def scores(self, gamma: Floats) -> Floats:
         """∫ (Z − z̄) dM for each row."""
-        _, exposure, total, means = self._risk_sets(gamma)
-        hazard = self.deaths / total
-        observed = self.event * (self.z - np.repeat(means, self.sizes, axis=1))
-        return observed - exposure * (self.z * self._so_far(hazard) - self._so_far(means * hazard))
+        out = np.zeros((len(gamma), self._n))
+        if (grid := self._grid) is not None:
+            _, exposure, total, means = self._risk_sets(grid, gamma)
+            hazard = self._deaths / total
+            so_far, drift = (
+                grid.axis.so_far(x)[..., grid.position] for x in (hazard, means * hazard)
+            )
+            observed = self._event * (self._z - means[:, grid.position])
+            for row, ends in zip(
+                out, observed - exposure * (self._z * so_far - drift), strict=True
+            ):
+                row[:] = np.bincount(grid.row, ends, self._n)
+        return out

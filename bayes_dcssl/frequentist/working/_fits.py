@@ -56,7 +56,7 @@ class WorkingFits:
         event = sample.records.surrogates[surrogate]
         return WorkingRows(
             frozen(sample.covariates),
-            type(event)(frozen(event.lower), frozen(event.upper)),
+            event.map(frozen),
             None if window is None else frozen(window.first),
             None if window is None else frozen(window.last),
             frozen(sample.auxiliary),

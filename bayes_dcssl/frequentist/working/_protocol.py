@@ -18,7 +18,8 @@ class WorkingRows:
     covariates : ndarray, (n, p)
         The design matrix, without an intercept.
     surrogate : Outcome
-        With the arrays ``time``, ``exact``, ``left``, ``right``, ``lower`` and ``upper``.
+        With the arrays ``time``, ``exact``, ``left``, ``right``, ``lower`` and ``upper``, and
+        ``entry`` and ``stratum``, which are None unless the fit has them.
     first_visit, last_visit : ndarray or None
     auxiliary : ndarray, (n, k)
         The columns given to `fit_ssl` as auxiliary.

@@ -108,7 +108,7 @@ def test_the_codes_sharpen_the_effects_and_speak_for_sites_without_charts(coded,
     assert (effects_of(fit) - truth).std() < 0.5 * (effects_of(plain) - truth).std()
     rows = fit.summary().loc[[f"Intercept | site[{site}]" for site in unseen]]
     assert (abs(rows["estimate"] - truth[unseen].to_numpy()) < 3 * rows["se"]).all()
-    assert (rows["se"] < 0.3).all()
+    assert (rows["se"] < 0.6 * truth.std()).all()
     assert "correlation of 0.9" in str(fit)
     assert "shares by group (site)" in fit.check(replicates=200).table.index
 
@@ -150,7 +150,9 @@ def test_nested_groups_with_the_same_name_are_different_groups(tmp_path):
     rows = pd.DataFrame(
         {"t": onset.clip(max=1), "event": onset < 1, "region": region, "site": site}
     )
-    dc.fit_bayes(dc.Cohort(rows, ("t", "event")), "(1 | region/site)", seed=1).save(tmp_path / "f")
+    dc.fit_bayes(dc.Cohort(rows, ("t", "event")), "(1 | region/site)", seed=1, chains=2).save(
+        tmp_path / "f"
+    )
     fit = dc.load(tmp_path / "f")
     assert "Intercept | site[7/3]" in fit.summary().index
     assert fit.summary().loc["sd(Intercept | site)", "estimate"] == pytest.approx(0.5, abs=0.2)

@@ -9,9 +9,11 @@ from scipy import integrate, stats
 import bayes_dcssl as dc
 from bayes_dcssl.bayes import DoublyCensored, model_data, spline_baseline, step_baseline
 from bayes_dcssl.bayes.model._baselines import Baseline, curve_of
+from bayes_dcssl.bayes.model._inputs import outcome_of
+from bayes_dcssl.bayes.posterior._bases import Bases
 from bayes_dcssl.bayes.posterior._frailty import draw_latent
 from bayes_dcssl.frequentist.npmle._em import expectations
-from tests.helpers import plain_loglik, with_bounds
+from tests.helpers import entered, plain_loglik, with_bounds
 
 # An exact time, left and right censoring, and an interval.
 BOUNDS = np.array([[1.3, 1.3], [-np.inf, 0.4], [30.0, np.inf], [0.8, 2.0]])
@@ -26,8 +28,8 @@ def function(inputs, outputs):
 def weibull(paper):
     """A spline baseline with equal slopes, and the Weibull shape and scale that it then has."""
     with pm.Model():
-        basis = curve_of(spline_baseline(model_data(paper, "1"))).basis
-    baseline = Baseline(basis, pt.as_tensor(np.array([-0.5] + [0.9] * 8)))
+        basis = curve_of(spline_baseline(model_data(paper, "1"))).bases.parts[0]
+    baseline = Baseline(Bases([basis]), pt.as_tensor(np.array([-0.5] + [0.9] * 8)))
     shape = 0.9 / basis.scale
     return baseline, shape, np.exp(basis.centre + 0.5 / shape)
 
@@ -84,7 +86,7 @@ def test_the_step_baseline_gives_the_papers_likelihood(frame, r):
     times = np.array(model.coords["jump_time"])
     jumps, eta = rng.exponential(0.03, len(times)), data.covariates[:, 0]
     lower, upper = data.bounds.T
-    upper = np.where(upper >= curve_of(baseline).basis.infinite_from, np.inf, upper)
+    upper = np.where(upper >= curve_of(baseline).bases.parts[0].infinite_from, np.inf, upper)
     each = pm.logp(DoublyCensored.dist(eta, baseline, r), data.bounds)
     assert_allclose(
         function([model["jumps"]], each)(jumps),
@@ -133,3 +135,24 @@ def test_the_latent_form_integrates_to_the_marginal_and_gives_the_e_step(weibull
     many = [np.tile(v, (100_000, 1)) for v in (v_lower, v_upper)]
     drawn = draw_latent(*many, np.full((1, 1), r), np.random.default_rng(0))
     assert_allclose(np.mean(drawn, axis=1), [frailty / total, count / total], rtol=0.015)
+
+
+@pytest.mark.parametrize("make", [spline_baseline, step_baseline])
+def test_draws_start_at_entry_and_follow_their_own_stratum(paper, make):
+    cohort = dc.Cohort(entered(paper.frame), ("time", "status"), entry="entry")
+    data = model_data(cohort, "strata(clinic)")
+    with pm.Model():
+        curve = curve_of(make(data))
+    bases, n = curve.bases, len(data.entry)
+    of_coef = np.repeat([0.3, 1.0], np.diff(bases.edges))
+    coef = of_coef if bases.is_spline else of_coef / 40
+    baseline = Baseline(bases, pt.as_tensor(coef), outcome_of(data))
+    onsets = pm.draw(DoublyCensored.dist(np.zeros(n), baseline), 40, 0, mode="FAST_COMPILE")[..., 1]
+    assert (onsets > data.entry).all()
+    start, end = (
+        np.exp(bases.log_cumulative(coef, t, data.stratum)) for t in (data.entry, np.full(n, 1.5))
+    )
+    for own in (data.stratum == 0, data.stratum == 1):
+        assert np.mean(onsets[:, own] > 1.5) == pytest.approx(
+            np.exp(start - end)[own].mean(), abs=0.02
+        )

@@ -10,7 +10,7 @@ import bayes_dcssl as dc
 from bayes_dcssl.bayes.model._build import specify
 from bayes_dcssl.bayes.sampler._density import Density, interpreted
 from bayes_dcssl.bayes.sampler._tables import from_formula
-from tests.helpers import FORMULA, cohort_of, with_bounds
+from tests.helpers import FORMULA, cohort_of, entered, with_bounds
 
 PRIORS = {"z2": pm.Normal.dist(1, 0.3), "slopes": pm.Gamma.dist(3, 2), "r": pm.Exponential.dist(2)}
 FORMS = {
@@ -18,20 +18,27 @@ FORMS = {
     "no terms": ("1", 1, "jumps", True, None),
     "own priors": (FORMULA, 0, "spline", False, PRIORS),
     "nested": (f"{FORMULA} + (1 + z1 + z2 | region/site)", 0.5, "spline", True, None),
+    "strata": (f"{FORMULA} + strata(clinic)", 1, "spline", True, None),
+    "strata of steps": ("strata(clinic)", 0, "jumps", True, None),
     "slopes": (f"{FORMULA} + (1 + z1 | site)", 2, "jumps", True, None),
 }
 
 
-def specified(paper, form, intervals=False, correlated=False):
-    frame = paper.frame.assign(site=lambda d: d.index % 3, region=lambda d: d.index % 2)
-    cohort = cohort_of(with_bounds(frame, 0.5, 0.1 * intervals), outcome=dc.Interval("lo", "hi"))
-    return specify(cohort, *form, knots=3, missing="raise", correlated=correlated)
+def specified(paper, form, twisted=False):
+    """If `twisted`, with intervals, delayed entry and correlated effects."""
+    frame = entered(paper.frame).assign(site=lambda d: d.index % 3, region=lambda d: d.index % 2)
+    cohort = cohort_of(
+        with_bounds(frame, 0.5, 0.1 * twisted),
+        outcome=dc.Interval("lo", "hi"),
+        entry="entry" if twisted else None,
+    )
+    return specify(cohort, *form, knots=3, missing="raise", correlated=twisted)
 
 
 @pytest.mark.parametrize("name", FORMS)
 @pytest.mark.parametrize("twisted", [False, True])
 def test_it_is_the_models_density(paper, name, twisted):
-    spec = specified(paper, FORMS[name], intervals=twisted, correlated=twisted)
+    spec = specified(paper, FORMS[name], twisted)
     model, density = spec.model, Density(spec.model)
     values, logp = [model.rvs_to_values[rv] for rv in model.free_RVs], model.logp()
     function = interpreted(values, [logp, *pt.grad(logp, values)])

@@ -5,9 +5,14 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from bayes_dcssl._support._axes import COLOURS, MARKERS, axes, literal
+from bayes_dcssl._support._axes import COLOURS, DASHES, MARKERS, axes, literal
 from bayes_dcssl._support._errors import DataError
-from bayes_dcssl.bayes.checks._discrepancies import SHARES, STATUSES
+
+SHARES, STATUSES = "shares overall", ("left", "exact", "right")
+# More curves than this could not be told apart, so those that change most clearly are drawn.
+_MOST_EFFECTS = 4
+# Tail probabilities below this are drawn at it, so that the others stay apart.
+_LEAST_DRAWN = 1e-6
 
 
 def _curve(check: Any, ax: Any) -> Any:
@@ -65,17 +70,63 @@ def _residuals(check: Any, ax: Any) -> Any:
 def _tests(check: Any, ax: Any) -> Any:
     ax, table = axes(ax), check.table
     y = np.arange(len(table))
+    ax.set_xlim(
+        table["tail_probability"].to_numpy(float).min(initial=1e-3).clip(_LEAST_DRAWN) / 2, 1.5
+    )
     for i, (label, rows) in enumerate(
         {"passed": ~table["flagged"], "flagged": table["flagged"]}.items()
     ):
         ax.plot(
-            table["tail_probability"][rows], y[rows], "oX"[i], color=COLOURS[i], ms=8, label=label
+            table["tail_probability"].clip(lower=_LEAST_DRAWN)[rows],
+            y[rows],
+            "oX"[i],
+            color=COLOURS[i],
+            ms=8,
+            label=label,
         )
     ax.axvline(table.attrs["threshold"], color="grey", linestyle="--", label="threshold")
     ax.set_yticks(y, [literal(name) for name in table.index])
-    ax.set(xscale="log", xlabel="Tail probability", ylabel="Check", ylim=(len(y) - 0.5, -0.5))
+    ax.set(
+        xscale="log", xlabel="Tail probability", ylabel="Check", ylim=(max(len(y), 1) - 0.5, -0.5)
+    )
     ax.legend(frameon=False, ncols=3, loc="lower center", bbox_to_anchor=(0.5, 0.98))
     return ax
 
 
-PLOTS = {"curve": _curve, "shares": _shares, "residuals": _residuals, "tests": _tests}
+def _effects(check: Any, ax: Any) -> Any:
+    ax, terms = axes(ax), check.effects.index.unique("term")
+    tails = check.details.xs("change with time", level="cell")["tail_probability"].to_numpy()
+    shown = terms[np.sort(np.argsort(tails, kind="stable")[:_MOST_EFFECTS])]
+    for i, term in enumerate(shown):
+        rows = check.effects.xs(term)
+        rows, style = rows.mul(rows["sd"], axis=0), {"color": COLOURS[i]}
+        ax.fill_between(rows.index, rows["lower"], rows["upper"], alpha=0.2, linewidth=0, **style)
+        ax.axhline(rows["estimate"].iloc[-1], linewidth=0.8, **style)
+        ax.plot(
+            rows.index, rows["estimate"], DASHES[i], linewidth=2, label=f" {literal(term)}", **style
+        )
+    ax.set(xlabel="Time at which follow-up is cut off", ylabel="Coefficient for one SD")
+    ax.legend(frameon=False)
+    return ax
+
+
+def _profile(check: Any, ax: Any) -> Any:
+    ax, profile = axes(ax), check.profile
+    ax.plot(profile.index, profile, "o-", color=COLOURS[0], label="profile")
+    ax.axhline(-special.chdtri(1, 0.05) / 2, color="grey", linestyle="--", label="95% limit")
+    fitted = check.details.xs("best r", level="cell")["expected"].item()
+    ax.plot(fitted, profile[fitted], "s", color=COLOURS[1], ms=9, mfc="none", label="this fit")
+    ax.set(xlabel="r", ylabel="Log-likelihood less its maximum")
+    ax.legend(frameon=False)
+    return ax
+
+
+# Each view, and the attribute that it draws.
+PLOTS = {
+    "tests": (_tests, "table"),
+    "proportionality": (_effects, "effects"),
+    "profile": (_profile, "profile"),
+    "curve": (_curve, "curve"),
+    "shares": (_shares, "curve"),
+    "residuals": (_residuals, "residuals"),
+}

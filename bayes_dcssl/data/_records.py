@@ -1,0 +1,90 @@
+"""A cohort as the rest of the package sees it."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayes_dcssl._support._typing import Floats, Ints
+from bayes_dcssl.data._events import Window
+from bayes_dcssl.data._outcome import Outcome
+from bayes_dcssl.data._roundoff import with_ties
+
+
+@dataclass(frozen=True, eq=False)
+class Records:
+    """`outcome` has one entry for each of the `labeled` rows; all else has one for each row.
+
+    `death` is inf for the living.
+    """
+
+    frame: pd.DataFrame
+    labeled: Ints
+    outcome: Outcome
+    surrogates: dict[str, Outcome]
+    window: Window | None
+    probability: Floats | None
+    in_years: bool
+    entry: Floats | None = None
+    death: Floats | None = None
+
+    def take(self, rows: Ints) -> "Records":
+        """The given rows, which are in increasing order."""
+        kept = np.isin(self.labeled, rows)
+
+        def of_rows(values: Any) -> Any:
+            return None if values is None else values[rows]
+
+        return Records(
+            self.frame.iloc[rows],
+            np.searchsorted(rows, self.labeled[kept]),
+            self.outcome[kept],
+            {name: surrogate[rows] for name, surrogate in self.surrogates.items()},
+            of_rows(self.window),
+            of_rows(self.probability),
+            self.in_years,
+            of_rows(self.entry),
+            of_rows(self.death),
+        )
+
+    def for_onset(self, stratum: Ints | None) -> "Records":
+        """The records as a model of the onset takes them: from entry, and in their strata."""
+        labeled = None if stratum is None else stratum[self.labeled]
+        return replace(
+            self,
+            outcome=self.outcome.from_entry(labeled),
+            surrogates={name: x.from_entry(stratum) for name, x in self.surrogates.items()},
+        )
+
+    def for_death(self, stratum: Ints | None) -> "Records | None":
+        """The records of a model of death before onset, with death before a code as surrogate.
+
+        Nobody who died before their first visit is in the cohort, so each enters at that visit.
+        """
+        if self.death is None:
+            return None
+        first = None if self.window is None else self.window.first
+        starts = [x for x in (self.entry, first) if x is not None]
+        entry = np.max(starts, axis=0) if starts else None
+        own = None if entry is None else entry[self.labeled]
+        outcome = _death_before(self.outcome, self.death[self.labeled], own)
+        surrogates = {k: _death_before(x, self.death, entry) for k, x in self.surrogates.items()}
+        window = None
+        if surrogates:
+            last = next(iter(surrogates.values())).lower
+            window = Window(np.zeros(len(last)), last)
+        records = replace(self, outcome=outcome, surrogates=surrogates, window=window, entry=entry)
+        return records.for_onset(stratum)
+
+
+def _death_before(onset: Outcome, death: Floats, entry: Floats | None) -> Outcome:
+    """Death, censored at the onset or at the last time without it.
+
+    An onset that is known only by its bounds is taken at their middle.
+    """
+    earliest = np.maximum(onset.lower, 0.0 if entry is None else entry)
+    end = np.where(onset.right | onset.exact, onset.lower, (earliest + onset.upper) / 2)
+    died = (death < end) | (onset.right & (death == end))
+    time = np.minimum(death, end)
+    return with_ties(Outcome(time, np.where(died, time, np.inf), entry))

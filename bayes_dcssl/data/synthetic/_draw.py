@@ -1,0 +1,23 @@
+"""What a design produces."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+from bayes_dcssl._support._typing import Floats
+
+
+@dataclass(frozen=True)
+class Draw:
+    """What a design produces, before censoring and chart review."""
+
+    onset: Floats
+    surrogates: dict[str, Floats]
+    first_visit: Floats
+    last_visit: Floats
+    covariates: dict[str, Any]
+    outcome_columns: tuple[str, str]
+    time_suffix: str
+    formula: str
+    truth: dict[str, float]
+    site_effects: dict[str, float] = field(default_factory=dict)
+    death: Floats | None = None

@@ -1,0 +1,137 @@
+"""Drawing a design, and censoring and reviewing it."""
+
+import inspect
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayes_dcssl._support._errors import DataError, check_choice, check_count, check_r, suggestion
+from bayes_dcssl._support._typing import Floats
+from bayes_dcssl.data._cohort import Cohort
+from bayes_dcssl.data._events import Event
+from bayes_dcssl.data._outcome import Outcome
+from bayes_dcssl.data.synthetic._draw import Draw
+from bayes_dcssl.data.synthetic._ehr import ehr
+from bayes_dcssl.data.synthetic._paper import paper
+
+Seed = int | np.random.SeedSequence | np.random.Generator | None
+_DESIGNS: dict[str, Callable[..., Draw]] = {"paper": paper, "ehr": ehr}
+
+
+class SyntheticCohort(Cohort):
+    """A cohort from `simulate`.
+
+    Attributes
+    ----------
+    truth : pandas.Series
+        The true coefficients, by term.
+    formula : str
+        The formula that they belong to.
+    site_effects : pandas.Series
+        Each site's true effect, in the "ehr" design.
+    """
+
+    truth: pd.Series
+    formula: str
+    site_effects: pd.Series
+
+    def __init__(
+        self,
+        frame: pd.DataFrame,
+        outcome: Event,
+        surrogates: Mapping[str, Event],
+        truth: Mapping[str, float],
+        formula: str,
+        site_effects: Mapping[str, float] | None = None,
+        death: str | None = None,
+    ) -> None:
+        super().__init__(frame, outcome, surrogates, ("first_visit", "last_visit"), death=death)
+        by_term = pd.Series(truth, name="truth", dtype=float).rename_axis("term")
+        object.__setattr__(self, "truth", by_term)
+        object.__setattr__(self, "formula", formula)
+        by_site = pd.Series(site_effects, name="effect", dtype=float).rename_axis("site")
+        object.__setattr__(self, "site_effects", by_site)
+
+
+def simulate(
+    design: str = "paper",
+    n_labeled: int | None = None,
+    n_unlabeled: int | None = None,
+    r: float = 0,
+    r_surrogate: float | None = None,
+    seed: Seed = None,
+    **parameters: Any,
+) -> SyntheticCohort:
+    """Draw a synthetic cohort.
+
+    Parameters
+    ----------
+    design : {"paper", "ehr"}
+        The paper's simulation design, or a cohort shaped like its diabetes study.
+    n_labeled, n_unlabeled : int, optional
+        By default 200 and five times the labeled for "paper", and 1,613 and 113,623 for "ehr".
+    r : float
+        The transformation of the true onset.
+    r_surrogate : float, optional
+        That of the "paper" design's surrogates, `r` by default.
+    seed : int or numpy.random.Generator, optional
+    **parameters
+        For "paper": ``beta=(0.5, -0.3)``, ``gamma=(-0.3, 0.7)``, ``covariate_correlation=0.3``,
+        ``error_correlation=0.85``, ``censoring_quantiles=(0.2, 0.8)``, ``n_surrogates=1``.
+        For "ehr": ``beta=(-0.05, 0.6, -1.2)`` for age, male and white, ``n_sites=20``,
+        ``site_sd=0``, ``sensitivity=0.9``, ``mean_lag=1`` (years), ``false_code_rate=0.004``
+        (a year). Give ``sensitivity`` or ``false_code_rate`` as a (low, high) pair, and each site
+        draws its own from that range. With ``mortality=1`` patients die at about the rate of a
+        national population, and ``mortality_ratio=2`` times as fast after onset. The cohort then
+        has ``death="death_age"``.
+
+    Returns
+    -------
+    SyntheticCohort
+        A `Cohort` that also has ``truth`` and ``formula``. The first rows are the labeled.
+    """
+    check_choice("design", design, _DESIGNS)
+    draw = _DESIGNS[design]
+    if n_labeled is None:
+        n_labeled = 200 if design == "paper" else 1_613
+    check_count("n_labeled", n_labeled, 1)
+    if n_unlabeled is None:
+        n_unlabeled = 5 * n_labeled if design == "paper" else 113_623
+    check_count("n_unlabeled", n_unlabeled, 0)
+    if r_surrogate is not None:
+        parameters["r_surrogate"] = check_r(r_surrogate, "r_surrogate")
+    known = list(inspect.signature(draw).parameters)[3:]
+    for name in parameters.keys() - known:
+        raise DataError(f"The {design!r} design has no {name!r}. {suggestion(name, known)}")
+    drawn = draw(np.random.default_rng(seed), n_labeled + n_unlabeled, check_r(r), **parameters)
+    return _observe(drawn, n_labeled)
+
+
+def _observe(drawn: Draw, n_labeled: int) -> SyntheticCohort:
+    window = {"first_visit": drawn.first_visit, "last_visit": drawn.last_visit}
+    names = pd.array(["exact", "left", "right"], dtype=pd.Series(["text"]).dtype)
+
+    def record(onset: Floats, n_known: int) -> tuple[Floats, Any]:
+        seen = Outcome.censor(onset, *window.values())
+        time, status = seen.time, seen.left + 2 * seen.right
+        time[n_known:], status[n_known:] = np.nan, -1
+        return time, names.take(status, allow_fill=True)
+
+    columns = dict(zip(drawn.outcome_columns, record(drawn.onset, n_labeled), strict=True))
+    surrogates = {}
+    for name, onset in drawn.surrogates.items():
+        surrogates[name] = (f"{name}_{drawn.time_suffix}", f"{name}_status")
+        columns.update(zip(surrogates[name], record(onset, len(onset)), strict=True))
+    death = {} if drawn.death is None else {"death_age": drawn.death}
+    frame = pd.DataFrame(columns | window | drawn.covariates | death, copy=False)
+    return SyntheticCohort(
+        frame,
+        drawn.outcome_columns,
+        surrogates,
+        drawn.truth,
+        drawn.formula,
+        drawn.site_effects,
+        *death,
+    )

@@ -1,0 +1,30 @@
+"""The model of death before onset: proportional hazards, with the onset's terms and strata."""
+
+import numpy as np
+
+from bayes_dcssl._support._errors import ConvergenceWarning, DataWarning, listing, warn
+from bayes_dcssl.data._sample import Sample
+from bayes_dcssl.frequentist.npmle._solution import Solution, bounded
+
+
+def solve_death(sample: Sample) -> Solution | None:
+    """The fit to the labeled rows, or None if there is no death to model."""
+    if (deaths := sample.labeled().of_death()) is None:
+        return None
+    outcome, covariates = deaths.records.outcome, deaths.covariates
+    if outcome.right.all():
+        warn(
+            "No labeled patient died before the onset and during follow-up, so risks are the same "
+            "as if death were ignored. Check that death= is on the outcome's own scale.",
+            DataWarning,
+        )
+        return None
+    solution = bounded(outcome, covariates, 0.0, deaths.weights)
+    if (held := solution.likelihood.precision > 0).any():
+        warn(
+            f"In the model of death, {listing(np.array(sample.terms, dtype=object)[held])} has no "
+            "finite estimate, as when nobody in a category died. A weak prior bounds it, and risks "
+            "there may be a little too sure. Merge categories, or review more charts.",
+            ConvergenceWarning,
+        )
+    return solution

@@ -1,0 +1,137 @@
+"""The result of a check."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import pandas as pd
+
+from bayes_dcssl._support._display import Displayed, Page
+from bayes_dcssl._support._errors import DataError, check_choice
+from bayes_dcssl.frequentist.checks._views import PLOTS
+
+# The conventional error rate, shared equally among the kinds of check.
+FALSE_ALARMS = 0.05
+PROPORTIONALITY, PREVALENCE, PROFILE = "proportionality", "left-censored onsets", "choice of r"
+_FOR_R = {
+    "residuals for r": "try another r, and compare with loo()",
+    PROFILE: "try another r, guided by plot('profile')",
+}
+_ADVICE = {
+    PROPORTIONALITY: "an effect changes with time, so give that covariate's levels their own "
+    "baselines with strata(), after cutting a number into a few ranges",
+    PREVALENCE: "the left-censored disagree with the rest, as when the disease kills or "
+    "old onsets are missed, so fit from the first visit with Cohort(entry=)",
+    "shares": "check how statuses were recorded, and whether a covariate is missing",
+    "onsets": "onsets found at the first visit should be left-censored, not exact",
+    "Turnbull": "try more knots, or look for times that were rounded or filled in",
+    "residuals by": "a covariate may need a transform or an interaction",
+}
+
+
+@dataclass
+class Findings:
+    """What some checks found. `rows` and `details` are by check, and `parts` by attribute."""
+
+    rows: dict[str, dict[str, Any]] = field(default_factory=dict)
+    details: dict[str, pd.DataFrame] = field(default_factory=dict)
+    parts: dict[str, Any] = field(default_factory=dict)
+    skipped: list[str] = field(default_factory=list)
+    effects: Callable[[], pd.DataFrame] | None = None
+    r_may_help: bool = True
+
+    def add(self, check: str, cells: pd.DataFrame, worst: Any, tail_probability: float) -> None:
+        """`worst` is a place among the `cells`."""
+        self.details[check], row = cells, cells.iloc[worst]
+        self.rows[check] = {"worst_cell": row.name, **row[["observed", "expected"]]}
+        self.rows[check]["tail_probability"] = min(tail_probability, 1.0)
+
+
+class Check(Displayed):
+    """The result of ``fit.check()``. An attribute is None if its check was not made.
+
+    Attributes
+    ----------
+    table : pandas.DataFrame
+        For each check: the cell that fits worst, the ``tail_probability`` of a worst cell being as
+        far out if the model holds, and whether that is ``flagged``.
+    details : pandas.DataFrame
+        Every cell: the observed value, its mean and 95% range if the model holds, and its own
+        two-sided tail probability. For a score test, the value is a normal score.
+    twin : pandas.DataFrame
+        The NPMLE's coefficients, beside those of its twin with entry at the first visit.
+    profile : pandas.Series
+        For a frequentist fit: by r, the log-likelihood less its maximum.
+    curve : pandas.DataFrame
+        For a posterior: the Turnbull estimate and its 95% band, by time.
+    residuals : pandas.Series
+        For a posterior: each labeled patient's randomised quantile residual, which is standard
+        normal if the model holds.
+    skipped : list of str
+        What could not be checked, and why.
+    """
+
+    _title = "Posterior checks"
+
+    def __init__(self, findings: Findings, finest: float = 0.0) -> None:
+        """`finest` is the least tail probability that the checks can show."""
+        columns = ["worst_cell", "observed", "expected", "tail_probability"]
+        self.table = table = pd.DataFrame(findings.rows.values(), list(findings.rows), columns)
+        table.index.name = "check"
+        kinds = {PROPORTIONALITY if x.startswith(PROPORTIONALITY) else x for x in findings.rows}
+        table.attrs["threshold"] = max(FALSE_ALARMS / max(len(kinds), 1), finest)
+        table["flagged"] = table["tail_probability"] <= table.attrs["threshold"]
+        self.details = pd.DataFrame()
+        if findings.details:
+            self.details = pd.concat(findings.details, names=["check", "cell"])
+        self.twin, self.profile, self.curve, self.residuals = map(
+            findings.parts.get, ["twin", "profile", "curve", "residuals"]
+        )
+        self.skipped, self._make_effects = findings.skipped, findings.effects
+        self._advice = _FOR_R | _ADVICE if findings.r_may_help else _ADVICE
+
+    @cached_property
+    def effects(self) -> pd.DataFrame | None:
+        """By term and time, the NPMLE if follow-up had ended then, with its 95% interval."""
+        return None if self._make_effects is None else self._make_effects()
+
+    @property
+    def passed(self) -> bool:
+        """Whether no check is flagged. A correct model fails at most about one time in twenty."""
+        return not self.table["flagged"].any()
+
+    @property
+    def verdict(self) -> str:
+        """The result in words."""
+        failed = self.table.index[self.table["flagged"]]
+        if self.table.empty:
+            text = "There was nothing to check."
+        elif self.passed:
+            text = "Passed: the labeled rows look like cohorts drawn from the model."
+        else:
+            advice = [
+                v for k, v in self._advice.items() if any(name.startswith(k) for name in failed)
+            ]
+            text = f"Failed: the model does not reproduce the {', '.join(failed)}. "
+            text += f"What to look at: {'; '.join(advice)}."
+        return " ".join([text, *self.skipped])
+
+    def plot(self, kind: str = "curve", *, ax: Any = None) -> Any:
+        """Draw one view, and return its axes.
+
+        Parameters
+        ----------
+        kind : {"tests", "proportionality", "profile", "curve", "shares", "residuals"}
+            The last three are for a posterior, and "profile" is for a frequentist fit.
+        ax : matplotlib.axes.Axes, optional
+        """
+        check_choice("kind", kind, PLOTS)
+        view, needs = PLOTS[kind]
+        if getattr(self, needs) is None:
+            views = [name for name, (_, part) in PLOTS.items() if getattr(self, part) is not None]
+            raise DataError(f"This check has no {kind!r} view. Choose from {views}.")
+        return view(self, ax)
+
+    def _page(self) -> Page:
+        return Page(self._title, self.table, [self.verdict])

@@ -1,0 +1,203 @@
+"""Checks that rest on the NPMLE: proportionality, the left-censored, and the choice of r."""
+
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from bayes_dcssl._support._numerics import TINY
+from bayes_dcssl.data._outcome import Outcome
+from bayes_dcssl.data._roundoff import same
+from bayes_dcssl.frequentist.checks._check import (
+    FALSE_ALARMS,
+    PREVALENCE,
+    PROFILE,
+    PROPORTIONALITY,
+    Check,
+    Findings,
+)
+from bayes_dcssl.frequentist.checks._scores import Extension, changing_effect, own_prevalence
+from bayes_dcssl.frequentist.npmle._solution import Solution, bounded
+from bayes_dcssl.results._patients import Patients
+
+# Effects are estimated again up to these quantiles of the onsets. Earlier ones would be mostly
+# noise.
+_QUANTILES = np.linspace(0.125, 1, 8)
+# From proportional hazards to well past proportional odds. The likelihood is flat in between.
+_PROFILED = (0.0, 0.25, 0.5, 1.0, 2.0, 4.0, 8.0)
+# These tell r to about a tenth, and more would only make the check slow.
+_MOST_PROFILED = 10_000
+# Leaving out a larger share, of records that span the first visit, would bias the comparison.
+_MOST_SPANNING = 0.01
+# Even the best r leaves an effect changing if its test is this clear.
+_STILL_CHANGING = 1e-3
+_MARGIN = special.ndtri(0.975)
+_FIRST = slice(1)
+
+
+class ModelCheck(Check):
+    """The `Check` of a frequentist fit."""
+
+    _title = "Checks of the model"
+
+    def plot(self, kind: str = "tests", *, ax: Any = None) -> Any:
+        return super().plot(kind, ax=ax)
+
+
+def check_model(patients: Patients, terms: list[str], r: float, seed: int | None) -> ModelCheck:
+    findings = Findings()
+    check_assumptions(findings, patients, terms, r)
+    if terms:
+        _choice_of_r(findings, profile := profile_of_r(patients, r, np.random.default_rng(seed)), r)
+        blame(findings, patients, terms, lambda: profile)
+    else:
+        findings.skipped.append("Without covariates, r and proportionality cannot be checked.")
+    return ModelCheck(findings)
+
+
+def check_assumptions(findings: Findings, patients: Patients, terms: list[str], r: float) -> None:
+    """Add the checks that every kind of fit has. Covariates beyond the `terms` are not tested."""
+    solution = bounded(patients.outcome, patients.covariates, r, patients.weights)
+    if terms:
+        _proportionality(findings, solution, terms)
+        findings.effects = partial(_effects, patients, terms, r)
+    if patients.window is not None and patients.outcome.entry is None:
+        _prevalence(findings, solution, patients, terms)
+
+
+def blame(
+    findings: Findings, patients: Patients, terms: list[str], profile: Callable[[], pd.Series]
+) -> None:
+    """A wrong r and a changing effect each fail the other's check. See if any r would do."""
+
+    def worst(findings: Findings) -> float:
+        tails = (
+            row["tail_probability"]
+            for k, row in findings.rows.items()
+            if k.startswith(PROPORTIONALITY)
+        )
+        return min(tails, default=1.0)
+
+    if worst(findings) < FALSE_ALARMS and len(gains := profile()):
+        solution = bounded(patients.outcome, patients.covariates, gains.idxmax(), patients.weights)
+        _proportionality(at_best := Findings(), solution, terms)
+        findings.r_may_help = worst(at_best) > _STILL_CHANGING
+
+
+def _proportionality(findings: Findings, solution: Solution, terms: list[str]) -> None:
+    """Each effect on log Λ may follow a line from −1 to 1, as each stratum's onsets accrue.
+
+    The line is smooth in h, so that at r = 0 the test is one of Grambsch and Therneau's.
+    """
+    axis, onsets = solution.axis, solution.outcome[~solution.outcome.right]
+    at = axis.before(onsets.upper, onsets.stratum)
+    at = at[at >= 0]
+    counts = np.maximum(np.bincount(axis.stratum[at], minlength=len(axis.spans)), 1)
+    h = (
+        solution.h
+        - (np.bincount(axis.stratum[at], solution.h[at], len(counts)) / counts)[axis.stratum]
+    )
+    accrued = np.tanh(h / max(2 * h[at].std(), TINY))
+    for j, term in enumerate(terms):
+        cells = _cells(changing_effect(solution, j, accrued[:, None]), ["change with time"])
+        tail = cells["tail_probability"].iloc[0] * len(terms)
+        findings.add(f"{PROPORTIONALITY} ({term})", cells, 0, tail)
+
+
+def _effects(patients: Patients, terms: list[str], r: float) -> pd.DataFrame:
+    """By term and time, the estimate if follow-up had ended then, or at a later first visit."""
+    outcome, window = patients.outcome, patients.window
+    first = outcome.upper.max(initial=0, where=outcome.left) if window is None else window.first
+    onset = np.where(
+        outcome.interval, (outcome.lower.clip(min=0) + outcome.upper) / 2, outcome.time
+    )
+    tables = {}
+    for time in np.unique(np.quantile(onset[~outcome.right], _QUANTILES)):
+        end = np.maximum(time, first) if time < onset[~outcome.right].max() else np.inf
+        cut = (onset > end) & ~outcome.left
+        bounds = np.where(cut, end, outcome.lower), np.where(cut, np.inf, outcome.upper)
+        early = Outcome(*bounds, outcome.entry).from_entry(outcome.stratum)
+        with suppress(np.linalg.LinAlgError):
+            fit = bounded(early, patients.covariates, r, patients.weights)
+            variance = np.maximum(np.diag(fit.model_covariance), np.sum(fit.dfbeta**2, axis=0))
+            margin = _MARGIN * np.sqrt(variance)
+            columns = {"estimate": fit.coef, "lower": fit.coef - margin, "upper": fit.coef + margin}
+            table = pd.DataFrame(columns | {"sd": fit.likelihood.scale})
+            tables[time] = table.head(len(terms)).set_axis(terms)
+    return pd.concat(tables, names=["time", "term"]).swaplevel().loc[terms]
+
+
+def _prevalence(
+    findings: Findings, solution: Solution, patients: Patients, terms: list[str]
+) -> None:
+    assert patients.window is not None
+    outcome, first = patients.outcome, patients.window.first
+    at_first = same(outcome.time, first, patients.window.scale)
+    left = outcome.left & at_first
+    known = left | (outcome.lower >= first) | at_first & ~outcome.interval
+    if np.sum(~known) > _MOST_SPANNING * np.sum(~outcome.right):
+        findings.skipped.append(
+            "Some onsets may lie on either side of the first visit, so the left-censored were not "
+            "checked."
+        )
+        return
+    weights = known * (1.0 if patients.weights is None else patients.weights)
+    own = own_prevalence(solution, np.where(left, outcome.upper, first), left, weights)
+    if not left.any() and own.p_value(_FIRST) == 1:
+        return
+    cells = _cells(own, ["their number", *(f"their effect of {term}" for term in terms)])
+    tails = [own.p_value(_FIRST), *([own.p_value(slice(1, len(cells)))] if terms else [])]
+    worst = 1 + cells["tail_probability"].iloc[1:].argmin() if np.argmin(tails) else 0
+    findings.add(PREVALENCE, cells, worst, min(tails) * len(tails))
+    with suppress(np.linalg.LinAlgError):
+        entered = replace(outcome, entry=first).from_entry(outcome.stratum)
+        twin = bounded(entered, patients.covariates, solution.r, patients.weights)
+        columns = {"fit": solution.coef[: len(terms)], "twin": twin.coef[: len(terms)]}
+        findings.parts["twin"] = pd.DataFrame(columns, pd.Index(terms, name="term"))
+
+
+def _cells(extension: Extension, names: list[str]) -> pd.DataFrame:
+    """The signed normal score of each of the first parameters, on its own."""
+    tails = np.array([extension.p_value(slice(k, k + 1)) for k in range(len(names))])
+    scores = -special.ndtri(np.maximum(tails, TINY) / 2) * np.sign(extension.score[: len(names)])
+    columns = {"observed": scores, "expected": 0.0, "lower": -_MARGIN, "upper": _MARGIN}
+    return pd.DataFrame(columns | {"tail_probability": tails}, names)
+
+
+def profile_of_r(patients: Patients, r: float, rng: np.random.Generator) -> pd.Series:
+    """The log-likelihood less its maximum, by r.
+
+    The likelihood of exact times has a bias that grows with r, with covariates or without. So each
+    r is judged by what the covariates add.
+    """
+    n = len(patients.outcome)
+    rows = np.sort(rng.choice(n, min(n, _MOST_PROFILED), replace=False))
+    outcome, covariates = patients.outcome[rows], patients.covariates[rows]
+    weights = None if patients.weights is None else patients.weights[rows]
+    gains = {}
+    for each in sorted({*_PROFILED, r}):
+        with suppress(np.linalg.LinAlgError):
+            fits = [Solution(outcome, x, each, weights) for x in (covariates, covariates[:, :0])]
+            if fits[0].optimum.converged and fits[1].optimum.converged:
+                gains[each] = fits[0].loglik - fits[1].loglik
+    profile = pd.Series(gains, name="log_likelihood", dtype=float).rename_axis("r")
+    # Unequal weights make a sample worth less than its size.
+    worth = 1 if weights is None else weights.sum() / (weights @ weights)
+    return (profile - profile.max()) * worth
+
+
+def _choice_of_r(findings: Findings, profile: pd.Series, r: float) -> None:
+    if r not in profile.index:
+        findings.skipped.append("The likelihood has no maximum, so r was not checked.")
+        return
+    plausible = profile.index[profile >= -(_MARGIN**2) / 2]
+    tail = special.chdtrc(1, -2 * profile[r])
+    cells = {"observed": profile.idxmax(), "expected": r}
+    cells |= {"lower": plausible.min(), "upper": plausible.max(), "tail_probability": tail}
+    findings.add(PROFILE, pd.DataFrame(cells, ["best r"]), 0, tail)
+    findings.parts["profile"] = profile

@@ -1,0 +1,63 @@
+"""The labeled rows that a fit keeps, for its checks."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import pandas as pd
+
+from bayes_dcssl._support._errors import DataError
+from bayes_dcssl._support._typing import Floats, Ints
+from bayes_dcssl.data._events import Window
+from bayes_dcssl.data._outcome import Outcome
+from bayes_dcssl.data._sample import Sample
+
+Groups = list[tuple[Ints, Floats]]
+
+
+@dataclass(frozen=True, eq=False)
+class Patients:
+    """The labeled rows that a fit was made from."""
+
+    index: pd.Index
+    outcome: Outcome
+    covariates: Floats
+    groups: Groups
+    window: Window | None
+    weights: Floats | None
+
+    @classmethod
+    def of(cls, sample: Sample) -> "Patients":
+        records = sample.records
+        return cls(
+            records.frame.index, records.outcome, sample.covariates, sample.groups, records.window,
+            sample.weights,
+        )  # fmt: skip
+
+    def state(self) -> dict[str, Any]:
+        window = self.window and {"first": self.window.first, "last": self.window.last}
+        plain = {"index": index_state(self.index), "outcome": vars(self.outcome), "window": window}
+        return vars(self) | plain
+
+    @classmethod
+    def from_state(cls, state: Mapping[str, Any]) -> "Patients":
+        return cls(
+            pd.Index(state["index"]),
+            Outcome(**state["outcome"]),
+            state["covariates"],
+            [(places, varying) for places, varying in state["groups"]],
+            state["window"] and Window(state["window"]["first"], state["window"]["last"]),
+            state["weights"],
+        )
+
+
+def not_saved(what: str) -> DataError:
+    return DataError(
+        f"{what} needs the patients' rows, and this fit was saved without them. Fit again, or "
+        "save with include_patients=True."
+    )
+
+
+def index_state(index: pd.Index) -> list[Any]:
+    """An index as JSON can hold it."""
+    return [label if isinstance(label, int | str) else str(label) for label in index.tolist()]
