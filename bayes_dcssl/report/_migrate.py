@@ -11,7 +11,7 @@ def migrate(state: dict[str, Any], version: int) -> None:
         if version < 3:  # no grouping was nested
             for grouping in fit["setting"]["encoder"]["groupings"]:
                 grouping["within"] = {}
-        if "spans" not in fit["setting"]:
+        if version < 4:
             _to_format_4(fit)
 
 
