@@ -14,7 +14,7 @@ test: $(VENV)/.installed-dev
 
 # The least version of each dependency that pyproject.toml allows. Give it a VENV of its own.
 test-oldest: | $(BIN)/pip
-	sed -n 's/^    "\([a-z]*\)>=\([0-9.]*\).*/\1==\2/p' pyproject.toml > $(VENV)/oldest.txt
+	sed -n 's/^    "\([a-z0-9]*\)>=\([0-9.]*\).*/\1==\2/p' pyproject.toml > $(VENV)/oldest.txt
 	$(BIN)/pip install --quiet --constraint $(VENV)/oldest.txt . polars pytest xlwt
 	$(BIN)/pytest -p no:warnings tests/test_cli.py tests/frequentist/test_reference.py \
 		tests/report/test_saving.py tests/data/files tests/data/test_guesses.py

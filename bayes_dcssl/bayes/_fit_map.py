@@ -13,7 +13,7 @@ from bayes_dcssl.bayes._map_result import MAPFit
 from bayes_dcssl.bayes.model._build import Priors, specify
 from bayes_dcssl.bayes.sampler._density import Density
 from bayes_dcssl.data._cohort import Cohort
-from bayes_dcssl.data.formula._parse import split
+from bayes_dcssl.data.formula.syntax._parse import split
 from bayes_dcssl.frequentist._death import solve_death
 from bayes_dcssl.frequentist._supervised import warn_of_failure
 from bayes_dcssl.frequentist.curves._basis import StepBasis

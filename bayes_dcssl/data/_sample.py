@@ -19,8 +19,8 @@ from bayes_dcssl.data.formula._design import Design
 from bayes_dcssl.data.formula._encoder import Encoder
 from bayes_dcssl.data.formula._grouping import Grouping, check_group_term
 from bayes_dcssl.data.formula._identifiability import check_categories, check_columns, check_events
-from bayes_dcssl.data.formula._parse import parse, split, split_strata
 from bayes_dcssl.data.formula._strata import check_onsets, check_places, learn_strata
+from bayes_dcssl.data.formula.syntax._parse import parse, split, split_strata
 
 # Each level of an auxiliary category costs a parameter, and rare ones cannot repay it.
 _AUXILIARY_LEVELS = 10

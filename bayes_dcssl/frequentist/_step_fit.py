@@ -92,6 +92,12 @@ class StepFit(Fit):
             return onset.risk(*arguments)
         return absolute_risk(onset, death, *arguments)
 
+    def _notes(self) -> list[str]:
+        notes, late = super()._notes(), any(x.earliest > -np.inf for x in self._setting.spans)
+        if self.r and late and len(self._coef):
+            notes.append("At r > 0, the coefficients describe those event-free at the first entry.")
+        return notes
+
     def _state(self, include_patients: bool) -> dict[str, Any]:
         hazards = [self._hazards(k).state() for k in range(self._setting.encoder.n_strata)]
         return super()._state(include_patients) | {"hazards": hazards}

@@ -15,7 +15,7 @@ from bayes_dcssl.data._table import find, numbers, refuse
 from bayes_dcssl.data.formula._covariates import Covariate, places_among
 from bayes_dcssl.data.formula._evaluate import Categories, Evaluator
 from bayes_dcssl.data.formula._matrix import Columns
-from bayes_dcssl.data.formula._parse import Terms, parse
+from bayes_dcssl.data.formula.syntax._parse import Terms, parse
 
 # A few hundred charts never span a cohort's range. A value is an extrapolation only if it is
 # beyond theirs by this share of it, which for a normal covariate is five or six SDs from the mean.

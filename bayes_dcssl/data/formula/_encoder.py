@@ -10,8 +10,8 @@ import pandas as pd
 from bayes_dcssl._support._typing import Floats, Ints, Mask
 from bayes_dcssl.data.formula._design import Design
 from bayes_dcssl.data.formula._grouping import Grouping
-from bayes_dcssl.data.formula._parse import parse
 from bayes_dcssl.data.formula._strata import check_places
+from bayes_dcssl.data.formula.syntax._parse import parse
 
 
 @dataclass(frozen=True)

@@ -17,7 +17,7 @@ from bayes_dcssl._support._errors import MOST_CHOICES, DataError, DataWarning, l
 from bayes_dcssl._support._limits import MAX_DEGREE, MAX_DESIGN_COLUMNS
 from bayes_dcssl._support._typing import Mask
 from bayes_dcssl.data.formula._covariates import Covariate
-from bayes_dcssl.data.formula._factor import CONTRASTS, SPLINES, STATEFUL, Builtin, written
+from bayes_dcssl.data.formula.syntax._factor import CONTRASTS, SPLINES, STATEFUL, Builtin, written
 
 _OPERATORS: dict[type, Any] = {
     **{ast.Add: operator.add, ast.Sub: operator.sub, ast.Mult: operator.mul},

@@ -16,7 +16,7 @@ from bayes_dcssl._support._limits import MAX_DESIGN_COLUMNS
 from bayes_dcssl._support._typing import Floats
 from bayes_dcssl.data._table import locate
 from bayes_dcssl.data.formula._evaluate import Categories
-from bayes_dcssl.data.formula._parse import Terms
+from bayes_dcssl.data.formula.syntax._parse import Terms
 
 INTERCEPT = "Intercept"
 

@@ -4,7 +4,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import bayes_dcssl as dc
-from bayes_dcssl.data.formula._parse import split
+from bayes_dcssl.data.formula.syntax._parse import split
 from tests.helpers import FORMULA, cohort_of
 
 

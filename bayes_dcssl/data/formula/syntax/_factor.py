@@ -10,7 +10,7 @@ import keyword
 from collections.abc import Callable
 
 from bayes_dcssl._support._errors import DataError, suggestion
-from bayes_dcssl.data.formula._quoting import Masked, unreadable
+from bayes_dcssl.data.formula.syntax._quoting import Masked, unreadable
 
 NUMPY = [
     *("log", "log1p", "log2", "log10", "exp", "expm1", "sqrt", "cbrt", "square", "power", "abs"),

@@ -18,9 +18,9 @@ from formulaic.parser.types import Token
 
 from bayes_dcssl._support._errors import DataError
 from bayes_dcssl._support._limits import MAX_DESIGN_COLUMNS, MAX_FORMULA_LENGTH
-from bayes_dcssl.data.formula._algebra import Doubt, check_products, doubts
-from bayes_dcssl.data.formula._factor import Factor
-from bayes_dcssl.data.formula._quoting import Masked, unreadable
+from bayes_dcssl.data.formula.syntax._algebra import Doubt, check_products, doubts
+from bayes_dcssl.data.formula.syntax._factor import Factor
+from bayes_dcssl.data.formula.syntax._quoting import Masked, unreadable
 
 # A grouping column, after any that it is nested in.
 Path = tuple[str, ...]
