@@ -34,18 +34,8 @@ def ehr(
     The cumulative hazard of death before onset is ``mortality`` × exp((t − 90) / 10) for a woman,
     and 1.5 times that for a man.
     """
-    amounts = np.hstack(
-        [
-            mortality,
-            mortality_ratio - 1,
-            site_sd,
-            mean_lag,
-            false_code_rate,
-            sensitivity,
-            1 - np.array(sensitivity),
-        ]
-    )
-    if len(beta) != 3 or not (amounts >= 0).all():
+    amounts = [mortality, mortality_ratio - 1, site_sd, mean_lag, false_code_rate, sensitivity]
+    if len(beta) != 3 or not (np.hstack(amounts) >= 0).all() or np.max(sensitivity) > 1:
         raise DataError(
             "beta needs three values, sensitivity lies in [0, 1], mortality_ratio is at least 1, "
             "and site_sd, mean_lag, false_code_rate and mortality cannot be negative."
@@ -61,9 +51,8 @@ def ehr(
     eta += effects[site]
 
     def draw_onset(rows: Any) -> Floats:
-        return 78 * (G_inverse(rng.exponential(size=len(age[rows])), r) * np.exp(-eta[rows])) ** (
-            1 / 6
-        )
+        v = G_inverse(rng.exponential(size=len(age[rows])), r)
+        return 78 * (v * np.exp(-eta[rows])) ** (1 / 6)
 
     onset, death = draw_onset(slice(None)), None
     if mortality:

@@ -25,8 +25,7 @@ from bayes_dcssl.frequentist.checks._scores import Extension, changing_effect, o
 from bayes_dcssl.frequentist.npmle._solution import Solution, bounded
 from bayes_dcssl.results._patients import Patients
 
-# Effects are estimated again up to these quantiles of the onsets. Earlier ones would be mostly
-# noise.
+# Effects are estimated again up to these quantiles of the onsets. Earlier ones are mostly noise.
 _QUANTILES = np.linspace(0.125, 1, 8)
 # From proportional hazards to well past proportional odds. The likelihood is flat in between.
 _PROFILED = (0.0, 0.25, 0.5, 1.0, 2.0, 4.0, 8.0)
@@ -98,10 +97,8 @@ def _proportionality(findings: Findings, solution: Solution, terms: list[str]) -
     at = axis.before(onsets.upper, onsets.stratum)
     at = at[at >= 0]
     counts = np.maximum(np.bincount(axis.stratum[at], minlength=len(axis.spans)), 1)
-    h = (
-        solution.h
-        - (np.bincount(axis.stratum[at], solution.h[at], len(counts)) / counts)[axis.stratum]
-    )
+    means = np.bincount(axis.stratum[at], solution.h[at], len(counts)) / counts
+    h = solution.h - means[axis.stratum]
     accrued = np.tanh(h / max(2 * h[at].std(), TINY))
     for j, term in enumerate(terms):
         cells = _cells(changing_effect(solution, j, accrued[:, None]), ["change with time"])

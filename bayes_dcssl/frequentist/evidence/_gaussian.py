@@ -22,7 +22,7 @@ from bayes_dcssl.results._span import Span
 # The NPMLE's baseline is near enough to normal, and to a smooth one, only with this many exact
 # times, and only if they are this share of its support.
 _LEAST_EXACT_TIMES, _EXACT_SHARE = 30, 0.8
-# The factor hardly depends on those variances, so a few rounds and 2% are enough.
+# The factor hardly depends on the groups' variances, so a few rounds and 2% are enough.
 _VARIANCE_ROUNDS, _VARIANCE_TOLERANCE = 12, 0.02
 # A group that could expect this many charts has none by chance under one time in a hundred.
 _MOST_EXPECTED = 5
@@ -166,11 +166,10 @@ def _levels(solution: Solution, weights: Floats, smooth: bool) -> Floats:
 
 
 def _fit_with_groups(sample: Sample, r: float) -> tuple[Floats, Solution, Floats, Ints]:
-    """The cohort's design, the NPMLE with normal group effects, each column's prior precision.
+    """The cohort's design, the NPMLE with normal group effects, and each column's precision.
 
-    The last result is each effect's place, as in `Evidence`.
-
-    The effects' variances come from the Laplace approximation, by MacKay's fixed-point iteration.
+    The last result is each effect's place, as in `Evidence`. The effects' variances come from the
+    Laplace approximation, by MacKay's fixed-point iteration.
     """
     records, p = sample.records, len(sample.terms)
     if not sample.groups:
