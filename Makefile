@@ -10,7 +10,7 @@ demo: $(VENV)/.installed
 	$(BIN)/bayes-dcssl demo
 
 test: $(VENV)/.installed-dev
-	$(BIN)/pytest -n 2 --dist loadfile
+	$(BIN)/pytest -n 2 --dist worksteal
 
 # The least version of each dependency that pyproject.toml allows. Give it a VENV of its own.
 test-oldest: | $(BIN)/pip

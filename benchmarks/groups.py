@@ -31,7 +31,7 @@ def judged(cohort: dc.SyntheticCohort, semi_supervised: bool, seed: int) -> dict
         for name, truth in truths.items()
     }
     square = np.mean((table["estimate"] - effects).dropna() ** 2)
-    return row | {"square": square, "warned": not fit.converged}
+    return row | {"square": square}
 
 
 def replicate(seed: int) -> dict[str, dict[str, Any]]:
@@ -60,7 +60,6 @@ def main() -> None:
                 "their coverage": f"{100 * mean['effects'].mean():.1f}",
                 "that of their SD": joined(100 * mean["sd"], 1),
                 "that of β": joined(100 * mean["beta"], 1),
-                "warned": round(count * mean["warned"]),
             }
         )
     publish("groups", markdown(rows), f"{count} data sets.", quick=args.quick)

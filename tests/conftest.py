@@ -3,6 +3,8 @@ import sys
 
 # Two test workers on two cores: BLAS threads would only get in each other's way.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+# PyMC 5 compiles C for each operation, and the tests' models are too small to repay optimising it.
+os.environ["PYTENSOR_FLAGS"] = f"gcc__cxxflags=-O0,{os.environ.get('PYTENSOR_FLAGS', '')}"
 os.environ.setdefault("MPLBACKEND", "Agg")
 
 import pytest

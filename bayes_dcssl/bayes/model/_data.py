@@ -36,9 +36,12 @@ class Opaque(TypeCastingOp):
 
 @register_specialize
 @node_rewriter([Opaque])
-def local_reveal_opaque(fgraph: Any, node: Any) -> list[Any]:
-    """Once a graph is being compiled for these data alone, they may as well be constants."""
-    return node.inputs
+def local_reveal_opaque(fgraph: Any, node: Any) -> list[Any] | None:
+    """Once a graph is being compiled for these data alone, they may as well be constants.
+
+    A length of 1 stays hidden, since PyTensor would take it as one to broadcast.
+    """
+    return None if 1 in node.inputs[0].type.shape else node.inputs
 
 
 def data(array: Any) -> Any:

@@ -66,6 +66,7 @@ def _given_codes(grouping: Grouping, offset: Any, codes: CodeEffects, unit: Floa
     prior = pm.HalfNormal.dist(_ANGLE_SD / ANGLE_UNIT)
     link = variable(f"{name}_link", prior, dims, default_transform=Softplus())
     agreement = pm.Deterministic(f"{name}_agreement", pt.cos(ANGLE_UNIT * link), dims=dims)
+    link.tag.seen_through = agreement.name  # chains may rightly be a whole turn apart
 
     gap, precision = (
         data(codes.estimate) - (data(codes.shared) * shift).sum(axis=2),

@@ -99,7 +99,7 @@ def run_nuts(
         {ours: run.statistics[theirs].to_numpy() for theirs, ours in _STATISTICS.items()},
         {name: list(values) for name, values in model.coords.items() if values is not None},
         {name: list(dims) for name, dims in model.named_vars_to_dims.items() if name in variables},
-    ).with_diagnostics(rv.name for rv in model.free_RVs)
+    ).with_diagnostics(getattr(rv.tag, "seen_through", rv.name) for rv in model.free_RVs)
     return trace, _diagnose(trace)
 
 

@@ -41,8 +41,9 @@ def from_formula(spec: Specification, density: Density) -> NativeDensity | None:
     native = NativeDensity(k.kernel(), len(density.start), buffer)
     # The last value is the sum of the constants that the kernel leaves out.
     zero = np.zeros(native.size)
-    buffer.view(float)[buffer[k.VALUES + 1] - 1] = density.own_logp(zero) - native(zero)[0]
-    return native
+    constant = density.own_logp(zero) - native(zero)[0]
+    buffer.view(float)[buffer[k.VALUES + 1] - 1] = constant
+    return native if np.isfinite(constant) else None
 
 
 def _is_known(model: Any, rv: Any) -> bool:

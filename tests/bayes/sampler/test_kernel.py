@@ -74,3 +74,13 @@ def test_the_self_check_sees_a_small_error_in_a_value_or_a_slope(paper):
 def test_it_declines_a_prior_that_it_lacks(paper):
     spec = specified(paper, (FORMULA, 0, "spline", False, {"beta": pm.Laplace.dist(0, 1)}))
     assert from_formula(spec, Density(spec.model)) is None
+
+
+def test_a_single_patient_of_each_status(frame):
+    rows = with_bounds(frame.head(80), 0.5, 0.5)
+    kind = rows["status"] + (rows["lo"] == rows["hi"]).astype(str)
+    rows = rows[~kind.duplicated() | (rows["status"] == "right")]
+    cohort = dc.Cohort(rows, dc.Interval("lo", "hi"))
+    spec = specify(cohort, "z1", 0, "spline", False, None, knots=1, missing="raise")
+    density = Density(spec.model)
+    assert density.agrees(from_formula(spec, density))
