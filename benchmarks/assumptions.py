@@ -80,7 +80,7 @@ def flags(scenario: Any, seed: int) -> list[bool]:
 
 def main() -> None:
     args, rows = options(__doc__), []
-    count = 4 if args.quick else 200
+    count = 4 if args.quick else 100
     for name, scenario in SCENARIOS.items():
         shares = np.mean(Parallel(-1)(delayed(flags)(scenario, s) for s in range(count)), axis=0)
         rows.append(
