@@ -33,7 +33,12 @@ PRIOR_WIDTH, GROUP_WIDTH = 3, 12
 _MOST_U = 200.0
 
 # Sums may be reordered, so that they are vectorised. Infinities and NaN keep their meaning.
-_jit = numba.njit(error_model="numpy", fastmath={"reassoc", "contract"}, no_cpython_wrapper=True)
+_OPTIONS: Any = {
+    "error_model": "numpy",
+    "fastmath": {"reassoc", "contract"},
+    "no_cpython_wrapper": True,
+}
+_jit: Any = numba.njit(**_OPTIONS)
 
 
 @_jit
