@@ -11,7 +11,7 @@ import pandas as pd
 from bayes_dcssl._support._errors import DataError, DataWarning, warn
 from bayes_dcssl._support._typing import Floats, Ints, Mask
 from bayes_dcssl.data._outcome import Outcome
-from bayes_dcssl.data._roundoff import same, typical
+from bayes_dcssl.data._roundoff import onto, same, typical
 from bayes_dcssl.data._status import BLANK, EXACT, LEFT, RIGHT, read_status
 from bayes_dcssl.data._table import find, locate, refuse
 from bayes_dcssl.data._times import Clock
@@ -55,8 +55,7 @@ class Window:
 
     def onto(self, time: Floats) -> Floats:
         """The times, with any that is the same as the patient's first or last visit made so."""
-        time = np.where(same(time, self.last, self.scale), self.last, time)
-        return np.where(same(time, self.first, self.scale), self.first, time)
+        return onto(onto(time, self.last, self.scale), self.first, self.scale)
 
     def contradicts(self, time: Floats, status: Ints) -> Mask:
         """For times that have been put `onto` the window."""
@@ -119,7 +118,7 @@ class EventReader:
         column = find(self._frame, name)
         entry = self._time(column)
         refuse(column, np.isnan(entry), "is blank", "Every patient needs a time of entry, or 0.")
-        entry[labeled] = _onto(entry[labeled], outcome.time)
+        entry[labeled] = onto(entry[labeled], outcome.time, typical(outcome.time))
         late = np.zeros(len(entry), dtype=bool)
         late[labeled] = outcome.right & (outcome.lower < entry[labeled])
         if late.any():
@@ -140,7 +139,7 @@ class EventReader:
                 f"Column {column.name!r} is a yes or no, but death= takes the time of death, blank "
                 "for the living. Make one, as in frame['time'].where(frame['died'] == 1)."
             )
-        death[labeled] = _onto(death[labeled], outcome.time)
+        death[labeled] = onto(death[labeled], outcome.time, typical(outcome.time))
         early, gap = np.zeros((2, len(death)), dtype=bool)
         early[labeled] = death[labeled] < outcome.time
         refuse(
@@ -190,7 +189,7 @@ class EventReader:
         first, last = times = [self._clock.read(column) for column in columns]
         for column, time in zip(columns, times, strict=True):
             refuse(column, np.isnan(time), "is blank", "Every patient needs both visits.")
-        first = np.where(same(first, last, typical(last)), last, first)
+        first = onto(first, last, typical(last))
         refuse(
             columns[0],
             first > last,
@@ -272,8 +271,3 @@ class EventReader:
 
 def _bounds(time: Floats, status: Ints) -> Outcome:
     return Outcome(np.where(status == LEFT, -np.inf, time), np.where(status == RIGHT, np.inf, time))
-
-
-def _onto(time: Floats, own: Floats) -> Floats:
-    """Each time, or the patient's `own` if that is the same."""
-    return np.where(same(time, own, typical(own)), own, time)

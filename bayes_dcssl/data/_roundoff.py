@@ -45,6 +45,18 @@ def after(a: Any, b: Any, scale: float) -> Mask:
     return (a > b) & ~same(a, b, scale)
 
 
+def onto(times: Floats, own: Floats, scale: float) -> Floats:
+    """Each time, or the patient's `own` if that is the same. With none such, it is not a copy."""
+    with np.errstate(invalid="ignore"):
+        gaps = times - own
+    widest = _tolerance(np.fmax.reduce(own, initial=0.0), scale, _SINGLE)
+    near = np.flatnonzero((np.abs(gaps, out=gaps) <= widest) & (gaps > 0))
+    if len(near := near[same(times[near], own[near], scale)]):
+        times = times.copy()
+        times[near] = own[near]
+    return times
+
+
 def snapped(times: Floats, marks: Floats) -> Floats:
     """Each time, or the last of `marks` that is the same as it."""
     marks = np.sort(marks[np.isfinite(marks)])
@@ -64,22 +76,17 @@ def with_ties(outcome: Outcome) -> Outcome:
     entry = np.empty(0) if outcome.entry is None else outcome.entry
     both = np.concatenate([outcome.time, outcome.lower[outcome.interval], entry])
     both.sort()
-    starts = np.flatnonzero(np.append(True, both[1:] > both[:-1]))
-    times, scale = both[starts], typical(both)
+    starts = np.flatnonzero(np.concatenate([[True], both[1:] > both[:-1], [True]]))
+    times, scale = both[starts[:-1]], typical(both)
     gaps, limit = np.diff(times), _tolerance(times[:-1], scale, _SINGLE)
     near = np.flatnonzero(gaps <= _NEXT_BAND * limit)
-    if not len(near):
-        return outcome
-    after_next = np.where(near + 2 < len(starts), starts.take(near + 2, mode="clip"), len(both))
-    pairs = np.minimum(starts[near + 1] - starts[near], after_next - starts[near + 1])
-    single, double = (
-        gaps[near] <= limit[near],
-        gaps[near] <= _tolerance(times[near], scale, _DOUBLE),
-    )
+    pairs = np.minimum(starts[near + 1] - starts[near], starts[near + 2] - starts[near + 1])
+    gaps = gaps[near]
+    single, double = gaps <= limit[near], gaps <= _tolerance(times[near], scale, _DOUBLE)
     clear = pairs[single & ~double].sum() >= _CLEARLY * (pairs[~single].sum() + 1)
+    later, least = _runs(near[single if clear else double])
     # Times so dense that they chain together are a continuum, not ties.
-    later, least = _runs(near[single])
-    if not (clear and (times[later] - times[least] <= _NEXT_BAND * limit[least]).all()):
+    if clear and (times[later] - times[least] > _NEXT_BAND * limit[least]).any():
         later, least = _runs(near[double])
     if not len(later):
         return outcome
