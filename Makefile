@@ -32,12 +32,13 @@ check-notebooks: $(VENV)/.installed-dev
 	$(BIN)/python notebooks/run.py
 
 study: $(VENV)/.installed
-	for name in paper_table ehr learned grid hard chart_review rotterdam calibration groups checks absolute assumptions; do \
+	for name in paper_table ehr learned grid hard chart_review rotterdam calibration groups checks absolute assumptions evaluation; do \
 		$(BIN)/python -m benchmarks.$$name $(ARGS) || exit 1; done
 
 bench: $(VENV)/.installed $(PEERS)/.installed
 	$(BIN)/python -m benchmarks.speed --peers $(PEERS)/bin/python $(ARGS)
 	$(BIN)/python -m benchmarks.sampler_speed $(ARGS)
+	$(BIN)/python -m benchmarks.evaluation --only speed $(ARGS)
 
 $(BIN)/pip $(PEERS)/bin/pip:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Python 3.11 or later is needed: make PYTHON=python3.12")'

@@ -23,6 +23,8 @@ from bayes_dcssl.report._load import load
 from bayes_dcssl.report._plots import plot_comparison, plot_risk
 from bayes_dcssl.report._study import Study, run_study
 from bayes_dcssl.results._fit import Fit
+from bayes_dcssl.risk._evaluate import evaluate
+from bayes_dcssl.risk._evaluation import Evaluation
 
 if TYPE_CHECKING:
     from bayes_dcssl.bayes._fit_bayes import fit_bayes
@@ -37,6 +39,7 @@ __all__ = [
     "ConvergenceWarning",
     "DataError",
     "DataWarning",
+    "Evaluation",
     "Fit",
     "Interval",
     "MAPFit",
@@ -50,6 +53,7 @@ __all__ = [
     "bayes",
     "build_model",
     "compare",
+    "evaluate",
     "fit_bayes",
     "fit_map",
     "fit_npmle",

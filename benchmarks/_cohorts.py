@@ -69,6 +69,11 @@ class Cell:
             label_probability="chance" if self.weights and total is None else None,
         )
 
+    def complete(self, total: int) -> dc.Cohort:
+        """Other patients, all reviewed, with exact times and no typing error."""
+        covariate = self.covariate.replace("mistyped", "normal")
+        return replace(self, covariate=covariate, intervals=False).draw(2**31, total)
+
     def truth(self) -> np.ndarray:
         """β, or for a wrong model what it converges to."""
         if self.wrong:
@@ -128,23 +133,24 @@ def accurate_code(seed: int) -> dc.SyntheticCohort:
     return dc.simulate("ehr", 400, 8_000, seed=seed, **code)
 
 
-def laboratory_value(seed: int) -> dc.Cohort:
+def laboratory_value(seed: int, total: int | None = None) -> dc.Cohort:
     """800 charts of 10,000, with effects of 0.1 for a log-normal x and 0.5 for men."""
-    rng, n = np.random.default_rng(seed), 10_000
+    rng, n = np.random.default_rng(seed), total or 10_000
     frame = pd.DataFrame({"x": rng.lognormal(size=n), "male": rng.integers(0, 2, n)})
     onset = 120 * rng.weibull(4, n) / np.exp(frame.to_numpy() @ [0.1, MALE] / 4)
     frame["first"] = rng.uniform(30, 60, n)
     frame["last"] = frame["first"] + rng.uniform(5, 30, n)
-    return _with_codes(rng, frame, onset, onset + rng.exponential(size=n), 800)
+    return _with_codes(rng, frame, onset, onset + rng.exponential(size=n), total or 800)
 
 
-def short_records(seed: int) -> dc.Cohort:
+def short_records(seed: int, total: int | None = None) -> dc.Cohort:
     """100 charts of 3,000, whose cases are mostly left-censored. Λ(t) is (t / 75)⁴."""
-    rng, n = np.random.default_rng(seed), 3_000
+    rng, n = np.random.default_rng(seed), total or 3_000
     frame = pd.DataFrame({"first": np.clip(52 + 13 * rng.standard_normal(n), 18, 88)})
     frame["last"] = frame["first"] + rng.uniform(1, 14, n)
     onset = 75 * rng.weibull(4, n)
-    return _with_codes(rng, frame, onset, frame["first"].clip(onset) + rng.exponential(0.8, n), 100)
+    code = frame["first"].clip(onset) + rng.exponential(0.8, n)
+    return _with_codes(rng, frame, onset, code, total or 100)
 
 
 def _with_codes(

@@ -6,7 +6,17 @@ from pathlib import Path
 
 import bayes_dcssl as dc
 
-LAYERS = ["_support", "transformation", "data", "results", "frequentist", "bayes", "report", "cli"]
+LAYERS = [
+    "_support",
+    "transformation",
+    "data",
+    "results",
+    "frequentist",
+    "bayes",
+    "risk",
+    "report",
+    "cli",
+]
 PACKAGE = Path(dc.__file__).parent
 SOURCES = {p.relative_to(PACKAGE): ast.parse(p.read_text("utf-8")) for p in PACKAGE.rglob("*.py")}
 

@@ -269,6 +269,9 @@ class BayesFit(Fit):
             self._deaths[stratum] = self._make_death(stratum)
         return self._deaths[stratum]
 
+    def _centre(self) -> Floats:
+        return self._posterior.centre
+
     def _risk(self, stratum: int, rows: Rows, question: Question) -> Floats:
         posterior = self._posterior.of_stratum(stratum)
         if question.smooth and stratum not in self._smooth:
@@ -288,3 +291,7 @@ class BayesFit(Fit):
             "centre": self._posterior.centre,
             "deaths": [death_state(self._death(k)) for k in range(len(bases))],
         }
+
+
+def posterior_of(fit: BayesFit) -> Posterior:
+    return fit._posterior

@@ -110,6 +110,7 @@ class Cohort(Displayed):
             clock.in_years,
             entries,
             deaths,
+            (origin, date_format),
         )
         object.__setattr__(self, "_records", records)
 

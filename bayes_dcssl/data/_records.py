@@ -16,7 +16,7 @@ from bayes_dcssl.data._roundoff import with_ties
 class Records:
     """`outcome` has one entry for each of the `labeled` rows; all else has one for each row.
 
-    `death` is inf for the living.
+    `death` is inf for the living. `dating` is the origin and the format with which dates were read.
     """
 
     frame: pd.DataFrame
@@ -28,9 +28,12 @@ class Records:
     in_years: bool
     entry: Floats | None = None
     death: Floats | None = None
+    dating: tuple[str | None, str | None] = (None, None)
 
     def take(self, rows: Ints) -> "Records":
         """The given rows, which are in increasing order."""
+        if len(rows) == len(self.frame):
+            return self
         kept = np.isin(self.labeled, rows)
 
         def of_rows(values: Any) -> Any:
@@ -46,6 +49,7 @@ class Records:
             self.in_years,
             of_rows(self.entry),
             of_rows(self.death),
+            self.dating,
         )
 
     def for_onset(self, stratum: Ints | None) -> "Records":

@@ -14,7 +14,7 @@ from bayes_dcssl._support._typing import Floats, Ints, Mask
 from bayes_dcssl.data._cohort import records_of
 from bayes_dcssl.data._records import Records
 from bayes_dcssl.data._table import find, locate, refuse
-from bayes_dcssl.data.formula._covariates import Covariate, categories, read_covariate
+from bayes_dcssl.data.formula._covariates import Covariate, categories, is_blank, read_covariate
 from bayes_dcssl.data.formula._design import Design
 from bayes_dcssl.data.formula._encoder import Encoder
 from bayes_dcssl.data.formula._grouping import Grouping, check_group_term
@@ -114,7 +114,8 @@ def prepare(
 
     needed = np.full(len(frame), whole_cohort, dtype=bool)
     needed[records.labeled] = True
-    keep = _complete(frame, [*columns.items(), *factors.items(), *extras.items()], needed, missing)
+    blanks = [(k, is_blank(x)) for table in (columns, factors, extras) for k, x in table.items()]
+    keep = complete(frame, blanks, needed, missing)
     if not whole_cohort:
         for column in [*columns.values(), *map(factors.get, stratifying)]:
             if isinstance(column, pd.Categorical):
@@ -162,17 +163,18 @@ def prepare(
         groupings.append(grouping)
         groups.append((places, np.hstack(matrices)))
     encoder = Encoder(formula, design, groupings, strata)
-    sample = Sample(records, encoder, covariates, groups, _as_matrix(extras, len(frame)), deaths)
+    sample = Sample(
+        records, encoder, covariates, groups, auxiliary_matrix(extras, len(frame)), deaths
+    )
     return sample if whole_cohort else sample.labeled()
 
 
-def _complete(
-    frame: pd.DataFrame, columns: list[tuple[str, Covariate]], needed: Mask, missing: str
+def complete(
+    frame: pd.DataFrame, blanks: list[tuple[str, Mask]], needed: Mask, missing: str
 ) -> Mask:
     """The rows with every value present. A `needed` row is lost only by request, and counted."""
     keep, incomplete = np.ones(len(frame), dtype=bool), []
-    for name, column in columns:
-        blank = column.codes < 0 if isinstance(column, pd.Categorical) else ~np.isfinite(column)
+    for name, blank in blanks:
         keep &= ~blank
         if (blank & needed).any():
             incomplete.append(name)
@@ -199,7 +201,7 @@ def _in_use(column: pd.Categorical) -> pd.Categorical:
     return column if used.all() else column.set_categories(column.categories[used])
 
 
-def _as_matrix(columns: dict[str, Covariate], n: int) -> Floats:
+def auxiliary_matrix(columns: dict[str, Covariate], n: int) -> Floats:
     """Auxiliary columns as numbers, with indicators for a category's commonest levels."""
     out = []
     for column in columns.values():

@@ -5,7 +5,8 @@ from scipy import special
 
 from bayes_dcssl._support._errors import DataWarning, listing, warn
 from bayes_dcssl._support._numerics import TINY
-from bayes_dcssl._support._typing import Mask
+from bayes_dcssl._support._typing import Floats, Mask
+from bayes_dcssl.data._records import Records
 from bayes_dcssl.data._sample import Sample
 from bayes_dcssl.data._table import locate
 from bayes_dcssl.frequentist._augment import RANK_TOLERANCE
@@ -26,16 +27,15 @@ _HANDFUL = 5
 _SUSPECT = 1 / 9
 
 
-def check_sampling(sample: Sample) -> float:
+def check_sampling(records: Records, terms: list[str], covariates: Floats) -> float:
     """The p-value of labeled against cohort-wide means; warns if they clearly differ.
 
     The comparison is of covariates, surrogate statuses and visits. It is used instead of
     D'Cov(D)⁻¹D because regression coefficients barely move when code-positive charts are
     oversampled, and because the cohort gives the covariance of means exactly.
     """
-    records = sample.records
-    labeled, total = records.labeled, len(sample.covariates)
-    columns = dict(zip(map(repr, sample.terms), sample.covariates.T, strict=True))
+    labeled, total = records.labeled, len(covariates)
+    columns = dict(zip(map(repr, terms), covariates.T, strict=True))
     for name, surrogate in records.surrogates.items():
         columns[f"having the surrogate {name!r}"] = ~surrogate.right
         columns[f"the surrogate {name!r} being left-censored"] = surrogate.left

@@ -59,7 +59,7 @@ def fit_ssl(
             )
     sample = prepare(cohort, formula, whole_cohort=True, auxiliary=auxiliary, missing=missing)
     wide, labeled = CohortWide(sample, r), sample.labeled()
-    p_value = check_sampling(sample)
+    p_value = check_sampling(sample.records, sample.terms, sample.covariates)
     solution, deaths = solve(labeled, r), solve_death(labeled)
     warn_of_few_onsets(labeled)
 

@@ -78,6 +78,9 @@ class StepFit(Fit):
         baseline = self._curves(stratum, smooth=False)[0]
         return baseline.jumps if isinstance(baseline, Curve) else None
 
+    def _centre(self) -> Floats:
+        return self._curves(0, smooth=False)[0].centre
+
     def _risk(self, stratum: int, rows: Rows, question: Question) -> Floats:
         onset, death = self._curves(stratum, question.smooth)
         arguments = (

@@ -9,7 +9,7 @@ from scipy import special
 
 from bayes_dcssl._support._display import Displayed, Page
 from bayes_dcssl._support._errors import check_level
-from bayes_dcssl._support._typing import Floats
+from bayes_dcssl._support._typing import Floats, Mask
 from bayes_dcssl.data._outcome import rows_by
 from bayes_dcssl.data._table import as_patients
 from bayes_dcssl.data.formula._encoder import Rows
@@ -24,11 +24,14 @@ _RATIOS = {0.0: "hazard_ratio", 1.0: "odds_ratio"}
 
 @dataclass(frozen=True)
 class Question:
-    """What `predict_risk` asks of one stratum. `times` and `since` are as in `Horizons`."""
+    """What is asked of a fit. `times` and `since` are as in `Horizons`.
+
+    If `level` is None, the bounds of the answer mean nothing, which can save most of the work.
+    """
 
     times: Floats
     since: Floats
-    level: float
+    level: float | None
     smooth: bool
     counts_death: bool
 
@@ -140,23 +143,8 @@ class Fit(Displayed):
         asked = Horizons.read(frame, times, within, event_free_at, setting.in_years)
         rows = setting.encoder.encode(frame)
         counts_death = setting.n_deaths is not None and not ignore_death
-        parts: list[Any] = rows_by(rows.stratum) if setting.encoder.strata else [slice(None)]
-        strata = {k: own for k, own in enumerate(parts) if len(rows.stratum[own])}
-        jumps = {k: None if smooth else self._jumps(k) for k in strata}
-        marks = [x for x in jumps.values() if x is not None]
-        horizons = asked.onto(np.concatenate([*marks, *map(astuple, setting.spans)]))
-
-        risk, lower, upper = out = np.empty((3, len(frame), asked.times.shape[1]))
-        flat = np.zeros(risk.shape, dtype=bool)
-        for k, own in strata.items():
-            part = horizons[own]
-            question = Question(part.times, part.since, level, smooth, counts_death)
-            out[:, own] = self._risk(k, rows[own], question)
-            if (steps := jumps[k]) is not None:
-                flat[own] = is_flat(part, steps)
-        beyond = times_beyond(horizons, setting.spans, rows.stratum, counts_death)
-        beyond = beyond | patients_beyond(frame.index, rows)[:, None]
-        warn_of_flat_steps(frame.index, flat & ~beyond)
+        question = Question(asked.times, asked.since, level, smooth, counts_death)
+        (risk, lower, upper), beyond = self._answer(frame.index, rows, question)
         columns = {"time": np.broadcast_to(asked.times, risk.shape), "risk": risk}
         columns |= {"lower": lower, "upper": upper, "extrapolated": beyond}
         if setting.n_deaths is not None:
@@ -178,6 +166,28 @@ class Fit(Displayed):
         """
         _archive.write(path, self._state(include_patients))
 
+    def _answer(self, index: pd.Index, rows: Rows, question: Question) -> tuple[Floats, Mask]:
+        """Risks and their bounds, (3, patients, times), and which are extrapolated."""
+        setting = self._setting
+        parts: list[Any] = rows_by(rows.stratum) if setting.encoder.strata else [slice(None)]
+        strata = {k: own for k, own in enumerate(parts) if len(rows.stratum[own])}
+        jumps = {k: None if question.smooth else self._jumps(k) for k in strata}
+        marks = [x for x in jumps.values() if x is not None]
+        horizons = Horizons(question.times, question.since)
+        horizons = horizons.onto(np.concatenate([*marks, *map(astuple, setting.spans)]))
+
+        out = np.empty((3, len(index), horizons.times.shape[1]))
+        flat = np.zeros(out.shape[1:], dtype=bool)
+        for k, own in strata.items():
+            part = horizons[own]
+            out[:, own] = self._risk(k, rows[own], replace(question, **vars(part)))
+            if (steps := jumps[k]) is not None:
+                flat[own] = is_flat(part, steps)
+        beyond = times_beyond(horizons, setting.spans, rows.stratum, question.counts_death)
+        beyond = beyond | patients_beyond(index, rows)[:, None]
+        warn_of_flat_steps(index, flat & ~beyond)
+        return out, beyond
+
     def _estimates(self, level: float) -> pd.DataFrame:
         coef, se = self._coef, np.sqrt(np.diag(self._cov))
         margin = special.ndtri((1 + level) / 2) * se
@@ -192,6 +202,10 @@ class Fit(Displayed):
 
     def _jumps(self, stratum: int) -> Floats | None:
         """The times at which a step baseline rises, or None for a smooth one."""
+        raise NotImplementedError
+
+    def _centre(self) -> Floats:
+        """The mean of the labeled rows' terms."""
         raise NotImplementedError
 
     def _state(self, include_patients: bool) -> dict[str, Any]:
@@ -226,6 +240,24 @@ def state_of(fit: Fit, include_patients: bool) -> dict[str, Any]:
 
 def setting_of(fit: Fit) -> Setting:
     return fit._setting
+
+
+def patients_of(fit: Fit) -> Patients | None:
+    return fit._patients
+
+
+def centre_of(fit: Fit) -> Floats:
+    return fit._centre()
+
+
+def has_steps(fit: Fit) -> bool:
+    return fit._jumps(0) is not None
+
+
+def answer(fit: Fit, index: pd.Index, rows: Rows, question: Question) -> tuple[Floats, Mask]:
+    """The risks alone, and which are extrapolated."""
+    out, beyond = fit._answer(index, rows, question)
+    return out[0], beyond
 
 
 def estimates_of(fit: Fit, level: float) -> pd.DataFrame:

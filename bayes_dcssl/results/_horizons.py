@@ -34,13 +34,14 @@ class Horizons:
         within: Times | None,
         event_free_at: float | str | None,
         in_years: bool | None,
+        dating: tuple[str | None, str | None] = (None, None),
     ) -> "Horizons":
         if (times is None) == (within is None):
             raise DataError(
                 "Give either times= or within=. The risk by age 70 is times=70, and the five-year "
                 "risk at 50 is within=5, event_free_at=50."
             )
-        since = _read_since(frame, event_free_at, in_years)
+        since = _read_since(frame, event_free_at, in_years, dating)
         if within is not None:
             if event_free_at is None:
                 raise DataError(
@@ -70,12 +71,17 @@ class Horizons:
         return Horizons(times, since)
 
 
-def _read_since(frame: pd.DataFrame, given: float | str | None, in_years: bool | None) -> Floats:
+def _read_since(
+    frame: pd.DataFrame,
+    given: float | str | None,
+    in_years: bool | None,
+    dating: tuple[str | None, str | None],
+) -> Floats:
     if given is None:
         return np.full((1, 1), -np.inf)
     if isinstance(given, str):
         column = find(frame, given)
-        since = Clock(frame, None, None).read(column)
+        since = Clock(frame, *dating).read(column)
         if holds_durations(column) and not in_years:
             _warn_of_unit(f"Column {column.name!r}", "years")
         refuse(column, np.isnan(since), "is blank", "Fill it in or remove these rows.")

@@ -34,6 +34,16 @@ class Patients:
             sample.weights,
         )  # fmt: skip
 
+    def take(self, rows: Ints) -> "Patients":
+        return Patients(
+            self.index[rows],
+            self.outcome[rows],
+            self.covariates[rows],
+            [(places[rows], varying[rows]) for places, varying in self.groups],
+            self.window and self.window[rows],
+            None if self.weights is None else self.weights[rows],
+        )
+
     def state(self) -> dict[str, Any]:
         window = self.window and {"first": self.window.first, "last": self.window.last}
         plain = {"index": index_state(self.index), "outcome": vars(self.outcome), "window": window}

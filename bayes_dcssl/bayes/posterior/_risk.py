@@ -35,7 +35,7 @@ def posterior_risk(
 
     shared = h_at(times) if len(times) == 1 else None
     since = np.broadcast_to(question.since, (n, 1))
-    place = (len(draws) - 1) * np.array([1 - question.level, 1 + question.level]) / 2
+    place = (len(draws) - 1) * (1 + np.array([-1, 1]) * (question.level or 0.0)) / 2
     below, along = place.astype(int), place % 1
     out = np.empty((3, n, times.shape[1]))
     for start in range(0, n, _CHUNK):
@@ -49,7 +49,8 @@ def posterior_risk(
         else:
             ends = since[own], np.broadcast_to(times, (n, times.shape[1]))[own]
             risk = dying.risk(some.covariates, eta, np.broadcast_arrays(h_since, h, eta)[:2], *ends)
-        risk.sort(axis=2)
+        if question.level is not None:
+            risk.sort(axis=2)
         out[0, own] = risk.mean(axis=2, dtype=float)
         bounds = (1 - along) * risk[..., below] + along * risk[..., below + 1]
         out[1:, own] = bounds.transpose(2, 0, 1)

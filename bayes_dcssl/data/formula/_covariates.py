@@ -89,6 +89,10 @@ def categories(column: pd.Series) -> pd.Categorical:
     return pd.Categorical.from_codes(spread(places, codes, -1), levels)
 
 
+def is_blank(column: Covariate) -> Mask:
+    return column.codes < 0 if isinstance(column, pd.Categorical) else ~np.isfinite(column)
+
+
 def places_among(column: pd.Series, levels: list[Any]) -> Floats:
     """Each row's place among known `levels`: −1 if blank, and −2 if it is none of them."""
     loose = {plain(level): i for i, level in enumerate(levels)}

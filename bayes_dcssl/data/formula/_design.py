@@ -89,6 +89,16 @@ class Design:
         matrix, learned, _ = blank._evaluate(columns, index, learning=True)
         return learned, matrix
 
+    def blanks(self, frame: pd.DataFrame) -> dict[str, Mask]:
+        """By column, the rows that `encode` would refuse for having no value."""
+        columns = {name: find(frame, name) for name in parse(self.formula).columns}
+        return {
+            name: places_among(column, self.levels[name]) == -1
+            if name in self.levels
+            else ~np.isfinite(numbers(column))
+            for name, column in columns.items()
+        }
+
     def encode(self, frame: pd.DataFrame) -> tuple[Floats, dict[str, Mask]]:
         """The matrix for new rows, and by column or spline, the rows that are beyond the data."""
         columns: dict[str, Covariate] = {}

@@ -8,6 +8,8 @@ import numpy as np
 import pandas as pd
 
 from bayes_dcssl._support._typing import Floats, Ints, Mask
+from bayes_dcssl.data._table import find
+from bayes_dcssl.data.formula._covariates import categories, is_blank
 from bayes_dcssl.data.formula._design import Design
 from bayes_dcssl.data.formula._grouping import Grouping
 from bayes_dcssl.data.formula._strata import check_places
@@ -52,10 +54,20 @@ class Encoder:
     @property
     def columns(self) -> list[str]:
         """Those that new rows must have."""
-        designs = [self.design, *(design for group in self.groupings for design in group.designs)]
-        names = [name for design in designs for name in parse(design.formula).columns]
+        names = [name for design in self._designs for name in parse(design.formula).columns]
         groupings = [*self.groupings, *filter(None, [self.strata])]
         return names + [name for group in groupings for name in [*group.within, group.name]]
+
+    @property
+    def _designs(self) -> list[Design]:
+        return [self.design, *(design for group in self.groupings for design in group.designs)]
+
+    def blanks(self, frame: pd.DataFrame) -> dict[str, Mask]:
+        """By column, the rows that have no value. A blank group is a new one, and is allowed."""
+        blanks = {k: x for design in self._designs for k, x in design.blanks(frame).items()}
+        for name in [*self.strata.within, self.strata.name] if self.strata else ():
+            blanks[name] = is_blank(categories(find(frame, name)))
+        return blanks
 
     def encode(self, frame: pd.DataFrame) -> Rows:
         (covariates, beyond), groups = self.design.encode(frame), []

@@ -59,7 +59,7 @@ def absolute_risk(
     r: float,
     times: Floats,
     since: Floats,
-    level: float,
+    level: float | None,
 ) -> Floats:
     """As `Curve.risk`, which also gives the upper bound where the baseline does not rise."""
     out = onset.risk(covariates, coef, r, times, since, level)
@@ -84,14 +84,7 @@ def absolute_risk(
             one = _Stretch(onset, on_grid[0], grid, s, t, z1[rows], coef, r)
             two = _Stretch(death.curve, on_grid[1], grid, s, t, z2[rows], death.coef, 0.0)
             risk = incidence(one.survival, two.survival)
-            for_one = _across(np.pad(two.survival, [(0, 0), (1, 1)], "edge"))
-            for_one[:, 0] += two.survival[:, 0]
-            for_one[:, -1] -= two.survival[:, -1]
-            for_two = -_across(np.pad(one.survival, [(0, 0), (1, 1)], "edge"))
-            (first, rough), (second, _) = one.gradient(for_one, risk), two.gradient(for_two, risk)
-            gradient = np.hstack([first, second])
-            variance = np.sum(gradient @ covariance * gradient, axis=1) + rough
-
+            variance = np.zeros(1) if level is None else _variance(one, two, risk, covariance)
             hazard = -np.log1p(-risk.clip(_LEAST, _MOST))
             bounds = risk_bounds(
                 np.log(hazard), variance / (hazard * np.exp(-hazard)) ** 2, 0, level
@@ -100,6 +93,16 @@ def absolute_risk(
             bounds[:2] = np.minimum(bounds[:2], net[0])
             out[:, rows, j] = np.where(risk > 0, bounds, net * [[0], [0], [1]])
     return out
+
+
+def _variance(one: "_Stretch", two: "_Stretch", risk: Floats, covariance: Floats) -> Floats:
+    for_one = _across(np.pad(two.survival, [(0, 0), (1, 1)], "edge"))
+    for_one[:, 0] += two.survival[:, 0]
+    for_one[:, -1] -= two.survival[:, -1]
+    for_two = -_across(np.pad(one.survival, [(0, 0), (1, 1)], "edge"))
+    (first, rough), (second, _) = one.gradient(for_one, risk), two.gradient(for_two, risk)
+    gradient = np.hstack([first, second])
+    return np.sum(gradient @ covariance * gradient, axis=1) + rough
 
 
 def _across(padded: Floats) -> Floats:

@@ -23,8 +23,8 @@ def log_exposure(
     return h + eta - np.log(a) - np.logaddexp(0, log_spent), a, b
 
 
-def risk_bounds(log_w: Floats, variance: Floats, r: float, level: float) -> Floats:
+def risk_bounds(log_w: Floats, variance: Floats, r: float, level: float | None) -> Floats:
     """The risk, its lower bound and its upper bound, along a new first axis."""
-    margin = special.ndtri((1 + level) / 2) * np.sqrt(variance.clip(min=0))
+    margin = special.ndtri((1 + (level or 0.0)) / 2) * np.sqrt(variance.clip(min=0))
     bounds = np.array([log_w, log_w - margin, log_w + margin]).clip(max=MAX_EXPONENT)
     return -np.expm1(-G(np.exp(bounds), r))

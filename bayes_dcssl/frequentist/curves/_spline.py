@@ -35,7 +35,13 @@ class Spline:
         return Curve(times, h, np.inf, self.centre, nodes, change @ self.covariance @ change.T)
 
     def risk(
-        self, covariates: Floats, coef: Floats, r: float, times: Floats, since: Floats, level: float
+        self,
+        covariates: Floats,
+        coef: Floats,
+        r: float,
+        times: Floats,
+        since: Floats,
+        level: float | None,
     ) -> Floats:
         """As `Curve.risk`."""
         n, width = len(covariates), times.shape[1]
@@ -46,7 +52,9 @@ class Spline:
             out[:, rows] = self._risk(covariates[rows] - self.centre, coef, r, *own, level=level)
         return out
 
-    def _risk(self, z: Floats, coef: Floats, r: float, *ends: Floats, level: float) -> Floats:
+    def _risk(
+        self, z: Floats, coef: Floats, r: float, *ends: Floats, level: float | None
+    ) -> Floats:
         (h, at_time), (h_since, at_since) = map(self.at, ends)
         rises = h > h_since
         log_w, a, b = log_exposure(

@@ -89,15 +89,20 @@ class Curve:
         return np.append(self.times[np.diff(self.h, prepend=-np.inf) > 0], self.infinite_from)
 
     def risk(
-        self, covariates: Floats, coef: Floats, r: float, times: Floats, since: Floats, level: float
+        self,
+        covariates: Floats,
+        coef: Floats,
+        r: float,
+        times: Floats,
+        since: Floats,
+        level: float | None,
     ) -> Floats:
         """P(onset ≤ time | event-free at `since`) and its bounds, (3, patients, times).
 
         `times` and `since` are as in `Horizons`. Where the baseline does not rise between the two
         the estimate is 0, and the upper bound is that of the next jump.
         """
-        p, last = len(coef), len(self.times) - 1
-        z = covariates - self.centre
+        z, last = covariates - self.centre, len(self.times) - 1
         eta = (z @ coef)[:, None]
         s, t = self._index(since), self._index(times)
         h_since = np.where(s < 0, -np.inf, self.h[s])
@@ -108,13 +113,7 @@ class Curve:
         s = s.clip(min=0)
 
         log_w, a, b = log_exposure(self.h[t], h_since, eta, r)
-        variance = (
-            a**2 * self._between(t, t)
-            + 2 * a * b * self._between(s, t)
-            + b**2 * self._between(s, s)
-            + 2 * (a + b) * (a * self._with_beta(z, t) + b * self._with_beta(z, s))
-            + (a + b) ** 2 * np.sum(z @ self.covariance[:p, :p] * z, axis=1, keepdims=True)
-        )
+        variance = np.zeros(1) if level is None else self._variance(z, s, t, a, b)
         out = risk_bounds(log_w, variance, r, level)
         out[:2] *= ~flat
         out[2] = np.where(exhausted, 1.0, out[2])
@@ -142,6 +141,17 @@ class Curve:
             at_s**2 * self._bridge(i, i)
             + 2 * at_s * at_t * self._bridge(i, j)
             + at_t**2 * self._bridge(j, j)
+        )
+
+    def _variance(self, z: Floats, s: Ints, t: Ints, a: Floats, b: Floats) -> Floats:
+        """That of a (h_t + z'β) + b (h_s + z'β)."""
+        p = z.shape[1]
+        return (
+            a**2 * self._between(t, t)
+            + 2 * a * b * self._between(s, t)
+            + b**2 * self._between(s, s)
+            + 2 * (a + b) * (a * self._with_beta(z, t) + b * self._with_beta(z, s))
+            + (a + b) ** 2 * np.sum(z @ self.covariance[:p, :p] * z, axis=1, keepdims=True)
         )
 
     def _index(self, times: Floats) -> Ints:

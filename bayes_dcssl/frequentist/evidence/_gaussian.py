@@ -85,7 +85,7 @@ def unlabeled_evidence(
 ) -> Evidence:
     """The learned control's evidence about β, the baseline and any group effects."""
     sample, r, p = wide.sample, wide.r, len(wide.sample.terms)
-    check_sampling(sample)
+    check_sampling(sample.records, sample.terms, sample.covariates)
     warn_of_few_onsets(sample)
     design, solution, prior, places = _fit_with_groups(sample, r)
     if not solution.converged:

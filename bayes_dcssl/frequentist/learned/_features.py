@@ -57,7 +57,7 @@ class Features:
 
     def __init__(self, solution: Solution, known: Known, labeled: Ints, weights: Floats) -> None:
         self._solution, self._known, self._labeled = solution, known, labeled
-        self._window = known.window or _guess_window(known.surrogates)
+        self._window = known.window or guess_window(known.surrogates)
         self._onset_bounds = onset_bounds(solution)
         self._for_mean, self._for_spread = _predictors(known)
         # A labeled patient's features must not depend on their own chart.
@@ -170,7 +170,7 @@ def _predictors(known: Known) -> tuple[Floats, Floats]:
     return standardised(for_mean), standardised(for_spread)
 
 
-def _guess_window(surrogates: Sequence[Outcome]) -> Window:
+def guess_window(surrogates: Sequence[Outcome]) -> Window:
     """The visits that censored surrogates reveal; otherwise typical ones around the codes."""
     times = np.array([surrogate.time for surrogate in surrogates])
     left = np.array([surrogate.left for surrogate in surrogates])

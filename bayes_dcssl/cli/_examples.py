@@ -1,0 +1,58 @@
+"""The commands that need no data: a synthetic cohort, and a demonstration."""
+
+from pathlib import Path
+from typing import Annotated, Any
+
+from typer import Option
+
+import bayes_dcssl as dc
+from bayes_dcssl._support._display import Page
+from bayes_dcssl.cli._options import R, Seed, Table
+from bayes_dcssl.cli._output import emit
+from bayes_dcssl.report._demo import ROTTERDAM_FORMULA, rotterdam
+from bayes_dcssl.report._export import write_csv, write_plot
+
+
+def simulate(
+    design: Annotated[str, Option(help="paper or ehr.")] = "paper",
+    n_labeled: Annotated[int | None, Option(help="Reviewed charts.")] = None,
+    n_unlabeled: Annotated[int | None, Option(help="Other patients.")] = None,
+    r: R = 0.0,
+    r_surrogate: Annotated[float | None, Option(help="The surrogate's r.")] = None,
+    seed: Seed = 0,
+    out: Table = None,
+) -> None:
+    """Write a synthetic cohort."""
+    cohort = dc.simulate(design, n_labeled, n_unlabeled, r, r_surrogate, seed)
+    emit(cohort.frame.rename_axis("patient"), out)
+
+
+def demo(
+    out: Annotated[Path, Option(help="A folder for the tables and plots.")] = Path("demo-output"),
+    seed: Seed = 1,
+) -> None:
+    """Compare every estimator on a synthetic health-record cohort and on a real one."""
+    out.mkdir(parents=True, exist_ok=True)
+
+    def show(name: str, title: str, cohort: Any, formula: str, truth: Any, **more: Any) -> None:
+        table = dc.compare(
+            dc.fit_ssl(cohort, formula),
+            dc.fit_bayes(cohort, formula, seed=seed),
+            dc.fit_bayes(cohort, formula, semi_supervised=True, seed=seed),
+            **more,
+        )
+        ax = dc.plot_comparison(table, truth=truth, standardise=True)
+        ax.set_title(title, loc="left")
+        if truth is not None:
+            table["truth"] = truth[table.index.get_level_values("term")].to_numpy()
+        write_csv(table, out / f"{name}.csv")
+        write_plot(ax, out / f"{name}.png")
+        print(
+            title, cohort, "", Page(formula, table, [f"Plot: {out / name}.png\n"]).text(), sep="\n"
+        )
+
+    cohort = dc.simulate("ehr", seed=seed)
+    show("ehr", "Synthetic health-record cohort", cohort, cohort.formula, cohort.truth)
+    everything = {"all 2,982 labels": dc.fit_npmle(rotterdam(), ROTTERDAM_FORMULA)}
+    title = "Rotterdam breast cancer cohort, 500 labels"
+    show("rotterdam", title, rotterdam(500, seed), ROTTERDAM_FORMULA, None, **everything)

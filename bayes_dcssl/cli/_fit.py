@@ -1,0 +1,95 @@
+"""The command that fits a model."""
+
+import enum
+from pathlib import Path
+from typing import Annotated, Any
+
+import pandas as pd
+from typer import Option
+
+import bayes_dcssl as dc
+from bayes_dcssl._support._display import Page, printable
+from bayes_dcssl._support._errors import check_level
+from bayes_dcssl._support._progress import working
+from bayes_dcssl.cli._options import (
+    Auxiliary,
+    DropMissing,
+    Formula,
+    Level,
+    R,
+    Read,
+    Seed,
+    on_a_cohort,
+)
+from bayes_dcssl.data._cohort import records_of
+from bayes_dcssl.report._export import write_csv, write_plot
+from bayes_dcssl.results._fit import full_page
+
+
+class Method(enum.StrEnum):
+    AUTO = "auto"
+    NPMLE = "npmle"
+    SSL = "ssl"
+    MAP = "map"
+    BAYES = "bayes"
+    BAYES_SSL = "bayes-ssl"
+
+
+@on_a_cohort
+def fit(
+    read: Read,
+    formula: Formula,
+    auxiliary: Auxiliary = None,
+    r: R = 0.0,
+    method: Annotated[
+        Method, Option(help="auto is ssl with a surrogate, else npmle.")
+    ] = Method.AUTO,
+    drop_missing: DropMissing = False,
+    level: Level = 0.95,
+    seed: Seed = 0,
+    out: Annotated[Path | None, Option(help="A folder for tables, plots and the fit.")] = None,
+    correlated: Annotated[bool, Option("--correlated", help="Correlate group effects.")] = False,
+    checked: Annotated[bool, Option("--check", help="Check a fit that is not Bayesian.")] = False,
+) -> None:
+    """Fit a model to a cohort in a file, and print its table."""
+    check_level(level)
+    cohort = read()
+    if method is Method.AUTO:
+        method = Method.SSL if records_of(cohort).surrogates else Method.NPMLE
+    if auxiliary and method not in (Method.SSL, Method.BAYES_SSL):
+        raise dc.DataError("--auxiliary is used only by --method ssl and --method bayes-ssl.")
+    if out is not None:
+        out.mkdir(parents=True, exist_ok=True)
+    options: dict[str, Any] = {"missing": "drop" if drop_missing else "raise"}
+    if auxiliary:
+        options["auxiliary"] = auxiliary
+    if method in (Method.BAYES, Method.BAYES_SSL):
+        options |= {"semi_supervised": method is Method.BAYES_SSL, "seed": seed}
+        options["correlated"] = correlated
+    elif correlated:
+        raise dc.DataError("--correlated is used only by --method bayes and --method bayes-ssl.")
+    with working("Fitting"):
+        result = getattr(dc, f"fit_{method.removesuffix('-ssl')}")(cohort, formula, r, **options)
+
+    summary, comparison = result.summary(level), dc.compare(result, level=level)
+    print(cohort, full_page(result, level).text(), sep="\n\n")
+    if method is Method.SSL:
+        print(f"\n{Page('Every estimator', comparison).text()}")
+    check = result.check(seed=seed) if checked or isinstance(result, dc.BayesFit) else None
+    if check is not None:
+        print(f"\n{printable(check.verdict)}")
+    if out is not None:
+        _write_results(out, result, summary, comparison, check)
+
+
+def _write_results(
+    out: Path, result: Any, summary: pd.DataFrame, comparison: pd.DataFrame, check: Any
+) -> None:
+    result.save(out / "fit.dcssl")
+    write_csv(summary, out / "summary.csv")
+    write_csv(comparison, out / "comparison.csv")
+    if len(comparison):
+        write_plot(dc.plot_comparison(comparison), out / "comparison.png")
+    if check is not None:
+        write_csv(check.table, out / "check.csv")
+        write_plot(check.plot(), out / "check.png")

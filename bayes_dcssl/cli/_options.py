@@ -1,0 +1,113 @@
+"""The options that commands share, and how their text is read."""
+
+import contextlib
+import functools
+import inspect
+from collections.abc import Callable
+from pathlib import Path
+from typing import Annotated, Any
+
+from typer import Argument, Option
+
+import bayes_dcssl as dc
+from bayes_dcssl._support._progress import working
+from bayes_dcssl.data._events import Event
+
+_EVENT = "TIME,STATUS or a bare TIME, or LOWER..UPPER for bounds"
+Encoding = Annotated[str | None, Option(help="For a file that is not in Unicode, such as cp1252.")]
+Decimal = Annotated[str | None, Option(help="The decimal mark, where it is ambiguous.")]
+Sheet = Annotated[str | None, Option(help="The sheet of a workbook.")]
+Level = Annotated[float, Option(help="The coverage of the intervals.")]
+Seed = Annotated[int, Option(min=0, help="The seed for everything random.")]
+R = Annotated[float, Option("--r", help="0 for proportional hazards, 1 for proportional odds.")]
+Table = Annotated[Path | None, Option("--out", help="A CSV file. By default, standard output.")]
+Formula = Annotated[str, Option(help="The covariates, such as 'age + sex + (1 | site)'.")]
+Auxiliary = Annotated[list[str] | None, Option(help="A column that helps to read the surrogates.")]
+DropMissing = Annotated[bool, Option("--drop-missing", help="Drop incomplete rows.")]
+Times = Annotated[str | None, Option(help="Such as 50,60,70.")]
+Within = Annotated[str | None, Option(help="Horizons after --event-free-at, as 1,5.")]
+EventFreeAt = Annotated[str | None, Option(help="A time, or a column of times.")]
+Smooth = Annotated[bool, Option("--smooth", help="Use a smooth baseline.")]
+Read = Callable[[], dc.Cohort]
+
+
+def _read_cohort(
+    file: Annotated[Path, Argument(help="CSV, TSV, Parquet, Excel, Stata, SAS or SPSS.")],
+    outcome: Annotated[str, Option(help=f"{_EVENT}.")],
+    surrogate: Annotated[list[str] | None, Option(help=f"{_EVENT}. May be repeated.")] = None,
+    window: Annotated[str | None, Option(help="FIRST_VISIT,LAST_VISIT.")] = None,
+    labeled: Annotated[str | None, Option(help="The column that marks reviewed charts.")] = None,
+    label_probability: Annotated[str | None, Option(help="The column of their chances.")] = None,
+    codes: Annotated[str | None, Option(help="Such as 1=right,2=exact.")] = None,
+    origin: Annotated[str | None, Option(help="The column of birth dates.")] = None,
+    date_format: Annotated[str | None, Option(help="Such as %d/%m/%Y.")] = None,
+    entry: Annotated[str | None, Option(help="The column of times of delayed entry.")] = None,
+    death: Annotated[str | None, Option(help="The column of times of death.")] = None,
+    encoding: Encoding = None,
+    decimal: Decimal = None,
+    sheet: Sheet = None,
+) -> dc.Cohort:
+    with working("Reading"):
+        return dc.read_cohort(
+            file,
+            outcome=_event(outcome),
+            surrogates={text: _event(text) for text in surrogate or []},
+            window=window and _pair(window, ",", "--window FIRST_VISIT,LAST_VISIT"),
+            codes=codes
+            and dict(_pair(x, "=", "--codes 1=right,2=exact") for x in codes.split(",")),
+            labeled=labeled,
+            label_probability=label_probability,
+            origin=origin,
+            date_format=date_format,
+            entry=entry,
+            death=death,
+            encoding=encoding,
+            decimal=decimal,
+            sheet=sheet,
+        )
+
+
+def on_a_cohort(command: Callable[..., None]) -> Callable[..., None]:
+    """Put the options that describe a cohort in place of a command's first argument, its reader."""
+    shared = inspect.signature(_read_cohort).parameters
+    _, *own = inspect.signature(command).parameters.values()
+
+    @functools.wraps(command)
+    def run(**options: Any) -> None:
+        command(functools.partial(_read_cohort, **{k: options.pop(k) for k in shared}), **options)
+
+    every = [each.replace(kind=each.KEYWORD_ONLY) for each in (*shared.values(), *own)]
+    vars(run)["__signature__"] = inspect.Signature(every)
+    run.__annotations__ = {each.name: each.annotation for each in every}
+    return run
+
+
+def horizons(times: str | None, within: str | None, event_free_at: str | None) -> dict[str, Any]:
+    """The options as the arguments of the same names."""
+    if (times is None) == (within is None) or (within and event_free_at is None):
+        raise dc.DataError("Give either --times, or --within and --event-free-at.")
+    since: float | str | None = event_free_at
+    with contextlib.suppress(ValueError):
+        since = None if event_free_at is None else float(event_free_at)
+    at, after = _numbers(times, "--times"), _numbers(within, "--within")
+    return {"times": at, "within": after, "event_free_at": since}
+
+
+def _event(text: str) -> Event:
+    if ".." in text:
+        return dc.Interval(*_pair(text, "..", "LOWER..UPPER"))
+    return _pair(text, ",", "TIME,STATUS") if "," in text else text
+
+
+def _numbers(text: str | None, option: str) -> list[float] | None:
+    try:
+        return None if text is None else [float(part) for part in text.split(",")]
+    except ValueError:
+        raise dc.DataError(f"{option} takes numbers such as 50,60,70, not {text!r}.") from None
+
+
+def _pair(text: str, separator: str, form: str) -> tuple[str, str]:
+    parts = [part.strip() for part in text.split(separator)]
+    if len(parts) != 2 or not all(parts):
+        raise dc.DataError(f"Cannot read {text!r}. Write it as {form}.")
+    return parts[0], parts[1]

@@ -1,0 +1,1 @@
+"""How good a risk is: its discrimination and calibration, from few charts."""

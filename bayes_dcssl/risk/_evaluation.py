@@ -1,0 +1,126 @@
+"""The result of `evaluate`."""
+
+from itertools import combinations
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from bayes_dcssl._support._display import Displayed, Page
+from bayes_dcssl._support._errors import DataError, check_choice, listing
+from bayes_dcssl.risk._curves import PLOTS
+from bayes_dcssl.risk._judged import Judged
+from bayes_dcssl.risk._metrics import METRICS
+from bayes_dcssl.risk._population import Account
+
+
+class Evaluation(Displayed):
+    """How well some risks discriminate, and how well they are calibrated.
+
+    It comes from `evaluate`. Its constructor is not public.
+
+    Attributes
+    ----------
+    semi_supervised : bool
+        Whether surrogates were used.
+    corrected : list
+        The models that were judged on charts that they were fitted to, and corrected for it.
+    """
+
+    def __init__(
+        self,
+        judged: list[Judged],
+        accounts: list[Account],
+        question: str,
+        level: float,
+        notes: list[str],
+    ) -> None:
+        self._judged, self._accounts, self._question = judged, accounts, question
+        self._level, self._z, self._notes = level, special.ndtri((1 + level) / 2), notes
+        self._models = list(judged[0].risks)
+        self.semi_supervised = any(each.is_semi_supervised for each in judged)
+        self.corrected = [
+            name for name in self._models if any(x.predictions[name].left_out for x in judged)
+        ]
+
+    @property
+    def table(self) -> pd.DataFrame:
+        """By ``model``, ``time`` and ``metric``: ``estimate``, ``se``, ``lower`` and ``upper``.
+
+        The metrics are ``auc``, ``brier``, ``brier_gain``, ``observed_over_expected`` and
+        ``calibration_slope``. ``se_ratio`` is the supervised SE over this one.
+        """
+        rows = []
+        for i, model in enumerate(self._models):
+            for each in self._judged:
+                for j, (name, metric) in enumerate(METRICS.items(), i * len(METRICS)):
+                    estimate = each.estimates[j]
+                    se = np.nan if np.isnan(estimate) else np.sqrt(max(each.covariance[j, j], 0))
+                    estimate = np.clip(estimate, metric.least, metric.greatest)
+                    ratio = each.supervised_se[j] / se if se != 0 else 1.0
+                    limits = metric.interval(estimate, self._z * se)
+                    rows.append([model, each.horizon, name, estimate, se, *limits, ratio])
+        columns = ["model", "time", "metric", "estimate", "se", "lower", "upper", "se_ratio"]
+        return pd.DataFrame(rows, columns=columns)
+
+    @property
+    def differences(self) -> pd.DataFrame:
+        """Each ``model`` less each earlier one, its ``reference``, on the same patients."""
+        rows, size = [], len(METRICS)
+        for (i, reference), (j, model) in combinations(enumerate(self._models), 2):
+            for each in self._judged:
+                for k, name in enumerate(METRICS):
+                    pair, signs = [j * size + k, i * size + k], np.array([1.0, -1.0])
+                    variance = signs @ each.covariance[np.ix_(pair, pair)] @ signs
+                    estimate = signs @ each.estimates[pair]
+                    se = np.nan if np.isnan(estimate) else np.sqrt(max(variance, 0))
+                    p_value = (
+                        2 * special.ndtr(-abs(estimate) / se) if se != 0 else 1.0 * (not estimate)
+                    )
+                    limits = estimate - self._z * se, estimate + self._z * se
+                    rows.append(
+                        [model, reference, each.horizon, name, estimate, se, *limits, p_value]
+                    )
+        columns = ["model", "reference", "time", "metric", "estimate", "se", "lower", "upper"]
+        return pd.DataFrame(rows, columns=[*columns, "p_value"])
+
+    @property
+    def population(self) -> pd.DataFrame:
+        """By time, how many ``patients`` and ``labeled`` charts were left out, why, and the rest.
+
+        The rows after "evaluated" divide its charts by what they show.
+        """
+        counts, times = [x.counts for x in self._accounts], [x.horizon for x in self._judged]
+        return pd.concat(counts, keys=times, names=["time", "group"])
+
+    def plot(self, kind: str = "calibration", *, time: float | None = None, ax: Any = None) -> Any:
+        """Draw every model's curve, and return the axes.
+
+        Parameters
+        ----------
+        kind : {"calibration", "roc", "net_benefit"}
+        time : float, optional
+            One of the horizons. By default, the last.
+        ax : matplotlib.axes.Axes, optional
+        """
+        check_choice("kind", kind, PLOTS)
+        times = [each.horizon for each in self._judged]
+        chosen = [x for x in self._judged if time is None or np.isclose(x.horizon, time)]
+        if not chosen:
+            raise DataError(f"time={time!r} was not evaluated. Choose from {listing(times)}.")
+        period = self._question.format(f"{chosen[-1].horizon:g}")
+        return PLOTS[kind](chosen[-1], period, self._z, ax)
+
+    def _page(self) -> Page:
+        how = "Semi-supervised" if self.semi_supervised else "Supervised"
+        period = self._question.format(", ".join(f"{x.horizon:g}" for x in self._judged))
+        title = f"{how} evaluation of the risk {period}, with {100 * self._level:g}% intervals"
+        notes = [note for each in self._accounts for note in each.notes] + self._notes
+        notes += [
+            f"{name} was fitted to these charts. It is corrected for that: each chart is judged by "
+            "its risk from the fit without it."
+            for name in self.corrected
+        ]
+        table = self.table.set_index(["model", "time", "metric"])
+        return Page(title, table if self.semi_supervised else table.drop(columns="se_ratio"), notes)

@@ -1,0 +1,76 @@
+"""Where the end of each patient's follow-up is known from."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from bayes_dcssl._support._typing import Floats, Mask
+from bayes_dcssl.data._outcome import Outcome
+from bayes_dcssl.data._records import Records
+from bayes_dcssl.data._roundoff import same, typical
+from bayes_dcssl.risk._period import PAST, Period
+
+# If a greater share of onsets falls on the last visit, the records were cut short at the onset.
+_AT_THE_LAST_VISIT = 0.9
+
+
+@dataclass(frozen=True)
+class FollowUp:
+    """Each patient is followed until `end`, where they are `lost` or else something else stops it.
+
+    `weights` is 0 for those whose end is not known. `from_charts` is whether only the labeled have
+    one. A record that reaches `seen_past` outlasts the horizon.
+    """
+
+    end: Floats
+    lost: Mask
+    weights: Floats
+    from_charts: bool
+    seen_past: float
+
+    @classmethod
+    def of(cls, period: Period, probability: Floats, *, surrogates: bool) -> "FollowUp":
+        """From the window if it marks the end, else from a surrogate that does, else the charts."""
+        records, window = period.records, period.records.window
+        outcome, labeled = records.outcome, records.labeled
+        weights = np.zeros(len(period))
+        weights[labeled] = 1 / probability
+        everyone = weights if len(labeled) == len(period) else np.ones(len(period))
+        if window is not None and _marks_the_end(records, window.last):
+            end = period.clock(window.last)
+            return cls(end, period.death > end, everyone, len(labeled) == len(period), 0.0)
+        for code in records.surrogates.values() if surrogates else ():
+            if _agree(outcome, code[labeled]):
+                return _until_onset(period, period.clock(code.time), code.right, everyone, False)
+        end, right = np.zeros(len(period)), np.zeros(len(period), dtype=bool)
+        lower, upper = period.bounds
+        inside = (upper > period.opening[labeled]) & (upper <= 0)
+        end[labeled] = np.where(outcome.right, lower, np.where(inside, period.onset, upper))
+        right[labeled] = outcome.right
+        return _until_onset(period, end, right, weights, True)
+
+
+def _until_onset(
+    period: Period, end: Floats, right: Mask, weights: Floats, from_charts: bool
+) -> FollowUp:
+    """Records that stop at an onset.
+
+    As is usual, one that is censored at the horizon does not outlast it, unless that is the rule:
+    then the study ended there.
+    """
+    lost, weights = right & (period.death > end), weights * (end > period.opening)
+    closed = weights @ (lost & (end == 0)) > weights @ (end > 0)
+    return FollowUp(end, lost, weights, from_charts, 0.0 if closed else PAST)
+
+
+def _marks_the_end(records: Records, last: Floats) -> bool:
+    """Whether the last visit is where an event-free record ends, and does not depend on onset."""
+    outcome = records.outcome
+    at_last = same(outcome.time, last[records.labeled], typical(last))
+    cut_short = at_last[~outcome.right].sum() > _AT_THE_LAST_VISIT * np.sum(~outcome.right)
+    return bool(at_last[outcome.right].all() and not cut_short)
+
+
+def _agree(outcome: Outcome, code: Outcome) -> bool:
+    both = outcome.right & code.right
+    return bool(both.any() and same(outcome.lower, code.lower, typical(code.time))[both].all())

@@ -1,0 +1,117 @@
+"""Every model's metrics at one horizon."""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from bayes_dcssl._support._errors import DataError
+from bayes_dcssl._support._typing import Floats
+from bayes_dcssl.data._records import Records
+from bayes_dcssl.risk._censoring import Censoring
+from bayes_dcssl.risk._follow_up import FollowUp
+from bayes_dcssl.risk._guess import guess
+from bayes_dcssl.risk._masses import LEAST_CHANCE, Linear, Masses
+from bayes_dcssl.risk._metrics import METRICS, Risks
+from bayes_dcssl.risk._models import Prediction
+from bayes_dcssl.risk._period import Period
+
+# An SE below this is that of a constant, such as the AUC of one risk for all.
+_ROUNDING = 1e-12
+
+
+class Judged:
+    """`auxiliary` is None for a supervised evaluation.
+
+    Attributes
+    ----------
+    estimates, supervised_se : ndarray
+        By model, and within that by metric.
+    covariance : ndarray
+    risks : dict
+        By model, with any correction for its own charts.
+    """
+
+    def __init__(
+        self,
+        horizon: float,
+        period: Period,
+        predictions: Mapping[str, Prediction],
+        auxiliary: Floats | None,
+    ) -> None:
+        self.horizon, self.period, self.predictions = horizon, period, predictions
+        probability = _probability(period.records)
+        # Not the corrected risks, which would tell the guess what each chart says.
+        values = [each.risks.value for each in predictions.values()]
+
+        def censored(*, surrogates: bool) -> tuple[FollowUp, Censoring]:
+            follow_up = FollowUp.of(period, probability, surrogates=surrogates)
+            return follow_up, Censoring(follow_up, period.start, _predictors(period, predictions))
+
+        follow_up, censoring = censored(surrogates=False)
+        self.charted = period.charted(follow_up.seen_past)
+        self.masses = supervised = Masses(period, censoring, probability, self.charted, None)
+        self._check(supervised)
+        self.is_semi_supervised = auxiliary is not None and len(probability) < len(period)
+        if auxiliary is not None and self.is_semi_supervised:
+            if follow_up.from_charts:
+                follow_up, censoring = censored(surrogates=True)
+                self.charted = period.charted(follow_up.seen_past)
+            guessed = guess(period, self.charted, follow_up.seen_past, values, auxiliary)
+            self.masses = Masses(period, censoring, probability, self.charted, guessed)
+            self._check(self.masses)
+        self.risks = {name: x.corrected(self.masses.gain()) for name, x in predictions.items()}
+        self.estimates, self.covariance = _measure(self.risks, self.masses)
+        covariance = (
+            _measure(self.risks, supervised)[1] if self.is_semi_supervised else self.covariance
+        )
+        self.supervised_se = np.sqrt(np.diag(covariance))
+
+    def _check(self, masses: Masses) -> None:
+        rows, at = self.period.records.labeled, f"the horizon {self.horizon:g}"
+        kept = masses.kept[rows]
+        if not (kept * self.charted.control * (self.period.death[rows] > 0)).any():
+            raise DataError(
+                f"No labeled patient with a chance of {LEAST_CHANCE:.0%} or more of being followed "
+                f"to {at} is known to be event-free then. Choose an earlier one."
+            )
+        if (
+            not (kept * self.charted.case).any()
+            or min(masses.case.sum(), masses.control.sum()) <= 0
+        ):
+            raise DataError(
+                f"Too few labeled patients have the onset in the period up to {at}. Choose a later "
+                "one, and check that it is on the outcome's own scale."
+            )
+
+
+def _measure(risks: Mapping[str, Risks], masses: Masses) -> tuple[Floats, Floats]:
+    parts = [
+        metric.compute(each, masses.case, masses.control)
+        for each in risks.values()
+        for metric in METRICS.values()
+    ]
+    together = Linear.join(parts)
+    covariance = masses.covariance(together)
+    varies = np.diag(covariance) > _ROUNDING**2
+    return together.value, covariance * np.outer(varies, varies)
+
+
+def _probability(records: Records) -> Floats:
+    """Each chart's chance of review, scaled so that the charts stand for just these patients."""
+    n, labeled = len(records.frame), records.labeled
+    weights = (
+        np.ones(len(labeled)) if records.probability is None else 1 / records.probability[labeled]
+    )
+    if len(labeled) == n:
+        return 1 / weights
+    return np.minimum(weights.sum() / (n * weights), 1.0)
+
+
+def _predictors(period: Period, predictions: Mapping[str, Prediction]) -> list[Floats]:
+    """What the chance of being followed may depend on. Without a window it is one for all."""
+    if (window := period.records.window) is None:
+        return []
+    since = [period.since] if period.since.min() < period.since.max() else []
+    if since and np.array_equal(period.since, window.first):
+        since = []
+    return [window.first, *since, *(each.risks.rank for each in predictions.values())]

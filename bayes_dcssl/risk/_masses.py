@@ -1,0 +1,121 @@
+"""Each patient's mass as a case and as a control, of which every metric is a function.
+
+A chart gives c and d, its shares over the chance of being followed long enough to see them. With m
+the same from a guess at the chart, a patient's mass is m + (reviewed / π)(c − m). That is right on
+average however poor the guess, and the supervised form is m = 0.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from bayes_dcssl._support._typing import Floats, Ints, Mask
+from bayes_dcssl.frequentist._augment import Augmentation
+from bayes_dcssl.risk._censoring import Censoring, Rows
+from bayes_dcssl.risk._period import PAST, Period, Shares
+
+# A patient with less chance than this of being followed to the horizon would count for 20 others.
+LEAST_CHANCE = 0.05
+# An accurate code may be wrong for none of the charts, though it is for some of the cohort. The
+# variance allows for this many wrong charts beyond those seen, as Jeffreys' prior does.
+_UNSEEN = 0.5
+
+
+@dataclass(frozen=True)
+class Linear:
+    """Estimates, and their derivatives in each patient's two masses: (patients, estimates)."""
+
+    value: Floats
+    in_case: Floats
+    in_control: Floats
+
+    @classmethod
+    def join(cls, parts: list["Linear"]) -> "Linear":
+        fields = zip(*(vars(part).values() for part in parts), strict=True)
+        return cls(*(np.concatenate(each, axis=-1) for each in fields))
+
+
+class Masses:
+    """`charted` has the labeled patients' shares, and `guessed`, if any, has everyone's.
+
+    Attributes
+    ----------
+    case, control : ndarray
+        They can be negative for a labeled patient.
+    kept : ndarray of bool
+        The patients who had a fair chance of being followed to the horizon. The rest have no mass.
+    """
+
+    def __init__(
+        self,
+        period: Period,
+        censoring: Censoring,
+        probability: Floats,
+        charted: Shares,
+        guessed: Shares | None,
+    ) -> None:
+        self._censoring, self._probability, self._guessed = censoring, probability, guessed
+        self._labeled = rows = period.records.labeled
+        self._charted = charted
+        self.kept: Mask = (
+            censoring.chance(censoring.place(np.full(len(period), PAST))) >= LEAST_CHANCE
+        )
+        self._leaves = censoring.place(np.minimum(period.death, PAST))
+        self._onset = censoring.place(charted.onset, rows)
+        self._as_control, self._as_case = (
+            self._weight(self._leaves),
+            self._weight(self._onset, rows),
+        )
+        self._chart = charted.case * self._as_case, charted.control * self._as_control[rows]
+        self._guess = np.zeros((2, len(period)))
+        if guessed is not None:
+            self._guessed_onset = censoring.place(guessed.onset)
+            self._guess[0] = guessed.case * self._weight(self._guessed_onset)
+            self._guess[1] = guessed.control * self._as_control
+        self.case, self.control = masses = self._guess.copy()
+        masses[:, rows] += (self._chart - self._guess[:, rows]) / probability
+
+    def covariance(self, estimates: Linear) -> Floats:
+        rows, chance = self._labeled, self._probability[:, None]
+        a, b = estimates.in_case[rows], estimates.in_control[rows]
+        own, guess = (
+            a * c[:, None] + b * d[:, None] for c, d in (self._chart, self._guess[:, rows])
+        )
+        through_censoring = self._censoring.influence(self._terms(estimates), rows)
+        influence = (own + through_censoring) / chance
+        residual = (influence if self._censoring.from_charts else own / chance) - guess / chance
+        margin = np.zeros((a.shape[1],) * 2)
+        if self._guessed is not None:
+            flip = (a * self._as_case[:, None] - b * self._as_control[rows, None]) / chance
+            share = self._charted.case * self.kept[rows]
+            share = share / share.sum() * (1 - self._probability)
+            margin = _UNSEEN * (flip.T * share) @ flip
+        shift = np.zeros(len(margin))
+        return Augmentation(shift, influence, residual, self._probability, margin).covariance
+
+    def gain(self) -> float:
+        """The factor by which the guess divides the variance of the count of cases."""
+        whole, guess = self._chart[0], self._guess[0, self._labeled]
+        weights = 1 / self._probability**2
+        before = weights * (whole - np.average(whole, weights=1 / self._probability)) ** 2
+        after = (
+            self._probability @ before + (1 - self._probability) * weights @ (whole - guess) ** 2
+        )
+        return 1.0 if self._guessed is None else max(float(before.sum() / after), 1.0)
+
+    def _weight(self, place: Ints, rows: Rows = slice(None)) -> Floats:
+        return self.kept[rows] / self._censoring.chance(place, rows).clip(min=LEAST_CHANCE)
+
+    def _terms(self, estimates: Linear) -> list[tuple[Rows, Ints, Floats]]:
+        """The parts of the estimates that are divided by Ḡ, each at its own time."""
+        rows, a = self._labeled, estimates.in_case
+        charted = self._chart[0] / self._probability
+        terms: list[tuple[Rows, Ints, Floats]] = [
+            (slice(None), self._leaves, estimates.in_control * self.control[:, None]),
+            (rows, self._onset, a[rows] * charted[:, None]),
+        ]
+        if self._guessed is not None:
+            guessed = self.case.copy()
+            guessed[rows] -= charted
+            terms.append((slice(None), self._guessed_onset, a * guessed[:, None]))
+        return terms

@@ -1,0 +1,131 @@
+"""The metrics, each with its derivative in every patient's masses."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import special
+
+from bayes_dcssl._support._typing import Floats
+from bayes_dcssl.frequentist.npmle._optimize import LEAST_INFORMATION, maximise, unbounded
+from bayes_dcssl.risk._masses import Linear
+
+
+@dataclass(frozen=True)
+class Risks:
+    """A model's risks, and the share of patients below each, with ties counted as half."""
+
+    value: Floats
+    rank: Floats
+
+
+def ranks(values: Floats) -> Floats:
+    _, place, counts = np.unique(values, return_inverse=True, return_counts=True)
+    return (np.cumsum(counts) - counts / 2)[place] / len(values)
+
+
+def auc(risks: Risks, case: Floats, control: Floats) -> Linear:
+    """The chance that a case has a higher risk than a control."""
+    place = np.unique(risks.rank, return_inverse=True)[1]
+    cases, controls = (np.bincount(place, mass / mass.sum()) for mass in (case, control))
+    below, above = np.cumsum(controls) - controls / 2, 1 - np.cumsum(cases) + cases / 2
+    value = float(cases @ below)
+    return _one(value, (below - value)[place] / case.sum(), (above - value)[place] / control.sum())
+
+
+def brier(risks: Risks, case: Floats, control: Floats) -> Linear:
+    """The mean squared error of the risks."""
+    return _ratio(case, control, ((1 - risks.value) ** 2, risks.value**2), (1.0, 1.0))
+
+
+def brier_gain(risks: Risks, case: Floats, control: Floats) -> Linear:
+    """The share of the Brier score of one risk for all that the model removes."""
+    # That score is least at the observed share, so the share's own error does not move it.
+    share, p = case.sum() / (case + control).sum(), risks.value
+    left = _ratio(case, control, ((1 - p) ** 2, p**2), ((1 - share) ** 2, share**2))
+    return Linear(1 - left.value, -left.in_case, -left.in_control)
+
+
+def observed_over_expected(risks: Risks, case: Floats, control: Floats) -> Linear:
+    return _ratio(case, control, (1.0, 0.0), (risks.value, risks.value))
+
+
+def calibration_slope(risks: Risks, case: Floats, control: Floats) -> Linear:
+    """That of a logistic regression on the log odds of the risks."""
+    x, finite = log_odds(risks.value)
+    fit = logistic(np.column_stack([finite, x]), case, control)
+    return Linear(fit.value[1:], fit.in_case[:, 1:], fit.in_control[:, 1:])
+
+
+def log_odds(risk: Floats) -> tuple[Floats, Floats]:
+    """The log odds, or 0 where they are infinite, and which are finite."""
+    finite = (risk > 0) & (risk < 1)
+    return special.logit(np.where(finite, risk, 0.5)), finite
+
+
+def logistic(x: Floats, case: Floats, control: Floats) -> Linear:
+    """The coefficients of a regression of being a case on `x`. They are NaN if there are none."""
+    total = case + control
+    used = np.flatnonzero((case != 0) | (control != 0))
+    rows, successes, trials = np.asfortranarray(x[used]), case[used] @ x[used], total[used]
+
+    def objective(coef: Floats) -> tuple[float, Floats, Floats]:
+        eta = rows @ coef
+        small = np.exp(-np.abs(eta))
+        p = np.where(eta > 0, 1.0, small) / (1 + small)
+        value = successes @ coef - trials @ (np.log1p(small) + eta.clip(min=0))
+        return value, successes - (trials * p) @ rows, (rows.T * (trials * p * (1 - p))) @ rows
+
+    start = np.zeros(x.shape[1])
+    start[0] = special.logit(case.sum() / total.sum())
+    coef, covariance, converged = maximise(objective, start, LEAST_INFORMATION)
+    if not converged or unbounded(covariance).any():
+        return Linear(np.full(len(coef), np.nan), 0 * x, 0 * x)
+    p, direction = special.expit(x @ coef)[:, None], x @ covariance
+    return Linear(coef, direction * (1 - p), -direction * p)
+
+
+def _ratio(
+    case: Floats,
+    control: Floats,
+    above: tuple[Floats | float, ...],
+    below: tuple[Floats | float, ...],
+) -> Linear:
+    """A ratio of two sums, each given by its values for a case and for a control."""
+    top, bottom = (np.sum(case * one + control * other) for one, other in (above, below))
+    if bottom <= 0:
+        return _one(np.nan, 0 * case, 0 * case)
+    value = top / bottom
+    in_case, in_control = (np.subtract(x, value * y) for x, y in zip(above, below, strict=True))
+    return _one(value, in_case / bottom, in_control / bottom)
+
+
+def _one(value: float, in_case: Floats, in_control: Floats) -> Linear:
+    return Linear(np.array([value]), in_case[:, None], in_control[:, None])
+
+
+@dataclass(frozen=True)
+class Metric:
+    """How to compute it, and the least and the greatest that it can be."""
+
+    compute: Callable[[Risks, Floats, Floats], Linear]
+    least: float
+    greatest: float
+
+    def interval(self, estimate: float, margin: float) -> tuple[float, float]:
+        """Symmetric in the logarithms of the distances from the limits, and never beyond them."""
+        above, below = estimate - self.least, self.greatest - estimate
+        if not min(above, below) > margin / 2 or np.isinf(min(above, below)):
+            return max(estimate - margin, self.least), min(estimate + margin, self.greatest)
+        stretch = np.exp(np.array([-1, 1]) * margin * (1 / above + 1 / below))
+        lower, upper = estimate + (stretch - 1) / (1 / above + stretch / below)
+        return lower, upper
+
+
+METRICS = {
+    "auc": Metric(auc, 0, 1),
+    "brier": Metric(brier, 0, 1),
+    "brier_gain": Metric(brier_gain, -np.inf, 1),
+    "observed_over_expected": Metric(observed_over_expected, 0, np.inf),
+    "calibration_slope": Metric(calibration_slope, -np.inf, np.inf),
+}
