@@ -166,7 +166,7 @@ def own_charts(count: int, quick: bool) -> None:
     publish("own-charts", markdown(rows), f"{count:,} cohorts.", quick=quick)
 
 
-def score_seconds(repeats: int) -> float:
+def score_seconds(repeats: int, model: str) -> float:
     """riskRegression's time on 10,000 labeled rows, or NaN if it is not installed."""
     probe = ["Rscript", "-e", "library(riskRegression)"]
     if not shutil.which(probe[0]) or subprocess.run(probe, capture_output=True).returncode:
@@ -174,27 +174,29 @@ def score_seconds(repeats: int) -> float:
     frame = scored(11_000, 0, 1).frame.query("onset_status != 'left'").head(10_000)
     time, event = frame["onset_age"] - frame["first_visit"], frame["onset_status"] == "exact"
     with tempfile.TemporaryDirectory() as folder:
-        rows = pd.DataFrame({"time": time, "event": 1 * event, "risk": frame["risk"]})
+        rows = frame[["age", "sex", "race", "risk"]].assign(time=time, event=1 * event)
         rows.to_csv(path := Path(folder, "rows.csv"), index=False)
-        command = ["Rscript", Path(__file__).parent / "score.R", path, str(repeats)]
+        command = ["Rscript", Path(__file__).parent / "score.R", path, str(repeats), model]
         output = subprocess.run(command, capture_output=True, text=True, check=True).stdout
     return float(np.median([float(line) for line in output.split()]))
 
 
 def speed(quick: bool) -> None:
-    repeats, cohort = 1 if quick else 5, scored(1_613, 113_623, 1)
-    calls = {
-        "`evaluate`, 10,000 labeled": (scored(10_000, 0, 1), "risk"),
-        "`evaluate`, 1,613 labeled of 115,236": (cohort, "risk"),
-        "the same, of a fit to those charts": (cohort, dc.fit_ssl(cohort, "age + sex + race")),
-        "`evaluate`, 16,130 labeled of 1,152,360": (scored(16_130, 1_136_230, 1), "risk"),
+    repeats, cohort = 1 if quick else 9, scored(1_613, 113_623, 1)
+    sizes = {
+        "10,000 labeled": scored(10_000, 0, 1),
+        "1,613 labeled of 115,236": cohort,
+        "16,130 labeled of 1,152,360": scored(16_130, 1_136_230, 1),
     }
-    times = {"riskRegression's `Score`, 10,000 labeled": (peer := score_seconds(repeats))}
-    times |= {k: seconds(partial(dc.evaluate, *x, **TEN_YEARS), repeats) for k, x in calls.items()}
-    rows = [
-        {"call": k, "seconds": f"{x:.3f}", "over `Score`": f"{x / peer:.2f}"}
-        for k, x in times.items()
-    ]
+    rows = []
+    for kind in ("column of risks", "fit"):
+        peer = score_seconds(repeats, kind)
+        row = {"model": f"a {kind}", "`Score`, 10,000 labeled": f"{peer:.3f} s"}
+        for name, each in sizes.items():
+            model = dc.fit_npmle(each, "age + sex + race") if kind == "fit" else "risk"
+            time = seconds(partial(dc.evaluate, each, model, **TEN_YEARS), repeats)
+            row[name] = f"{time:.3f} s ({time / peer:.2f} ×)"
+        rows.append(row)
     publish("evaluation-speed", markdown(rows), hardware(), quick=quick)
 
 

@@ -4,8 +4,9 @@ Patients join the curve when their follow-up starts. Where the chance depends on
 them, each group of like patients has a curve of its own.
 """
 
+from functools import cached_property
+
 import numpy as np
-from scipy import sparse
 
 from bayes_dcssl._support._numerics import TINY
 from bayes_dcssl._support._typing import Floats, Ints, Mask
@@ -15,7 +16,7 @@ from bayes_dcssl.risk._follow_up import FollowUp
 _CLEARLY = 2.0
 # A curve from fewer patients is too rough to divide by.
 _LEAST_GROUP = 100
-# The test needs no finer a clock than this many steps.
+# The test and the guesses need no finer a clock than this many steps.
 _STEPS = 256
 # Where everyone at risk is lost, this keeps the logarithm of the curve finite.
 _MOST_HAZARD = 1 - 1e-9
@@ -30,52 +31,86 @@ class Censoring:
         end, weights = follow_up.end, follow_up.weights
         self._weights, self.from_charts = weights, follow_up.from_charts
         self._lost = follow_up.lost & (end < follow_up.seen_past) & (end >= start) & (weights > 0)
-        self._times = np.unique(end[self._lost])
+        self._times, own = np.unique(end[self._lost], return_inverse=True)
         # At a tie, those who stop for another reason leave first.
-        opens = np.searchsorted(self._times, start)
-        closes = np.maximum(np.searchsorted(self._times, end) + self._lost, opens)
-        group = _groups(opens, closes, self._lost, weights > 0, predictors)
+        opens, closes = self._before(start), self._before(np.where(self._lost, -np.inf, end))
+        closes[self._lost] = own + 1
+        closes = np.maximum(closes, opens)
+        self._group = _groups(opens, closes, self._lost, weights > 0, predictors)
         # The curves lie end to end on one axis, with a step at each group's own times.
-        self._offset = group * (len(self._times) + 1)
-        self._steps = np.unique((self._offset + closes - 1)[self._lost])
-        self._opens, self._closes = (
-            np.searchsorted(self._steps, self._offset + x) for x in (opens, closes)
+        keys = self._group[self._lost] * len(self._times) + own
+        self._steps, own = np.unique(keys, return_inverse=True)
+        self._edges = np.searchsorted(
+            self._steps, np.arange(self._group.max() + 2) * len(self._times)
         )
-        self._at_risk = self._while_open(slice(None), self._closes, weights)
+        self._opens = self._on_axis(opens, slice(None))
+        self._closes = self._on_axis(closes * ~self._lost, slice(None))
+        self._closes[self._lost] = own + 1
+        joins, leaves = (
+            np.bincount(x, weights, len(self._steps) + 1) for x in (self._opens, self._closes)
+        )
+        self._at_risk = np.cumsum(joins - leaves)[:-1]
         losses = np.bincount(self._closes[self._lost] - 1, weights[self._lost], len(self._steps))
         self._hazard = np.minimum(losses / self._at_risk, _MOST_HAZARD)
         self._log_chance = np.append(0.0, np.cumsum(np.log1p(-self._hazard)))
 
+    @cached_property
+    def to_the_end(self) -> Floats:
+        """Each patient's chance of being followed past the horizon."""
+        return self.chance(self._edges[self._group + 1])
+
     def place(self, times: Floats, rows: Rows = slice(None)) -> Ints:
         """Where on the axis each patient is, just before a time of their own."""
-        among_all = self._offset[rows] + np.searchsorted(self._times, times)
-        return np.maximum(np.searchsorted(self._steps, among_all), self._opens[rows])
+        return np.maximum(self._on_axis(self._before(times), rows), self._opens[rows])
+
+    def roughly(self, times: Floats) -> Ints:
+        """As `place` for everyone, on a coarse clock, which is enough for a guess and quicker."""
+        if not len(self._times):
+            return self._opens
+        first, step = self._times[0], np.ptp(self._times) / _STEPS or 1.0
+        counts = self._before(first + step * np.arange(_STEPS + 2))
+        keys = np.arange(len(self._edges) - 1)[:, None] * len(self._times) + counts
+        ticks = ((times - first) / step).clip(0, _STEPS + 1).astype(int)
+        return np.maximum(np.searchsorted(self._steps, keys)[self._group, ticks], self._opens)
 
     def chance(self, place: Ints, rows: Rows = slice(None)) -> Floats:
         return np.exp(self._log_chance[place] - self._log_chance[self._opens[rows]])
 
-    def influence(self, terms: list[tuple[Rows, Ints, Floats]], rows: Ints) -> Floats:
+    def influence(self, terms: list[tuple[Ints, Floats]], rows: Ints) -> Floats:
         """What `rows` do to some sums by their part in Ḡ, for each unit of their weight.
 
-        A term is some rows, the places at which each was divided by Ḡ, and their values then,
-        with a column for each sum.
+        A term is the places at which each of them was divided by Ḡ, and their values then, with a
+        column for each sum.
         """
-        pull = sum(self._while_open(*term) for term in terms)
-        pull = pull / (self._at_risk * (1 - self._hazard))[:, None]
-        nothing = np.zeros((1, pull.shape[1]))
-        expected = np.vstack([nothing, np.cumsum(pull * self._hazard[:, None], axis=0)])
+        places, values = (np.concatenate(each) for each in zip(*terms, strict=True))
         opens, closes = self._opens[rows], self._closes[rows]
-        own = np.vstack([nothing, pull])[closes] * self._lost[rows, None]
-        return (own - expected[closes] + expected[opens]) * (self._weights[rows, None] > 0)
+        # The sums that are open change only at these places, of which there are few.
+        marks = np.unique(np.concatenate([places, opens, closes]))
+        changes = np.zeros((len(marks), values.shape[1]))
+        np.add.at(changes, np.searchsorted(marks, np.tile(opens, len(terms))), values)
+        np.subtract.at(changes, np.searchsorted(marks, places), values)
+        open_sums, unit = np.cumsum(changes, axis=0), 1 / (self._at_risk * (1 - self._hazard))
+        spent = np.append(0.0, np.cumsum(unit * self._hazard))[marks]
+        stretches = np.diff(spent, append=spent[-1])[:, None] * open_sums
+        expected = np.cumsum(stretches, axis=0) - stretches
+        first, last = np.searchsorted(marks, opens), np.searchsorted(marks, closes)
+        own = open_sums[last - 1] * (np.append(0.0, unit)[closes] * self._lost[rows])[:, None]
+        return (own - expected[last] + expected[first]) * (self._weights[rows, None] > 0)
 
-    def _while_open(self, rows: Rows, closes: Ints, values: Floats) -> Floats:
-        """At each step, the sum of `values` over the patients who have started and not closed."""
-        n = len(closes)
-        signs = np.outer(closes > self._opens[rows], [1.0, -1.0]).ravel()
-        ends = np.column_stack([self._opens[rows], closes]).ravel()
-        shape = len(self._steps) + 1, n
-        changes = sparse.csc_array((signs, ends, np.arange(0, 2 * n + 1, 2)), shape=shape)
-        return np.cumsum(changes @ values, axis=0)[:-1]
+    def _before(self, times: Floats) -> Ints:
+        """How many of the times of loss precede each. Most need no search, which is slow."""
+        places = len(self._times) * (times > self._times.max(initial=-np.inf))
+        inside = np.flatnonzero((times > self._times.min(initial=np.inf)) & (places == 0))
+        places[inside] = np.searchsorted(self._times, times[inside])
+        return places
+
+    def _on_axis(self, counts: Ints, rows: Rows) -> Ints:
+        """From places among everyone's times of loss to those on each patient's own curve."""
+        group, size = self._group[rows], len(self._times)
+        places = self._edges[group + (counts == size)]
+        inside = np.flatnonzero((counts > 0) & (counts < size))
+        places[inside] = np.searchsorted(self._steps, group[inside] * size + counts[inside])
+        return places
 
 
 def _groups(opens: Ints, closes: Ints, lost: Mask, known: Mask, predictors: list[Floats]) -> Ints:
@@ -83,10 +118,11 @@ def _groups(opens: Ints, closes: Ints, lost: Mask, known: Mask, predictors: list
     width = 1 + closes.max(initial=0) // _STEPS
     # In coarse steps, with the step of a loss counted as time at risk.
     opens, closes = opens // width, np.where(lost, (closes - 1) // width + 1, closes // width)
-    group, waiting = np.zeros(len(lost), dtype=np.int64), [np.arange(len(lost))]
+    group, waiting = np.zeros(len(lost), dtype=np.int64), [(0, np.arange(len(lost)))]
+    count = 1
     while waiting:
-        rows = waiting.pop()
-        group[rows] = rows[0]
+        label, rows = waiting.pop()
+        group[rows] = label
         if len(seen := rows[known[rows]]) < 2 * _LEAST_GROUP:
             continue
         first, last, gone = opens[seen], closes[seen], lost[seen]
@@ -94,16 +130,18 @@ def _groups(opens: Ints, closes: Ints, lost: Mask, known: Mask, predictors: list
         losses = np.bincount(last[gone] - 1, minlength=_STEPS + 2)
         hazard = np.append(0.0, np.cumsum(losses / np.maximum(np.cumsum(changes), 1)))
         expected = hazard[last] - hazard[first]
-        best, halves = _CLEARLY, []
+        best, low = _CLEARLY, None
         for column in predictors:
-            x = column[rows]
-            cut = np.median(x[known[rows]])
-            low = x <= cut if np.mean(x > cut) >= np.mean(x < cut) else x < cut
-            side = low[known[rows]]
+            x = column[seen]
+            cut = np.partition(x, len(x) // 2)[len(x) // 2]
+            cut = np.nextafter(cut, np.inf) if np.sum(x > cut) > np.sum(x < cut) else cut
+            side = x < cut
             if min(side.sum(), (~side).sum()) >= _LEAST_GROUP:
                 below, total = expected @ side, max(expected.sum(), TINY)
                 spread = np.sqrt(max(below * (total - below) / total, 1.0))
                 if (z := abs(np.sum(gone & side) - below) / spread) > best:
-                    best, halves = z, [rows[low], rows[~low]]
-        waiting += halves
+                    best, low = z, column[rows] < cut
+        if low is not None:
+            waiting += [(label, rows[low]), (count, rows[~low])]
+            count += 1
     return group

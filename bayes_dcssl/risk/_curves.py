@@ -64,7 +64,7 @@ def calibration_curve(risk: Floats, masses: Masses, n_knots: int, z: float) -> F
     for count in range(n_knots, 0, -1):
         knots = np.unique(np.quantile(seen, np.linspace(0.05, 0.95, count)))
         knots = grid if len(grid) <= count else knots
-        fit = logistic(_natural(x, knots) * finite[:, None], masses.case, masses.control)
+        fit = logistic(_natural(x, knots) * finite[:, None], masses)
         if np.isfinite(fit.value).all():
             break
     basis = _natural(grid, knots)
@@ -76,7 +76,7 @@ def roc(judged: Judged, period: str, z: float, ax: Any) -> Any:
     ax, masses, handles, labels = axes(ax, _SQUARE), judged.masses, [], []
     for i, (name, risks) in enumerate(judged.risks.items()):
         handles += ax.plot(*_rates(risks, masses), lw=2, **_style(i))
-        area = auc(risks, masses.case, masses.control).value[0]
+        area = auc(risks, masses).value[0]
         labels.append(f"{literal(name)}, AUC {min(area, 1):.3f}")
     ax.plot([0, 1], [0, 1], color="0.4", lw=0.8, zorder=0)
     ax.set(xlim=(0, 1), ylim=(0, 1.005), xlabel="1 − specificity")
@@ -89,7 +89,9 @@ def net_benefit(judged: Judged, period: str, z: float, ax: Any) -> Any:
     ax, masses, handles = axes(ax), judged.masses, []
     total = np.sum(masses.case + masses.control)
     share = masses.case.sum() / total
-    highest = max(np.quantile(x.value[masses.kept], _DRAWN[1]) for x in judged.risks.values())
+    highest = max(
+        np.quantile(x.value[masses.kept[masses.rows]], _DRAWN[1]) for x in judged.risks.values()
+    )
     thresholds = np.linspace(0, min(max(highest, 2 * share), 0.95), _POINTS)
     odds = thresholds / (1 - thresholds)
     for i, risks in enumerate(judged.risks.values()):

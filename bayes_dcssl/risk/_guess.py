@@ -18,10 +18,15 @@ _STRONG, _WEAK = 3.0, 0.3
 _LONG_LAG = 4.0
 # The log odds of a share of follow-up are held to about ±4.
 _LEAST_SHARE = 0.02
+_LOGISTIC_SD = np.pi / np.sqrt(3)
+# A time counts for at most this many typical distances from the middle, whatever its tail.
+_MOST_DISTANCE = 4.0
+# Enough patients for a median.
+_SAMPLE = 2_000
 
 
 def guess(
-    period: Period, charted: Shares, seen_past: float, risks: list[Floats], auxiliary: Floats
+    period: Period, charted: Shares, seen_past: float, ranks: list[Floats], auxiliary: Floats
 ) -> Shares:
     records, rows = period.records, period.records.labeled
     surrogates = list(records.surrogates.values())
@@ -34,7 +39,8 @@ def guess(
     # An unknown visit is infinite, and ranks as far beyond the others.
     far = 2 * np.max(np.abs([*(code.time for code in codes), period.time]))
     first, last = first.clip(-far, far), last.clip(-far, far)
-    scores = [normal_scores(x) for x in (*risks, last - first, window.first.clip(0, far))]
+    scores = [np.log(rank / (1 - rank)) / _LOGISTIC_SD for rank in ranks]
+    scores += [_tamed(x) for x in (last - first, window.first.clip(0, far))]
     timing = [
         normal_scores(x, code.coded)
         for code in codes
@@ -43,7 +49,7 @@ def guess(
     common = [
         Block([x for code in codes for x in (code.coded, code.left)], _STRONG),
         Block(scores, _WEAK),
-        Block(timing + [x * coded for x in scores[: len(risks)]], _WEAK),
+        Block(timing + [x * coded for x in scores[: len(ranks)]], _WEAK),
         *(Block(_auxiliary(x, coded, timing[0]), _WEAK) for x in auxiliary.T),
     ]
     onsets = ~records.outcome.right * 1.0
@@ -87,10 +93,20 @@ class _Code:
 
     def around(self, time: Floats | float) -> list[Floats]:
         """Which side of a time the code is on, sharply and with allowance for the lag."""
-        apart = self.time - time
+        rows = np.flatnonzero(self.coded)
+        apart = (self.time - time)[rows]
         widths = [self._width, _LONG_LAG * self._width] if self._width else []
-        sides = [np.where(apart > 0, 1.0, -1.0), *(np.tanh(apart / width) for width in widths)]
-        return [side * self.coded for side in sides]
+        sides = np.zeros((1 + len(widths), len(self.coded)))
+        sides[:, rows] = [np.where(apart > 0, 1.0, -1.0), *(np.tanh(apart / x) for x in widths)]
+        return list(sides)
+
+
+def _tamed(times: Floats) -> Floats:
+    """On a standard scale, with outliers drawn in. It takes a tenth of the time that ranks do."""
+    some = np.sort(times)[:: 1 + len(times) // _SAMPLE]
+    middle = np.median(some)
+    z = (times - middle) / (np.mean(np.abs(some - middle)) or 1.0)
+    return z / np.sqrt(1 + (z / _MOST_DISTANCE) ** 2)
 
 
 def _auxiliary(column: Floats, coded: Mask, since_code: Floats) -> list[Floats]:

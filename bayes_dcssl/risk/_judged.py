@@ -28,7 +28,7 @@ class Judged:
         By model, and within that by metric.
     covariance : ndarray
     risks : dict
-        By model, with any correction for its own charts.
+        By model, those of the patients with mass, after any correction for its own charts.
     """
 
     def __init__(
@@ -41,7 +41,7 @@ class Judged:
         self.horizon, self.period, self.predictions = horizon, period, predictions
         probability = _probability(period.records)
         # Not the corrected risks, which would tell the guess what each chart says.
-        values = [each.risks.value for each in predictions.values()]
+        ranks = [each.risks.rank for each in predictions.values()]
 
         def censored(*, surrogates: bool) -> tuple[FollowUp, Censoring]:
             follow_up = FollowUp.of(period, probability, surrogates=surrogates)
@@ -56,14 +56,13 @@ class Judged:
             if follow_up.from_charts:
                 follow_up, censoring = censored(surrogates=True)
                 self.charted = period.charted(follow_up.seen_past)
-            guessed = guess(period, self.charted, follow_up.seen_past, values, auxiliary)
+            guessed = guess(period, self.charted, follow_up.seen_past, ranks, auxiliary)
             self.masses = Masses(period, censoring, probability, self.charted, guessed)
             self._check(self.masses)
-        self.risks = {name: x.corrected(self.masses.gain()) for name, x in predictions.items()}
-        self.estimates, self.covariance = _measure(self.risks, self.masses)
-        covariance = (
-            _measure(self.risks, supervised)[1] if self.is_semi_supervised else self.covariance
-        )
+        risks = {name: x.corrected(self.masses.gain()) for name, x in predictions.items()}
+        self.risks = {name: x[self.masses.rows] for name, x in risks.items()}
+        self.estimates, self.covariance = _measure(risks, self.masses)
+        covariance = _measure(risks, supervised)[1] if self.is_semi_supervised else self.covariance
         self.supervised_se = np.sqrt(np.diag(covariance))
 
     def _check(self, masses: Masses) -> None:
@@ -86,7 +85,7 @@ class Judged:
 
 def _measure(risks: Mapping[str, Risks], masses: Masses) -> tuple[Floats, Floats]:
     parts = [
-        metric.compute(each, masses.case, masses.control)
+        metric.compute(each[masses.rows], masses)
         for each in risks.values()
         for metric in METRICS.values()
     ]

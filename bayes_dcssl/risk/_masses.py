@@ -23,7 +23,7 @@ _UNSEEN = 0.5
 
 @dataclass(frozen=True)
 class Linear:
-    """Estimates, and their derivatives in each patient's two masses: (patients, estimates)."""
+    """Estimates, and their derivatives in each chart's two masses: (charts, estimates)."""
 
     value: Floats
     in_case: Floats
@@ -40,10 +40,15 @@ class Masses:
 
     Attributes
     ----------
+    rows : ndarray of int or slice
+        The patients who can have mass: everyone, or without a guess the labeled.
     case, control : ndarray
-        They can be negative for a labeled patient.
+        Their masses, which can be negative for a labeled patient.
+    charts : ndarray of int
+        The places of the labeled among `rows`.
     kept : ndarray of bool
-        The patients who had a fair chance of being followed to the horizon. The rest have no mass.
+        Those of all the patients who had a fair chance of being followed to the horizon. The rest
+        have no mass.
     """
 
     def __init__(
@@ -55,38 +60,38 @@ class Masses:
         guessed: Shares | None,
     ) -> None:
         self._censoring, self._probability, self._guessed = censoring, probability, guessed
-        self._labeled = rows = period.records.labeled
-        self._charted = charted
-        self.kept: Mask = (
-            censoring.chance(censoring.place(np.full(len(period), PAST))) >= LEAST_CHANCE
+        self._labeled = labeled = period.records.labeled
+        self._charted, leaving = charted, np.minimum(period.death, PAST)
+        self.kept: Mask = censoring.to_the_end >= LEAST_CHANCE
+        self._onset = censoring.place(charted.onset, labeled)
+        self._leaves = censoring.place(leaving[labeled], labeled)
+        self._as_case, self._as_control = (
+            self._weight(place, labeled) for place in (self._onset, self._leaves)
         )
-        self._leaves = censoring.place(np.minimum(period.death, PAST))
-        self._onset = censoring.place(charted.onset, rows)
-        self._as_control, self._as_case = (
-            self._weight(self._leaves),
-            self._weight(self._onset, rows),
-        )
-        self._chart = charted.case * self._as_case, charted.control * self._as_control[rows]
-        self._guess = np.zeros((2, len(period)))
+        self._chart = np.array([charted.case * self._as_case, charted.control * self._as_control])
+        self.rows: Rows = labeled if guessed is None else slice(None)
+        self.charts: Ints = np.arange(len(labeled)) if guessed is None else labeled
+        masses = np.zeros((2, len(self.kept[self.rows])))
         if guessed is not None:
-            self._guessed_onset = censoring.place(guessed.onset)
-            self._guess[0] = guessed.case * self._weight(self._guessed_onset)
-            self._guess[1] = guessed.control * self._as_control
-        self.case, self.control = masses = self._guess.copy()
-        masses[:, rows] += (self._chart - self._guess[:, rows]) / probability
+            masses[0] = guessed.case * self._weight(censoring.roughly(guessed.onset))
+            masses[1] = guessed.control * self._weight(censoring.place(leaving))
+        self._guess = masses[:, self.charts]
+        masses[:, self.charts] += (self._chart - self._guess) / probability
+        self.case, self.control = masses
 
     def covariance(self, estimates: Linear) -> Floats:
         rows, chance = self._labeled, self._probability[:, None]
-        a, b = estimates.in_case[rows], estimates.in_control[rows]
-        own, guess = (
-            a * c[:, None] + b * d[:, None] for c, d in (self._chart, self._guess[:, rows])
-        )
-        through_censoring = self._censoring.influence(self._terms(estimates), rows)
+        a, b = estimates.in_case, estimates.in_control
+        own, guess = (a * c[:, None] + b * d[:, None] for c, d in (self._chart, self._guess))
+        # The charts alone say well enough how much of each estimate is divided by Ḡ, and when.
+        case, control = self._chart[..., None] / chance
+        terms = [(self._onset, a * case), (self._leaves, b * control)]
+        through_censoring = self._censoring.influence(terms, rows)
         influence = (own + through_censoring) / chance
         residual = (influence if self._censoring.from_charts else own / chance) - guess / chance
         margin = np.zeros((a.shape[1],) * 2)
         if self._guessed is not None:
-            flip = (a * self._as_case[:, None] - b * self._as_control[rows, None]) / chance
+            flip = (a * self._as_case[:, None] - b * self._as_control[:, None]) / chance
             share = self._charted.case * self.kept[rows]
             share = share / share.sum() * (1 - self._probability)
             margin = _UNSEEN * (flip.T * share) @ flip
@@ -95,7 +100,7 @@ class Masses:
 
     def gain(self) -> float:
         """The factor by which the guess divides the variance of the count of cases."""
-        whole, guess = self._chart[0], self._guess[0, self._labeled]
+        whole, guess = self._chart[0], self._guess[0]
         weights = 1 / self._probability**2
         before = weights * (whole - np.average(whole, weights=1 / self._probability)) ** 2
         after = (
@@ -105,17 +110,3 @@ class Masses:
 
     def _weight(self, place: Ints, rows: Rows = slice(None)) -> Floats:
         return self.kept[rows] / self._censoring.chance(place, rows).clip(min=LEAST_CHANCE)
-
-    def _terms(self, estimates: Linear) -> list[tuple[Rows, Ints, Floats]]:
-        """The parts of the estimates that are divided by Ḡ, each at its own time."""
-        rows, a = self._labeled, estimates.in_case
-        charted = self._chart[0] / self._probability
-        terms: list[tuple[Rows, Ints, Floats]] = [
-            (slice(None), self._leaves, estimates.in_control * self.control[:, None]),
-            (rows, self._onset, a[rows] * charted[:, None]),
-        ]
-        if self._guessed is not None:
-            guessed = self.case.copy()
-            guessed[rows] -= charted
-            terms.append((slice(None), self._guessed_onset, a * guessed[:, None]))
-        return terms

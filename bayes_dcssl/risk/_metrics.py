@@ -1,4 +1,4 @@
-"""The metrics, each with its derivative in every patient's masses."""
+"""The metrics, each with its derivative in every chart's masses."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -6,9 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-from bayes_dcssl._support._typing import Floats
+from bayes_dcssl._support._typing import Floats, Ints
 from bayes_dcssl.frequentist.npmle._optimize import LEAST_INFORMATION, maximise, unbounded
-from bayes_dcssl.risk._masses import Linear
+from bayes_dcssl.risk._masses import Linear, Masses
 
 
 @dataclass(frozen=True)
@@ -18,42 +18,46 @@ class Risks:
     value: Floats
     rank: Floats
 
+    def __getitem__(self, rows: Ints | slice) -> "Risks":
+        return Risks(self.value[rows], self.rank[rows])
+
 
 def ranks(values: Floats) -> Floats:
     _, place, counts = np.unique(values, return_inverse=True, return_counts=True)
     return (np.cumsum(counts) - counts / 2)[place] / len(values)
 
 
-def auc(risks: Risks, case: Floats, control: Floats) -> Linear:
+def auc(risks: Risks, masses: Masses) -> Linear:
     """The chance that a case has a higher risk than a control."""
+    case, control = masses.case, masses.control
     place = np.unique(risks.rank, return_inverse=True)[1]
     cases, controls = (np.bincount(place, mass / mass.sum()) for mass in (case, control))
     below, above = np.cumsum(controls) - controls / 2, 1 - np.cumsum(cases) + cases / 2
-    value = float(cases @ below)
-    return _one(value, (below - value)[place] / case.sum(), (above - value)[place] / control.sum())
+    value, own = float(cases @ below), place[masses.charts]
+    return _one(value, (below[own] - value) / case.sum(), (above[own] - value) / control.sum())
 
 
-def brier(risks: Risks, case: Floats, control: Floats) -> Linear:
+def brier(risks: Risks, masses: Masses) -> Linear:
     """The mean squared error of the risks."""
-    return _ratio(case, control, ((1 - risks.value) ** 2, risks.value**2), (1.0, 1.0))
+    return _ratio(masses, ((1 - risks.value) ** 2, risks.value**2), (1.0, 1.0))
 
 
-def brier_gain(risks: Risks, case: Floats, control: Floats) -> Linear:
+def brier_gain(risks: Risks, masses: Masses) -> Linear:
     """The share of the Brier score of one risk for all that the model removes."""
     # That score is least at the observed share, so the share's own error does not move it.
-    share, p = case.sum() / (case + control).sum(), risks.value
-    left = _ratio(case, control, ((1 - p) ** 2, p**2), ((1 - share) ** 2, share**2))
+    share, p = masses.case.sum() / (masses.case + masses.control).sum(), risks.value
+    left = _ratio(masses, ((1 - p) ** 2, p**2), ((1 - share) ** 2, share**2))
     return Linear(1 - left.value, -left.in_case, -left.in_control)
 
 
-def observed_over_expected(risks: Risks, case: Floats, control: Floats) -> Linear:
-    return _ratio(case, control, (1.0, 0.0), (risks.value, risks.value))
+def observed_over_expected(risks: Risks, masses: Masses) -> Linear:
+    return _ratio(masses, (1.0, 0.0), (risks.value, risks.value))
 
 
-def calibration_slope(risks: Risks, case: Floats, control: Floats) -> Linear:
+def calibration_slope(risks: Risks, masses: Masses) -> Linear:
     """That of a logistic regression on the log odds of the risks."""
     x, finite = log_odds(risks.value)
-    fit = logistic(np.column_stack([finite, x]), case, control)
+    fit = logistic(np.array([finite, x]).T, masses)
     return Linear(fit.value[1:], fit.in_case[:, 1:], fit.in_control[:, 1:])
 
 
@@ -63,11 +67,10 @@ def log_odds(risk: Floats) -> tuple[Floats, Floats]:
     return special.logit(np.where(finite, risk, 0.5)), finite
 
 
-def logistic(x: Floats, case: Floats, control: Floats) -> Linear:
+def logistic(x: Floats, masses: Masses) -> Linear:
     """The coefficients of a regression of being a case on `x`. They are NaN if there are none."""
-    total = case + control
-    used = np.flatnonzero((case != 0) | (control != 0))
-    rows, successes, trials = np.asfortranarray(x[used]), case[used] @ x[used], total[used]
+    rows, own = np.asfortranarray(x), x[masses.charts]
+    successes, trials = masses.case @ rows, masses.case + masses.control
 
     def objective(coef: Floats) -> tuple[float, Floats, Floats]:
         eta = rows @ coef
@@ -77,27 +80,25 @@ def logistic(x: Floats, case: Floats, control: Floats) -> Linear:
         return value, successes - (trials * p) @ rows, (rows.T * (trials * p * (1 - p))) @ rows
 
     start = np.zeros(x.shape[1])
-    start[0] = special.logit(case.sum() / total.sum())
+    start[0] = special.logit(masses.case.sum() / trials.sum())
     coef, covariance, converged = maximise(objective, start, LEAST_INFORMATION)
     if not converged or unbounded(covariance).any():
-        return Linear(np.full(len(coef), np.nan), 0 * x, 0 * x)
-    p, direction = special.expit(x @ coef)[:, None], x @ covariance
+        return Linear(np.full(len(coef), np.nan), 0 * own, 0 * own)
+    p, direction = special.expit(own @ coef)[:, None], own @ covariance
     return Linear(coef, direction * (1 - p), -direction * p)
 
 
 def _ratio(
-    case: Floats,
-    control: Floats,
-    above: tuple[Floats | float, ...],
-    below: tuple[Floats | float, ...],
+    masses: Masses, above: tuple[Floats | float, ...], below: tuple[Floats | float, ...]
 ) -> Linear:
     """A ratio of two sums, each given by its values for a case and for a control."""
+    case, control, charts = masses.case, masses.control, masses.charts
     top, bottom = (np.sum(case * one + control * other) for one, other in (above, below))
     if bottom <= 0:
-        return _one(np.nan, 0 * case, 0 * case)
+        return _one(np.nan, 0.0 * charts, 0.0 * charts)
     value = top / bottom
     in_case, in_control = (np.subtract(x, value * y) for x, y in zip(above, below, strict=True))
-    return _one(value, in_case / bottom, in_control / bottom)
+    return _one(value, in_case[charts] / bottom, in_control[charts] / bottom)
 
 
 def _one(value: float, in_case: Floats, in_control: Floats) -> Linear:
@@ -108,7 +109,7 @@ def _one(value: float, in_case: Floats, in_control: Floats) -> Linear:
 class Metric:
     """How to compute it, and the least and the greatest that it can be."""
 
-    compute: Callable[[Risks, Floats, Floats], Linear]
+    compute: Callable[[Risks, Masses], Linear]
     least: float
     greatest: float
 
