@@ -17,6 +17,8 @@ from bayes_dcssl.frequentist._augmented_fit import AugmentedFit, SSLFit
 from bayes_dcssl.frequentist._semi_supervised import fit_ssl
 from bayes_dcssl.frequentist._supervised import NPMLEFit, fit_npmle
 from bayes_dcssl.frequentist.checks._check import Check
+from bayes_dcssl.frequentist.choosing._choose import choose_charts
+from bayes_dcssl.frequentist.choosing._plan import ReviewPlan
 from bayes_dcssl.frequentist.working._protocol import WorkingModel, WorkingRows
 from bayes_dcssl.report._compare import compare
 from bayes_dcssl.report._load import load
@@ -44,6 +46,7 @@ __all__ = [
     "Interval",
     "MAPFit",
     "NPMLEFit",
+    "ReviewPlan",
     "SSLFit",
     "Study",
     "SyntheticCohort",
@@ -52,6 +55,7 @@ __all__ = [
     "__version__",
     "bayes",
     "build_model",
+    "choose_charts",
     "compare",
     "evaluate",
     "fit_bayes",

@@ -1,10 +1,12 @@
-"""Array aliases."""
+"""Aliases for arrays and seeds."""
 
 from typing import Any
 
+import numpy as np
 from numpy.typing import NDArray
 
 # NumPy's stubs lose the dtype in ordinary arithmetic, so these names document it instead.
 Floats = NDArray[Any]
 Ints = NDArray[Any]
 Mask = NDArray[Any]
+Seed = int | np.random.SeedSequence | np.random.Generator | None

@@ -91,7 +91,8 @@ class BayesFit(Fit):
     def idata(self) -> Any:
         """The draws for ArviZ. The coefficients are ``beta``, with dimension ``term``.
 
-        On the spline baseline it has the pointwise log-likelihood, up to 50 million values.
+        On the spline baseline it has the pointwise log-likelihood, up to 50 million values,
+        unless the charts have weights.
         """
         if self._patients is None:
             return self._trace.inference_data()
@@ -99,14 +100,15 @@ class BayesFit(Fit):
         groups = {"observed_data": {"onset": np.column_stack([outcome.lower, outcome.upper])}}
         idata = self._trace.inference_data({"onset": ["patient", "bound"]}, **groups)
         small = len(self._posterior) * len(outcome) <= _MOST_POINTWISE
-        if small and self._posterior.bases.is_spline:
+        if small and self._posterior.bases.is_spline and not self._patients.unequal:
             idata["log_likelihood"] = self._pointwise(1)["log_likelihood"]
         return idata
 
     def check(self, *, replicates: int = 500, seed: int | None = 0) -> Check:
         """Set the observed censoring against cohorts replicated from the posterior.
 
-        Proportionality and the left-censored are tested too, as for a frequentist fit.
+        Proportionality and the left-censored are tested too, as for a frequentist fit. If charts
+        had unequal chances of review, those are the only checks, and the result says so.
 
         Parameters
         ----------
@@ -125,6 +127,11 @@ class BayesFit(Fit):
                 "Leave-one-out cannot be trusted on the step baseline: nearly every exact time "
                 "has a jump of its own, which no other patient can predict. Fit with "
                 "baseline='spline'."
+            )
+        if self._labeled("loo()").unequal:
+            raise DataError(
+                "Leave-one-out cannot honour label_probability: it would judge the model on charts "
+                "that do not resemble the cohort. Compare fits with evaluate, which weights them."
             )
         size = len(self._posterior) * len(self._labeled("loo()").outcome)
         idata = self._pointwise(1 + size // _MOST_POINTWISE)

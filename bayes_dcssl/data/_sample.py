@@ -32,7 +32,8 @@ class Sample:
 
     `groups` holds, for each grouping, every row's group and its varying terms. The group is −1 if
     the fit has no effect for it, as for one of a great many that have no labeled patient. `deaths`
-    has the same patients' records for a model of death before onset.
+    has the same patients' records for a model of death before onset. `rows` are their places in the
+    records that were prepared.
     """
 
     records: Records
@@ -41,6 +42,8 @@ class Sample:
     groups: list[tuple[Ints, Floats]]
     auxiliary: Floats
     deaths: Records | None
+    stratum: Ints | None
+    rows: Ints
 
     @property
     def terms(self) -> list[str]:
@@ -67,6 +70,8 @@ class Sample:
             [(places[rows], varying[rows]) for places, varying in self.groups],
             self.auxiliary[rows],
             None if self.deaths is None else self.deaths.take(rows),
+            None if self.stratum is None else self.stratum[rows],
+            self.rows[rows],
         )
 
     def of_death(self) -> "Sample | None":
@@ -163,9 +168,8 @@ def prepare(
         groupings.append(grouping)
         groups.append((places, np.hstack(matrices)))
     encoder = Encoder(formula, design, groupings, strata)
-    sample = Sample(
-        records, encoder, covariates, groups, auxiliary_matrix(extras, len(frame)), deaths
-    )
+    helpers, rows = auxiliary_matrix(extras, len(frame)), np.flatnonzero(keep)
+    sample = Sample(records, encoder, covariates, groups, helpers, deaths, stratum, rows)
     return sample if whole_cohort else sample.labeled()
 
 

@@ -45,6 +45,13 @@ class Augmentation:
         whole = (self.influence * chance).T @ self.influence
         return whole + (self.residual * (1 - chance)).T @ self.residual + self.margin
 
+    def degrees_of_freedom(self, contrast: Floats) -> float:
+        """Satterthwaite's, for the variance of a contrast, which a few patients may dominate."""
+        whole, rest = (self.influence @ contrast) ** 2, (self.residual @ contrast) ** 2
+        parts = self.probability * whole + (1 - self.probability) * rest
+        total = parts.sum() + contrast @ self.margin @ contrast
+        return float(2 / np.sum((parts / total) ** 2)) if parts.any() else np.inf
+
     def join(self, other: "Augmentation") -> "Augmentation":
         """These estimates followed by `other`'s."""
         return Augmentation(

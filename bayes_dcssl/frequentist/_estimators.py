@@ -36,7 +36,7 @@ class Estimators:
 
     @cached_property
     def _learned(self) -> Learned:
-        return _learn(self._wide, self._solution)
+        return learn(self._wide, self._solution)
 
     def _fit(self, name: str, result: Augmentation) -> Augmented:
         solution = self._solution
@@ -77,10 +77,10 @@ class DeathWithCodes:
     def _parts(self) -> tuple[Learned, Augmentation]:
         assert self._sample is not None
         assert self._deaths is not None
-        learned = _learn(CohortWide(self._sample, 0.0), self._deaths)
+        learned = learn(CohortWide(self._sample, 0.0), self._deaths)
         return learned, learned.coefficients(self._deaths.response())
 
 
-def _learn(wide: CohortWide, solution: Solution) -> Learned:
+def learn(wide: CohortWide, solution: Solution) -> Learned:
     target = solution.response(baseline_summaries(solution.axis))
     return wide.learn(solution, target, wide.sample.covariates)

@@ -34,6 +34,11 @@ class Patients:
             sample.weights,
         )  # fmt: skip
 
+    @property
+    def unequal(self) -> bool:
+        """Whether they had unequal chances of review."""
+        return self.weights is not None and self.weights.min() < self.weights.max()
+
     def take(self, rows: Ints) -> "Patients":
         return Patients(
             self.index[rows],

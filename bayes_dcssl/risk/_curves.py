@@ -68,7 +68,7 @@ def calibration_curve(risk: Floats, masses: Masses, n_knots: int, z: float) -> F
         if np.isfinite(fit.value).all():
             break
     basis = _natural(grid, knots)
-    se = np.sqrt(np.sum(basis @ masses.covariance(fit) * basis, axis=1).clip(min=0))
+    se = np.sqrt(np.sum(basis @ masses.errors(fit).covariance * basis, axis=1).clip(min=0))
     return special.expit(np.vstack([grid, basis @ fit.value + np.outer([0, -z, z], se)]))
 
 

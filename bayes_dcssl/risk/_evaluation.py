@@ -37,7 +37,7 @@ class Evaluation(Displayed):
         notes: list[str],
     ) -> None:
         self._judged, self._accounts, self._question = judged, accounts, question
-        self._level, self._z, self._notes = level, special.ndtri((1 + level) / 2), notes
+        self._level, self._notes = level, notes
         self._models = list(judged[0].risks)
         self.semi_supervised = any(each.is_semi_supervised for each in judged)
         self.corrected = [
@@ -55,11 +55,10 @@ class Evaluation(Displayed):
         for i, model in enumerate(self._models):
             for each in self._judged:
                 for j, (name, metric) in enumerate(METRICS.items(), i * len(METRICS)):
-                    estimate = each.estimates[j]
-                    se = np.nan if np.isnan(estimate) else np.sqrt(max(each.covariance[j, j], 0))
+                    estimate, se, freedom = each.combine({j: 1.0})
                     estimate = np.clip(estimate, metric.least, metric.greatest)
                     ratio = each.supervised_se[j] / se if se != 0 else 1.0
-                    limits = metric.interval(estimate, self._z * se)
+                    limits = metric.interval(estimate, self._critical(freedom) * se)
                     rows.append([model, each.horizon, name, estimate, se, *limits, ratio])
         columns = ["model", "time", "metric", "estimate", "se", "lower", "upper", "se_ratio"]
         return pd.DataFrame(rows, columns=columns)
@@ -71,17 +70,11 @@ class Evaluation(Displayed):
         for (i, reference), (j, model) in combinations(enumerate(self._models), 2):
             for each in self._judged:
                 for k, name in enumerate(METRICS):
-                    pair, signs = [j * size + k, i * size + k], np.array([1.0, -1.0])
-                    variance = signs @ each.covariance[np.ix_(pair, pair)] @ signs
-                    estimate = signs @ each.estimates[pair]
-                    se = np.nan if np.isnan(estimate) else np.sqrt(max(variance, 0))
-                    p_value = (
-                        2 * special.ndtr(-abs(estimate) / se) if se != 0 else 1.0 * (not estimate)
-                    )
-                    limits = estimate - self._z * se, estimate + self._z * se
-                    rows.append(
-                        [model, reference, each.horizon, name, estimate, se, *limits, p_value]
-                    )
+                    estimate, se, freedom = each.combine({j * size + k: 1.0, i * size + k: -1.0})
+                    margin = self._critical(freedom) * se
+                    tail = special.stdtr(freedom, -abs(estimate) / se) if se else (not estimate) / 2
+                    numbers = estimate, se, estimate - margin, estimate + margin, 2 * tail
+                    rows.append([model, reference, each.horizon, name, *numbers])
         columns = ["model", "reference", "time", "metric", "estimate", "se", "lower", "upper"]
         return pd.DataFrame(rows, columns=[*columns, "p_value"])
 
@@ -110,7 +103,10 @@ class Evaluation(Displayed):
         if not chosen:
             raise DataError(f"time={time!r} was not evaluated. Choose from {listing(times)}.")
         period = self._question.format(f"{chosen[-1].horizon:g}")
-        return PLOTS[kind](chosen[-1], period, self._z, ax)
+        return PLOTS[kind](chosen[-1], period, self._critical(np.inf), ax)
+
+    def _critical(self, freedom: float) -> float:
+        return special.stdtrit(freedom, (1 + self._level) / 2)
 
     def _page(self) -> Page:
         how = "Semi-supervised" if self.semi_supervised else "Supervised"

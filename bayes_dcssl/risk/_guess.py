@@ -6,9 +6,9 @@ period; if not, was it by the horizon.
 
 import numpy as np
 
-from bayes_dcssl._support._typing import Floats, Mask
+from bayes_dcssl._support._typing import Floats
 from bayes_dcssl.data._outcome import Outcome
-from bayes_dcssl.frequentist.learned._chances import Block, chances, normal_scores
+from bayes_dcssl.frequentist.learned._chances import Block, about_a_count, chances, normal_scores
 from bayes_dcssl.frequentist.learned._features import guess_window
 from bayes_dcssl.risk._period import Period, Shares
 
@@ -50,7 +50,7 @@ def guess(
         Block([x for code in codes for x in (code.coded, code.left)], _STRONG),
         Block(scores, _WEAK),
         Block(timing + [x * coded for x in scores[: len(ranks)]], _WEAK),
-        *(Block(_auxiliary(x, coded, timing[0]), _WEAK) for x in auxiliary.T),
+        *(Block(about_a_count(x, coded, timing[0]), _WEAK) for x in auxiliary.T),
     ]
     onsets = ~records.outcome.right * 1.0
     onset = chances(common, rows, onsets, np.ones(len(rows)))
@@ -107,10 +107,3 @@ def _tamed(times: Floats) -> Floats:
     middle = np.median(some)
     z = (times - middle) / (np.mean(np.abs(some - middle)) or 1.0)
     return z / np.sqrt(1 + (z / _MOST_DISTANCE) ** 2)
-
-
-def _auxiliary(column: Floats, coded: Mask, since_code: Floats) -> list[Floats]:
-    """A count of codes means one thing with a code and another without, and most at its least."""
-    least = coded & (column == column[coded].min(initial=np.inf))
-    scores = [normal_scores(column, coded), normal_scores(column, ~coded)]
-    return [*scores, least * 1.0, least * since_code]

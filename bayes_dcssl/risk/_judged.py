@@ -7,6 +7,7 @@ import numpy as np
 from bayes_dcssl._support._errors import DataError
 from bayes_dcssl._support._typing import Floats
 from bayes_dcssl.data._records import Records
+from bayes_dcssl.frequentist._augment import Augmentation
 from bayes_dcssl.risk._censoring import Censoring
 from bayes_dcssl.risk._follow_up import FollowUp
 from bayes_dcssl.risk._guess import guess
@@ -26,7 +27,6 @@ class Judged:
     ----------
     estimates, supervised_se : ndarray
         By model, and within that by metric.
-    covariance : ndarray
     risks : dict
         By model, those of the patients with mass, after any correction for its own charts.
     """
@@ -61,9 +61,20 @@ class Judged:
             self._check(self.masses)
         risks = {name: x.corrected(self.masses.gain()) for name, x in predictions.items()}
         self.risks = {name: x[self.masses.rows] for name, x in risks.items()}
-        self.estimates, self.covariance = _measure(risks, self.masses)
-        covariance = _measure(risks, supervised)[1] if self.is_semi_supervised else self.covariance
-        self.supervised_se = np.sqrt(np.diag(covariance))
+        self.estimates, self._errors = _measure(risks, self.masses)
+        self._covariance = self._errors.covariance
+        alone = _measure(risks, supervised)[1] if self.is_semi_supervised else self._errors
+        self.supervised_se = np.sqrt(np.diag(alone.covariance))
+
+    def combine(self, signs: Mapping[int, float]) -> tuple[float, float, float]:
+        """A sum of estimates, by their places: its value, SE and degrees of freedom."""
+        contrast = np.zeros(len(self.estimates))
+        contrast[list(signs)] = list(signs.values())
+        estimate = sum(sign * self.estimates[j] for j, sign in signs.items())
+        se = np.sqrt(max(contrast @ self._covariance @ contrast, 0.0))
+        if np.isnan(estimate) or se < _ROUNDING:
+            return estimate, 0 * estimate, np.inf
+        return estimate, se, self._errors.degrees_of_freedom(contrast)
 
     def _check(self, masses: Masses) -> None:
         rows, at = self.period.records.labeled, f"the horizon {self.horizon:g}"
@@ -83,16 +94,14 @@ class Judged:
             )
 
 
-def _measure(risks: Mapping[str, Risks], masses: Masses) -> tuple[Floats, Floats]:
+def _measure(risks: Mapping[str, Risks], masses: Masses) -> tuple[Floats, Augmentation]:
     parts = [
         metric.compute(each[masses.rows], masses)
         for each in risks.values()
         for metric in METRICS.values()
     ]
     together = Linear.join(parts)
-    covariance = masses.covariance(together)
-    varies = np.diag(covariance) > _ROUNDING**2
-    return together.value, covariance * np.outer(varies, varies)
+    return together.value, masses.errors(together)
 
 
 def _probability(records: Records) -> Floats:

@@ -52,13 +52,16 @@ class Deletion(Protocol):
 def deletion(fit: Fit, patients: Patients, smooth: bool) -> Deletion:
     r = float(posterior_of(fit).r.mean()) if isinstance(fit, BayesFit) else fit.r or 0.0
     solution = bounded(patients.outcome, patients.covariates, r, patients.weights)
-    ratios = np.sum(solution.dfbeta**2, axis=0) / fit.se.to_numpy() ** 2
-    ratios = ratios[np.isfinite(ratios)]
-    tighter = (
-        max(float(np.median(ratios)), 1.0) if setting_of(fit).n_unlabeled and len(ratios) else 1.0
-    )
+
+    def over_the_fit(variances: Floats) -> float:
+        ratios = variances / fit.se.to_numpy() ** 2
+        return float(np.median(ratios[np.isfinite(ratios)])) if np.isfinite(ratios).any() else 1.0
+
+    alone = over_the_fit(np.sum(solution.dfbeta**2, axis=0))
+    tighter = max(alone, 1.0) if setting_of(fit).n_unlabeled else 1.0
     if isinstance(fit, BayesFit):
-        return _ByDraws(fit, patients, smooth, tighter)
+        scale = over_the_fit(np.diag(solution.model_covariance)) if patients.unequal else tighter
+        return _ByDraws(fit, patients, smooth, tighter, scale)
     return _ByScores(fit, solution, smooth or not has_steps(fit), tighter)
 
 
@@ -151,11 +154,14 @@ class _ByScores:
 class _ByDraws:
     """The parameters are the weights of the draws, which deleting a chart changes.
 
-    Those are its importance weights, truncated as Ionides (2008) advises.
+    Those are its importance weights, truncated as Ionides (2008) advises. `scale` is the variance
+    that the charts' likelihood alone would give, over the posterior's.
     """
 
-    def __init__(self, fit: BayesFit, patients: Patients, smooth: bool, tighter: float) -> None:
-        self.tighter, self._patients = tighter, patients
+    def __init__(
+        self, fit: BayesFit, patients: Patients, smooth: bool, tighter: float, scale: float
+    ) -> None:
+        self.tighter, self._patients, self._scale = tighter, patients, scale
         self._draws = draws = posterior_of(fit).thin(PREDICTION_DRAWS)
         self._strata = [
             draws.of_stratum(k).smoothed(span.end) if smooth else draws.of_stratum(k)
@@ -168,7 +174,7 @@ class _ByDraws:
         if patients.weights is not None:
             log_likelihood *= patients.weights[:, None]
         weights = np.minimum(special.softmax(-log_likelihood, axis=1), count**-0.5)
-        return self.tighter * (1 / count - weights / weights.sum(axis=1, keepdims=True))
+        return self._scale * (1 / count - weights / weights.sum(axis=1, keepdims=True))
 
     def gradient(self, rows: Rows, since: Floats, time: Floats) -> Floats:
         eta, r = self._draws.eta(rows.covariates, rows.groups), self._draws.r[:, None]

@@ -79,7 +79,7 @@ class Masses:
         masses[:, self.charts] += (self._chart - self._guess) / probability
         self.case, self.control = masses
 
-    def covariance(self, estimates: Linear) -> Floats:
+    def errors(self, estimates: Linear) -> Augmentation:
         rows, chance = self._labeled, self._probability[:, None]
         a, b = estimates.in_case, estimates.in_control
         own, guess = (a * c[:, None] + b * d[:, None] for c, d in (self._chart, self._guess))
@@ -96,7 +96,7 @@ class Masses:
             share = share / share.sum() * (1 - self._probability)
             margin = _UNSEEN * (flip.T * share) @ flip
         shift = np.zeros(len(margin))
-        return Augmentation(shift, influence, residual, self._probability, margin).covariance
+        return Augmentation(shift, influence, residual, self._probability, margin)
 
     def gain(self) -> float:
         """The factor by which the guess divides the variance of the count of cases."""

@@ -18,7 +18,12 @@ from bayes_dcssl.bayes.posterior._frailty import draw_hazard
 from bayes_dcssl.data._events import Window
 from bayes_dcssl.data._outcome import Outcome
 from bayes_dcssl.frequentist.checks._check import Check, Findings
-from bayes_dcssl.frequentist.checks._model_check import blame, check_assumptions, profile_of_r
+from bayes_dcssl.frequentist.checks._model_check import (
+    blame,
+    check_assumptions,
+    check_model,
+    profile_of_r,
+)
 from bayes_dcssl.results._patients import Patients
 from bayes_dcssl.transformation import G, G_inverse
 
@@ -43,6 +48,13 @@ def run_checks(
     check_count("replicates", replicates, _LEAST_REPLICATES)
     rng, outcome, n = np.random.default_rng(seed), patients.outcome, len(patients.outcome)
     at_mean = posterior.mean()
+    if patients.unequal:
+        check = check_model(_with_groups(patients, at_mean), terms, float(at_mean.r[0]), seed)
+        check.skipped.append(
+            "Charts had unequal chances of review, so replicated cohorts would not resemble them. "
+            "The shares, the Turnbull curve and the residuals were not checked."
+        )
+        return check
     skipped = []
     window = patients.window
     if window is None:
@@ -98,12 +110,18 @@ def run_checks(
     findings.parts["residuals"] = pd.Series(scores, patients.index, name="residual")
     findings.skipped += skipped
 
-    if patients.groups:  # their effects stand as one more covariate
-        of_groups = measure.eta - (patients.covariates - at_mean.centre) @ at_mean.beta[0]
-        patients = replace(patients, covariates=np.column_stack([patients.covariates, of_groups]))
+    patients = _with_groups(patients, at_mean)
     check_assumptions(findings, patients, terms, r := float(at_mean.r[0]))
     blame(findings, patients, terms, partial(profile_of_r, patients, r, rng))
     return Check(findings, finest=1 / (1 + replicates))
+
+
+def _with_groups(patients: Patients, at_mean: Posterior) -> Patients:
+    """With the effects of any groups as one more covariate."""
+    if not patients.groups:
+        return patients
+    of_groups = at_mean.eta(0 * patients.covariates + at_mean.centre, patients.groups)[0]
+    return replace(patients, covariates=np.column_stack([patients.covariates, of_groups]))
 
 
 def _replicate(

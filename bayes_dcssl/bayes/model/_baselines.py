@@ -15,7 +15,6 @@ from bayes_dcssl.bayes.model._data import data
 from bayes_dcssl.bayes.model._inputs import ModelData, outcome_of
 from bayes_dcssl.bayes.model._priors import Softplus, chosen, variable
 from bayes_dcssl.bayes.posterior._bases import Bases
-from bayes_dcssl.data._outcome import Outcome
 from bayes_dcssl.frequentist.curves._basis import SplineBasis, StepBasis
 from bayes_dcssl.frequentist.npmle._axis import Strata
 from bayes_dcssl.frequentist.npmle._likelihood import Likelihood
@@ -31,9 +30,11 @@ _SHAPE_WITH_EVENT, _SHAPE_WITHOUT = 0.01, 1.0
 class Baseline:
     """A baseline Λ in a PyMC model, from `spline_baseline` or `step_baseline`."""
 
-    def __init__(self, bases: Bases, coef: Any, rows: Outcome | None = None) -> None:
+    def __init__(self, bases: Bases, coef: Any, rows: ModelData | None = None) -> None:
         self._curve = SymbolicCurve(bases, coef)
-        self._rows = (None, None) if rows is None else (rows.entry, rows.stratum)
+        self._rows = (
+            (None, None, None) if rows is None else (rows.entry, rows.stratum, rows.weights)
+        )
 
     def log_cumulative(self, times: Floats, *, stratum: Any = None) -> Any:
         """log Λ as a tensor, at fixed times where Λ is positive and finite.
@@ -60,8 +61,8 @@ def curve_of(baseline: Baseline) -> SymbolicCurve:
     return baseline._curve
 
 
-def rows_of(baseline: Baseline) -> tuple[Floats | None, Strata]:
-    """The entries and strata of the patients that it was made for."""
+def rows_of(baseline: Baseline) -> tuple[Floats | None, Strata, Floats | None]:
+    """The entries, strata and weights of the patients that it was made for."""
     return baseline._rows
 
 
@@ -98,7 +99,9 @@ def spline_baseline(
         steepness = variable("steepness", chosen(priors, "steepness", pm.Normal.dist(0, 1)), dims)
         default = pm.LogNormal.dist(steepness[..., None], 1)
         slopes = variable("slopes", default, (*dims, "knot"), default_transform=Softplus())
-    return Baseline(bases, pt.concatenate([intercept[..., None], slopes], axis=-1).ravel(), outcome)
+    return Baseline(
+        bases, pt.concatenate([intercept[..., None], slopes], axis=-1).ravel(), model_data
+    )
 
 
 def _strata_dims(model_data: ModelData) -> tuple[str, ...]:
@@ -147,7 +150,7 @@ def step_baseline(
     jumps = variable("jumps", prior, ("jump_time",), positive=True)
     parts = zip(axis.spans, axis.infinite_from.tolist(), strict=True)
     return Baseline(
-        Bases([StepBasis(axis.times[span], end) for span, end in parts]), jumps, outcome
+        Bases([StepBasis(axis.times[span], end) for span, end in parts]), jumps, model_data
     )
 
 

@@ -24,6 +24,7 @@ from bayes_dcssl.data._sample import Sample
 from bayes_dcssl.frequentist._cohortwide import CohortWide
 from bayes_dcssl.frequentist.evidence._codes import CodeEffects, code_effects
 from bayes_dcssl.frequentist.evidence._gaussian import Evidence, reviewable
+from bayes_dcssl.frequentist.evidence._tempering import tempering
 
 # Per SD of a column. It rules out only ratios above about 150, and so still bounds separation.
 _BETA_SD = 2.5
@@ -90,7 +91,13 @@ def specify(
     sample = bayes_sample(
         cohort, formula, whole_cohort=semi_supervised, auxiliary=auxiliary, missing=missing
     )
-    rows, groupings = ModelData(sample.labeled()), sample.encoder.groupings
+    power = tempering(sample.labeled(), fixed_r or 0.0)
+    rows, groupings = ModelData(sample.labeled(), power), sample.encoder.groupings
+    if frailty and rows.weights is not None:
+        raise DataError(
+            "Latent frailties cannot honour label_probability. Leave out frailty=True, which "
+            "changes nothing in the model, and draw them afterwards with fit.frailty()."
+        )
     for_baseline = _BASELINE_PRIORS[baseline]
     known = ["beta", "r", *for_baseline, *(f"{g.name}_sd" for g in groupings)]
     by_term = {term: named[term] for term in sample.terms if term in named and term not in known}
@@ -122,9 +129,12 @@ def specify(
         DoublyCensored(
             "onset", eta, curve, r, rows.window, observed=rows.bounds, dims=("patient", "bound")
         )
-        if wide is not None:
-            evidence = evidence_for(wide, curve, with_effects=True)
-            add_factor(evidence, beta, curve, [model[f"{g.name}_effect"] for g in groupings])
+        if fixed_r is not None and (wide is not None or rows.weights is not None):
+            name, own_rows = (
+                ("review_design", sample) if wide is None else ("unlabeled", wide.sample)
+            )
+            evidence = evidence_for(own_rows, fixed_r, wide, power, curve, with_effects=True)
+            add_factor(name, evidence, beta, curve, [model[f"{g.name}_effect"] for g in groupings])
     guard_observed(model)
     return Specification(model, sample, rows, curve_of(curve).bases, fixed_r, evidence, codes)
 

@@ -11,8 +11,10 @@ from bayes_dcssl.bayes.model._baselines import Baseline, curve_of
 from bayes_dcssl.bayes.model._data import data
 from bayes_dcssl.bayes.model._inputs import bayes_sample
 from bayes_dcssl.data._cohort import Cohort
+from bayes_dcssl.data._sample import Sample
 from bayes_dcssl.frequentist._cohortwide import CohortWide
-from bayes_dcssl.frequentist.evidence._gaussian import Evidence, reviewable, unlabeled_evidence
+from bayes_dcssl.frequentist.evidence._gaussian import Evidence, gather, reviewable
+from bayes_dcssl.frequentist.evidence._tempering import tempering
 
 
 def semi_supervised_factor(
@@ -48,22 +50,33 @@ def semi_supervised_factor(
     theta = pt.as_tensor(beta)
     if theta.ndim != 1 or theta.type.shape[0] not in (None, len(sample.terms)):
         raise DataError(f"beta must have one entry for each of the terms {sample.terms}.")
-    return add_factor(
-        evidence_for(CohortWide(reviewable(sample), check_r(r)), baseline), theta, baseline
-    )
+    wide = CohortWide(reviewable(sample), check_r(r))
+    evidence = evidence_for(wide.sample, wide.r, wide, tempering(sample.labeled(), 0.0), baseline)
+    return add_factor("unlabeled", evidence, theta, baseline)
 
 
 def evidence_for(
-    wide: CohortWide, baseline: Baseline | None, *, with_effects: bool = False
+    sample: Sample,
+    r: float,
+    wide: CohortWide | None,
+    power: float,
+    baseline: Baseline | None,
+    *,
+    with_effects: bool = False,
 ) -> Evidence:
     smooth = baseline is not None and curve_of(baseline).bases.is_spline
-    return unlabeled_evidence(
-        wide, with_baseline=baseline is not None, smooth=smooth, with_effects=with_effects
-    )
+    return gather(
+        sample, r, wide, power,
+        with_baseline=baseline is not None, smooth=smooth, with_effects=with_effects,
+    )  # fmt: skip
 
 
 def add_factor(
-    evidence: Evidence, theta: Any, baseline: Baseline | None, effects: Sequence[Any] = ()
+    name: str,
+    evidence: Evidence,
+    theta: Any,
+    baseline: Baseline | None,
+    effects: Sequence[Any] = (),
 ) -> Any:
     if baseline is not None and evidence.contrasts.size:
         h = baseline.log_cumulative(evidence.times, stratum=evidence.strata)
@@ -73,5 +86,5 @@ def add_factor(
         theta = pt.concatenate([theta, every[data(evidence.effects)]])
     gap = theta - data(evidence.estimate)
     return pm.Potential(
-        "unlabeled", (gap * (data(evidence.slope) - data(evidence.precision / 2) @ gap)).sum()
+        name, (gap * (data(evidence.slope) - data(evidence.precision / 2) @ gap)).sum()
     )

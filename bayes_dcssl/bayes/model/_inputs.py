@@ -6,11 +6,12 @@ import numpy as np
 import pandas as pd
 
 from bayes_dcssl._support._errors import DataError
-from bayes_dcssl.data._cohort import Cohort, records_of
+from bayes_dcssl.data._cohort import Cohort
 from bayes_dcssl.data._outcome import Outcome
 from bayes_dcssl.data._sample import Sample, prepare
 from bayes_dcssl.data.formula._identifiability import warn_of_ties
 from bayes_dcssl.data.formula._strata import names_of
+from bayes_dcssl.frequentist.evidence._tempering import has_unequal_weights, tempering
 
 BOUNDS = ["lower", "upper"]
 
@@ -31,6 +32,10 @@ class ModelData:
     entry, stratum : ndarray or None
         Each patient's time of delayed entry, and their stratum as an integer. A baseline that is
         made from these data passes them on to `DoublyCensored`.
+    weights : ndarray or None
+        If charts had unequal chances of review, the power of each patient's likelihood. These are
+        inverse probabilities, scaled so that a posterior is not too tight. A baseline passes them
+        on too.
     groups : dict
         For each grouping column of the formula, each patient's group as an integer.
     coords : dict
@@ -40,7 +45,10 @@ class ModelData:
         The rows themselves.
     """
 
-    def __init__(self, sample: Sample) -> None:
+    def __init__(self, sample: Sample, power: float) -> None:
+        self.weights = None
+        if sample.weights is not None and has_unequal_weights(sample):
+            self.weights = power * sample.weights[sample.records.outcome.counted]
         self.centre, self.scale = sample.covariates.mean(axis=0), sample.covariates.std(axis=0)
         self._sample = sample = sample.take(np.flatnonzero(sample.records.outcome.counted))
         records, groupings = sample.records, sample.encoder.groupings
@@ -90,16 +98,11 @@ def model_data(cohort: Cohort, formula: str, *, missing: str = "raise") -> Model
     -------
     ModelData
     """
-    return ModelData(bayes_sample(cohort, formula, missing=missing))
+    sample = bayes_sample(cohort, formula, missing=missing)
+    return ModelData(sample, tempering(sample, 0.0))
 
 
 def bayes_sample(cohort: Cohort, formula: str, **options: Any) -> Sample:
-    if records_of(cohort).probability is not None:
-        raise DataError(
-            "A likelihood cannot honour label_probability: weighting it would give intervals of "
-            "the wrong width. Use fit_ssl or fit_npmle, or, if review depended only on the "
-            "covariates in the formula, make the Cohort without label_probability."
-        )
     sample = prepare(cohort, formula, groups_allowed=True, **options)
     for grouping in sample.encoder.groupings:
         taken = grouping.name in _TAKEN or (grouping.name == "stratum" and sample.encoder.strata)
@@ -115,4 +118,5 @@ def bayes_sample(cohort: Cohort, formula: str, **options: Any) -> Sample:
 _TAKEN = {
     *("chain", "draw", "term", "patient", "bound", "knot", "jump_time", "covariates"),
     *("beta", "r", "intercept", "steepness", "slopes", "jumps", "frailty", "onset", "unlabeled"),
+    "review_design",
 }

@@ -47,6 +47,7 @@ class _Fixed:
     bases: Bases
     entry: Floats | None
     stratum: Strata
+    weights: Floats | None
 
     def at(self, times: Floats, rows: Mask) -> tuple[Floats, Strata]:
         return times[rows], None if self.stratum is None else self.stratum[rows]
@@ -133,7 +134,8 @@ def _logp(op: Any, values: Any, *inputs: Any, **options: Any) -> Any:
         (index, below), (_, above) = u_at(lower, between), u_at(upper, between)
         rise = above - below
         logp = logp[index].inc(_log_risk(above + pt.log1mexp(-rise) - r * _hazard(below, r), r))
-    return logp + fixed.spent(eta, r, coef)
+    logp += fixed.spent(eta, r, coef)
+    return logp if fixed.weights is None else logp * data(fixed.weights)
 
 
 class DoublyCensored(pm.Distribution):
@@ -142,7 +144,8 @@ class DoublyCensored(pm.Distribution):
     P(onset > t) = exp(−G(Λ(t) exp(η); r)). A value is a pair of bounds (lower, upper] for each
     patient: equal for an exact time, with −inf below for left censoring and inf above for right
     censoring. The log-likelihood has one entry a patient, and the gamma frailty and Poisson counts
-    are integrated out of it. Any strata and delayed entry are those of the baseline's own data.
+    are integrated out of it. Any strata, delayed entry and weights are those of the baseline's
+    own data.
 
     Parameters
     ----------

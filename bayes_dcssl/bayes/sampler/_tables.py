@@ -76,8 +76,10 @@ class _Tables:
         bounds = [outcome.upper[exact], entry[entered], outcome.lower[right], outcome.upper[left]]
         times = np.concatenate([*bounds, spec.data.bounds[between].ravel()])
         # Being known to have survived to entry takes that survival out of the likelihood.
-        weights = np.ones(len(patients))
-        weights[len(exact) : len(exact) + len(entered)] = -1
+        weights = (
+            np.ones(len(patients)) if spec.data.weights is None else spec.data.weights[patients]
+        )
+        weights[len(exact) : len(exact) + len(entered)] *= -1
         self._add(k.WEIGHTS, weights)
         self._priors()
         self._add(k.DENSE_INDEX, beta := self._beta())
@@ -87,7 +89,7 @@ class _Tables:
         at_r = self._at("r") if spec.r is None else self._new([spec.r])
         runs = np.cumsum([len(exact), len(entered) + len(right), len(left)])
         self._add(k.COUNTS, [*runs, *at_r, self._factor(beta, coef, effects)])
-        self._add(k.LINEAR, -1.0 * np.bincount(of_rate, minlength=len(self._values)))
+        self._add(k.LINEAR, -1.0 * np.bincount(of_rate, weights[: len(of_rate)], len(self._values)))
         self._add(k.VALUES, [*self._values, 0.0])
 
         parts = [
@@ -198,9 +200,10 @@ class _Tables:
             return 0
         where, levels = (evidence.times, evidence.strata), evidence.contrasts
         of_levels, used = np.zeros((len(coef), levels.shape[1])), levels.any(axis=1)
-        places, values = bases.terms(*where) if bases.is_spline else (bases.index(*where), 1.0)
-        products = np.asarray(values)[..., None] * levels
-        np.add.at(of_levels, places[..., used], products[..., used, :])
+        if levels.size:
+            places, values = bases.terms(*where) if bases.is_spline else (bases.index(*where), 1.0)
+            products = np.asarray(values)[..., None] * levels
+            np.add.at(of_levels, places[..., used], products[..., used, :])
         columns = linalg.block_diag(np.eye(len(beta)), of_levels, np.eye(len(evidence.effects)))
         self._add(k.FACTOR_INDEX, np.concatenate([beta, coef, effects[evidence.effects]]))
         self._add(

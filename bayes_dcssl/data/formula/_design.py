@@ -14,6 +14,7 @@ from bayes_dcssl._support._typing import Floats, Ints, Mask
 from bayes_dcssl.data._table import find, numbers, refuse
 from bayes_dcssl.data.formula._covariates import Covariate, places_among
 from bayes_dcssl.data.formula._evaluate import Categories, Evaluator
+from bayes_dcssl.data.formula._layout import Term, lay_out
 from bayes_dcssl.data.formula._matrix import Columns
 from bayes_dcssl.data.formula.syntax._parse import Terms, parse
 
@@ -129,14 +130,33 @@ class Design:
             beyond[name] = (columns[name] < least - leeway) | (columns[name] > greatest + leeway)
         return matrix, beyond
 
+    def layout(self) -> list[Term]:
+        """The terms of the formula, with their design columns."""
+        terms = self._terms()
+        columns: dict[str, Covariate] = {
+            name: pd.Categorical([], self.levels[name], ordered=True)
+            if name in self.levels
+            else np.empty(0)
+            for name in terms.columns
+        }
+        evaluate = self._evaluator(columns, copy.deepcopy(self.transform_state), learning=False)
+        return lay_out(terms, self._columns(terms, evaluate, pd.RangeIndex(0)))
+
+    def _terms(self) -> Terms:
+        return parse(self.formula if self.intercept else f"{self.formula} + 1")
+
+    def _evaluator(
+        self, columns: Mapping[str, Covariate], state: dict[str, Any], *, learning: bool
+    ) -> Evaluator:
+        return Evaluator(
+            columns, state, numeric=self.numeric, learning=learning, logical_sums=self.logical_sums
+        )
+
     def _evaluate(
         self, columns: Mapping[str, Covariate], index: pd.Index, *, learning: bool
     ) -> tuple[Floats, "Design", dict[str, Mask]]:
-        terms = parse(self.formula if self.intercept else f"{self.formula} + 1")
-        state = copy.deepcopy(self.transform_state)
-        evaluate = Evaluator(
-            columns, state, numeric=self.numeric, learning=learning, logical_sums=self.logical_sums
-        )
+        terms, state = self._terms(), copy.deepcopy(self.transform_state)
+        evaluate = self._evaluator(columns, state, learning=learning)
         try:
             with np.errstate(all="ignore"):
                 made = self._columns(terms, evaluate, index)

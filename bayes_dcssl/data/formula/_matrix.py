@@ -70,11 +70,19 @@ class Columns:
     def is_quantity(self, key: str) -> bool:
         return self._widths.get(key) == 1 and len(np.unique(self._values[key])) > 2
 
-    def matrix(self, *, intercept: bool) -> tuple[Floats, list[str]]:
+    def structure(self) -> list[tuple[list[str], list[str]]]:
+        """Each term's factors and its columns, in keys."""
+        parts = self._encoded().model_spec.structure
+        return [([factor.expr for factor in x.term.factors], list(x.columns)) for x in parts]
+
+    def _encoded(self) -> Any:
         self._check_width()
         spec = ModelSpec(formula=self._terms.formula, na_action="ignore")
         rows = pd.DataFrame(index=pd.RangeIndex(len(self._index)))
-        encoded = spec.get_model_matrix(rows, context=self._values)
+        return spec.get_model_matrix(rows, context=self._values)
+
+    def matrix(self, *, intercept: bool) -> tuple[Floats, list[str]]:
+        encoded = self._encoded()
         own = [name for name in encoded.columns if intercept or name != INTERCEPT]
         _refuse_width(len(own), "", "")
         names = self._named(own, self._terms.labels)
@@ -84,7 +92,7 @@ class Columns:
                 for k, f in self._terms.factors.items()
             }
             names = self._named(own, quoted)
-        matrix = np.empty((len(rows), len(own)), order="F")
+        matrix = np.empty((len(self._index), len(own)), order="F")
         for out, column, name in zip(matrix.T, own, names, strict=True):
             out[:] = encoded[column]
             if not np.isfinite(out).all():

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from bayes_dcssl._support._errors import DataError, check_choice, check_count, check_r, suggestion
-from bayes_dcssl._support._typing import Floats
+from bayes_dcssl._support._typing import Floats, Seed
 from bayes_dcssl.data._cohort import Cohort
 from bayes_dcssl.data._events import Event
 from bayes_dcssl.data._outcome import Outcome
@@ -16,7 +16,6 @@ from bayes_dcssl.data.synthetic._draw import Draw
 from bayes_dcssl.data.synthetic._ehr import ehr
 from bayes_dcssl.data.synthetic._paper import paper
 
-Seed = int | np.random.SeedSequence | np.random.Generator | None
 _DESIGNS: dict[str, Callable[..., Draw]] = {"paper": paper, "ehr": ehr}
 
 

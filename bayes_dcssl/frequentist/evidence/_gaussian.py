@@ -1,4 +1,4 @@
-"""What the unlabeled cohort adds to the labeled likelihood, as a Gaussian in a few parameters."""
+"""What the cohort and the design of the review add to the labeled likelihood, as a Gaussian."""
 
 from dataclasses import dataclass
 
@@ -14,6 +14,11 @@ from bayes_dcssl.frequentist._cohortwide import CohortWide
 from bayes_dcssl.frequentist._doubts import check_sampling, warn_of_few_onsets
 from bayes_dcssl.frequentist.evidence._codes import LEAST_SD, MOST_SD, START_SD
 from bayes_dcssl.frequentist.evidence._effects import effects_factor
+from bayes_dcssl.frequentist.evidence._tempering import (
+    design_covariance,
+    design_influence,
+    has_unequal_weights,
+)
 from bayes_dcssl.frequentist.learned._control import baseline_summaries
 from bayes_dcssl.frequentist.npmle._axis import Strata
 from bayes_dcssl.frequentist.npmle._solution import Solution
@@ -47,6 +52,11 @@ class Evidence:
     contrasts: Floats
     effects: Ints
 
+    @classmethod
+    def nothing(cls, p: int) -> "Evidence":
+        zeros, empty = np.zeros(p), np.empty(0, dtype=np.int64)
+        return cls(zeros, zeros, np.zeros((p, p)), np.empty(0), None, np.empty((0, 0)), empty)
+
 
 def gaussian_factor(
     shift: Floats, before: Floats, after: Floats, likelihood: Floats
@@ -72,22 +82,38 @@ def reviewable(sample: Sample) -> Sample:
     The labeled rows stand for the rest alone, so only the rest can be a control for them.
     """
     labeled, kept = sample.records.labeled, np.ones(len(sample.covariates), dtype=bool)
+    chance = np.full(len(kept), len(labeled) / len(kept))
+    if (given := sample.records.probability) is not None:
+        chance = np.where(np.isnan(given), chance, given)
     for places, _ in sample.groups:
-        sizes = np.bincount(places + 1)
-        passed_over = sizes * len(labeled) / len(places) > _MOST_EXPECTED
+        passed_over = np.bincount(places + 1, chance) > _MOST_EXPECTED
         passed_over[0] = passed_over[places[labeled] + 1] = False
         kept &= ~passed_over[places + 1]
     return sample.take(np.flatnonzero(kept))
 
 
-def unlabeled_evidence(
-    wide: CohortWide, *, with_baseline: bool, smooth: bool, with_effects: bool
+def gather(
+    sample: Sample,
+    r: float,
+    wide: CohortWide | None,
+    power: float,
+    *,
+    with_baseline: bool,
+    smooth: bool,
+    with_effects: bool,
 ) -> Evidence:
-    """The learned control's evidence about β, the baseline and any group effects."""
-    sample, r, p = wide.sample, wide.r, len(wide.sample.terms)
-    check_sampling(sample.records, sample.terms, sample.covariates)
-    warn_of_few_onsets(sample)
-    design, solution, prior, places = _fit_with_groups(sample, r)
+    """The evidence about β, the baseline and any group effects.
+
+    It is that of the learned control of `wide`, if there is one. With unequal weights it also
+    brings the likelihood, raised to `power`, to the variance that the design gives.
+    """
+    p, weighted = len(sample.terms), has_unequal_weights(sample)
+    if wide is not None:
+        check_sampling(sample.records, sample.terms, sample.covariates)
+        warn_of_few_onsets(sample)
+    design, solution, prior, places = _fit_with_groups(sample, r, power)
+    if not solution.converged and wide is None:
+        return Evidence.nothing(p)
     if not solution.converged:
         terms = np.array(sample.terms, dtype=object)[solution.unbounded[:p]]
         raise DataError(
@@ -111,31 +137,27 @@ def unlabeled_evidence(
     level = np.eye(p + k)[:, [*range(p), *range(learned_from, p + k)]]
     slope, precision = np.zeros(kept), np.zeros((kept, kept))
     effects = np.empty(0, dtype=np.int64)
-    if wide.has_unlabeled:
-        response = everything @ level
+    response = everything @ level
+    # The groups' own draw from the population is error that no surrogate can remove.
+    from_groups = response.to_beta * np.sqrt(prior / power)[:, None]
+    likelihood = np.vstack([response.to_beta, contrasts.T @ response.to_h]).T @ chosen @ level
+    likelihood = (likelihood + likelihood.T) / (2 * power)
+    if wide is not None and wide.has_unlabeled:
         learned, parts = wide.learn(solution, target, design), np.eye(kept)
         result = learned.coefficients(response @ parts[:, :p])
         result = result.join(learned.baseline(response @ parts[:, p:]))
-        # The groups' own draw from the population is error that no surrogate can remove.
-        from_groups = (response.to_beta.T * prior) @ response.to_beta
-        before = result.influence.T @ result.influence + from_groups
-        whiten = whitener(np.vstack([result.influence, response.to_beta * np.sqrt(prior)[:, None]]))
-        inverse_information = np.vstack([response.to_beta, contrasts.T @ response.to_h])
-        covariances = (
-            before,
-            result.covariance + from_groups,
-            inverse_information.T @ chosen @ level,
-        )
-        slope, precision = gaussian_factor(
-            result.shift @ whiten, *(whiten.T @ each @ whiten for each in covariances)
-        )
-        slope, precision = whiten @ slope, whiten @ precision @ whiten.T
+        errors = np.vstack([result.influence, from_groups])
+        before = likelihood if weighted else errors.T @ errors
+        after = result.covariance + from_groups.T @ from_groups
+        slope, precision = _whitened_factor(errors, result.shift, before, after, likelihood)
         if with_effects:
             effects, own_slope, own_precision = effects_factor(solution, learned, prior)
-            slope, precision = (
-                np.append(slope, own_slope),
-                linalg.block_diag(precision, own_precision),
-            )
+            slope = np.append(slope, power * own_slope)
+            precision = linalg.block_diag(precision, power * own_precision)
+    elif weighted:
+        errors = np.vstack([design_influence(solution, response), from_groups])
+        after = design_covariance(solution, response, p) + from_groups.T @ from_groups
+        slope, precision = _whitened_factor(errors, slope, likelihood, after, likelihood)
     return Evidence(
         np.append(estimate @ level, solution.coef[effects]),
         slope,
@@ -145,6 +167,15 @@ def unlabeled_evidence(
         levels,
         places[effects - p],
     )
+
+
+def _whitened_factor(errors: Floats, shift: Floats, *covariances: Floats) -> tuple[Floats, Floats]:
+    """`gaussian_factor`, in the directions in which the columns of `errors` vary."""
+    whiten = whitener(errors)
+    slope, precision = gaussian_factor(
+        shift @ whiten, *(whiten.T @ x @ whiten for x in covariances)
+    )
+    return whiten @ slope, whiten @ precision @ whiten.T
 
 
 def _levels(solution: Solution, weights: Floats, smooth: bool) -> Floats:
@@ -165,18 +196,21 @@ def _levels(solution: Solution, weights: Floats, smooth: bool) -> Floats:
     return np.reshape(columns, (len(columns), len(weights))).T
 
 
-def _fit_with_groups(sample: Sample, r: float) -> tuple[Floats, Solution, Floats, Ints]:
+def _fit_with_groups(
+    sample: Sample, r: float, power: float
+) -> tuple[Floats, Solution, Floats, Ints]:
     """The cohort's design, the NPMLE with normal group effects, and each column's precision.
 
     The last result is each effect's place, as in `Evidence`. The effects' variances come from the
-    Laplace approximation, by MacKay's fixed-point iteration.
+    Laplace approximation, by MacKay's fixed-point iteration. The precisions are relative to the
+    likelihood before it is raised to its `power`.
     """
     records, p = sample.records, len(sample.terms)
     if not sample.groups:
         labeled = sample.covariates[records.labeled]
         return (
             sample.covariates,
-            Solution(records.outcome, labeled, r),
+            Solution(records.outcome, labeled, r, sample.weights),
             np.zeros(p),
             np.empty(0, np.int64),
         )
@@ -199,8 +233,8 @@ def _fit_with_groups(sample: Sample, r: float) -> tuple[Floats, Solution, Floats
     labeled, unit = design[records.labeled].toarray(), 1 / np.array(sizes)
     variance = START_SD**2 * unit
     for _ in range(_VARIANCE_ROUNDS):
-        prior = np.concatenate([np.zeros(p), 1 / variance[block]])
-        solution = Solution(records.outcome, labeled, r, precision=prior)
+        prior = np.concatenate([np.zeros(p), 1 / (power * variance[block])])
+        solution = Solution(records.outcome, labeled, r, sample.weights, precision=prior)
         learned = np.bincount(block, (1 - np.diag(solution.model_covariance) * prior)[p:])
         updated = np.bincount(block, solution.coef[p:] ** 2) / np.maximum(learned, _LEAST_LEARNED)
         updated = np.clip(updated, LEAST_SD**2 * unit, MOST_SD**2 * unit)

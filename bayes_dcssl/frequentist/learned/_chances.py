@@ -40,7 +40,16 @@ def normal_scores(values: Floats, among: Mask | None = None) -> Floats:
     return out
 
 
-def chances(blocks: Sequence[Block], rows: Ints, yes: Floats, trials: Floats) -> Floats:
+def about_a_count(column: Floats, coded: Mask, since_code: Floats) -> list[Floats]:
+    """A count of codes means one thing with a code and another without, and most at its least."""
+    least = coded & (column == column[coded].min(initial=np.inf))
+    scores = [normal_scores(column, coded), normal_scores(column, ~coded)]
+    return [*scores, least * 1.0, least * since_code]
+
+
+def chances(
+    blocks: Sequence[Block], rows: Ints, yes: Floats, trials: Floats, offset: Floats | None = None
+) -> Floats:
     """Everyone's chance, given `yes` out of `trials` in the charts `rows`.
 
     Each block's SD is the one that the charts make most likely (MacKay's evidence), so a block that
@@ -51,9 +60,11 @@ def chances(blocks: Sequence[Block], rows: Ints, yes: Floats, trials: Floats) ->
     x = np.column_stack([np.ones(len(rows)), *(column[rows] for column in columns)])
     first = np.array([block.sd**2 for block in blocks])
     variance, coef = first, np.zeros(x.shape[1])
-    coef[0] = np.log((yes.sum() + 0.5) / (trials.sum() - yes.sum() + 0.5))
+    known = np.zeros(len(rows)) if offset is None else offset[rows]
+    coef[0] = np.log((yes.sum() + 0.5) / (trials.sum() - yes.sum() + 0.5)) - known.mean()
     for _ in range(_ROUNDS):
-        precision, p = np.append(_INTERCEPT_SD**-2, 1 / variance[owner]), special.expit(x @ coef)
+        precision = np.append(_INTERCEPT_SD**-2, 1 / variance[owner])
+        p = special.expit(x @ coef + known)
         covariance = np.linalg.inv((x.T * (trials * p * (1 - p))) @ x + np.diag(precision))
         step = covariance @ ((yes - trials * p) @ x - precision * coef)
         longest = np.abs(x @ step).max(initial=0)
@@ -65,6 +76,7 @@ def chances(blocks: Sequence[Block], rows: Ints, yes: Floats, trials: Floats) ->
         variance = (sizes + _TRUST * first) / (determined + _TRUST)
 
     eta = coef[0] + sum(c * column for c, column in zip(coef[1:], columns, strict=True))
+    eta = eta if offset is None else eta + offset
     spread, own = np.sum(x @ covariance * x, axis=1), special.expit(eta[rows])
     eta[rows] -= spread * (yes - trials * own) / (1 - trials * p * (1 - p) * spread)
     return special.expit(eta)

@@ -87,7 +87,19 @@ class Guesses:
 
     def at_score(self, y: Floats) -> Ints:
         """The support point of an onset with the normal score y."""
-        hazard = self._spent - np.log(special.ndtr(-y.clip(-_MOST_SCORE, _MOST_SCORE)))
+        return self._at_hazard(-np.log(special.ndtr(-y.clip(-_MOST_SCORE, _MOST_SCORE))))
+
+    def risk(self, index: Ints) -> Floats:
+        """That of an onset by these support points."""
+        hazard = self._solution.hazard(index, self._relative) - self._spent
+        return -np.expm1(-hazard.clip(0, _MOST_HAZARD))
+
+    def at_risk(self, risk: Floats) -> Ints:
+        """The support point by which the risk is this."""
+        return self._at_hazard(-np.log1p(-risk))
+
+    def _at_hazard(self, since_entry: Floats) -> Ints:
+        hazard = self._spent + since_entry
         v = G_inverse(np.minimum(hazard, MAX_EXPONENT / 2 / max(self._r, 1)), self._r)
         index = self._axis.search(self._cumulative[:-1], v / self._relative, self._strata)
         return np.minimum(index, self._last)

@@ -1,0 +1,43 @@
+"""The command that chooses charts."""
+
+from pathlib import Path
+from typing import Annotated
+
+from typer import Option
+
+import bayes_dcssl as dc
+from bayes_dcssl._support._progress import working
+from bayes_dcssl.cli._options import Auxiliary, DropMissing, Formula, R, Read, Seed, on_a_cohort
+from bayes_dcssl.report._export import write_csv
+
+
+@on_a_cohort
+def choose(
+    read: Read,
+    formula: Formula,
+    n: Annotated[int, Option("--n", help="The number of further charts.")],
+    out: Annotated[Path, Option(help="A folder for the plan and the reviewers' list.")],
+    term: Annotated[list[str] | None, Option(help="A term to aim at. May be repeated.")] = None,
+    auxiliary: Auxiliary = None,
+    r: R = 0.0,
+    drop_missing: DropMissing = False,
+    seed: Seed = 0,
+) -> None:
+    """Choose the charts to review next, with known probabilities."""
+    if (out / "plan.csv").exists():
+        raise dc.DataError(
+            f"{out / 'plan.csv'} exists, and its probabilities may be the only record of an "
+            "earlier wave. Give each wave a folder of its own."
+        )
+    cohort = read()
+    with working("Choosing"):
+        plan = dc.choose_charts(
+            cohort, formula, n, r, seed=seed, terms=term or None, auxiliary=auxiliary or (),
+            missing="drop" if drop_missing else "raise",
+        )  # fmt: skip
+    out.mkdir(parents=True, exist_ok=True)
+    name = plan.index.name or "row"
+    write_csv(plan.rename_axis(name), out / "plan.csv")
+    write_csv(plan.for_reviewers.rename_axis(name), out / "for_reviewers.csv")
+    write_csv(plan.precision, out / "precision.csv")
+    print(plan)

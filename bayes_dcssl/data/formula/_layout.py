@@ -1,0 +1,61 @@
+"""Which design columns belong to which term of the formula, and words for each."""
+
+import ast
+import re
+from dataclasses import dataclass
+
+from bayes_dcssl.data.formula._matrix import INTERCEPT, Columns
+from bayes_dcssl.data.formula.syntax._factor import Factor, written
+from bayes_dcssl.data.formula.syntax._parse import Terms
+
+
+@dataclass(frozen=True)
+class Term:
+    """One term, as it is written (`label`) and as a reader would name it (`name`).
+
+    `rows` has words for each of its design columns, by their `places`. A categorical main effect
+    has its `levels` in order, each with a place, which is None for the reference.
+    """
+
+    label: str
+    name: str
+    columns: list[str]
+    places: list[int]
+    rows: list[str]
+    levels: dict[object, int | None]
+
+
+def lay_out(terms: Terms, made: Columns) -> list[Term]:
+    out, start = [], 0
+    for keys, columns in made.structure():
+        if columns := [column for column in columns if column != INTERCEPT]:
+            places, start = list(range(start, start + len(columns))), start + len(columns)
+            names = {key: _name(terms.factors[key]) for key in keys}
+            known = {key: made.levels.get(terms.labels[key], []) for key in keys}
+            rows = [_words(column, names, known) for column in columns]
+            own = {}
+            if len(keys) == 1:
+                at = dict(zip(columns, places, strict=True))
+                own = {x: at.get(f"{keys[0]}[T.{x}]") for x in known[keys[0]]}
+            label = ":".join(terms.labels[key] for key in keys)
+            used = [name for key in keys for name in terms.factors[key].columns]
+            has_reference = list(own.values()).count(None) == 1
+            name = " × ".join(names.values())
+            out.append(Term(label, name, used, places, rows, own if has_reference else {}))
+    return out
+
+
+def _name(factor: Factor) -> str:
+    """Without the wrappers that only say how to encode it."""
+    tree = factor.tree
+    if isinstance(tree, ast.Call) and getattr(tree.func, "id", "") in ("C", "I") and tree.args:
+        return written(tree.args[0], str)
+    return factor.label
+
+
+def _words(column: str, names: dict[str, str], levels: dict[str, list[object]]) -> str:
+    parts, words = re.split(":?(\0[0-9]+\0)", column)[1:], []
+    for key, suffix in zip(parts[::2], parts[1::2], strict=True):
+        level = next((x for x in levels[key] if suffix in (f"[T.{x}]", f"[{x}]")), suffix[1:-1])
+        words.append(f"{names[key]}: {level}" if suffix else names[key])
+    return " × ".join(words)

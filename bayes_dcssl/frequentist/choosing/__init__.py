@@ -1,0 +1,1 @@
+"""Which charts to review next."""

@@ -1,0 +1,42 @@
+"""The result of `choose_charts`."""
+
+from typing import Any, ClassVar
+
+import pandas as pd
+
+from bayes_dcssl._support._display import Displayed, Page
+
+
+class ReviewPlan(Displayed, pd.DataFrame):
+    """A DataFrame on the cohort's index, with ``chosen`` and ``label_probability``.
+
+    It comes from `choose_charts`. Its constructor is not public.
+
+    Attributes
+    ----------
+    precision : pandas.DataFrame
+        By term, the standard error ``now``, ``if_random`` with as many random charts, and
+        ``expected`` with the chosen ones.
+    for_reviewers : pandas.DataFrame
+        The chosen patients in random order, with nothing that hints at their surrogates.
+    """
+
+    _metadata: ClassVar[list[str]] = ["precision", "for_reviewers"]
+    precision: pd.DataFrame
+    for_reviewers: pd.DataFrame
+
+    @property
+    def _constructor(self) -> Any:
+        return pd.DataFrame
+
+    def _page(self) -> Page:
+        chance = self["label_probability"]
+        return Page(
+            f"{self['chosen'].sum():,} charts chosen from {len(self):,} patients: standard errors",
+            self.precision,
+            [
+                f"Chances of review over all waves run from {chance.min():.3g} to "
+                f"{chance.max():.3g}. Keep the column label_probability for every patient, and "
+                "give it to the Cohort of the next fit."
+            ],
+        )

@@ -1,0 +1,63 @@
+"""How much a likelihood is worth when its charts were chosen with unequal probabilities.
+
+Weighted, it has its mode in the right place, but its curvature is not the inverse of that mode's
+variance. Raised to the right power it is no tighter than that variance in any direction, so that a
+Gaussian factor can then bring it to that variance.
+"""
+
+import numpy as np
+from scipy import linalg
+
+from bayes_dcssl._support._typing import Floats
+from bayes_dcssl.data._sample import Sample
+from bayes_dcssl.frequentist.learned._control import baseline_summaries
+from bayes_dcssl.frequentist.npmle._solution import Response, Solution, bounded
+
+# The power suits the groups that hold this share of the cohort. To suit the last few, whose weights
+# are unusual by chance, would waste the rest.
+_MOST_GROUPS = 0.9
+# A sandwich cannot see the error of a term that rests on a few patients. This many more are added.
+_UNSEEN = 0.5
+# Directions with less than this share of the greatest variance repeat others.
+_LEAST_VARIANCE = 1e-9
+
+
+def has_unequal_weights(sample: Sample) -> bool:
+    return sample.weights is not None and bool(np.ptp(sample.weights) > 0)
+
+
+def tempering(sample: Sample, r: float) -> float:
+    """The power for the weighted likelihood of a sample of labeled rows."""
+    weights = sample.weights
+    if weights is None or not has_unequal_weights(sample):
+        return 1.0
+    solution = bounded(sample.records.outcome, sample.covariates, r, weights)
+    contrasts = baseline_summaries(solution.axis)
+    response = solution.response(contrasts)
+    model = np.vstack([response.to_beta, contrasts.T @ response.to_h])
+    influence = design_influence(solution, response)
+    scale = np.sqrt(np.diag(model))
+    values, vectors = np.linalg.eigh(model / np.outer(scale, scale))
+    kept = values > _LEAST_VARIANCE * values.max()
+    whiten = vectors[:, kept] / np.sqrt(values[kept]) / scale[:, None]
+    ratios = linalg.svdvals(influence @ whiten) ** 2
+    # A group whose charts have larger weights than the rest is known less well than they suggest.
+    for places, _ in sample.groups:
+        first, second = (np.bincount(places, weights**k)[places] for k in (1, 2))
+        heavy = np.quantile(second / first, _MOST_GROUPS, weights=weights, method="inverted_cdf")
+        ratios = np.append(ratios, ratios.mean() * heavy / np.mean(weights**2))
+    return float(1 / ratios.max())
+
+
+def design_influence(solution: Solution, response: Response) -> Floats:
+    """Each chart's influence, with what the fit takes from its own residual put back."""
+    influence = response.of(solution.scores, solution.covariates)
+    return influence / np.sqrt(1 - solution.leverage[:, None])
+
+
+def design_covariance(solution: Solution, response: Response, p: int) -> Floats:
+    """The sandwich, with a margin for any of the first `p` terms that rests on few patients."""
+    influence, to_beta = design_influence(solution, response), response.to_beta[:p]
+    z = (solution.covariates - solution.centre)[:, :p]
+    reach = np.sum(z**4, axis=0) / np.sum(z**2, axis=0)
+    return influence.T @ influence + _UNSEEN * (to_beta.T * reach) @ to_beta
