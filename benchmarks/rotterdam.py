@@ -5,17 +5,17 @@ from functools import partial
 import numpy as np
 
 import bayes_dcssl as dc
-from bayes_dcssl.report._demo import ROTTERDAM_FORMULA, rotterdam
+from bayes_dcssl.report._demo import rotterdam
 from benchmarks._common import joined, markdown, options, publish
 
 
 def main() -> None:
-    args = options(__doc__)
+    args, example = options(__doc__), rotterdam()
     study = dc.run_study(
-        partial(rotterdam, 500),
-        partial(dc.fit_ssl, formula=ROTTERDAM_FORMULA),
+        partial(example.masked, 500),
+        partial(dc.fit_ssl, formula=example.formula),
         4 if args.quick else 1000,
-        truth=dc.fit_npmle(rotterdam(), ROTTERDAM_FORMULA).coef,
+        truth=dc.fit_npmle(example.cohort(), example.formula).coef,
         n_jobs=-1,
     )
     summary = study.summary()

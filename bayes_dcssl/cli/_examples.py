@@ -9,7 +9,7 @@ import bayes_dcssl as dc
 from bayes_dcssl._support._display import Page
 from bayes_dcssl.cli._options import R, Seed, Table
 from bayes_dcssl.cli._output import emit
-from bayes_dcssl.report._demo import ROTTERDAM_FORMULA, rotterdam
+from bayes_dcssl.report._demo import nafld, rotterdam
 from bayes_dcssl.report._export import write_csv, write_plot
 
 
@@ -31,7 +31,7 @@ def demo(
     out: Annotated[Path, Option(help="A folder for the tables and plots.")] = Path("demo-output"),
     seed: Seed = 1,
 ) -> None:
-    """Compare every estimator on a synthetic health-record cohort and on a real one."""
+    """Compare every estimator on a synthetic health-record cohort and on two real ones."""
     out.mkdir(parents=True, exist_ok=True)
 
     def show(name: str, title: str, cohort: Any, formula: str, truth: Any, **more: Any) -> None:
@@ -53,6 +53,10 @@ def demo(
 
     cohort = dc.simulate("ehr", seed=seed)
     show("ehr", "Synthetic health-record cohort", cohort, cohort.formula, cohort.truth)
-    everything = {"all 2,982 labels": dc.fit_npmle(rotterdam(), ROTTERDAM_FORMULA)}
-    title = "Rotterdam breast cancer cohort, 500 labels"
-    show("rotterdam", title, rotterdam(500, seed), ROTTERDAM_FORMULA, None, **everything)
+    for name, title, example, n in [
+        ("nafld", "Hypertension in the NAFLD cohort", nafld(), 600),
+        ("rotterdam", "Rotterdam breast cancer cohort", rotterdam(), 500),
+    ]:
+        everything = {"all labels": dc.fit_npmle(example.cohort(), example.formula)}
+        title = f"{title}, with all but {n} labels masked"
+        show(name, title, example.masked(n, seed), example.formula, None, **everything)

@@ -57,7 +57,7 @@ def deletion(fit: Fit, patients: Patients, smooth: bool) -> Deletion:
         ratios = variances / fit.se.to_numpy() ** 2
         return float(np.median(ratios[np.isfinite(ratios)])) if np.isfinite(ratios).any() else 1.0
 
-    alone = over_the_fit(np.sum(solution.dfbeta**2, axis=0))
+    alone = over_the_fit(1 / (1 - solution.leverage) @ solution.dfbeta**2)
     tighter = max(alone, 1.0) if setting_of(fit).n_unlabeled else 1.0
     if isinstance(fit, BayesFit):
         scale = over_the_fit(np.diag(solution.model_covariance)) if patients.unequal else tighter

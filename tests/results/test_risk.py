@@ -5,7 +5,7 @@ from numpy.testing import assert_allclose
 
 import bayes_dcssl as dc
 from bayes_dcssl.frequentist.curves import _step
-from bayes_dcssl.report._demo import ROTTERDAM_FORMULA, rotterdam
+from bayes_dcssl.report._demo import rotterdam
 from tests.helpers import FORMULA, cohort_of
 from tests.report.make_saved import NEW as SAVED_NEW
 from tests.report.make_saved import SAVED
@@ -16,7 +16,9 @@ NEW = pd.DataFrame({"z1": [1.0, -0.5], "z2": [0.0, 1.0]}, index=["ann", "bo"])
 def test_rotterdam_matches_survfit():
     # survfit(coxph(...), newdata = data.frame(age = 55, grade = 3, nodes = 2, hormon = 0))
     new = pd.DataFrame({"age": [55], "grade": 3, "nodes": 2, "hormon": 0})
-    risk = dc.fit_npmle(rotterdam(), ROTTERDAM_FORMULA).predict_risk(new, [365, 1826, 3652])
+    risk = dc.fit_npmle(rotterdam().cohort(), rotterdam().formula).predict_risk(
+        new, [365, 1826, 3652]
+    )
     assert_allclose(1 - risk["risk"], [0.90124094, 0.50558876, 0.32642066], atol=1e-6)
 
 
