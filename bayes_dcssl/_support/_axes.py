@@ -10,6 +10,8 @@ _SIZE = (6.4, 4.0)
 COLOURS = ["#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#777777"]
 MARKERS = ["o", "s", "^", "D", "v", "P", "X", "*"]
 DASHES = ["-", "--", "-.", ":"]
+# Beyond this the legend is taller than the plot.
+MOST_CURVES = 14
 
 
 def axes(ax: Any, size: tuple[float, float] = _SIZE) -> Any:
@@ -20,6 +22,11 @@ def axes(ax: Any, size: tuple[float, float] = _SIZE) -> Any:
         _, ax = pyplot.subplots(figsize=size, layout="constrained")
     ax.spines[["top", "right"]].set_visible(False)
     return ax
+
+
+def band_opacity(n_curves: int) -> float:
+    """Fainter as there are more, so that where all overlap the lines still stand out."""
+    return min(0.2, 0.45 / max(n_curves, 1))
 
 
 def literal(label: Any) -> str:

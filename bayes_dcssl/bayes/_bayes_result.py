@@ -13,7 +13,7 @@ from bayes_dcssl._support._typing import Floats
 from bayes_dcssl.bayes._compat import arviz
 from bayes_dcssl.bayes.checks._replicates import run_checks
 from bayes_dcssl.bayes.posterior._bases import Bases
-from bayes_dcssl.bayes.posterior._draws import Posterior
+from bayes_dcssl.bayes.posterior._draws import PREDICTION_DRAWS, Posterior
 from bayes_dcssl.bayes.posterior._frailty import draw_latent
 from bayes_dcssl.bayes.posterior._groups import (
     agreement_notes,
@@ -21,16 +21,18 @@ from bayes_dcssl.bayes.posterior._groups import (
     plot_effects,
     spread_rows,
 )
-from bayes_dcssl.bayes.posterior._risk import posterior_risk
-from bayes_dcssl.bayes.posterior._trace import Trace
+from bayes_dcssl.bayes.posterior._risk import posterior_risk, total_risk
+from bayes_dcssl.bayes.posterior._trace import Trace, mixing, summarise
 from bayes_dcssl.data.formula._encoder import Rows
 from bayes_dcssl.frequentist.checks._check import Check
 from bayes_dcssl.frequentist.curves._absolute import Death
 from bayes_dcssl.frequentist.curves._basis import basis_state
 from bayes_dcssl.frequentist.curves._hazards import death_state
-from bayes_dcssl.results._fit import Fit, Question
+from bayes_dcssl.results._average import Errors
+from bayes_dcssl.results._fit import Fit, Parts, Question
 from bayes_dcssl.results._patients import Patients
 from bayes_dcssl.results._setting import Estimate, Setting
+from bayes_dcssl.results.journal._equation import Equation, along_smooth
 
 # Values of the pointwise log-likelihood that are held at once: 400 MB.
 _MOST_POINTWISE = 50_000_000
@@ -248,23 +250,26 @@ class BayesFit(Fit):
             [np.empty((count, 0)), *(trace.pooled(n).reshape(count, -1) for n in rows)]
         )
         r_hat, ess = np.hstack([np.empty((2, 0)), *(trace.diagnostics[name] for name in rows)])
-        lower, upper = np.quantile(draws, [(1 - level) / 2, (1 + level) / 2], axis=0)
-        columns = {"estimate": draws.mean(axis=0), "se": draws.std(axis=0, ddof=1)}
-        columns |= {"lower": lower, "upper": upper, "r_hat": r_hat, "ess": ess}
-        return pd.DataFrame(columns, pd.Index([x for n in rows for x in rows[n]], name="term"))
+        index = pd.Index([x for n in rows for x in rows[n]], name="term")
+        return summarise(draws, r_hat, ess, level).set_axis(index)
 
-    def _brief(self) -> pd.DataFrame:
-        table = super()._brief()
-        return table.iloc[: len(table) - self._n_effects()]
+    def _combinations(self, weights: Floats, constants: Floats, level: float) -> pd.DataFrame:
+        values = self._trace.draws["beta"] @ weights.T + constants
+        r_hat, ess = mixing(values)
+        return summarise(values.reshape(-1, len(weights)), r_hat, ess, level)
 
-    def _notes(self) -> list[str]:
-        more = [f"summary() also has the {n:,} group effects."] if (n := self._n_effects()) else []
+    def _notes(self, level: float) -> list[str]:
         groupings = self._setting.encoder.groupings
-        agreements = [note for g in groupings for note in agreement_notes(self._trace, g)]
-        return super()._notes() + agreements + more
-
-    def _n_effects(self) -> int:
-        return sum(len(g.levels) * len(g.terms) for g in self._setting.encoder.groupings)
+        n_effects = sum(len(g.levels) * len(g.terms) for g in groupings)
+        table = self._estimates(level)
+        others = table.iloc[len(self._coef) : len(table) - n_effects]
+        notes = [
+            f"{name} is {x.estimate:.3g} ({x.lower:.3g} to {x.upper:.3g})."
+            for name, x in others.iterrows()
+        ]
+        notes += [note for g in groupings for note in agreement_notes(self._trace, g)]
+        more = [f"summary() also has the {n_effects:,} group effects."] if n_effects else []
+        return super()._notes(level) + notes + more
 
     def _jumps(self, stratum: int) -> Floats | None:
         bases = self._posterior.bases
@@ -279,13 +284,39 @@ class BayesFit(Fit):
     def _centre(self) -> Floats:
         return self._posterior.centre
 
-    def _risk(self, stratum: int, rows: Rows, question: Question) -> Floats:
+    def _models(
+        self, stratum: int, smooth: bool, counts_death: bool
+    ) -> tuple[Posterior, Death | None]:
         posterior = self._posterior.of_stratum(stratum)
-        if question.smooth and stratum not in self._smooth:
+        if smooth and stratum not in self._smooth:
             self._smooth[stratum] = posterior.smoothed(self._setting.spans[stratum].end)
-        posterior = self._smooth[stratum] if question.smooth else posterior
-        death = self._death(stratum) if question.counts_death else None
-        return posterior_risk(posterior, death, rows, question)
+        death = self._death(stratum) if counts_death else None
+        return self._smooth[stratum] if smooth else posterior, death
+
+    def _risk(self, stratum: int, rows: Rows, question: Question) -> Floats:
+        models = self._models(stratum, question.smooth, question.counts_death)
+        return posterior_risk(*models, rows, question)
+
+    def _errors_of_sums(self, populations: list[Parts]) -> Errors:
+        def total(stratum: int, rows: Rows, asked: Question) -> Floats:
+            return total_risk(*self._models(stratum, asked.smooth, asked.counts_death), rows, asked)
+
+        draws = np.array([sum(total(k, *x[1:]) for k, x in parts.items()) for parts in populations])
+        draws -= draws.mean(axis=2, keepdims=True)
+        return Errors(draws / np.sqrt(draws.shape[2]), are_draws=True)
+
+    def _equations(self, stratum: int, smooth: bool, counts_death: bool) -> dict[str, Equation]:
+        posterior, death = self._models(stratum, smooth, counts_death)
+        jumps, mean = None if smooth else self._jumps(stratum), self._posterior.mean()
+        onset = Equation(
+            float(mean.r[0]),
+            self._coef,
+            mean.centre,
+            along_smooth(self._setting.spans[stratum].end) if jumps is None else jumps,
+            lambda times: posterior.thin(PREDICTION_DRAWS).h(times, None).mean(axis=0),
+            [effects[0, :-1] for effects in mean.effects],
+        )
+        return {"onset": onset} | ({} if death is None else {"death": death.equation()})
 
     def _state(self, include_patients: bool) -> dict[str, Any]:
         trace = self._diagnosed  # saved with its diagnostics, which then read the same everywhere

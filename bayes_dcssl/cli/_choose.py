@@ -7,7 +7,7 @@ from typer import Option
 
 import bayes_dcssl as dc
 from bayes_dcssl._support._progress import working
-from bayes_dcssl.cli._options import Auxiliary, DropMissing, Formula, R, Read, Seed, on_a_cohort
+from bayes_dcssl.cli._options import Auxiliary, Formula, Missing, R, Read, Seed, on_a_cohort
 from bayes_dcssl.report._export import write_csv
 
 
@@ -20,7 +20,7 @@ def choose(
     term: Annotated[list[str] | None, Option(help="A term to aim at. May be repeated.")] = None,
     auxiliary: Auxiliary = None,
     r: R = 0.0,
-    drop_missing: DropMissing = False,
+    missing: Missing = "raise",
     seed: Seed = 0,
 ) -> None:
     """Choose the charts to review next, with known probabilities."""
@@ -33,11 +33,10 @@ def choose(
     with working("Choosing"):
         plan = dc.choose_charts(
             cohort, formula, n, r, seed=seed, terms=term or None, auxiliary=auxiliary or (),
-            missing="drop" if drop_missing else "raise",
+            missing=missing,
         )  # fmt: skip
     out.mkdir(parents=True, exist_ok=True)
-    name = plan.index.name or "row"
-    write_csv(plan.rename_axis(name), out / "plan.csv")
-    write_csv(plan.for_reviewers.rename_axis(name), out / "for_reviewers.csv")
+    for name, table in {"plan": plan, "for_reviewers": plan.for_reviewers}.items():
+        write_csv(table.rename_axis(table.index.name or "row"), out / f"{name}.csv")
     write_csv(plan.precision, out / "precision.csv")
     print(plan)

@@ -1,10 +1,10 @@
 """The command that fits a model."""
 
 import enum
+from contextlib import suppress
 from pathlib import Path
 from typing import Annotated, Any
 
-import pandas as pd
 from typer import Option
 
 import bayes_dcssl as dc
@@ -16,6 +16,7 @@ from bayes_dcssl.cli._options import (
     DropMissing,
     Formula,
     Level,
+    Missing,
     R,
     Read,
     Seed,
@@ -23,7 +24,7 @@ from bayes_dcssl.cli._options import (
 )
 from bayes_dcssl.data._cohort import records_of
 from bayes_dcssl.report._export import write_csv, write_plot
-from bayes_dcssl.results._fit import full_page
+from bayes_dcssl.results._coefficients import page_of
 
 
 class Method(enum.StrEnum):
@@ -50,6 +51,7 @@ def fit(
     out: Annotated[Path | None, Option(help="A folder for tables, plots and the fit.")] = None,
     correlated: Annotated[bool, Option("--correlated", help="Correlate group effects.")] = False,
     checked: Annotated[bool, Option("--check", help="Check a fit that is not Bayesian.")] = False,
+    missing: Missing = "raise",
 ) -> None:
     """Fit a model to a cohort in a file, and print its table."""
     check_level(level)
@@ -60,7 +62,7 @@ def fit(
         raise dc.DataError("--auxiliary is used only by --method ssl and --method bayes-ssl.")
     if out is not None:
         out.mkdir(parents=True, exist_ok=True)
-    options: dict[str, Any] = {"missing": "drop" if drop_missing else "raise"}
+    options: dict[str, Any] = {"missing": "drop" if drop_missing else missing}
     if auxiliary:
         options["auxiliary"] = auxiliary
     if method in (Method.BAYES, Method.BAYES_SSL):
@@ -71,25 +73,29 @@ def fit(
     with working("Fitting"):
         result = getattr(dc, f"fit_{method.removesuffix('-ssl')}")(cohort, formula, r, **options)
 
-    summary, comparison = result.summary(level), dc.compare(result, level=level)
-    print(cohort, full_page(result, level).text(), sep="\n\n")
+    print(cohort, page_of(result, level).text(), sep="\n\n")
     if method is Method.SSL:
-        print(f"\n{Page('Every estimator', comparison).text()}")
+        print(f"\n{Page('Every estimator', dc.compare(result, level=level, ratios=True)).text()}")
     check = result.check(seed=seed) if checked or isinstance(result, dc.BayesFit) else None
     if check is not None:
         print(f"\n{printable(check.verdict)}")
     if out is not None:
-        _write_results(out, result, summary, comparison, check)
+        _write_results(out, result, level, check)
 
 
-def _write_results(
-    out: Path, result: Any, summary: pd.DataFrame, comparison: pd.DataFrame, check: Any
-) -> None:
+def _write_results(out: Path, result: dc.Fit, level: float, check: Any) -> None:
     result.save(out / "fit.dcssl")
-    write_csv(summary, out / "summary.csv")
-    write_csv(comparison, out / "comparison.csv")
-    if len(comparison):
+    write_csv(result.summary(level), out / "summary.csv")
+    write_csv(result.table(level), out / "table.csv")
+    write_csv(result.anova(), out / "anova.csv")
+    write_csv(dc.compare(result, level=level), out / "comparison.csv")
+    if len(result.coef):
+        comparison = dc.compare(result, level=level, ratios=True)
         write_plot(dc.plot_comparison(comparison), out / "comparison.png")
+        write_plot(result.plot(level), out / "forest.png")
+    else:
+        with suppress(dc.DataError):  # it has groups, or too many strata to draw
+            write_plot(result.plot_incidence(level), out / "incidence.png")
     if check is not None:
         write_csv(check.table, out / "check.csv")
         write_plot(check.plot(), out / "check.png")

@@ -24,6 +24,7 @@ Table = Annotated[Path | None, Option("--out", help="A CSV file. By default, sta
 Formula = Annotated[str, Option(help="The covariates, such as 'age + sex + (1 | site)'.")]
 Auxiliary = Annotated[list[str] | None, Option(help="A column that helps to read the surrogates.")]
 DropMissing = Annotated[bool, Option("--drop-missing", help="Drop incomplete rows.")]
+Missing = Annotated[str, Option(help="For a blank covariate: raise, drop or indicator.")]
 Times = Annotated[str | None, Option(help="Such as 50,60,70.")]
 Within = Annotated[str | None, Option(help="Horizons after --event-free-at, as 1,5.")]
 EventFreeAt = Annotated[str | None, Option(help="A time, or a column of times.")]
@@ -38,11 +39,12 @@ def _read_cohort(
     window: Annotated[str | None, Option(help="FIRST_VISIT,LAST_VISIT.")] = None,
     labeled: Annotated[str | None, Option(help="The column that marks reviewed charts.")] = None,
     label_probability: Annotated[str | None, Option(help="The column of their chances.")] = None,
-    codes: Annotated[str | None, Option(help="Such as 1=right,2=exact.")] = None,
+    codes: Annotated[str | None, Option(help="Such as 1=right,2=exact, or none=right.")] = None,
     origin: Annotated[str | None, Option(help="The column of birth dates.")] = None,
     date_format: Annotated[str | None, Option(help="Such as %d/%m/%Y.")] = None,
     entry: Annotated[str | None, Option(help="The column of times of delayed entry.")] = None,
     death: Annotated[str | None, Option(help="The column of times of death.")] = None,
+    id_column: Annotated[str | None, Option("--id", help="The column that names patients.")] = None,
     encoding: Encoding = None,
     decimal: Decimal = None,
     sheet: Sheet = None,
@@ -61,6 +63,7 @@ def _read_cohort(
             date_format=date_format,
             entry=entry,
             death=death,
+            id=id_column,
             encoding=encoding,
             decimal=decimal,
             sheet=sheet,

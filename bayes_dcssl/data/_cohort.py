@@ -8,15 +8,19 @@ import numpy as np
 import pandas as pd
 
 from bayes_dcssl._support._display import Displayed, Page
-from bayes_dcssl._support._errors import DataError
+from bayes_dcssl._support._errors import DataError, DataWarning, warn
 from bayes_dcssl._support._typing import Floats, Ints
 from bayes_dcssl.data._events import Event, EventReader
+from bayes_dcssl.data._outcome import Outcome
 from bayes_dcssl.data._records import Records
 from bayes_dcssl.data._roundoff import with_ties
-from bayes_dcssl.data._table import as_frame, find, flags, numbers, refuse
+from bayes_dcssl.data._table import as_frame, find, flags, identifiers, locate, numbers, refuse
 from bayes_dcssl.data._times import Clock
 
 _COPY_ON_WRITE = int(pd.__version__.split(".")[0]) >= 3
+# If this many patients, and this share of those who arrived with a code, have no onset in their
+# charts, something has more likely been lost than are all those codes false.
+_FEW_PREVALENT, _NEARLY_ALL = 10, 0.8
 
 
 class Cohort(Displayed):
@@ -28,13 +32,15 @@ class Cohort(Displayed):
         One row a patient, reviewed or not. It is copied.
     outcome : (str, str), str or Interval
         The true onset: a time and a status column, both blank where the chart was not reviewed;
-        or a bare time column, blank for no onset, which needs `window` and `labeled`; or bounds.
+        or a bare time column, which needs `window`; or bounds. In a bare column, no onset is a word
+        that `codes` explains, or a blank for a chart that is marked in `labeled`.
     surrogates : mapping, optional
         Error-prone onsets known for everyone, by name, each given in one of the same three ways.
     window : (str, str), optional
         The first and the last visit.
     codes : mapping, optional
-        What the values of the status columns mean, such as ``{1: "right", 2: "exact"}``.
+        What the values of the status columns mean, such as ``{1: "right", 2: "exact"}``, and
+        any words among the times, such as ``{"before first visit": "left", "none": "right"}``.
     labeled : str, optional
         A yes/no column that marks the reviewed charts.
     label_probability : str, optional
@@ -49,6 +55,8 @@ class Cohort(Displayed):
     death : str, optional
         A column of times of death, or of any competing event, blank for the living. It must be
         known for everyone. Predicted risks are then those of onset before death.
+    id : str, optional
+        A column that names each patient once. Messages and results by patient then use it.
 
     Raises
     ------
@@ -57,6 +65,7 @@ class Cohort(Displayed):
     """
 
     _records: Records
+    _index: pd.Index
 
     def __init__(
         self,
@@ -72,6 +81,7 @@ class Cohort(Displayed):
         date_format: str | None = None,
         entry: str | None = None,
         death: str | None = None,
+        id: str | None = None,
     ) -> None:
         # Deep even under copy-on-write: the frame may be a view of the user's NumPy array.
         frame = as_frame(frame).copy()
@@ -79,6 +89,9 @@ class Cohort(Displayed):
             raise DataError("The table has no rows. Give one row a patient.")
         if not isinstance(surrogates, Mapping | None):
             raise DataError("surrogates must map names to columns: surrogates={'icd': 'icd_age'}.")
+        object.__setattr__(self, "_index", frame.index)
+        if id is not None:
+            frame.index = identifiers(find(frame, id))
         clock = Clock(frame, origin, date_format)
         reader = EventReader(frame, clock, window, codes)
         marks = None if labeled is None else flags(find(frame, labeled))
@@ -111,7 +124,10 @@ class Cohort(Displayed):
             entries,
             deaths,
             (origin, date_format),
+            id,
         )
+        if isinstance(outcome, str):
+            _warn_of_lost_prevalence(outcome, records)
         object.__setattr__(self, "_records", records)
 
     def __setattr__(self, name: str, value: Any) -> None:
@@ -122,8 +138,10 @@ class Cohort(Displayed):
 
     @property
     def frame(self) -> pd.DataFrame:
-        """A copy of the rows."""
-        return self._records.frame.copy(deep=not _COPY_ON_WRITE)
+        """A copy of the rows, with the index that they were given with."""
+        frame = self._records.frame.copy(deep=not _COPY_ON_WRITE)
+        frame.index = self._index
+        return frame
 
     @property
     def n_labeled(self) -> int:
@@ -135,6 +153,31 @@ class Cohort(Displayed):
         events = [("outcome", self._records.outcome), *self._records.surrogates.items()]
         table = pd.DataFrame([event.counts() for _, event in events], [name for name, _ in events])
         return table if table["interval"].any() else table.drop(columns="interval")
+
+    def records(self) -> pd.DataFrame:
+        """Each patient as they were read, to check against the source.
+
+        Returns
+        -------
+        pandas.DataFrame
+            ``labeled``, and the onset's ``status`` and its bounds ``lower`` and ``upper``, which
+            are blank for an unreviewed chart. Each surrogate has the same after its name. Any
+            visits, entry, death and chance of review follow. Dates are shown as years.
+        """
+        records, rows = self._records, pd.RangeIndex(len(self))
+        parts = [pd.DataFrame({"labeled": rows.isin(records.labeled)})]
+        parts += [_as_read(records.outcome).set_axis(records.labeled).reindex(rows)]
+        parts += [_as_read(x).add_prefix(f"{name}_") for name, x in records.surrogates.items()]
+        window, death = records.window, records.death
+        others = {
+            "first_visit": window and window.first,
+            "last_visit": window and window.last,
+            "entry": records.entry,
+            "death": None if death is None else np.where(death < np.inf, death, np.nan),
+            "label_probability": records.probability,
+        }
+        parts += [pd.DataFrame({k: x for k, x in others.items() if x is not None}, rows)]
+        return pd.concat(parts, axis=1).set_axis(records.frame.index).copy()
 
     def _page(self) -> Page:
         title = f"Cohort of {len(self):,} patients, {self.n_labeled:,} labeled"
@@ -156,6 +199,31 @@ def records_of(cohort: Any) -> Records:
             "Cohort(frame, outcome=('time', 'status'))."
         )
     return cohort._records
+
+
+def _as_read(outcome: Outcome) -> pd.DataFrame:
+    kinds = [outcome.left, outcome.exact, outcome.right]
+    status = np.select(kinds, ["left", "exact", "right"], "interval")
+    return pd.DataFrame({"status": status, "lower": outcome.lower, "upper": outcome.upper})
+
+
+def _warn_of_lost_prevalence(name: str, records: Records) -> None:
+    """Converting a review sheet to dates turns its words for old onsets into blanks."""
+    if records.outcome.left.any() or records.entry is not None:
+        return
+    for surrogate, code in records.surrogates.items():
+        early = code.left[records.labeled]
+        lost = early & records.outcome.right
+        if lost.sum() >= max(_FEW_PREVALENT, _NEARLY_ALL * early.sum()):
+            warn(
+                f"Column {name!r} has no onset before a first visit, and none at all for "
+                f"{lost.sum():,} reviewed patients who had {surrogate!r} by then: "
+                f"{locate(records.frame.index[records.labeled], lost)}. If a conversion to dates "
+                "blanked words for old onsets, give the column as it was written, with "
+                "codes={'before first visit': 'left', 'none': 'right'}.",
+                DataWarning,
+            )
+            return
 
 
 def _probabilities(frame: pd.DataFrame, name: str, labeled: Ints) -> Floats:

@@ -15,6 +15,7 @@ from bayes_dcssl.data._roundoff import onto, same, typical
 from bayes_dcssl.data._status import BLANK, EXACT, LEFT, RIGHT, read_status
 from bayes_dcssl.data._table import find, locate, refuse
 from bayes_dcssl.data._times import Clock
+from bayes_dcssl.data._words import NOT_A_WORD, check_blanks, split_words
 
 
 @dataclass(frozen=True)
@@ -83,14 +84,21 @@ class EventReader:
         """The outcome of every row, and which rows have one."""
         column, outcome, filled = self._read(event, labeled)
         if isinstance(event, str):
-            self._warn_of_late_onsets(column, outcome.right & filled, outcome.lower)
-            if labeled is None:
+            times, said = split_words(column, self._codes)
+            self._warn_of_late_onsets(times, outcome.right & filled, outcome.lower)
+            if labeled is not None:
+                labeled = labeled & (said != BLANK)
+                _warn_of_gaps(column, labeled & ~filled, said)
+            elif (said == RIGHT).any():
+                check_blanks(times, ~filled)
+            else:
                 refuse(
                     column,
-                    ~filled,
+                    ~filled & (said != BLANK),
                     "is blank",
                     "That could mean no onset or no chart review. Name the column that marks "
-                    "the reviewed charts, as in labeled='reviewed'.",
+                    "the reviewed charts, as in labeled='reviewed', or explain the word that "
+                    "reviewers wrote for no onset, as in codes={'none': 'right'}.",
                 )
         elif labeled is not None:
             refuse(column, labeled & ~filled, "is blank for a chart marked as reviewed",
@@ -204,10 +212,20 @@ class EventReader:
 
     def _from_status(self, time_name: str, status_name: str) -> tuple[pd.Series, Outcome, Mask]:
         times, statuses = find(self._frame, time_name), find(self._frame, status_name)
-        time = self._time(times)
+        numbers, said = split_words(times, self._codes)
+        time = self._time(numbers)
         contradicts = None if self.window is None else partial(self.window.contradicts, time)
         status = read_status(statuses, self._codes, contradicts)
         filled = status != BLANK
+        refuse(
+            times,
+            (said != NOT_A_WORD) & (said != status),
+            f"has a word that disagrees with {statuses.name!r}",
+            "Correct one of them.",
+        )
+        if self.window is not None:
+            visit = np.where(status == LEFT, self.window.first, self.window.last)
+            time = np.where(np.isnan(time) & np.isin(status, (LEFT, RIGHT)), visit, time)
         refuse(
             statuses,
             ~filled & ~np.isnan(time),
@@ -218,7 +236,8 @@ class EventReader:
             times,
             filled & np.isnan(time),
             f"is blank beside a status in {statuses.name!r}",
-            "Give the time: the first visit if left-censored, the last if right-censored.",
+            "An exact onset needs its time, and one before the first visit has the status 'left'. "
+            "A censored time may be blank if there is a window= to supply it.",
         )
         if contradicts is not None:
             refuse(
@@ -237,8 +256,11 @@ class EventReader:
                 f"Column {name!r} is a time without a status. Give the pair (time, status), or "
                 "window=(first_visit, last_visit) so that the status can be derived."
             )
-        time, first, last = self._time(column), self.window.first, self.window.last
+        numbers, said = split_words(column, self._codes)
+        refuse(column, said == EXACT, "has a word for an exact onset", "Give its time instead.")
+        time, first, last = self._time(numbers), self.window.first, self.window.last
         status = np.where(time <= first, LEFT, np.where(time <= last, EXACT, RIGHT))
+        status[said == LEFT] = LEFT
         rows = slice(None) if relevant is None else relevant
         at_last = (status == EXACT) & (time == last)
         if at_last[rows].any() and not (status[rows] == RIGHT).any():
@@ -249,8 +271,8 @@ class EventReader:
                 DataWarning,
             )
             status[at_last] = RIGHT
-        seen = np.where(status == RIGHT, last, np.maximum(time, first))
-        return column, _bounds(seen, status), ~np.isnan(time)
+        seen = np.where(status == RIGHT, last, np.fmax(time, first))
+        return column, _bounds(seen, status), ~np.isnan(time) | np.isin(said, (LEFT, RIGHT))
 
     def _from_bounds(self, event: Interval) -> tuple[pd.Series, Outcome, Mask]:
         lowers, uppers = find(self._frame, event.lower), find(self._frame, event.upper)
@@ -267,6 +289,16 @@ class EventReader:
         # With no bound on either side, all that is known is that onset comes after time 0.
         lower[(lower == -np.inf) & (upper == np.inf)] = 0.0
         return lowers, Outcome(lower, upper), filled
+
+
+def _warn_of_gaps(column: pd.Series, gaps: Mask, said: Ints) -> None:
+    if gaps.any() and (said == RIGHT).any():
+        warn(
+            f"Column {column.name!r} has neither a time nor a word of codes= for reviewed charts "
+            f"in {locate(column.index, gaps)}. They are read as having no onset. Fill them in, "
+            "or clear their marks.",
+            DataWarning,
+        )
 
 
 def _bounds(time: Floats, status: Ints) -> Outcome:

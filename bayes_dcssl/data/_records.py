@@ -10,6 +10,7 @@ from bayes_dcssl._support._typing import Floats, Ints
 from bayes_dcssl.data._events import Window
 from bayes_dcssl.data._outcome import Outcome
 from bayes_dcssl.data._roundoff import with_ties
+from bayes_dcssl.data._times import Dating
 
 
 @dataclass(frozen=True, eq=False)
@@ -17,6 +18,7 @@ class Records:
     """`outcome` has one entry for each of the `labeled` rows; all else has one for each row.
 
     `death` is inf for the living. `dating` is the origin and the format with which dates were read.
+    `id` is the column that names the patients, and is then the index of `frame`.
     """
 
     frame: pd.DataFrame
@@ -28,7 +30,8 @@ class Records:
     in_years: bool
     entry: Floats | None = None
     death: Floats | None = None
-    dating: tuple[str | None, str | None] = (None, None)
+    dating: Dating = (None, None)
+    id: str | None = None
 
     def take(self, rows: Ints) -> "Records":
         """The given rows, which are in increasing order."""
@@ -50,6 +53,7 @@ class Records:
             of_rows(self.entry),
             of_rows(self.death),
             self.dating,
+            self.id,
         )
 
     def for_onset(self, stratum: Ints | None) -> "Records":

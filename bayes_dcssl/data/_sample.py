@@ -14,7 +14,14 @@ from bayes_dcssl._support._typing import Floats, Ints, Mask
 from bayes_dcssl.data._cohort import records_of
 from bayes_dcssl.data._records import Records
 from bayes_dcssl.data._table import find, locate, refuse
-from bayes_dcssl.data.formula._covariates import Covariate, categories, is_blank, read_covariate
+from bayes_dcssl.data.formula import _gaps
+from bayes_dcssl.data.formula._covariates import (
+    Covariate,
+    categories,
+    is_blank,
+    lacks,
+    read_covariate,
+)
 from bayes_dcssl.data.formula._design import Design
 from bayes_dcssl.data.formula._encoder import Encoder
 from bayes_dcssl.data.formula._grouping import Grouping, check_group_term
@@ -92,7 +99,7 @@ def prepare(
 ) -> Sample:
     """The sample for a fit to the labeled rows, or to the `whole_cohort`."""
     records = records_of(cohort)
-    check_choice("missing", missing, ("raise", "drop"))
+    check_choice("missing", missing, ("raise", "drop", "indicator"))
     common, varying = split(formula)
     common, stratifying = split_strata(common)
     if varying and not groups_allowed:
@@ -106,7 +113,7 @@ def prepare(
     names = list(dict.fromkeys(name for part in parts for name in part.columns))
 
     # Knots and centres come from everyone, so that all fits to a cohort share their terms.
-    everyone = whole_cohort or any(part.stateful for part in parts)
+    everyone = whole_cohort or missing == "indicator" or any(part.stateful for part in parts)
     if not everyone and len(records.labeled) < len(records.frame):
         records = records.take(records.labeled)
     frame = records.frame
@@ -116,6 +123,12 @@ def prepare(
         for name in [*(path[-1] for path in varying), *stratifying]
     }
     extras = {name: read_covariate(find(frame, name)) for name in auxiliary}
+
+    gaps: dict[str, Mask] = {}
+    if missing == "indicator":
+        gaps = {name: blank for name in parts[0].columns if (blank := lacks(columns[name])).any()}
+        columns |= {name: _gaps.stand_ins(name, columns[name], records.labeled) for name in gaps}
+        extras = _gaps.auxiliary_with_gaps(extras)
 
     needed = np.full(len(frame), whole_cohort, dtype=bool)
     needed[records.labeled] = True
@@ -127,9 +140,9 @@ def prepare(
                 keep &= np.isin(column.codes, np.unique(column.codes[needed & keep]))
     if not keep.all():
         records = records.take(np.flatnonzero(keep))
-        columns, factors, extras = (
+        columns, factors, extras, gaps = (
             {name: column[keep] for name, column in table.items()}
-            for table in (columns, factors, extras)
+            for table in (columns, factors, extras, gaps)
         )
     frame, labeled = records.frame, records.labeled
     strata, stratum = None, None
@@ -151,11 +164,23 @@ def prepare(
         Design.learn, columns=columns, index=frame.index, numeric=numeric, labeled=labeled
     )
     design, covariates = learn(common, intercept=False)
+    fills = _gaps.typical_values(design, {name: columns[name] for name in gaps})
+
+    def with_gaps(design: Design, matrix: Floats, *, own_terms: bool) -> tuple[Design, Floats]:
+        if not gaps:
+            return design, matrix
+        design = _gaps.with_indicators(design, gaps, fills, labeled, own_terms=own_terms)
+        return design, _gaps.encode_with_gaps(design, columns, gaps, fills, frame.index)
+
+    design, covariates = with_gaps(design, covariates, own_terms=True)
+    if whole_cohort:
+        _gaps.warn_of_unlabeled_gaps(gaps, labeled, frame.index)
     own = covariates if len(labeled) == len(frame) else covariates[labeled]
     check_columns(own, design.terms, records.outcome)
     groupings, groups = [], []
     for path, texts in varying.items():
-        designs, matrices = zip(*(learn(text, intercept=True) for text in texts), strict=True)
+        each = (with_gaps(*learn(text, intercept=True), own_terms=False) for text in texts)
+        designs, matrices = zip(*each, strict=True)
         most = (
             whole_cohort
             * MAX_SEMI_SUPERVISED_GROUP_EFFECTS
@@ -182,12 +207,13 @@ def complete(
         keep &= ~blank
         if (blank & needed).any():
             incomplete.append(name)
-            if missing == "raise":
+            if missing != "drop":
+                keeping = ", or to a fit missing='indicator' to keep them" * (missing == "raise")
                 refuse(
                     find(frame, name),
                     blank & needed,
                     "is missing or infinite",
-                    "Fill it in, or pass missing='drop' to leave such rows out.",
+                    f"Fill it in, or pass missing='drop' to leave such rows out{keeping}.",
                 )
     if incomplete:
         lost = needed & ~keep

@@ -13,6 +13,7 @@ from bayes_dcssl.data._table import MISSING_VALUE, distinct, plain, refuse, spre
 
 BLANK, EXACT, RIGHT, LEFT = 0, 1, 2, 3
 _NAMES = {"exact": EXACT, "right": RIGHT, "left": LEFT}
+_MEANINGS = _NAMES | {"unreviewed": BLANK}
 _WORDS = {
     **_NAMES,
     **dict.fromkeys(["event", "observed", "uncensored", "true", "yes"], EXACT),
@@ -40,15 +41,16 @@ def read_status(
     Numbers that `codes` does not explain, and that more than one convention could have produced,
     are read by the only convention that nowhere `contradicts` the window.
     """
-    places, values = distinct(column, MISSING_VALUE if codes is None else _blanks(codes))
-    keys = [_key(value) for value in values]
+    explained = set() if codes is None else user_codes(codes).keys()
+    places, values = distinct(column, frozenset(x for x in MISSING_VALUE if x not in explained))
+    keys = [key_of(value) for value in values]
 
     def decode(meanings: Mapping[str, int]) -> Ints:
         return spread(np.array([meanings.get(k, -1) for k in keys], dtype=np.int8), places, BLANK)
 
     numerals = {key for key in keys if key.isdigit()}
     if codes is not None:
-        meanings = _WORDS | _user_codes(codes)
+        meanings = _WORDS | user_codes(codes)
     elif numerals <= _EVENT_FLAG.keys():
         meanings = _WORDS | _EVENT_FLAG
     elif "3" in numerals and "0" not in numerals:
@@ -74,7 +76,6 @@ def read_status(
         "Use exact, left and right, or say what each value means, as in "
         "codes={'case': 'exact', 'prevalent': 'left', 'free': 'right'}.",
     )
-    explained = set() if codes is None else _user_codes(codes).keys()
     _warn_of_guess(column, set(keys) - explained, status, contradicts)
     return status
 
@@ -105,26 +106,23 @@ def _warn_of_guess(
 
 def explains(codes: Any, values: Iterable[Any]) -> bool:
     """Whether the user's `codes` give a meaning to each of these values."""
-    return isinstance(codes, Mapping) and set(map(_key, values)) <= _user_codes(codes).keys()
+    return isinstance(codes, Mapping) and set(map(key_of, values)) <= user_codes(codes).keys()
 
 
-def _key(value: Any) -> str:
+def key_of(value: Any) -> str:
     return re.sub(r"(?<=[a-z])[-_](?=[a-z])", " ", plain(value)).removesuffix(".0")
 
 
-def _blanks(codes: Mapping[Any, str]) -> frozenset[str]:
+def user_codes(codes: Mapping[Any, str]) -> dict[str, int]:
     if not isinstance(codes, Mapping):
         raise DataError("codes must map each value to its meaning: codes={1: 'exact', 2: 'right'}.")
-    return MISSING_VALUE - {plain(value) for value in codes}
-
-
-def _user_codes(codes: Mapping[Any, str]) -> dict[str, int]:
-    if unknown := [name for name in codes.values() if plain(name) not in _NAMES]:
+    if unknown := [name for name in codes.values() if plain(name) not in _MEANINGS]:
         raise DataError(
             f"codes gives the meaning {listing(unknown)}. Map each value in the column to "
-            "'exact', 'left' or 'right', as in codes={1: 'exact', 2: 'right', 3: 'left'}."
+            "'exact', 'left', 'right' or 'unreviewed', as in "
+            "codes={1: 'exact', 2: 'right', 3: 'left'}."
         )
-    given = {_key(value): _NAMES[plain(name)] for value, name in codes.items()}
+    given = {key_of(value): _MEANINGS[plain(name)] for value, name in codes.items()}
     # To Python, 1 and True are the same key, so either must explain a column of the other.
     for number, words in _FLAGS.items():
         if given.keys() <= _YES_OR_NO and (said := given.keys() & {number, *words}):

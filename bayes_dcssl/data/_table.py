@@ -92,7 +92,8 @@ def locate(index: pd.Index, bad: Mask) -> str:
     """Name the rows where `bad` holds, by their labels."""
     labels = index[bad]
     noun = "line" if index.name == "line" else "row"
-    return f"{noun}{'s' if len(labels) > 1 else ''} {listing(labels)}"
+    named = f" with {index.name}" if noun == "row" and index.name is not None else ""
+    return f"{noun}{'s' if len(labels) > 1 else ''}{named} {listing(labels)}"
 
 
 def refuse(column: pd.Series, bad: Mask, problem: str, remedy: str) -> None:
@@ -155,3 +156,19 @@ def flags(column: pd.Series) -> Mask:
     answers = spread([meanings.get(plain(v), -1) for v in values], codes, 0)
     refuse(column, answers < 0, "is neither yes nor no", "Use True/False, 1/0 or yes/no.")
     return answers == 1
+
+
+def identifiers(column: pd.Series) -> pd.Index:
+    """A column that names each patient once."""
+    codes, values = distinct(column, frozenset({""}))
+    refuse(column, codes < 0, "is blank", "Every patient needs an identifier.")
+    if not types.is_numeric_dtype(column):
+        values = [x.strip() if isinstance(x, str) else x for x in values]
+    index = pd.Index(values, name=column.name)[codes]
+    refuse(
+        column,
+        index.duplicated(keep=False),
+        "repeats a patient",
+        "Give one row a patient. From a long table, take each one's first diagnosis with groupby.",
+    )
+    return index

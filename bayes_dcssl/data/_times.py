@@ -13,6 +13,8 @@ from bayes_dcssl._support._typing import Floats
 from bayes_dcssl.data._roundoff import same, typical
 from bayes_dcssl.data._table import MISSING_VALUE, distinct, find, numbers, plain, refuse, spread
 
+# The column that dates count from, and their format.
+Dating = tuple[str | None, str | None]
 # The Julian year, as in R and Stata: ages stay within a day of birthdays over a lifetime.
 _DAY, _DAYS_A_YEAR = np.timedelta64(1, "D"), 365.25
 # Enough values to tell dates from other text, without parsing a whole column twice.
@@ -70,7 +72,8 @@ def dates(column: pd.Series, date_format: str | None) -> Floats:
         column,
         spread(parsed.isna().to_numpy(), codes, False),
         "has dates that cannot be read",
-        "Write them as 2020-12-31, or pass their format, such as date_format='%d/%m/%Y'.",
+        "Write them as 2020-12-31, or pass their format, such as date_format='%d/%m/%Y'. Explain "
+        "any words among onsets, as in codes={'before first visit': 'left', 'none': 'right'}.",
     )
     days = (parsed - pd.Timestamp(0, tz="UTC")) / _DAY
     return spread(days.to_numpy(dtype=float), codes, np.nan)

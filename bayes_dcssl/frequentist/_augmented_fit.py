@@ -67,8 +67,8 @@ class AugmentedFit(StepFit):
         more[np.isnan(np.diag(self._cov))] = np.nan
         return pd.Series(more, terms, name="charts_needed")[targets.index]
 
-    def _notes(self) -> list[str]:
-        notes = super()._notes()
+    def _notes(self, level: float) -> list[str]:
+        notes = super()._notes(level)
         if len(self._coef) and self.converged:
             worth = self.charts_worth()
             low, high = (f"{x:,.0f}" for x in (worth.min(), worth.max()))

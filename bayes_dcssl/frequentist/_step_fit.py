@@ -12,14 +12,23 @@ from bayes_dcssl.data.formula._encoder import Rows
 from bayes_dcssl.data.formula._strata import names_of
 from bayes_dcssl.frequentist.checks._check import Check
 from bayes_dcssl.frequentist.checks._model_check import check_model
-from bayes_dcssl.frequentist.curves._absolute import Death, absolute_risk
+from bayes_dcssl.frequentist.curves._absolute import (
+    Death,
+    absolute_risk,
+    competing,
+    joint_covariance,
+    total_gradient,
+)
 from bayes_dcssl.frequentist.curves._hazards import Hazards
+from bayes_dcssl.frequentist.curves._joint import Sums, joint_errors
 from bayes_dcssl.frequentist.curves._smooth import smoothed
 from bayes_dcssl.frequentist.curves._spline import Spline
 from bayes_dcssl.frequentist.curves._step import Curve
-from bayes_dcssl.results._fit import Fit, Question
+from bayes_dcssl.results._average import Errors
+from bayes_dcssl.results._fit import Fit, Parts, Question
 from bayes_dcssl.results._patients import Patients
 from bayes_dcssl.results._setting import Estimate
+from bayes_dcssl.results.journal._equation import Equation, along_smooth
 
 # Makes a stratum's curves, which wait until they are needed.
 MakeHazards = Callable[[int], Hazards]
@@ -95,8 +104,34 @@ class StepFit(Fit):
             return onset.risk(*arguments)
         return absolute_risk(onset, death, *arguments)
 
-    def _notes(self) -> list[str]:
-        notes, late = super()._notes(), any(x.earliest > -np.inf for x in self._setting.spans)
+    def _errors_of_sums(self, populations: list[Parts]) -> Errors:
+        asked, p, strata = next(iter(populations[0].values()))[2], len(self._coef), []
+        shape = len(populations), asked.times.shape[1], -1
+        for k in sorted({k for parts in populations for k in parts}):
+            onset, death = self._curves(k, asked.smooth)
+            death = death if asked.counts_death else None
+            covariance = joint_covariance(onset, death)
+            gradients = np.zeros((*shape[:2], len(covariance)))
+            for i, parts in enumerate(populations):
+                if k in parts:
+                    _, rows, own = parts[k]
+                    model = rows.covariates, self._coef, self.r or 0.0
+                    gradients[i] = total_gradient(onset, death, *model, own.times, own.since)
+            starts = [0] if death is None else [0, len(onset.covariance)]
+            shared = np.add.outer(starts, np.arange(p)).ravel()
+            strata.append(Sums(gradients.reshape(-1, len(covariance)), covariance, shared))
+        return Errors(joint_errors(strata).reshape(shape), are_draws=False)
+
+    def _equations(self, stratum: int, smooth: bool, counts_death: bool) -> dict[str, Equation]:
+        onset, death = self._curves(stratum, smooth)
+        death = death if counts_death else None
+        onset, end = competing(onset, death), self._setting.spans[stratum].end
+        times = onset.jumps if isinstance(onset, Curve) else along_smooth(end)
+        equation = Equation(self.r or 0.0, self._coef, onset.centre, times, onset.h_at)
+        return {"onset": equation} | ({} if death is None else {"death": death.equation()})
+
+    def _notes(self, level: float) -> list[str]:
+        notes, late = super()._notes(level), any(x.earliest > -np.inf for x in self._setting.spans)
         if self.r and late and len(self._coef):
             notes.append("At r > 0, the coefficients describe those event-free at the first entry.")
         return notes

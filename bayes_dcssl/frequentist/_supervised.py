@@ -100,8 +100,10 @@ def fit_npmle(
         Both reach the same optimum; Newton's method is much faster.
     variance : {"sandwich", "model"}
         The paper's variance from the influence function, or the inverse information.
-    missing : {"raise", "drop"}
+    missing : {"raise", "drop", "indicator"}
         What to do with rows that lack a covariate. Dropped rows are counted in a warning.
+        "indicator" keeps them, here and in prediction: a blank takes the median or the reference
+        level, and a term such as ``missing(bmi)`` says how such patients differ.
 
     Returns
     -------

@@ -7,12 +7,14 @@ import pandas as pd
 
 from bayes_dcssl._support._errors import DataError
 from bayes_dcssl.frequentist._augmented_fit import SSLFit
+from bayes_dcssl.results._coefficients import labels_of
 from bayes_dcssl.results._fit import Fit
+from bayes_dcssl.results.journal._table import ratio_name
 
 _SUPERVISED = ("SL", "NPMLE", "MAP", "Bayes")
 
 
-def compare(*fits: Fit, level: float = 0.95, **named: Fit) -> pd.DataFrame:
+def compare(*fits: Fit, level: float = 0.95, ratios: bool = False, **named: Fit) -> pd.DataFrame:
     """Set fits side by side.
 
     Parameters
@@ -20,6 +22,9 @@ def compare(*fits: Fit, level: float = 0.95, **named: Fit) -> pd.DataFrame:
     *fits : fit
         A result of `fit_ssl` brings all of its estimators.
     level : float
+    ratios : bool
+        In place of the coefficients and their SEs, give hazard or odds ratios with their own
+        limits, in columns that are named as in ``summary``.
     **named : fit
         Fits to show under a name of your choice.
 
@@ -31,6 +36,8 @@ def compare(*fits: Fit, level: float = 0.95, **named: Fit) -> pd.DataFrame:
         efficiency, so above 1 is tighter. The supervised fit is the first of SL, NPMLE, MAP and
         Bayes that is present, or else the first fit.
     """
+    if isinstance(ratios, Fit):  # a fit may be given any name
+        named, ratios = {"ratios": ratios, **named}, False
     methods = named_fits(fits, named)
     supervised = [fit for name in _SUPERVISED for fit in methods.values() if fit.method == name]
     reference = [*supervised, *methods.values()][0]
@@ -40,7 +47,18 @@ def compare(*fits: Fit, level: float = 0.95, **named: Fit) -> pd.DataFrame:
         # Coefficients at different r are on different scales.
         ratio = reference.se.reindex(table.index) / table["se"] if fit.r == reference.r else np.nan
         tables[name] = table.assign(se_ratio=ratio)
-    return pd.concat(tables, names=["method", "term"])
+    table = pd.concat(tables, names=["method", "term"])
+    return _as_ratios(table, list(methods.values())) if ratios else table
+
+
+def _as_ratios(table: pd.DataFrame, fits: list[Fit]) -> pd.DataFrame:
+    name = ratio_name(fits[0].r if len({fit.r for fit in fits}) == 1 else None)
+    with np.errstate(over="ignore"):
+        ratios = np.exp(table[["estimate", "lower", "upper"]])
+    ratios = ratios.set_axis([name, f"{name}_lower", f"{name}_upper"], axis=1)
+    ratios["se_ratio"] = table["se_ratio"]
+    ratios.attrs["labels"] = {k: x for fit in fits for k, x in labels_of(fit).items()}
+    return ratios
 
 
 def named_fits(fits: Sequence[Fit], named: Mapping[str, Fit]) -> dict[str, Fit]:

@@ -13,6 +13,8 @@ def migrate(state: dict[str, Any], version: int) -> None:
                 grouping["within"] = {}
         if version < 4:
             _to_format_4(fit)
+        if version < 5:  # no counts were kept, and a design's defaults are those without blanks
+            fit["setting"] |= {"dating": [None, None], "id": None, "tally": None}
 
 
 def _to_format_2(setting: dict[str, Any]) -> None:

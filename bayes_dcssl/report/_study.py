@@ -19,7 +19,8 @@ from bayes_dcssl._support._errors import (
 )
 from bayes_dcssl._support._progress import working
 from bayes_dcssl.report._compare import named_fits
-from bayes_dcssl.results._fit import Fit, estimates_of
+from bayes_dcssl.results._coefficients import estimates_of
+from bayes_dcssl.results._fit import Fit
 
 # Replications are sent to workers in batches, which hide the cost of sending. There should still
 # be enough batches to balance the load and to move a progress bar.

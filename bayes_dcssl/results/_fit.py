@@ -1,25 +1,32 @@
 """What every fit can do."""
 
+import warnings
+from collections.abc import Mapping
 from dataclasses import astuple, dataclass, replace
 from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
-from scipy import special
 
-from bayes_dcssl._support._display import Displayed, Page
-from bayes_dcssl._support._errors import check_level
+from bayes_dcssl._support._errors import DataError, DataWarning, check_level, warn
 from bayes_dcssl._support._typing import Floats, Mask
 from bayes_dcssl.data._outcome import rows_by
-from bayes_dcssl.data._table import as_patients
 from bayes_dcssl.data.formula._encoder import Rows
+from bayes_dcssl.data.formula._strata import names_of
 from bayes_dcssl.results import _archive
-from bayes_dcssl.results._horizons import Horizons, Times
+from bayes_dcssl.results._average import Errors, average_table, populations
+from bayes_dcssl.results._coefficients import Coefficients
+from bayes_dcssl.results._horizons import Horizons, Times, read_times
 from bayes_dcssl.results._patients import Patients, not_saved
 from bayes_dcssl.results._reach import is_flat, patients_beyond, times_beyond, warn_of_flat_steps
 from bayes_dcssl.results._setting import Estimate, Setting
+from bayes_dcssl.results.journal._equation import Equation, equation_table
+from bayes_dcssl.results.journal._forest import plot_forest
+from bayes_dcssl.results.journal._incidence import draw_incidence
+from bayes_dcssl.results.journal._table import ratio_name
 
-_RATIOS = {0.0: "hazard_ratio", 1.0: "odds_ratio"}
+# Times at which an incidence curve is drawn: about one for each pixel.
+_POINTS = 600
 
 
 @dataclass(frozen=True)
@@ -36,7 +43,11 @@ class Question:
     counts_death: bool
 
 
-class Fit(Displayed):
+# By stratum, its patients and what is asked about them.
+Parts = dict[int, tuple[Any, Rows, Question]]
+
+
+class Fit(Coefficients):
     """An estimate of the transformation model. A positive coefficient means earlier onset.
 
     Fits come from the ``fit_`` functions and from `load`. Their constructors are not public.
@@ -50,51 +61,6 @@ class Fit(Displayed):
     """
 
     _kind: ClassVar[str]
-
-    def __init__(self, estimate: Estimate, patients: Patients | None) -> None:
-        self._patients = patients
-        self._setting, self._coef, self._cov = estimate.setting, estimate.coef, estimate.cov
-        self.method, self.converged = estimate.method, estimate.converged
-
-    @property
-    def formula(self) -> str:
-        return self._setting.encoder.formula
-
-    @property
-    def r(self) -> float | None:
-        """The transformation parameter, or None if it was estimated."""
-        return self._setting.r
-
-    @property
-    def _terms(self) -> pd.Index:
-        return pd.Index(self._setting.encoder.design.terms, name="term")
-
-    @property
-    def coef(self) -> pd.Series:
-        """The coefficients, by term."""
-        return pd.Series(self._coef, self._terms, name="estimate", copy=True)
-
-    @property
-    def se(self) -> pd.Series:
-        """Their standard errors, or posterior standard deviations."""
-        return pd.Series(np.sqrt(np.diag(self._cov)), self._terms, name="se")
-
-    @property
-    def cov(self) -> pd.DataFrame:
-        """Their covariance."""
-        return pd.DataFrame(self._cov, self._terms, self._terms, copy=True)
-
-    def summary(self, level: float = 0.95) -> pd.DataFrame:
-        """Estimates and intervals by term, with hazard ratios if r = 0 and odds ratios if r = 1."""
-        check_level(level)
-        table = self._estimates(level)
-        if self.r in _RATIOS:
-            name = _RATIOS[self.r]
-            with np.errstate(over="ignore"):
-                ratios = np.exp(table[["estimate", "lower", "upper"]].iloc[: len(self._coef)])
-            for i, column in enumerate([name, f"{name}_lower", f"{name}_upper"]):
-                table.insert(4 + i, column, ratios.iloc[:, i])
-        return table
 
     def predict_risk(
         self,
@@ -136,23 +102,162 @@ class Fit(Displayed):
         pandas.DataFrame
             The index of `new`, repeated for each time, with ``time``, ``risk``, ``lower``,
             ``upper``, and ``extrapolated``, which marks times and covariates that are beyond
-            the labeled rows. A fit with ``death=`` adds ``death_counted``.
+            the labeled rows. A fit with ``death=`` adds ``death_counted``. If the cohort had
+            ``id=`` and `new` has that column, it comes first.
         """
         check_level(level)
-        frame, setting = as_patients(new), self._setting
-        asked = Horizons.read(frame, times, within, event_free_at, setting.in_years)
-        rows = setting.encoder.encode(frame)
-        counts_death = setting.n_deaths is not None and not ignore_death
-        question = Question(asked.times, asked.since, level, smooth, counts_death)
-        (risk, lower, upper), beyond = self._answer(frame.index, rows, question)
-        columns = {"time": np.broadcast_to(asked.times, risk.shape), "risk": risk}
+        setting = self._setting
+        frame, index = setting.read(new)
+        rows, question = self._ask(frame, times, within, event_free_at, smooth, ignore_death)
+        (risk, lower, upper), beyond = self._answer(
+            frame.index, rows, replace(question, level=level)
+        )
+        columns = {"time": np.broadcast_to(question.times, risk.shape), "risk": risk}
         columns |= {"lower": lower, "upper": upper, "extrapolated": beyond}
         if setting.n_deaths is not None:
-            columns["death_counted"] = np.full(risk.shape, counts_death)
-        return pd.DataFrame(
+            columns["death_counted"] = np.full(risk.shape, question.counts_death)
+        table = pd.DataFrame(
             {name: values.ravel() for name, values in columns.items()},
-            index=frame.index.repeat(risk.shape[1]),
+            index=index.repeat(risk.shape[1]),
         )
+        if frame.index.name != index.name and frame.index.name not in table:
+            table.insert(0, frame.index.name, frame.index.repeat(risk.shape[1]))
+        return table
+
+    def average_risk(
+        self,
+        population: Any,
+        times: Times | None = None,
+        *,
+        within: Times | None = None,
+        event_free_at: float | str | None = None,
+        vary: Mapping[str, Any] | None = None,
+        level: float = 0.95,
+        smooth: bool = False,
+        ignore_death: bool = False,
+    ) -> pd.DataFrame:
+        """The mean of `predict_risk` over a population, as it is or with some columns set.
+
+        Parameters
+        ----------
+        population : DataFrame or Cohort
+            It is taken as a sample, so the intervals allow for its own size.
+        times, within, event_free_at, level, smooth, ignore_death
+            As for `predict_risk`.
+        vary : mapping, optional
+            The values to give everyone in turn, such as ``{"sex": ["female", "male"]}``. With
+            several columns, each combination is given.
+
+        Returns
+        -------
+        pandas.DataFrame
+            ``time``, ``estimate``, ``se``, ``lower`` and ``upper``: a row for each value of `vary`,
+            then the differences from the first, then the ratios to it. Each is repeated for each
+            time. A fit with ``death=`` adds ``death_counted``.
+        """
+        check_level(level)
+        used = self._setting.encoder.columns
+        used += [event_free_at] if isinstance(event_free_at, str) else []
+        frames = populations(self._setting.read(population)[0], vary, used)
+        risks, parts = [], []
+        for frame in frames.values():
+            rows, question = self._ask(frame, times, within, event_free_at, smooth, ignore_death)
+            risks.append(self._answer(frame.index, rows, question)[0][0].T)
+            parts.append(self._by_stratum(rows, question)[0])
+        errors = self._errors_of_sums(parts)
+        errors = replace(errors, values=errors.values / len(frame))
+        horizons = Horizons(question.times, question.since).labels(within is not None)
+        table = average_table(list(frames), horizons, np.array(risks), errors, level)
+        if self._setting.n_deaths is not None:
+            table["death_counted"] = question.counts_death
+        return table
+
+    def equation(
+        self, times: Times | None = None, *, smooth: bool = False, ignore_death: bool = False
+    ) -> pd.DataFrame:
+        """The coefficients and the baseline as one table, to compute risks without this library.
+
+        The manual's page on reporting has the recipe. A posterior gives its means.
+
+        Parameters
+        ----------
+        times : float or sequence of float, optional
+            Where to give the baseline. By default, at each of its steps, which are patients' own
+            times, or along a smooth one. With death, they must be close enough to sum over.
+        smooth, ignore_death : bool
+            As for `predict_risk`.
+
+        Returns
+        -------
+        pandas.DataFrame
+            ``model``, ``part``, ``term``, ``group``, ``at`` and ``value``.
+        """
+        setting = self._setting
+        at = None if times is None else np.unique(read_times(times, "times", setting.in_years))
+        counts_death = setting.n_deaths is not None and not ignore_death
+        strata = [self._equations(k, smooth, counts_death) for k in range(len(setting.spans))]
+        return equation_table(setting.encoder, strata, at)
+
+    def plot(self, level: float = 0.95, *, ax: Any = None) -> Any:
+        """Draw `table` as a forest plot, or `plot_incidence` if the fit has no terms.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+        """
+        if not len(self._coef):
+            return self.plot_incidence(level, ax=ax)
+        return plot_forest(self.table(level), ratio_name(self.r), level, ax)
+
+    def plot_incidence(
+        self,
+        level: float = 0.95,
+        *,
+        event_free_at: float | None = None,
+        smooth: bool = False,
+        ignore_death: bool = False,
+        ax: Any = None,
+    ) -> Any:
+        """Draw each stratum's incidence and numbers at risk, for a fit such as ``"strata(sex)"``.
+
+        Parameters
+        ----------
+        level, smooth, ignore_death
+            As for `predict_risk`.
+        event_free_at : float, optional
+            Where the curves start. By default at 0, or with delayed entry, as early as the labeled
+            rows allow.
+        ax : matplotlib.axes.Axes, optional
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+        """
+        check_level(level)
+        setting, encoder = self._setting, self._setting.encoder
+        if len(self._coef) or encoder.groupings:
+            raise DataError(
+                "Incidence curves are for a fit with no terms, such as 'strata(sex)' or '1'. To "
+                "draw this fit's risks for some patients, give predict_risk's table to plot_risk."
+            )
+        counts_death = setting.n_deaths is not None and not ignore_death
+        since, times = setting.stretch(event_free_at, counts_death, _POINTS)
+        rows = Rows(np.empty((encoder.n_strata, 0)), [], {}, np.arange(encoder.n_strata))
+        question = Question(times[None], np.full((1, 1), since), level, smooth, counts_death)
+        with warnings.catch_warnings(action="ignore", category=DataWarning):
+            risks, beyond = self._answer(pd.RangeIndex(encoder.n_strata), rows, question)
+        if beyond.all(axis=1).any():
+            raise DataError(
+                f"Too few labeled patients of some stratum are under observation at {since:g}. "
+                "Give another event_free_at=, or none."
+            )
+        if self._patients is None:
+            warn(str(not_saved("The table of numbers at risk")), DataWarning)
+        names = ["all"] if encoder.strata is None else names_of(encoder.strata)
+        death = " before death" if counts_death else ", ignoring death"
+        quantity = f"Probability of onset{death}" + f"\nif event-free at {since:g}" * (since > 0)
+        at_risk = None if self._patients is None else self._patients.at_risk
+        return draw_incidence(times, np.where(beyond, np.nan, risks), names, at_risk, quantity, ax)
 
     def save(self, path: _archive.PathLike, *, include_patients: bool = False) -> None:
         """Write the fit to one file, for `load`.
@@ -166,38 +271,58 @@ class Fit(Displayed):
         """
         _archive.write(path, self._state(include_patients))
 
+    def _ask(
+        self,
+        frame: pd.DataFrame,
+        times: Times | None,
+        within: Times | None,
+        event_free_at: float | str | None,
+        smooth: bool,
+        ignore_death: bool,
+    ) -> tuple[Rows, Question]:
+        setting = self._setting
+        asked = Horizons.read(frame, times, within, event_free_at, setting.in_years, setting.dating)
+        counts_death = setting.n_deaths is not None and not ignore_death
+        question = Question(asked.times, asked.since, None, smooth, counts_death)
+        return setting.encoder.encode(frame), question
+
+    def _by_stratum(self, rows: Rows, question: Question) -> tuple[Parts, Horizons]:
+        """With times that are within round-off of a jump moved onto it."""
+        setting = self._setting
+        each: list[Any] = rows_by(rows.stratum) if setting.encoder.strata else [slice(None)]
+        strata = {k: own for k, own in enumerate(each) if len(rows.stratum[own])}
+        jumps = [None if question.smooth else self._jumps(k) for k in strata]
+        marks: list[Any] = [*(x for x in jumps if x is not None), *map(astuple, setting.spans)]
+        horizons = Horizons(question.times, question.since).onto(np.concatenate(marks))
+        return {
+            k: (own, rows[own], replace(question, **vars(horizons[own])))
+            for k, own in strata.items()
+        }, horizons
+
     def _answer(self, index: pd.Index, rows: Rows, question: Question) -> tuple[Floats, Mask]:
         """Risks and their bounds, (3, patients, times), and which are extrapolated."""
-        setting = self._setting
-        parts: list[Any] = rows_by(rows.stratum) if setting.encoder.strata else [slice(None)]
-        strata = {k: own for k, own in enumerate(parts) if len(rows.stratum[own])}
-        jumps = {k: None if question.smooth else self._jumps(k) for k in strata}
-        marks = [x for x in jumps.values() if x is not None]
-        horizons = Horizons(question.times, question.since)
-        horizons = horizons.onto(np.concatenate([*marks, *map(astuple, setting.spans)]))
-
+        parts, horizons = self._by_stratum(rows, question)
         out = np.empty((3, len(index), horizons.times.shape[1]))
         flat = np.zeros(out.shape[1:], dtype=bool)
-        for k, own in strata.items():
-            part = horizons[own]
-            out[:, own] = self._risk(k, rows[own], replace(question, **vars(part)))
-            if (steps := jumps[k]) is not None:
-                flat[own] = is_flat(part, steps)
-        beyond = times_beyond(horizons, setting.spans, rows.stratum, question.counts_death)
+        for k, (own, patients, asked) in parts.items():
+            out[:, own] = self._risk(k, patients, asked)
+            if not question.smooth and (steps := self._jumps(k)) is not None:
+                flat[own] = is_flat(Horizons(asked.times, asked.since), steps)
+        beyond = times_beyond(horizons, self._setting.spans, rows.stratum, question.counts_death)
         beyond = beyond | patients_beyond(index, rows)[:, None]
         warn_of_flat_steps(index, flat & ~beyond)
         return out, beyond
 
-    def _estimates(self, level: float) -> pd.DataFrame:
-        coef, se = self._coef, np.sqrt(np.diag(self._cov))
-        margin = special.ndtri((1 + level) / 2) * se
-        with np.errstate(divide="ignore", invalid="ignore"):
-            p_value = 2 * special.ndtr(-np.abs(coef / se))
-        table = {"estimate": coef, "se": se, "lower": coef - margin, "upper": coef + margin}
-        return pd.DataFrame(table | {"p_value": p_value}, self._terms)
-
     def _risk(self, stratum: int, rows: Rows, question: Question) -> Floats:
         """Risks and their bounds, (3, patients, times)."""
+        raise NotImplementedError
+
+    def _errors_of_sums(self, populations: list[Parts]) -> Errors:
+        """Those of each population's total risk."""
+        raise NotImplementedError
+
+    def _equations(self, stratum: int, smooth: bool, counts_death: bool) -> Mapping[str, Equation]:
+        """That of "onset", and any of "death"."""
         raise NotImplementedError
 
     def _jumps(self, stratum: int) -> Floats | None:
@@ -209,7 +334,8 @@ class Fit(Displayed):
         raise NotImplementedError
 
     def _state(self, include_patients: bool) -> dict[str, Any]:
-        estimate = Estimate(self._setting, self.method, self._coef, self._cov, self.converged)
+        setting = replace(self._setting, tally=self._tally())
+        estimate = Estimate(setting, self.method, self._coef, self._cov, self.converged)
         patients = self._patients.state() if include_patients and self._patients else None
         return {"kind": self._kind, "patients": patients} | estimate.state()
 
@@ -217,20 +343,6 @@ class Fit(Displayed):
         if self._patients is None:
             raise not_saved(purpose)
         return self._patients
-
-    def _brief(self) -> pd.DataFrame:
-        table = self.summary()
-        return table.drop(columns=[c for c in table if c.endswith(("_lower", "_upper"))])
-
-    def _notes(self) -> list[str]:
-        return [] if self.converged else ["This fit did not converge. Do not rely on it."]
-
-    def _page(self) -> Page:
-        setting = self._setting
-        r = "r estimated" if setting.r is None else f"r = {setting.r:g}"
-        unlabeled = f" and {setting.n_unlabeled:,} unlabeled" if setting.n_unlabeled else ""
-        title = f"{self.method}: {self.formula}, {r}, {setting.n_labeled:,} labeled{unlabeled}"
-        return Page(title, self._brief(), self._notes() + setting.notes())
 
 
 def state_of(fit: Fit, include_patients: bool) -> dict[str, Any]:
@@ -258,13 +370,3 @@ def answer(fit: Fit, index: pd.Index, rows: Rows, question: Question) -> tuple[F
     """The risks alone, and which are extrapolated."""
     out, beyond = fit._answer(index, rows, question)
     return out[0], beyond
-
-
-def estimates_of(fit: Fit, level: float) -> pd.DataFrame:
-    """The summary without its ratios, which take longer than the rest."""
-    return fit._estimates(level)
-
-
-def full_page(fit: Fit, level: float) -> Page:
-    """The printed fit, with its whole summary."""
-    return replace(fit._page(), table=fit.summary(level))

@@ -11,9 +11,11 @@ from bayes_dcssl._support._errors import DataError, DataWarning, listing, warn
 from bayes_dcssl._support._typing import Floats, Ints
 from bayes_dcssl.data._roundoff import after, same, snapped
 from bayes_dcssl.data._table import find, refuse
-from bayes_dcssl.data._times import Clock, holds_durations, years
+from bayes_dcssl.data._times import Clock, Dating, holds_dates, holds_durations, years
 
 Times: TypeAlias = float | Sequence[float] | Floats
+# Enough to undo the round-off of adding a horizon to a time and taking it off again.
+_DECIMALS = 9
 
 
 @dataclass(frozen=True)
@@ -34,7 +36,7 @@ class Horizons:
         within: Times | None,
         event_free_at: float | str | None,
         in_years: bool | None,
-        dating: tuple[str | None, str | None] = (None, None),
+        dating: Dating,
     ) -> "Horizons":
         if (times is None) == (within is None):
             raise DataError(
@@ -48,8 +50,8 @@ class Horizons:
                     "within= counts from event_free_at=, so give that too: a time, or the column "
                     "of each patient's own, such as their first visit."
                 )
-            return cls(since + _read_times(within, "within", in_years), since)
-        at = _read_times(times, "times", in_years)
+            return cls(since + read_times(within, "within", in_years), since)
+        at = read_times(times, "times", in_years)
         latest = at.max() if isinstance(event_free_at, str) else at.min()
         if len(since) and after(since.min(), latest, 0.0):
             raise DataError(
@@ -61,6 +63,10 @@ class Horizons:
 
     def __getitem__(self, rows: Ints | slice) -> "Horizons":
         return Horizons(*(x if len(x) == 1 else x[rows] for x in (self.times, self.since)))
+
+    def labels(self, within: bool) -> Floats:
+        """The times as they were asked for: shared, or as horizons `within` which risks fall."""
+        return (self.times - self.since)[0].round(_DECIMALS) if within else self.times[0]
 
     def onto(self, marks: Floats) -> "Horizons":
         """With each time that is one of `marks`, or its own start, to within round-off, made so."""
@@ -75,24 +81,25 @@ def _read_since(
     frame: pd.DataFrame,
     given: float | str | None,
     in_years: bool | None,
-    dating: tuple[str | None, str | None],
+    dating: Dating,
 ) -> Floats:
     if given is None:
         return np.full((1, 1), -np.inf)
     if isinstance(given, str):
         column = find(frame, given)
-        since = Clock(frame, *dating).read(column)
+        is_dated = holds_dates(column) or (dating[1] and column.dtype.kind not in "iufm")
+        since = Clock(frame, *(dating if is_dated else (None, None))).read(column)
         if holds_durations(column) and not in_years:
             _warn_of_unit(f"Column {column.name!r}", "years")
         refuse(column, np.isnan(since), "is blank", "Fill it in or remove these rows.")
     else:
-        since = _read_times(given, "event_free_at", in_years)
+        since = read_times(given, "event_free_at", in_years)
         if len(since) > 1:
             raise DataError("event_free_at takes one time, or the name of a column.")
     return since[:, None]
 
 
-def _read_times(times: Any, argument: str, in_years: bool | None) -> Floats:
+def read_times(times: Any, argument: str, in_years: bool | None) -> Floats:
     try:
         given = np.atleast_1d(np.asarray(times))
         if given.dtype.kind == "m" and in_years is False:

@@ -1,9 +1,10 @@
 """The labeled rows that a fit keeps, for its checks."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from bayes_dcssl._support._errors import DataError
@@ -38,6 +39,14 @@ class Patients:
     def unequal(self) -> bool:
         """Whether they had unequal chances of review."""
         return self.weights is not None and self.weights.min() < self.weights.max()
+
+    def at_risk(self, times: Floats) -> list[Ints]:
+        """By stratum, how many are known to be event-free at each time, having entered by then."""
+        outcome = self.outcome
+        if outcome.entry is not None:
+            outcome = replace(outcome, entry=np.nextafter(outcome.entry, -np.inf))
+        parts = (outcome[rows][self.outcome.counted[rows]] for rows in outcome.by_stratum())
+        return [part.at_risk(times) for part in parts]
 
     def take(self, rows: Ints) -> "Patients":
         return Patients(

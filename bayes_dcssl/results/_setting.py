@@ -5,11 +5,17 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from bayes_dcssl._support._typing import Floats, Mask
+from bayes_dcssl.data._cohort import Cohort
 from bayes_dcssl.data._sample import Sample
+from bayes_dcssl.data._table import answering, as_patients, find
+from bayes_dcssl.data._times import Dating
 from bayes_dcssl.data.formula._encoder import Encoder
+from bayes_dcssl.results._horizons import read_times
 from bayes_dcssl.results._span import Span
+from bayes_dcssl.results._tally import Tally
 
 
 @dataclass(frozen=True)
@@ -19,7 +25,8 @@ class Setting:
     `r` is None if it was estimated. `spans` has one entry for each stratum. `in_years` is whether
     times were read from dates or durations, and None if that is not known. `n_idle` counts the
     labeled records that end by entry, and `n_deaths` the labeled deaths before onset. They are None
-    for a cohort without entry or death.
+    for a cohort without entry or death. `dating` and `id` are the cohort's, as in `Records`. Only a
+    loaded fit has a `tally`: others count their patients when they need to.
     """
 
     encoder: Encoder
@@ -30,6 +37,9 @@ class Setting:
     in_years: bool | None
     n_idle: int | None
     n_deaths: int | None
+    dating: Dating
+    id: str | None
+    tally: Tally | None = None
 
     @classmethod
     def of(cls, sample: Sample, r: float | None) -> "Setting":
@@ -47,7 +57,28 @@ class Setting:
             sample.records.in_years,
             None if outcome.entry is None else int(np.sum(~outcome.counted)),
             None if deaths is None else int(np.sum(deaths.exact)),
+            sample.records.dating,
+            sample.records.id,
         )
+
+    def read(self, new: Any) -> tuple[pd.DataFrame, pd.Index]:
+        """New patients, indexed by their id if they have one, and the index that they came with."""
+        frame = new.frame if isinstance(new, Cohort) else as_patients(new)
+        if self.id is None or len(answering(frame.columns, self.id)) != 1:
+            return frame, frame.index
+        return frame.set_axis(pd.Index(find(frame, self.id))), frame.index
+
+    def stretch(self, since: Any, counts_death: bool, count: int) -> tuple[float, Floats]:
+        """A time to condition on, −inf if none is given or needed, and `count` times from there."""
+        if since is not None:
+            start = float(read_times(since, "event_free_at", self.in_years)[0])
+        else:
+            start = max(span.earliest_for(counts_death) for span in self.spans)
+            if start > 0:  # rounded up, to be read in a label
+                unit = 10.0 ** np.floor(np.log10(start) - 1)
+                start = np.ceil(max(start, *(span.start for span in self.spans)) / unit) * unit
+        first = start if start > -np.inf else min(span.start for span in self.spans)
+        return start, np.linspace(first, max(span.end for span in self.spans), count)
 
     def notes(self) -> list[str]:
         """What a printed fit says of its strata, entry and death."""
@@ -68,12 +99,15 @@ class Setting:
         return vars(self) | {
             "encoder": self.encoder.state(),
             "spans": [vars(x) for x in self.spans],
+            "tally": self.tally and vars(self.tally),
         }
 
     @classmethod
     def from_state(cls, state: Mapping[str, Any]) -> "Setting":
         encoder, spans = Encoder.from_state(state["encoder"]), [Span(**x) for x in state["spans"]]
-        return cls(**{**state, "encoder": encoder, "spans": spans})
+        tally, dating = state["tally"] and Tally(**state["tally"]), tuple(state["dating"])
+        parts = {"encoder": encoder, "spans": spans, "tally": tally, "dating": dating}
+        return cls(**{**state, **parts})
 
 
 @dataclass(frozen=True)

@@ -37,6 +37,9 @@ class Span:
         alive = -np.inf if death is None else _earliest(death)
         return cls(float(start), float(onset.lower.max()), _earliest(onset), alive)
 
+    def earliest_for(self, counts_death: bool) -> float:
+        return max(self.earliest, self.earliest_alive) if counts_death else self.earliest
+
 
 def _earliest(outcome: Outcome) -> float:
     outcome = outcome[outcome.counted]

@@ -65,7 +65,7 @@ def evaluate(
     check_choice("missing", missing, ("raise", "drop"))
     frame, n = records.frame, len(records.frame)
     asked = Horizons.read(frame, times, within, event_free_at, records.in_years, records.dating)
-    labels = asked.times[0] if within is None else (asked.times - asked.since)[0].round(9)
+    labels = asked.labels(within is not None)
     named = read_models(models, records, len(labels), smooth)
     notes = _notes_on_models(named, records)
     since = np.broadcast_to(asked.since[:, 0], n)

@@ -119,9 +119,7 @@ def test_bad_arguments(paper, options, message):
         dc.fit_bayes(paper, FORMULA, **options)
 
 
-def test_weights_and_huge_step_baselines_are_refused(frame):
-    with pytest.raises(dc.DataError, match="cannot honour label_probability"):
-        dc.fit_bayes(cohort_of(frame.assign(p=0.3), label_probability="p"), FORMULA)
+def test_a_huge_step_baseline_is_refused():
     with pytest.raises(dc.DataError, match="limit is 5,000"):
         dc.fit_bayes(
             dc.simulate(n_labeled=10_000, n_unlabeled=0, seed=0), FORMULA, baseline="jumps"

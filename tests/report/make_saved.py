@@ -29,6 +29,8 @@ if __name__ == "__main__":
     rows = dc.simulate("ehr", 800, 1000, mortality=1, seed=0).frame
     onset, code = ("onset_age", "onset_status"), {"icd": ("icd_age", "icd_status")}
     mortal = dc.Cohort(rows, onset, code, entry="first_visit", death="death_age")
+    gaps = rows.assign(mrn=rows.index + 1, age=rows["age"].mask(rows.index % 5 == 0))
+    named = dc.Cohort(gaps, onset, code, id="mrn")
     fits = {
         "npmle": dc.fit_npmle(cohort, formula, 1),
         "ssl": ssl,
@@ -39,6 +41,7 @@ if __name__ == "__main__":
         "bayes-jumps-patients": dc.fit_bayes(cohort, formula, 1, "jumps", **short),
         "npmle-patients": ssl["SL"],
         "ssl-death-patients": dc.fit_ssl(mortal, "age + strata(sex)"),
+        "npmle-indicator": dc.fit_npmle(named, formula, missing="indicator"),
         "bayes-death": dc.fit_bayes(mortal, "age + strata(sex)", **short),
     }
     for name, fit in fits.items():

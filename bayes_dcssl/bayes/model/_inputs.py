@@ -92,7 +92,7 @@ def model_data(cohort: Cohort, formula: str, *, missing: str = "raise") -> Model
     cohort : Cohort
     formula : str
         May have group terms and strata.
-    missing : {"raise", "drop"}
+    missing : {"raise", "drop", "indicator"}
 
     Returns
     -------

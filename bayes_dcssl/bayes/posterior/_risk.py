@@ -3,6 +3,7 @@
 Single precision is ample beside the Monte Carlo error, and makes sorting several times faster.
 """
 
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -26,6 +27,28 @@ def posterior_risk(
     posterior: Posterior, death: Death | None, rows: Rows, question: Question
 ) -> Floats:
     """The mean and quantiles of the risk in one stratum, (3, patients, times)."""
+    out = np.empty((3, len(rows.covariates), question.times.shape[1]))
+    for own, risk in _risk_draws(posterior, death, rows, question):
+        place = (risk.shape[2] - 1) * (1 + np.array([-1, 1]) * (question.level or 0.0)) / 2
+        below, along = place.astype(int), place % 1
+        if question.level is not None:
+            risk.sort(axis=2)
+        out[0, own] = risk.mean(axis=2, dtype=float)
+        bounds = (1 - along) * risk[..., below] + along * risk[..., below + 1]
+        out[1:, own] = bounds.transpose(2, 0, 1)
+    return out.clip(0, 1)
+
+
+def total_risk(posterior: Posterior, death: Death | None, rows: Rows, question: Question) -> Floats:
+    """The sum of the patients' risks in one stratum, (times, draws)."""
+    parts = _risk_draws(posterior, death, rows, question)
+    return np.sum([risk.sum(axis=0, dtype=float) for _, risk in parts], axis=0)
+
+
+def _risk_draws(
+    posterior: Posterior, death: Death | None, rows: Rows, question: Question
+) -> Iterator[tuple[slice, Floats]]:
+    """Some patients at a time, and their risks by time and draw."""
     draws, n, times = posterior.thin(PREDICTION_DRAWS), len(rows.covariates), question.times
     r = draws.r.astype(np.float32) if np.ptp(draws.r) else float(draws.r[0])
     dying = None if death is None else _Dying(death, draws, r)
@@ -35,9 +58,6 @@ def posterior_risk(
 
     shared = h_at(times) if len(times) == 1 else None
     since = np.broadcast_to(question.since, (n, 1))
-    place = (len(draws) - 1) * (1 + np.array([-1, 1]) * (question.level or 0.0)) / 2
-    below, along = place.astype(int), place % 1
-    out = np.empty((3, n, times.shape[1]))
     for start in range(0, n, _CHUNK):
         own = slice(start, start + _CHUNK)
         some = rows[own]
@@ -49,12 +69,7 @@ def posterior_risk(
         else:
             ends = since[own], np.broadcast_to(times, (n, times.shape[1]))[own]
             risk = dying.risk(some.covariates, eta, np.broadcast_arrays(h_since, h, eta)[:2], *ends)
-        if question.level is not None:
-            risk.sort(axis=2)
-        out[0, own] = risk.mean(axis=2, dtype=float)
-        bounds = (1 - along) * risk[..., below] + along * risk[..., below + 1]
-        out[1:, own] = bounds.transpose(2, 0, 1)
-    return out.clip(0, 1)
+        yield own, risk
 
 
 class _Dying:

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from bayes_dcssl._support._typing import Floats
 from bayes_dcssl.bayes._compat import arviz, inference_data
@@ -32,7 +33,7 @@ class Trace:
         return replace(self, draws=self.draws | {name: draws}, dims=self.dims | {name: dims})
 
     def with_diagnostics(self, names: Iterable[str]) -> "Trace":
-        new = {name: _mixing(self.draws[name]) for name in names if name not in self.diagnostics}
+        new = {name: mixing(self.draws[name]) for name in names if name not in self.diagnostics}
         return replace(self, diagnostics=self.diagnostics | new)
 
     def without_patients(self) -> "Trace":
@@ -55,7 +56,15 @@ class Trace:
         return inference_data(copies, self.coords, self.dims | (dims or {}))
 
 
-def _mixing(values: Floats) -> Floats:
+def summarise(draws: Floats, r_hat: Floats, ess: Floats, level: float) -> pd.DataFrame:
+    """A row for each column of the pooled `draws`."""
+    lower, upper = np.quantile(draws, [(1 - level) / 2, (1 + level) / 2], axis=0)
+    columns = {"estimate": draws.mean(axis=0), "se": draws.std(axis=0, ddof=1)}
+    return pd.DataFrame(columns | {"lower": lower, "upper": upper, "r_hat": r_hat, "ess": ess})
+
+
+def mixing(values: Floats) -> Floats:
+    """Each entry's R-hat, and its bulk effective draws."""
     az, entries = arviz(), np.moveaxis(values.reshape(*values.shape[:2], -1), 2, 0)
     with np.errstate(all="ignore"):
         return np.array([[az.rhat(_two_chains(x)), az.ess(x)] for x in entries], dtype=float).T

@@ -1,7 +1,7 @@
 """From a grid of cells, as in a text file or a spreadsheet, to a table with typed columns."""
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence, Set
 from typing import Any
 
 import numpy as np
@@ -16,6 +16,8 @@ SAMPLE_ROWS = 200
 _SPACES = " \u00a0\u202f'’"
 # A leading zero, or more digits than a double keeps, marks an identifier and not a quantity.
 _CODE = r"0\d+|\d{16,}"
+# By a column's name, the words that have a meaning in it, though they may look like blanks.
+Words = Callable[[str], Set[str]]
 
 
 def _number(mark: str, thousands: str) -> str:
@@ -40,12 +42,16 @@ def find_header(rows: Sequence[Sequence[Any]]) -> int:
     return next((i for i, n in enumerate(filled) if n >= enough and not notes[i]), 0)
 
 
-def table_from_cells(cells: pd.DataFrame, decimal: str | None, prefer_comma: bool) -> pd.DataFrame:
+def table_from_cells(
+    cells: pd.DataFrame, decimal: str | None, words: Words, *, prefer_comma: bool
+) -> pd.DataFrame:
     """`cells` is indexed by line number, and an empty cell is an empty string."""
     header = find_header(cells.iloc[:SAMPLE_ROWS].to_numpy().tolist())
     names = [str(name).strip() for name in cells.iloc[header]]
     index = pd.Index(cells.index[header + 1 :], name="line")
-    columns = [_Column(name, cells.iloc[header + 1 :, j]) for j, name in enumerate(names)]
+    columns = [
+        _Column(name, cells.iloc[header + 1 :, j], words(name)) for j, name in enumerate(names)
+    ]
     columns = [column for column in columns if column.name or not column.empty.all()]
     decimal = decimal or _decimal_mark(columns, index, prefer_comma)
     table = pd.DataFrame({j: column.typed(decimal) for j, column in enumerate(columns)})
@@ -59,8 +65,8 @@ def table_from_cells(cells: pd.DataFrame, decimal: str | None, prefer_comma: boo
 class _Column:
     """A column's distinct values, and which decimal marks they can all be read with."""
 
-    def __init__(self, name: str, cells: pd.Series) -> None:
-        self.name = name
+    def __init__(self, name: str, cells: pd.Series, words: Set[str]) -> None:
+        self.name, self._words = name, words
         self.codes, values = pd.factorize(cells, use_na_sentinel=False)
         self._values = np.asarray(values, dtype=object)
         self._is_text = _mask(pd.Series(self._values, dtype=object).map(type).isin([str]))
@@ -68,11 +74,14 @@ class _Column:
         self.text = text.str.strip()
         self._folded = self.text.str.lower()
         self.empty = (self._is_text & _mask(self.text == ""))[self.codes]
-        self.filled = ~_mask(self._folded.isin(blanks_among(self._values, MISSING_VALUE)))
+        self.filled = ~self._spells(MISSING_VALUE)
         self.reads_with = {
             mark: _mask(self._folded.str.fullmatch(pattern)) for mark, pattern in _NUMBERS.items()
         }
         self.marks = {mark for mark, reads in self.reads_with.items() if reads[self.filled].all()}
+
+    def _spells(self, missing: frozenset[str]) -> Mask:
+        return _mask(self._folded.isin(blanks_among(self._values, missing) - self._words))
 
     def typed(self, decimal: str) -> Any:
         """Numbers where every value is one; otherwise the values, with numbers in plain form."""
@@ -94,7 +103,7 @@ class _Column:
             numbers = values.astype(float)[self.codes]
             whole = np.isfinite(numbers).all() and (numbers % 1 == 0).all()
             return numbers.astype(np.int64) if whole and (abs(numbers) < 2**53).all() else numbers
-        values[self._is_text & _mask(self._folded.isin(blanks_among(self._values, MISSING)))] = None
+        values[self._is_text & self._spells(MISSING)] = None
         return pd.Series(values, dtype=object).infer_objects().array.take(self.codes)
 
 

@@ -2,7 +2,7 @@
 
 import inspect
 import os
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence, Set
 from pathlib import Path
 from typing import Any
 
@@ -13,7 +13,8 @@ from bayes_dcssl.data._cohort import Cohort
 from bayes_dcssl.data._events import Interval
 from bayes_dcssl.data._status import explains
 from bayes_dcssl.data._table import answering, in_fixed_order
-from bayes_dcssl.data.files._cells import table_from_cells
+from bayes_dcssl.data._words import words_of
+from bayes_dcssl.data.files._cells import Words, table_from_cells
 from bayes_dcssl.data.files._packages import READERS, read_package
 from bayes_dcssl.data.files._text import read_text
 from bayes_dcssl.data.files._workbook import read_sheet
@@ -61,13 +62,20 @@ def read_cohort(
         is_status = any(answering([column.name], name) for name in statuses)
         return is_status and explains(codes, column.dropna().unique())
 
+    needed = [name for event in events for name in _columns_of(event)]
+
+    def words(column: str) -> Set[str]:
+        is_event = any(answering([column], name) for name in needed)
+        return words_of(codes).keys() - {""} if is_event else set()
+
     table = read_table(
         path,
         encoding=encoding,
         decimal=decimal,
         sheet=sheet,
-        needed=[name for event in events for name in _columns_of(event)],
+        needed=needed,
         keeps_codes=keeps_codes,
+        words=words,
     )
     return Cohort(table, *args, **kwargs)
 
@@ -80,6 +88,7 @@ def read_table(
     sheet: str | int | None = None,
     needed: Sequence[Any] = (),
     keeps_codes: Callable[[pd.Series], bool] = lambda _: False,
+    words: Words = lambda _: set(),
 ) -> pd.DataFrame:
     """The `needed` columns pick a workbook's sheet. `keeps_codes` is as in `read_package`."""
     path = Path(path).expanduser()
@@ -97,9 +106,10 @@ def read_table(
         raise DataError(f"decimal must be '.' or ',', not {decimal!r}.")
     try:
         if kind in _TEXT:
-            return read_text(path, encoding, decimal)
+            return read_text(path, encoding, decimal, words)
         if kind in _EXCEL:
-            return table_from_cells(read_sheet(path, sheet, needed), decimal, prefer_comma=False)
+            cells = read_sheet(path, sheet, needed)
+            return table_from_cells(cells, decimal, words, prefer_comma=False)
         if kind in READERS:
             return read_package(path, kind, encoding, keeps_codes)
         return _read_parquet(path)

@@ -14,7 +14,7 @@ from typing import Any
 import pandas as pd
 
 from bayes_dcssl._support._errors import DataError, DataWarning, listing, warn
-from bayes_dcssl.data.files._cells import SAMPLE_ROWS, find_header, table_from_cells
+from bayes_dcssl.data.files._cells import SAMPLE_ROWS, Words, find_header, table_from_cells
 
 # Enough text for the sampled rows of a wide table, so that each separator is tried on little.
 _SAMPLE_CHARACTERS = 200_000
@@ -30,7 +30,7 @@ _MARKS = {
 }
 
 
-def read_text(path: Path, encoding: str | None, decimal: str | None) -> pd.DataFrame:
+def read_text(path: Path, encoding: str | None, decimal: str | None, words: Words) -> pd.DataFrame:
     raw = path.read_bytes()
     text = _decode(gzip.decompress(raw) if raw[:2] == b"\x1f\x8b" else raw, encoding, path.name)
     text = text.lstrip("\ufeff").rstrip("\x1a")
@@ -57,7 +57,7 @@ def read_text(path: Path, encoding: str | None, decimal: str | None) -> pd.DataF
     _refuse_ragged(rows, lines, separator)
     width = max(map(len, rows))
     cells = pd.DataFrame([row + [""] * (width - len(row)) for row in rows], lines, dtype=object)
-    return table_from_cells(cells, decimal, prefer_comma=separator == ";")
+    return table_from_cells(cells, decimal, words, prefer_comma=separator == ";")
 
 
 def _decode(raw: bytes, encoding: str | None, name: str) -> str:

@@ -93,6 +93,17 @@ def is_blank(column: Covariate) -> Mask:
     return column.codes < 0 if isinstance(column, pd.Categorical) else ~np.isfinite(column)
 
 
+def lacks(column: Covariate) -> Mask:
+    """The blanks, without the infinities, which are mistakes."""
+    return column.codes < 0 if isinstance(column, pd.Categorical) else np.isnan(column)
+
+
+def filled(column: Covariate, value: Any) -> Covariate:
+    if isinstance(column, pd.Categorical):
+        return column.fillna(value)
+    return np.where(np.isnan(column), value, column)
+
+
 def places_among(column: pd.Series, levels: list[Any]) -> Floats:
     """Each row's place among known `levels`: −1 if blank, and −2 if it is none of them."""
     loose = {plain(level): i for i, level in enumerate(levels)}

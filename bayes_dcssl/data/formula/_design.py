@@ -12,7 +12,7 @@ from formulaic.errors import FormulaicError
 from bayes_dcssl._support._errors import MOST_CHOICES, DataError, DataWarning, listing, warn
 from bayes_dcssl._support._typing import Floats, Ints, Mask
 from bayes_dcssl.data._table import find, numbers, refuse
-from bayes_dcssl.data.formula._covariates import Covariate, places_among
+from bayes_dcssl.data.formula._covariates import Covariate, filled, is_blank, lacks, places_among
 from bayes_dcssl.data.formula._evaluate import Categories, Evaluator
 from bayes_dcssl.data.formula._layout import Term, lay_out
 from bayes_dcssl.data.formula._matrix import Columns
@@ -45,6 +45,10 @@ class Design:
         The least and greatest labeled value of each column of numbers.
     logical_sums : bool
         Whether the sum of two conditions is their logical or, as in fits saved in format 1.
+    fills : dict
+        For each column that may be blank, the value that then stands in.
+    indicators : list of list of str
+        The last terms. Each is 1 for a patient who lacks any of its columns.
     """
 
     formula: str
@@ -56,6 +60,8 @@ class Design:
     numeric: list[str] = field(default_factory=list)
     ranges: dict[str, list[float]] = field(default_factory=dict)
     logical_sums: bool = False
+    fills: dict[str, Any] = field(default_factory=dict)
+    indicators: list[list[str]] = field(default_factory=list)
 
     @classmethod
     def learn(
@@ -92,43 +98,58 @@ class Design:
 
     def blanks(self, frame: pd.DataFrame) -> dict[str, Mask]:
         """By column, the rows that `encode` would refuse for having no value."""
-        columns = {name: find(frame, name) for name in parse(self.formula).columns}
-        return {
-            name: places_among(column, self.levels[name]) == -1
-            if name in self.levels
-            else ~np.isfinite(numbers(column))
-            for name, column in columns.items()
-        }
+        return {name: self._unusable(name, x) for name, x in self._read(frame).items()}
 
     def encode(self, frame: pd.DataFrame) -> tuple[Floats, dict[str, Mask]]:
         """The matrix for new rows, and by column or spline, the rows that are beyond the data."""
-        columns: dict[str, Covariate] = {}
-        for name in parse(self.formula).columns:
-            column = find(frame, name)
-            if name in self.levels:
-                places = places_among(column, self.levels[name])
-                refuse(
-                    column,
-                    places == -2,
-                    "has a category that the fit has not seen",
-                    f"It knows {listing(self.levels[name], MOST_CHOICES)}.",
-                )
-                columns[name] = pd.Categorical.from_codes(places, self.levels[name], ordered=True)
-                blank = places == -1
-            else:
-                columns[name] = numbers(column)
-                blank = ~np.isfinite(columns[name])
-            refuse(column, blank, "is missing or infinite", "Fill it in or remove these rows.")
-        matrix, design, beyond = self._evaluate(columns, frame.index, learning=False)
-        if design.terms != self.terms:
-            raise DataError(
-                f"The formula {self.formula!r} gives the terms {design.terms}, but the fit has "
-                f"{self.terms}. An earlier release misread it, so fit it again."
+        columns = self._read(frame)
+        for name, column in columns.items():
+            remedy = "Fill it in or remove these rows."
+            if self.fills and name not in self.fills:
+                remedy += " No labeled patient lacked it, so the fit has no term for that."
+            refuse(
+                find(frame, name), self._unusable(name, column), "is missing or infinite", remedy
             )
+        gaps = {name: lacks(columns[name]) for name in self.fills if name in columns}
+        columns |= {name: filled(columns[name], self.fills[name]) for name in gaps}
+        matrix, beyond = self.of_columns(columns, gaps, frame.index)
         for name, (least, greatest) in self.ranges.items():
             leeway = _LEEWAY * (greatest - least)
             beyond[name] = (columns[name] < least - leeway) | (columns[name] > greatest + leeway)
         return matrix, beyond
+
+    def of_columns(
+        self, columns: Mapping[str, Covariate], gaps: Mapping[str, Mask], index: pd.Index
+    ) -> tuple[Floats, dict[str, Mask]]:
+        """As `encode`, from clean columns in which `gaps` have been filled."""
+        matrix, design, beyond = self._evaluate(columns, index, learning=False)
+        if design.terms != self.terms[: len(self.terms) - len(self.indicators)]:
+            raise DataError(
+                f"The formula {self.formula!r} gives the terms {design.terms}, but the fit has "
+                f"{self.terms}. An earlier release misread it, so fit it again."
+            )
+        flags = [np.any([gaps[name] for name in names], axis=0) for names in self.indicators]
+        return np.column_stack([matrix, *flags]) if flags else matrix, beyond
+
+    def _read(self, frame: pd.DataFrame) -> dict[str, Covariate]:
+        columns: dict[str, Covariate] = {}
+        for name in parse(self.formula).columns:
+            column = find(frame, name)
+            if name not in self.levels:
+                columns[name] = numbers(column)
+                continue
+            places = places_among(column, self.levels[name])
+            refuse(
+                column,
+                places == -2,
+                "has a category that the fit has not seen",
+                f"It knows {listing(self.levels[name], MOST_CHOICES)}.",
+            )
+            columns[name] = pd.Categorical.from_codes(places, self.levels[name], ordered=True)
+        return columns
+
+    def _unusable(self, name: str, column: Covariate) -> Mask:
+        return is_blank(column) & ~lacks(column) if name in self.fills else is_blank(column)
 
     def layout(self) -> list[Term]:
         """The terms of the formula, with their design columns."""
@@ -140,7 +161,13 @@ class Design:
             for name in terms.columns
         }
         evaluate = self._evaluator(columns, copy.deepcopy(self.transform_state), learning=False)
-        return lay_out(terms, self._columns(terms, evaluate, pd.RangeIndex(0)))
+        return lay_out(terms, self._columns(terms, evaluate, pd.RangeIndex(0)), self.indicators)
+
+    def along(self, name: str, values: Any) -> Floats:
+        """The matrix of a design that uses only the column `name`, at some of its values."""
+        if name in self.levels:
+            values = pd.Categorical(values, self.levels[name], ordered=True)
+        return self._evaluate({name: values}, pd.RangeIndex(len(values)), learning=False)[0]
 
     def _terms(self) -> Terms:
         return parse(self.formula if self.intercept else f"{self.formula} + 1")

@@ -14,7 +14,8 @@ class Term:
     """One term, as it is written (`label`) and as a reader would name it (`name`).
 
     `rows` has words for each of its design columns, by their `places`. A categorical main effect
-    has its `levels` in order, each with a place, which is None for the reference.
+    has its `levels` in order, each with a place, which is None for the reference. The columns of
+    a term that `is_curve`, such as a spline, mean nothing one by one.
     """
 
     label: str
@@ -23,9 +24,10 @@ class Term:
     places: list[int]
     rows: list[str]
     levels: dict[object, int | None]
+    is_curve: bool
 
 
-def lay_out(terms: Terms, made: Columns) -> list[Term]:
+def lay_out(terms: Terms, made: Columns, indicators: list[list[str]]) -> list[Term]:
     out, start = [], 0
     for keys, columns in made.structure():
         if columns := [column for column in columns if column != INTERCEPT]:
@@ -41,8 +43,19 @@ def lay_out(terms: Terms, made: Columns) -> list[Term]:
             used = [name for key in keys for name in terms.factors[key].columns]
             has_reference = list(own.values()).count(None) == 1
             name = " × ".join(names.values())
-            out.append(Term(label, name, used, places, rows, own if has_reference else {}))
+            is_curve = any(f"{key}[" in columns[0] and not known[key] for key in keys)
+            is_curve &= len(columns) > 1
+            out.append(
+                Term(label, name, used, places, rows, own if has_reference else {}, is_curve)
+            )
+    for place, lacking in enumerate(indicators, start):
+        label, row = indicator_name(lacking), f"{' or '.join(lacking)}: missing"
+        out.append(Term(label, label, lacking, [place], [row], {}, False))
     return out
+
+
+def indicator_name(columns: list[str]) -> str:
+    return f"missing({', '.join(columns)})"
 
 
 def _name(factor: Factor) -> str:

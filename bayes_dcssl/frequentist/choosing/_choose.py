@@ -95,10 +95,12 @@ def choose_charts(
             chance[own] = n / unread.sum()
 
     chosen, after = draw(chance * unread, rng), before + (1 - before) * chance
-    index = records.frame.index
+    index, names = cohort.frame.index, records.frame.index
     columns = {"chosen": np.isin(np.arange(len(index)), chosen), "label_probability": after}
     plan = ReviewPlan(columns, index)
-    plan.for_reviewers = pd.DataFrame({"order": 1 + np.arange(len(chosen))}, index[chosen])
+    if not names.identical(index):
+        plan.insert(0, names.name, names, allow_duplicates=True)
+    plan.for_reviewers = pd.DataFrame({"order": 1 + np.arange(len(chosen))}, names[chosen])
     at_random = before + (1 - before) * n / unread.sum()
     plan.precision = _precision(
         sample, r, variance[sample.rows], *(x[sample.rows] for x in (before, at_random, after))

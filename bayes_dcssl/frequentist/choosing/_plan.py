@@ -10,6 +10,8 @@ from bayes_dcssl._support._display import Displayed, Page
 class ReviewPlan(Displayed, pd.DataFrame):
     """A DataFrame on the cohort's index, with ``chosen`` and ``label_probability``.
 
+    If the cohort has ``id=``, that column comes first.
+
     It comes from `choose_charts`. Its constructor is not public.
 
     Attributes

@@ -7,6 +7,7 @@ Aalen and Johansen's estimate when there are no covariates. The result is held t
 ignores death.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -17,6 +18,7 @@ from bayes_dcssl._support._typing import Floats
 from bayes_dcssl.frequentist.curves._conditional import risk_bounds
 from bayes_dcssl.frequentist.curves._spline import Spline
 from bayes_dcssl.frequentist.curves._step import Curve, Nodes
+from bayes_dcssl.results.journal._equation import Equation
 from bayes_dcssl.transformation import G
 
 # Patients times points of the grid that are held at once, so as to stay in the processor's cache.
@@ -45,6 +47,9 @@ class Death:
     def beside(self, nodes: Nodes, onset: Curve, cross: Floats | None) -> "Death":
         return replace(self, cross=cross, onset_h=nodes.product_limit(onset.h))
 
+    def equation(self) -> Equation:
+        return Equation(0.0, self.coef, self.curve.centre, self.curve.jumps, self.curve.h_at)
+
 
 def incidence(event_free: Floats, alive: Floats) -> Floats:
     """The risk, by the trapezoid rule over the last axis of the two curves."""
@@ -63,46 +68,93 @@ def absolute_risk(
 ) -> Floats:
     """As `Curve.risk`, which also gives the upper bound where the baseline does not rise."""
     out = onset.risk(covariates, coef, r, times, since, level)
-    if isinstance(onset, Curve) and death.onset_h is not None:
-        onset = replace(onset, h=death.onset_h)
+    covariance = joint_covariance(onset, death)
+    for rows, j, one, two in _stretches(onset, death, covariates, coef, r, times, since):
+        assert two is not None
+        risk, variance = incidence(one.survival, two.survival), np.zeros(1)
+        if level is not None:
+            gradient, rough = _gradient(one, two)
+            variance = np.sum(gradient @ covariance * gradient, axis=1) + rough
+        hazard = -np.log1p(-risk.clip(_LEAST, _MOST))
+        bounds = risk_bounds(np.log(hazard), variance / (hazard * np.exp(-hazard)) ** 2, 0, level)
+        net = out[:, rows, j]
+        bounds[:2] = np.minimum(bounds[:2], net[0])
+        out[:, rows, j] = np.where(risk > 0, bounds, net * [[0], [0], [1]])
+    return out
+
+
+def total_gradient(
+    onset: Curve | Spline,
+    death: Death | None,
+    covariates: Floats,
+    coef: Floats,
+    r: float,
+    times: Floats,
+    since: Floats,
+) -> Floats:
+    """By time, that of the sum of the patients' risks, in the parameters of `joint_covariance`."""
+    out = np.zeros((times.shape[1], len(joint_covariance(onset, death))))
+    for _, j, one, two in _stretches(onset, death, covariates, coef, r, times, since):
+        out[j] += _gradient(one, two)[0].sum(axis=0)
+    return out
+
+
+def joint_covariance(onset: Curve | Spline, death: Death | None) -> Floats:
+    """That of the onset's parameters, followed by any of death."""
+    if death is None:
+        return onset.covariance
     size = len(onset.covariance)
     covariance = linalg.block_diag(onset.covariance, death.curve.covariance)
     if death.cross is not None:
         covariance[:size, size:], covariance[size:, :size] = death.cross, death.cross.T
-    every, z1, z2 = (
-        onset.grid(times.max(initial=0)),
-        covariates - onset.centre,
-        covariates - death.curve.centre,
-    )
+    return covariance
 
+
+def competing(onset: Curve | Spline, death: Death | None) -> Curve | Spline:
+    """The onset's baseline in the form that it takes beside `death`."""
+    if isinstance(onset, Curve) and death is not None and death.onset_h is not None:
+        return replace(onset, h=death.onset_h)
+    return onset
+
+
+def _stretches(
+    onset: Curve | Spline,
+    death: Death | None,
+    covariates: Floats,
+    coef: Floats,
+    r: float,
+    times: Floats,
+    since: Floats,
+) -> Iterator[tuple[slice, int, "_Stretch", "_Stretch | None"]]:
+    """Some rows, the place of a time, and their curves for the onset and for any death."""
+    onset = competing(onset, death)
+    every = np.empty(0) if death is None else onset.grid(times.max(initial=0))
+    models: list[tuple[Curve | Spline, Floats, float]] = [(onset, coef, r)]
+    models += [(death.curve, death.coef, 0.0)] if death else []
     for j, time in enumerate(np.maximum(times, since).T):
         grid = every[(every > since.min(initial=np.inf)) & (every < time.max(initial=0))]
-        on_grid = onset.at(grid), death.curve.at(grid)
-        for start in range(0, len(covariates), step := _CHUNK // (len(grid) + 2) + 1):
-            rows = slice(start, start + step)
+        on_grid = [curve.at(grid) for curve, *_ in models]
+        step = _CHUNK // (len(grid) + 2 if death else len(onset.covariance)) + 1
+        for rows in (slice(start, start + step) for start in range(0, len(covariates), step)):
             s, t = (x if len(x) == 1 else x[rows] for x in (since[:, 0], time))
-            one = _Stretch(onset, on_grid[0], grid, s, t, z1[rows], coef, r)
-            two = _Stretch(death.curve, on_grid[1], grid, s, t, z2[rows], death.coef, 0.0)
-            risk = incidence(one.survival, two.survival)
-            variance = np.zeros(1) if level is None else _variance(one, two, risk, covariance)
-            hazard = -np.log1p(-risk.clip(_LEAST, _MOST))
-            bounds = risk_bounds(
-                np.log(hazard), variance / (hazard * np.exp(-hazard)) ** 2, 0, level
+            one, *two = (
+                _Stretch(curve, own, grid, s, t, covariates[rows] - curve.centre, beta, own_r)
+                for own, (curve, beta, own_r) in zip(on_grid, models, strict=True)
             )
-            net = out[:, rows, j]
-            bounds[:2] = np.minimum(bounds[:2], net[0])
-            out[:, rows, j] = np.where(risk > 0, bounds, net * [[0], [0], [1]])
-    return out
+            yield rows, j, one, two[0] if two else None
 
 
-def _variance(one: "_Stretch", two: "_Stretch", risk: Floats, covariance: Floats) -> Floats:
-    for_one = _across(np.pad(two.survival, [(0, 0), (1, 1)], "edge"))
-    for_one[:, 0] += two.survival[:, 0]
-    for_one[:, -1] -= two.survival[:, -1]
-    for_two = -_across(np.pad(one.survival, [(0, 0), (1, 1)], "edge"))
-    (first, rough), (second, _) = one.gradient(for_one, risk), two.gradient(for_two, risk)
-    gradient = np.hstack([first, second])
-    return np.sum(gradient @ covariance * gradient, axis=1) + rough
+def _gradient(one: "_Stretch", two: "_Stretch | None") -> tuple[Floats, Floats | float]:
+    """That of each risk, and the variance that lies between the onset's nodes."""
+    alive = np.ones_like(one.survival) if two is None else two.survival
+    risk, for_one = incidence(one.survival, alive), _across(np.pad(alive, [(0, 0), (1, 1)], "edge"))
+    for_one[:, 0] += alive[:, 0]
+    for_one[:, -1] -= alive[:, -1]
+    gradient, rough = one.gradient(for_one, risk)
+    if two is not None:
+        for_two = -_across(np.pad(one.survival, [(0, 0), (1, 1)], "edge"))
+        gradient = np.hstack([gradient, two.gradient(for_two, risk)[0]])
+    return gradient, rough
 
 
 def _across(padded: Floats) -> Floats:

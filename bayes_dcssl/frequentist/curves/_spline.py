@@ -74,6 +74,9 @@ class Spline:
         """A spline's coefficients show all of its variance."""
         return 0.0
 
+    def h_at(self, times: Floats) -> Floats:
+        return self.at(times)[0]
+
     def at(self, times: Floats) -> tuple[Floats, Floats]:
         """h, and its gradient along a new last axis."""
         positive = self.basis.is_positive(times)

@@ -126,13 +126,16 @@ class Curve:
         times = times[times <= latest]
         return np.column_stack([np.nextafter(times, -np.inf), times]).ravel()
 
+    def h_at(self, times: Floats) -> Floats:
+        k = self._index(times)
+        return np.where(times < self.infinite_from, np.where(k < 0, -np.inf, self.h[k]), np.inf)
+
     def at(self, times: Floats) -> tuple[Floats, Floats]:
         """h, and its gradient in h at the nodes along a new last axis."""
         k, finite = self._index(times), times < self.infinite_from
         along = np.interp(k, self.nodes, np.arange(len(self.nodes)))
         gradient = (1 - np.abs(along[:, None] - np.arange(len(self.nodes)))).clip(min=0)
-        h = np.where(finite, np.where(k < 0, -np.inf, self.h[k]), np.inf)
-        return h, gradient * finite[:, None]
+        return self.h_at(times), gradient * finite[:, None]
 
     def roughness(self, s: Floats, t: Floats, at_s: Floats, at_t: Floats) -> Floats:
         """The variance of ``at_s * h(s) + at_t * h(t)`` that the nodes do not show."""

@@ -1,0 +1,105 @@
+"""``missing="indicator"``: a blank takes a typical value, and a term of its own says so."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayes_dcssl._support._errors import DataError, DataWarning, warn
+from bayes_dcssl._support._typing import Floats, Ints, Mask
+from bayes_dcssl.data._table import locate
+from bayes_dcssl.data.formula._covariates import Covariate, filled, lacks
+from bayes_dcssl.data.formula._design import Design
+from bayes_dcssl.data.formula._layout import indicator_name
+
+
+def stand_ins(name: str, column: Covariate, labeled: Ints) -> Covariate:
+    """With its blanks like the other values, so that they move no knot, centre or category."""
+    blank = lacks(column)
+    if blank[labeled].all():
+        raise DataError(f"Column {name!r} is blank for every labeled patient. Leave it out.")
+    if isinstance(column, pd.Categorical):
+        commonest = np.bincount(column.codes[labeled][~blank[labeled]]).argmax()
+        return filled(column, column.categories[commonest])
+    known, out = np.sort(column[np.isfinite(column)]), column.copy()
+    if len(known):
+        out[blank] = known[((np.arange(blank.sum()) + 0.5) * len(known) / blank.sum()).astype(int)]
+    return out
+
+
+def typical_values(design: Design, columns: Mapping[str, Covariate]) -> dict[str, Any]:
+    """A median that occurs, or the reference level, with which the indicator then compares."""
+    out: dict[str, Any] = {}
+    for name, column in columns.items():
+        if isinstance(column, pd.Categorical):
+            own = [term.levels for term in design.layout() if term.columns == [name]]
+            references = [x for levels in own for x, place in levels.items() if place is None]
+            out[name] = next(x for x in references + design.levels[name] if x in column.categories)
+        else:
+            out[name] = float(np.quantile(column, 0.5, method="lower"))
+    return out
+
+
+def with_indicators(
+    design: Design,
+    gaps: Mapping[str, Mask],
+    fills: Mapping[str, Any],
+    labeled: Ints,
+    *,
+    own_terms: bool,
+) -> Design:
+    """Columns that the labeled lack together share an indicator. A group term needs none."""
+    together: dict[bytes, list[str]] = {}
+    for name, blank in gaps.items():
+        if blank[labeled].any():
+            together.setdefault(blank[labeled].tobytes(), []).append(name)
+    indicators = list(together.values())
+    design = replace(design, fills={name: fills[name] for names in indicators for name in names})
+    if not own_terms:
+        return design
+    terms = design.terms + [indicator_name(names) for names in indicators]
+    if len(set(terms)) < len(terms):
+        raise DataError(f"A column has the name of an indicator, among {terms}. Rename it.")
+    return replace(design, terms=terms, indicators=indicators)
+
+
+def encode_with_gaps(
+    design: Design,
+    columns: Mapping[str, Covariate],
+    gaps: Mapping[str, Mask],
+    fills: Mapping[str, Any],
+    index: pd.Index,
+) -> Floats:
+    """The matrix of `columns`, with each stand-in replaced by the one typical value."""
+    own = {}
+    for name, column in columns.items():
+        if name in gaps:
+            column = column.copy()
+            column[gaps[name]] = fills[name]
+        own[name] = np.asarray(column, float) if name in design.ranges else column
+    return design.of_columns(own, gaps, index)[0]
+
+
+def auxiliary_with_gaps(columns: Mapping[str, Covariate]) -> dict[str, Covariate]:
+    out = dict(columns)
+    for name, column in columns.items():
+        if (blank := lacks(column)).any() and not blank.all():
+            if isinstance(column, pd.Categorical):
+                out[name] = filled(column, column.categories[0])
+            else:
+                out[name] = filled(column, np.nanmedian(column))
+            out[indicator_name([name])] = blank * 1.0
+    return out
+
+
+def warn_of_unlabeled_gaps(gaps: Mapping[str, Mask], labeled: Ints, index: pd.Index) -> None:
+    for name, blank in gaps.items():
+        if blank.any() and not blank[labeled].any():
+            warn(
+                f"Column {name!r} is blank in {locate(index, blank)}, but for no labeled patient. "
+                "These rows are kept with a typical value. The fit has no term for lacking it, and "
+                "so cannot predict for such patients.",
+                DataWarning,
+            )

@@ -1,0 +1,188 @@
+"""What every fit can say of its coefficients."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from bayes_dcssl._support._display import Displayed, Page
+from bayes_dcssl._support._errors import check_level
+from bayes_dcssl._support._typing import Floats
+from bayes_dcssl.data.formula._layout import Term
+from bayes_dcssl.results._combinations import read_combination, wald
+from bayes_dcssl.results._patients import Patients
+from bayes_dcssl.results._setting import Estimate
+from bayes_dcssl.results._tally import Tally
+from bayes_dcssl.results.journal._table import journal_table, ratio_name
+
+
+class Coefficients(Displayed):
+    """The half of a `Fit` that needs no baseline."""
+
+    def __init__(self, estimate: Estimate, patients: Patients | None) -> None:
+        self._patients = patients
+        self._setting, self._coef, self._cov = estimate.setting, estimate.coef, estimate.cov
+        self.method, self.converged = estimate.method, estimate.converged
+
+    @property
+    def formula(self) -> str:
+        """The formula, as it was given."""
+        return self._setting.encoder.formula
+
+    @property
+    def r(self) -> float | None:
+        """The transformation parameter, or None if it was estimated."""
+        return self._setting.r
+
+    @property
+    def coef(self) -> pd.Series:
+        """The coefficients, by term."""
+        return pd.Series(self._coef, self._terms, name="estimate", copy=True)
+
+    @property
+    def se(self) -> pd.Series:
+        """Their standard errors, or posterior standard deviations."""
+        return pd.Series(np.sqrt(np.diag(self._cov)), self._terms, name="se")
+
+    @property
+    def cov(self) -> pd.DataFrame:
+        """Their covariance."""
+        return pd.DataFrame(self._cov, self._terms, self._terms, copy=True)
+
+    def summary(self, level: float = 0.95) -> pd.DataFrame:
+        """Estimates and intervals by term, with hazard ratios if r = 0 and odds ratios if r = 1."""
+        check_level(level)
+        return self._with_ratios(self._estimates(level), len(self._coef))
+
+    def table(self, level: float = 0.95) -> pd.DataFrame:
+        """The ratios as a journal prints them, with a row for each reference level.
+
+        Returns
+        -------
+        pandas.DataFrame
+            By a label such as "race: Asian", the labeled ``patients`` and ``onsets``, the
+            ``hazard_ratio`` with its own ``lower`` and ``upper`` limits, ``p_value``, and the ratio
+            and limits as ``text``. The ratio is ``odds_ratio`` at r = 1, and ``ratio`` at any
+            other r. A term that is 0 or 1 counts the patients with a 1. A spline has one row, with
+            its joint p-value. A posterior has no p-values.
+        """
+        check_level(level)
+        estimates, name = self._estimates(level), ratio_name(self.r)
+        return journal_table(self._layout(), estimates, self.anova(), self._tally(), name)
+
+    def anova(self) -> pd.DataFrame:
+        """Test each term of the formula, with all of its coefficients at once.
+
+        For a posterior, the test takes it as normal and is only a guide.
+
+        Returns
+        -------
+        pandas.DataFrame
+            By term, Wald's χ² ``statistic``, its ``df`` and its ``p_value``.
+        """
+        terms, rows = self._layout(), []
+        for own in (term.places for term in terms):
+            statistic, p_value = wald(self._coef[own], self._cov[np.ix_(own, own)])
+            rows.append([statistic, len(own), p_value])
+        index = pd.Index([term.label for term in terms], name="term")
+        return pd.DataFrame(rows, index, ["statistic", "df", "p_value"])
+
+    def contrast(self, combination: str | Sequence[str], level: float = 0.95) -> pd.DataFrame:
+        """Estimate a linear combination of the coefficients, or several.
+
+        Parameters
+        ----------
+        combination : str or sequence of str
+            Such as ``"race[T.b] - race[T.c]"`` or ``"10 * age"``. Terms are named as in `coef`, or
+            as in `table`.
+        level : float
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each combination, with the columns of `summary`.
+        """
+        check_level(level)
+        places: dict[str, int | None] = {}
+        for term in self._layout():
+            places |= {f"{term.name}: {x}": place for x, place in term.levels.items()}
+            places |= zip(term.rows, term.places, strict=True)
+        places = {name: j for j, name in enumerate(self._terms)} | {
+            name: place for name, place in places.items() if name not in self._terms
+        }
+        texts: list[Any] = list(combination) if isinstance(combination, list | tuple) else []
+        texts = texts or [combination]
+        weights = np.array([read_combination(text, places, len(self._coef)) for text in texts])
+        table = self._combinations(weights[:, :-1], weights[:, -1], level)
+        return self._with_ratios(table.set_axis(pd.Index(texts, name="term")), len(texts))
+
+    @property
+    def _terms(self) -> pd.Index:
+        return pd.Index(self._setting.encoder.design.terms, name="term")
+
+    def _layout(self) -> list[Term]:
+        return self._setting.encoder.design.layout()
+
+    def _tally(self) -> Tally | None:
+        """None for a file from an earlier release that has no patients."""
+        if self._patients is None:
+            return self._setting.tally
+        patients = self._patients
+        return Tally.of(self._setting.encoder.design, patients.covariates, patients.outcome)
+
+    def _estimates(self, level: float) -> pd.DataFrame:
+        return _normal(self._coef, np.diag(self._cov), level, self._terms)
+
+    def _combinations(self, weights: Floats, constants: Floats, level: float) -> pd.DataFrame:
+        variance = [w[w != 0] @ self._cov[np.ix_(w != 0, w != 0)] @ w[w != 0] for w in weights]
+        return _normal(weights @ self._coef + constants, np.array(variance), level, None)
+
+    def _with_ratios(self, table: pd.DataFrame, count: int) -> pd.DataFrame:
+        """For the first `count` rows."""
+        if self.r in (0, 1):
+            name, logs = ratio_name(self.r), table[["estimate", "lower", "upper"]].to_numpy(float)
+            with np.errstate(over="ignore"):
+                ratios = np.where(np.arange(len(table))[:, None] < count, np.exp(logs), np.nan)
+            for i, column in enumerate([name, f"{name}_lower", f"{name}_upper"]):
+                table.insert(4 + i, column, ratios[:, i])
+        return table
+
+    def _notes(self, level: float) -> list[str]:
+        return [] if self.converged else ["This fit did not converge. Do not rely on it."]
+
+    def _page(self, level: float = 0.95) -> Page:
+        setting, tally = self._setting, self._tally()
+        r = "r estimated" if setting.r is None else f"r = {setting.r:g}"
+        onsets = "" if tally is None else f" ({tally.total[1]:,} onsets)"
+        unlabeled = f" and {setting.n_unlabeled:,} unlabeled" if setting.n_unlabeled else ""
+        counts = f"{setting.n_labeled:,} labeled{onsets}{unlabeled}"
+        table = self.summary(level).iloc[: len(self._coef)]
+        table = table.drop(columns=["lower", "upper"] if self.r in (0, 1) else [])
+        notes = self._notes(level) + setting.notes()
+        return Page(f"{self.method}: {self.formula}, {r}, {counts}", table, notes)
+
+
+def _normal(estimate: Floats, variance: Floats, level: float, index: Any) -> pd.DataFrame:
+    se = np.sqrt(variance)
+    margin = special.ndtri((1 + level) / 2) * se
+    with np.errstate(divide="ignore", invalid="ignore"):
+        p_value = 2 * special.ndtr(-np.abs(estimate / se))
+    limits = {"lower": estimate - margin, "upper": estimate + margin}
+    return pd.DataFrame({"estimate": estimate, "se": se} | limits | {"p_value": p_value}, index)
+
+
+def estimates_of(fit: Coefficients, level: float) -> pd.DataFrame:
+    """The summary without its ratios, which take longer than the rest."""
+    return fit._estimates(level)
+
+
+def page_of(fit: Coefficients, level: float) -> Page:
+    """The printed fit, with intervals of this level."""
+    return fit._page(level)
+
+
+def labels_of(fit: Coefficients) -> dict[str, str]:
+    """Words for each term."""
+    return dict(zip(fit._terms, (row for term in fit._layout() for row in term.rows), strict=True))

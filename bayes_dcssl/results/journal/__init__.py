@@ -1,0 +1,1 @@
+"""What goes into a paper: a fit's table, its figures and its equation."""

@@ -1,0 +1,62 @@
+"""A fit's coefficients as a journal prints them."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayes_dcssl.data.formula._layout import Term
+from bayes_dcssl.results._tally import Tally
+
+REFERENCE = "reference"
+# Ratios get two decimals, or up to this many if their limits would otherwise look the same.
+_MOST_DECIMALS = 6
+
+
+def ratio_name(r: float | None) -> str:
+    """What exp(β) is."""
+    return {0.0: "hazard_ratio", 1.0: "odds_ratio"}.get(-1 if r is None else r, "ratio")
+
+
+def journal_table(
+    terms: list[Term], estimates: pd.DataFrame, tests: pd.DataFrame, tally: Tally | None, name: str
+) -> pd.DataFrame:
+    """`estimates` has a row for each coefficient, and `tests` one for each of `terms`."""
+    with np.errstate(over="ignore"):
+        ratios = np.exp(estimates[["estimate", "lower", "upper"]].to_numpy())
+    p_values = estimates.get("p_value", np.nan * estimates["se"]).to_numpy()
+
+    def counts(kind: str, place: int) -> Any:
+        return [None, None] if tally is None else getattr(tally, kind)[place]
+
+    def coefficient(label: str, place: int) -> list[Any]:
+        known = ratios[place] if np.isfinite(ratios[place, 1]) else [np.nan] * 3
+        return [label, *counts("having", place), *known, p_values[place], _text(*known)]
+
+    def rows(term: Term, joint: float) -> Iterator[list[Any]]:
+        if term.is_curve:
+            text = f"curve with {len(term.places)} df"
+            yield [term.name, *counts("known", term.places[0]), *[np.nan] * 3, joint, text]
+        elif not term.levels:
+            yield from map(coefficient, term.rows, term.places)
+        for level, place in term.levels.items():
+            label, own = f"{term.name}: {level}", counts("reference", term.places[0])
+            reference = [label, *own, 1.0, *[np.nan] * 3, REFERENCE]
+            yield reference if place is None else coefficient(label, place)
+
+    lines = [row for pair in zip(terms, tests["p_value"], strict=True) for row in rows(*pair)]
+    columns = ["term", "patients", "onsets", name, "lower", "upper", "p_value", "text"]
+    table = pd.DataFrame(lines, columns=columns).set_index("term")
+    table = table.astype({"patients": "Int64", "onsets": "Int64"})
+    return table if "p_value" in estimates else table.drop(columns="p_value")
+
+
+def _text(ratio: float, lower: float, upper: float) -> str:
+    if np.isnan(ratio):
+        return "not estimable"
+    with np.errstate(divide="ignore"):
+        finest = min(lower, upper - lower)
+        decimals = int(np.clip(np.ceil(-np.log10(finest / 3)), 2, _MOST_DECIMALS))
+    shown = [f"{x:.{decimals}f}" if x < 1e4 else f"{x:.2g}" for x in (ratio, lower, upper)]
+    return "{} ({} to {})".format(*shown)
