@@ -103,3 +103,8 @@ def entered(frame):
     rng, n = np.random.default_rng(0), len(frame)
     entry = np.minimum(rng.uniform(-0.4, 0.8, n).clip(min=0), frame["last_visit"] / 2)
     return frame.assign(entry=entry, clinic=rng.choice(["a", "b"], n))
+
+
+def reviewed(frame, shown):
+    """With the outcome blank in all but the rows `shown`."""
+    return frame.assign(time=frame["time"].where(shown), status=frame["status"].where(shown))

@@ -125,3 +125,30 @@ def test_a_mistake_gives_one_message(run, arguments, message):
     status, out, err = run(*arguments)
     assert (status, out, len(err.splitlines())) == (1, "", 1)
     assert message in err
+
+
+def test_evaluate_a_fit_beside_a_column(run, tmp_path):
+    assert run(*FIT, "--out", "fit")[0] == 0
+    frame = dc.simulate(seed=4).frame.assign(score=lambda d: 1 / (1 + 2.0 ** -d["z1"]))
+    frame.to_csv("c.csv")
+    models = "--fit", "fit/fit.dcssl", "--risk", "score"
+    status, out, err = run("evaluate", *FIT[1:-2], *models, "--times", "1", "--out", "judged")
+    assert (status, err) == (0, "")
+    assert "Differences" in out
+    expected = dc.evaluate(cohort_of(frame), {"a": dc.load("fit/fit.dcssl"), "b": "score"}, 1)
+    assert_allclose(pd.read_csv("judged/evaluation.csv")["se"], expected.table["se"])
+    assert len(list(tmp_path.glob("judged/*.png"))) == 3
+    assert "Give a model" in run("evaluate", *FIT[1:-2], "--times", "1")[2]
+
+
+def test_choose_writes_a_plan_once_and_a_blind_list(run):
+    choose = "choose", *FIT[1:], "--n", "50", "--id", "patient", "--seed", "2", "--out", "wave"
+    assert run(*choose)[::2] == (0, "")
+    expected = dc.choose_charts(dc.simulate(seed=3), "z1 + z2", 50, seed=2)
+    plan, sheet = pd.read_csv("wave/plan.csv"), pd.read_csv("wave/for_reviewers.csv")
+    assert_allclose(plan["label_probability"], expected["label_probability"])
+    assert list(sheet) == ["patient", "order"]
+    assert set(sheet["patient"]) == set(plan["patient"][plan["chosen"]])
+    status, _, err = run(*choose)
+    assert status != 0
+    assert "exists" in err

@@ -91,10 +91,12 @@ def _linearised(mean: Floats, errors: Floats) -> Floats:
 
 
 def _normal_limits(estimate: Floats, margins: Floats, count: int) -> Floats:
-    """Symmetric for a risk in the log of its hazard, as one patient's is, and in a ratio's log."""
+    """Symmetric for a risk in the log of its cumulative hazard, and for a ratio in its log."""
     limits, risks, ratios = estimate + margins, slice(count), slice(2 * count - 1, None)
     hazard = -np.log1p(-estimate[risks])
     own = -np.expm1(-hazard * np.exp(margins[:, risks] / (hazard * (1 - estimate[risks]))))
     limits[:, risks] = np.where(np.isnan(own), limits[:, risks].clip(0, 1), own)
+    # A step baseline with no jump in the period says nothing of the error.
+    limits[1, risks] = np.where(estimate[risks] > 0, limits[1, risks], np.nan)
     limits[:, ratios] = estimate[ratios] * np.exp(margins[:, ratios] / estimate[ratios])
     return limits

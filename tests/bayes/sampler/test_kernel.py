@@ -25,10 +25,12 @@ FORMS = {
 
 
 def specified(paper, form, twisted=False):
-    """If `twisted`, with intervals, delayed entry and correlated effects."""
+    """If `twisted`, with intervals, delayed entry, weights and correlated effects."""
     frame = entered(paper.frame).assign(site=lambda d: d.index % 3, region=lambda d: d.index % 2)
+    frame["p"] = paper.n_labeled / len(frame) * np.resize([0.8, 1, 1.3, 1, 1], len(frame))
     cohort = cohort_of(
         with_bounds(frame, 0.5, 0.1 * twisted),
+        label_probability="p" if twisted else None,
         outcome=dc.Interval("lo", "hi"),
         entry="entry" if twisted else None,
     )
