@@ -4,7 +4,7 @@ VENV ?= .venv
 BIN = $(VENV)/bin
 PEERS = $(VENV)-peers
 
-.PHONY: demo test test-oldest lint notebooks check-notebooks study bench
+.PHONY: demo test test-oldest lint docs examples check-notebooks study bench
 
 demo: $(VENV)/.installed
 	$(BIN)/bayes-dcssl demo
@@ -24,9 +24,15 @@ lint: $(VENV)/.installed-dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
-notebooks: $(VENV)/.installed-dev
+docs: $(VENV)/.installed-docs
+	rm -rf site docs/reference
+	$(BIN)/sphinx-build --quiet --fail-on-warning --conf-dir docs . site
+	cp site/README.html site/index.html
+
+examples: $(VENV)/.installed-dev
 	$(BIN)/python notebooks/run.py --write
-	$(BIN)/bayes-dcssl demo > /dev/null && cp demo-output/ehr.png docs/
+	$(BIN)/python docs/refresh.py
+	$(BIN)/bayes-dcssl demo > /dev/null && cp demo-output/ehr.png docs/figures/
 
 check-notebooks: $(VENV)/.installed-dev
 	$(BIN)/python notebooks/run.py
@@ -50,6 +56,10 @@ $(VENV)/.installed: pyproject.toml | $(BIN)/pip
 
 $(VENV)/.installed-dev: pyproject.toml | $(BIN)/pip
 	$(BIN)/pip install --quiet --editable '.[dev]'
+	touch $@ $(VENV)/.installed
+
+$(VENV)/.installed-docs: pyproject.toml | $(BIN)/pip
+	$(BIN)/pip install --quiet --editable '.[docs]'
 	touch $@ $(VENV)/.installed
 
 # lifelines holds pandas below 3, so the peers get an environment of their own.

@@ -86,7 +86,7 @@ def plot(curves: dict[str, dict[int, float]]) -> None:
         )
     ax.set(xlabel="Rows", ylabel="Seconds for one fit")
     ax.legend(frameon=False)
-    write_plot(ax, DOCS / "scaling.png")
+    write_plot(ax, DOCS / "figures/scaling.png")
 
 
 def main() -> None:

@@ -35,14 +35,14 @@ def demo(
     out.mkdir(parents=True, exist_ok=True)
 
     def show(name: str, title: str, cohort: Any, formula: str, truth: Any, **more: Any) -> None:
-        table = dc.compare(
+        fits = [
             dc.fit_ssl(cohort, formula),
             dc.fit_bayes(cohort, formula, seed=seed),
             dc.fit_bayes(cohort, formula, semi_supervised=True, seed=seed),
-            **more,
-        )
-        ax = dc.plot_comparison(table, truth=truth, standardise=True)
+        ]
+        ax = dc.plot_comparison(dc.compare(*fits, ratios=True, **more), truth=truth)
         ax.set_title(title, loc="left")
+        table = dc.compare(*fits, **more)
         if truth is not None:
             table["truth"] = truth[table.index.get_level_values("term")].to_numpy()
         write_csv(table, out / f"{name}.csv")
@@ -52,7 +52,8 @@ def demo(
         )
 
     cohort = dc.simulate("ehr", seed=seed)
-    show("ehr", "Synthetic health-record cohort", cohort, cohort.formula, cohort.truth)
+    by_decade = (cohort.truth * [10, 1, 1]).rename({"age": "I(age / 10)"})
+    show("ehr", "Synthetic health-record cohort", cohort, "I(age / 10) + sex + race", by_decade)
     for name, title, example, n in [
         ("nafld", "Hypertension in the NAFLD cohort", nafld(), 600),
         ("rotterdam", "Rotterdam breast cancer cohort", rotterdam(), 500),

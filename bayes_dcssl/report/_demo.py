@@ -41,7 +41,7 @@ class Example:
 def rotterdam() -> Example:
     """Recurrence of breast cancer, with death as its surrogate."""
     reading = {"surrogates": {"death": ("dtime", "death")}}
-    formula = "age + grade + log1p(nodes) + hormon"
+    formula = "I(age / 10) + grade + log1p(nodes) + hormon"
     return Example(_table("rotterdam"), ("rtime", "recur"), reading, formula)
 
 
