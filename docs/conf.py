@@ -1,4 +1,4 @@
-"""The site's settings. Its source is the whole checkout, so that links work there and in a clone."""
+"""The site's settings. Its source is the whole checkout, so that links work as in a clone."""
 
 from pathlib import Path
 from typing import Any
@@ -10,7 +10,17 @@ import bayes_dcssl.transformation
 ROOT = Path(__file__).resolve().parents[1]
 CONTENTS = {
     "Notebooks": [f"notebooks/{path.stem}" for path in sorted(ROOT.glob("notebooks/*.ipynb"))],
-    "Manual": ["data", "formulas", "estimators", "bayes", "checking", "risk", "evaluation", "choosing", "reporting"],
+    "Manual": [
+        "data",
+        "formulas",
+        "estimators",
+        "bayes",
+        "checking",
+        "risk",
+        "evaluation",
+        "choosing",
+        "reporting",
+    ],
     "In depth": ["model", "extending", "models/README", "cli", "validation", "tables", "speed"],
     "Reference": ["api", "contributing"],
 }

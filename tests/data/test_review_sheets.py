@@ -33,7 +33,13 @@ def read(sheet, outcome="onset", make=dc.Cohort, **options):
 def assert_as_written(cohort):
     records = cohort.records()
     assert records.index.tolist() == ["007", "7", "B2", "C3", "D4"]
-    assert records["status"].astype(object).fillna("").tolist() == ["exact", "left", "right", "", "left"]
+    assert records["status"].astype(object).fillna("").tolist() == [
+        "exact",
+        "left",
+        "right",
+        "",
+        "left",
+    ]
     assert_allclose(records["lower"], [52, -np.inf, 60, np.nan, -np.inf], atol=0.01)
     assert_allclose(records["upper"], [52, 40, np.inf, np.nan, 40], atol=0.01)
 

@@ -10,7 +10,6 @@ from numpy.testing import assert_allclose
 
 import bayes_dcssl as dc
 from tests.helpers import fit_trial, trial
-from tests.report.make_saved import SAVED
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*beyond the data")
 
@@ -87,9 +86,13 @@ def test_strata_and_death(mortal, smooth):
 
 
 def test_a_posterior_gives_the_risk_at_its_means(mortal):
-    frame = mortal.frame.query("site in ['S1', 'S2'] and 35 < age < 55").head(12)
-    compare(dc.load(SAVED / "v5/bayes.dcssl"), frame, 0.03)
-    compare(dc.load(SAVED / "v5/bayes-death.dcssl"), frame, 0.03, "sex")
+    # With this many charts, that is close to the mean of the risks.
+    frame = mortal.frame.query("35 < age < 55").head(12)
+    fit = dc.fit_bayes(
+        mortal, "age + race + strata(sex) + (1 | site)", semi_supervised=True, seed=1
+    )
+    compare(fit, frame, 0.02, "sex")
+    compare(fit, frame, 0.02, "sex", ignore_death=True)
 
 
 def test_a_factor_of_two_columns_is_refused():
