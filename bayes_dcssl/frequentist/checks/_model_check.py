@@ -99,9 +99,11 @@ def _proportionality(findings: Findings, solution: Solution, terms: list[str]) -
     counts = np.maximum(np.bincount(axis.stratum[at], minlength=len(axis.spans)), 1)
     means = np.bincount(axis.stratum[at], solution.h[at], len(counts)) / counts
     h = solution.h - means[axis.stratum]
-    accrued = np.tanh(h / max(2 * h[at].std(), TINY))
+    spread = 2 * h[at].std() or 1.0
+    accrued = np.tanh(h / spread)[:, None]
+    slopes = (1 - accrued**2) / spread
     for j, term in enumerate(terms):
-        cells = _cells(changing_effect(solution, j, accrued[:, None]), ["change with time"])
+        cells = _cells(changing_effect(solution, j, accrued, slopes), ["change with time"])
         tail = cells["tail_probability"].iloc[0] * len(terms)
         findings.add(f"{PROPORTIONALITY} ({term})", cells, 0, tail)
 

@@ -43,19 +43,27 @@ class Extension:
 
     def p_value(self, which: slice) -> float:
         """By the larger variance. The model's misses heavy tails, and the other, rare events."""
-        values, vectors = np.linalg.eigh(self.model[which, which])
+        variances = [self.model[which, which], self.empirical[which, which]]
+        # Far from the model, its observed information can be negative, and is then no variance.
+        if np.linalg.eigvalsh(variances[0])[0] < -_LEAST_INFORMATION:
+            del variances[0]
+        values, vectors = np.linalg.eigh(variances[0])
         if not (vectors := vectors[:, values > _LEAST_INFORMATION]).size:
             return 1.0
         score = self.score[which] @ vectors
         statistic = min(
-            score @ np.linalg.pinv(vectors.T @ each[which, which] @ vectors, hermitian=True) @ score
-            for each in (self.model, self.empirical)
+            score @ np.linalg.pinv(vectors.T @ each @ vectors, hermitian=True) @ score
+            for each in variances
         )
         return float(special.chdtrc(len(score), statistic))
 
 
-def changing_effect(solution: Solution, term: int, shapes: Floats) -> Extension:
-    """The term's effect on log Λ, for each SD of it, changes by `shapes`, (support, parameters)."""
+def changing_effect(solution: Solution, term: int, shapes: Floats, slopes: Floats) -> Extension:
+    """The term's effect on log Λ, for each SD of it, changes by `shapes`, (support, parameters).
+
+    They are functions of h, with derivatives `slopes`. Were they held at their fitted values, each
+    jump would take up its own onset's score, and could leave the information negative.
+    """
     likelihood, information = solution.likelihood, solution.optimum.information
     grid, cell, z = likelihood.grid, information.cell, likelihood.z[term]
     on_ends = z[:, None] * shapes[cell]
@@ -79,7 +87,7 @@ def changing_effect(solution: Solution, term: int, shapes: Floats) -> Extension:
         standard[:, None] * (solution.scores @ shapes),
         on_ends.T @ weighted + (tie * across.T) @ across,
         likelihood.z @ weighted,
-        np.column_stack(for_h),
+        np.column_stack(for_h) - slopes * (solution.scores.T @ standard)[:, None],
     )
 
 

@@ -59,6 +59,18 @@ def test_tail_probabilities_are_not_too_small_under_the_model(entry):
     )
 
 
+def test_short_records_with_late_entry_give_standard_normal_scores():
+    scores = []
+    for rng in map(np.random.default_rng, range(40)):
+        rows = pd.DataFrame(rng.normal(size=(600, 3)), columns=["a", "b", "c"])
+        rows["first"], onset = rng.uniform(20, 75, 600), 70 * rng.weibull(2.5, 600)
+        rows = rows.assign(time=onset.clip(max=rows["first"] + 8), event=onset < rows["first"] + 8)
+        cohort = dc.Cohort(rows, ("time", "event"), entry="first")
+        table = dc.fit_npmle(cohort, "a + b + c").check().table
+        scores += list(table["observed"].filter(like="proportionality"))
+    assert stats.kstest(scores, "norm").pvalue > 0.01
+
+
 def test_the_profile_finds_r():
     cohort = dc.simulate("paper", 1500, 0, r=2, beta=(1.5, -0.9), seed=1)
     check = dc.fit_npmle(cohort, FORMULA).check()
