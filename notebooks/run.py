@@ -1,4 +1,4 @@
-"""Execute every notebook. With --write, store the outputs, free of anything machine-specific."""
+"""Execute the notebooks, or those named. With --write, store the outputs."""
 
 import os
 import sys
@@ -28,7 +28,8 @@ if __name__ == "__main__":
     # The kernel must be this environment's Python, whatever else is installed.
     os.environ["PATH"] = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
     os.environ.pop("MPLBACKEND", None)
-    for path in sorted(HERE.glob("*.ipynb")):
+    named = [Path(name) for name in sys.argv[1:] if name != "--write"]
+    for path in named or sorted(HERE.glob("*.ipynb")):
         notebook = execute(path)
         if "--write" in sys.argv:
             nbformat.write(notebook, path)
