@@ -12,7 +12,6 @@ from bayes_dcssl._support._errors import DataError, DataWarning, check_level, wa
 from bayes_dcssl._support._typing import Floats, Mask
 from bayes_dcssl.data._outcome import rows_by
 from bayes_dcssl.data.formula._encoder import Rows
-from bayes_dcssl.data.formula._strata import names_of
 from bayes_dcssl.results import _archive
 from bayes_dcssl.results._average import Errors, average_table, populations
 from bayes_dcssl.results._coefficients import Coefficients
@@ -253,11 +252,11 @@ class Fit(Coefficients):
             )
         if self._patients is None:
             warn(str(not_saved("The table of numbers at risk")), DataWarning)
-        names = ["all"] if encoder.strata is None else names_of(encoder.strata)
         death = " before death" if counts_death else ", ignoring death"
         quantity = f"Probability of onset{death}" + f"\nif event-free at {since:g}" * (since > 0)
         at_risk = None if self._patients is None else self._patients.at_risk
-        return draw_incidence(times, np.where(beyond, np.nan, risks), names, at_risk, quantity, ax)
+        risks = np.where(beyond, np.nan, risks)
+        return draw_incidence(times, risks, encoder.strata, at_risk, quantity, ax)
 
     def save(self, path: _archive.PathLike, *, include_patients: bool = False) -> None:
         """Write the fit to one file, for `load`.

@@ -8,6 +8,8 @@ import numpy as np
 from bayes_dcssl._support._axes import COLOURS, DASHES, MOST_CURVES, axes, band_opacity, literal
 from bayes_dcssl._support._errors import DataError
 from bayes_dcssl._support._typing import Floats, Ints
+from bayes_dcssl.data.formula._grouping import Grouping
+from bayes_dcssl.data.formula._strata import names_of
 
 # Inches: the plot without its table, and each line of that.
 _WIDTH, _HEIGHT, _LINE = 7.0, 4.0, 0.19
@@ -18,12 +20,13 @@ _TABLE_AT, _SPACING = 44, 13
 def draw_incidence(
     times: Floats,
     risks: Floats,
-    names: list[Any],
+    strata: Grouping | None,
     at_risk: Callable[[Floats], list[Ints]] | None,
     quantity: str,
     ax: Any,
 ) -> Any:
     """`risks` is (3, groups, times), and NaN where the labeled rows say nothing."""
+    names = ["all"] if strata is None else names_of(strata)
     if len(names) > MOST_CURVES:
         raise DataError(f"That is {len(names):,} curves. Plot at most {MOST_CURVES} strata.")
     ax = axes(ax, (_WIDTH, _HEIGHT + _LINE * (len(names) + 1) * (at_risk is not None)))
@@ -35,8 +38,9 @@ def draw_incidence(
         ax.fill_between(times, lower, upper, step="post", color=colours[i], alpha=opacity, lw=0)
     ax.set(xlabel="Time", ylabel=quantity, ylim=(0, None))
     ax.margins(x=0.04)
-    if len(names) > 1:
-        ax.legend(handles, labels, frameon=False, loc="upper left")
+    if strata is not None:
+        title = literal(", ".join([*strata.within, strata.name]))
+        ax.legend(handles, labels, title=title, alignment="left", frameon=False, loc="upper left")
     if at_risk is not None:
         _add_numbers(ax, at_risk, labels, colours)
     return ax
