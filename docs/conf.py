@@ -48,7 +48,7 @@ def write_reference(app: Any) -> None:
     folder = ROOT / "docs/reference"
     folder.mkdir(exist_ok=True)
     for module in (dc, bayes_dcssl.bayes, bayes_dcssl.transformation):
-        for name in set(module.__all__) - {"__version__"}:
+        for name in set(module.__all__) - {"__version__", "bayes"}:
             path = f"{module.__name__}.{name}"
             title, directive = path.partition(".")[2], f".. autofunction:: {path}\n"
             if isinstance(thing := getattr(module, name), type):
