@@ -26,8 +26,8 @@ lint: $(VENV)/.installed-dev
 
 docs: $(VENV)/.installed-docs
 	rm -rf site docs/reference
-	$(BIN)/sphinx-build --quiet --fail-on-warning --conf-dir docs . site
-	cp site/README.html site/index.html
+	$(BIN)/sphinx-build --quiet --fail-on-warning --conf-dir docs . site/html
+	cp site/html/README.html site/html/index.html
 
 examples: $(VENV)/.installed-dev
 	$(BIN)/python notebooks/run.py --write

@@ -36,6 +36,7 @@ include_patterns = [
 ]
 extensions = ["myst_nb", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
 html_theme, html_show_copyright, html_copy_source = "furo", False, False
+html_title, html_static_path, html_css_files = project, ["site.css"], ["site.css"]
 myst_heading_anchors = 3
 nb_execution_mode = "off"
 default_role = "py:obj"
