@@ -1,5 +1,7 @@
 """Coefficients and predicted risks on the "ehr" design."""
 
+import warnings
+
 import numpy as np
 import pandas as pd
 from joblib import Parallel, delayed
@@ -36,6 +38,7 @@ def replicate(seed: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
                 [risk["upper"] - risk["lower"], (risk["lower"] <= truth) & (truth <= risk["upper"])]
             )
     errors = [[fit[m].coef - cohort.truth, fit[m].se] for m in ("SL", "SSL3", "learned")]
+    warnings.filterwarnings("ignore", "Times beyond the data")  # as the youngest always are
     population = uncensored(2_000, 2**30 + seed)
     averages = [
         fit[method].average_risk(population, vary=SEXES, **TEN_YEARS)[["lower", "upper"]]
