@@ -71,7 +71,7 @@ class Judged:
         contrast = np.zeros(len(self.estimates))
         contrast[list(signs)] = list(signs.values())
         estimate = sum(sign * self.estimates[j] for j, sign in signs.items())
-        se = float(np.sqrt(max(contrast @ self._covariance @ contrast, 0.0)))
+        se = np.sqrt(max(float(contrast @ self._covariance @ contrast), 0.0))
         if np.isnan(estimate) or se < _ROUNDING:
             return estimate, 0 * estimate, np.inf
         return estimate, se, self._errors.degrees_of_freedom(contrast)
