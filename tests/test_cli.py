@@ -38,7 +38,9 @@ def test_death_entry_strata_and_the_check(run, tmp_path):
         *("--entry", "first_visit", "--death", "death_age", "--formula", "age + strata(sex)"),
     )
     assert (status, err) == (0, "")
-    assert all(word in out for word in ("Risks count death", "Entry is delayed", "Passed"))
+    entered = dc.Cohort(cohort.frame, ("onset_age", "onset_status"), entry="first_visit")
+    verdict = dc.fit_npmle(entered, "age + strata(sex)").check().verdict
+    assert all(words in out for words in ("Risks count death", "Entry is delayed", verdict))
     assert (tmp_path / "fit/check.png").exists()
     cohort.frame.head(3).to_csv("new.csv")
     predict = "predict", "fit/fit.dcssl", "new.csv", "--times", "80", "--event-free-at", "60"

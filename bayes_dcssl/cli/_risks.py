@@ -29,7 +29,7 @@ from bayes_dcssl.cli._output import emit
 from bayes_dcssl.data._table import find
 from bayes_dcssl.data.files._read import read_table
 from bayes_dcssl.report._export import write_csv, write_plot
-from bayes_dcssl.results._fit import setting_of
+from bayes_dcssl.results._coefficients import setting_of
 from bayes_dcssl.risk._curves import PLOTS
 
 

@@ -13,7 +13,7 @@ from bayes_dcssl._support._typing import Floats
 from bayes_dcssl.data.formula._layout import Term
 from bayes_dcssl.results._combinations import read_combination, wald
 from bayes_dcssl.results._patients import Patients
-from bayes_dcssl.results._setting import Estimate
+from bayes_dcssl.results._setting import Estimate, Setting
 from bayes_dcssl.results._tally import Tally
 from bayes_dcssl.results.journal._table import journal_table, ratio_name
 
@@ -171,6 +171,14 @@ def _normal(estimate: Floats, variance: Floats, level: float, index: Any) -> pd.
         p_value = 2 * special.ndtr(-np.abs(estimate / se))
     limits = {"lower": estimate - margin, "upper": estimate + margin}
     return pd.DataFrame({"estimate": estimate, "se": se} | limits | {"p_value": p_value}, index)
+
+
+def setting_of(fit: Coefficients) -> Setting:
+    return fit._setting
+
+
+def patients_of(fit: Coefficients) -> Patients | None:
+    return fit._patients
 
 
 def estimates_of(fit: Coefficients, level: float) -> pd.DataFrame:

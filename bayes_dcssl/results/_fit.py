@@ -18,7 +18,7 @@ from bayes_dcssl.results._coefficients import Coefficients
 from bayes_dcssl.results._horizons import Horizons, Times, read_times
 from bayes_dcssl.results._patients import Patients, not_saved
 from bayes_dcssl.results._reach import is_flat, patients_beyond, times_beyond, warn_of_flat_steps
-from bayes_dcssl.results._setting import Estimate, Setting
+from bayes_dcssl.results._setting import Estimate
 from bayes_dcssl.results.journal._equation import Equation, equation_table
 from bayes_dcssl.results.journal._forest import plot_forest
 from bayes_dcssl.results.journal._incidence import draw_incidence
@@ -347,14 +347,6 @@ class Fit(Coefficients):
 def state_of(fit: Fit, include_patients: bool) -> dict[str, Any]:
     """What `fit.save` writes."""
     return fit._state(include_patients)
-
-
-def setting_of(fit: Fit) -> Setting:
-    return fit._setting
-
-
-def patients_of(fit: Fit) -> Patients | None:
-    return fit._patients
 
 
 def centre_of(fit: Fit) -> Floats:

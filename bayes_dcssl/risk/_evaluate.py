@@ -13,7 +13,8 @@ from bayes_dcssl.data._sample import auxiliary_matrix, complete
 from bayes_dcssl.data._table import find
 from bayes_dcssl.data.formula._covariates import is_blank, read_covariate
 from bayes_dcssl.frequentist._doubts import check_sampling
-from bayes_dcssl.results._fit import Fit, setting_of
+from bayes_dcssl.results._coefficients import setting_of
+from bayes_dcssl.results._fit import Fit
 from bayes_dcssl.results._horizons import Horizons, Times
 from bayes_dcssl.risk._evaluation import Evaluation
 from bayes_dcssl.risk._judged import Judged

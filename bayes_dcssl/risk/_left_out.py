@@ -20,7 +20,8 @@ from bayes_dcssl.frequentist.curves._hazards import Hazards
 from bayes_dcssl.frequentist.curves._smooth import smoothed
 from bayes_dcssl.frequentist.curves._step import Nodes
 from bayes_dcssl.frequentist.npmle._solution import Solution, bounded
-from bayes_dcssl.results._fit import Fit, has_steps, setting_of
+from bayes_dcssl.results._coefficients import setting_of
+from bayes_dcssl.results._fit import Fit, has_steps
 from bayes_dcssl.results._patients import Patients
 from bayes_dcssl.risk._metrics import Risks
 from bayes_dcssl.transformation import G, G_inverse

@@ -12,7 +12,8 @@ from bayes_dcssl._support._errors import DataError, DataWarning, warn
 from bayes_dcssl._support._typing import Ints, Mask
 from bayes_dcssl.data._records import Records
 from bayes_dcssl.data._table import find, numbers, refuse
-from bayes_dcssl.results._fit import Fit, Question, answer, patients_of, setting_of
+from bayes_dcssl.results._coefficients import patients_of, setting_of
+from bayes_dcssl.results._fit import Fit, Question, answer
 from bayes_dcssl.risk._left_out import Deletion, LeftOut, deletion
 from bayes_dcssl.risk._metrics import Risks, ranks
 from bayes_dcssl.risk._own_charts import among, are_all_of, as_patients

@@ -7,7 +7,8 @@ from bayes_dcssl._support._typing import Floats, Ints
 from bayes_dcssl.data._outcome import Outcome
 from bayes_dcssl.data._records import Records
 from bayes_dcssl.data.formula._encoder import Rows
-from bayes_dcssl.results._fit import Fit, centre_of, setting_of
+from bayes_dcssl.results._coefficients import setting_of
+from bayes_dcssl.results._fit import Fit, centre_of
 from bayes_dcssl.results._patients import Patients
 from bayes_dcssl.results._span import Span
 

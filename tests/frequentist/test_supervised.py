@@ -15,13 +15,15 @@ BOUNDS = dc.Interval("lo", "hi")
 def test_rotterdam_matches_coxph():
     # coxph(Surv(rtime, recur) ~ age + grade + log1p(nodes) + hormon,
     #       ties = "breslow", robust = TRUE)
-    fit = dc.fit_npmle(rotterdam().cohort(), rotterdam().formula)
+    fit = dc.fit_npmle(rotterdam().cohort(), "age + grade + log1p(nodes) + hormon")
     model_se = [0.002105303, 0.063871287, 0.026950036, 0.083785138]
     assert_allclose(fit.coef, [-0.005288822, 0.421304772, 0.601069702, -0.293229541], atol=1e-6)
     assert_allclose(fit.se, [0.002194393, 0.062434128, 0.029597089, 0.084712540], atol=1e-6)
     assert_allclose(fit.model_se, model_se, atol=1e-6)
     assert_allclose(
-        dc.fit_npmle(rotterdam().cohort(), rotterdam().formula, variance="model").se,
+        dc.fit_npmle(
+            rotterdam().cohort(), "age + grade + log1p(nodes) + hormon", variance="model"
+        ).se,
         model_se,
         atol=1e-6,
     )

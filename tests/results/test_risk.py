@@ -16,7 +16,7 @@ NEW = pd.DataFrame({"z1": [1.0, -0.5], "z2": [0.0, 1.0]}, index=["ann", "bo"])
 def test_rotterdam_matches_survfit():
     # survfit(coxph(...), newdata = data.frame(age = 55, grade = 3, nodes = 2, hormon = 0))
     new = pd.DataFrame({"age": [55], "grade": 3, "nodes": 2, "hormon": 0})
-    risk = dc.fit_npmle(rotterdam().cohort(), rotterdam().formula).predict_risk(
+    risk = dc.fit_npmle(rotterdam().cohort(), "age + grade + log1p(nodes) + hormon").predict_risk(
         new, [365, 1826, 3652]
     )
     assert_allclose(1 - risk["risk"], [0.90124094, 0.50558876, 0.32642066], atol=1e-6)

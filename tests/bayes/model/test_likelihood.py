@@ -9,7 +9,6 @@ from scipy import integrate, stats
 import bayes_dcssl as dc
 from bayes_dcssl.bayes import DoublyCensored, model_data, spline_baseline, step_baseline
 from bayes_dcssl.bayes.model._baselines import Baseline, curve_of
-from bayes_dcssl.bayes.model._inputs import outcome_of
 from bayes_dcssl.bayes.posterior._bases import Bases
 from bayes_dcssl.bayes.posterior._frailty import draw_latent
 from bayes_dcssl.frequentist.npmle._em import expectations
@@ -146,7 +145,7 @@ def test_draws_start_at_entry_and_follow_their_own_stratum(paper, make):
     bases, n = curve.bases, len(data.entry)
     of_coef = np.repeat([0.3, 1.0], np.diff(bases.edges))
     coef = of_coef if bases.is_spline else of_coef / 40
-    baseline = Baseline(bases, pt.as_tensor(coef), outcome_of(data))
+    baseline = Baseline(bases, pt.as_tensor(coef), data)
     onsets = pm.draw(DoublyCensored.dist(np.zeros(n), baseline), 40, 0, mode="FAST_COMPILE")[..., 1]
     assert (onsets > data.entry).all()
     start, end = (

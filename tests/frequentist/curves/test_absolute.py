@@ -87,7 +87,9 @@ def test_every_kind_of_fit_finds_the_truth_and_keeps_it(mortal, tmp_path):
         net = fit.predict_risk(MAN, **question, ignore_death=True)["risk"].iloc[1]
         share = true_risk(60, 75) / -np.expm1(np.exp(0.35) * (60**6 - 75**6) / 78**6)
         assert risk["risk"].iloc[1] / net == pytest.approx(share, abs=0.03)
-        widths.append(np.sum(risk["upper"] - risk["lower"]))
+        # A posterior's far quantiles are too noisy to compare widths by.
+        central = fit.predict_risk(MAN, **question | {"level": 0.8})
+        widths.append(np.sum(central["upper"] - central["lower"]))
     assert min(widths[0] / widths[1], widths[3] / widths[4]) > 1.15
 
 
