@@ -88,9 +88,8 @@ def test_strata_and_death(mortal, smooth):
 def test_a_posterior_gives_the_risk_at_its_means(mortal):
     # With this many charts, that is close to the mean of the risks.
     frame = mortal.frame.query("35 < age < 55").head(12)
-    fit = dc.fit_bayes(
-        mortal, "age + race + strata(sex) + (1 | site)", semi_supervised=True, seed=1
-    )
+    formula = "age + race + strata(sex) + (1 | site)"
+    fit = dc.fit_bayes(mortal, formula, semi_supervised=True, seed=1, chains=2, draws=600)
     compare(fit, frame, 0.02, "sex")
     compare(fit, frame, 0.02, "sex", ignore_death=True)
 
