@@ -4,7 +4,7 @@ import difflib
 import inspect
 import numbers
 import warnings
-from collections.abc import Collection, Iterable
+from collections.abc import Callable, Collection, Iterable
 from itertools import islice
 from pathlib import Path
 from typing import Any
@@ -34,9 +34,9 @@ def warn(message: str, category: type[Warning]) -> None:
     warnings.warn(message, category, stacklevel=level)
 
 
-def listing(items: Collection[Any], most: int = 5) -> str:
-    """The first few items, and how many more there are."""
-    shown = ", ".join(repr(x) if isinstance(x, str) else str(x) for x in islice(items, most))
+def listing(items: Collection[Any], most: int = 5, show: Callable[[Any], str] = str) -> str:
+    """The first few items, and how many more there are. Text is quoted."""
+    shown = ", ".join(repr(x) if isinstance(x, str) else show(x) for x in islice(items, most))
     return shown if len(items) <= most else f"{shown} and {len(items) - most:,} more"
 
 

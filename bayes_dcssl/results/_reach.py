@@ -18,12 +18,13 @@ def times_beyond(horizons: Horizons, spans: list[Span], stratum: Ints, counts_de
     start, end, earliest, alive = np.array([astuple(span) for span in spans])[stratum].T[..., None]
     ends = [np.broadcast_arrays(x, start)[0] for x in (horizons.times, horizons.since)]
     flags = [(time > end) | ((time > 0) & (time < start)) for time in ends]
-    outside = [t for time, flag in zip(ends, flags, strict=True) for t in np.unique(time[flag])]
-    if outside:
+    outside = np.concatenate([np.unique(x[flag]) for x, flag in zip(ends, flags, strict=True)])
+    if len(outside):
+        shown = listing(outside, show=lambda time: str(float(f"{time:.6g}")))
         first = np.argmax(np.any(flags[0] | flags[1], axis=1)) % len(start)
         warn(
-            f"Times beyond the data: {listing([float(f'{t:.6g}') for t in outside])}. The "
-            f"labeled rows{' of that stratum' * (len(spans) > 1)} span {start[first, 0]:.6g} to "
+            f"Times beyond the data: {shown}. The labeled rows"
+            f"{' of that stratum' * (len(spans) > 1)} span {start[first, 0]:.6g} to "
             f"{end[first, 0]:.6g}, so these risks are marked as extrapolated.",
             DataWarning,
         )

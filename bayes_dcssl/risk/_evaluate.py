@@ -67,15 +67,16 @@ def evaluate(
     frame, n = records.frame, len(records.frame)
     asked = Horizons.read(frame, times, within, event_free_at, records.in_years, records.dating)
     labels = asked.labels(within is not None)
-    named = read_models(models, records, len(labels), smooth)
-    notes = _notes_on_models(named, records)
-    since = np.broadcast_to(asked.since[:, 0], n)
-    if event_free_at is None and records.entry is not None:
-        since = records.entry
-        notes.append(_note_on_entry(named, records.entry))
+    from_entry = records.entry if event_free_at is None else None
+    since = np.broadcast_to(asked.since[:, 0], n) if from_entry is None else from_entry
     ends = np.broadcast_to(asked.times, (n, len(labels))).T
     absent = [absences(records, since, end) for end in ends]
     present = [~np.any(list(each.values()), axis=0) for each in absent]
+    wanted = np.any(present, axis=0)
+    named = read_models(models, records, wanted, len(labels), smooth)
+    notes = _notes_on_models(named, records)
+    if from_entry is not None:
+        notes.append(_note_on_entry(named, from_entry))
 
     names = [auxiliary] if isinstance(auxiliary, str) else list(auxiliary)
     if names and not records.surrogates:
@@ -84,7 +85,7 @@ def evaluate(
     extras = {name: read_covariate(find(frame, name)) for name in names if guessing}
     blanks = [pair for model in named.values() for pair in model.blanks.items()]
     blanks += [(name, is_blank(column)) for name, column in extras.items()]
-    keep = _usable(records, blanks, np.any(present, axis=0), guessing, missing)
+    keep = _usable(records, blanks, wanted, guessing, missing)
 
     judged, accounts = [], []
     for k, label in enumerate(labels):

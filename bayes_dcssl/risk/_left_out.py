@@ -101,9 +101,9 @@ class LeftOut:
             influence = deletion.influence(charts[some])
             gradient = deletion.gradient(terms[rows[some]], since[rows[some]], time[rows[some]])
             exposure[some] = np.sum(influence * gradient, axis=1)
-            before = log_w[rows[some], None] - log_w[peers]
-            after = before - exposure[some, None] + influence @ theirs.T
-            rank[some] = np.mean(_side(before) - _side(after), axis=1) / 2
+            ours, others = log_w[rows[some]], log_w[peers]
+            after = _rank(ours - exposure[some], others - influence @ theirs.T)
+            rank[some] = _rank(ours, others) - after
         return cls(rows, exposure, rank, r, deletion.tighter)
 
     def apply(self, risks: Risks, gain: float) -> Risks:
@@ -197,5 +197,7 @@ def _exposure(risk: Floats, r: float) -> Floats:
     return G_inverse(-np.log1p(-risk.clip(max=_MOST_RISK)), r)
 
 
-def _side(difference: Floats) -> Floats:
-    return np.sign(difference) * (np.abs(difference) > _TIED)
+def _rank(own: Floats, others: Floats) -> Floats:
+    """The share of `others`, along its last axis, below each of `own`. Ties count as half."""
+    counts = (np.count_nonzero(others < own[:, None] + x, axis=1) for x in (-_TIED, _TIED))
+    return sum(counts) / (2 * others.shape[-1])

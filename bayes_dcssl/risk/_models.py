@@ -57,22 +57,28 @@ class Columns:
 class Fitted:
     """One of our fits, and the charts of the cohort that it was fitted to.
 
+    `wanted` marks the rows whose risks may be asked for.
+
     Attributes
     ----------
     places : ndarray of int or None
         Each row's place among the fit's charts, or −1. None if that cannot be told.
     """
 
-    def __init__(self, fit: Fit, records: Records, smooth: bool) -> None:
+    def __init__(self, fit: Fit, records: Records, wanted: Mask, smooth: bool) -> None:
         self.fit, self._setting, self._smooth = fit, setting_of(fit), smooth
         self.places: Ints | None = None
         self._deletion: Deletion | None = None
-        self.blanks = self._setting.encoder.blanks(records.frame)
-        lacking = np.any([np.zeros(len(records.frame), dtype=bool), *self.blanks.values()], axis=0)
-        rows = records.labeled[~lacking[records.labeled]]
-        own, encoder = records.take(rows), self._setting.encoder
-        with warnings.catch_warnings(action="ignore", category=DataWarning):
-            charts = as_patients(own, encoder.encode(own.frame), encoder.strata is not None)
+        frame, encoder, encoded = records.frame, self._setting.encoder, wanted.copy()
+        self.blanks = encoder.blanks(frame)
+        encoded[records.labeled] = True
+        for lacking in self.blanks.values():
+            encoded &= ~lacking
+        self._terms = encoder.encode(frame if encoded.all() else frame.loc[encoded])
+        self._among_terms = np.cumsum(encoded) - 1
+        rows = records.labeled[encoded[records.labeled]]
+        terms = self._terms[self._among_terms[rows]]
+        charts = as_patients(records.take(rows), terms, encoder.strata is not None)
         if (patients := patients_of(fit)) is None and are_all_of(fit, charts):
             patients, places = charts, np.arange(len(rows))
         elif patients is None:
@@ -87,7 +93,7 @@ class Fitted:
     def predict(self, period: Period, rows: Ints, horizon: int) -> Prediction:
         """`rows` are the period's patients in the cohort."""
         records, since, time = period.records, period.since, period.time
-        terms = self._setting.encoder.encode(records.frame)
+        terms = self._terms[self._among_terms[rows]]
         counts_death = records.death is not None and self._setting.n_deaths is not None
         ends = (x[:, None] if x.min() < x.max() else x[:1, None] for x in (time, since))
         question = Question(next(ends), next(ends), None, self._smooth, counts_death)
@@ -106,7 +112,9 @@ class Fitted:
 Model: TypeAlias = Columns | Fitted
 
 
-def read_models(models: Any, records: Records, n_horizons: int, smooth: bool) -> dict[str, Model]:
+def read_models(
+    models: Any, records: Records, wanted: Mask, n_horizons: int, smooth: bool
+) -> dict[str, Model]:
     if not isinstance(models, Mapping):
         given = list(models) if isinstance(models, list | tuple) else [models]
         names = [
@@ -123,7 +131,7 @@ def read_models(models: Any, records: Records, n_horizons: int, smooth: bool) ->
     out: dict[str, Model] = {}
     for name, model in models.items():
         if isinstance(model, Fit):
-            out[name] = Fitted(model, records, smooth)
+            out[name] = Fitted(model, records, wanted, smooth)
         elif isinstance(model, str):
             out[name] = Columns([model] * n_horizons, records.frame)
             if n_horizons > 1:
