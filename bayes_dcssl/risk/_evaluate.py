@@ -5,7 +5,14 @@ from typing import Any
 
 import numpy as np
 
-from bayes_dcssl._support._errors import DataError, DataWarning, check_choice, check_level, warn
+from bayes_dcssl._support._errors import (
+    DataError,
+    DataWarning,
+    check_choice,
+    check_level,
+    listing,
+    warn,
+)
 from bayes_dcssl._support._typing import Floats, Mask
 from bayes_dcssl.data._cohort import Cohort, records_of
 from bayes_dcssl.data._records import Records
@@ -114,6 +121,12 @@ def _usable(
     labeled = np.zeros(len(present), dtype=bool)
     labeled[records.labeled] = True
     keep = complete(records.frame, blanks, present & (labeled | guessing), missing)
+    if not (keep & labeled).any():
+        empty = dict.fromkeys(name for name, blank in blanks if blank[labeled].any())
+        raise DataError(
+            f"No labeled patient has a value in all of {listing(empty)}. Fill these in, or leave "
+            "out the model or the auxiliary column that needs them."
+        )
     # If unlabeled rows go for want of a value, the rest do not stand for the cohort.
     return keep if guessing or keep[present & ~labeled].all() else keep & labeled
 

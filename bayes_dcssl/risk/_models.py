@@ -76,7 +76,8 @@ class Fitted:
             encoded &= ~lacking
         self._terms = encoder.encode(frame if encoded.all() else frame.loc[encoded])
         self._among_terms = np.cumsum(encoded) - 1
-        rows = records.labeled[encoded[records.labeled]]
+        if not len(rows := records.labeled[encoded[records.labeled]]):
+            return  # the blanks are refused, or leave no chart to evaluate
         terms = self._terms[self._among_terms[rows]]
         charts = as_patients(records.take(rows), terms, encoder.strata is not None)
         if (patients := patients_of(fit)) is None and are_all_of(fit, charts):

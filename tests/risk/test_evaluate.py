@@ -188,3 +188,14 @@ def test_refusals(models, period, message):
     rows = people(300).assign(gaps=lambda x: x["risk"].where(x.index > 2))
     with pytest.raises(dc.DataError, match=message):
         dc.evaluate(cohort_of(rows), models, **period)
+
+
+@pytest.mark.parametrize(
+    ("missing", "message"),
+    [("raise", "'x' is missing"), ("drop", "No labeled patient has a value")],
+)
+@pytest.mark.filterwarnings("ignore:Dropped 300 of 300")
+def test_a_fit_whose_covariate_is_blank_in_every_chart(missing, message):
+    fit, blank = dc.fit_npmle(cohort_of(people(300)), "x"), people(300, 1).assign(x=np.nan)
+    with pytest.raises(dc.DataError, match=message):
+        dc.evaluate(cohort_of(blank), fit, missing=missing, **TEN_YEARS)
