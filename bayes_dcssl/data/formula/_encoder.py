@@ -56,7 +56,7 @@ class Encoder:
         """Those that new rows must have."""
         names = [name for design in self._designs for name in parse(design.formula).columns]
         groupings = [*self.groupings, *filter(None, [self.strata])]
-        return names + [name for group in groupings for name in [*group.within, group.name]]
+        return names + [name for group in groupings for name in group.columns]
 
     @property
     def _designs(self) -> list[Design]:
@@ -65,7 +65,7 @@ class Encoder:
     def blanks(self, frame: pd.DataFrame) -> dict[str, Mask]:
         """By column, the rows that have no value. A blank group is a new one, and is allowed."""
         blanks = {k: x for design in self._designs for k, x in design.blanks(frame).items()}
-        for name in [*self.strata.within, self.strata.name] if self.strata else ():
+        for name in self.strata.columns if self.strata else ():
             blanks[name] = is_blank(categories(find(frame, name)))
         return blanks
 

@@ -55,6 +55,11 @@ class Grouping:
         return grouping, np.where(kept, np.cumsum(kept) - 1, -1)[group]
 
     @property
+    def columns(self) -> list[str]:
+        """Those that tell the groups apart, from the outermost."""
+        return [*self.within, self.name]
+
+    @property
     def terms(self) -> list[str]:
         return [term for design in self.designs for term in design.terms]
 

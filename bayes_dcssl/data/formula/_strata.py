@@ -53,4 +53,4 @@ def names_of(strata: Grouping) -> list[object]:
 
 
 def _written(strata: Grouping) -> str:
-    return f"strata({', '.join([*strata.within, strata.name])})"
+    return f"strata({', '.join(strata.columns)})"

@@ -39,7 +39,7 @@ def draw_incidence(
     ax.set(xlabel="Time", ylabel=quantity, ylim=(0, None))
     ax.margins(x=0.04)
     if strata is not None:
-        title = literal(", ".join([*strata.within, strata.name]))
+        title = literal(", ".join(strata.columns))
         ax.legend(handles, labels, title=title, alignment="left", frameon=False, loc="upper left")
     if at_risk is not None:
         _add_numbers(ax, at_risk, labels, colours)
