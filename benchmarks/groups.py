@@ -45,7 +45,7 @@ def replicate(seed: int) -> dict[str, dict[str, Any]]:
 
 def main() -> None:
     args, rows = options(__doc__), []
-    count = 2 if args.quick else 120
+    count = 2 if args.quick else 300
     runs = Parallel(-1)(map(delayed(replicate), range(count)))
     means = {
         name: {key: np.mean([run[name][key] for run in runs], axis=0) for key in first}
