@@ -11,12 +11,10 @@ from joblib import Parallel, delayed
 import bayes_dcssl as dc
 from bayes_dcssl.report._demo import Example, nafld, rotterdam
 from benchmarks._common import joined, markdown, options, publish
+from benchmarks.ehr import PATIENTS
 from benchmarks.evaluation import TEN_YEARS, auc_and_brier, true_risk, uncensored
 
 CHARTS = 1_613
-PATIENTS = pd.DataFrame(
-    {"age": [45, 45, 50], "sex": ["female", "male", "male"], "race": ["white", "white", "other"]}
-)
 COLUMNS = ["estimate", "lower", "upper"]
 
 
@@ -63,17 +61,17 @@ def on_ehr(count: int, quick: bool) -> None:
     beta, people = dc.simulate("ehr", 100, 0, seed=0).truth.to_numpy(), uncensored(4_000_000, 2**31)
     metrics = auc_and_brier(true_risk(people).to_numpy(), people["case"].to_numpy())
     useless, rows = {"sensitivity": 0, "false_code_rate": 0.008}, {}
-    for name, size, pilot, design, times in [
-        ("pilot of 400", 115_236, 400, {}, count),
-        ("pilot of 150", 30_000, 150, {}, count // 2),
-        ("pilot of 400, useless code", 30_000, 400, useless, count // 2),
+    for name, size, pilot, design in [
+        ("pilot of 400", 115_236, 400, {}),
+        ("pilot of 150", 30_000, 150, {}),
+        ("pilot of 400, useless code", 30_000, 400, useless),
     ]:
-        each = Parallel(-1)(delayed(learned)(size, pilot, design, seed) for seed in range(times))
+        each = Parallel(-1)(delayed(learned)(size, pilot, design, seed) for seed in range(count))
         runs = {key: np.array([run[key] for run in each]) for key in each[0]}
         estimates = runs["chosen"][..., 0]
         ratio, sd = estimates.var(axis=0) / runs["random"].var(axis=0), estimates.std(axis=0)
         rows[name] = {
-            "patients, replications": f"{size:,}, {times:,}",
+            "patients, replications": f"{size:,}, {count:,}",
             "variance over a random review's": joined(ratio, 2),
             "its mean": f"{ratio.mean():.2f}",
             "bias, in SEs": joined((estimates.mean(axis=0) - beta) / sd, 2),
