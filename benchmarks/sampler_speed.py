@@ -45,7 +45,7 @@ def first_fits() -> list[float]:
 
 def brms(cohort: dc.Cohort, family: str) -> list[float] | None:
     """The seconds of its first fit and of a second, and the second's effective draws."""
-    probe = ["Rscript", "-e", "library(brms)"]
+    probe = ["Rscript", "-e", "library(brms); library(splines2)"]
     if not shutil.which("Rscript") or subprocess.run(probe, capture_output=True).returncode:
         return None
     frame = cohort.frame
