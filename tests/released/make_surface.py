@@ -1,14 +1,16 @@
-"""Record the public surface of a release: ``python -m tests.released.make_surface``.
+"""Record the public surface of a release: ``python -m tests.released.make_surface NAME``.
 
 Run it once for each release. The files of earlier releases never change.
 """
 
 import inspect
 import json
+import sys
 from enum import Enum
 from pathlib import Path
 from types import FunctionType
 
+import pandas as pd
 import pymc as pm
 import typer
 
@@ -37,6 +39,10 @@ def results():
         baseline = dc.bayes.spline_baseline(data)
     study = dc.run_study(dc.simulate, lambda each: dc.fit_npmle(each, "z1"), 2)
     others = [posterior, posterior.check(replicates=200), cohort, data, baseline, study]
+    others += [
+        dc.evaluate(cohort, dc.fit_npmle(cohort, "z1"), 2),
+        dc.choose_charts(cohort, "z1", 9),
+    ]
     return {type(each).__name__: each for each in [*fits.values(), *others]}
 
 
@@ -54,9 +60,12 @@ def python_surface():
             signed = inspect.isfunction(value) or objects.get(name) is value
             surface[f"{prefix}.{name}"] = parameters(value) if signed else None
     for prefix, owner in objects.items():
-        for name in dir(owner):
+        inherited = dir(pd.DataFrame) if isinstance(owner, pd.DataFrame) else []
+        for name in (name for name in dir(owner) if name not in inherited):
             if not name.startswith("_") or name in ("__getitem__", "__iter__", "__len__"):
-                signed = isinstance(inspect.getattr_static(owner, name), FunctionType | classmethod)
+                signed = isinstance(
+                    inspect.getattr_static(owner, name, None), FunctionType | classmethod
+                )
                 surface[f"{prefix}.{name}"] = parameters(getattr(owner, name)) if signed else None
     return surface
 
@@ -80,5 +89,5 @@ def command_line_surface():
 
 if __name__ == "__main__":
     surface = {"python": python_surface(), "command line": command_line_surface()}
-    with (HERE / f"{dc.__version__}.json").open("x", encoding="utf-8") as file:
+    with (HERE / f"{sys.argv[1]}.json").open("x", encoding="utf-8") as file:
         print(json.dumps(surface, indent=1), file=file)
