@@ -17,6 +17,14 @@ CODES = {"poor": (0.6, 3, 0.01), "good": (0.98, 0.1, 0.0003), "perfect": (1, 0, 
 ONSETS = {"rare": (100, 30), "common": (68, 30), "prevalent": (75, 12)}
 EFFECTS = {"normal": 0.5, "skewed": 0.12, "rare": 0.8, "outlying": 0.15, "mistyped": 0.5}
 MALE = 0.5
+# Two bases for each model with several terms in x. `age` is 50 + 10 x, and `twin` is nearly x.
+FORMS = {
+    "spline": ("bs(x, df=4) + male", "bs(age, df=4) + I(1 - male)"),
+    "natural spline": ("cr(x, df=3) + male", "cr(age, df=3) + C(male, contr.sum)"),
+    "cubic": ("age + I(age**2) + I(age**3) + male", "poly(x, 3) + male"),
+    "interaction": ("age * male", "x * I(1 - male)"),
+    "collinear pair": ("x + twin + male", "x + I(twin - x) + male"),
+}
 
 
 @dataclass(frozen=True)
@@ -31,12 +39,19 @@ class Cell:
     wrong: bool = False
     intervals: bool = False
     weights: bool = False
+    form: str = ""
+    strength: float = 1.0
 
     def __str__(self) -> str:
         twists = {"wrong model": self.wrong, "intervals": self.intervals, "weights": self.weights}
         parts = [f"{self.charts:,} charts", f"{self.code} code", f"{self.covariate} x"]
         parts += [f"{self.onsets} onsets", f"r = {self.r}", *filter(twists.get, twists)]
-        return ", ".join(parts)
+        return ", ".join([self.form] * bool(self.form) + parts)
+
+    @property
+    def effect(self) -> float:
+        """That of x."""
+        return self.strength * EFFECTS[self.covariate]
 
     def draw(self, seed: int, total: int | None = None) -> dc.Cohort:
         """A cohort, or `total` patients who are all reviewed."""
@@ -61,6 +76,8 @@ class Cell:
         columns["lower"] = np.where(reviewed, np.select([early, late], [0, last], lower), np.nan)
         columns["upper"] = np.where(reviewed & ~late, np.where(early, first, upper), np.nan)
         columns["code"] = np.where(code <= last, code, np.nan)
+        if self.form:
+            columns |= {"age": 50 + 10 * x, "twin": x + 0.1 * rng.standard_normal(n)}
         return dc.Cohort(
             pd.DataFrame(columns),
             dc.Interval("lower", "upper"),
@@ -78,11 +95,12 @@ class Cell:
         """β, or for a wrong model what it converges to."""
         if self.wrong:
             return _limit(replace(self, charts=100, code="perfect", weights=False))
-        return np.array([EFFECTS[self.covariate], MALE])
+        return np.array([self.effect, MALE])
 
-    def risk(self, time: float, since: float) -> float:
-        """That of a man with x = 0, under a model that is not wrong."""
-        v = (np.array([since, time]) / ONSETS[self.onsets][0]) ** 4 * np.exp(MALE)
+    def risk(self, time: float, since: float, x: float = 0.0) -> float:
+        """That of a man, under a model that is not wrong."""
+        relative = np.exp(MALE + self.effect * x)
+        v = (np.array([since, time]) / ONSETS[self.onsets][0]) ** 4 * relative
         return -np.expm1(-np.diff(G(v, self.r))[0])
 
     def _covariate(self, rng: np.random.Generator, n: int) -> np.ndarray:
@@ -94,11 +112,11 @@ class Cell:
         return rng.standard_normal(n) * np.where(far, 10, 1)
 
     def _onset(self, rng: np.random.Generator, x: np.ndarray, male: np.ndarray) -> np.ndarray:
-        eta, scale = EFFECTS[self.covariate] * x + MALE * male, ONSETS[self.onsets][0]
+        eta, scale = self.effect * x + MALE * male, ONSETS[self.onsets][0]
         if not self.wrong:
             return scale * (G_inverse(rng.exponential(size=len(x)), self.r) / np.exp(eta)) ** 0.25
         # The effect levels off and is stronger in men, and the other r is the true one.
-        eta = MALE * male + (0.5 + male) * 1.5 * np.tanh(EFFECTS[self.covariate] * x)
+        eta = MALE * male + (0.5 + male) * 1.5 * np.tanh(self.effect * x)
         v = G_inverse(rng.exponential(size=len(x)), 1 - self.r) / np.exp(eta)
         return scale / 5 * np.log1p(np.expm1(5) * v)
 

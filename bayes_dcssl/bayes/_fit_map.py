@@ -44,7 +44,7 @@ _ROUNDING = 1e-9
 _GRADIENT_STEP, _VALUE_STEP = 1e-5, 1e-6
 # A floor for the curvature, so that a flat direction gets a huge variance and not an infinite one.
 _LEAST_CURVATURE = 1e-12
-# A variance per SD of the covariate that only separation gives: an SE of 30 on the log scale.
+# A variance per SD of the covariate, net of collinearity, that only separation gives: an SE of 30.
 _UNBOUNDED = 1e3
 # Keeps the logarithm of a squared variable finite at zero, and its exponential from underflowing.
 _LEAST_SQUARE = 1e-200
@@ -116,7 +116,9 @@ def fit_map(
         nudge = _VALUE_STEP * np.eye(len(y))
         jacobian = (estimates(y + nudge) - estimates(y - nudge)).T / (2 * _VALUE_STEP)
     p, covariance = len(terms), jacobian @ covariance @ jacobian.T
-    unbounded = np.diag(covariance)[:p] * spec.data.scale**2 > _UNBOUNDED
+    z = spec.data.covariates / spec.data.scale
+    inflation = np.diag(np.linalg.inv(z.T @ z / len(z)))
+    unbounded = np.diag(covariance)[:p] * spec.data.scale**2 > _UNBOUNDED * inflation
     if unbounded.any() or not converged:
         converged = False
         warn_of_failure(terms, unbounded, iterations, "Try another start, or priors='weak'.")

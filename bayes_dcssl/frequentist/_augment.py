@@ -13,6 +13,8 @@ from bayes_dcssl._support._typing import Floats
 
 # An eigenvalue of the correlations below this is a repeated control, seen through rounding.
 RANK_TOLERANCE = 1e-10
+# Terms may be nearly as collinear as that, and their estimates more so. This is a true repeat.
+_ROUNDING = 1e-16
 
 
 @dataclass(frozen=True)
@@ -21,6 +23,9 @@ class Control:
 
     difference: Floats
     influence: Floats
+
+    def __matmul__(self, combinations: Floats) -> "Control":
+        return Control(self.difference @ combinations, self.influence @ combinations)
 
 
 @dataclass(frozen=True)
@@ -45,6 +50,16 @@ class Augmentation:
         whole = (self.influence * chance).T @ self.influence
         return whole + (self.residual * (1 - chance)).T @ self.residual + self.margin
 
+    def __matmul__(self, combinations: Floats) -> "Augmentation":
+        """That of some linear combinations of the estimates, one in each column."""
+        return Augmentation(
+            self.shift @ combinations,
+            self.influence @ combinations,
+            self.residual @ combinations,
+            self.probability,
+            combinations.T @ self.margin @ combinations,
+        )
+
     def degrees_of_freedom(self, contrast: Floats) -> float:
         """Satterthwaite's, for the variance of a contrast, which a few patients may dominate."""
         whole, rest = (self.influence @ contrast) ** 2, (self.residual @ contrast) ** 2
@@ -63,21 +78,26 @@ class Augmentation:
         )
 
 
-def whitener(columns: Floats) -> Floats:
-    """A matrix that makes `columns` orthonormal, dropping those that are collinear."""
+def whitener(columns: Floats, tolerance: float = _ROUNDING) -> Floats:
+    """A matrix that makes `columns` orthonormal, dropping those that are collinear.
+
+    The `tolerance` is for an eigenvalue of their correlations.
+    """
     size = np.linalg.norm(columns, axis=0)
     size[size == 0] = 1.0
-    values, vectors = np.linalg.eigh(columns.T @ columns / np.outer(size, size))
-    kept = values > RANK_TOLERANCE
-    return vectors[:, kept] / np.sqrt(values[kept]) / size[:, None]
+    _, values, vectors = np.linalg.svd(np.linalg.qr(columns / size, "r"), full_matrices=False)
+    kept = values**2 > tolerance
+    return vectors[kept].T / values[kept] / size[:, None]
 
 
 def stack(controls: Sequence[Control], probability: Floats) -> Control:
     """The controls as one, whose parts are uncorrelated with unit variance."""
+    # Each on its own first, so that collinear terms are not taken for a repeated control.
+    controls = [control @ whitener(control.influence) for control in controls]
     difference = np.concatenate([np.empty(0), *(c.difference for c in controls)])
     influence = np.hstack([np.empty((len(probability), 0)), *(c.influence for c in controls)])
-    whiten = whitener(influence * np.sqrt(1 - probability)[:, None])
-    return Control(difference @ whiten, influence @ whiten)
+    whiten = whitener(influence * np.sqrt(1 - probability)[:, None], RANK_TOLERANCE)
+    return Control(difference, influence) @ whiten
 
 
 def augment(influence: Floats, controls: Sequence[Control], probability: Floats) -> Augmentation:

@@ -6,15 +6,17 @@ from itertools import product
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 from bayes_dcssl._support._errors import ConvergenceWarning, DataError, warn
 from bayes_dcssl._support._typing import Ints, Mask
 from bayes_dcssl.data._sample import Sample
-from bayes_dcssl.frequentist._augment import Control
+from bayes_dcssl.frequentist._augment import Control, whitener
+from bayes_dcssl.frequentist._invariant import LabeledRange
 from bayes_dcssl.frequentist.learned._blend import Learned
 from bayes_dcssl.frequentist.learned._candidates import WorkingStack
 from bayes_dcssl.frequentist.learned._control import LearnedControl
-from bayes_dcssl.frequentist.learned._features import Known, held_to_range
+from bayes_dcssl.frequentist.learned._features import Known
 from bayes_dcssl.frequentist.learned._strays import without_strays
 from bayes_dcssl.frequentist.npmle._solution import Response, Solution
 from bayes_dcssl.frequentist.working._fits import MODELS, WorkingFits
@@ -67,12 +69,15 @@ class CohortWide:
                 )
         return controls
 
-    def learn(self, solution: Solution, target: Response, design: Any) -> Learned:
-        """The learned estimator for `solution`, whose design for the whole cohort is `design`."""
+    def learn(self, solution: Solution, target: Response, of_groups: Any = None) -> Learned:
+        """The learned estimator for `solution`, whose last columns may be sparse, `of_groups`."""
         sample, records = self.sample, self.sample.records
-        held = held_to_range(sample.covariates, records.labeled)
+        design = held = self._range.winsorised()
+        if of_groups is not None:
+            of_groups = _winsorised(of_groups, records.labeled)
+            design = sparse.hstack([sparse.csr_array(held), of_groups], format="csr")
         known = Known(
-            held if design is sample.covariates else held_to_range(design, records.labeled),
+            design,
             held,
             list(records.surrogates.values()),
             self.surrogate_models(),
@@ -94,8 +99,12 @@ class CohortWide:
         return ~self._trusted.included
 
     @cached_property
+    def _range(self) -> LabeledRange:
+        return LabeledRange(self.sample.covariates, self.sample.records.labeled)
+
+    @cached_property
     def _trusted(self) -> WorkingFits:
-        return without_strays(self._everyone, self.sample)
+        return without_strays(self._everyone, self.sample, self._range)
 
     def _stack(self) -> WorkingStack:
         """SSL3's controls, against the cohort without its strays."""
@@ -105,14 +114,23 @@ class CohortWide:
                 labeled, trusted = (
                     f.solved(name, surrogate) for f in (self._labeled, self._trusted)
                 )
-                differences.append(coefficients_of(labeled) - coefficients_of(trusted))
-                influences.append(labeled.dfbeta)
-                wide.append(trusted.dfbeta)
+                difference = coefficients_of(labeled) - coefficients_of(trusted)
+                whiten = whitener(labeled.dfbeta)
+                differences.append(difference @ whiten)
+                influences.append(labeled.dfbeta @ whiten)
+                wide.append(trusted.dfbeta @ whiten)
         influence = np.hstack([np.empty((len(self.weights), 0)), *influences])
         on_cohort = np.hstack([np.empty((self._trusted.included.sum(), 0)), *wide])
         return WorkingStack(
             Control(np.concatenate(differences), influence), on_cohort.T @ on_cohort
         )
+
+
+def _winsorised(columns: Any, labeled: Ints) -> Any:
+    """Sparse columns, each held to the range of its labeled rows."""
+    rows, held = columns[labeled].toarray(), columns.copy()
+    held.data = held.data.clip(rows.min(axis=0)[held.indices], rows.max(axis=0)[held.indices])
+    return held
 
 
 def _control(name: str, labeled: Any, everyone: Any, influence: Any, rows: Ints) -> Control:

@@ -96,6 +96,7 @@ def warn_of_strays(sample: Sample, strays: Mask, stacked: Estimate, learned: Est
     if strays.any() and moved.any():
         labeled, rows = sample.covariates[sample.records.labeled], sample.covariates[strays]
         beyond = np.any((rows < labeled.min(axis=0)) | (rows > labeled.max(axis=0)), axis=0)
+        beyond |= not beyond.any()  # it is their combination that no labeled patient has
         warn(
             f"The term {listing(np.array(sample.terms, dtype=object)[beyond])} is far beyond the "
             f"rest of the cohort in {locate(sample.records.frame.index, strays)}, whose surrogates "

@@ -83,4 +83,4 @@ class DeathWithCodes:
 
 def learn(wide: CohortWide, solution: Solution) -> Learned:
     target = solution.response(baseline_summaries(solution.axis))
-    return wide.learn(solution, target, wide.sample.covariates)
+    return wide.learn(solution, target)

@@ -11,8 +11,9 @@ from bayes_dcssl._support._typing import Floats, Ints
 from bayes_dcssl.data._events import Window
 from bayes_dcssl.data._outcome import Outcome
 from bayes_dcssl.data._sample import Sample
+from bayes_dcssl.frequentist._invariant import LabeledRange
 from bayes_dcssl.frequentist.learned._chances import Block, about_a_count, chances, normal_scores
-from bayes_dcssl.frequentist.learned._features import guess_window, held_to_range
+from bayes_dcssl.frequentist.learned._features import guess_window
 from bayes_dcssl.frequentist.learned._guesses import Entries, Guesses, as_matrix, onset_bounds
 from bayes_dcssl.frequentist.npmle._solution import Solution
 
@@ -35,7 +36,7 @@ class Surprise:
 
     def __init__(self, sample: Sample, r: float) -> None:
         self._sample, self._r, records = sample, r, sample.records
-        self._covariates = held_to_range(sample.covariates, records.labeled)
+        self._covariates = LabeledRange(sample.covariates, records.labeled).winsorised()
         self._window = records.window or _likely_window(sample)
         self._codes = list(records.surrogates.values())
         self._columns: list[list[Floats]] = [[], []]

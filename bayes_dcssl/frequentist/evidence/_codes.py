@@ -15,7 +15,8 @@ from bayes_dcssl._support._numerics import TINY
 from bayes_dcssl._support._typing import Floats, Ints
 from bayes_dcssl.data._outcome import Outcome
 from bayes_dcssl.data._sample import Sample
-from bayes_dcssl.frequentist.learned._features import held_to_range
+from bayes_dcssl.frequentist._augment import whitener
+from bayes_dcssl.frequentist._invariant import LabeledRange
 from bayes_dcssl.frequentist.learned._imputation import relative_hazard
 from bayes_dcssl.frequentist.npmle._solution import Solution
 
@@ -61,12 +62,13 @@ def code_effects(
     unlabeled[records.labeled] = False
     if not (pairs and sample.groups and unlabeled.any()):
         return [None] * len(sample.groups)
-    covariates = held_to_range(sample.covariates, records.labeled)
+    covariates = LabeledRange(sample.covariates, records.labeled).winsorised()
     seen = np.array([~surrogate.right for surrogate, _ in pairs], dtype=float)
     expected = np.array([_hazard(model, surrogate, covariates) for surrogate, model in pairs])
     weights = _weights(sample, (seen - expected)[:, records.labeled].T, pairs[0][1].r)
     seen, expected = weights @ seen, weights @ expected
-    common = (covariates - covariates.mean(axis=0)) / covariates.std(axis=0)
+    common = covariates - covariates.mean(axis=0)
+    common = common @ whitener(common) * np.sqrt(len(common))
 
     out: list[CodeEffects | None] = []
     for grouping, (places, varying) in zip(sample.encoder.groupings, sample.groups, strict=True):

@@ -1,6 +1,7 @@
 """What the cohort and the design of the review add to the labeled likelihood, as a Gaussian."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy import linalg, sparse
@@ -111,7 +112,7 @@ def gather(
     if wide is not None:
         check_sampling(sample.records, sample.terms, sample.covariates)
         warn_of_few_onsets(sample)
-    design, solution, prior, places = _fit_with_groups(sample, r, power)
+    of_groups, solution, prior, places = _fit_with_groups(sample, r, power)
     if not solution.converged and wide is None:
         return Evidence.nothing(p)
     if not solution.converged:
@@ -143,7 +144,7 @@ def gather(
     likelihood = np.vstack([response.to_beta, contrasts.T @ response.to_h]).T @ chosen @ level
     likelihood = (likelihood + likelihood.T) / (2 * power)
     if wide is not None and wide.has_unlabeled:
-        learned, parts = wide.learn(solution, target, design), np.eye(kept)
+        learned, parts = wide.learn(solution, target, of_groups), np.eye(kept)
         result = learned.coefficients(response @ parts[:, :p])
         result = result.join(learned.baseline(response @ parts[:, p:]))
         errors = np.vstack([result.influence, from_groups])
@@ -196,10 +197,8 @@ def _levels(solution: Solution, weights: Floats, smooth: bool) -> Floats:
     return np.reshape(columns, (len(columns), len(weights))).T
 
 
-def _fit_with_groups(
-    sample: Sample, r: float, power: float
-) -> tuple[Floats, Solution, Floats, Ints]:
-    """The cohort's design, the NPMLE with normal group effects, and each column's precision.
+def _fit_with_groups(sample: Sample, r: float, power: float) -> tuple[Any, Solution, Floats, Ints]:
+    """The cohort's columns for any group effects, the NPMLE with them, and its prior precisions.
 
     The last result is each effect's place, as in `Evidence`. The effects' variances come from the
     Laplace approximation, by MacKay's fixed-point iteration. The precisions are relative to the
@@ -207,13 +206,8 @@ def _fit_with_groups(
     """
     records, p = sample.records, len(sample.terms)
     if not sample.groups:
-        labeled = sample.covariates[records.labeled]
-        return (
-            sample.covariates,
-            Solution(records.outcome, labeled, r, sample.weights),
-            np.zeros(p),
-            np.empty(0, np.int64),
-        )
+        solution = Solution(records.outcome, sample.covariates[records.labeled], r, sample.weights)
+        return None, solution, np.zeros(p), np.empty(0, np.int64)
     blocks, sizes, own, start = [], [], [], 0
     for grouping, (places, varying) in zip(sample.encoder.groupings, sample.groups, strict=True):
         reviewed = np.unique(places[records.labeled])
@@ -229,8 +223,8 @@ def _fit_with_groups(
             f"posterior is {MAX_SEMI_SUPERVISED_GROUP_EFFECTS:,}. Merge small groups, or use "
             "semi_supervised=False."
         )
-    design = sparse.hstack([sparse.csr_array(sample.covariates), *blocks], format="csr")
-    labeled, unit = design[records.labeled].toarray(), 1 / np.array(sizes)
+    columns, unit = sparse.hstack(blocks, format="csr"), 1 / np.array(sizes)
+    labeled = np.hstack([sample.covariates[records.labeled], columns[records.labeled].toarray()])
     variance = START_SD**2 * unit
     for _ in range(_VARIANCE_ROUNDS):
         prior = np.concatenate([np.zeros(p), 1 / (power * variance[block])])
@@ -241,7 +235,7 @@ def _fit_with_groups(
         if np.allclose(updated, variance, rtol=_VARIANCE_TOLERANCE, atol=0):
             break
         variance = updated
-    return design, solution, prior, np.concatenate(own)
+    return columns, solution, prior, np.concatenate(own)
 
 
 def _indicators(places: Ints, values: Floats, groups: Ints) -> sparse.csr_array:

@@ -10,6 +10,7 @@ from scipy import linalg
 
 from bayes_dcssl._support._typing import Floats
 from bayes_dcssl.data._sample import Sample
+from bayes_dcssl.frequentist._invariant import InvariantAxes
 from bayes_dcssl.frequentist.learned._control import baseline_summaries
 from bayes_dcssl.frequentist.npmle._solution import Response, Solution, bounded
 
@@ -56,8 +57,9 @@ def design_influence(solution: Solution, response: Response) -> Floats:
 
 
 def design_covariance(solution: Solution, response: Response, p: int) -> Floats:
-    """The sandwich, with a margin for any of the first `p` terms that rests on few patients."""
-    influence, to_beta = design_influence(solution, response), response.to_beta[:p]
+    """The sandwich, with a margin wherever the first `p` terms rest on few patients."""
     z = (solution.covariates - solution.centre)[:, :p]
-    reach = np.sum(z**4, axis=0) / np.sum(z**2, axis=0)
+    axes = InvariantAxes.of(z)
+    influence, to_beta = design_influence(solution, response), axes.back @ response.to_beta[:p]
+    reach = np.sum((z @ axes.forward) ** 4, axis=0)
     return influence.T @ influence + _UNSEEN * (to_beta.T * reach) @ to_beta

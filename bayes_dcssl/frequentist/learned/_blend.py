@@ -17,6 +17,7 @@ import numpy as np
 from bayes_dcssl._support._numerics import TINY
 from bayes_dcssl._support._typing import Floats
 from bayes_dcssl.frequentist._augment import Augmentation, Control, stack, whitener
+from bayes_dcssl.frequentist._invariant import InvariantAxes
 from bayes_dcssl.frequentist.learned._candidates import Candidate, WorkingStack, linear, stacked
 from bayes_dcssl.frequentist.learned._control import LearnedControl, baseline_summaries
 from bayes_dcssl.frequentist.npmle._solution import Response, Solution
@@ -50,11 +51,16 @@ class Learned:
         self._probability = probability
 
     def coefficients(self, response: Response, extra: Sequence[Control] = ()) -> Augmentation:
-        """Augment β by the blend, and then with what the `extra` controls can add."""
+        """Augment β by the blend, and then with what the `extra` controls can add.
+
+        This is done in invariant coordinates, so that any basis for the terms gives the same fit.
+        """
+        axes = InvariantAxes.of(self._influence(response))
+        response = response @ axes.forward
         influence, probability = self._influence(response), self._probability
         candidates = [self._linear(response), stacked(influence, self._working(), probability)]
         weights = _weights(influence, candidates, probability)
-        return _tempered(self._blend(influence, candidates, weights, extra))
+        return _tempered(self._blend(influence, candidates, weights, extra)) @ axes.back
 
     def baseline(self, response: Response) -> Augmentation:
         """Augment values of h, about which the working models' coefficients say nothing."""

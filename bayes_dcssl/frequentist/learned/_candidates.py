@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from bayes_dcssl._support._typing import Floats
-from bayes_dcssl.frequentist._augment import Control, whitener
+from bayes_dcssl.frequentist._augment import RANK_TOLERANCE, Control, whitener
 
 # A patient who alone decides a slope has hat value 1. This keeps their left-out residual finite.
 _MOST_HAT = 0.99
@@ -55,7 +55,7 @@ def stacked(influence: Floats, working: WorkingStack, probability: Floats) -> Ca
     comparison noisy. So `fair` uses the studentised residual, plus the mean cost of the slopes.
     """
     keep = 1 - probability[:, None]
-    whiten = whitener(working.control.influence * np.sqrt(keep))
+    whiten = whitener(working.control.influence * np.sqrt(keep), RANK_TOLERANCE)
     x = working.control.influence @ whiten
     slope = whiten @ (x.T @ (influence * keep))
     fitted = working.control.influence @ slope

@@ -182,16 +182,3 @@ def guess_window(surrogates: Sequence[Outcome]) -> Window:
         np.where(left.any(axis=0), first, np.minimum(first, typical_first)),
         np.where(right.any(axis=0), last, np.maximum(last, typical_last)),
     )
-
-
-def held_to_range(design: Any, labeled: Ints) -> Any:
-    """The design with each column held to the range of its labeled rows.
-
-    The labeled rows cannot say what a feature is worth beyond their range, and one patient far
-    beyond it could set the feature's mean. Any function of the covariates is as valid a control.
-    """
-    if not sparse.issparse(design):
-        return design.clip(design[labeled].min(axis=0), design[labeled].max(axis=0))
-    rows, held = design[labeled].toarray(), design.copy()
-    held.data = held.data.clip(rows.min(axis=0)[held.indices], rows.max(axis=0)[held.indices])
-    return held

@@ -11,6 +11,7 @@ from scipy import special
 
 from bayes_dcssl._support._typing import Mask
 from bayes_dcssl.data._sample import Sample
+from bayes_dcssl.frequentist._invariant import LabeledRange
 from bayes_dcssl.frequentist.learned._imputation import relative_hazard, score_bounds
 from bayes_dcssl.frequentist.working._fits import WorkingFits
 
@@ -25,9 +26,9 @@ _FAR = 8.0
 _IMPROBABLE = 1e-4
 
 
-def without_strays(everyone: WorkingFits, sample: Sample) -> WorkingFits:
+def without_strays(everyone: WorkingFits, sample: Sample, labeled: LabeledRange) -> WorkingFits:
     """The working models of the cohort less its strays: `everyone` itself, if it has none."""
-    far = _far_out(sample)
+    far = _far_out(labeled)
     if not far.any():
         return everyone
     others, strays = everyone.without(far), np.zeros_like(far)
@@ -45,13 +46,11 @@ def without_strays(everyone: WorkingFits, sample: Sample) -> WorkingFits:
     return everyone.without(strays) if strays.any() else everyone
 
 
-def _far_out(sample: Sample) -> Mask:
-    n = len(sample.covariates)
+def _far_out(labeled: LabeledRange) -> Mask:
+    n = labeled.coordinates.shape[1]
     far = np.zeros(n, dtype=bool)
     place = max(n - 1 - max(_TAIL_COUNT, int(_TAIL_SHARE * n)), 0)
-    for column in sample.covariates.T:
-        labeled = column[sample.records.labeled]
-        beyond = (column < labeled.min()) | (column > labeled.max())
+    for column, beyond in zip(labeled.coordinates, labeled.beyond, strict=True):
         if beyond.any():
             distance = np.abs(column - np.median(column))
             tail = np.sort(np.partition(distance, place)[place:])

@@ -134,6 +134,6 @@ def _update(likelihood: Likelihood, beta: Floats, jumps: Floats) -> tuple[Floats
         step = floored_inverse(information, LEAST_INFORMATION * likelihood.n) @ (
             z @ (count - fitted)
         )
-        beta = beta + step / max(1.0, np.abs(step).max())
+        beta = beta + step / max(1.0, likelihood.size(step))
         at_risk = axis.from_here(grid.total(frailty * np.exp(beta @ z)))
     return beta, counts / at_risk

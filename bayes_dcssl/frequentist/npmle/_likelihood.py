@@ -96,6 +96,15 @@ class Likelihood:
         self._with_rise = np.flatnonzero((self.events > 0) & ~grid.axis.is_first)
         self._events_with_rise = self.events[self._with_rise]
 
+    @cached_property
+    def correlations(self) -> Floats:
+        """Those of the covariates."""
+        return self.z @ self.z.T / self.z.shape[1]
+
+    def size(self, beta: Floats) -> float:
+        """The SD of the linear predictor for some coefficients, which no basis changes."""
+        return float(np.sqrt(abs(beta @ self.correlations @ beta)))
+
     def terms(self, point: Point) -> Terms:
         grid, r = self.grid, self.r
         u = point.h[grid.position]

@@ -15,7 +15,7 @@ from bayes_dcssl.frequentist.npmle._optimize import HALVINGS, TOLERANCE, improve
 
 # Double censoring takes about eight steps, and intervals dozens while their support settles.
 _MAX_ITERATIONS = 300
-# In log Λ or a standardised coefficient. No quadratic model holds over a ratio of 150.
+# In log Λ or the SD of the linear predictor. No quadratic model holds over a ratio of 150.
 _LONGEST_MOVE = 5.0
 # Within one standard error of the optimum, the slopes that admit candidates can be trusted.
 _NEAR = 1.0
@@ -149,7 +149,7 @@ def _line_search(
     middles = (firsts + np.append(firsts[1:], len(axis))) // 2
     falling = (likelihood.events > 0) & (move.rise < 0) & ~axis.is_first
     braking = np.divide(-move.rise, point.rise, out=np.zeros(len(falling)), where=falling)
-    longest = max(np.abs(move.h).max(), np.abs(move.beta).max(initial=0))
+    longest = max(np.abs(move.h).max(), likelihood.size(move.beta))
     length = min(1.0, _LONGEST_MOVE / max(longest, 1.0))
     for _ in range(HALVINGS):
         rise = point.rise + length * move.rise / (1 + length * braking)

@@ -14,6 +14,8 @@ HALVINGS = 50
 _MAX_STEPS = 100
 # A variance per SD of the covariate that only separation gives: an SE of 1,000 on the log scale.
 _UNBOUNDED = 1e6
+# Columns whose correlations have a smaller eigenvalue than this repeat each other exactly.
+_COLLINEAR = 1e-12
 # The relative rounding of a log-likelihood that is a sum over millions of patients.
 _ROUNDING = 1e-12
 # Newton's method stops when gradient'·step, the squared distance to the optimum in standard
@@ -29,9 +31,16 @@ def floored_inverse(matrix: Floats, floor: float) -> Floats:
     return (vectors / np.maximum(np.abs(values), floor)) @ vectors.T
 
 
-def unbounded(covariance: Floats) -> Mask:
-    """Which standardised coefficients the likelihood leaves free to run away."""
-    return np.diag(covariance) > _UNBOUNDED
+def unbounded(covariance: Floats, correlations: Floats | None = None) -> Mask:
+    """Which standardised coefficients the likelihood leaves free to run away.
+
+    The variance that comes from the `correlations` of their columns is no such thing.
+    """
+    large = np.diag(covariance) > _UNBOUNDED
+    if correlations is not None and large.any():
+        inflation = np.diag(np.linalg.pinv(correlations, _COLLINEAR, hermitian=True))
+        large &= np.diag(covariance) > _UNBOUNDED * inflation
+    return large
 
 
 def improves(new: float, old: float) -> bool:

@@ -81,7 +81,7 @@ class Solution:
         self.axis = likelihood.grid.axis[information.support]
         self.h = optimum.point.h[information.support]
         self.loglik, self.iterations = optimum.terms.loglik, optimum.iterations
-        self.unbounded: Mask = unbounded(information.covariance)
+        self.unbounded: Mask = unbounded(information.covariance, likelihood.correlations)
         self.converged = bool(optimum.converged and not self.unbounded.any())
 
     @cached_property

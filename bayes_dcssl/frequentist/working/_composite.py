@@ -42,7 +42,7 @@ class CompositeSolution:
         self._theta, self._covariance, converged = maximise(
             self._objective, self._logistic.start, LEAST_INFORMATION * n
         )
-        self.converged = converged and not unbounded(self._covariance)[:p].any()
+        self.converged = converged and not unbounded(self._covariance[:p, :p], z @ z.T / n).any()
         self.coef = self._theta[:p] / self._scale
 
     def _objective(self, theta: Floats) -> tuple[float, Floats, Floats]:
