@@ -13,7 +13,6 @@ from bayes_dcssl._support._typing import Floats, Ints
 from bayes_dcssl.data._events import Event, EventReader
 from bayes_dcssl.data._outcome import Outcome
 from bayes_dcssl.data._records import Records
-from bayes_dcssl.data._roundoff import with_ties
 from bayes_dcssl.data._table import as_frame, find, flags, identifiers, locate, numbers, refuse
 from bayes_dcssl.data._times import Clock
 
@@ -113,9 +112,9 @@ class Cohort(Displayed):
         records = Records(
             frame,
             rows,
-            with_ties(replace(onsets, entry=None if entries is None else entries[rows])),
+            replace(onsets, entry=None if entries is None else entries[rows]),
             {
-                name: with_ties(replace(reader.surrogate(event), entry=entries))
+                name: replace(reader.surrogate(event), entry=entries)
                 for name, event in (surrogates or {}).items()
             },
             reader.window,
@@ -125,7 +124,7 @@ class Cohort(Displayed):
             deaths,
             (origin, date_format),
             id,
-        )
+        ).with_ties()
         if isinstance(outcome, str):
             _warn_of_lost_prevalence(outcome, records)
         object.__setattr__(self, "_records", records)

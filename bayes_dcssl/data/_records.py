@@ -1,5 +1,6 @@
 """A cohort as the rest of the package sees it."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -9,7 +10,7 @@ import pandas as pd
 from bayes_dcssl._support._typing import Floats, Ints
 from bayes_dcssl.data._events import Window
 from bayes_dcssl.data._outcome import Outcome
-from bayes_dcssl.data._roundoff import with_ties
+from bayes_dcssl.data._roundoff import onto, ties_of, typical, with_ties
 from bayes_dcssl.data._times import Dating
 
 
@@ -56,6 +57,28 @@ class Records:
             self.id,
         )
 
+    def with_ties(self) -> "Records":
+        """With the ties of the outcome and of each surrogate restored.
+
+        A time moves in every column at once, so a death at the end of a record stays there.
+        """
+        records = self
+        for k in range(1 + len(self.surrogates)):
+            if tied := ties_of([records.outcome, *records.surrogates.values()][k]):
+                records = records._with_times(tied)
+        return records
+
+    def _with_times(self, change: Callable[[Floats], Floats]) -> "Records":
+        window, entry, death = self.window, self.entry, self.death
+        return replace(
+            self,
+            outcome=self.outcome.map(change),
+            surrogates={name: x.map(change) for name, x in self.surrogates.items()},
+            window=window and Window(change(window.first), change(window.last)),
+            entry=None if entry is None else change(entry),
+            death=None if death is None else change(death),
+        )
+
     def for_onset(self, stratum: Ints | None) -> "Records":
         """The records as a model of the onset takes them: from entry, and in their strata."""
         labeled = None if stratum is None else stratum[self.labeled]
@@ -93,6 +116,7 @@ def _death_before(onset: Outcome, death: Floats, entry: Floats | None) -> Outcom
     """
     earliest = np.maximum(onset.lower, 0.0 if entry is None else entry)
     end = np.where(onset.right | onset.exact, onset.lower, (earliest + onset.upper) / 2)
+    death = onto(death, end, typical(end))
     died = (death < end) | (onset.right & (death == end))
     time = np.minimum(death, end)
     return with_ties(Outcome(time, np.where(died, time, np.inf), entry))

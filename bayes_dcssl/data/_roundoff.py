@@ -4,6 +4,7 @@ They are the same if they differ by no more than storage and arithmetic explain.
 unit: it is relative to the times themselves and, near zero, to a typical time.
 """
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -37,7 +38,8 @@ def typical(times: Floats) -> float:
 def same(a: Any, b: Any, scale: float) -> Mask:
     """`scale` is a typical time. Blanks and infinities are the same as nothing."""
     with np.errstate(invalid="ignore"):
-        return np.abs(a - b) <= _tolerance(np.minimum(np.abs(a), np.abs(b)), scale, _SINGLE)
+        gap = np.abs(a - b)
+    return (gap <= _tolerance(np.minimum(np.abs(a), np.abs(b)), scale, _SINGLE)) & (gap < np.inf)
 
 
 def after(a: Any, b: Any, scale: float) -> Mask:
@@ -68,7 +70,13 @@ def snapped(times: Floats, marks: Floats) -> Floats:
 
 
 def with_ties(outcome: Outcome) -> Outcome:
-    """The outcome with times that are the same made equal, each to the least of them.
+    """The outcome with times that are the same made equal, each to the least of them."""
+    tied = ties_of(outcome)
+    return outcome if tied is None else outcome.map(tied)
+
+
+def ties_of(outcome: Outcome) -> Callable[[Floats], Floats] | None:
+    """A function that moves each of the outcome's times to the least that is the same, if any is.
 
     Among many patients, some come within single precision of each other by chance. So unless far
     more do than chance explains, only the round-off of double precision is removed.
@@ -89,7 +97,7 @@ def with_ties(outcome: Outcome) -> Outcome:
     if clear and (times[later] - times[least] > _NEXT_BAND * limit[least]).any():
         later, least = _runs(near[double])
     if not len(later):
-        return outcome
+        return None
 
     moved, suspect = times[later], np.zeros(_DIGESTS, dtype=bool)
     suspect[_digest(moved)] = True
@@ -101,7 +109,7 @@ def with_ties(outcome: Outcome) -> Outcome:
         out[rows[found]] = times[least[place[found]]]
         return out
 
-    return outcome.map(tied)
+    return tied
 
 
 def _digest(times: Floats) -> Ints:
