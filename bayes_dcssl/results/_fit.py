@@ -193,7 +193,7 @@ class Fit(Coefficients):
         """
         setting = self._setting
         at = None if times is None else np.unique(read_times(times, "times", setting.in_years))
-        counts_death = setting.n_deaths is not None and not ignore_death
+        counts_death = setting.counts_death(ignore_death)
         strata = [self._equations(k, smooth, counts_death) for k in range(len(setting.spans))]
         return equation_table(setting.encoder, strata, at)
 
@@ -239,7 +239,7 @@ class Fit(Coefficients):
                 "Incidence curves are for a fit with no terms, such as 'strata(sex)' or '1'. To "
                 "draw this fit's risks for some patients, give predict_risk's table to plot_risk."
             )
-        counts_death = setting.n_deaths is not None and not ignore_death
+        counts_death = setting.counts_death(ignore_death)
         since, times = setting.stretch(event_free_at, counts_death, _POINTS)
         rows = Rows(np.empty((encoder.n_strata, 0)), [], {}, np.arange(encoder.n_strata))
         question = Question(times[None], np.full((1, 1), since), level, smooth, counts_death)
@@ -281,7 +281,7 @@ class Fit(Coefficients):
     ) -> tuple[Rows, Question]:
         setting = self._setting
         asked = Horizons.read(frame, times, within, event_free_at, setting.in_years, setting.dating)
-        counts_death = setting.n_deaths is not None and not ignore_death
+        counts_death = setting.counts_death(ignore_death)
         question = Question(asked.times, asked.since, None, smooth, counts_death)
         return setting.encoder.encode(frame), question
 

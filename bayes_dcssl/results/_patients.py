@@ -41,12 +41,13 @@ class Patients:
         return self.weights is not None and self.weights.min() < self.weights.max()
 
     def at_risk(self, times: Floats) -> list[Ints]:
-        """By stratum, how many are known to be event-free at each time, having entered by then."""
-        outcome = self.outcome
-        if outcome.entry is not None:
-            outcome = replace(outcome, entry=np.nextafter(outcome.entry, -np.inf))
-        parts = (outcome[rows][self.outcome.counted[rows]] for rows in outcome.by_stratum())
-        return [part.at_risk(times) for part in parts]
+        """By stratum, how many are under observation at each time, and known to be event-free."""
+        outcome, window = self.outcome, self.window
+        start = np.full(len(outcome), -np.inf) if window is None else window.first
+        start = start if outcome.entry is None else np.maximum(start, outcome.entry)
+        seen = outcome.counted & (outcome.lower >= start)
+        outcome = replace(outcome, entry=np.nextafter(start, -np.inf))
+        return [outcome[rows][seen[rows]].at_risk(times) for rows in outcome.by_stratum()]
 
     def take(self, rows: Ints) -> "Patients":
         return Patients(

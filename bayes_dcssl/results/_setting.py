@@ -68,6 +68,10 @@ class Setting:
             return frame, frame.index
         return frame.set_axis(pd.Index(find(frame, self.id))), frame.index
 
+    def counts_death(self, ignore_death: bool = False) -> bool:
+        """Whether risks are of onset before death, which needs a death to model."""
+        return bool(self.n_deaths) and not ignore_death
+
     def stretch(self, since: Any, counts_death: bool, count: int) -> tuple[float, Floats]:
         """A time to condition on, −inf if none is given or needed, and `count` times from there."""
         if since is not None:
@@ -76,7 +80,7 @@ class Setting:
             start = max(span.earliest_for(counts_death) for span in self.spans)
             if start > 0:  # rounded up, to be read in a label
                 unit = 10.0 ** np.floor(np.log10(start) - 1)
-                start = np.ceil(max(start, *(span.start for span in self.spans)) / unit) * unit
+                start = float(np.ceil(max(start, *(x.start for x in self.spans)) / unit) * unit)
         first = start if start > -np.inf else min(span.start for span in self.spans)
         return start, np.linspace(first, max(span.end for span in self.spans), count)
 
@@ -93,6 +97,8 @@ class Setting:
             )
         if self.n_deaths is None:
             return [*notes, "Risks ignore death."]
+        if not self.n_deaths:
+            return [*notes, "Risks ignore death: no labeled patient died during follow-up."]
         return [*notes, f"Risks count death: {self.n_deaths:,} labeled patients died before onset."]
 
     def state(self) -> dict[str, Any]:

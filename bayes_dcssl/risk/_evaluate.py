@@ -141,7 +141,7 @@ def _notes_on_models(models: Mapping[str, Model], records: Records) -> list[str]
                 f"{name} was saved without its patients, and these are not just its charts. If "
                 "some are, it is flattered. Save it with include_patients=True to correct that."
             )
-        fit_counts_death = setting_of(model.fit).n_deaths is not None
+        fit_counts_death = setting_of(model.fit).counts_death()
         if fit_counts_death and records.death is None:
             notes.append(f"The cohort has no death=, so the risks from {name} ignore death too.")
         elif records.death is not None and not fit_counts_death:

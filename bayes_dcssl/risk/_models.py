@@ -95,7 +95,7 @@ class Fitted:
         """`rows` are the period's patients in the cohort."""
         records, since, time = period.records, period.since, period.time
         terms = self._terms[self._among_terms[rows]]
-        counts_death = records.death is not None and self._setting.n_deaths is not None
+        counts_death = records.death is not None and self._setting.counts_death()
         ends = (x[:, None] if x.min() < x.max() else x[:1, None] for x in (time, since))
         question = Question(next(ends), next(ends), None, self._smooth, counts_death)
         # A whole cohort always has some patients beyond its charts. The result counts them.
