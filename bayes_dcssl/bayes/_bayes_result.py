@@ -17,6 +17,7 @@ from bayes_dcssl.bayes.posterior._draws import PREDICTION_DRAWS, Posterior
 from bayes_dcssl.bayes.posterior._frailty import draw_latent
 from bayes_dcssl.bayes.posterior._groups import (
     agreement_notes,
+    covariance_root,
     effect_rows,
     plot_effects,
     spread_rows,
@@ -227,6 +228,7 @@ class BayesFit(Fit):
             baseline,
             trace.pooled("r") if setting.r is None else np.full(count, setting.r),
             effects,
+            [np.concatenate(covariance_root(trace, g)) for g in setting.encoder.groupings],
         )
 
     @cached_property
@@ -297,11 +299,14 @@ class BayesFit(Fit):
         models = self._models(stratum, question.smooth, question.counts_death)
         return posterior_risk(*models, rows, question)
 
-    def _errors_of_sums(self, populations: list[Parts]) -> Errors:
-        def total(stratum: int, rows: Rows, asked: Question) -> Floats:
-            return total_risk(*self._models(stratum, asked.smooth, asked.counts_death), rows, asked)
+    def _errors_of_sums(self, populations: list[Parts], weights: Floats) -> Errors:
+        def total(parts: Parts, own: Floats) -> Any:
+            return sum(
+                total_risk(*self._models(k, x.smooth, x.counts_death), rows, x, own[places])
+                for k, (places, rows, x) in parts.items()
+            )
 
-        draws = np.array([sum(total(k, *x[1:]) for k, x in parts.items()) for parts in populations])
+        draws = np.array(list(map(total, populations, weights)))
         draws -= draws.mean(axis=2, keepdims=True)
         return Errors(draws / np.sqrt(draws.shape[2]), are_draws=True)
 

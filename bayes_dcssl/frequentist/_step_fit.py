@@ -104,7 +104,7 @@ class StepFit(Fit):
             return onset.risk(*arguments)
         return absolute_risk(onset, death, *arguments)
 
-    def _errors_of_sums(self, populations: list[Parts]) -> Errors:
+    def _errors_of_sums(self, populations: list[Parts], weights: Floats) -> Errors:
         asked, p, strata = next(iter(populations[0].values()))[2], len(self._coef), []
         shape = len(populations), asked.times.shape[1], -1
         for k in sorted({k for parts in populations for k in parts}):
@@ -114,9 +114,11 @@ class StepFit(Fit):
             gradients = np.zeros((*shape[:2], len(covariance)))
             for i, parts in enumerate(populations):
                 if k in parts:
-                    _, rows, own = parts[k]
+                    places, rows, own = parts[k]
                     model = rows.covariates, self._coef, self.r or 0.0
-                    gradients[i] = total_gradient(onset, death, *model, own.times, own.since)
+                    gradients[i] = total_gradient(
+                        onset, death, *model, own.times, own.since, weights[i, places]
+                    )
             starts = [0] if death is None else [0, len(onset.covariance)]
             shared = np.add.outer(starts, np.arange(p)).ravel()
             strata.append(Sums(gradients.reshape(-1, len(covariance)), covariance, shared))

@@ -12,7 +12,8 @@ from scipy import special
 
 from bayes_dcssl._support._errors import DataError, suggestion
 from bayes_dcssl._support._numerics import TINY
-from bayes_dcssl._support._typing import Floats
+from bayes_dcssl._support._typing import Floats, Mask
+from bayes_dcssl.data._cohort import Cohort, records_of
 from bayes_dcssl.data._table import answering
 
 
@@ -51,12 +52,23 @@ def populations(frame: pd.DataFrame, vary: Any, used: list[str]) -> dict[str, pd
     return out
 
 
+def shares_of(population: Any, counted: Mask) -> Floats:
+    """Each patient's share of each average. Like `counted`, it is (settings, patients, times)."""
+    weights = counted * 1.0
+    if isinstance(population, Cohort) and population.n_labeled == len(population):
+        probability = records_of(population).probability
+        weights = weights if probability is None else weights / probability[:, None]
+    return weights / np.maximum(weights.sum(axis=1, keepdims=True), TINY)
+
+
 def average_table(
-    labels: list[str], horizons: Floats, risks: Floats, errors: Errors, level: float
+    labels: list[str], horizons: Floats, risks: Floats, shares: Floats, errors: Errors, level: float
 ) -> pd.DataFrame:
-    """`risks` is (settings, times, patients). The patients are taken as a sample."""
-    n, mean = risks.shape[2], risks.mean(axis=2, keepdims=True)
-    sampling = (risks - mean) / np.sqrt(n * max(n - 1, 1))
+    """`risks` and `shares` are (settings, patients, times). The patients are taken as a sample."""
+    risks, shares = (np.nan_to_num(x).transpose(0, 2, 1) for x in (risks, shares))
+    n = np.count_nonzero(shares, axis=2, keepdims=True)
+    mean = np.where(n, np.sum(shares * risks, axis=2, keepdims=True), np.nan)
+    sampling = shares * (risks - mean) * np.sqrt(n / np.maximum(n - 1, 1))
     first, *others = labels
     labels = [*labels, *(f"{kind}: {x} vs {first}" for kind in _COMPARISONS for x in others)]
     with np.errstate(divide="ignore", invalid="ignore"):

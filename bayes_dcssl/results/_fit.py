@@ -13,11 +13,17 @@ from bayes_dcssl._support._typing import Floats, Mask
 from bayes_dcssl.data._outcome import rows_by
 from bayes_dcssl.data.formula._encoder import Rows
 from bayes_dcssl.results import _archive
-from bayes_dcssl.results._average import Errors, average_table, populations
+from bayes_dcssl.results._average import Errors, average_table, populations, shares_of
 from bayes_dcssl.results._coefficients import Coefficients
 from bayes_dcssl.results._horizons import Horizons, Times, read_times
 from bayes_dcssl.results._patients import Patients, not_saved
-from bayes_dcssl.results._reach import is_flat, patients_beyond, times_beyond, warn_of_flat_steps
+from bayes_dcssl.results._reach import (
+    is_flat,
+    patients_beyond,
+    times_beyond,
+    times_passed,
+    warn_of_flat_steps,
+)
 from bayes_dcssl.results._setting import Estimate
 from bayes_dcssl.results.journal._equation import Equation, equation_table
 from bayes_dcssl.results.journal._forest import plot_forest
@@ -86,7 +92,8 @@ class Fit(Coefficients):
         level : float
             The coverage of the pointwise intervals.
         event_free_at : float or str, optional
-            A time, or a column of times, at which the patient is known to be event-free.
+            A time, or a column of times, at which the patient is known to be event-free. A risk by
+            a time before that is blank.
         within : float or sequence of float
             In place of `times`, horizons after each patient's own `event_free_at`. The five-year
             risk at 50 is ``within=5, event_free_at=50``.
@@ -140,7 +147,8 @@ class Fit(Coefficients):
         Parameters
         ----------
         population : DataFrame or Cohort
-            It is taken as a sample, so the intervals allow for its own size.
+            It is taken as a sample, so the intervals allow for its own size. A cohort that holds
+            only charts, with their ``label_probability``, is weighted by that.
         times, within, event_free_at, level, smooth, ignore_death
             As for `predict_risk`.
         vary : mapping, optional
@@ -158,15 +166,16 @@ class Fit(Coefficients):
         used = self._setting.encoder.columns
         used += [event_free_at] if isinstance(event_free_at, str) else []
         frames = populations(self._setting.read(population)[0], vary, used)
-        risks, parts = [], []
+        each, parts = [], []
         for frame in frames.values():
             rows, question = self._ask(frame, times, within, event_free_at, smooth, ignore_death)
-            risks.append(self._answer(frame.index, rows, question)[0][0].T)
+            each.append(self._answer(frame.index, rows, question)[0][0])
             parts.append(self._by_stratum(rows, question)[0])
-        errors = self._errors_of_sums(parts)
-        errors = replace(errors, values=errors.values / len(frame))
+        risks = np.array(each)
+        shares = shares_of(population, ~np.isnan(risks))
+        errors = self._errors_of_sums(parts, shares)
         horizons = Horizons(question.times, question.since).labels(within is not None)
-        table = average_table(list(frames), horizons, np.array(risks), errors, level)
+        table = average_table(list(frames), horizons, risks, shares, errors, level)
         if self._setting.n_deaths is not None:
             table["death_counted"] = question.counts_death
         return table
@@ -310,14 +319,15 @@ class Fit(Coefficients):
         beyond = times_beyond(horizons, self._setting.spans, rows.stratum, question.counts_death)
         beyond = beyond | patients_beyond(index, rows)[:, None]
         warn_of_flat_steps(index, flat & ~beyond)
+        out[:, times_passed(index, horizons)] = np.nan
         return out, beyond
 
     def _risk(self, stratum: int, rows: Rows, question: Question) -> Floats:
         """Risks and their bounds, (3, patients, times)."""
         raise NotImplementedError
 
-    def _errors_of_sums(self, populations: list[Parts]) -> Errors:
-        """Those of each population's total risk."""
+    def _errors_of_sums(self, populations: list[Parts], weights: Floats) -> Errors:
+        """Those of each population's sum of risks, with `weights` by patient and time."""
         raise NotImplementedError
 
     def _equations(self, stratum: int, smooth: bool, counts_death: bool) -> Mapping[str, Equation]:

@@ -52,6 +52,19 @@ def patients_beyond(index: pd.Index, rows: Rows) -> Mask:
     return beyond
 
 
+def times_passed(index: pd.Index, horizons: Horizons) -> Mask:
+    """The risks whose period would end before it starts."""
+    passed = np.broadcast_to(horizons.times < horizons.since, (len(index), horizons.times.shape[1]))
+    if passed.any():
+        warn(
+            f"event_free_at= is later than times= in {locate(index, passed.any(axis=1))}, so "
+            f"{passed.sum():,} risk(s) are blank, and are left out of any average. For a period "
+            "that starts at each patient's own time, give within=.",
+            DataWarning,
+        )
+    return passed
+
+
 def is_flat(horizons: Horizons, jumps: Floats) -> Mask:
     times, since = horizons.times, horizons.since
     flat = np.searchsorted(jumps, times, "right") == np.searchsorted(jumps, since, "right")

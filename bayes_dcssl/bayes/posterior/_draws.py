@@ -22,7 +22,7 @@ class Posterior:
     """The parameters, each with the draws along its first axis.
 
     Each of `effects` is (draws, groups + 1, terms). Its last group is a new one, drawn from the
-    population, so that the place −1 selects it.
+    population. Each of `spreads`, (draws, terms, terms), is a root of that population's covariance.
     """
 
     bases: Bases
@@ -31,6 +31,7 @@ class Posterior:
     baseline: Floats
     r: Floats
     effects: list[Floats]
+    spreads: list[Floats]
 
     def __len__(self) -> int:
         return len(self.beta)
@@ -42,6 +43,7 @@ class Posterior:
             baseline=function(self.baseline),
             r=function(self.r),
             effects=[function(effect) for effect in self.effects],
+            spreads=[function(spread) for spread in self.spreads],
         )
 
     def __getitem__(self, draws: Ints | slice) -> "Posterior":
@@ -77,12 +79,26 @@ class Posterior:
         baseline = np.column_stack([fit.coef[0] + change[:, 0], slopes])
         return replace(draws, bases=Bases([fit.basis]), baseline=baseline)
 
-    def eta(self, covariates: Floats, groups: Groups) -> Floats:
-        """The linear predictors, (draws, patients)."""
+    def eta(self, covariates: Floats, groups: Groups, *, jointly: bool = False) -> Floats:
+        """The linear predictors, (draws, patients).
+
+        One draw serves all new groups, which is right for each patient alone. To be right `jointly`
+        for several, each new group needs its own.
+        """
         eta = self.beta @ (covariates - self.centre).T
-        for effect, (places, varying) in zip(self.effects, groups, strict=True):
-            eta += np.einsum("dnq,nq->dn", effect[:, places], varying)
+        for k, (places, varying) in enumerate(groups):
+            effects, new = self.effects[k][:, places.clip(min=-1)], places < 0
+            if jointly and new.any():
+                effects[:, new] = self._new_effects(k, places[new])
+            eta += np.einsum("dnq,nq->dn", effects, varying)
         return eta
+
+    def _new_effects(self, grouping: int, places: Ints) -> Floats:
+        """Draws that are seeded by the places, so that a group has the same in any population."""
+        spread, (keys, own) = self.spreads[grouping], np.unique(-places, return_inverse=True)
+        generators = (np.random.default_rng([grouping, key]) for key in keys)
+        standard = np.array([rng.standard_normal(spread.shape[:2]) for rng in generators])
+        return np.einsum("dqp,gdp->dgq", spread, standard)[:, own]
 
     def h(self, times: Floats, strata: Strata) -> Floats:
         """log Λ, (draws, times)."""

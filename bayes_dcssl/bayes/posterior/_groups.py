@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from bayes_dcssl._support._axes import COLOURS, axes, literal
+from bayes_dcssl._support._typing import Floats
 from bayes_dcssl.bayes.posterior._trace import Trace
 from bayes_dcssl.data.formula._grouping import Grouping
 
@@ -15,17 +16,22 @@ _MOST_NAMED = 60
 _WIDTH, _MARGIN, _ROW = 6.4, 1.2, 0.19
 
 
+def covariance_root(trace: Trace, grouping: Grouping) -> Floats:
+    """By chain and draw, a square root of the covariance of a group's effects."""
+    sd, size = trace.draws[f"{grouping.name}_sd"], len(grouping.terms)
+    root = np.zeros((*sd.shape, size)) + np.eye(size)
+    if (pairs := trace.draws.get(f"{grouping.name}_correlation")) is not None:
+        root[..., *np.tril_indices(size, -1)] = pairs
+        values, vectors = np.linalg.eigh(root)
+        root = vectors * np.sqrt(values.clip(min=0))[..., None, :]
+    return sd[..., None] * root
+
+
 def with_new_group(trace: Trace, grouping: Grouping, rng: np.random.Generator) -> Trace:
     """Add the effects of a group that is drawn from the population."""
-    name, size = grouping.name, len(grouping.terms)
-    sd = trace.draws[f"{name}_sd"]
-    standard = rng.standard_normal(sd.shape)
-    if (pairs := trace.draws.get(f"{name}_correlation")) is not None:
-        matrix = np.zeros((*sd.shape, size)) + np.eye(size)
-        matrix[..., *np.tril_indices(size, -1)] = pairs
-        values, vectors = np.linalg.eigh(matrix)
-        standard = np.einsum("...ij,...j->...i", vectors, np.sqrt(values.clip(min=0)) * standard)
-    return trace.with_variable(f"{name}_new", sd * standard, trace.dims[f"{name}_sd"])
+    name, root = grouping.name, covariance_root(trace, grouping)
+    effects = np.einsum("...ij,...j->...i", root, rng.standard_normal(root.shape[:-1]))
+    return trace.with_variable(f"{name}_new", effects, trace.dims[f"{name}_sd"])
 
 
 def spread_rows(trace: Trace, grouping: Grouping) -> dict[str, list[str]]:

@@ -39,14 +39,21 @@ def posterior_risk(
     return out.clip(0, 1)
 
 
-def total_risk(posterior: Posterior, death: Death | None, rows: Rows, question: Question) -> Floats:
-    """The sum of the patients' risks in one stratum, (times, draws)."""
-    parts = _risk_draws(posterior, death, rows, question)
-    return np.sum([risk.sum(axis=0, dtype=float) for _, risk in parts], axis=0)
+def total_risk(
+    posterior: Posterior, death: Death | None, rows: Rows, question: Question, weights: Floats
+) -> Floats:
+    """A weighted sum of the patients' risks in one stratum, (times, draws)."""
+    parts = _risk_draws(posterior, death, rows, question, jointly=True)
+    return np.sum([np.einsum("nt,ntd->td", weights[own], risk) for own, risk in parts], axis=0)
 
 
 def _risk_draws(
-    posterior: Posterior, death: Death | None, rows: Rows, question: Question
+    posterior: Posterior,
+    death: Death | None,
+    rows: Rows,
+    question: Question,
+    *,
+    jointly: bool = False,
 ) -> Iterator[tuple[slice, Floats]]:
     """Some patients at a time, and their risks by time and draw."""
     draws, n, times = posterior.thin(PREDICTION_DRAWS), len(rows.covariates), question.times
@@ -61,7 +68,7 @@ def _risk_draws(
     for start in range(0, n, _CHUNK):
         own = slice(start, start + _CHUNK)
         some = rows[own]
-        eta = _single(draws.eta(some.covariates, some.groups).T)[:, None]
+        eta = _single(draws.eta(some.covariates, some.groups, jointly=jointly).T)[:, None]
         h = h_at(times[own]) if shared is None else shared
         h_since = h_at(since[own]) if np.isfinite(since[0, 0]) else np.float32(-np.inf)
         if dying is None:

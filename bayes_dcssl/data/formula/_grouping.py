@@ -10,6 +10,7 @@ import pandas as pd
 from bayes_dcssl._support._errors import DataError
 from bayes_dcssl._support._limits import MAX_GROUPS
 from bayes_dcssl._support._typing import Ints
+from bayes_dcssl.data._status import key_of
 from bayes_dcssl.data._table import find
 from bayes_dcssl.data.formula._covariates import places_among, warn_of_near_misses
 from bayes_dcssl.data.formula._design import Design
@@ -78,7 +79,7 @@ class Grouping:
         return ["/".join(repr(x) if "/" in str(x) else str(x) for x in path) for path in paths]
 
     def places(self, frame: pd.DataFrame) -> Ints:
-        """Each row's group, −1 for one that is new or blank."""
+        """Each row's group. That of a new or blank one is negative, and follows from its name."""
         known, asked = [], []
         for name, values in (self.within | {self.name: self.levels}).items():
             column, place = find(frame, name), {x: i for i, x in enumerate(dict.fromkeys(values))}
@@ -87,7 +88,12 @@ class Grouping:
             if name == self.name and self.designs:
                 warn_of_near_misses(column, asked[-1] == -2, list(place))
         found = pd.MultiIndex.from_arrays(known).get_indexer(pd.MultiIndex.from_arrays(asked))
-        return found.astype(np.int64)
+        found = found.astype(np.int64)
+        if (new := found < 0).any():
+            names = {k: find(frame, k).to_numpy(object)[new] for k in self.columns}
+            digests = pd.util.hash_pandas_object(pd.DataFrame(names).map(key_of), index=False)
+            found[new] = -1 - (digests.to_numpy() >> 2).astype(np.int64)
+        return found
 
 
 def check_group_term(grouping: Grouping, labeled_places: Ints) -> None:

@@ -91,11 +91,12 @@ def total_gradient(
     r: float,
     times: Floats,
     since: Floats,
+    weights: Floats,
 ) -> Floats:
-    """By time, that of the sum of the patients' risks, in the parameters of `joint_covariance`."""
+    """By time, that of a weighted sum of the risks, in the parameters of `joint_covariance`."""
     out = np.zeros((times.shape[1], len(joint_covariance(onset, death))))
-    for _, j, one, two in _stretches(onset, death, covariates, coef, r, times, since):
-        out[j] += _gradient(one, two)[0].sum(axis=0)
+    for rows, j, one, two in _stretches(onset, death, covariates, coef, r, times, since):
+        out[j] += weights[rows, j] @ _gradient(one, two)[0]
     return out
 
 
