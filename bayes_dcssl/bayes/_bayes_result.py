@@ -312,14 +312,17 @@ class BayesFit(Fit):
 
     def _equations(self, stratum: int, smooth: bool, counts_death: bool) -> dict[str, Equation]:
         posterior, death = self._models(stratum, smooth, counts_death)
-        jumps, mean = None if smooth else self._jumps(stratum), self._posterior.mean()
+        jumps, mean = (
+            None if smooth else self._jumps(stratum),
+            posterior.thin(PREDICTION_DRAWS).mean(),
+        )
         onset = Equation(
             float(mean.r[0]),
             self._coef,
             mean.centre,
             along_smooth(self._setting.spans[stratum].end) if jumps is None else jumps,
-            lambda times: posterior.thin(PREDICTION_DRAWS).h(times, None).mean(axis=0),
-            [effects[0, :-1] for effects in mean.effects],
+            posterior.thin(PREDICTION_DRAWS).h_of_mean_hazard,
+            [effects[:, :-1].mean(axis=0) for effects in self._posterior.effects],
         )
         return {"onset": onset} | ({} if death is None else {"death": death.equation()})
 

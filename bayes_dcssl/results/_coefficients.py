@@ -127,7 +127,7 @@ class Coefficients(Displayed):
 
     def _tally(self) -> Tally | None:
         """None for a file from an earlier release that has no patients."""
-        if self._patients is None:
+        if self._patients is None or self._setting.tally is not None:
             return self._setting.tally
         patients = self._patients
         return Tally.of(self._setting.encoder.design, patients.covariates, patients.outcome)

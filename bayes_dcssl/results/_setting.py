@@ -25,8 +25,8 @@ class Setting:
     `r` is None if it was estimated. `spans` has one entry for each stratum. `in_years` is whether
     times were read from dates or durations, and None if that is not known. `n_idle` counts the
     labeled records that end by entry, and `n_deaths` the labeled deaths before onset. They are None
-    for a cohort without entry or death. `dating` and `id` are the cohort's, as in `Records`. Only a
-    loaded fit has a `tally`: others count their patients when they need to.
+    for a cohort without entry or death. `dating` and `id` are the cohort's, as in `Records`. The
+    `tally` is None while it can be counted from the fit's own design matrix.
     """
 
     encoder: Encoder
@@ -45,6 +45,10 @@ class Setting:
     def of(cls, sample: Sample, r: float | None) -> "Setting":
         outcome = sample.records.outcome
         deaths = None if sample.deaths is None else sample.deaths.outcome
+        design, tally = sample.encoder.design, None
+        if design.has_interactions:
+            charts = sample.records.frame.iloc[sample.records.labeled]
+            tally = Tally.of(design, design.memberships(charts), outcome)
         return cls(
             sample.encoder,
             r,
@@ -59,6 +63,7 @@ class Setting:
             None if deaths is None else int(np.sum(deaths.exact)),
             sample.records.dating,
             sample.records.id,
+            tally,
         )
 
     def read(self, new: Any) -> tuple[pd.DataFrame, pd.Index]:

@@ -11,7 +11,7 @@ from bayes_dcssl.frequentist.curves._smooth import smoother
 from bayes_dcssl.frequentist.curves._step import Curve, choose_nodes
 from bayes_dcssl.frequentist.npmle._axis import Strata
 from bayes_dcssl.results._patients import Groups, Patients
-from bayes_dcssl.transformation import G
+from bayes_dcssl.transformation import G, G_inverse
 
 # These put the Monte Carlo error of a 95% limit below a tenth of the posterior's SD.
 PREDICTION_DRAWS = 1000
@@ -103,6 +103,16 @@ class Posterior:
     def h(self, times: Floats, strata: Strata) -> Floats:
         """log Λ, (draws, times)."""
         return self.bases.log_cumulative(self.baseline, times, strata)
+
+    def h_of_mean_hazard(self, times: Floats) -> Floats:
+        """For one stratum, the log Λ that gives the average patient their mean cumulative hazard.
+
+        The mean of log Λ would not. At r > 0 with late entry, the data fix only a combination of
+        its level and its slope.
+        """
+        hazard = self.hazard(np.zeros(1), times, None).mean(axis=0)
+        with np.errstate(divide="ignore", over="ignore"):
+            return np.log(G_inverse(hazard, self.r.mean()))
 
     def hazard(self, eta: Floats, times: Floats | None, strata: Strata) -> Floats:
         """G(V), with one time for each patient. It is 0 if the times are None."""

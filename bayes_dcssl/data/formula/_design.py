@@ -110,8 +110,7 @@ class Design:
             refuse(
                 find(frame, name), self._unusable(name, column), "is missing or infinite", remedy
             )
-        gaps = {name: lacks(columns[name]) for name in self.fills if name in columns}
-        columns |= {name: filled(columns[name], self.fills[name]) for name in gaps}
+        columns, gaps = self._filled(columns)
         matrix, beyond = self.of_columns(columns, gaps, frame.index)
         for name, (least, greatest) in self.ranges.items():
             leeway = _LEEWAY * (greatest - least)
@@ -128,8 +127,18 @@ class Design:
                 f"The formula {self.formula!r} gives the terms {design.terms}, but the fit has "
                 f"{self.terms}. An earlier release misread it, so fit it again."
             )
+        return self._with_indicators(matrix, gaps), beyond
+
+    def _with_indicators(self, matrix: Floats, gaps: Mapping[str, Mask]) -> Floats:
         flags = [np.any([gaps[name] for name in names], axis=0) for names in self.indicators]
-        return np.column_stack([matrix, *flags]) if flags else matrix, beyond
+        return np.column_stack([matrix, *flags]) if flags else matrix
+
+    def _filled(
+        self, columns: dict[str, Covariate]
+    ) -> tuple[dict[str, Covariate], dict[str, Mask]]:
+        """The columns with their stand-ins for blanks, and where those are."""
+        gaps = {name: lacks(columns[name]) for name in self.fills if name in columns}
+        return columns | {name: filled(columns[name], self.fills[name]) for name in gaps}, gaps
 
     def _read(self, frame: pd.DataFrame) -> dict[str, Covariate]:
         columns: dict[str, Covariate] = {}
@@ -162,6 +171,19 @@ class Design:
         }
         evaluate = self._evaluator(columns, copy.deepcopy(self.transform_state), learning=False)
         return lay_out(terms, self._columns(terms, evaluate, pd.RangeIndex(0)), self.indicators)
+
+    @property
+    def has_interactions(self) -> bool:
+        return any(len(term.factors) > 1 for term in self._terms().formula)
+
+    def memberships(self, frame: pd.DataFrame) -> Floats:
+        """The matrix with each quantity taken as 1, so that ``age:sex`` marks each sex's rows."""
+        (columns, gaps), terms = self._filled(self._read(frame)), self._terms()
+        evaluate = self._evaluator(columns, copy.deepcopy(self.transform_state), learning=False)
+        with np.errstate(all="ignore"):
+            made = self._columns(terms, evaluate, frame.index)
+        made.drop_quantities()
+        return self._with_indicators(made.matrix(intercept=self.intercept)[0], gaps)
 
     def along(self, name: str, values: Any) -> Floats:
         """The matrix of a design that uses only the column `name`, at some of its values."""

@@ -50,6 +50,8 @@ def lay_out(terms: Terms, made: Columns, indicators: list[list[str]]) -> list[Te
             )
     for place, lacking in enumerate(indicators, start):
         label, row = indicator_name(lacking), f"{' or '.join(lacking)}: missing"
+        taken = [name for x in out for name in (*x.rows, *(f"{x.name}: {y}" for y in x.levels))]
+        row = label if row in taken else row  # a category may itself be called "missing"
         out.append(Term(label, label, lacking, [place], [row], {}, False))
     return out
 

@@ -67,6 +67,13 @@ class Columns:
             data, value.contrasts, levels=levels, spans_intercept=value.spans_intercept
         )
 
+    def drop_quantities(self) -> None:
+        """Put 1 in place of each number that is not a 0 or 1, so that only categories are left."""
+        for key, width in self._widths.items():
+            value = self._values[key]
+            if width == 1 and np.ndim(value) == 1 and not np.isin(value, (0, 1)).all():
+                self._values[key] = np.ones(len(self._index))
+
     def is_quantity(self, key: str) -> bool:
         return self._widths.get(key) == 1 and len(np.unique(self._values[key])) > 2
 

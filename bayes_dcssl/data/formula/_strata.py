@@ -6,7 +6,8 @@ from bayes_dcssl._support._errors import DataError, listing
 from bayes_dcssl._support._limits import MAX_STRATA
 from bayes_dcssl._support._typing import Ints
 from bayes_dcssl.data._outcome import Outcome
-from bayes_dcssl.data._table import find, refuse
+from bayes_dcssl.data._table import find, locate, refuse
+from bayes_dcssl.data.formula._covariates import places_among
 from bayes_dcssl.data.formula._grouping import Grouping
 from bayes_dcssl.data.formula._identifiability import is_informative
 
@@ -26,12 +27,20 @@ def learn_strata(
 
 def check_places(strata: Grouping, frame: pd.DataFrame, places: Ints) -> None:
     """Refuse rows that are in none of the strata."""
-    refuse(
-        find(frame, strata.name),
-        places < 0,
-        f"is blank, or gives a level of {_written(strata)} that no labeled patient has,",
+    if (places >= 0).all():
+        return
+    remedy = (
         f"There is a baseline only for {listing(names_of(strata))}. Merge strata, or remove these "
-        "rows.",
+        "rows."
+    )
+    for name, levels in (strata.within | {strata.name: strata.levels}).items():
+        column = find(frame, name)
+        unknown = places_among(column, list(dict.fromkeys(levels))) < 0
+        problem = f"is blank, or gives a level of {_written(strata)} that no labeled patient has,"
+        refuse(column, unknown & (places < 0), problem, remedy)
+    raise DataError(
+        f"No labeled patient has the combination of {listing(strata.columns)} that is in "
+        f"{locate(frame.index, places < 0)}. {remedy}"
     )
 
 
