@@ -83,12 +83,13 @@ class BayesFit(Fit):
         return self._model
 
     def __getstate__(self) -> dict[str, Any]:
-        """A PyMC model needs cloudpickle. It is unpacked only when it is asked for."""
+        """Without the cohort. The PyMC model needs cloudpickle, and is unpacked when asked for."""
         import cloudpickle
 
         model = self._model
         packed = model if isinstance(model, bytes | None) else cloudpickle.dumps(model)
-        return vars(self) | {"_model": packed}
+        deaths = [self._death(k) for k in range(self._setting.encoder.n_strata)]
+        return vars(self) | {"_model": packed, "_make_death": deaths.__getitem__}
 
     @cached_property
     def idata(self) -> Any:

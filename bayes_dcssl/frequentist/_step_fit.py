@@ -68,6 +68,11 @@ class StepFit(Fit):
         """
         return check_model(self._labeled("check()"), list(self._terms), self.r or 0.0, seed)
 
+    def __getstate__(self) -> dict[str, Any]:
+        """With every curve made, so that the cohort that they are made from stays behind."""
+        hazards = [self._hazards(k) for k in range(self._setting.encoder.n_strata)]
+        return vars(self) | {"_make_hazards": hazards.__getitem__}
+
     def _hazards(self, stratum: int) -> Hazards:
         if stratum not in self._steps:
             self._steps[stratum] = self._make_hazards(stratum)

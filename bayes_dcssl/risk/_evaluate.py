@@ -1,6 +1,7 @@
 """From a cohort and some models to their evaluation."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -94,6 +95,7 @@ def evaluate(
     blanks += [(name, is_blank(column)) for name, column in extras.items()]
     keep = _usable(records, blanks, wanted, guessing, missing)
 
+    records = replace(records, frame=frame.iloc[:, :0])  # the result must not keep the table
     judged, accounts = [], []
     for k, label in enumerate(labels):
         rows = np.flatnonzero(present[k] & keep)
