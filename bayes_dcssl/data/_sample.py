@@ -40,7 +40,7 @@ class Sample:
     `groups` holds, for each grouping, every row's group and its varying terms. The group is −1 if
     the fit has no effect for it, as for one of a great many that have no labeled patient. `deaths`
     has the same patients' records for a model of death before onset. `rows` are their places in the
-    records that were prepared.
+    records that were prepared. `from_charts` are the covariates that only a review fills in.
     """
 
     records: Records
@@ -51,6 +51,7 @@ class Sample:
     deaths: Records | None
     stratum: Ints | None
     rows: Ints
+    from_charts: Sequence[str] = ()
 
     @property
     def terms(self) -> list[str]:
@@ -66,6 +67,18 @@ class Sample:
 
     def labeled(self) -> "Sample":
         return self.take(self.records.labeled)
+
+    def for_augmentation(self) -> "Sample":
+        """The whole sample, or its labeled rows if the others cannot be set against them."""
+        if not self.from_charts:
+            return self
+        warn(
+            f"Column {listing(self.from_charts)} is known mostly from the charts, so the unlabeled "
+            "patients cannot be compared with them. They are left out, and this is the supervised "
+            "fit. Use fit_npmle, or leave the column out of the formula.",
+            DataWarning,
+        )
+        return self.labeled()
 
     def take(self, rows: Ints) -> "Sample":
         if len(rows) == len(self.covariates):
@@ -124,11 +137,20 @@ def prepare(
     }
     extras = {name: read_covariate(find(frame, name)) for name in auxiliary}
 
+    from_charts = [k for k, x in columns.items() if _gaps.is_from_charts(lacks(x), records)]
+    if whole_cohort and from_charts and missing == "raise":
+        refuse(
+            find(frame, from_charts[0]),
+            lacks(columns[from_charts[0]]),
+            "is missing",
+            "It is known mostly from the charts, and a semi-supervised fit needs it for everyone. "
+            "Use fit_npmle, or leave it out of the formula.",
+        )
     gaps: dict[str, Mask] = {}
     if missing == "indicator":
         gaps = {name: blank for name in parts[0].columns if (blank := lacks(columns[name])).any()}
         columns |= {name: _gaps.stand_ins(name, columns[name], records.labeled) for name in gaps}
-        extras = _gaps.auxiliary_with_gaps(extras)
+        extras = _gaps.auxiliary_with_gaps(extras, records)
 
     needed = np.full(len(frame), whole_cohort, dtype=bool)
     needed[records.labeled] = True
@@ -173,7 +195,8 @@ def prepare(
         return design, _gaps.encode_with_gaps(design, columns, gaps, fills, frame.index)
 
     design, covariates = with_gaps(design, covariates, own_terms=True)
-    if whole_cohort:
+    from_charts = [name for name in from_charts if name in gaps]
+    if whole_cohort and not from_charts:
         _gaps.warn_of_unlabeled_gaps(gaps, labeled, frame.index)
     own = covariates if len(labeled) == len(frame) else covariates[labeled]
     check_columns(own, design.terms, records.outcome)
@@ -194,7 +217,9 @@ def prepare(
         groups.append((places, np.hstack(matrices)))
     encoder = Encoder(formula, design, groupings, strata)
     helpers, rows = auxiliary_matrix(extras, len(frame)), np.flatnonzero(keep)
-    sample = Sample(records, encoder, covariates, groups, helpers, deaths, stratum, rows)
+    sample = Sample(
+        records, encoder, covariates, groups, helpers, deaths, stratum, rows, from_charts
+    )
     return sample if whole_cohort else sample.labeled()
 
 

@@ -58,6 +58,7 @@ def fit_ssl(
                 f"name other than {', '.join(_BUILT_IN)}."
             )
     sample = prepare(cohort, formula, whole_cohort=True, auxiliary=auxiliary, missing=missing)
+    sample = sample.for_augmentation()
     wide, labeled = CohortWide(sample, r), sample.labeled()
     p_value = check_sampling(sample.records, sample.terms, sample.covariates)
     solution, deaths = solve(labeled, r), solve_death(labeled)

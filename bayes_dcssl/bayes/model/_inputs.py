@@ -103,7 +103,7 @@ def model_data(cohort: Cohort, formula: str, *, missing: str = "raise") -> Model
 
 
 def bayes_sample(cohort: Cohort, formula: str, **options: Any) -> Sample:
-    sample = prepare(cohort, formula, groups_allowed=True, **options)
+    sample = prepare(cohort, formula, groups_allowed=True, **options).for_augmentation()
     for grouping in sample.encoder.groupings:
         taken = grouping.name in _TAKEN or (grouping.name == "stratum" and sample.encoder.strata)
         if taken or "/" in grouping.name or "::" in grouping.name:

@@ -6,13 +6,34 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import special
 
 from bayes_dcssl._support._errors import DataError, DataWarning, warn
 from bayes_dcssl._support._typing import Floats, Ints, Mask
+from bayes_dcssl.data._records import Records
 from bayes_dcssl.data._table import locate
 from bayes_dcssl.data.formula._covariates import Covariate, filled, lacks
 from bayes_dcssl.data.formula._design import Design
 from bayes_dcssl.data.formula._layout import indicator_name
+
+# A column comes from the review if the odds of a blank are this many times as high without one,
+# and chance would hardly ever give so few blanks among the charts.
+_MANY_TIMES, _HARDLY_EVER = 3.0, 1e-4
+
+
+def is_from_charts(blank: Mask, records: Records) -> bool:
+    """Whether reviewing a chart is what fills a column in."""
+    labeled, unlabeled = records.labeled, len(blank) - len(records.labeled)
+    if not unlabeled or not blank.any():
+        return False
+    weights = np.ones(len(labeled))
+    if records.probability is not None:
+        weights /= records.probability[labeled]
+    ours = np.average(blank[labeled], weights=weights)
+    theirs = (blank.sum() - blank[labeled].sum()) / unlabeled
+    size = int(weights.sum() ** 2 / (weights @ weights))
+    rarer = _MANY_TIMES * ours * (1 - theirs) < theirs * (1 - ours)
+    return bool(rarer and special.bdtr(ours * size, size, blank.mean()) < _HARDLY_EVER)
 
 
 def stand_ins(name: str, column: Covariate, labeled: Ints) -> Covariate:
@@ -82,10 +103,17 @@ def encode_with_gaps(
     return design.of_columns(own, gaps, index)[0]
 
 
-def auxiliary_with_gaps(columns: Mapping[str, Covariate]) -> dict[str, Covariate]:
+def auxiliary_with_gaps(columns: Mapping[str, Covariate], records: Records) -> dict[str, Covariate]:
     out = dict(columns)
     for name, column in columns.items():
-        if (blank := lacks(column)).any() and not blank.all():
+        if is_from_charts(blank := lacks(column), records):
+            warn(
+                f"The auxiliary column {name!r} is known mostly from the charts, and is left out. "
+                "An auxiliary column must be recorded in the same way for everyone.",
+                DataWarning,
+            )
+            del out[name]
+        elif blank.any() and not blank.all():
             if isinstance(column, pd.Categorical):
                 out[name] = filled(column, column.categories[0])
             else:

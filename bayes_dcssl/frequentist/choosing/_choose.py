@@ -136,7 +136,7 @@ def _precision(sample: Sample, r: float, variance: Floats, *chances: Floats) -> 
     """The charts so far give the size of what a control leaves, and `variance` who has it."""
     labeled, before = sample.labeled(), chances[0]
     solution = bounded(labeled.records.outcome, labeled.covariates, r, labeled.weights)
-    if sample.records.surrogates:
+    if sample.records.surrogates and not sample.from_charts:
         result = learn(CohortWide(sample, r), solution).coefficients(solution.response())
     else:
         result = augment(solution.dfbeta, [], before[sample.records.labeled])
