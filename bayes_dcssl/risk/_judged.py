@@ -7,7 +7,6 @@ import numpy as np
 from bayes_dcssl._support._errors import DataError
 from bayes_dcssl._support._typing import Floats
 from bayes_dcssl.data._records import Records
-from bayes_dcssl.frequentist._augment import Augmentation
 from bayes_dcssl.risk._censoring import Censoring
 from bayes_dcssl.risk._follow_up import FollowUp
 from bayes_dcssl.risk._guess import guess
@@ -61,17 +60,23 @@ class Judged:
             self._check(self.masses)
         risks = {name: x.corrected(self.masses.gain()) for name, x in predictions.items()}
         self.risks = {name: x[self.masses.rows] for name, x in risks.items()}
-        self.estimates, self._errors = _measure(risks, self.masses)
+        estimates = _measure(risks, self.masses)
+        self.estimates, self._unit = estimates.value, estimates.unit
+        self._errors = self.masses.errors(estimates / self._unit)
         self._covariance = self._errors.covariance
-        alone = _measure(risks, supervised)[1] if self.is_semi_supervised else self._errors
-        self.supervised_se = np.sqrt(np.diag(alone.covariance))
+        alone = self._errors
+        if self.is_semi_supervised:
+            alone = supervised.errors(_measure(risks, supervised) / self._unit)
+        self.supervised_se = self._unit * np.sqrt(np.diag(alone.covariance))
 
     def combine(self, signs: Mapping[int, float]) -> tuple[float, float, float]:
         """A sum of estimates, by their places: its value, SE and degrees of freedom."""
         contrast = np.zeros(len(self.estimates))
         contrast[list(signs)] = list(signs.values())
         estimate = sum(sign * self.estimates[j] for j, sign in signs.items())
-        se = np.sqrt(max(float(contrast @ self._covariance @ contrast), 0.0))
+        unit = self._unit[list(signs)].max()
+        contrast *= self._unit / unit
+        se = unit * np.sqrt(max(float(contrast @ self._covariance @ contrast), 0.0))
         if np.isnan(estimate) or se < _ROUNDING:
             return estimate, 0 * estimate, np.inf
         return estimate, se, self._errors.degrees_of_freedom(contrast)
@@ -94,14 +99,13 @@ class Judged:
             )
 
 
-def _measure(risks: Mapping[str, Risks], masses: Masses) -> tuple[Floats, Augmentation]:
+def _measure(risks: Mapping[str, Risks], masses: Masses) -> Linear:
     parts = [
         metric.compute(each[masses.rows], masses)
         for each in risks.values()
         for metric in METRICS.values()
     ]
-    together = Linear.join(parts)
-    return together.value, masses.errors(together)
+    return Linear.join(parts)
 
 
 def _probability(records: Records) -> Floats:

@@ -39,9 +39,13 @@ _MOST_RISK = 1 - 1e-12
 
 
 class Deletion(Protocol):
-    """`tighter` is the factor by which the surrogates divided the fit's variance."""
+    """`tighter` is the factor by which the surrogates divided the fit's variance.
+
+    `r` is the fit's, or its mean if it was estimated.
+    """
 
     tighter: float
+    r: float
 
     def influence(self, charts: Ints) -> Floats:
         """What the parameters lose with each of these charts, were they fitted to charts alone."""
@@ -81,7 +85,6 @@ class LeftOut:
         cls,
         deletion: Deletion,
         risk: Floats,
-        r: float,
         patients: tuple[Rows, Floats, Floats],
         own: tuple[Ints, Ints],
     ) -> "LeftOut":
@@ -93,7 +96,7 @@ class LeftOut:
         (terms, since, time), (rows, charts) = patients, own
         count = int(np.clip(_MOST_PAIRS / len(rows), _LEAST_PEERS, _MOST_PEERS))
         peers = np.argsort(risk)[((np.arange(count) + 0.5) * len(risk) / count).astype(int)]
-        log_w = np.log(_exposure(risk, r) + TINY)
+        log_w = np.log(_exposure(risk, deletion.r) + TINY)
         theirs = deletion.gradient(terms[peers], since[peers], time[peers])
         exposure, rank = np.empty((2, len(rows)))
         for start in range(0, len(rows), _CHUNK):
@@ -104,7 +107,7 @@ class LeftOut:
             ours, others = log_w[rows[some]], log_w[peers]
             after = _rank(ours - exposure[some], others - influence @ theirs.T)
             rank[some] = _rank(ours, others) - after
-        return cls(rows, exposure, rank, r, deletion.tighter)
+        return cls(rows, exposure, rank, deletion.r, deletion.tighter)
 
     def apply(self, risks: Risks, gain: float) -> Risks:
         """`gain` is the factor by which the surrogates divide the evaluation's variance.
@@ -123,7 +126,7 @@ class _ByScores:
     """The parameters are β and each stratum's baseline, and the influence is the NPMLE's."""
 
     def __init__(self, fit: Fit, solution: Solution, smooth: bool, tighter: float) -> None:
-        self.tighter, self._solution = tighter, solution
+        self.tighter, self.r, self._solution = tighter, solution.r, solution
         self._responses, self._curves = [solution.response()], []
         p = len(solution.coef)
         for k, span in enumerate(setting_of(fit).spans):
@@ -164,6 +167,7 @@ class _ByDraws:
     ) -> None:
         self.tighter, self._patients, self._scale = tighter, patients, scale
         self._draws = draws = posterior_of(fit).thin(PREDICTION_DRAWS)
+        self.r = float(draws.r.mean())
         self._strata = [
             draws.of_stratum(k).smoothed(span.end) if smooth else draws.of_stratum(k)
             for k, span in enumerate(setting_of(fit).spans)

@@ -29,6 +29,14 @@ class Linear:
     in_case: Floats
     in_control: Floats
 
+    @property
+    def unit(self) -> Floats:
+        """For each estimate, one in which its variance cannot overflow."""
+        return np.fmax(np.abs(self.value), 1.0)
+
+    def __truediv__(self, unit: Floats) -> "Linear":
+        return Linear(self.value / unit, self.in_case / unit, self.in_control / unit)
+
     @classmethod
     def join(cls, parts: list["Linear"]) -> "Linear":
         fields = zip(*(vars(part).values() for part in parts), strict=True)

@@ -10,6 +10,9 @@ from bayes_dcssl._support._typing import Floats, Ints
 from bayes_dcssl.frequentist.npmle._optimize import LEAST_INFORMATION, maximise, unbounded
 from bayes_dcssl.risk._masses import Linear, Masses
 
+# A greater ratio, or the limits of its interval, would overflow.
+_MOST_RATIO = 1e305
+
 
 @dataclass(frozen=True)
 class Risks:
@@ -94,7 +97,7 @@ def _ratio(
     """A ratio of two sums, each given by its values for a case and for a control."""
     case, control, charts = masses.case, masses.control, masses.charts
     top, bottom = (np.sum(case * one + control * other) for one, other in (above, below))
-    if bottom <= 0:
+    if bottom <= abs(top) / _MOST_RATIO:
         return _one(np.nan, 0.0 * charts, 0.0 * charts)
     value = top / bottom
     in_case, in_control = (np.subtract(x, value * y) for x, y in zip(above, below, strict=True))

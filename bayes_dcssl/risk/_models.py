@@ -105,8 +105,9 @@ class Fitted:
         if self._deletion is not None and self.places is not None:
             places = self.places[rows]
             if len(own := np.flatnonzero(places >= 0)):
-                patients, r = (terms, since, time), self.fit.r or 0.0
-                left_out = LeftOut.of(self._deletion, risk, r, patients, (own, places[own]))
+                left_out = LeftOut.of(
+                    self._deletion, risk, (terms, since, time), (own, places[own])
+                )
         return Prediction(risks, left_out, beyond)
 
 
