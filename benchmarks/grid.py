@@ -1,4 +1,4 @@
-"""The learned estimator and smooth risks over a grid of hard designs, worst cells first."""
+"""The learned estimator, its tests and its risks over a grid of hard designs."""
 
 import itertools
 import warnings
@@ -10,6 +10,7 @@ import pandas as pd
 from joblib import Parallel, delayed
 
 import bayes_dcssl as dc
+from benchmarks import _forms
 from benchmarks._cohorts import EFFECTS, FORMULA, ONSETS, TOTALS, Cell
 from benchmarks._common import markdown, options, publish
 
@@ -119,8 +120,17 @@ def report(table: pd.DataFrame, replications: int, quick: bool) -> None:
 
 
 def main() -> None:
-    args = options(__doc__, squares="Latin squares of 25 cells: 2 by default, and 5 at most")
-    grid, replications = cells(int(args.squares or 2)), 10 if args.quick else 400
+    args = options(
+        __doc__,
+        squares="Latin squares of 25 cells: 2 by default, and 5 at most",
+        only="'plain' for one term in x, or 'forms' for splines, polynomials and interactions",
+    )
+    replications = 10 if args.quick else 400
+    if args.only != "plain":
+        _forms.run(replications, args.quick)
+    if args.only == "forms":
+        return
+    grid = cells(int(args.squares or 2))
     rows = []
     for place, cell in enumerate(grid[:: 10 if args.quick else 1]):
         rows.append(measure(cell, place, replications))

@@ -13,11 +13,10 @@ from bayes_dcssl.data._sample import Sample
 from bayes_dcssl.frequentist._augment import whitener
 from bayes_dcssl.frequentist._cohortwide import CohortWide
 from bayes_dcssl.frequentist._doubts import check_sampling, warn_of_few_onsets
+from bayes_dcssl.frequentist._sandwich import corrected_influence, shortfall
 from bayes_dcssl.frequentist.evidence._codes import LEAST_SD, MOST_SD, START_SD
 from bayes_dcssl.frequentist.evidence._effects import effects_factor
 from bayes_dcssl.frequentist.evidence._tempering import (
-    design_covariance,
-    design_influence,
     has_unequal_weights,
 )
 from bayes_dcssl.frequentist.learned._control import baseline_summaries
@@ -143,12 +142,14 @@ def gather(
     from_groups = response.to_beta * np.sqrt(prior / power)[:, None]
     likelihood = np.vstack([response.to_beta, contrasts.T @ response.to_h]).T @ chosen @ level
     likelihood = (likelihood + likelihood.T) / (2 * power)
+    parts = np.eye(kept)
+    unseen = parts[:, :p] @ shortfall(solution, response @ parts[:, :p]) @ parts[:p]
     if wide is not None and wide.has_unlabeled:
-        learned, parts = wide.learn(solution, target, of_groups), np.eye(kept)
+        learned = wide.learn(solution, target, of_groups)
         result = learned.coefficients(response @ parts[:, :p])
         result = result.join(learned.baseline(response @ parts[:, p:]))
         errors = np.vstack([result.influence, from_groups])
-        before = likelihood if weighted else errors.T @ errors
+        before = likelihood if weighted else errors.T @ errors + unseen
         after = result.covariance + from_groups.T @ from_groups
         slope, precision = _whitened_factor(errors, result.shift, before, after, likelihood)
         if with_effects:
@@ -156,8 +157,8 @@ def gather(
             slope = np.append(slope, power * own_slope)
             precision = linalg.block_diag(precision, power * own_precision)
     elif weighted:
-        errors = np.vstack([design_influence(solution, response), from_groups])
-        after = design_covariance(solution, response, p) + from_groups.T @ from_groups
+        errors = np.vstack([corrected_influence(solution, response), from_groups])
+        after = errors.T @ errors + unseen
         slope, precision = _whitened_factor(errors, slope, likelihood, after, likelihood)
     return Evidence(
         np.append(estimate @ level, solution.coef[effects]),

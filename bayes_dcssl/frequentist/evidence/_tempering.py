@@ -8,19 +8,16 @@ Gaussian factor can then bring it to that variance.
 import numpy as np
 from scipy import linalg
 
-from bayes_dcssl._support._typing import Floats
 from bayes_dcssl.data._sample import Sample
-from bayes_dcssl.frequentist._invariant import InvariantAxes
+from bayes_dcssl.frequentist._sandwich import corrected_influence
 from bayes_dcssl.frequentist.learned._control import baseline_summaries
-from bayes_dcssl.frequentist.npmle._solution import Response, Solution, bounded
+from bayes_dcssl.frequentist.npmle._solution import bounded
 
 # The power suits the groups that hold this share of the cohort. To suit the last few, whose weights
 # are unusual by chance, would waste the rest.
 _MOST_GROUPS = 0.9
-# A sandwich cannot see the error of a term that rests on a few patients. This many more are added.
-_UNSEEN = 0.5
 # Directions with less than this share of the greatest variance repeat others.
-_LEAST_VARIANCE = 1e-9
+_LEAST_VARIANCE = 1e-13
 
 
 def has_unequal_weights(sample: Sample) -> bool:
@@ -36,7 +33,7 @@ def tempering(sample: Sample, r: float) -> float:
     contrasts = baseline_summaries(solution.axis)
     response = solution.response(contrasts)
     model = np.vstack([response.to_beta, contrasts.T @ response.to_h])
-    influence = design_influence(solution, response)
+    influence = corrected_influence(solution, response)
     scale = np.sqrt(np.diag(model))
     values, vectors = np.linalg.eigh(model / np.outer(scale, scale))
     kept = values > _LEAST_VARIANCE * values.max()
@@ -48,18 +45,3 @@ def tempering(sample: Sample, r: float) -> float:
         heavy = np.quantile(second / first, _MOST_GROUPS, weights=weights, method="inverted_cdf")
         ratios = np.append(ratios, ratios.mean() * heavy / np.mean(weights**2))
     return float(1 / ratios.max())
-
-
-def design_influence(solution: Solution, response: Response) -> Floats:
-    """Each chart's influence, with what the fit takes from its own residual put back."""
-    influence = response.of(solution.scores, solution.covariates)
-    return influence / np.sqrt(1 - solution.leverage[:, None])
-
-
-def design_covariance(solution: Solution, response: Response, p: int) -> Floats:
-    """The sandwich, with a margin wherever the first `p` terms rest on few patients."""
-    z = (solution.covariates - solution.centre)[:, :p]
-    axes = InvariantAxes.of(z)
-    influence, to_beta = design_influence(solution, response), axes.back @ response.to_beta[:p]
-    reach = np.sum((z @ axes.forward) ** 4, axis=0)
-    return influence.T @ influence + _UNSEEN * (to_beta.T * reach) @ to_beta

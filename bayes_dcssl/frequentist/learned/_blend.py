@@ -18,6 +18,7 @@ from bayes_dcssl._support._numerics import TINY
 from bayes_dcssl._support._typing import Floats
 from bayes_dcssl.frequentist._augment import Augmentation, Control, stack, whitener
 from bayes_dcssl.frequentist._invariant import InvariantAxes
+from bayes_dcssl.frequentist._sandwich import shortfall
 from bayes_dcssl.frequentist.learned._candidates import Candidate, WorkingStack, linear, stacked
 from bayes_dcssl.frequentist.learned._control import LearnedControl, baseline_summaries
 from bayes_dcssl.frequentist.npmle._solution import Response, Solution
@@ -33,7 +34,7 @@ _CLEAR = 5.0
 _FEW = 10.0
 # The doubt grows with the square of their scarcity, but only up to this multiple.
 _MOST_DOUBT = 3.0
-# The shift is also cut, by the unexplained share to this power, which spares a good surrogate.
+# The shift is cut by that doubt, times the unexplained share to this power, to spare a good code.
 _SPARING = 4
 
 
@@ -60,7 +61,11 @@ class Learned:
         influence, probability = self._influence(response), self._probability
         candidates = [self._linear(response), stacked(influence, self._working(), probability)]
         weights = _weights(influence, candidates, probability)
-        return _tempered(self._blend(influence, candidates, weights, extra)) @ axes.back
+        result = _tempered(self._blend(influence, candidates, weights, extra))
+        # The codes remove the same share of the variance that the charts do not show.
+        kept = np.trace(result.covariance - result.margin) / max(np.sum(result.influence**2), TINY)
+        margin = result.margin + kept * shortfall(self._solution, response)
+        return replace(result, margin=margin) @ axes.back
 
     def baseline(self, response: Response) -> Augmentation:
         """Augment values of h, about which the working models' coefficients say nothing."""
@@ -130,18 +135,17 @@ def _weights(influence: Floats, candidates: list[Candidate], probability: Floats
 
 
 def _tempered(result: Augmentation) -> Augmentation:
-    """With less of the shift, and more variance, for each estimate that rests on few patients."""
+    """With less of the shift for each estimate that rests on few patients."""
     influence, residual = result.influence, result.residual
     total = np.maximum(np.sum(influence**2, axis=0), TINY)
     unexplained = min(np.sum(residual**2 / total) / max(len(total), 1), 1.0)
     scarcity = np.minimum((_FEW * np.sum((influence**2 / total) ** 2, axis=0)) ** 2, _MOST_DOUBT)
     share = 1 / (1 + scarcity * unexplained**_SPARING)
-    doubt = share * scarcity * unexplained * result.shift**2
     return replace(
         result,
         shift=share * result.shift,
         residual=influence - share * (influence - residual),
-        margin=result.margin * np.outer(share, share) + np.diag(doubt),
+        margin=result.margin * np.outer(share, share),
     )
 
 
