@@ -1,6 +1,7 @@
 """A continuous covariate with blanks, which are imputed from the other covariates and the onset.
 
-That is sound if, given those, whether a value is blank does not depend on the value.
+That is sound if, given those, whether a value is blank does not depend on the value. With delayed
+entry, the covariate's model describes those who were event-free then.
 """
 
 import arviz as az
@@ -15,6 +16,11 @@ from bayes_dcssl.bayes import DoublyCensored, model_data, sample, spline_baselin
 def build(cohort: dc.Cohort, formula: str, column: str, r: float = 0) -> pm.Model:
     """`formula` has the complete covariates, and should not have `column`."""
     data = model_data(cohort, formula)
+    if data.weights is not None:
+        raise dc.DataError(
+            "A latent covariate cannot honour label_probability, since a weight belongs to the "
+            "likelihood with it integrated out. Use missing='indicator' in fit_bayes instead."
+        )
     values = data.frame[column].to_numpy(float)
     blank, scale = np.isnan(values), np.nanstd(values)
     standard = (values - np.nanmean(values)) / scale
