@@ -143,6 +143,11 @@ def _notes_on_models(models: Mapping[str, Model], records: Records) -> list[str]
                 f"{name} was saved without its patients, and these are not just its charts. If "
                 "some are, it is flattered. Save it with include_patients=True to correct that."
             )
+        elif own := np.sum(model.places >= 0):
+            notes.append(
+                f"{name} was fitted to {own:,} of these {len(records.labeled):,} charts. It is "
+                "corrected for that: each is judged by its risk from the fit without it."
+            )
         fit_counts_death = setting_of(model.fit).counts_death()
         if fit_counts_death and records.death is None:
             notes.append(f"The cohort has no death=, so the risks from {name} ignore death too.")

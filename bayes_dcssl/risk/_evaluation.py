@@ -113,10 +113,5 @@ class Evaluation(Displayed):
         period = self._question.format(", ".join(f"{x.horizon:g}" for x in self._judged))
         title = f"{how} evaluation of the risk {period}, with {100 * self._level:g}% intervals"
         notes = [note for each in self._accounts for note in each.notes] + self._notes
-        notes += [
-            f"{name} was fitted to these charts. It is corrected for that: each chart is judged by "
-            "its risk from the fit without it."
-            for name in self.corrected
-        ]
         table = self.table.set_index(["model", "time", "metric"])
         return Page(title, table if self.semi_supervised else table.drop(columns="se_ratio"), notes)

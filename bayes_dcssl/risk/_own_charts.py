@@ -2,6 +2,7 @@
 
 import numpy as np
 import pandas as pd
+from scipy import spatial
 
 from bayes_dcssl._support._typing import Floats, Ints
 from bayes_dcssl.data._outcome import Outcome
@@ -12,12 +13,20 @@ from bayes_dcssl.results._fit import Fit, centre_of
 from bayes_dcssl.results._patients import Patients
 from bayes_dcssl.results._span import Span
 
-# Two tables label their rows alike if this share of the labels in both has the same values.
-_ALIKE = 0.9
+# Two rows are close if they are nearer than all but this share of strangers are.
+_CLOSE = 0.05
+# Two tables label their rows alike if this share of the rows with the same label are close.
+_ALIKE = 0.8
+# Without labels, a chart is one of the fitted if it is so much nearer to it than to the next: by
+# round-off alone, or by rounding.
+_NEARER = (1e-4, 0.1)
 # Charts are told by their values if this many times as many match as chance would give.
 _BEYOND_CHANCE = 3.0
-# Means are compared to this relative precision, which a file that was written and read keeps.
-_PRECISION = 1e-5
+# A search for neighbours is quick in this many columns, which are enough to tell patients apart.
+_MOST_COLUMNS = 8
+# Rounding moves a mean by far less than this many SEs, and the end of follow-up by less than this
+# share. Another sample moves them by more.
+_MOST_MOVED, _END_MOVED = 0.05, 1e-3
 
 
 def as_patients(charts: Records, rows: Rows, stratified: bool) -> Patients:
@@ -29,22 +38,64 @@ def as_patients(charts: Records, rows: Rows, stratified: bool) -> Patients:
 
 
 def among(fitted: Patients, charts: Patients) -> Ints:
-    """Each chart's place among those `fitted`, or −1. They are told by label, or else by value."""
-    theirs, ours = _digests(fitted), _digests(charts)
-    if fitted.index.is_unique:
-        places = fitted.index.astype(str).get_indexer(charts.index.astype(str))
-        agree = (places >= 0) & (theirs[places] == ours)
-        if agree.sum() > _ALIKE * np.sum(places >= 0):
-            return np.where(agree, places, -1)
-    distinct, first, counts = np.unique(theirs, return_index=True, return_counts=True)
-    found = pd.Index(distinct).get_indexer(ours)
-    # A stranger matches about as often as one of the fitted matches another.
-    by_chance = np.sum(counts[counts > 1]) / len(theirs) + bool((counts > 1).any()) / len(ours)
-    if np.mean(found >= 0) > _BEYOND_CHANCE * by_chance or np.array_equal(
-        np.sort(theirs), np.sort(ours)
-    ):
-        return np.where(found >= 0, first[found], -1)
-    return np.full(len(ours), -1)
+    """Each chart's place among those `fitted`, or −1. They are told by label, or else by value.
+
+    Values may have been rounded since the fit, and two cohorts may both number their rows from 0.
+    """
+    theirs, ours = _values(fitted), _values(charts)
+    scale = np.where(np.ptp(theirs, axis=0) > 0, theirs.std(axis=0), 1.0)
+    theirs, ours = theirs / scale, ours / scale
+    places = _by_label(fitted.index, charts.index)
+    own = np.flatnonzero(places >= 0)
+    if not _are_alike(theirs, places[own], ours[own]):
+        places[:] = -1
+    elif len(own) == min(len(theirs), len(ours)):
+        return places
+    return max(places, _by_value(theirs, ours), key=lambda found: np.sum(found >= 0))
+
+
+def _values(patients: Patients) -> Floats:
+    outcome = patients.outcome
+    return np.column_stack([outcome.time, outcome.right, outcome.exact, patients.covariates])
+
+
+def _by_label(fitted: pd.Index, charts: pd.Index) -> Ints:
+    """Labels are compared as text, since a file keeps neither tuples nor the type of a number."""
+    theirs, ours = (
+        pd.Index([str(x).removesuffix(".0") for x in index.tolist()]) for index in (fitted, charts)
+    )
+    unique = np.flatnonzero(~theirs.duplicated(keep=False))
+    found = np.append(unique, -1)[theirs[unique].get_indexer(ours)]
+    return np.where(ours.duplicated(keep=False), -1, found)
+
+
+def _are_alike(theirs: Floats, places: Ints, ours: Floats) -> bool:
+    if not len(places):
+        return False
+    strangers = np.sum((theirs - np.roll(theirs, len(theirs) // 3 + 1, axis=0)) ** 2, axis=1)
+    distance = np.sum((theirs[places] - ours) ** 2, axis=1)
+    return bool(np.mean(distance <= np.quantile(strangers, _CLOSE) + _NEARER[0]) > _ALIKE)
+
+
+def _by_value(theirs: Floats, ours: Floats) -> Ints:
+    finest = np.argsort([-len(np.unique(column)) for column in theirs.T], kind="stable")
+    theirs, ours = (x[:, finest[:_MOST_COLUMNS]] for x in (theirs, ours))
+    distinct, first, counts = np.unique(theirs, axis=0, return_index=True, return_counts=True)
+    tree = spatial.KDTree(distinct)
+    (distances, found), among_theirs = tree.query(ours, 2), tree.query(distinct, 3)[0]
+    best, most = np.full(len(ours), -1), 0.0
+    for nearer in _NEARER:
+        matched = distances[:, 0] <= nearer * distances[:, 1]
+        if len(ours) == len(theirs) and np.array_equal(
+            np.bincount(found[matched, 0], minlength=len(counts)), counts
+        ):
+            return first[found[:, 0]]
+        # A stranger matches about as often as one of the fitted matches another.
+        twins = (counts > 1) | (among_theirs[:, 1] <= nearer * among_theirs[:, 2])
+        by_chance = (counts @ twins + (nearer > _NEARER[0])) / len(theirs) + twins.any() / len(ours)
+        if (excess := matched.mean() - _BEYOND_CHANCE * by_chance) > most:
+            best, most = np.where(matched, first[found[:, 0]], -1), excess
+    return best
 
 
 def are_all_of(fit: Fit, charts: Patients) -> bool:
@@ -53,23 +104,11 @@ def are_all_of(fit: Fit, charts: Patients) -> bool:
     if len(outcome) != setting.n_labeled:
         return False
     gap = np.abs(charts.covariates.mean(axis=0) - centre_of(fit))
-    if np.any(gap > _PRECISION * np.abs(charts.covariates).max(axis=0)):
+    if np.any(gap > _MOST_MOVED * charts.covariates.std(axis=0) / np.sqrt(len(outcome))):
         return False
     ends = [_end(outcome[rows]) for rows in outcome.by_stratum(len(setting.spans))]
-    return bool(np.allclose(ends, [span.end for span in setting.spans], _PRECISION, 0))
+    return bool(np.allclose(ends, [span.end for span in setting.spans], _END_MOVED, 0))
 
 
 def _end(outcome: Outcome) -> float:
     return Span.of(outcome, None).end if outcome.counted.any() else np.nan
-
-
-def _digests(patients: Patients) -> Ints:
-    outcome = patients.outcome
-    values = pd.DataFrame(
-        _rounded(np.column_stack([outcome.lower, outcome.upper, patients.covariates]))
-    )
-    return pd.util.hash_pandas_object(values, index=False).to_numpy()
-
-
-def _rounded(values: Floats) -> Floats:
-    return values.astype(np.float32) + 0.0
