@@ -8,10 +8,8 @@ from bayes_dcssl._support._typing import Floats, Mask
 from bayes_dcssl.data._outcome import Outcome
 from bayes_dcssl.data._records import Records
 from bayes_dcssl.data._roundoff import same, typical
+from bayes_dcssl.frequentist.checks._last_visit import onset_moves_last_visit
 from bayes_dcssl.risk._period import PAST, Period
-
-# If a greater share of onsets falls on the last visit, the records were cut short at the onset.
-_AT_THE_LAST_VISIT = 0.9
 
 
 @dataclass(frozen=True)
@@ -29,8 +27,13 @@ class FollowUp:
     seen_past: float
 
     @classmethod
-    def of(cls, period: Period, probability: Floats, *, surrogates: bool) -> "FollowUp":
-        """From the window if it marks the end, else from a surrogate that does, else the charts."""
+    def of(
+        cls, period: Period, probability: Floats, risk: Floats, *, surrogates: bool
+    ) -> "FollowUp":
+        """From the window if it marks the end, else from a surrogate that does, else the charts.
+
+        If an onset changes when a record ends, only the charts tell whose was lost while at risk.
+        """
         records, window = period.records, period.records.window
         outcome, labeled = records.outcome, records.labeled
         weights = np.zeros(len(period))
@@ -38,7 +41,10 @@ class FollowUp:
         everyone = weights if len(labeled) == len(period) else np.ones(len(period))
         if window is not None and _marks_the_end(records, window.last):
             end = period.clock(window.last)
-            return cls(end, period.death > end, everyone, len(labeled) == len(period), 0.0)
+            lost = period.death > end
+            if not onset_moves_last_visit(outcome, window[labeled], lost[labeled], risk[labeled]):
+                return cls(end, lost, everyone, len(labeled) == len(period), 0.0)
+            surrogates = False
         for code in records.surrogates.values() if surrogates else ():
             if _agree(outcome, code[labeled]):
                 return _until_onset(period, period.clock(code.time), code.right, everyone, False)
@@ -64,11 +70,9 @@ def _until_onset(
 
 
 def _marks_the_end(records: Records, last: Floats) -> bool:
-    """Whether the last visit is where an event-free record ends, and does not depend on onset."""
+    """Whether the last visit is where an event-free record ends."""
     outcome = records.outcome
-    at_last = same(outcome.time, last[records.labeled], typical(last))
-    cut_short = at_last[~outcome.right].sum() > _AT_THE_LAST_VISIT * np.sum(~outcome.right)
-    return bool(at_last[outcome.right].all() and not cut_short)
+    return bool(same(outcome.time, last[records.labeled], typical(last))[outcome.right].all())
 
 
 def _agree(outcome: Outcome, code: Outcome) -> bool:

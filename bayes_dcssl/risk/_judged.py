@@ -43,7 +43,7 @@ class Judged:
         ranks = [each.risks.rank for each in predictions.values()]
 
         def censored(*, surrogates: bool) -> tuple[FollowUp, Censoring]:
-            follow_up = FollowUp.of(period, probability, surrogates=surrogates)
+            follow_up = FollowUp.of(period, probability, ranks[0], surrogates=surrogates)
             return follow_up, Censoring(follow_up, period.start, _predictors(period, predictions))
 
         follow_up, censoring = censored(surrogates=False)

@@ -13,7 +13,6 @@ from scipy import special
 from bayes_dcssl._support._numerics import TINY
 from bayes_dcssl._support._typing import Floats, Ints
 from bayes_dcssl.bayes._bayes_result import BayesFit, posterior_of
-from bayes_dcssl.bayes.posterior._draws import PREDICTION_DRAWS
 from bayes_dcssl.data.formula._encoder import Rows
 from bayes_dcssl.frequentist.curves._conditional import log_exposure
 from bayes_dcssl.frequentist.curves._hazards import Hazards
@@ -166,7 +165,7 @@ class _ByDraws:
         self, fit: BayesFit, patients: Patients, smooth: bool, tighter: float, scale: float
     ) -> None:
         self.tighter, self._patients, self._scale = tighter, patients, scale
-        self._draws = draws = posterior_of(fit).thin(PREDICTION_DRAWS)
+        self._draws = draws = posterior_of(fit).for_prediction()
         self.r = float(draws.r.mean())
         self._strata = [
             draws.of_stratum(k).smoothed(span.end) if smooth else draws.of_stratum(k)

@@ -18,6 +18,7 @@ from bayes_dcssl.bayes.posterior._frailty import draw_hazard
 from bayes_dcssl.data._events import Window
 from bayes_dcssl.data._outcome import Outcome
 from bayes_dcssl.frequentist.checks._check import Check, Findings
+from bayes_dcssl.frequentist.checks._last_visit import onset_moves_last_visit, window_without_onsets
 from bayes_dcssl.frequentist.checks._model_check import (
     blame,
     check_assumptions,
@@ -64,6 +65,14 @@ def run_checks(
         )
         first = outcome.upper.min() if outcome.left.any() else -np.inf
         window = Window(np.full(n, first), np.full(n, outcome.lower.max()))
+    else:
+        risk = at_mean.eta(patients.covariates, patients.groups)[0]
+        if onset_moves_last_visit(outcome, window, np.ones(n, dtype=bool), risk):
+            window = window_without_onsets(outcome, window, risk, rng)
+            skipped.append(
+                "Records end sooner or later after an onset, so in the replicates such patients "
+                "were followed as long as like patients without one."
+            )
     pieces = np.array_split(
         rng.integers(len(posterior), size=replicates),
         min(1 + replicates * n // _RECORDS_AT_ONCE, replicates),
