@@ -7,6 +7,7 @@ import pytensor.tensor as pt
 from pytensor.compile.ops import TypeCastingOp
 from pytensor.graph.basic import Apply
 from pytensor.graph.rewriting.basic import node_rewriter
+from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_and_cache_key
 from pytensor.tensor.rewriting.basic import register_specialize
 
 
@@ -34,14 +35,23 @@ class Opaque(TypeCastingOp):
         raise NotImplementedError
 
 
-@register_specialize
+@register_specialize("cxx_only")
 @node_rewriter([Opaque])
 def local_reveal_opaque(fgraph: Any, node: Any) -> list[Any] | None:
-    """Once a graph is being compiled for these data alone, they may as well be constants.
+    """Once a graph is being compiled to C for these data alone, they may as well be constants.
 
     A length of 1 stays hidden, since PyTensor would take it as one to broadcast.
     """
     return None if 1 in node.inputs[0].type.shape else node.inputs
+
+
+@register_funcify_and_cache_key(Opaque)
+def _never_cached(op: Opaque, **options: Any) -> tuple[Any, None]:
+    """Numba writes a graph's constants into its code, and PyTensor stores that code on disk.
+
+    It does not if any operation lacks a key. That keeps patients' times out of its cache.
+    """
+    return numba_njit(lambda x: x), None
 
 
 def data(array: Any) -> Any:
