@@ -9,14 +9,14 @@ import pymc as pm
 import pytensor.tensor as pt
 
 from bayes_dcssl._support._errors import DataError, check_choice, check_r
-from bayes_dcssl._support._typing import Floats
 from bayes_dcssl.bayes._compat import guard_observed
 from bayes_dcssl.bayes.model._baselines import check_names, curve_of, spline_baseline, step_baseline
+from bayes_dcssl.bayes.model._beta_prior import beta_covariance
 from bayes_dcssl.bayes.model._data import data
 from bayes_dcssl.bayes.model._factor import add_factor, evidence_for
 from bayes_dcssl.bayes.model._groups import group_effects
 from bayes_dcssl.bayes.model._inputs import ModelData, bayes_sample, sample_of
-from bayes_dcssl.bayes.model._likelihood import DoublyCensored
+from bayes_dcssl.bayes.model._likelihood import DoublyCensored, hazard_at_entry
 from bayes_dcssl.bayes.model._priors import variable
 from bayes_dcssl.bayes.posterior._bases import Bases
 from bayes_dcssl.data._cohort import Cohort
@@ -26,8 +26,6 @@ from bayes_dcssl.frequentist.evidence._codes import CodeEffects, code_effects
 from bayes_dcssl.frequentist.evidence._gaussian import Evidence, reviewable
 from bayes_dcssl.frequentist.evidence._tempering import tempering
 
-# Per SD of a column. It rules out only ratios above about 150, and so still bounds separation.
-_BETA_SD = 2.5
 Priors = Mapping[str, Any] | str | None
 
 _BASELINE_PRIORS = {"spline": ["intercept", "steepness", "slopes"], "jumps": ["jumps"]}
@@ -125,7 +123,9 @@ def specify(
 
         r = variable("r", named["r"], positive=True) if fixed_r is None else data(fixed_r)
         if frailty:
-            eta, r = eta + pt.log(variable("frailty", pm.Gamma.dist(1 / r, 1 / r), ("patient",))), 0
+            # Those who are still event-free at entry are less frail: the rate is 1 / r + V there.
+            prior = pm.Gamma.dist(1 / r, pt.exp(r * hazard_at_entry(curve, eta, r)) / r)
+            eta, r = eta + pt.log(variable("frailty", prior, ("patient",))), 0
         DoublyCensored(
             "onset", eta, curve, r, rows.window, observed=rows.bounds, dims=("patient", "bound")
         )
@@ -167,19 +167,23 @@ def _check_combination(
 
 
 def _coefficients(rows: ModelData, common: Any, by_term: Mapping[str, Any]) -> Any:
-    """β: Normal(0, 2.5) per standard deviation of each column, unless given other priors."""
+    """β, with the default prior for each term that is given no other."""
     terms, scale = rows.coords["term"], rows.scale
 
-    def block(name: str, dim: str, scale: Floats) -> Any:
-        prior = pm.Normal.dist(0, data(_BETA_SD / scale)) if common is None else common
-        return variable(name, prior, (dim,), scale=scale)
+    def block(name: str, dim: str, own: list[int]) -> Any:
+        prior = common
+        if prior is None:
+            covariance = beta_covariance(rows.covariates, sample_of(rows).encoder.design.layout())
+            root = np.linalg.cholesky(covariance[np.ix_(own, own)])
+            prior = pm.MvNormal.dist(data(np.zeros(len(own))), chol=data(root))
+        return variable(name, prior, (dim,), scale=scale[own])
 
     if not by_term:
-        return block("beta", "term", scale)
+        return block("beta", "term", list(range(len(terms))))
     beta = data(np.zeros(len(terms)))
     if others := [j for j, term in enumerate(terms) if term not in by_term]:
         pm.modelcontext(None).add_coord("other_term", [terms[j] for j in others])
-        beta = beta[data(others)].set(block("beta_other", "other_term", scale[others]))
+        beta = beta[data(others)].set(block("beta_other", "other_term", others))
     for term, prior in by_term.items():
         j = terms.index(term)
         beta = beta[data(j)].set(variable(f"beta_{j}", prior, scale=scale[j]))

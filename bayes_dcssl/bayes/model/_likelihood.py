@@ -62,6 +62,12 @@ class _Fixed:
         return pt.zeros_like(eta)[index].set(_hazard(u, r))
 
 
+def hazard_at_entry(baseline: Baseline, eta: Any, r: Any) -> Any:
+    """G(V) at each patient's entry, which is 0 without delayed entry."""
+    curve = curve_of(baseline)
+    return _Fixed(curve.bases, *rows_of(baseline)).spent(eta, r, curve.coef)
+
+
 class DoublyCensoredRV(SymbolicRandomVariable):
     """Onsets drawn by inverting the baseline, and then censored through their windows."""
 
@@ -80,8 +86,8 @@ class DoublyCensoredRV(SymbolicRandomVariable):
         h = spent + pt.log1mexp(-spent) - pt.log(r) - eta
         onset = SymbolicCurve(fixed.bases, coef).invert(h, fixed.stratum)
         start = np.array(-np.inf) if fixed.entry is None else fixed.entry
-        onset = pt.maximum(onset, np.nextafter(start, np.inf))
-        lower = pt.where(onset <= first, start, pt.minimum(onset, last))
+        onset = pt.maximum(onset, data(np.nextafter(start, np.inf)))
+        lower = pt.where(onset <= first, data(start), pt.minimum(onset, last))
         upper = pt.where(onset > last, np.inf, pt.maximum(onset, first))
         bounds = pt.stack([lower, upper], axis=-1)
         op = cls([own_rng, size.type(), *inner], [draw.owner.outputs[0], bounds])
@@ -184,7 +190,7 @@ class DoublyCensored(pm.Distribution):
             raise DataError(f"eta must have one entry a patient, but it has {eta.ndim} dimensions.")
         r = r if isinstance(r, pt.TensorVariable) else data(check_r(r))
         visits = (-np.inf, np.finfo(float).max) if window is None else window
-        first, last = (pt.as_tensor(np.asarray(visit, dtype=float)) for visit in visits)
+        first, last = (data(np.asarray(visit, dtype=float)) for visit in visits)
         curve = curve_of(baseline)
         fixed = _Fixed(curve.bases, *rows_of(baseline))
         return super().dist([eta, r, curve.coef, first, last], fixed=fixed, **kwargs)

@@ -5,6 +5,7 @@ from typing import Any
 
 import pymc as pm
 from pymc.distributions.shape_utils import change_dist_size
+from pymc.pytensorf import rvs_in_graph
 
 from bayes_dcssl._support._errors import DataError
 from bayes_dcssl._support._typing import Floats
@@ -38,6 +39,11 @@ def variable(
             f"The prior for {name!r} must be a continuous PyMC distribution made with .dist(), "
             f"such as pm.{'HalfNormal.dist(1)' if positive else 'Normal.dist(0, 1)'}."
         )
+    if _has_hyperprior(prior, model):
+        raise DataError(
+            f"The prior for {name!r} has another distribution as a parameter. Give it numbers. For "
+            "a hyperprior, write the model with the blocks in bayes_dcssl.bayes."
+        )
     shape = tuple(len(model.coords[dim]) for dim in dims)
     given = prior.type.shape
     if len(given) > len(shape) or any(
@@ -59,6 +65,14 @@ def variable(
     if transform is None and scale is not None:
         rv.tag.unit = 1 / scale
     return rv
+
+
+def _has_hyperprior(prior: Any, model: Any) -> bool:
+    """Whether its density is random in what the model lacks. A mixture's components are not."""
+    known = set(model.basic_RVs)
+    if not rvs_in_graph(list(prior.owner.inputs)) - known:
+        return False
+    return bool(rvs_in_graph(pm.logp(prior, prior.type(), warn_rvs=False)) - known)
 
 
 def chosen(priors: Mapping[str, Any] | None, name: str, default: Any) -> Any:

@@ -13,6 +13,7 @@ from bayes_dcssl.bayes.model._inputs import sample_of
 from bayes_dcssl.bayes.sampler import _kernel as k
 from bayes_dcssl.bayes.sampler._density import Density, interpreted
 from bayes_dcssl.bayes.sampler._native import NativeDensity
+from bayes_dcssl.frequentist.evidence._gaussian import Evidence
 from bayes_dcssl.frequentist.npmle._axis import Strata
 
 # By the name of PyTensor's operation: the kernel's family, and any parameters that it leaves out.
@@ -26,6 +27,8 @@ _FAMILIES: dict[str, tuple[int, list[Any]]] = {
     "exponential": (k.GAMMA, [1.0]),
     "beta": (k.BETA, []),
 }
+# A joint prior on the coefficients is flat to the kernel, and joins its Gaussian factor.
+_JOINT = "multivariate_normal"
 _TRANSFORMS = {None: k.IDENTITY, "log": k.LOG, "softplus": k.SOFTPLUS, "logodds": k.LOGODDS}
 # At any time, only this many of a spline's slopes have a part in its rate.
 _SLOPES_AT_ONCE = 3
@@ -48,6 +51,8 @@ def from_formula(spec: Specification, density: Density) -> NativeDensity | None:
 
 def _is_known(model: Any, rv: Any) -> bool:
     name = getattr(rv.owner.op, "name", None)
+    if name == _JOINT:
+        return rv.name in ("beta", "beta_other")
     return name in _FAMILIES and getattr(model.rvs_to_transforms[rv], "name", None) in _TRANSFORMS
 
 
@@ -55,6 +60,8 @@ class _Tables:
     def __init__(self, spec: Specification, density: Density) -> None:
         self._spec, self._density, self._rows = spec, density, sample_of(spec.data)
         self._values = [0.0] * len(density.start)
+        # The places, mean and precision of any joint prior.
+        self._joint = np.empty(0, dtype=np.int64), np.empty(0), np.empty((0, 0))
         self._sections: dict[int, list[Any]] = {section: [] for section in range(k.END)}
 
     def buffer(self) -> Ints:
@@ -120,7 +127,13 @@ class _Tables:
         ]
         known = dict(zip(fixed, interpreted([], fixed)(), strict=True))
         for (rv, parameters), shape in zip(given.items(), density.shapes, strict=True):
-            (family, left_out), own = _FAMILIES[rv.owner.op.name], self._at(rv.name)
+            name, own = rv.owner.op.name, self._at(rv.name)
+            if name == _JOINT:
+                mean, covariance = (np.asarray(known[x], float) for x in parameters)
+                inverse = np.linalg.inv(np.linalg.cholesky(covariance.reshape(len(own), -1)))
+                self._joint = own, np.broadcast_to(mean.ravel(), len(own)), inverse.T @ inverse
+                name, parameters = "flat", []
+            family, left_out = _FAMILIES[name]
             a, b = left_out + [known.get(x, x) for x in parameters]
             if hasattr(a, "owner"):  # a location that is itself a variable of the model
                 places = self._at(next(x.name for x in ancestors([a]) if x in given))
@@ -194,10 +207,8 @@ class _Tables:
         return h, h[index[:n_exact]]
 
     def _factor(self, beta: Ints, coef: Ints, effects: Ints) -> int:
-        """The number of combinations that the semi-supervised factor speaks of."""
-        evidence, bases = self._spec.evidence, self._spec.bases
-        if evidence is None:
-            return 0
+        """The number of combinations that a joint prior and the cohort's evidence speak of."""
+        evidence, bases = self._spec.evidence or Evidence.nothing(len(beta)), self._spec.bases
         where, levels = (evidence.times, evidence.strata), evidence.contrasts
         of_levels, used = np.zeros((len(coef), levels.shape[1])), levels.any(axis=1)
         if levels.size:
@@ -205,8 +216,13 @@ class _Tables:
             products = np.asarray(values)[..., None] * levels
             np.add.at(of_levels, places[..., used], products[..., used, :])
         columns = linalg.block_diag(np.eye(len(beta)), of_levels, np.eye(len(evidence.effects)))
-        self._add(k.FACTOR_INDEX, np.concatenate([beta, coef, effects[evidence.effects]]))
-        self._add(
-            k.FACTOR, np.vstack([columns, evidence.estimate, evidence.slope, evidence.precision])
-        )
+        index = np.concatenate([beta, coef, effects[evidence.effects]])
+        own, mean, of_prior = self._joint
+        at = np.flatnonzero(np.isin(beta, own))
+        slope, precision = evidence.slope.copy(), evidence.precision.copy()
+        slope[at] += of_prior @ (mean - evidence.estimate[at])
+        precision[np.ix_(at, at)] += of_prior
+        used = columns.any(axis=1)
+        self._add(k.FACTOR_INDEX, index[used])
+        self._add(k.FACTOR, np.vstack([columns[used], evidence.estimate, slope, precision]))
         return len(evidence.estimate)
