@@ -2,7 +2,7 @@
 
 import pickle
 from collections.abc import Callable
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -13,7 +13,7 @@ from bayes_dcssl._support._typing import Floats
 from bayes_dcssl.bayes._compat import arviz
 from bayes_dcssl.bayes.checks._replicates import run_checks
 from bayes_dcssl.bayes.posterior._bases import Bases
-from bayes_dcssl.bayes.posterior._draws import PREDICTION_DRAWS, Posterior
+from bayes_dcssl.bayes.posterior._draws import Posterior
 from bayes_dcssl.bayes.posterior._frailty import draw_latent
 from bayes_dcssl.bayes.posterior._groups import (
     agreement_notes,
@@ -313,16 +313,15 @@ class BayesFit(Fit):
 
     def _equations(self, stratum: int, smooth: bool, counts_death: bool) -> dict[str, Equation]:
         posterior, death = self._models(stratum, smooth, counts_death)
-        jumps, mean = (
-            None if smooth else self._jumps(stratum),
-            posterior.thin(PREDICTION_DRAWS).mean(),
-        )
+        jumps, draws = None if smooth else self._jumps(stratum), posterior.for_prediction()
+        span = self._setting.spans[stratum]
+        first_entry = None if self._setting.n_idle is None else span.start
         onset = Equation(
-            float(mean.r[0]),
+            float(draws.r.mean()),
             self._coef,
-            mean.centre,
-            along_smooth(self._setting.spans[stratum].end) if jumps is None else jumps,
-            posterior.thin(PREDICTION_DRAWS).h_of_mean_hazard,
+            draws.centre,
+            along_smooth(span.end) if jumps is None else jumps,
+            partial(draws.typical_h, first_entry=first_entry),
             [effects[:, :-1].mean(axis=0) for effects in self._posterior.effects],
         )
         return {"onset": onset} | ({} if death is None else {"death": death.equation()})

@@ -13,8 +13,9 @@ from bayes_dcssl.frequentist.npmle._axis import Strata
 from bayes_dcssl.results._patients import Groups, Patients
 from bayes_dcssl.transformation import G, G_inverse
 
-# These put the Monte Carlo error of a 95% limit below a tenth of the posterior's SD.
-PREDICTION_DRAWS = 1000
+# These put the Monte Carlo error of a 95% limit below a tenth of the posterior's SD. A longer run
+# than the default gives one draw in every few.
+_PREDICTION_DRAWS, _STRIDE = 1000, 4
 
 
 @dataclass(frozen=True)
@@ -52,6 +53,9 @@ class Posterior:
     def thin(self, most: int) -> "Posterior":
         return self[np.linspace(0, len(self) - 1, min(most, len(self))).astype(int)]
 
+    def for_prediction(self) -> "Posterior":
+        return self.thin(max(_PREDICTION_DRAWS, len(self) // _STRIDE))
+
     def mean(self) -> "Posterior":
         return self._map(lambda values: values.mean(axis=0, keepdims=True))
 
@@ -64,7 +68,7 @@ class Posterior:
         if self.bases.is_spline:
             return self
         [basis] = self.bases.parts
-        draws, nodes = self.thin(PREDICTION_DRAWS), choose_nodes(basis.size)
+        draws, nodes = self.for_prediction(), choose_nodes(basis.size)
         h = np.log(np.cumsum(draws.baseline, axis=1))
         mean, times, last = h.mean(axis=0), basis.times, basis.infinite_from
         errors = (h - mean)[:, nodes]
@@ -104,15 +108,21 @@ class Posterior:
         """log Λ, (draws, times)."""
         return self.bases.log_cumulative(self.baseline, times, strata)
 
-    def h_of_mean_hazard(self, times: Floats) -> Floats:
-        """For one stratum, the log Λ that gives the average patient their mean cumulative hazard.
+    def typical_h(self, times: Floats, first_entry: float | None) -> Floats:
+        """For one stratum, a single log Λ whose risks are near the means of the draws' risks.
 
-        The mean of log Λ would not. At r > 0 with late entry, the data fix only a combination of
-        its level and its slope.
+        The mean of log Λ is not that. This gives the average patient the mean of each rise in their
+        cumulative hazard. What came before the `first_entry` is all but unknown, yet at r > 0 it
+        decides how far effects have faded, so it is set to give their mean fading.
         """
-        hazard = self.hazard(np.zeros(1), times, None).mean(axis=0)
+        r, hazard = float(self.r.mean()), self.hazard(np.zeros(1), times, None).mean(axis=0)
+        if first_entry and r > 0:
+            before = self.hazard(np.zeros(1), np.array([first_entry]), None)
+            if (mean := before.mean()) > 0:
+                typical = -np.log(np.mean(np.exp(-r * before))) / r
+                hazard += (typical - mean) * np.minimum(hazard / mean, 1)
         with np.errstate(divide="ignore", over="ignore"):
-            return np.log(G_inverse(hazard, self.r.mean()))
+            return np.log(G_inverse(hazard.clip(min=0), r))
 
     def hazard(self, eta: Floats, times: Floats | None, strata: Strata) -> Floats:
         """G(V), with one time for each patient. It is 0 if the times are None."""

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from bayes_dcssl._support._typing import Floats
-from bayes_dcssl.bayes.posterior._draws import PREDICTION_DRAWS, Posterior
+from bayes_dcssl.bayes.posterior._draws import Posterior
 from bayes_dcssl.data.formula._encoder import Rows
 from bayes_dcssl.frequentist.curves._absolute import Death, incidence
 from bayes_dcssl.results._fit import Question
@@ -56,7 +56,7 @@ def _risk_draws(
     jointly: bool = False,
 ) -> Iterator[tuple[slice, Floats]]:
     """Some patients at a time, and their risks by time and draw."""
-    draws, n, times = posterior.thin(PREDICTION_DRAWS), len(rows.covariates), question.times
+    draws, n, times = posterior.for_prediction(), len(rows.covariates), question.times
     r = draws.r.astype(np.float32) if np.ptp(draws.r) else float(draws.r[0])
     dying = None if death is None else _Dying(death, draws, r)
 
