@@ -55,6 +55,7 @@ class BayesFit(Fit):
         setting: Setting,
         method: str,
         converged: bool,
+        doubt: str | None,
         *,
         trace: Trace,
         bases: Bases,
@@ -70,7 +71,8 @@ class BayesFit(Fit):
         centred = posterior.beta - posterior.beta.mean(axis=0)
         covariance = centred.T @ centred / (len(centred) - 1)
         super().__init__(
-            Estimate(setting, method, posterior.beta.mean(axis=0), covariance, converged), patients
+            Estimate(setting, method, posterior.beta.mean(axis=0), covariance, converged, doubt),
+            patients,
         )
 
     @property

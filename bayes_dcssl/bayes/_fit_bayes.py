@@ -14,7 +14,7 @@ from bayes_dcssl.bayes.posterior._groups import with_new_group
 from bayes_dcssl.bayes.sampler._nuts import run_nuts
 from bayes_dcssl.bayes.sampler._tables import from_formula
 from bayes_dcssl.data._cohort import Cohort
-from bayes_dcssl.frequentist._death import solve_death
+from bayes_dcssl.frequentist._death import doubt_about_death, solve_death
 from bayes_dcssl.frequentist._estimators import DeathWithCodes
 from bayes_dcssl.frequentist.evidence._gaussian import reviewable
 from bayes_dcssl.results._patients import Patients
@@ -83,13 +83,15 @@ def fit_bayes(
     )  # fmt: skip
     deaths = solve_death(spec.sample)
     rng = np.random.default_rng(sampler.pop("random_seed", seed))
-    trace, converged = run_nuts(spec.model, rng, partial(from_formula, spec), **sampler)
+    trace, doubts = run_nuts(spec.model, rng, partial(from_formula, spec), **sampler)
+    doubts += filter(None, [doubt_about_death(deaths, spec.sample.terms)])
     for grouping in spec.sample.encoder.groupings:
         trace = with_new_group(trace, grouping, rng)
     return BayesFit(
         Setting.of(spec.sample, spec.r),
         "Bayes" + " SSL" * bool(semi_supervised) + " (jumps)" * (baseline == "jumps"),
-        converged,
+        not doubts,
+        " ".join(doubts) or None,
         trace=trace,
         bases=spec.bases,
         centre=spec.data.centre,

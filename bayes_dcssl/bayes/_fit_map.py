@@ -14,7 +14,7 @@ from bayes_dcssl.bayes.model._build import Priors, specify
 from bayes_dcssl.bayes.sampler._density import Density
 from bayes_dcssl.data._cohort import Cohort
 from bayes_dcssl.data.formula.syntax._parse import split
-from bayes_dcssl.frequentist._death import solve_death
+from bayes_dcssl.frequentist._death import doubt_about_death, solve_death
 from bayes_dcssl.frequentist._supervised import warn_of_failure
 from bayes_dcssl.frequentist.curves._basis import StepBasis
 from bayes_dcssl.frequentist.curves._hazards import Hazards, death_alone
@@ -136,7 +136,7 @@ def fit_map(
     setting = Setting.of(spec.sample, r)
     estimate = Estimate(setting, "MAP", at_mode[:p], covariance[:p, :p].copy(), converged)
     return MAPFit(
-        estimate.without(unbounded),
+        estimate.without(unbounded).doubting(doubt_about_death(deaths, terms)),
         hazards.__getitem__,
         Patients.of(spec.sample),
         logp=-objective(y)[0],

@@ -20,11 +20,20 @@ def solve_death(sample: Sample) -> Solution | None:
         )
         return None
     solution = bounded(outcome, covariates, 0.0, deaths.weights)
-    if (held := solution.likelihood.precision > 0).any():
-        warn(
-            f"In the model of death, {listing(np.array(sample.terms, dtype=object)[held])} has no "
-            "finite estimate, as when nobody in a category died. A weak prior bounds it, and risks "
-            "there may be a little too sure. Merge categories, or review more charts.",
-            ConvergenceWarning,
-        )
+    if doubt := doubt_about_death(solution, sample.terms):
+        warn(doubt, ConvergenceWarning)
     return solution
+
+
+def doubt_about_death(solution: Solution | None, terms: list[str]) -> str | None:
+    if solution is None:
+        return None
+    if not solution.converged:
+        return "The model of death did not converge. Rely only on risks with ignore_death=True."
+    if not (held := solution.likelihood.precision > 0).any():
+        return None
+    return (
+        f"In the model of death, {listing(np.array(terms, dtype=object)[held])} has no finite "
+        "estimate, as when nobody in a category died. A weak prior bounds it, and risks there may "
+        "be a little too sure. Merge categories, or review more charts."
+    )

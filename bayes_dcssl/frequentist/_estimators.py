@@ -6,6 +6,7 @@ from bayes_dcssl.data._sample import Sample
 from bayes_dcssl.frequentist._augment import Augmentation, Control, augment
 from bayes_dcssl.frequentist._augmented_fit import Augmented
 from bayes_dcssl.frequentist._cohortwide import CohortWide
+from bayes_dcssl.frequentist._death import doubt_about_death
 from bayes_dcssl.frequentist._planning import Precision
 from bayes_dcssl.frequentist.curves._absolute import Death
 from bayes_dcssl.frequentist.curves._augmented import AugmentedCurve
@@ -42,7 +43,8 @@ class Estimators:
         solution = self._solution
         coef = solution.coef - result.shift
         estimate = Estimate(self._setting, name, coef, result.covariance, solution.converged)
-        estimate = estimate.without(solution.unbounded)
+        doubt = doubt_about_death(self._deaths, self._wide.sample.terms)
+        estimate = estimate.without(solution.unbounded).doubting(doubt)
         hazards = partial(self._hazards, result)
         return Augmented(estimate, hazards, self._patients, Precision.of(result))
 

@@ -18,7 +18,7 @@ from bayes_dcssl._support._typing import Floats, Mask
 from bayes_dcssl.data._cohort import Cohort
 from bayes_dcssl.data._sample import Sample, prepare
 from bayes_dcssl.data.formula._identifiability import warn_of_ties
-from bayes_dcssl.frequentist._death import solve_death
+from bayes_dcssl.frequentist._death import doubt_about_death, solve_death
 from bayes_dcssl.frequentist._doubts import warn_of_thin_terms
 from bayes_dcssl.frequentist._step_fit import MakeHazards, StepFit
 from bayes_dcssl.frequentist.curves._hazards import Hazards
@@ -160,7 +160,7 @@ def supervised_fit(
     setting = Setting.of(sample, solution.r)
     estimate = Estimate(setting, method, solution.coef, cov, solution.converged)
     return NPMLEFit(
-        estimate.without(solution.unbounded),
+        estimate.without(solution.unbounded).doubting(doubt_about_death(deaths, sample.terms)),
         partial(Hazards.supervised, solution, deaths, model_based=model_based),
         Patients.of(sample),
         loglik=solution.loglik,

@@ -56,6 +56,7 @@ def _restore(state: Mapping[str, Any]) -> Fit:
             estimate.setting,
             estimate.method,
             estimate.converged,
+            estimate.doubt,
             trace=Trace(**state["trace"]),
             bases=Bases([basis_from_state(each) for each in state["bases"]]),
             centre=state["centre"],

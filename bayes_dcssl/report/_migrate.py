@@ -15,6 +15,8 @@ def migrate(state: dict[str, Any], version: int) -> None:
             _to_format_4(fit)
         if version < 5:  # no counts were kept, and a design's defaults are those without blanks
             fit["setting"] |= {"dating": [None, None], "id": None, "tally": None}
+        if version < 6:  # a fit that had not converged did not say which part
+            fit["doubt"] = None
 
 
 def _to_format_2(setting: dict[str, Any]) -> None:

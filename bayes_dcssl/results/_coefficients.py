@@ -25,6 +25,7 @@ class Coefficients(Displayed):
         self._patients = patients
         self._setting, self._coef, self._cov = estimate.setting, estimate.coef, estimate.cov
         self.method, self.converged = estimate.method, estimate.converged
+        self._doubt = estimate.doubt
 
     @property
     def formula(self) -> str:
@@ -150,7 +151,11 @@ class Coefficients(Displayed):
         return table
 
     def _notes(self, level: float) -> list[str]:
-        return [] if self.converged else ["This fit did not converge. Do not rely on it."]
+        return (
+            []
+            if self.converged
+            else [self._doubt or "This fit did not converge. Do not rely on it."]
+        )
 
     def _page(self, level: float = 0.95) -> Page:
         setting, tally = self._setting, self._tally()

@@ -62,7 +62,7 @@ class Fit(Coefficients):
     method : str
         The estimator's name, as `compare` shows it.
     converged : bool
-        False if fitting gave a `ConvergenceWarning`.
+        False if the model of the onset, or of death, gave a `ConvergenceWarning`.
     """
 
     _kind: ClassVar[str]
@@ -344,7 +344,9 @@ class Fit(Coefficients):
 
     def _state(self, include_patients: bool) -> dict[str, Any]:
         setting = replace(self._setting, tally=self._tally())
-        estimate = Estimate(setting, self.method, self._coef, self._cov, self.converged)
+        estimate = Estimate(
+            setting, self.method, self._coef, self._cov, self.converged, self._doubt
+        )
         patients = self._patients.state() if include_patients and self._patients else None
         return {"kind": self._kind, "patients": patients} | estimate.state()
 

@@ -123,13 +123,23 @@ class Setting:
 
 @dataclass(frozen=True)
 class Estimate:
-    """The part that every kind of fit has: its coefficients and their covariance."""
+    """The part that every kind of fit has: its coefficients and their covariance.
+
+    If it has not `converged`, `doubt` may say which part has not.
+    """
 
     setting: Setting
     method: str
     coef: Floats
     cov: Floats
     converged: bool
+    doubt: str | None = None
+
+    def doubting(self, doubt: str | None) -> "Estimate":
+        """With a `doubt` about one part, unless there is none, or the whole is in doubt."""
+        if doubt is None or (not self.converged and self.doubt is None):
+            return self
+        return replace(self, converged=False, doubt=" ".join(filter(None, [self.doubt, doubt])))
 
     def without(self, unbounded: Mask) -> "Estimate":
         """With no variance, and so no interval or p-value, for terms that have no estimate."""
@@ -141,4 +151,4 @@ class Estimate:
     @classmethod
     def from_state(cls, state: Mapping[str, Any]) -> "Estimate":
         setting = Setting.from_state(state["setting"])
-        return cls(setting, state["method"], state["coef"], state["cov"], state["converged"])
+        return cls(setting, *(state[k] for k in ("method", "coef", "cov", "converged", "doubt")))

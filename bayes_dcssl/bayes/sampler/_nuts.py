@@ -66,8 +66,8 @@ def run_nuts(
     chains: int = 4,
     target_accept: float | None = None,
     **options: Any,
-) -> tuple[Trace, bool]:
-    """The draws, and whether they can be trusted."""
+) -> tuple[Trace, list[str]]:
+    """The draws, and any reasons not to trust them."""
     check_count("draws", draws, _LEAST_DRAWS)
     check_count("tune", tune, 1)
     check_count("chains", chains, 1)
@@ -103,7 +103,7 @@ def run_nuts(
     return trace, _diagnose(trace)
 
 
-def _diagnose(trace: Trace) -> bool:
+def _diagnose(trace: Trace) -> list[str]:
     problems = []
     if divergences := int(trace.statistics["diverging"].sum()):
         problems.append(
@@ -122,4 +122,4 @@ def _diagnose(trace: Trace) -> bool:
         )
     if problems:
         warn(" ".join(problems), ConvergenceWarning)
-    return not problems
+    return problems
