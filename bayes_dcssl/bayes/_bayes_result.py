@@ -2,6 +2,7 @@
 
 import pickle
 from collections.abc import Callable
+from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any
 
@@ -303,11 +304,18 @@ class BayesFit(Fit):
         return posterior_risk(*models, rows, question)
 
     def _errors_of_sums(self, populations: list[Parts], weights: Floats) -> Errors:
-        def total(parts: Parts, own: Floats) -> Any:
-            return sum(
-                total_risk(*self._models(k, x.smooth, x.counts_death), rows, x, own[places])
-                for k, (places, rows, x) in parts.items()
-            )
+        # One new group keeps the draw that `predict_risk` gives it.
+        everyone = [rows.groups for parts in populations for _, rows, _ in parts.values()]
+        kept = [min(x.min(initial=-1) for x, _ in each) for each in zip(*everyone, strict=True)]
+
+        def total(parts: Parts, own: Floats) -> Floats:
+            out = np.zeros(1)
+            for k, (places, rows, asked) in parts.items():
+                pairs = zip(rows.groups, kept, strict=True)
+                rows = replace(rows, groups=[(np.where(x == y, -1, x), z) for (x, z), y in pairs])
+                models = self._models(k, asked.smooth, asked.counts_death)
+                out = out + total_risk(*models, rows, asked, own[places])
+            return out
 
         draws = np.array(list(map(total, populations, weights)))
         draws -= draws.mean(axis=2, keepdims=True)

@@ -278,6 +278,8 @@ class EventReader:
         lowers, uppers = find(self._frame, event.lower), find(self._frame, event.upper)
         lower = self._clock.read(lowers, open_end=-np.inf)
         upper = self._clock.read(uppers, open_end=np.inf)
+        if self.window is not None:
+            lower, upper = self.window.onto(lower), self.window.onto(upper)
         scale = typical(np.append(lower, upper))
         lower = np.where(
             same(lower, upper, scale), upper, np.where(same(lower, 0, scale), 0, lower)

@@ -120,10 +120,13 @@ def _probability(records: Records) -> Floats:
 
 
 def _predictors(period: Period, predictions: Mapping[str, Prediction]) -> list[Floats]:
-    """What the chance of being followed may depend on. Without a window it is one for all."""
-    if (window := period.records.window) is None:
-        return []
-    since = [period.since] if period.since.min() < period.since.max() else []
-    if since and np.array_equal(period.since, window.first):
-        since = []
-    return [window.first, *since, *(each.risks.rank for each in predictions.values())]
+    """What the chance of being followed may depend on: when a record or the period starts.
+
+    With a window, which tells everyone's follow-up, it may depend on the risks too.
+    """
+    window = period.records.window
+    starts: list[Floats] = []
+    for start in (window and window.first, period.since, period.records.entry):
+        if start is not None and start.min() < start.max():
+            starts += [start] * (not any(np.array_equal(start, each) for each in starts))
+    return starts + [each.risks.rank for each in predictions.values() if window is not None]

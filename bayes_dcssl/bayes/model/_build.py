@@ -111,7 +111,11 @@ def specify(
         eta, beta = data(np.zeros(len(rows.bounds))), pt.zeros(0)
         if sample.terms:
             beta = _coefficients(rows, named.get("beta"), by_term)
-            eta = pm.Data("covariates", rows.covariates, dims=("patient", "term")) @ beta
+            covariates = pm.Data("covariates", rows.covariates, dims=("patient", "term"))
+            if frailty and rows.entry is not None:
+                # The frailties' prior depends on η, and PyMC redraws what depends on a pm.Data.
+                covariates = data(rows.covariates)
+            eta = covariates @ beta
         for grouping, rows_of, coded in zip(groupings, sample_of(rows).groups, codes, strict=True):
             eta += group_effects(grouping, *rows_of, named, correlated=correlated, codes=coded)
 

@@ -87,11 +87,11 @@ class Posterior:
         """The linear predictors, (draws, patients).
 
         One draw serves all new groups, which is right for each patient alone. To be right `jointly`
-        for several, each new group needs its own.
+        for several, only the place −1 takes that draw, and each lower place has its own.
         """
         eta = self.beta @ (covariates - self.centre).T
         for k, (places, varying) in enumerate(groups):
-            effects, new = self.effects[k][:, places.clip(min=-1)], places < 0
+            effects, new = self.effects[k][:, places.clip(min=-1)], places < -1
             if jointly and new.any():
                 effects[:, new] = self._new_effects(k, places[new])
             eta += np.einsum("dnq,nq->dn", effects, varying)

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
+from bayes_dcssl._support._numerics import TINY
 from bayes_dcssl._support._typing import Floats, Ints
 from bayes_dcssl.frequentist.curves._conditional import log_exposure, risk_bounds
 from bayes_dcssl.frequentist.npmle._solution import Solution
@@ -54,12 +55,15 @@ class Nodes:
 
     def product_limit(self, h: Floats) -> Floats:
         """`h`, with its jumps stretched so that exp(−Λ) is Kaplan-Meier without covariates."""
-        outcome, times = self.solution.outcome, self.solution.axis.times[self._span]
-        outcome = outcome[outcome.by_stratum()[self._stratum]]
-        events = np.bincount(np.searchsorted(times, outcome.upper[outcome.exact]), None, len(times))
-        share = np.minimum(events / np.maximum(outcome.at_risk(times), 1), _MOST_SHARE)
-        jumps = np.diff(np.exp(h), prepend=0.0) / special.exprel(np.log1p(-share))
-        return np.log(np.cumsum(jumps))
+        grid, events = self.solution.likelihood.grid, self.solution.likelihood.events
+        weights = self.solution.likelihood.end_weights
+        leaving = sum(grid.total(weights[x], x) for x in (grid.exact, grid.right, grid.opens))
+        at_risk = grid.axis.from_here(leaving - grid.total(weights[grid.entries], grid.entries))
+        own = self.solution.optimum.information.support[self._span]
+        share = np.minimum(events[own] / np.maximum(at_risk[own], events[own] + TINY), _MOST_SHARE)
+        with np.errstate(divide="ignore"):
+            log_jumps = h + np.log(-np.expm1(-np.diff(h, prepend=-np.inf)))
+        return np.logaddexp.accumulate(log_jumps - np.log(special.exprel(np.log1p(-share))))
 
     def curve(self, covariance: Floats, h: Floats | None = None) -> "Curve":
         axis, h = self.solution.axis, self.h if h is None else h

@@ -74,7 +74,10 @@ def true_risk(since, time):
 def test_every_kind_of_fit_finds_the_truth_and_keeps_it(mortal, tmp_path):
     ssl = dc.fit_ssl(mortal, mortal.formula)
     fits = [ssl["SL"], ssl, dc.fit_map(mortal, mortal.formula)]
-    fits += [dc.fit_bayes(mortal, mortal.formula, 0, "spline", x, seed=1) for x in (False, True)]
+    fits += [
+        dc.fit_bayes(mortal, mortal.formula, 0, "spline", x, seed=1, draws=4000)
+        for x in (False, True)
+    ]
     widths = []
     for fit in fits:
         fit.save(tmp_path / "fit")

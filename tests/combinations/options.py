@@ -1,0 +1,84 @@
+"""The options that meet, and a few seeded cases in which every pair of their values occurs.
+
+A new feature joins by adding its values here, what they mean to `world.py` and `analysis.py`, and
+anything that must be true of it to `properties.py`.
+"""
+
+import os
+from itertools import combinations, product
+
+import numpy as np
+
+OPTIONS = {
+    "fit": ["npmle", "ssl", "map", "bayes", "bayes-ssl"],
+    "r": [0, 1, "estimated"],
+    "baseline": [None, "spline", "jumps"],
+    "outcome": ["status", "bare", "sheet", "bounds"],
+    "window": [True, False],
+    "entry": [None, "first visit", "earlier"],
+    "death": [None, "at the last visit", "after it"],
+    "ending": ["at random", "soon after onset"],
+    "weights": [None, "whole cohort", "charts alone"],
+    "id": [None, "text", "number"],
+    "index": ["range", "repeated", "multi", "mixed"],
+    "times": ["years", "days", "dates", "durations"],
+    "form": ["linear", "spline", "cubic", "interaction"],
+    "strata": [None, "one", "two"],
+    "blanks": [None, "number", "category"],
+    "groups": [False, True],
+}
+# Another seed draws other cases and other patients: COMBINATIONS_SEED=3 pytest tests/combinations
+SEED = int(os.environ.get("COMBINATIONS_SEED", 0))
+TRIES = 12
+
+
+def is_possible(case):
+    """Whether the library offers this combination. `case` may have only some of the options."""
+
+    def has(**values):
+        return all(name in case and case[name] in each for name, each in values.items())
+
+    return not (
+        has(groups=[True], fit=["npmle", "ssl", "map"])
+        or has(baseline=[None], fit=["map", "bayes", "bayes-ssl"])
+        or has(baseline=[None], groups=[True])
+        or has(baseline=[None], r=["estimated"])
+        or has(baseline=["spline", "jumps"], fit=["npmle", "ssl"])
+        or has(r=["estimated"], fit=["npmle", "ssl", "map", "bayes-ssl"])
+        or has(outcome=["bare", "sheet"], window=[False])
+        or has(death=OPTIONS["death"][1:], window=[False], entry=[None, "earlier"])
+    )
+
+
+def pairs_of(case):
+    return set(combinations(((name, case[name]) for name in OPTIONS if name in case), 2))
+
+
+def every_pair():
+    values = [[(name, value) for value in each] for name, each in OPTIONS.items()]
+    pairs = (pair for two in combinations(values, 2) for pair in product(*two))
+    return [pair for pair in pairs if is_possible(dict(pair))]
+
+
+def draw_cases(seed):
+    """Greedily: each case is the best of some tries at the pairs that have not yet occurred."""
+    rng, pairs, cases = np.random.default_rng(seed), every_pair(), []
+    wanted = set(pairs)
+
+    def attempt(case):
+        for name in rng.permutation([name for name in OPTIONS if name not in case]).tolist():
+            tries = [case | {name: value} for value in OPTIONS[name]]
+            if not (tries := [each for each in tries if is_possible(each)]):
+                return {}
+            case = max(tries, key=lambda each: len(pairs_of(each) & wanted) + rng.random())
+        return case
+
+    while wanted:
+        first = dict(next(pair for pair in pairs if pair in wanted))
+        best = max((attempt(first) for _ in range(TRIES)), key=lambda x: len(pairs_of(x) & wanted))
+        cases.append({name: best[name] for name in OPTIONS})
+        wanted -= pairs_of(best)
+    return cases
+
+
+CASES = draw_cases(SEED)

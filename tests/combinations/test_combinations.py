@@ -1,0 +1,36 @@
+"""Every property, in cases that hold every pair of options."""
+
+import inspect
+from functools import lru_cache
+
+import pytest
+
+from tests.combinations import properties, world
+from tests.combinations.analysis import Analysis
+from tests.combinations.options import CASES, SEED, every_pair, is_possible, pairs_of
+
+PROPERTIES = [
+    each
+    for name, each in vars(properties).items()
+    if inspect.isfunction(each) and each.__module__ == properties.__name__ and name[0] != "_"
+]
+
+
+@lru_cache(maxsize=1)
+def analysis_of(k):
+    people = world.draw_people(CASES[k], 3_000, [SEED, k])
+    return Analysis(CASES[k], world.review(CASES[k], people, 900))
+
+
+def test_every_pair_of_options_occurs():
+    assert all(map(is_possible, CASES))
+    assert set().union(*map(pairs_of, CASES)) == set(every_pair())
+
+
+@pytest.mark.filterwarnings("ignore::bayes_dcssl.DataWarning")
+@pytest.mark.filterwarnings("ignore::bayes_dcssl.ConvergenceWarning")
+@pytest.mark.parametrize("holds", PROPERTIES)
+@pytest.mark.parametrize("k", range(len(CASES)), ids=lambda k: f"case{k}-{CASES[k]['fit']}")
+def test_that(k, holds):
+    print(CASES[k])
+    holds(analysis_of(k))
