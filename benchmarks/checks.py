@@ -30,12 +30,26 @@ def is_flagged(true_r: float, fitted_r: float, misrecorded: float, beta: tuple, 
     return not fit.check(seed=seed).passed
 
 
+def is_flagged_if_records_end_early(seed: int) -> bool:
+    """The model is right, but a record ends about a year after an onset."""
+    rng = np.random.default_rng(seed)
+    frame = dc.simulate("ehr", 2 * N_LABELED, 0, seed=rng).frame
+    soon = frame["onset_age"] + rng.exponential(size=len(frame))
+    frame["last_visit"] = np.minimum(frame["last_visit"], soon)
+    cohort = dc.Cohort(frame, ("onset_age", "onset_status"), window=("first_visit", "last_visit"))
+    fit = dc.fit_bayes(cohort, "age + sex + race", seed=seed, chains=2, cores=1, draws=500)
+    return not fit.check(seed=seed).passed
+
+
 def main() -> None:
     args, rows = options(__doc__), []
     count = 2 if args.quick else 30
     for name, scenario in SCENARIOS:
         flagged = sum(Parallel(-1)(delayed(is_flagged)(*scenario, seed) for seed in range(count)))
         rows.append({"data and model": name, "β": scenario[3], "flagged": f"{flagged} of {count}"})
+    flagged = sum(Parallel(-1)(delayed(is_flagged_if_records_end_early)(k) for k in range(count)))
+    name = 'correct, on 2,000 of "ehr" whose records end about a year after an onset'
+    rows.append({"data and model": name, "flagged": f"{flagged} of {count}"})
     publish("checks", markdown(rows), quick=args.quick)
 
 

@@ -93,7 +93,8 @@ def test_every_kind_of_fit_finds_the_truth_and_keeps_it(mortal, tmp_path):
         # A posterior's far quantiles are too noisy to compare widths by.
         central = fit.predict_risk(MAN, **question | {"level": 0.8})
         widths.append(np.sum(central["upper"] - central["lower"]))
-    assert min(widths[0] / widths[1], widths[3] / widths[4]) > 1.15
+    assert widths[0] / widths[1] > 1.15
+    assert widths[3] / widths[4] > 1.1  # it is 1.17, with a Monte Carlo error of 0.02
 
 
 def test_each_patients_risk_is_their_own(mortal):
