@@ -1,8 +1,12 @@
 """Each file in models/ samples cleanly and finds the truth of a synthetic cohort."""
 
+from functools import partial
+
 import numpy as np
 import pandas as pd
+import pytest
 from numpy.testing import assert_allclose
+from scipy import special
 
 import bayes_dcssl as dc
 from models import (
@@ -15,7 +19,7 @@ from models import (
     unknown_r,
     varying_slopes,
 )
-from tests.helpers import cohort_of
+from tests.helpers import cohort_of, entered
 
 
 def posterior(model, **sampler):
@@ -108,3 +112,48 @@ def test_missing_covariate():
     assert (
         np.corrcoef(draws["imputed"].mean(axis=0), frame["z1"][blank])[0, 1] > 0.5
     )  # z2 alone gives 0.3
+
+
+def logp(model):
+    """The likelihood, with the baseline at the start of the sampler."""
+    function = model.compile_logp([model["onset"]], sum=False, mode="FAST_COMPILE")
+    return function(model.initial_point() | {"beta": np.array([0.5, -0.3])})
+
+
+@pytest.fixture(scope="module")
+def late():
+    frame = entered(dc.simulate("paper", 60, 0, seed=1).frame)
+    return frame.assign(chance=np.where(frame["status"] == "right", 0.2, 1))
+
+
+def test_a_changing_effect_that_does_not_change_is_the_usual_likelihood(late):
+    cohort, formula = (
+        cohort_of(late, entry="entry", label_probability="chance"),
+        "z1 + z2 + strata(clinic)",
+    )
+    [own] = logp(changing_effect.build(cohort, formula, "z1", [1.0]))
+    [usual] = logp(dc.build_model(cohort, formula))
+    assert_allclose(own, usual.sum())
+
+
+@pytest.mark.parametrize(
+    "build",
+    [explicit_frailty.build, partial(dc.build_model, frailty=True)],
+    ids=["file", "formula"],
+)
+def test_frailties_under_delayed_entry_integrate_to_the_usual_likelihood(late, build):
+    cohort, formula = cohort_of(late, entry="entry"), "z1 + z2 + strata(clinic)"
+    model, [usual] = build(cohort, formula, 0.5), logp(dc.build_model(cohort, formula, 0.5))
+    function = model.compile_logp(
+        [model["onset"], model["frailty"]], sum=False, mode="FAST_COMPILE"
+    )
+    point, grid = model.initial_point() | {"beta": np.array([0.5, -0.3])}, np.arange(-12, 4, 0.25)
+    joint = [sum(function(point | {"frailty_log__": np.full(len(usual), x)})) for x in grid]
+    assert_allclose(special.logsumexp(joint, axis=0, b=0.25), usual, atol=1e-5)
+
+
+def test_latent_variables_refuse_weights(late):
+    cohort = cohort_of(late, label_probability="chance")
+    for build, last in [(explicit_frailty.build, 0.5), (missing_covariate.build, "z1")]:
+        with pytest.raises(dc.DataError, match="cannot honour label_probability"):
+            build(cohort, "z2", last)

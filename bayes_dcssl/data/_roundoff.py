@@ -21,6 +21,8 @@ _DOUBLE = 1.5e-8
 _NEXT_BAND = 3.0
 # They are put down to round-off if they are this many times as common.
 _CLEARLY = 5
+# Or if no other gap is within this multiple of the tolerance, as on a grid of months.
+_ISOLATED = 1e3
 # Enough times for a median, at no cost in a large cohort.
 _SAMPLE = 1000
 # A table of this many entries stays in the processor's cache.
@@ -89,9 +91,10 @@ def ties_of(outcome: Outcome) -> Callable[[Floats], Floats] | None:
     gaps, limit = np.diff(times), _tolerance(times[:-1], scale, _SINGLE)
     near = np.flatnonzero(gaps <= _NEXT_BAND * limit)
     pairs = np.minimum(starts[near + 1] - starts[near], starts[near + 2] - starts[near + 1])
-    gaps = gaps[near]
-    single, double = gaps <= limit[near], gaps <= _tolerance(times[near], scale, _DOUBLE)
+    single = gaps[near] <= limit[near]
+    double = gaps[near] <= _tolerance(times[near], scale, _DOUBLE)
     clear = pairs[single & ~double].sum() >= _CLEARLY * (pairs[~single].sum() + 1)
+    clear |= single.all() and not ((gaps > limit) & (gaps <= _ISOLATED * limit)).any()
     later, least = _runs(near[single if clear else double])
     # Times so dense that they chain together are a continuum, not ties.
     if clear and (times[later] - times[least] > _NEXT_BAND * limit[least]).any():

@@ -76,3 +76,16 @@ def test_a_time_just_below_zero_is_zero():
     assert_allclose(
         fit_trial(rows, "x").coef, fit_trial(rows.assign(t=rows["t"].clip(0)), "x").coef
     )
+
+
+def test_a_death_stays_at_the_end_of_a_record_whose_time_is_tied():
+    times = [0.3, 0.1 + 0.2, 1, 2, 3]
+    rows = pd.DataFrame(
+        {"t": times, "onset": [0, 0, 1, 1, 0], "died": [None, times[1], *[None] * 3]}
+    )
+    one, other = (
+        dc.fit_npmle(dc.Cohort(x, ("t", "onset"), death="died"), "1").predict_risk({}, 2)
+        for x in (rows, rows.round(8))
+    )
+    assert one["death_counted"].item()
+    assert one["risk"].item() == pytest.approx(other["risk"].item())

@@ -1,5 +1,7 @@
 """A fit that is judged on the charts that it was fitted to."""
 
+import re
+
 import numpy as np
 import pytest
 
@@ -62,3 +64,37 @@ def test_a_posterior_is_corrected_as_much(rows):
     cohort = cohort_of(rows)
     fits = [dc.fit_npmle(cohort, FORMULA), dc.fit_bayes(cohort, FORMULA, seed=1)]
     assert auc(rows, fits[1]) == pytest.approx(auc(rows, fits[0]), abs=0.015)
+
+
+@pytest.mark.filterwarnings("ignore::bayes_dcssl.DataWarning")
+def test_a_semi_supervised_fit_is_corrected_as_real_refits_would():
+    rows = people(1_500, seed=2)
+    rows[NOISE] = np.random.default_rng(1).normal(size=(len(rows), len(NOISE)))
+    charts, coded = rows.index < 150, {"surrogates": {"code": "code"}}
+    fit = dc.fit_ssl(cohort_of(rows, charts, **coded), FORMULA)
+    rows["apparent"] = rows["refitted"] = risk(fit, rows)
+    for i in range(150):
+        refit = dc.fit_ssl(cohort_of(rows.drop(i), np.delete(charts, i), **coded), FORMULA)
+        rows.loc[i, "refitted"] = risk(refit, rows.loc[[i]]).item()
+    models = [fit, "apparent", "refitted"]
+    result = dc.evaluate(
+        cohort_of(rows, charts, **coded), models, **TEN_YEARS, semi_supervised=False
+    )
+    corrected, apparent, refitted = result.table.query("metric == 'brier'")["estimate"]
+    assert refitted - apparent > 0.002
+    assert corrected == pytest.approx(refitted, abs=(refitted - apparent) / 2)
+
+
+@pytest.mark.parametrize(("named", "known"), [(None, "(99|100)"), ("mrn", "100")])
+def test_charts_are_known_after_rounding_and_counted(rows, named, known):
+    rows = rows.assign(mrn=rows.index + 1000)
+    fit = dc.fit_npmle(cohort_of(rows[:100], id=named), "x + n0")
+    rounded = rows.round(4).round({"x": 2, "n0": 2}).sample(frac=1, random_state=0)
+    result = dc.evaluate(cohort_of(rounded.reset_index(drop=True), id=named), fit, **TEN_YEARS)
+    assert re.search(f"fitted to {known} of these 150 charts", str(result))
+
+
+def test_another_hospital_may_use_the_same_ids(rows):
+    fit = dc.fit_npmle(cohort_of(rows.assign(mrn=rows.index), id="mrn"), "x")
+    others = cohort_of(people(150, seed=1).assign(mrn=rows.index), id="mrn")
+    assert not dc.evaluate(others, fit, **TEN_YEARS).corrected

@@ -1,0 +1,193 @@
+"""Put each known fault back into a copy of the code, and name the first test that fails."""
+
+import os
+import re
+import shutil
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+
+from benchmarks._common import markdown, options, publish
+
+ROOT = Path(__file__).parents[1]
+# By fault: words for `pytest -k` that pick the properties most likely to notice, and the edits.
+# An edit is a file of the package, some text in it, and what to put in its place.
+Edit = tuple[str, str, str]
+FAULTS: dict[str, tuple[str, list[Edit]]] = {
+    "safeguards act on each design column": (
+        "ssl and another_basis",
+        [
+            (
+                "frequentist/_invariant.py",
+                "        whiten = whitener(columns)\n",
+                "        size = np.linalg.norm(columns, axis=0)\n"
+                "        return cls(np.diag(1 / size), np.diag(size))\n",
+            )
+        ],
+    ),
+    "the prior is one for each design column": (
+        "another_basis",
+        [("bayes/model/_beta_prior.py", "root.T @ root", "np.diag((2.5 / scale) ** 2)")],
+    ),
+    "a rare category has a very wide prior": (
+        "protected",
+        [("bayes/model/_beta_prior.py", "_CATEGORY_SD = 2.0", "_CATEGORY_SD = 1e9")],
+    ),
+    "infinite times count as the same": (
+        "start_of_zero",
+        [("data/_roundoff.py", " & (gap < np.inf)", "")],
+    ),
+    "restoring ties loses deaths": (
+        "round_off",
+        [
+            ("data/_records.py", "None if death is None else change(death)", "death"),
+            ("data/_records.py", "    death = onto(death, end, typical(end))\n", ""),
+        ],
+    ),
+    "a risk by a time that has passed is 0": (
+        "average_is",
+        [("results/_fit.py", "times_passed(index, horizons)] = np.nan", ":0] = 0")],
+    ),
+    "an average ignores the weights": (
+        "average_is",
+        [("results/_average.py", "weights / probability[:, None]", "weights")],
+    ),
+    "own charts must match to single precision": (
+        "own_charts_are_known",
+        [
+            ("risk/_own_charts.py", "np.quantile(strangers, _CLOSE) + _NEARER[0]", "1e-14"),
+            ("risk/_own_charts.py", "_NEARER = (1e-4, 0.1)", "_NEARER = (1e-7,)"),
+        ],
+    ),
+    "an estimated r is taken as 0 in `evaluate`": (
+        "bayes and corrected_for",
+        [("risk/_left_out.py", "self.r = float(draws.r.mean())", "self.r = fit.r or 0.0")],
+    ),
+    "an index of tuples, or of 1 and '1', is not handled": (
+        "own_charts_are_known",
+        [
+            (
+                "risk/_own_charts.py",
+                "_by_label(fitted.index, charts.index)",
+                "fitted.index.astype(str).get_indexer(charts.index.astype(str)) "
+                "if fitted.index.is_unique else _by_label(fitted.index, charts.index)",
+            )
+        ],
+    ),
+    "an incidence plot fails under late entry": (
+        "numbers_at_risk or every_call",
+        [("results/_setting.py", "start = float(np.ceil(", "start = (np.ceil(")],
+    ),
+    "numbers at risk count those not yet seen": (
+        "numbers_at_risk",
+        [("results/_patients.py", "self.outcome, self.window\n", "self.outcome, None\n")],
+    ),
+    "a posterior's equation has the mean of log Λ": (
+        "bayes and equation",
+        [
+            (
+                "bayes/posterior/_draws.py",
+                "np.log(G_inverse(hazard.clip(min=0), r))",
+                "self.h(times, None).mean(axis=0)",
+            )
+        ],
+    ),
+    "an indicator and a category share a name": (
+        "counts_are",
+        [("data/formula/_layout.py", "label if row in taken else row", "row")],
+    ),
+    "a covariate from the charts is augmented": (
+        "from_the_charts",
+        [("data/_sample.py", "        if not self.from_charts:\n", "        if True:\n")],
+    ),
+    "new groups share one effect": (
+        "new_groups",
+        [("bayes/posterior/_risk.py", "question, jointly=True)", "question)")],
+    ),
+    "replicates are censored at a visit that the onset caused": (
+        "bayes and checks_pass",
+        [("bayes/checks/_replicates.py", "if onset_moves_last_visit(", "if False and (")],
+    ),
+    "so is the censoring curve of `evaluate`": (
+        "calibrated",
+        [("risk/_follow_up.py", "if not onset_moves_last_visit(", "if True or (")],
+    ),
+    "death is said to be counted when none is used": (
+        "counts_are",
+        [("results/_setting.py", "bool(self.n_deaths) and", "self.n_deaths is not None and")],
+    ),
+    "a failed model of death leaves `converged` true": (
+        "very_few",
+        [("results/_setting.py", "if doubt is None or (", "if True or (")],
+    ),
+    "a posterior does not name what mixed slowly": (
+        "bayes and very_few",
+        [("bayes/_fit_bayes.py", '" ".join(doubts) or None', "None")],
+    ),
+    "an interaction counts all patients on each row": (
+        "counts_are",
+        [("results/_setting.py", "if design.has_interactions:", "if False:")],
+    ),
+    "a blank stratum blames the last column": (
+        "bad_input",
+        [("data/formula/_strata.py", "refuse(column,", "refuse(find(frame, strata.name),")],
+    ),
+    "tiny risks overflow": (
+        "bad_input",
+        [("risk/_masses.py", "np.fmax(np.abs(self.value), 1.0)", "np.ones(len(self.value))")],
+    ),
+    "a hyperprior reaches PyMC": (
+        "bayes and bad_input",
+        [("bayes/model/_priors.py", "if _has_hyperprior(prior, model):", "if False:")],
+    ),
+    "a pickled fit holds the table": (
+        "saving",
+        [("frequentist/_step_fit.py", ' | {"_make_hazards": hazards.__getitem__}', "")],
+    ),
+    "compiled code on disk holds patients' times": (
+        "on_disk",
+        [("bayes/model/_data.py", "numba_njit(lambda x: x), None", "numba_njit(lambda x: x), ''")],
+    ),
+    "a model to copy ignores the weights": (
+        "does_not_change",
+        [("../models/changing_effect.py", "logp * data.weights", "logp")],
+    ),
+}
+TESTS = ["tests/combinations", "tests/bayes/test_in_pymc.py", "tests/test_models.py"]
+
+
+def first_failure(words: str, edits: list[Edit]) -> str:
+    with tempfile.TemporaryDirectory() as folder:
+        for name in ("bayes_dcssl", "benchmarks", "models", "tests"):
+            shutil.copytree(ROOT / name, Path(folder, name))
+        shutil.copy(ROOT / "pyproject.toml", folder)
+        for name, fixed, faulty in edits:
+            path = Path(folder, "bayes_dcssl", name)
+            text = path.read_text("utf-8")
+            if text.count(fixed) != 1:
+                raise LookupError(
+                    f"{name} no longer has {fixed!r} once. Bring this fault up to date."
+                )
+            path.write_text(text.replace(fixed, faulty), "utf-8")
+        # Modes are left out, since each waits for its own graph to compile.
+        command = [sys.executable, "-m", "pytest", "-xq", "-k", f"({words}) and not map", *TESTS]
+        environment = os.environ | {"PYTHONPATH": folder}
+        run = subprocess.run(command, cwd=folder, env=environment, capture_output=True, text=True)
+    failed = re.search(r"^FAILED tests/(\w+).*?(\w+)\]?(?: - .*)?$", run.stdout, re.MULTILINE)
+    if failed is None:
+        return "**none**"
+    return f"{'combinations' if failed[1] == 'combinations' else 'its own test'}: `{failed[2]}`"
+
+
+def main() -> None:
+    args, rows = options(__doc__, only="a word in the faults to try; leaves docs/ alone"), []
+    for fault, (words, edits) in list(FAULTS.items())[:: 14 if args.quick else 1]:
+        if (args.only or "") in fault:
+            rows.append({"fault": fault, "caught by": first_failure(words, edits)})
+            print(*rows[-1].values(), sep=": ", flush=True)
+    publish("mutations", markdown(rows), quick=args.quick or bool(args.only))
+
+
+if __name__ == "__main__":
+    main()
