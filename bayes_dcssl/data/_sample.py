@@ -233,7 +233,9 @@ def complete(
         if (blank & needed).any():
             incomplete.append(name)
             if missing != "drop":
-                keeping = ", or to a fit missing='indicator' to keep them" * (missing == "raise")
+                keeping = ", or to a fit missing='indicator' to keep them"
+                if missing == "indicator":
+                    keeping = ". An indicator cannot stand for a stratum, a group or an infinity"
                 refuse(
                     find(frame, name),
                     blank & needed,

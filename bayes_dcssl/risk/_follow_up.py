@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from bayes_dcssl._support._typing import Floats, Mask
+from bayes_dcssl.data._events import Window
 from bayes_dcssl.data._outcome import Outcome
 from bayes_dcssl.data._records import Records
 from bayes_dcssl.data._roundoff import same, typical
@@ -46,7 +47,7 @@ class FollowUp:
                 return cls(end, lost, everyone, len(labeled) == len(period), 0.0)
             surrogates = False
         for code in records.surrogates.values() if surrogates else ():
-            if _agree(outcome, code[labeled]):
+            if _agree(outcome, code[labeled]) and not _onset_ends_it(period, code, risk):
                 return _until_onset(period, period.clock(code.time), code.right, everyone, False)
         end, right = np.zeros(len(period)), np.zeros(len(period), dtype=bool)
         lower, upper = period.bounds
@@ -78,3 +79,13 @@ def _marks_the_end(records: Records, last: Floats) -> bool:
 def _agree(outcome: Outcome, code: Outcome) -> bool:
     both = outcome.right & code.right
     return bool(both.any() and same(outcome.lower, code.lower, typical(code.time))[both].all())
+
+
+def _onset_ends_it(period: Period, code: Outcome, risk: Floats) -> bool:
+    """Whether, before any code, an onset changes when a record ends."""
+    rows, outcome = period.records.labeled, period.records.outcome
+    last, lost = code.time[rows], (code.right & (period.death > period.clock(code.time)))[rows]
+    later = outcome.lower > last
+    seen = Outcome(np.minimum(outcome.lower, last), np.where(later, np.inf, outcome.upper))
+    window = Window(np.minimum(period.since[rows].clip(min=0), last), last)
+    return onset_moves_last_visit(seen, window, lost, risk[rows])

@@ -70,7 +70,7 @@ def draw_people(case, n, seed):
     onset = in_days(85 * (v / relative_hazard(case, people)) ** 0.25)
     last = first + rng.uniform(3, 35, n)
     if case["ending"] == "soon after onset":
-        last = np.minimum(last, np.maximum(onset, first) + rng.uniform(0.5, 1.5, n))
+        last = np.minimum(last, np.maximum(onset, first) + rng.uniform(0.1, 1.5, n))
     last, death = in_days(last), np.full(n, np.inf)
     dies = in_days((first**6 + rng.exponential(size=n) / mortality(people)) ** (1 / 6) + 0.01)
     if case["death"] == "at the last visit":

@@ -38,3 +38,13 @@ def test_a_last_visit_that_follows_from_the_onset_is_not_censoring(years):
     rows = people(30_000)
     last = (rows["onset"].clip(lower=rows["first"]) + years).where(rows["onset"] <= rows["last"])
     assert errors(followed_until(rows, last.fillna(rows["last"]))).max() < 3
+
+
+def test_nor_is_it_where_a_code_is_all_that_shows_it():
+    rows = people(60_000)
+    first, onset = rows["first"], rows["onset"]
+    last = np.minimum(rows["last"], onset.clip(lower=first) + 0.1)
+    code = rows["code"].where(rows["code"] <= last)
+    rows = rows.assign(last=last, code=code.fillna(last), coded=code.notna())
+    cohort = cohort_of(rows, rows.index < 15_000, window=None, surrogates={"c": ("code", "coded")})
+    assert errors(cohort).max() < 3

@@ -51,12 +51,17 @@ def stand_ins(name: str, column: Covariate, labeled: Ints) -> Covariate:
 
 
 def typical_values(design: Design, columns: Mapping[str, Covariate]) -> dict[str, Any]:
-    """A median that occurs, or the reference level, with which the indicator then compares."""
+    """A median that occurs, or the reference level, with which the indicator then compares.
+
+    In an interaction, that choice would change the model. The commonest level is then taken.
+    """
     out: dict[str, Any] = {}
     for name, column in columns.items():
         if isinstance(column, pd.Categorical):
-            own = [term.levels for term in design.layout() if term.columns == [name]]
-            references = [x for levels in own for x, place in levels.items() if place is None]
+            own = [term for term in design.layout() if name in term.columns]
+            references = [x for term in own for x, place in term.levels.items() if place is None]
+            if any(set(term.columns) != {name} for term in own):
+                references = [column.categories.tolist()[np.bincount(column.codes).argmax()]]
             out[name] = next(x for x in references + design.levels[name] if x in column.categories)
         else:
             out[name] = float(np.quantile(column, 0.5, method="lower"))

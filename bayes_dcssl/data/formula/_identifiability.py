@@ -116,5 +116,6 @@ def check_columns(covariates: Floats, terms: list[str], outcome: Outcome) -> Non
         involved = names[np.abs(vectors[:, 0]) > _INVOLVED]
         raise DataError(
             f"The terms {listing(involved, MOST_CHOICES)} are collinear over "
-            f"{where}: one is a combination of the others. Remove one from the formula."
+            f"{where}: one is a combination of the others. Remove one from the formula. If they "
+            "are powers of a large number, such as a year, use poly() or center()."
         )

@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import bayes_dcssl as dc
-from tests.helpers import cohort_of
+from tests.helpers import cohort_of, trial
 
 
 @pytest.fixture
@@ -57,3 +57,13 @@ def test_a_posterior_takes_it_too(gappy):
     assert_allclose((posterior.coef - npmle.coef) / npmle.se, 0, atol=0.2)
     risks = [fit.predict_risk(gappy.head(4), 1)["risk"] for fit in (posterior, npmle)]
     assert_allclose(*risks, atol=0.03)
+
+
+def test_the_reference_level_does_not_change_a_model_with_an_interaction():
+    rows = trial().assign(g=np.resize(["a", "b", "b", None], 300))
+    cohort = dc.Cohort(rows, ("t", "e"))
+    one, other = (
+        dc.fit_npmle(cohort, formula, missing="indicator")
+        for formula in ("x * g", "center(x) * C(g, contr.treatment('b'))")
+    )
+    assert one.loglik == pytest.approx(other.loglik)
