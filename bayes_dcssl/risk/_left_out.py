@@ -63,7 +63,9 @@ def deletion(fit: Fit, patients: Patients, smooth: bool) -> Deletion:
 
     alone = over_the_fit(1 / (1 - solution.leverage) @ solution.dfbeta**2)
     tighter = max(alone, 1.0) if setting_of(fit).n_unlabeled else 1.0
-    if isinstance(fit, BayesFit):
+    # A weighted posterior is wider than its charts' influence in the baseline's finer detail, so
+    # its draws overstate what a chart did. Only they can tell what it did to its group.
+    if isinstance(fit, BayesFit) and (patients.groups or not patients.unequal):
         scale = over_the_fit(np.diag(solution.model_covariance)) if patients.unequal else tighter
         return _ByDraws(fit, patients, smooth, tighter, scale)
     return _ByScores(fit, solution, smooth or not has_steps(fit), tighter)
@@ -186,7 +188,8 @@ class _ByDraws:
             own = rows.stratum == k
             h, h_since = (self._strata[k].h(x[own], None) for x in (time, since))
             eta[:, own] = _log_w(h, h_since, eta[:, own], r)[0]
-        return eta.T
+        # A change of weights moves the mean of W by a share of itself, as `LeftOut.apply` takes it.
+        return len(eta) * special.softmax(eta, axis=0).T
 
 
 def _log_w(h: Floats, h_since: Floats, eta: Floats, r: Any) -> list[Floats]:

@@ -98,3 +98,22 @@ def test_another_hospital_may_use_the_same_ids(rows):
     fit = dc.fit_npmle(cohort_of(rows.assign(mrn=rows.index), id="mrn"), "x")
     others = cohort_of(people(150, seed=1).assign(mrn=rows.index), id="mrn")
     assert not dc.evaluate(others, fit, **TEN_YEARS).corrected
+
+
+@pytest.mark.filterwarnings("ignore::bayes_dcssl.DataWarning")
+def test_a_weighted_posterior_is_corrected_as_much():
+    rows = people(900, seed=3)
+    rows[NOISE] = np.random.default_rng(1).normal(size=(len(rows), len(NOISE)))
+    rows["chance"] = np.where(rows["x"] > 0, 0.6, 0.15)
+    rows["read"] = np.random.default_rng(0).random(len(rows)) < rows["chance"]
+    cohort = cohort_of(rows, rows["read"], label_probability="chance")
+    fits = [dc.fit_npmle(cohort, FORMULA), dc.fit_bayes(cohort, FORMULA, seed=1)]
+    raw = rows.assign(a=risk(fits[0], rows), b=risk(fits[1], rows))
+    cohort = cohort_of(raw, rows["read"], label_probability="chance")
+    result = dc.evaluate(cohort, [*fits, "a", "b"], **TEN_YEARS)
+    corrected, apparent = (
+        result.table.query("metric == 'brier'")["estimate"].to_numpy().reshape(2, 2)
+    )
+    npmle, posterior = corrected - apparent
+    assert npmle > 0.005
+    assert posterior == pytest.approx(npmle, rel=0.2)
