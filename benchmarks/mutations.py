@@ -61,7 +61,7 @@ FAULTS: dict[str, tuple[str, list[Edit]]] = {
         ],
     ),
     "an estimated r is taken as 0 in `evaluate`": (
-        "bayes and corrected_for",
+        "sharp_prior",
         [("risk/_left_out.py", "self.r = float(draws.r.mean())", "self.r = fit.r or 0.0")],
     ),
     "an index of tuples, or of 1 and '1', is not handled": (
@@ -106,7 +106,7 @@ FAULTS: dict[str, tuple[str, list[Edit]]] = {
         [("bayes/posterior/_risk.py", "question, jointly=True)", "question)")],
     ),
     "replicates are censored at a visit that the onset caused": (
-        "bayes and checks_pass",
+        "bayes and checks_pass_it",
         [("bayes/checks/_replicates.py", "if onset_moves_last_visit(", "if False and (")],
     ),
     "so is the censoring curve of `evaluate`": (
@@ -118,7 +118,7 @@ FAULTS: dict[str, tuple[str, list[Edit]]] = {
         [("results/_setting.py", "bool(self.n_deaths) and", "self.n_deaths is not None and")],
     ),
     "a failed model of death leaves `converged` true": (
-        "very_few",
+        "model_of_death",
         [("results/_setting.py", "if doubt is None or (", "if True or (")],
     ),
     "a posterior does not name what mixed slowly": (

@@ -95,6 +95,14 @@ def the_checks_pass_a_right_model(analysis):
     assert (table["tail_probability"] > least).all(), table
 
 
+def the_checks_pass_it_among_many_charts_whose_records_end_with_the_onset(analysis):
+    case = analysis.case
+    if case["fit"] == "bayes" and case["ending"] == "soon after onset" and case["r"] != "estimated":
+        plain = dict.fromkeys(["weights", "strata", "blanks", "groups"])
+        plain = analysis.but(**plain, window=True, form="linear", baseline="spline")
+        the_checks_pass_a_right_model(_large(plain, 4_000))
+
+
 def a_category_with_no_onset_is_not_called_protected(analysis):
     if not analysis.is_posterior or analysis.case["weights"]:
         return
@@ -196,6 +204,20 @@ def every_fit_is_corrected_for_its_charts_as_the_npmle_is(analysis):
         npmle = plain.fit_to(analysis.cohort, analysis.formula.replace("(1 | site)", "site"))
         own, expected = correction(analysis.fit), correction(npmle)
         assert (abs(own - expected) < 0.3 + 0.6 * abs(expected)).all(), (own, expected)
+
+
+def a_sharp_prior_on_r_is_corrected_as_that_r_is(analysis):
+    if analysis.case["r"] != "estimated":
+        return
+    few = analysis.but(world.review(analysis.case, analysis.people, 150), fit="bayes")
+    corrections = []
+    for r in (pm.Gamma.dist(4_000, 1_000), 4):
+        fit = dc.fit_bayes(few.cohort, "x + sex + site + ward + region", r, seed=1, chains=2)
+        risk = fit.predict_risk(few.table, within=few.at(10), event_free_at="first")
+        apparent = few.but(few.people.assign(risk=risk["risk"].to_numpy()))
+        one, other = (_metrics(_judged(apparent, model))["estimate"] for model in (fit, "risk"))
+        corrections.append((one - other)["brier"])
+    assert corrections[0] == pytest.approx(corrections[1], rel=0.12)
 
 
 def counts_are_those_of_the_table(analysis):
@@ -323,6 +345,19 @@ def so_does_every_call_with_very_few_charts(analysis):
                 assert all(doubt in str(fit) for doubt in doubts)
             _every_call(few, fit)
             assert fit.check(**{"replicates": 200} if few.is_posterior else {}).verdict
+
+
+def a_model_of_death_with_no_estimate_is_not_called_converged(analysis):
+    if analysis.case["death"] != "at the last visit":
+        return
+    people = analysis.people
+    men_alone = analysis.but(
+        people.assign(death=people["death"].where(people["sex"] == "male", np.inf))
+    )
+    if analysis.case["fit"] not in ("npmle", "ssl"):
+        men_alone = men_alone.but(fit="npmle", r=1)
+    with pytest.warns(dc.ConvergenceWarning, match="death"):
+        assert not men_alone.fit_to(men_alone.cohort, "x + sex").converged
 
 
 def bad_input_is_named(analysis):
