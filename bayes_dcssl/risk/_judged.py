@@ -126,7 +126,7 @@ def _predictors(period: Period, predictions: Mapping[str, Prediction]) -> list[F
     """
     window = period.records.window
     starts: list[Floats] = []
-    for start in (window and window.first, period.since, period.records.entry):
+    for start in (None if window is None else window.first, period.since, period.records.entry):
         if start is not None and start.min() < start.max():
             starts += [start] * (not any(np.array_equal(start, each) for each in starts))
     return starts + [each.risks.rank for each in predictions.values() if window is not None]
