@@ -10,11 +10,13 @@ from typing import Any
 import numpy as np
 
 from bayes_dcssl._support._typing import Floats
+from bayes_dcssl.bayes._caches import find_caches
 
 
 @contextlib.contextmanager
 def quiet_backend() -> Iterator[None]:
-    """Hide notices from PyTensor, Numba and ArviZ that a user of this package cannot act on."""
+    """Let PyTensor, Numba and ArviZ start, without notices that a user cannot act on."""
+    find_caches()
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "PyTensor could not link to a BLAS")
         warnings.filterwarnings("ignore", r"\s*ArviZ is undergoing a major refactor")

@@ -6,12 +6,14 @@ compile than these, anew in every process, and cannot be shared between models.
 
 import ctypes
 import functools
+import pickle
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import numba
 import numpy as np
 from numba import types
+from numba.core.caching import FunctionCache
 from numba.extending import intrinsic
 
 from bayes_dcssl._support._typing import Floats, Ints
@@ -42,10 +44,15 @@ class NativeDensity:
 
 def compiled(signature: Any, function: Callable[..., int]) -> Any:
     """`function` as a C function, which Numba keeps on disk if it has anywhere to write."""
+    compile_with = functools.partial(numba.cfunc, signature, error_model="numpy")
     try:
-        return numba.cfunc(signature, cache=True, error_model="numpy")(function)
+        try:
+            return compile_with(cache=True)(function)
+        except (EOFError, pickle.UnpicklingError):  # a full disk cut an earlier copy short
+            FunctionCache(function).flush()
+            return compile_with(cache=True)(function)
     except (OSError, RuntimeError):
-        return numba.cfunc(signature, error_model="numpy")(function)
+        return compile_with()(function)
 
 
 def table_of(arrays: Sequence[Floats]) -> Ints:

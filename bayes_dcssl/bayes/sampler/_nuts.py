@@ -21,8 +21,19 @@ _WORST_R_HAT, _LEAST_EFFECTIVE = 1.05, 100
 _LEAST_DRAWS = 4
 # Learning correlations pays among a few parameters. Among many, a short tuning cannot learn them.
 _MOST_FOR_LOW_RANK = 100
-# nutpie's options that would change what is returned, and the one value that each may have.
-_FIXED = {"save_warmup": False, "blocking": True, "return_raw_trace": False}
+# nutpie's options that would change what is returned, or that it would ignore here, and the one
+# value that each may have.
+_FIXED = {
+    "save_warmup": False,
+    "blocking": True,
+    "return_raw_trace": False,
+    "sampler": "nuts",
+    "init_mean": None,
+    "zarr_store": None,
+} | {
+    f"store_{what}": False
+    for what in ("divergences", "mass_matrix", "gradient", "unconstrained", "transformed")
+}
 _STATISTICS = {
     "diverging": "diverging",
     "energy": "energy",
@@ -76,11 +87,17 @@ def run_nuts(
     if model.discrete_value_vars:
         raise DataError("NUTS cannot sample discrete variables. Use pm.sample for this model.")
     for name, only in _FIXED.items():
-        if options.pop(name, only) != only:
+        value = options.pop(name, only)
+        if np.ndim(value) or value != only:
             raise DataError(
-                f"{name}={not only} is not supported here. For that, give the model to nutpie "
+                f"{name} can only be {only!r} here. For another value, give the model to nutpie "
                 "itself: nutpie.sample(nutpie.compile_pymc_model(model), ...)."
             )
+    if (cores := options.get("cores")) is not None:
+        check_count(
+            "cores", int(cores) if isinstance(cores, float) and cores % 1 == 0 else cores, 1
+        )
+        options["cores"] = int(cores)
     options["progress_bar"] = options.pop("progressbar", options.get("progress_bar", False))
     sampler = Sampler(model, shortcut)
     few = len(sampler.density.start) <= _MOST_FOR_LOW_RANK

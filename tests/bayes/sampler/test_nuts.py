@@ -98,10 +98,27 @@ def test_ctrl_c_interrupts(fit, paper):
         dc.fit_bayes(paper, FORMULA, 1, draws=500_000, chains=1)
 
 
-@pytest.mark.parametrize("option", [{"save_warmup": True}, {"blocking": False}])
+@pytest.mark.parametrize(
+    "option",
+    [
+        {"save_warmup": True},
+        {"blocking": False},
+        {"sampler": "mclmc"},
+        {"init_mean": np.zeros(3)},
+        {"store_divergences": True},
+        {"store_mass_matrix": True},
+    ],
+)
 def test_options_that_would_change_the_result_are_refused(paper, option):
-    with pytest.raises(dc.DataError, match=f"{next(iter(option))}=.* is not supported"):
+    with pytest.raises(dc.DataError, match=f"{next(iter(option))} can only be"):
         dc.fit_bayes(paper, FORMULA, **option)
+
+
+def test_a_count_of_cores_may_be_a_float(paper):
+    one, other = (dc.fit_bayes(paper, FORMULA, seed=1, cores=cores) for cores in (2, 2.0))
+    assert one.summary().equals(other.summary())
+    with pytest.raises(dc.DataError, match="cores must be a whole number"):
+        dc.fit_bayes(paper, FORMULA, cores=1.5)
 
 
 def test_trouble_warns(paper):
