@@ -10,7 +10,7 @@ from bayes_dcssl.bayes._bayes_result import BayesFit
 from bayes_dcssl.bayes._compat import quiet_backend
 from bayes_dcssl.bayes._map_result import MAPFit
 from bayes_dcssl.data._cohort import Cohort
-from bayes_dcssl.data._events import Interval
+from bayes_dcssl.data._roles import Interval
 from bayes_dcssl.data.files._read import read_cohort
 from bayes_dcssl.data.synthetic._simulate import SyntheticCohort, simulate
 from bayes_dcssl.frequentist._augmented_fit import AugmentedFit, SSLFit

@@ -36,7 +36,7 @@ FAULTS: dict[str, tuple[str, list[Edit]]] = {
     ),
     "infinite times count as the same": (
         "start_of_zero",
-        [("data/_roundoff.py", " & (gap < np.inf)", "")],
+        [("data/times/_roundoff.py", " & (gap < np.inf)", "")],
     ),
     "restoring ties loses deaths": (
         "round_off",

@@ -12,6 +12,7 @@ CONTENTS = {
     "Notebooks": [f"notebooks/{path.stem}" for path in sorted(ROOT.glob("notebooks/*.ipynb"))],
     "Manual": [
         "data",
+        "exports",
         "formulas",
         "estimators",
         "bayes",

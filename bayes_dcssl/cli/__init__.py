@@ -1,5 +1,6 @@
 """The ``bayes-dcssl`` command."""
 
+import io
 import sys
 import warnings
 from typing import Annotated
@@ -14,6 +15,12 @@ from bayes_dcssl.cli._fit import fit
 from bayes_dcssl.cli._output import tell
 from bayes_dcssl.cli._risks import evaluate, predict
 
+_FLAGS = {
+    "date_format=": "--date-format [COLUMN=]FORMAT",
+    "placeholders=": "--placeholder [COLUMN=]VALUE",
+    "codes=": "--codes WORD=MEANING",
+}
+
 app = typer.Typer(
     add_completion=False,
     no_args_is_help=True,
@@ -26,12 +33,20 @@ for _command in (fit, predict, evaluate, choose, simulate, demo):
 
 def main() -> None:
     """Run the command, turning a user's mistake into one message and exit status 1."""
-    warnings.showwarning = lambda message, *_, **__: tell(f"Warning: {message}")
+    warnings.showwarning = lambda message, *_, **__: tell(f"Warning: {_with_flags(message)}")
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # Windows redirects in a narrow encoding
     try:
-        app()
+        app(windows_expand_args=False)  # a formula's ~ and * are not paths
     except (dc.DataError, OSError) as error:
-        tell(f"Error: {error}")
+        tell(f"Error: {_with_flags(error)}")
         sys.exit(1)
+
+
+def _with_flags(message: object) -> str:
+    """A message, and the options that stand here for any arguments that it names."""
+    named = [f"{name} is {flag}" for name, flag in _FLAGS.items() if name in str(message)]
+    return f"{message} (Here {', and '.join(named)}.)" if named else str(message)
 
 
 def _show_version(wanted: bool) -> None:

@@ -7,13 +7,14 @@ from typer import Option
 
 import bayes_dcssl as dc
 from bayes_dcssl._support._progress import working
-from bayes_dcssl.cli._options import Auxiliary, Formula, Missing, R, Read, Seed, on_a_cohort
+from bayes_dcssl.cli._options import Auxiliary, Formula, Missing, R, Seed, Source, on_a_cohort
+from bayes_dcssl.cli._output import Folder
 from bayes_dcssl.report._export import write_csv
 
 
 @on_a_cohort
 def choose(
-    read: Read,
+    source: Source,
     formula: Formula,
     n: Annotated[int, Option("--n", help="The number of further charts.")],
     out: Annotated[Path, Option(help="A folder for the plan and the reviewers' list.")],
@@ -29,14 +30,15 @@ def choose(
             f"{out / 'plan.csv'} exists, and its probabilities may be the only record of an "
             "earlier wave. Give each wave a folder of its own."
         )
-    cohort = read()
+    cohort, folder = source.read(), Folder(out, "plan.csv", "(for_reviewers|precision).csv")
     with working("Choosing"):
         plan = dc.choose_charts(
             cohort, formula, n, r, seed=seed, terms=term or None, auxiliary=auxiliary or (),
             missing=missing,
         )  # fmt: skip
-    out.mkdir(parents=True, exist_ok=True)
-    for name, table in {"plan": plan, "for_reviewers": plan.for_reviewers}.items():
-        write_csv(table.rename_axis(table.index.name or "row"), out / f"{name}.csv")
-    write_csv(plan.precision, out / "precision.csv")
+    folder.prepare(source.files)
+    with folder.replacing() as draft:
+        for name, table in {"plan": plan, "for_reviewers": plan.for_reviewers}.items():
+            write_csv(table.rename_axis(table.index.name or "row"), draft / f"{name}.csv")
+        write_csv(plan.precision, draft / "precision.csv")
     print(plan)

@@ -8,7 +8,7 @@ from typer import Option
 import bayes_dcssl as dc
 from bayes_dcssl._support._display import Page
 from bayes_dcssl.cli._options import R, Seed, Table
-from bayes_dcssl.cli._output import emit
+from bayes_dcssl.cli._output import check_table, emit
 from bayes_dcssl.report._demo import nafld, rotterdam
 from bayes_dcssl.report._export import write_csv, write_plot
 
@@ -23,6 +23,7 @@ def simulate(
     out: Table = None,
 ) -> None:
     """Write a synthetic cohort."""
+    check_table(out)
     cohort = dc.simulate(design, n_labeled, n_unlabeled, r, r_surrogate, seed)
     emit(cohort.frame.rename_axis("patient"), out)
 

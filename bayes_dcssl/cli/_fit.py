@@ -18,13 +18,16 @@ from bayes_dcssl.cli._options import (
     Level,
     Missing,
     R,
-    Read,
     Seed,
+    Source,
     on_a_cohort,
 )
+from bayes_dcssl.cli._output import Folder
 from bayes_dcssl.data._cohort import records_of
 from bayes_dcssl.report._export import write_csv, write_plot
 from bayes_dcssl.results._coefficients import page_of
+
+_RESULTS = r"(summary|table|anova|comparison|check)\.csv|(comparison|forest|incidence|check)\.png"
 
 
 class Method(enum.StrEnum):
@@ -38,7 +41,7 @@ class Method(enum.StrEnum):
 
 @on_a_cohort
 def fit(
-    read: Read,
+    source: Source,
     formula: Formula,
     auxiliary: Auxiliary = None,
     r: R = 0.0,
@@ -55,13 +58,13 @@ def fit(
 ) -> None:
     """Fit a model to a cohort in a file, and print its table."""
     check_level(level)
-    cohort = read()
+    cohort = source.read()
     if method is Method.AUTO:
         method = Method.SSL if records_of(cohort).surrogates else Method.NPMLE
     if auxiliary and method not in (Method.SSL, Method.BAYES_SSL):
         raise dc.DataError("--auxiliary is used only by --method ssl and --method bayes-ssl.")
-    if out is not None:
-        out.mkdir(parents=True, exist_ok=True)
+    if folder := out and Folder(out, "fit.dcssl", _RESULTS):
+        folder.prepare(source.files)
     options: dict[str, Any] = {"missing": "drop" if drop_missing else missing}
     if auxiliary:
         options["auxiliary"] = auxiliary
@@ -73,14 +76,17 @@ def fit(
     with working("Fitting"):
         result = getattr(dc, f"fit_{method.removesuffix('-ssl')}")(cohort, formula, r, **options)
 
-    print(cohort, page_of(result, level).text(), sep="\n\n")
+    check = result.check(seed=seed) if checked or isinstance(result, dc.BayesFit) else None
+    try:
+        if folder:
+            with folder.replacing() as draft:
+                _write_results(draft, result, level, check)
+    finally:  # a full disk should not cost the table too
+        print(cohort, page_of(result, level).text(), sep="\n\n")
     if method is Method.SSL:
         print(f"\n{Page('Every estimator', dc.compare(result, level=level, ratios=True)).text()}")
-    check = result.check(seed=seed) if checked or isinstance(result, dc.BayesFit) else None
     if check is not None:
         print(f"\n{printable(check.verdict)}")
-    if out is not None:
-        _write_results(out, result, level, check)
 
 
 def _write_results(out: Path, result: dc.Fit, level: float, check: Any) -> None:

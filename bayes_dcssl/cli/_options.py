@@ -5,18 +5,29 @@ import functools
 import inspect
 from collections.abc import Callable
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, Any, NamedTuple
 
 from typer import Argument, Option
 
 import bayes_dcssl as dc
 from bayes_dcssl._support._progress import working
-from bayes_dcssl.data._events import Event
+from bayes_dcssl.data._roles import Event
+from bayes_dcssl.data.times._clock import DateFormat
 
 _EVENT = "TIME,STATUS or a bare TIME, or LOWER..UPPER for bounds"
 Encoding = Annotated[str | None, Option(help="For a file that is not in Unicode, such as cp1252.")]
 Decimal = Annotated[str | None, Option(help="The decimal mark, where it is ambiguous.")]
 Sheet = Annotated[str | None, Option(help="The sheet of a workbook.")]
+Catalog = Annotated[Path | None, Option(help="The .sas7bcat file of a SAS file's formats.")]
+Origin = Annotated[str | None, Option(help="The column of birth dates.")]
+DateFormats = Annotated[
+    list[str] | None, Option(help="Such as %d/%m/%Y, or COLUMN=%Y%m%d. May be repeated.")
+]
+Placeholders = Annotated[
+    list[str] | None,
+    Option(help="What stands for a blank time: VALUE or COLUMN=VALUE. May be repeated."),
+]
+Id = Annotated[str | None, Option("--id", help="The column that names patients.")]
 Level = Annotated[float, Option(help="The coverage of the intervals.")]
 Seed = Annotated[int, Option(min=0, help="The seed for everything random.")]
 R = Annotated[float, Option("--r", help="0 for proportional hazards, 1 for proportional odds.")]
@@ -29,7 +40,13 @@ Times = Annotated[str | None, Option(help="Such as 50,60,70.")]
 Within = Annotated[str | None, Option(help="Horizons after --event-free-at, as 1,5.")]
 EventFreeAt = Annotated[str | None, Option(help="A time, or a column of times.")]
 Smooth = Annotated[bool, Option("--smooth", help="Use a smooth baseline.")]
-Read = Callable[[], dc.Cohort]
+
+
+class Source(NamedTuple):
+    """A cohort's files, and the function that reads it from them."""
+
+    files: list[Path]
+    read: Callable[[], dc.Cohort]
 
 
 def _read_cohort(
@@ -40,14 +57,16 @@ def _read_cohort(
     labeled: Annotated[str | None, Option(help="The column that marks reviewed charts.")] = None,
     label_probability: Annotated[str | None, Option(help="The column of their chances.")] = None,
     codes: Annotated[str | None, Option(help="Such as 1=right,2=exact, or none=right.")] = None,
-    origin: Annotated[str | None, Option(help="The column of birth dates.")] = None,
-    date_format: Annotated[str | None, Option(help="Such as %d/%m/%Y.")] = None,
+    origin: Origin = None,
+    date_format: DateFormats = None,
+    placeholder: Placeholders = None,
     entry: Annotated[str | None, Option(help="The column of times of delayed entry.")] = None,
     death: Annotated[str | None, Option(help="The column of times of death.")] = None,
-    id_column: Annotated[str | None, Option("--id", help="The column that names patients.")] = None,
+    id_column: Id = None,
     encoding: Encoding = None,
     decimal: Decimal = None,
     sheet: Sheet = None,
+    catalog: Catalog = None,
 ) -> dc.Cohort:
     with working("Reading"):
         return dc.read_cohort(
@@ -60,24 +79,28 @@ def _read_cohort(
             labeled=labeled,
             label_probability=label_probability,
             origin=origin,
-            date_format=date_format,
+            date_format=date_formats(date_format),
+            placeholders=placeholders(placeholder),
             entry=entry,
             death=death,
             id=id_column,
             encoding=encoding,
             decimal=decimal,
             sheet=sheet,
+            catalog=catalog,
         )
 
 
 def on_a_cohort(command: Callable[..., None]) -> Callable[..., None]:
-    """Put the options that describe a cohort in place of a command's first argument, its reader."""
+    """Put the options that describe a cohort in place of a command's first argument, a `Source`."""
     shared = inspect.signature(_read_cohort).parameters
     _, *own = inspect.signature(command).parameters.values()
 
     @functools.wraps(command)
     def run(**options: Any) -> None:
-        command(functools.partial(_read_cohort, **{k: options.pop(k) for k in shared}), **options)
+        own = {name: options.pop(name) for name in shared}
+        files = [path for path in (own["file"], own["catalog"]) if path is not None]
+        command(Source(files, functools.partial(_read_cohort, **own)), **options)
 
     every = [each.replace(kind=each.KEYWORD_ONLY) for each in (*shared.values(), *own)]
     vars(run)["__signature__"] = inspect.Signature(every)
@@ -94,6 +117,27 @@ def horizons(times: str | None, within: str | None, event_free_at: str | None) -
         since = None if event_free_at is None else float(event_free_at)
     at, after = _numbers(times, "--times"), _numbers(within, "--within")
     return {"times": at, "within": after, "event_free_at": since}
+
+
+def date_formats(texts: list[str] | None) -> DateFormat:
+    given = _by_column(texts, "--date-format")
+    if isinstance(given, dict):
+        return {name: forms[-1] for name, forms in given.items() if forms}
+    return given[-1] if given else None
+
+
+def placeholders(texts: list[str] | None) -> dict[str, list[str]] | list[str] | None:
+    return _by_column(texts, "--placeholder") or None
+
+
+def _by_column(texts: list[str] | None, option: str) -> dict[str, list[str]] | list[str]:
+    """Values for every column, or for each of some, as COLUMN=VALUE."""
+    pairs = [text.partition("=") for text in texts or [] if "=" in text]
+    if not pairs:
+        return texts or []
+    if len(pairs) < len(texts or []):
+        raise dc.DataError(f"Name a column in every {option}, as COLUMN=VALUE, or in none.")
+    return {name: [x for own, _, x in pairs if own == name and x] for name, _, _ in pairs}
 
 
 def _event(text: str) -> Event:

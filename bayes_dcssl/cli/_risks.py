@@ -11,26 +11,37 @@ from bayes_dcssl._support._display import Page
 from bayes_dcssl._support._progress import working
 from bayes_dcssl.cli._options import (
     Auxiliary,
+    Catalog,
+    DateFormats,
     Decimal,
     DropMissing,
     Encoding,
     EventFreeAt,
+    Id,
     Level,
-    Read,
+    Origin,
+    Placeholders,
     Sheet,
     Smooth,
+    Source,
     Table,
     Times,
     Within,
+    date_formats,
     horizons,
     on_a_cohort,
+    placeholders,
 )
-from bayes_dcssl.cli._output import emit
-from bayes_dcssl.data._table import find
+from bayes_dcssl.cli._output import Folder, check_table, emit
+from bayes_dcssl.data._table import find_id
 from bayes_dcssl.data.files._read import read_table
+from bayes_dcssl.data.files._request import Request
 from bayes_dcssl.report._export import write_csv, write_plot
 from bayes_dcssl.results._coefficients import setting_of
+from bayes_dcssl.results._horizons import read_starts
 from bayes_dcssl.risk._curves import PLOTS
+
+_RESULTS = rf"(differences|population)\.csv|({'|'.join(PLOTS)})(-[-+e.\d]+)?\.png"
 
 
 def predict(
@@ -38,7 +49,7 @@ def predict(
     file: Annotated[Path, Argument(help="New patients, with the formula's columns.")],
     times: Times = None,
     event_free_at: EventFreeAt = None,
-    id_column: Annotated[str | None, Option("--id", help="A column to label the rows.")] = None,
+    id_column: Id = None,
     level: Level = 0.95,
     out: Table = None,
     encoding: Encoding = None,
@@ -47,14 +58,31 @@ def predict(
     within: Within = None,
     smooth: Smooth = False,
     ignore_death: Annotated[bool, Option("--ignore-death", help="As if nobody died.")] = False,
+    origin: Origin = None,
+    date_format: DateFormats = None,
+    placeholder: Placeholders = None,
+    catalog: Catalog = None,
 ) -> None:
     """Predict each patient's risk of onset by some times, or within some horizons."""
+    check_table(out, [saved_fit, file])
     asked, fitted = horizons(times, within, event_free_at), dc.load(saved_fit)
+    setting, start = setting_of(fitted), asked["event_free_at"]
     with working("Predicting"):
-        needed = setting_of(fitted).encoder.columns
-        new = read_table(file, encoding=encoding, decimal=decimal, sheet=sheet, needed=needed)
+        new = read_table(
+            file, Request(setting.encoder.columns, id_column), encoding=encoding, decimal=decimal,
+            sheet=sheet, catalog=catalog,
+        )  # fmt: skip
         if id_column is not None:
-            new.index = pd.Index(find(new, id_column))
+            new.index = pd.Index(find_id(new, id_column))
+        if isinstance(start, str) and (origin or date_format or placeholder):
+            dating = setting.dating._replace(
+                origin=origin or setting.dating.origin,
+                date_format=date_formats(date_format) or setting.dating.date_format,
+            )
+            asked["event_free_at"] = f"{start} as a time"
+            new[asked["event_free_at"]] = read_starts(
+                new, start, setting.in_years, dating, placeholders(placeholder)
+            )
         risk = fitted.predict_risk(
             new, level=level, smooth=smooth, ignore_death=ignore_death, **asked
         )
@@ -63,7 +91,7 @@ def predict(
 
 @on_a_cohort
 def evaluate(
-    read: Read,
+    source: Source,
     fit: Annotated[list[Path] | None, Option(help="A saved fit. May be repeated.")] = None,
     risk: Annotated[
         list[str] | None,
@@ -84,7 +112,9 @@ def evaluate(
     if not (fit or risk):
         raise dc.DataError("Give a model to evaluate: --fit FILE, or --risk COLUMN.")
     models: dict[str, Any] = {str(path): dc.load(path) for path in fit or []}
-    cohort = read()
+    cohort = source.read()
+    if folder := out and Folder(out, "evaluation.csv", _RESULTS):
+        folder.prepare(source.files)
     for text in risk or []:
         models[text] = text.split(",") if "," in text and text not in cohort.frame else text
     with working("Evaluating"):
@@ -99,16 +129,22 @@ def evaluate(
             **asked,
         )
     differences = result.differences.set_index(["model", "reference", "time", "metric"])
-    print(result)
+    try:
+        if folder:
+            with folder.replacing() as draft:
+                _write_results(draft, result, differences)
+    finally:
+        print(result)
     if len(differences):
         print(f"\n{Page('Differences', differences).text()}")
-    if out is not None:
-        out.mkdir(parents=True, exist_ok=True)
-        write_csv(result.table.set_index("model"), out / "evaluation.csv")
-        write_csv(differences, out / "differences.csv")
-        write_csv(result.population, out / "population.csv")
-        times_judged = result.table["time"].unique()
-        for time in times_judged:
-            suffix = f"-{time:g}" * (len(times_judged) > 1)
-            for kind in PLOTS:
-                write_plot(result.plot(kind, time=time), out / f"{kind}{suffix}.png")
+
+
+def _write_results(out: Path, result: dc.Evaluation, differences: pd.DataFrame) -> None:
+    write_csv(result.table.set_index("model"), out / "evaluation.csv")
+    write_csv(differences, out / "differences.csv")
+    write_csv(result.population, out / "population.csv")
+    times = result.table["time"].unique()
+    for time in times:
+        suffix = f"-{time:g}" * (len(times) > 1)
+        for kind in PLOTS:
+            write_plot(result.plot(kind, time=time), out / f"{kind}{suffix}.png")

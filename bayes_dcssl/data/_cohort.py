@@ -10,11 +10,12 @@ import pandas as pd
 from bayes_dcssl._support._display import Displayed, Page
 from bayes_dcssl._support._errors import DataError, DataWarning, warn
 from bayes_dcssl._support._typing import Floats, Ints
-from bayes_dcssl.data._events import Event, EventReader
+from bayes_dcssl.data._events import EventReader
 from bayes_dcssl.data._outcome import Outcome
 from bayes_dcssl.data._records import Records
-from bayes_dcssl.data._table import as_frame, find, flags, identifiers, locate, numbers, refuse
-from bayes_dcssl.data._times import Clock
+from bayes_dcssl.data._roles import Event, Roles
+from bayes_dcssl.data._table import as_frame, find, find_id, identifiers, locate, numbers, refuse
+from bayes_dcssl.data.times._clock import DateFormat, Dating
 
 _COPY_ON_WRITE = int(pd.__version__.split(".")[0]) >= 3
 # If this many patients, and this share of those who arrived with a code, have no onset in their
@@ -46,8 +47,9 @@ class Cohort(Displayed):
         A column with the known probability that each chart was chosen for review.
     origin : str, optional
         A column of dates, such as birth dates. Times given as dates become years since it.
-    date_format : str, optional
-        The ``strftime`` format of dates held as text, where it is not evident.
+    date_format : str or mapping, optional
+        The ``strftime`` format of dates held as text or as numbers, where it is not evident. A
+        mapping gives one for each of some columns.
     entry : str, optional
         A column of times of delayed entry. A patient counts only from then, and only if they are
         event-free then.
@@ -56,6 +58,9 @@ class Cohort(Displayed):
         known for everyone. Predicted risks are then those of onset before death.
     id : str, optional
         A column that names each patient once. Messages and results by patient then use it.
+    placeholders : value, list or mapping, optional
+        What stands for a blank among times and statuses, such as ``"9999-12-31"``. A mapping gives
+        the values for each of some columns, and says that they have no others.
 
     Raises
     ------
@@ -77,10 +82,11 @@ class Cohort(Displayed):
         label_probability: str | None = None,
         *,
         origin: str | None = None,
-        date_format: str | None = None,
+        date_format: DateFormat = None,
         entry: str | None = None,
         death: str | None = None,
         id: str | None = None,
+        placeholders: Any = None,
     ) -> None:
         # Deep even under copy-on-write: the frame may be a view of the user's NumPy array.
         frame = as_frame(frame).copy()
@@ -90,11 +96,11 @@ class Cohort(Displayed):
             raise DataError("surrogates must map names to columns: surrogates={'icd': 'icd_age'}.")
         object.__setattr__(self, "_index", frame.index)
         if id is not None:
-            frame.index = identifiers(find(frame, id))
-        clock = Clock(frame, origin, date_format)
-        reader = EventReader(frame, clock, window, codes)
-        marks = None if labeled is None else flags(find(frame, labeled))
-        onsets, has_label = reader.outcome(outcome, marks)
+            frame.index = identifiers(find_id(frame, id))
+        roles = Roles([outcome, *(surrogates or {}).values()], window, labeled, entry, death)
+        forms = dict(date_format) if isinstance(date_format, Mapping) else date_format
+        reader = EventReader(frame, roles, codes, Dating(origin, forms), placeholders)
+        onsets, has_label = reader.outcome(outcome, labeled)
         if not has_label.any():
             raise DataError(
                 f"No row is labeled: {labeled or outcome!r} is blank or false throughout. "
@@ -119,10 +125,10 @@ class Cohort(Displayed):
             },
             reader.window,
             None if label_probability is None else _probabilities(frame, label_probability, rows),
-            clock.in_years,
+            reader.clock.in_years,
             entries,
             deaths,
-            (origin, date_format),
+            reader.clock.dating,
             id,
         ).with_ties()
         if isinstance(outcome, str):

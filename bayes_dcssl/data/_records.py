@@ -8,17 +8,17 @@ import numpy as np
 import pandas as pd
 
 from bayes_dcssl._support._typing import Floats, Ints
-from bayes_dcssl.data._events import Window
 from bayes_dcssl.data._outcome import Outcome
-from bayes_dcssl.data._roundoff import onto, ties_of, typical, with_ties
-from bayes_dcssl.data._times import Dating
+from bayes_dcssl.data._window import Window
+from bayes_dcssl.data.times._clock import Dating
+from bayes_dcssl.data.times._roundoff import onto, ties_of, typical, with_ties
 
 
 @dataclass(frozen=True, eq=False)
 class Records:
     """`outcome` has one entry for each of the `labeled` rows; all else has one for each row.
 
-    `death` is inf for the living. `dating` is the origin and the format with which dates were read.
+    `death` is inf for the living. `dating` is how any dates were read.
     `id` is the column that names the patients, and is then the index of `frame`.
     """
 
@@ -31,7 +31,7 @@ class Records:
     in_years: bool
     entry: Floats | None = None
     death: Floats | None = None
-    dating: Dating = (None, None)
+    dating: Dating = Dating()  # noqa: RUF009 (it is a tuple)
     id: str | None = None
 
     def take(self, rows: Ints) -> "Records":

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Callable, Iterable, Mapping
+from decimal import Decimal
 from typing import Any
 
 import numpy as np
@@ -46,7 +47,7 @@ def read_status(
     keys = [key_of(value) for value in values]
 
     def decode(meanings: Mapping[str, int]) -> Ints:
-        return spread(np.array([meanings.get(k, -1) for k in keys], dtype=np.int8), places, BLANK)
+        return np.array([*(meanings.get(k, -1) for k in keys), BLANK], dtype=np.int8)[places]
 
     numerals = {key for key in keys if key.isdigit()}
     if codes is not None:
@@ -109,7 +110,17 @@ def explains(codes: Any, values: Iterable[Any]) -> bool:
     return isinstance(codes, Mapping) and set(map(key_of, values)) <= user_codes(codes).keys()
 
 
+def is_explained(column: pd.Series, codes: Mapping[Any, str] | None) -> Mask:
+    """The rows whose value has a meaning in `codes`."""
+    if codes is None:
+        return np.zeros(len(column), dtype=bool)
+    (places, values), known = pd.factorize(column), user_codes(codes)
+    return spread(np.array([key_of(x) in known for x in values], dtype=bool), places, False)
+
+
 def key_of(value: Any) -> str:
+    if isinstance(value, Decimal):
+        value = f"{value.normalize():f}"
     return re.sub(r"(?<=[a-z])[-_](?=[a-z])", " ", plain(value)).removesuffix(".0")
 
 

@@ -8,8 +8,9 @@ import numpy as np
 import pandas as pd
 from pandas.api import types
 
-from bayes_dcssl._support._errors import DataError, listing, suggestion
+from bayes_dcssl._support._errors import DataError, DataWarning, listing, suggestion, warn
 from bayes_dcssl._support._typing import Floats, Ints, Mask
+from bayes_dcssl.data._arrow import MOST_EXACT, with_exact_numbers
 
 # Bad values quoted in a message: enough to show a pattern.
 _MOST_QUOTED = 3
@@ -29,7 +30,9 @@ def plain(text: Any) -> str:
 
 def as_frame(data: Any) -> pd.DataFrame:
     if not isinstance(data, pd.DataFrame) and hasattr(data, "to_pandas"):
-        data = in_fixed_order(data.to_pandas())
+        table, data = data.to_arrow() if hasattr(data, "to_arrow") else data, data.to_pandas()
+        if isinstance(data, pd.DataFrame):
+            data = in_fixed_order(with_exact_numbers(data, table))
     if not isinstance(data, pd.DataFrame):
         raise DataError(
             f"Expected a pandas or Polars DataFrame with one row a patient, not "
@@ -73,10 +76,14 @@ def answering(names: Iterable[Any], name: Hashable) -> list[int]:
     return exactly or [i for i, each in enumerate(names) if plain(each).replace(" ", "_") == key]
 
 
-def find(frame: pd.DataFrame, name: Hashable) -> pd.Series:
-    """The column called `name`, or else the only one that differs from it by case or spacing."""
+def check_name(name: Any) -> None:
     if not isinstance(name, str | int):
         raise DataError(f"Expected the name of a column, not {type(name).__name__}.")
+
+
+def find(frame: pd.DataFrame, name: Hashable) -> pd.Series:
+    """The column called `name`, or else the only one that differs from it by case or spacing."""
+    check_name(name)
     matches = answering(frame.columns, name)
     if not matches:
         raise DataError(f"There is no column {name!r}. {suggestion(name, frame.columns)}")
@@ -85,7 +92,8 @@ def find(frame: pd.DataFrame, name: Hashable) -> pd.Series:
             f"{len(matches)} columns answer to {name!r}: {listing(frame.columns[matches])}. "
             "Rename or remove all but one."
         )
-    return frame.iloc[:, matches[0]]
+    label = frame.columns[matches[0]]
+    return frame[label] if isinstance(label, str) else frame.iloc[:, matches[0]]
 
 
 def locate(index: pd.Index, bad: Mask) -> str:
@@ -158,13 +166,24 @@ def flags(column: pd.Series) -> Mask:
     return answers == 1
 
 
+def find_id(frame: pd.DataFrame, name: Hashable) -> pd.Series:
+    """The column of ids, which may have been made the index."""
+    if not answering(frame.columns, name) and answering([frame.index.name], name):
+        return frame.index.to_series()
+    return find(frame, name)
+
+
 def identifiers(column: pd.Series) -> pd.Index:
     """A column that names each patient once."""
-    codes, values = distinct(column, frozenset({""}))
-    refuse(column, codes < 0, "is blank", "Every patient needs an identifier.")
-    if not types.is_numeric_dtype(column):
+    if types.is_numeric_dtype(column):
+        blank, index = column.isna().to_numpy(), pd.Index(column.to_numpy(), name=column.name)
+    else:
+        codes, values = distinct(column, frozenset({""}))
         values = [x.strip() if isinstance(x, str) else x for x in values]
-    index = pd.Index(values, name=column.name)[codes]
+        blank, index = codes < 0, pd.Index(values or [None], name=column.name)[codes]
+    refuse(column, blank, "is blank", "Every patient needs an identifier.")
+    if column.dtype.kind == "f":
+        warn_of_lost_digits(column.name, column.index, (column.abs() >= MOST_EXACT).to_numpy(bool))
     refuse(
         column,
         index.duplicated(keep=False),
@@ -172,3 +191,12 @@ def identifiers(column: pd.Series) -> pd.Index:
         "Give one row a patient. From a long table, take each one's first diagnosis with groupby.",
     )
     return index
+
+
+def warn_of_lost_digits(name: Any, index: pd.Index, long: Mask) -> None:
+    if long.any():
+        warn(
+            f"Column {name!r} holds its ids as numbers too long to be kept whole, in "
+            f"{locate(index, long)}. Their last digits may be lost. Export or read them as text.",
+            DataWarning,
+        )

@@ -1,13 +1,17 @@
 """Writing tables and plots to files."""
 
+import re
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
+from bayes_dcssl._support._files import atomic
+
 # Sharp on a screen and in a draft. For print, save the figure yourself as a PDF.
 _DPI = 150
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
+_NUMBER = re.compile(r"[-+]\d+(\.\d+)?(e[-+]?\d+)?", re.ASCII | re.IGNORECASE)
 
 
 def csv_text(table: pd.DataFrame) -> str:
@@ -15,7 +19,7 @@ def csv_text(table: pd.DataFrame) -> str:
 
     def defuse(value: Any) -> Any:
         risky = isinstance(value, str) and value.lstrip(" ").startswith(_FORMULA_STARTS)
-        return f"'{value}" if risky else value
+        return f"'{value}" if risky and not _NUMBER.fullmatch(value) else value
 
     flat = table.reset_index(allow_duplicates=True)
     for j, dtype in enumerate(flat.dtypes):
@@ -25,11 +29,13 @@ def csv_text(table: pd.DataFrame) -> str:
 
 
 def write_csv(table: pd.DataFrame, path: Path) -> None:
-    path.write_text(csv_text(table), encoding="utf-8")
+    with atomic(path) as file:
+        file.write(csv_text(table).encode())
 
 
 def write_plot(ax: Any, path: Path) -> None:
     from matplotlib import pyplot
 
-    ax.figure.savefig(path, dpi=_DPI)
+    with atomic(path) as file:
+        ax.figure.savefig(file, format=path.suffix[1:], dpi=_DPI)
     pyplot.close(ax.figure)

@@ -17,6 +17,8 @@ def migrate(state: dict[str, Any], version: int) -> None:
             fit["setting"] |= {"dating": [None, None], "id": None, "tally": None}
         if version < 6:  # a fit that had not converged did not say which part
             fit["doubt"] = None
+        if version < 7:  # every date was taken as a moment
+            fit["setting"]["dating"].append("utc")
 
 
 def _to_format_2(setting: dict[str, Any]) -> None:

@@ -3,7 +3,6 @@
 import json
 import math
 import os
-import uuid
 import zipfile
 from pathlib import Path
 from typing import Any
@@ -11,11 +10,12 @@ from typing import Any
 import numpy as np
 
 from bayes_dcssl._support._errors import DataError
+from bayes_dcssl._support._files import atomic
 from bayes_dcssl._support._limits import MAX_SAVED_BYTES, MAX_SAVED_EXPANSION, SAVED_ALLOWANCE
 from bayes_dcssl._version import __version__
 
 FORMAT = "bayes-dcssl fit"
-FORMAT_VERSION = 6
+FORMAT_VERSION = 7
 _DOCUMENT = "fit.json"
 _ARRAY, _PAIRS = "__array__", "__pairs__"
 # An empty array takes no room however long its other axes are. None is longer than a large cohort.
@@ -44,22 +44,13 @@ def write(path: PathLike, state: dict[str, Any]) -> None:
 
     header = {"format": FORMAT, "format_version": FORMAT_VERSION, "written_by": __version__}
     document = json.dumps(header | {"fit": encode(state)}, indent=1)
-    if not path.parent.is_dir() or path.is_dir():
-        raise DataError(f"Cannot save to {str(path)!r}. Name a file in a folder that exists.")
-    draft = path.with_name(f".{uuid.uuid4().hex}.partial")
-    try:
-        with draft.open("xb") as file:
-            with zipfile.ZipFile(file, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive:
-                archive.writestr(_DOCUMENT, document)
-                for name, array in arrays.items():
-                    with archive.open(name, "w", force_zip64=True) as member:
-                        np.save(member, array, allow_pickle=False)
-            _check_size(path, archive, file.tell())  # never write what could not be opened
-            file.flush()
-            os.fsync(file.fileno())
-        draft.replace(path)
-    finally:
-        draft.unlink(missing_ok=True)
+    with atomic(path) as file:
+        with zipfile.ZipFile(file, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive:
+            archive.writestr(_DOCUMENT, document)
+            for name, array in arrays.items():
+                with archive.open(name, "w", force_zip64=True) as member:
+                    np.save(member, array, allow_pickle=False)
+        _check_size(path, archive, file.tell())  # never write what could not be opened
 
 
 def read(path: PathLike) -> tuple[dict[str, Any], int]:

@@ -9,9 +9,19 @@ import pandas as pd
 
 from bayes_dcssl._support._errors import DataError, DataWarning, listing, warn
 from bayes_dcssl._support._typing import Floats, Ints
-from bayes_dcssl.data._roundoff import after, same, snapped
 from bayes_dcssl.data._table import find, refuse
-from bayes_dcssl.data._times import Clock, Dating, holds_dates, holds_durations, years
+from bayes_dcssl.data.times._clock import (
+    AS_NUMBERS,
+    MONTHS,
+    TOO_MANY_YEARS,
+    Clock,
+    Dating,
+    holds_durations,
+    holds_times_as_dates,
+    years,
+)
+from bayes_dcssl.data.times._roundoff import after, same, snapped, typical
+from bayes_dcssl.data.times._words import without_placeholders
 
 Times: TypeAlias = float | Sequence[float] | Floats
 # Enough to undo the round-off of adding a horizon to a time and taking it off again.
@@ -86,17 +96,36 @@ def _read_since(
     if given is None:
         return np.full((1, 1), -np.inf)
     if isinstance(given, str):
-        column = find(frame, given)
-        is_dated = holds_dates(column) or (dating[1] and column.dtype.kind not in "iufm")
-        since = Clock(frame, *(dating if is_dated else (None, None))).read(column)
-        if holds_durations(column) and not in_years:
-            _warn_of_unit(f"Column {column.name!r}", "years")
-        refuse(column, np.isnan(since), "is blank", "Fill it in or remove these rows.")
+        since = read_starts(frame, given, in_years, dating)
     else:
         since = read_times(given, "event_free_at", in_years)
         if len(since) > 1:
             raise DataError("event_free_at takes one time, or the name of a column.")
     return since[:, None]
+
+
+def read_starts(
+    frame: pd.DataFrame, name: str, in_years: bool | None, dating: Dating, placeholders: Any = None
+) -> Floats:
+    """A column of times, with any dates in it read as the cohort's were."""
+    column, _, trusted = without_placeholders(find(frame, name), placeholders)
+    origin = None
+    if dating.origin is not None and holds_times_as_dates(column, dating):
+        origin, _, also = without_placeholders(find(frame, dating.origin), placeholders)
+        trusted += also
+    dating = Dating() if origin is None else dating
+    clock = Clock([column], origin, dating, trusted, frame.attrs.get(MONTHS))
+    since = (ages := clock.read(column)).value
+    clock.warn_if_vague(column, ages.spread > 0)
+    if holds_durations(column) and not in_years:
+        _warn_of_unit(f"Column {column.name!r}", "years")
+    refuse(column, np.isnan(since), "is blank", "Fill it in or remove these rows.")
+    if in_years and typical(since) > TOO_MANY_YEARS:
+        raise DataError(
+            f"Column {column.name!r} holds numbers such as {typical(since):,.0f}, but the fit's "
+            f"times are in years. {AS_NUMBERS}"
+        )
+    return since
 
 
 def read_times(times: Any, argument: str, in_years: bool | None) -> Floats:

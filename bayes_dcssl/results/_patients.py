@@ -9,9 +9,9 @@ import pandas as pd
 
 from bayes_dcssl._support._errors import DataError
 from bayes_dcssl._support._typing import Floats, Ints
-from bayes_dcssl.data._events import Window
 from bayes_dcssl.data._outcome import Outcome
 from bayes_dcssl.data._sample import Sample
+from bayes_dcssl.data._window import Window
 
 Groups = list[tuple[Ints, Floats]]
 

@@ -11,8 +11,8 @@ from bayes_dcssl._support._typing import Floats, Mask
 from bayes_dcssl.data._cohort import Cohort
 from bayes_dcssl.data._sample import Sample
 from bayes_dcssl.data._table import answering, as_patients, find
-from bayes_dcssl.data._times import Dating
 from bayes_dcssl.data.formula._encoder import Encoder
+from bayes_dcssl.data.times._clock import Dating
 from bayes_dcssl.results._horizons import read_times
 from bayes_dcssl.results._span import Span
 from bayes_dcssl.results._tally import Tally
@@ -116,7 +116,7 @@ class Setting:
     @classmethod
     def from_state(cls, state: Mapping[str, Any]) -> "Setting":
         encoder, spans = Encoder.from_state(state["encoder"]), [Span(**x) for x in state["spans"]]
-        tally, dating = state["tally"] and Tally(**state["tally"]), tuple(state["dating"])
+        tally, dating = state["tally"] and Tally(**state["tally"]), Dating(*state["dating"])
         parts = {"encoder": encoder, "spans": spans, "tally": tally, "dating": dating}
         return cls(**{**state, **parts})
 

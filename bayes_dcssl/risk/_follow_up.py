@@ -5,10 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from bayes_dcssl._support._typing import Floats, Mask
-from bayes_dcssl.data._events import Window
 from bayes_dcssl.data._outcome import Outcome
 from bayes_dcssl.data._records import Records
-from bayes_dcssl.data._roundoff import same, typical
+from bayes_dcssl.data._window import Window
+from bayes_dcssl.data.times._roundoff import same, typical
 from bayes_dcssl.frequentist.checks._last_visit import onset_moves_last_visit
 from bayes_dcssl.risk._period import PAST, Period
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from bayes_dcssl._support._typing import Floats, Ints, Mask
 from bayes_dcssl.data._records import Records
-from bayes_dcssl.data._roundoff import after, onto, typical
+from bayes_dcssl.data.times._roundoff import after, onto, typical
 
 # The first moment after the horizon.
 PAST = np.nextafter(0.0, 1.0)

@@ -107,7 +107,9 @@ class Analysis:
             "mixed": pd.Index([str(i // 2) if i % 2 else i // 2 for i in range(n)]),
         }[self.case["index"]]
 
-    def cohort_of(self, table):
+    @property
+    def roles(self):
+        """The arguments of the cohort."""
         case = self.case
         outcomes = {
             "status": {"outcome": ("onset_time", "onset_status")},
@@ -115,8 +117,7 @@ class Analysis:
             "sheet": {"outcome": "onset", "codes": {"before first visit": "left", "none": "right"}},
             "bounds": {"outcome": dc.Interval("lower", "upper")},
         }
-        return dc.Cohort(
-            table,
+        return dict(
             **outcomes[case["outcome"]],
             surrogates={"code": ("code_time", "code_status")},
             window=("first", "last") if case["window"] else None,
@@ -126,6 +127,9 @@ class Analysis:
             death=case["death"] and "death",
             id=case["id"] and "mrn",
         )
+
+    def cohort_of(self, table):
+        return dc.Cohort(table, **self.roles)
 
     @cached_property
     def cohort(self):

@@ -5,14 +5,15 @@ from functools import lru_cache
 
 import pytest
 
-from tests.combinations import properties, world
+from tests.combinations import exports, properties, world
 from tests.combinations.analysis import Analysis
 from tests.combinations.options import CASES, SEED, every_pair, is_possible, pairs_of
 
 PROPERTIES = [
     each
-    for name, each in vars(properties).items()
-    if inspect.isfunction(each) and each.__module__ == properties.__name__ and name[0] != "_"
+    for module in (properties, exports)
+    for name, each in vars(module).items()
+    if inspect.isfunction(each) and each.__module__ == module.__name__ and name[0] != "_"
 ]
 
 

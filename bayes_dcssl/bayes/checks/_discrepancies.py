@@ -12,8 +12,8 @@ from bayes_dcssl._support._numerics import TINY
 from bayes_dcssl._support._typing import Floats, Ints
 from bayes_dcssl.bayes.checks._turnbull import GroupedTurnbull
 from bayes_dcssl.bayes.posterior._draws import Posterior, log_chance
-from bayes_dcssl.data._events import Window
 from bayes_dcssl.data._outcome import Outcome
+from bayes_dcssl.data._window import Window
 from bayes_dcssl.frequentist.checks._views import SHARES, STATUSES
 from bayes_dcssl.results._patients import Patients
 from bayes_dcssl.transformation import G

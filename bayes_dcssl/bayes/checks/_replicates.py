@@ -15,8 +15,8 @@ from bayes_dcssl.bayes.checks._discrepancies import CURVE, Discrepancies
 from bayes_dcssl.bayes.checks._turnbull import turnbull
 from bayes_dcssl.bayes.posterior._draws import Posterior
 from bayes_dcssl.bayes.posterior._frailty import draw_hazard
-from bayes_dcssl.data._events import Window
 from bayes_dcssl.data._outcome import Outcome
+from bayes_dcssl.data._window import Window
 from bayes_dcssl.frequentist.checks._check import Check, Findings
 from bayes_dcssl.frequentist.checks._last_visit import onset_moves_last_visit, window_without_onsets
 from bayes_dcssl.frequentist.checks._model_check import (

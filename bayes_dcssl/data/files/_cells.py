@@ -1,7 +1,7 @@
 """From a grid of cells, as in a text file or a spreadsheet, to a table with typed columns."""
 
 from collections import Counter
-from collections.abc import Callable, Sequence, Set
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -9,15 +9,25 @@ import pandas as pd
 
 from bayes_dcssl._support._errors import DataError
 from bayes_dcssl._support._typing import Mask
-from bayes_dcssl.data._table import MISSING, MISSING_VALUE, blanks_among, locate
+from bayes_dcssl.data._table import (
+    MISSING,
+    MISSING_VALUE,
+    blanks_among,
+    locate,
+    warn_of_lost_digits,
+)
+from bayes_dcssl.data.files._request import Request
+from bayes_dcssl.data.times._words import doubtful_blanks
 
 # The header and the form of the numbers show within this many rows, so no more are searched.
 SAMPLE_ROWS = 200
 _SPACES = " \u00a0\u202f'’"
 # A leading zero, or more digits than a double keeps, marks an identifier and not a quantity.
-_CODE = r"0\d+|\d{16,}"
-# By a column's name, the words that have a meaning in it, though they may look like blanks.
-Words = Callable[[str], Set[str]]
+_CODE = r"0\d+|[-+]?\d{16,}"
+# An id is a number only if it would be written just as it was.
+_PLAIN_ID = r"0|-?[1-9]\d{0,14}"
+# A spreadsheet keeps no more digits of a number than this.
+_SHEET_DIGITS = 15
 
 
 def _number(mark: str, thousands: str) -> str:
@@ -43,38 +53,49 @@ def find_header(rows: Sequence[Sequence[Any]]) -> int:
 
 
 def table_from_cells(
-    cells: pd.DataFrame, decimal: str | None, words: Words, *, prefer_comma: bool
+    cells: pd.DataFrame, decimal: str | None, request: Request, *, prefer_comma: bool
 ) -> pd.DataFrame:
     """`cells` is indexed by line number, and an empty cell is an empty string."""
     header = find_header(cells.iloc[:SAMPLE_ROWS].to_numpy().tolist())
-    names = [str(name).strip() for name in cells.iloc[header]]
-    index = pd.Index(cells.index[header + 1 :], name="line")
-    columns = [
-        _Column(name, cells.iloc[header + 1 :, j], words(name)) for j, name in enumerate(names)
-    ]
-    columns = [column for column in columns if column.name or not column.empty.all()]
-    decimal = decimal or _decimal_mark(columns, index, prefer_comma)
+    names, cells = [str(name).strip() for name in cells.iloc[header]], cells.iloc[header + 1 :]
+    cells = cells[[any(str(cell).strip() for cell in row) for row in cells.to_numpy()]]
+    cells = cells.rename_axis("line")
+    columns = [_Column(name, cells.iloc[:, j], request) for j, name in enumerate(names)]
+    columns = [column for column in columns if column.name or not column.is_empty]
+    quantities = [column for column in columns if not column.is_id]
+    decimal = decimal or _decimal_mark(quantities, cells.index, prefer_comma)
     table = pd.DataFrame({j: column.typed(decimal) for j, column in enumerate(columns)})
     table.index, table.columns = (
-        index,
+        cells.index,
         [column.name or f"unnamed_{j + 1}" for j, column in enumerate(columns)],
     )
-    return table[~np.all([column.empty for column in columns], axis=0)]
+    return table
+
+
+def typed_column(name: str, cells: pd.Series, request: Request) -> Any:
+    """One column of text, as if it were in a file with decimal points."""
+    return _Column(name, cells, request).typed(".")
 
 
 class _Column:
     """A column's distinct values, and which decimal marks they can all be read with."""
 
-    def __init__(self, name: str, cells: pd.Series, words: Set[str]) -> None:
-        self.name, self._words = name, words
+    def __init__(self, name: str, cells: pd.Series, request: Request) -> None:
+        self.name, self.is_id, self._index = name, request.is_id(name), cells.index
         self.codes, values = pd.factorize(cells, use_na_sentinel=False)
         self._values = np.asarray(values, dtype=object)
         self._is_text = _mask(pd.Series(self._values, dtype=object).map(type).isin([str]))
         text = pd.Series(np.where(self._is_text, self._values, ""), dtype="string[pyarrow]")
         self.text = text.str.strip()
         self._folded = self.text.str.lower()
-        self.empty = (self._is_text & _mask(self.text == ""))[self.codes]
-        self.filled = ~self._spells(MISSING_VALUE)
+        self.is_empty = (self._is_text & _mask(self.text == "")).all()
+        # These are left for the cohort to explain, or to ask about.
+        self._words = request.words(name)
+        if request.blank_has_meaning(name):
+            blanks = self._folded[self._is_text & self._spells(MISSING_VALUE)]
+            self._words |= doubtful_blanks(set(blanks))
+        self._is_word = _mask(self._folded.isin(self._words & MISSING_VALUE))
+        self.filled = ~self._spells(MISSING_VALUE) & ~self._is_word
         self.reads_with = {
             mark: _mask(self._folded.str.fullmatch(pattern)) for mark, pattern in _NUMBERS.items()
         }
@@ -85,6 +106,8 @@ class _Column:
 
     def typed(self, decimal: str) -> Any:
         """Numbers where every value is one; otherwise the values, with numbers in plain form."""
+        if self.is_id:
+            return self._as_ids()
         is_number = self.reads_with[decimal]
         plain = self.text[is_number].str.replace(
             f"[{_SPACES}{_OTHER_MARK[decimal]}]", "", regex=True
@@ -95,6 +118,7 @@ class _Column:
         others = pd.api.types.infer_dtype(self._values[~self._is_text], skipna=False)
         if (
             decimal in self.marks
+            and not self._is_word.any()
             and others in ("empty", "integer", "floating", "mixed-integer-float")
             and (is_number.any() or others != "empty")
             and not self.text.str.fullmatch(_CODE).any()
@@ -105,6 +129,13 @@ class _Column:
             return numbers.astype(np.int64) if whole and (abs(numbers) < 2**53).all() else numbers
         values[self._is_text & self._spells(MISSING)] = None
         return pd.Series(values, dtype=object).infer_objects().array.take(self.codes)
+
+    def _as_ids(self) -> Any:
+        ids = pd.Series([str(x).strip() for x in self._values], dtype=object)
+        long = ~self._is_text & _mask(ids.str.fullmatch(rf"-?\d{{{_SHEET_DIGITS + 1},}}"))
+        warn_of_lost_digits(self.name, self._index, long[self.codes])
+        plain = ids.str.fullmatch(_PLAIN_ID).all()
+        return (ids.astype(np.int64) if plain else ids.infer_objects()).array.take(self.codes)
 
 
 def _mask(flags: pd.Series) -> Mask:

@@ -1,96 +1,183 @@
-"""The files of Stata, SAS and SPSS: their value labels and their dates."""
+"""The files of Stata, SAS and SPSS: their value labels, missing codes and formats."""
 
 import gzip
 import io
 import re
 from collections import Counter
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from bayes_dcssl.data._table import plain
+from bayes_dcssl._support._errors import DataError, DataWarning, listing, warn
+from bayes_dcssl.data._arrow import MOST_EXACT
+from bayes_dcssl.data._table import locate, plain
+from bayes_dcssl.data.files._package_dates import Package, as_dates, name_of
+from bayes_dcssl.data.files._request import Request
+from bayes_dcssl.data.times._clock import MONTHS
+from bayes_dcssl.data.times._words import word_of
 
-READERS = {
-    ".dta": "read_dta",
-    ".sas7bdat": "read_sas7bdat",
-    ".xpt": "read_xport",
-    ".sav": "read_sav",
-    ".zsav": "read_sav",
+READERS: dict[str, tuple[str, Package]] = {
+    ".dta": ("read_dta", "stata"),
+    ".sas7bdat": ("read_sas7bdat", "sas"),
+    ".xpt": ("read_xport", "sas"),
+    ".sav": ("read_sav", "spss"),
+    ".zsav": ("read_sav", "spss"),
 }
+Labels = Mapping[Any, str]
 # Labels that mark a code such as 99 as standing for no value.
 _NO_ANSWER = re.compile(
     r"missing|unknown|refused|declined|don.?t know|\bn/?a\b|no (answer|response|data)"
     r"|not (applicable|available|asked|known|recorded|reported|measured|done|stated)"
 )
-# The date formats that pyreadstat leaves as numbers since 1960, and their units.
-_SINCE_1960 = {
-    r"%-?t?d.*|(YYMMDD|MMDDYY|DDMMYY|MONYY|WORDDAT|WEEKDAT|[BE]8601DA|IS8601DA)\w*\.?\d*": (1, "D"),
-    r"DATE\d*\.?": (1, "D"),
-    r"%-?t[cC].*": (1, "ms"),
-    r"(DATETIME|DATEAMPM|[BE]8601DT|IS8601DT)\d*\.?\d*": (1, "s"),
-    r"%-?tm.*": (1, "M"),
-    r"%-?tq.*": (3, "M"),
-    r"%-?th.*": (6, "M"),
-}
-# Stata's years have exactly this many weeks.
-_WEEKS = 52
+_DIED, _NOT = re.compile(r"\b(died|dead|deceased|expired)\b"), re.compile(r"\b(not|alive|if)\b")
+# SAS's own formats for quantities. Any other is a user's, and names categories.
+_QUANTITY = re.compile(
+    r"|[DEFZ]|BEST[DX]?|(COMMA|DOLLAR|EURO)X?|PERCENTN?|NUMX|NEGPAREN|PVALUE|ODDSR|NL\w+|SSN|YEN"
+    r"|HEX|BINARY|OCTAL|FRACT|ROMAN|WORD[SF]|P?IB|PD|RB|FLOAT"
+)
 
 
 def read_package(
-    path: Path, kind: str, encoding: str | None, keeps_codes: Callable[[pd.Series], bool]
+    path: Path, kind: str, encoding: str | None, catalog: Path | None, request: Request
 ) -> pd.DataFrame:
-    """Labelled columns become categories, except those for which `keeps_codes` holds."""
+    """Labelled columns become categories, unless they are statuses whose codes are explained."""
     import pyreadstat
 
-    source = (
-        io.BytesIO(gzip.decompress(path.read_bytes())) if path.suffix.lower() == ".gz" else path
+    (reader, package), zipped = READERS[kind], path.suffix.lower() == ".gz"
+    frame, meta = getattr(pyreadstat, reader)(
+        io.BytesIO(gzip.decompress(path.read_bytes())) if zipped else path,
+        encoding=encoding,
+        disable_datetime_conversion=True,
+        **({} if kind == ".xpt" else {"user_missing": True}),
     )
-    read = getattr(pyreadstat, READERS[kind])
-    frame, meta = read(source, encoding=encoding, dates_as_pandas_datetime=True)
+    formats = {} if catalog is None else _read_catalog(catalog, encoding)
+    months, unlabelled = {}, {}
     for name in frame:
-        column = frame[name].infer_objects()
-        if labels := meta.variable_value_labels.get(name):
-            column = column if keeps_codes(column) else _labelled(column, labels)
-        elif column.dtype.kind in "if":
-            column = _dated(column, meta.original_variable_types.get(name) or "")
+        form = name_of(shown := meta.original_variable_types.get(name))
+        labels = meta.variable_value_labels.get(name) or formats.get(form, {})
+        values, codes = _without_missing(frame[name], meta)
+        column, numeric = values, values.dtype.kind in "if"
+        if request.is_id(name):
+            whole = numeric and ((values % 1 == 0) & (values.abs() < MOST_EXACT)).all()
+            column = values.astype(np.int64) if whole else values
+            if whole and (padded := re.fullmatch(r"[NZ](\d+)\.?0?", shown or "")):
+                column = column.astype(str).str.zfill(int(padded[1]))
+        elif numeric and (dated := as_dates(values, form, package)) is not None:
+            column, months[name] = dated
+            column = _with_remarks(column, values, labels, request)
+        elif labels and not (
+            request.is_status(name) and request.explains(values.dropna().unique())
+        ):
+            column = _labelled(values, labels, request)
+        elif package == "sas" and numeric and not (labels or _QUANTITY.fullmatch(form)):
+            unlabelled[name] = form
+        if request.blank_has_meaning(name):
+            column = _with_missing(column, codes, labels, request)
+        if name in unlabelled and (request.blank_has_meaning(name) or values.nunique() <= 2):
+            del unlabelled[name]  # a slope of two codes compares them as a category does
         frame[name] = column
+    if unlabelled:
+        warn(
+            f"Column {listing(unlabelled)} has a SAS format, {listing(unlabelled.values())}, whose "
+            "labels are not in the file. Its codes are read as a quantity, and would get one "
+            "slope. Pass catalog='formats.sas7bcat', or write the column as C(name) in a formula.",
+            DataWarning,
+        )
+    if any(months.values()):
+        frame.attrs[MONTHS] = {name: count for name, count in months.items() if count}
     return frame
 
 
-def _labelled(column: pd.Series, labels: Mapping[Any, str]) -> pd.Series:
+def _read_catalog(path: Path, encoding: str | None) -> dict[str, Labels]:
+    import pyreadstat
+
+    try:
+        labels = pyreadstat.read_sas7bcat(path, encoding=encoding)[1].value_labels
+    except (pyreadstat.ReadstatError, pyreadstat.PyreadstatError) as error:
+        raise DataError(
+            f"{str(path)!r} cannot be read as a SAS catalog ({error}). Name a .sas7bcat file."
+        ) from error
+    return {name_of(name): own for name, own in labels.items()}
+
+
+def _without_missing(column: pd.Series, meta: Any) -> tuple[pd.Series, pd.Series]:
+    """The values, and apart from them any codes that the file declares to be missing."""
+    missing = column.isin(meta.missing_user_values.get(column.name, []))
+    for span in meta.missing_ranges.get(column.name, []):
+        is_text = isinstance(span["lo"], str)
+        missing |= column == span["lo"] if is_text else column.between(span["lo"], span["hi"])
+    values = column.mask(missing).infer_objects() if missing.any() else column.infer_objects()
+    return values, column[missing]
+
+
+def _with_missing(
+    column: pd.Series, codes: pd.Series, labels: Labels, request: Request
+) -> pd.Series:
+    """With the missing codes that the user has explained. The others stay blank, aloud."""
+    name, words = column.name, request.words(column.name)
+    for code, rows in codes.groupby(codes, sort=False).groups.items():
+        label = labels.get(code)
+        shown = f".{code}" if isinstance(code, str) and len(code) == 1 else _written(code)
+        spellings = [x for x in (label, shown, code) if x is not None and word_of(x) in words]
+        if spellings:
+            column = column.astype(object)
+            column[rows] = spellings[0]
+            continue
+        found = (
+            f"Column {name!r} has the missing code {shown}{f', {label!r},' if label else ''} in "
+            f"{locate(column.index, column.index.isin(rows))}."
+        )
+        text = plain(label or "")
+        if request.is_death(name) and _DIED.search(text) and not _NOT.search(text):
+            raise DataError(
+                f"{found} A blank would count as alive. Give these deaths a time, such as the last "
+                "visit, or remove the rows."
+            )
+        if request.is_bare_onset(name) and request.explains([code]):
+            raise DataError(f"{found} In codes=, {shown} could be a time. Name its label instead.")
+        warn(
+            f"{found} It is read as a blank, which here means no onset, alive or not reviewed. To "
+            f"confirm that, pass placeholders={{{name!r}: {label or shown!r}}}. Otherwise say what "
+            f"it means, as in codes={{{label or shown!r}: 'left'}}.",
+            DataWarning,
+        )
+    return column
+
+
+def _with_remarks(
+    column: pd.Series, values: pd.Series, labels: Labels, request: Request
+) -> pd.Series:
+    """With words in place of the `values` that stand for no quantity."""
+    words = request.words(column.name)
+    for value, text in labels.items():
+        if not (rows := values == value).any():
+            continue
+        explained = [x for x in (text, value) if word_of(x) in words]
+        if explained or _NO_ANSWER.search(plain(text)):
+            column = column.astype(object).mask(rows, explained[0] if explained else text)
+    return column
+
+
+def _labelled(column: pd.Series, labels: Labels, request: Request) -> pd.Series:
     """Categories if most values have a label. Otherwise it is a quantity with a few remarks."""
     values = sorted(column.dropna().unique())
     remarks = {value: labels[value] for value in values if value in labels}
-    blank = {value: text for value, text in remarks.items() if _NO_ANSWER.search(plain(text))}
-    named, others = len(remarks) - len(blank), len(values) - len(remarks)
+    named = sum(not _NO_ANSWER.search(plain(text)) for text in remarks.values())
+    others = len(values) - len(remarks)
     if others and (named < 2 or named < others):
-        return column.astype(object).replace(blank) if blank else column
+        return _with_remarks(column, column, remarks, request)
     repeats = Counter(remarks.values())
-    codes = [f"{value:g}" if isinstance(value, float) else str(value) for value in values]
     names = [
         code if text is None else f"{text} ({code})" if repeats[text] > 1 else text
-        for code, text in zip(codes, map(remarks.get, values), strict=True)
+        for code, text in zip(map(_written, values), map(remarks.get, values), strict=True)
     ]
     places = pd.Index(values).get_indexer(column)
-    return pd.Series(pd.Categorical.from_codes(places, names, ordered=True), column.index)
+    categories = pd.Categorical.from_codes(places, names, ordered=True)
+    return pd.Series(categories, column.index, name=column.name)
 
 
-def _dated(column: pd.Series, form: str) -> pd.Series:
-    counts, start = column.fillna(0).to_numpy().astype(np.int64), np.datetime64("1960", "Y")
-    for pattern, (step, unit) in _SINCE_1960.items():
-        if re.fullmatch(pattern, form):
-            dates = start + (step * counts).astype(f"m8[{unit}]")
-            break
-    else:
-        if re.match("%-?tw", form):
-            dates = (
-                start + (counts // _WEEKS).astype("m8[Y]") + (7 * (counts % _WEEKS)).astype("m8[D]")
-            )
-        elif re.match("%-?ty", form):
-            dates = start + (counts - 1960).astype("m8[Y]")
-        else:
-            return column
-    return pd.Series(dates.astype("M8[ms]"), column.index).where(column.notna())
+def _written(code: Any) -> str:
+    return f"{code:.15g}" if isinstance(code, float) else str(code)

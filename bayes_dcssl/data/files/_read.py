@@ -2,7 +2,7 @@
 
 import inspect
 import os
-from collections.abc import Callable, Mapping, Sequence, Set
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -10,12 +10,11 @@ import pandas as pd
 
 from bayes_dcssl._support._errors import DataError, listing, suggestion
 from bayes_dcssl.data._cohort import Cohort
-from bayes_dcssl.data._events import Interval
-from bayes_dcssl.data._status import explains
-from bayes_dcssl.data._table import answering, in_fixed_order
-from bayes_dcssl.data._words import words_of
-from bayes_dcssl.data.files._cells import Words, table_from_cells
+from bayes_dcssl.data._roles import Roles
+from bayes_dcssl.data.files._cells import table_from_cells
 from bayes_dcssl.data.files._packages import READERS, read_package
+from bayes_dcssl.data.files._parquet import read_parquet
+from bayes_dcssl.data.files._request import Request
 from bayes_dcssl.data.files._text import read_text
 from bayes_dcssl.data.files._workbook import read_sheet
 
@@ -30,6 +29,7 @@ def read_cohort(
     encoding: str | None = None,
     decimal: str | None = None,
     sheet: str | int | None = None,
+    catalog: str | os.PathLike[str] | None = None,
     **kwargs: Any,
 ) -> Cohort:
     """Read a cohort from a CSV, TSV, Parquet, Excel, Stata, SAS or SPSS file.
@@ -40,6 +40,7 @@ def read_cohort(
     Parameters
     ----------
     path : str or path
+        A file, or a folder of Parquet files.
     *args, **kwargs
         As for `Cohort`.
     encoding : str, optional
@@ -48,52 +49,42 @@ def read_cohort(
         For a file whose numbers could be read either way.
     sheet : str or int, optional
         For a workbook in which several sheets have the columns.
+    catalog : str or path, optional
+        For a SAS file, the ``.sas7bcat`` file that has the labels of its formats.
 
     Returns
     -------
     Cohort
     """
     given = inspect.signature(Cohort).bind(None, *args, **kwargs).arguments
-    surrogates, codes = given.get("surrogates"), given.get("codes")
+    surrogates = given.get("surrogates")
     events = [given["outcome"], *(surrogates.values() if isinstance(surrogates, Mapping) else [])]
-    statuses = [e[1] for e in events if isinstance(e, tuple | list) and len(e) == 2]
-
-    def keeps_codes(column: pd.Series) -> bool:
-        is_status = any(answering([column.name], name) for name in statuses)
-        return is_status and explains(codes, column.dropna().unique())
-
-    needed = [name for event in events for name in _columns_of(event)]
-
-    def words(column: str) -> Set[str]:
-        is_event = any(answering([column], name) for name in needed)
-        return words_of(codes).keys() - {""} if is_event else set()
-
+    roles = Roles(events, *map(given.get, ["window", "labeled", "entry", "death"]))
+    request = Request(
+        [*roles.onsets, *roles.bounds, *roles.statuses],
+        given.get("id"),
+        roles,
+        given.get("codes"),
+        given.get("placeholders"),
+    )
     table = read_table(
-        path,
-        encoding=encoding,
-        decimal=decimal,
-        sheet=sheet,
-        needed=needed,
-        keeps_codes=keeps_codes,
-        words=words,
+        path, request, encoding=encoding, decimal=decimal, sheet=sheet, catalog=catalog
     )
     return Cohort(table, *args, **kwargs)
 
 
 def read_table(
     path: str | os.PathLike[str],
+    request: Request = Request(),  # noqa: B008, it is immutable
     *,
     encoding: str | None = None,
     decimal: str | None = None,
     sheet: str | int | None = None,
-    needed: Sequence[Any] = (),
-    keeps_codes: Callable[[pd.Series], bool] = lambda _: False,
-    words: Words = lambda _: set(),
+    catalog: str | os.PathLike[str] | None = None,
 ) -> pd.DataFrame:
-    """The `needed` columns pick a workbook's sheet. `keeps_codes` is as in `read_package`."""
     path = Path(path).expanduser()
-    kind = Path(path.name.lower().removesuffix(".gz")).suffix
-    if not (path.is_file() or (path.is_dir() and kind == ".parquet")):
+    kind = ".parquet" if path.is_dir() else Path(path.name.lower().removesuffix(".gz")).suffix
+    if not path.exists():
         near = [each.name for each in path.parent.glob("*.*")]
         hint = suggestion(path.name, near) if near else "Check the path."
         raise DataError(f"There is no file {str(path)!r}. {hint}")
@@ -104,15 +95,18 @@ def read_table(
         )
     if decimal not in (None, ".", ","):
         raise DataError(f"decimal must be '.' or ',', not {decimal!r}.")
+    if catalog is not None and kind not in (".sas7bdat", ".xpt"):
+        raise DataError(f"catalog= is for a SAS file, and {path.name!r} is not one. Leave it out.")
     try:
         if kind in _TEXT:
-            return read_text(path, encoding, decimal, words)
+            return read_text(path, encoding, decimal, request)
         if kind in _EXCEL:
-            cells = read_sheet(path, sheet, needed)
-            return table_from_cells(cells, decimal, words, prefer_comma=False)
+            cells = read_sheet(path, sheet, request.needed)
+            return table_from_cells(cells, decimal, request, prefer_comma=False)
         if kind in READERS:
-            return read_package(path, kind, encoding, keeps_codes)
-        return _read_parquet(path)
+            formats = None if catalog is None else Path(catalog).expanduser()
+            return read_package(path, kind, encoding, formats, request)
+        return read_parquet(path, request)
     except DataError:
         raise
     except Exception as error:  # each reader has its own ways of failing on a damaged file
@@ -120,16 +114,3 @@ def read_table(
             f"{str(path)!r} cannot be read as a {kind or 'text'} file ({error}). Check that it is "
             "whole and that its name ends as its format does, or export it again."
         ) from error
-
-
-def _read_parquet(path: Path) -> pd.DataFrame:
-    from pyarrow import parquet
-
-    frame = pd.read_parquet(path)
-    return frame if parquet.ParquetDataset(path).schema.pandas_metadata else in_fixed_order(frame)
-
-
-def _columns_of(event: Any) -> list[Any]:
-    if isinstance(event, Interval):
-        return [event.lower, event.upper]
-    return list(event) if isinstance(event, tuple | list) else [event]

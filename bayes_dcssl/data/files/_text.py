@@ -14,12 +14,17 @@ from typing import Any
 import pandas as pd
 
 from bayes_dcssl._support._errors import DataError, DataWarning, listing, warn
-from bayes_dcssl.data.files._cells import SAMPLE_ROWS, Words, find_header, table_from_cells
+from bayes_dcssl.data.files._cells import SAMPLE_ROWS, find_header, table_from_cells
+from bayes_dcssl.data.files._request import Request
 
 # Enough text for the sampled rows of a wide table, so that each separator is tried on little.
 _SAMPLE_CHARACTERS = 200_000
 # UTF-16 without a mark shows in its first bytes: half are zero in Latin text, and none in UTF-8.
 _SAMPLE_BYTES, _ZERO_SHARE = 200, 0.25
+# The most that the csv module allows on Windows. A clinical note can pass its usual limit.
+_LONGEST_FIELD = 2**31 - 1
+# A line of a note may well have as many separators as a row this short.
+_FEW_FIELDS = 4
 _SEPARATORS = "\t;|,"
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
@@ -30,24 +35,19 @@ _MARKS = {
 }
 
 
-def read_text(path: Path, encoding: str | None, decimal: str | None, words: Words) -> pd.DataFrame:
+def read_text(
+    path: Path, encoding: str | None, decimal: str | None, request: Request
+) -> pd.DataFrame:
     raw = path.read_bytes()
     text = _decode(gzip.decompress(raw) if raw[:2] == b"\x1f\x8b" else raw, encoding, path.name)
     text = text.lstrip("\ufeff").rstrip("\x1a")
     hint = re.match(r'"?sep=(.)"?\r?\n', text)
-    separator = hint[1] if hint else _separator(text)
-
-    reader = _reader(text, separator)
-    rows, lines = [], []
+    limit = csv.field_size_limit(_LONGEST_FIELD)
     try:
-        for row in reader:
-            rows.append(row)
-            lines.append(reader.line_num)
-    except csv.Error as error:
-        raise DataError(
-            f"Line {lines[-1] + 1 if lines else 1} of {path.name!r} cannot be read ({error}). "
-            "Look for a quotation mark that is not closed."
-        ) from None
+        separator = hint[1] if hint else _separator(text)
+        rows, lines = _rows(text, separator, path.name)
+    finally:
+        csv.field_size_limit(limit)
     if (
         separator == " "
         and text.startswith('"')
@@ -57,7 +57,30 @@ def read_text(path: Path, encoding: str | None, decimal: str | None, words: Word
     _refuse_ragged(rows, lines, separator)
     width = max(map(len, rows))
     cells = pd.DataFrame([row + [""] * (width - len(row)) for row in rows], lines, dtype=object)
-    return table_from_cells(cells, decimal, words, prefer_comma=separator == ";")
+    return table_from_cells(cells, decimal, request, prefer_comma=separator == ";")
+
+
+def _rows(text: str, separator: str, name: str) -> tuple[list[list[str]], list[int]]:
+    """The rows, and the line on which each ends."""
+    # A last row that is put there for the purpose is swallowed by a quotation that is still open.
+    reader, rows, lines = _reader(f"{text}\nend", separator), [], [0]
+    for row in reader:
+        rows.append(row)
+        lines.append(reader.line_num)
+    if rows[-1] != ["end"]:
+        raise DataError(
+            f"Line {lines[-2] + 1} of {name!r} cannot be read. Look for a quotation mark that is "
+            "not closed."
+        )
+    for row, before, line in zip(rows, lines, lines[1:], strict=False):
+        inside = (x for cell in row for x in cell.splitlines()[1:]) if line > before + 1 else ()
+        if len(row) > _FEW_FIELDS and any(x.count(separator) == len(row) - 1 for x in inside):
+            warn(
+                f"Lines {before + 1} to {line} of {name!r} are read as one row, since they are "
+                "within quotation marks. If they are several patients, remove the stray marks.",
+                DataWarning,
+            )
+    return rows[:-1], lines[1:-1]
 
 
 def _decode(raw: bytes, encoding: str | None, name: str) -> str:
@@ -106,12 +129,7 @@ def _separator(text: str) -> str:
 
 def _regularity(text: str, separator: str) -> int:
     """How many of the first rows a separator cuts into the same number of fields, two or more."""
-    try:
-        widths = Counter(
-            map(len, islice(_reader(text[:_SAMPLE_CHARACTERS], separator), SAMPLE_ROWS))
-        )
-    except csv.Error:
-        return 0
+    widths = Counter(map(len, islice(_reader(text[:_SAMPLE_CHARACTERS], separator), SAMPLE_ROWS)))
     return max((count for width, count in widths.items() if width > 1), default=0)
 
 

@@ -23,7 +23,7 @@ from bayes_dcssl.data._table import (
     refuse,
     spread,
 )
-from bayes_dcssl.data._times import holds_dates, holds_durations
+from bayes_dcssl.data.times._clock import holds_dates, holds_durations
 
 # Up to this many whole numbers held as text are codes, such as stages. More may be quantities.
 _FEW_CODES = 20

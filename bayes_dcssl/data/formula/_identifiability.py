@@ -6,8 +6,8 @@ import pandas as pd
 from bayes_dcssl._support._errors import MOST_CHOICES, DataError, DataWarning, listing, warn
 from bayes_dcssl._support._typing import Floats, Ints
 from bayes_dcssl.data._outcome import Outcome
-from bayes_dcssl.data._roundoff import same
 from bayes_dcssl.data._table import refuse
+from bayes_dcssl.data.times._roundoff import same
 
 # Ties with this share of those at risk shrink β by about 2%, which is where it starts to show.
 _HEAVY_TIES = 0.04

@@ -10,8 +10,8 @@ import pandas as pd
 from bayes_dcssl._support._errors import DataError, check_choice, check_count, check_r, suggestion
 from bayes_dcssl._support._typing import Floats, Seed
 from bayes_dcssl.data._cohort import Cohort
-from bayes_dcssl.data._events import Event
 from bayes_dcssl.data._outcome import Outcome
+from bayes_dcssl.data._roles import Event
 from bayes_dcssl.data.synthetic._draw import Draw
 from bayes_dcssl.data.synthetic._ehr import ehr
 from bayes_dcssl.data.synthetic._paper import paper

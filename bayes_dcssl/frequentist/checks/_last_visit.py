@@ -8,8 +8,8 @@ import numpy as np
 
 from bayes_dcssl._support._numerics import TINY
 from bayes_dcssl._support._typing import Floats, Ints, Mask
-from bayes_dcssl.data._events import Window
 from bayes_dcssl.data._outcome import Outcome, rows_by
+from bayes_dcssl.data._window import Window
 
 # The log-rank statistic passes this once in 200 cohorts by chance. A false alarm costs little.
 _CLEARLY = 2.8

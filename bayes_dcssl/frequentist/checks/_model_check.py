@@ -12,7 +12,7 @@ from scipy import special
 
 from bayes_dcssl._support._numerics import TINY
 from bayes_dcssl.data._outcome import Outcome
-from bayes_dcssl.data._roundoff import same
+from bayes_dcssl.data.times._roundoff import same
 from bayes_dcssl.frequentist.checks._check import (
     FALSE_ALARMS,
     PREVALENCE,

@@ -8,9 +8,9 @@ is its variance.
 import numpy as np
 
 from bayes_dcssl._support._typing import Floats, Ints
-from bayes_dcssl.data._events import Window
 from bayes_dcssl.data._outcome import Outcome
 from bayes_dcssl.data._sample import Sample
+from bayes_dcssl.data._window import Window
 from bayes_dcssl.frequentist._invariant import LabeledRange
 from bayes_dcssl.frequentist.learned._chances import Block, about_a_count, chances, normal_scores
 from bayes_dcssl.frequentist.learned._features import guess_window

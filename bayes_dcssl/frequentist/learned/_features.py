@@ -13,8 +13,8 @@ import numpy as np
 from scipy import sparse, special, stats
 
 from bayes_dcssl._support._typing import Floats, Ints, Mask
-from bayes_dcssl.data._events import Window
 from bayes_dcssl.data._outcome import Outcome
+from bayes_dcssl.data._window import Window
 from bayes_dcssl.frequentist.learned._guesses import Guesses, as_matrix, onset_bounds, scaled
 from bayes_dcssl.frequentist.learned._imputation import (
     Imputation,

@@ -1,33 +1,16 @@
 import io
-import sys
-import warnings
 
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
 import bayes_dcssl as dc
-from bayes_dcssl import cli
 from tests.helpers import cohort_of
 
 FIT = [
     *("fit", "c.csv", "--outcome", "time,status", "--window", "first_visit,last_visit"),
     *("--surrogate", "surrogate_time,surrogate_status", "--formula", "z1 + z2"),
 ]
-
-
-@pytest.fixture
-def run(monkeypatch, capsys, tmp_path):
-    def run(*arguments):
-        shown = warnings.catch_warnings(action="always", category=dc.DataWarning)
-        monkeypatch.setattr(sys, "argv", ["bayes-dcssl", *arguments])
-        with shown, pytest.raises(SystemExit) as stop:
-            cli.main()
-        return (stop.value.code, *capsys.readouterr())
-
-    monkeypatch.chdir(tmp_path)
-    assert run("simulate", "--seed", "3", "--out", "c.csv") == (0, "", "")
-    return run
 
 
 def test_death_entry_strata_and_the_check(run, tmp_path):

@@ -5,7 +5,7 @@ from numpy.testing import assert_allclose
 
 import bayes_dcssl as dc
 from bayes_dcssl.data._outcome import Outcome
-from bayes_dcssl.data._roundoff import with_ties
+from bayes_dcssl.data.times._roundoff import with_ties
 from tests.helpers import fit_trial, trial
 
 pytestmark = pytest.mark.filterwarnings("ignore:Heavy ties")
