@@ -10,6 +10,7 @@ import pandas as pd
 from bayes_dcssl._support._display import Displayed, Page
 from bayes_dcssl._support._errors import DataError, DataWarning, warn
 from bayes_dcssl._support._typing import Floats, Ints
+from bayes_dcssl.data._entry_and_death import Charts, read_death, read_entry
 from bayes_dcssl.data._events import EventReader
 from bayes_dcssl.data._outcome import Outcome
 from bayes_dcssl.data._records import Records
@@ -100,7 +101,7 @@ class Cohort(Displayed):
         roles = Roles([outcome, *(surrogates or {}).values()], window, labeled, entry, death)
         forms = dict(date_format) if isinstance(date_format, Mapping) else date_format
         reader = EventReader(frame, roles, codes, Dating(origin, forms), placeholders)
-        onsets, has_label = reader.outcome(outcome, labeled)
+        onsets, has_label, as_given = reader.outcome(outcome, labeled)
         if not has_label.any():
             raise DataError(
                 f"No row is labeled: {labeled or outcome!r} is blank or false throughout. "
@@ -108,8 +109,9 @@ class Cohort(Displayed):
             )
         rows = np.flatnonzero(has_label)
         onsets = onsets[rows]
-        entries = None if entry is None else reader.entry(entry, onsets, rows)
-        deaths = None if death is None else reader.death(death, onsets, rows)
+        known = reader.columns, reader.visits, Charts(rows, onsets, as_given)
+        entries = None if entry is None else read_entry(entry, *known)
+        deaths = None if death is None else read_death(death, *known)
         if deaths is not None and onsets.left.any() and entry is None and window is None:
             raise DataError(
                 "With left-censored onsets, death= needs window= or entry=. Nobody who died before "

@@ -12,11 +12,11 @@ from bayes_dcssl.data._outcome import Outcome
 from bayes_dcssl.data._roles import Event, Interval, Roles
 from bayes_dcssl.data._status import BLANK, EXACT, LEFT, RIGHT, is_explained, read_status
 from bayes_dcssl.data._table import flags, locate, refuse
-from bayes_dcssl.data._window import Window
+from bayes_dcssl.data._visits import Visits
 from bayes_dcssl.data.times._clock import Dating
 from bayes_dcssl.data.times._columns import TimeColumns
 from bayes_dcssl.data.times._precision import Ages
-from bayes_dcssl.data.times._roundoff import onto, same, typical
+from bayes_dcssl.data.times._roundoff import same, typical
 from bayes_dcssl.data.times._words import NOT_A_WORD, refuse_no_onset
 
 # An event's column, each row's outcome, the rows that have one, and their times as they were given.
@@ -37,20 +37,21 @@ class EventReader:
         placeholders: Any,
     ) -> None:
         others = [*roles.statuses, *[roles.labeled] * (roles.labeled is not None)]
-        self._columns = TimeColumns(frame, roles.words(codes), others, dating, placeholders)
-        self._codes, self.clock = codes, self._columns.clock
-        self.window = None if roles.window is None else self._read_window(roles.window)
+        self.columns = TimeColumns(frame, roles.words(codes), others, dating, placeholders)
+        self._codes, self.clock = codes, self.columns.clock
+        self.visits = Visits(self.columns, roles.window)
+        self.window = self.visits.window
 
-    def outcome(self, event: Event, marks: str | None) -> tuple[Outcome, Mask]:
-        """The outcome of every row, and which rows have one. `marks` names the reviewed charts."""
-        columns, labeled = self._columns, None
+    def outcome(self, event: Event, marks: str | None) -> tuple[Outcome, Mask, Ages]:
+        """Each row's outcome, whether it has one, and its time. `marks` names the charts."""
+        columns, labeled = self.columns, None
         if marks is not None:
             labeled = flags(columns[marks])
             columns.warn_of_words(marks, ~labeled, _UNREVIEWED)
-        column, outcome, filled, self._onsets = self._read(event, labeled)
+        column, outcome, filled, onsets = self._read(event, labeled)
         if isinstance(event, str):
             said, late = columns.said(event), outcome.right & filled
-            _warn_of_late_onsets(column, late & (self._onsets.value > outcome.lower))
+            _warn_of_late_onsets(column, late & (onsets.value > outcome.lower))
             if labeled is not None:
                 labeled = labeled & (said != BLANK)
                 if not _warn_of_gaps(column, labeled & ~filled, said):
@@ -74,15 +75,15 @@ class EventReader:
             unexplained = ~filled & ~is_explained(columns[event[1]], self._codes)
             columns.warn_of_words(event[1], unexplained, _UNREVIEWED, _EITHER)
         if labeled is None:
-            return outcome, filled
+            return outcome, filled, onsets
         refuse(column, filled & ~labeled, "has an outcome for a chart not marked as reviewed",
                "Mark the chart or blank the outcome.")  # fmt: skip
-        return outcome, labeled
+        return outcome, labeled, onsets
 
     def surrogate(self, event: Event) -> Outcome:
         column, outcome, filled, _ = self._read(event, None)
         if isinstance(event, str):
-            self._columns.warn_of_words(event, True, "count as having no code", "'right'")
+            self.columns.warn_of_words(event, True, "count as having no code", "'right'")
         else:
             refuse(
                 column,
@@ -93,134 +94,12 @@ class EventReader:
             )
         return outcome
 
-    def entry(self, name: str, outcome: Outcome, labeled: Ints) -> Floats:
-        """`outcome` is that of the `labeled` rows."""
-        column, ages = self._columns[name], self._columns.moments(name)
-        entry = self._placed(ages, at=0).copy()
-        refuse(column, np.isnan(entry), "is blank", "Every patient needs a time of entry, or 0.")
-        entry[labeled] = onto(entry[labeled], outcome.time, typical(outcome.time))
-        if ages.is_vague:
-            holds = ages[labeled].holds(self._onsets[labeled])
-            past = outcome.right & (entry[labeled] < outcome.time)
-            entry[labeled] = np.where(holds & ~past, outcome.time, entry[labeled])
-        self._warn_of_straddling(column, entry, outcome, labeled)
-        late = np.zeros(len(entry), dtype=bool)
-        late[labeled] = outcome.right & (outcome.lower < entry[labeled])
-        if late.any():
-            warn(
-                f"Column {column.name!r} is after the end of follow-up for {late.sum():,} labeled "
-                f"patient(s), in {locate(column.index, late)}. They add nothing to a fit. If that "
-                "is not meant, check that entry is on the outcome's own scale.",
-                DataWarning,
-            )
-        return entry
-
-    def _warn_of_straddling(
-        self, column: pd.Series, entry: Floats, outcome: Outcome, labeled: Ints
-    ) -> None:
-        """Of onsets in the year of entry, in a table that has earlier ones too."""
-        if not self._onsets.is_vague:
-            return
-        onsets, own, doubtful = self._onsets[labeled], entry[labeled], np.zeros(len(entry), bool)
-        vague = (onsets.spread > 0) & ~outcome.right
-        doubtful[labeled] = vague & (outcome.lower < own) & (own < outcome.upper)
-        if doubtful.any() and (vague & (outcome.upper <= own)).any():
-            warn(
-                f"Column {column.name!r} is within the year or month of {doubtful.sum():,} "
-                f"onset(s), in {locate(column.index, doubtful)}. They count as after entry, which "
-                "overstates risks if some were before it. To avoid that, move every patient's "
-                "entry to the last day of its year or month.",
-                DataWarning,
-            )
-
-    def death(self, name: str, outcome: Outcome, labeled: Ints) -> Floats:
-        """Inf for the living. `outcome` is that of the `labeled` rows.
-
-        An onset in the year of a death, say, is made to be no later than it.
-        """
-        column, ages = self._columns[name], self._columns.moments(name)
-        death = self._placed(ages, at=1).copy()
-        if np.isin(death[~np.isnan(death)], (0, 1)).all() and not np.isnan(death).any():
-            raise DataError(
-                f"Column {column.name!r} is a yes or no, but death= takes the time of death, blank "
-                "for the living. Make one, as in frame['time'].where(frame['died'] == 1)."
-            )
-        self._columns.warn_of_words(name, True, "count as alive")
-        death[labeled] = onto(death[labeled], outcome.time, typical(outcome.time))
-        if ages.is_vague or self._onsets.is_vague:
-            own, meets = death[labeled], ages[labeled].meets(self._onsets[labeled])
-            cut = meets & outcome.interval & (own > outcome.lower)
-            outcome.upper[cut] = np.minimum(outcome.upper, own)[cut]
-            at_end = meets & (outcome.right | (own < outcome.time))
-            end = outcome.time if self.window is None else self.window.last[labeled]
-            death[labeled] = np.where(at_end, np.maximum(outcome.time, np.minimum(end, own)), own)
-        early, gap = np.zeros((2, len(death)), dtype=bool)
-        early[labeled] = death[labeled] < outcome.time
-        refuse(
-            column,
-            early | (self.window is not None and death < self.window.last),
-            "is before the patient's onset or last visit",
-            "Leave it blank for the living. Otherwise correct the times, or end the record at the "
-            "competing event, with any later onset as none.",
-        )
-        gap[labeled] = outcome.right & (death[labeled] > outcome.lower)
-        if gap.any():
-            warn(
-                f"Column {column.name!r} has {gap.sum():,} death(s) of event-free labeled patients "
-                f"after their follow-up ended, in {locate(column.index, gap)}. Onset in that gap "
-                "is unknown, so they count as alive at the end of follow-up, which understates "
-                "death and overstates risks. Where an onset would have been recorded, make the "
-                "death the last visit.",
-                DataWarning,
-            )
-        return np.where(np.isnan(death), np.inf, death)
-
     def _read(self, event: Event, relevant: Mask | None) -> _Read:
         if isinstance(event, Interval):
             return self._from_bounds(event)
         if isinstance(event, str):
             return self._from_time(event, relevant)
         return self._from_status(*event)
-
-    def _read_window(self, names: tuple[str, str]) -> Window:
-        self._visits = first, last = [self._columns.moments(name) for name in names]
-        columns = [self._columns.as_given(name) for name in names]
-        for column, ages in zip(columns, self._visits, strict=True):
-            refuse(column, np.isnan(ages.value), "is blank", "Every patient needs both visits.")
-        start, end = first.value, last.value
-        if not (first.from_dates and last.from_dates):
-            start = onto(start, end, typical(end))
-        if first.is_vague or last.is_vague:
-            end = np.where(last.holds(first), np.maximum(start, end), end)
-            start = np.where(first.holds(last), np.minimum(start, end), start)
-        refuse(
-            columns[0],
-            start > end,
-            f"is after {columns[1].name!r}",
-            "The first visit cannot follow the last. Correct or remove these rows.",
-        )
-        return Window(start, end)
-
-    def _placed(self, ages: Ages, at: int | None = None) -> Floats:
-        """The times, with any that is the same as a visit made so.
-
-        That is to round-off, or for the visit `at` 0 or 1, at the precision of the coarser.
-        """
-        if self.window is None:
-            return ages.value
-        if at is not None and (ages.is_vague or self._visits[at].is_vague):
-            visit = (self.window.first, self.window.last)[at]
-            return np.where(ages.meets(self._visits[at]), visit, ages.value)
-        exact = ages.from_dates and all(visit.from_dates for visit in self._visits)
-        return ages.value if exact else self.window.onto(ages.value)
-
-    def _by_when(self, ages: Ages) -> Floats:
-        """The time by which each onset had come. One in the year of the last visit was by then."""
-        time = self._placed(ages) + ages.spread if ages.is_vague else self._placed(ages)
-        if self.window is None or not any(x.is_vague for x in (ages, *self._visits)):
-            return time
-        time = np.where(ages.meets(self._visits[1]), np.minimum(time, self.window.last), time)
-        return np.where(self._visits[0].holds(ages), self.window.first, time)
 
     def _bounds(self, time: Floats, status: Ints, ages: Ages, *, clipped: bool) -> Outcome:
         """An onset in a year or a month is an interval, perhaps `clipped` at the first visit."""
@@ -232,16 +111,16 @@ class EventReader:
         return Outcome(lower, np.where(status == RIGHT, np.inf, time))
 
     def _from_status(self, time_name: str, status_name: str) -> _Read:
-        times, statuses = self._columns.as_given(time_name), self._columns[status_name]
-        ages, said = self._columns.ages(time_name), self._columns.said(time_name)
-        by_when = self._by_when(ages)
+        times, statuses = self.columns.as_given(time_name), self.columns[status_name]
+        ages, said = self.columns.ages(time_name), self.columns.said(time_name)
+        by_when = self.visits.by_when(ages)
 
         def time_of(status: Ints) -> Floats:
             if self.window is None:
                 return np.where(status == RIGHT, ages.lower, by_when) if ages.is_vague else by_when
-            if not any(x.is_vague for x in (ages, *self._visits)):
+            if not any(x.is_vague for x in (ages, *self.visits.ages)):
                 return by_when
-            censored = [self._placed(ages, at=0), self._placed(ages, at=1)]
+            censored = [self.visits.placed(ages, at=0), self.visits.placed(ages, at=1)]
             return np.select([status == LEFT, status == RIGHT], censored, by_when)
 
         def contradicts(status: Ints) -> Mask:
@@ -283,15 +162,15 @@ class EventReader:
         return times, self._bounds(time, status, ages, clipped=True), filled, ages
 
     def _from_time(self, name: str, relevant: Mask | None) -> _Read:
-        column, said = self._columns.as_given(name), self._columns.said(name)
+        column, said = self.columns.as_given(name), self.columns.said(name)
         if self.window is None:
             raise DataError(
                 f"Column {name!r} is a time without a status. Give the pair (time, status), or "
                 "window=(first_visit, last_visit) so that the status can be derived."
             )
         refuse(column, said == EXACT, "has a word for an exact onset", "Give its time instead.")
-        ages = self._columns.ages(name)
-        time, first, last = self._by_when(ages), self.window.first, self.window.last
+        ages = self.columns.ages(name)
+        time, first, last = self.visits.by_when(ages), self.window.first, self.window.last
         status = np.where(time <= first, LEFT, np.where(time <= last, EXACT, RIGHT))
         status[said == LEFT] = LEFT
         rows = slice(None) if relevant is None else relevant
@@ -312,14 +191,14 @@ class EventReader:
         return column, outcome, filled, ages if ages.is_vague else Ages(time)
 
     def _from_bounds(self, event: Interval) -> _Read:
-        lowers, uppers = self._columns[event.lower], self._columns[event.upper]
-        early = self._columns.ages(event.lower, open_end=-np.inf)
-        late = self._columns.ages(event.upper, open_end=np.inf)
-        lower, upper = self._placed(early), self._by_when(late)
+        lowers, uppers = self.columns[event.lower], self.columns[event.upper]
+        early = self.columns.ages(event.lower, open_end=-np.inf)
+        late = self.columns.ages(event.upper, open_end=np.inf)
+        lower, upper = self.visits.placed(early), self.visits.by_when(late)
         if early.is_vague:
             lower = np.where(early.spread > 0, early.lower, lower)
             if self.window is not None:
-                at_last = np.isnan(upper) & early.meets(self._visits[1])
+                at_last = np.isnan(upper) & early.meets(self.visits.ages[1])
                 lower = np.where(at_last, self.window.last, lower)
         if not (early.from_dates and late.from_dates):
             scale = typical(np.append(lower, upper))
@@ -328,8 +207,8 @@ class EventReader:
             )
         refuse(lowers, lower > upper, f"is above {uppers.name!r}", "Correct or swap the bounds.")
         filled = ~(np.isnan(lower) & np.isnan(upper))
-        self._columns.warn_of_words(event.lower, filled, "count as left-censored")
-        self._columns.warn_of_words(event.upper, filled, "count as having no onset")
+        self.columns.warn_of_words(event.lower, filled, "count as left-censored")
+        self.columns.warn_of_words(event.upper, filled, "count as having no onset")
         upper = np.where(np.isnan(upper), np.inf, upper)
         lower = np.where(np.isnan(lower) | ((lower == 0) & (upper > 0)), -np.inf, lower)
         # With no bound on either side, all that is known is that onset comes after time 0.

@@ -124,9 +124,9 @@ def warn_of_blank_words(column: pd.Series, rows: Mask, reading: str, remedy: str
         return
     if not (rows & column.notna().to_numpy()).any():
         return
-    spellings = np.where(rows, _spellings(column), None)
-    words = doubtful_blanks(set(spellings.tolist()) - {None})
-    if (found := pd.Series(spellings).isin(words).to_numpy()).any():
+    spellings = pd.Series(_spellings(column), dtype=object).where(rows)
+    words = doubtful_blanks(set(spellings.dropna()))
+    if (found := spellings.isin(words).to_numpy()).any():
         warn(
             f"Column {column.name!r} has {listing(column[found].unique())} in "
             f"{locate(column.index, found)}. These {found.sum():,} patient(s) {reading}. {remedy}",
