@@ -2,6 +2,7 @@
 
 import gzip
 from decimal import Decimal
+from pathlib import Path
 
 import numpy as np
 import openpyxl
@@ -247,7 +248,7 @@ def test_long_labelled_codes_stay_apart(tmp_path):
     assert list(read_table(tmp_path / "c.sav")["drug"]) == ["1234561", "1234562", "a", "b"]
 
 
-def test_a_sas_format_needs_its_catalog(tmp_path, monkeypatch):
+def test_a_sas_format_needs_its_catalog(tmp_path):
     path = tmp_path / "c.xpt"
     formats = {"race": "RACEF.", "t": "BEST12."}
     pyreadstat.write_xport(FEW.assign(race=[1, 2, 3]), path, variable_format=formats)
@@ -255,11 +256,12 @@ def test_a_sas_format_needs_its_catalog(tmp_path, monkeypatch):
         dc.read_cohort(path, ("t", "e"))
     with pytest.raises(dc.DataError, match="SAS catalog"):
         dc.read_cohort(path, ("t", "e"), catalog=path)
-    # Only SAS can write a catalog.
-    catalog = pyreadstat.metadata_container()
-    catalog.value_labels = {"RACEF": {1.0: "white", 2.0: "black", 3.0: "asian"}}
-    monkeypatch.setattr(pyreadstat, "read_sas7bcat", lambda *_, **__: (None, catalog))
-    cohort = dc.read_cohort(path, ("t", "e"), catalog="formats.sas7bcat")
+    # The catalog was written with ReadStat, and has this one format.
+    catalog = tmp_path / "formats.sas7bcat"
+    catalog.write_bytes(
+        gzip.decompress(Path(__file__).with_name(f"{catalog.name}.gz").read_bytes())
+    )
+    cohort = dc.read_cohort(path, ("t", "e"), catalog=catalog)
     assert list(cohort.frame["race"]) == ["white", "black", "asian"]
 
 
