@@ -57,7 +57,7 @@ def times_passed(index: pd.Index, horizons: Horizons) -> Mask:
     passed = np.broadcast_to(horizons.times < horizons.since, (len(index), horizons.times.shape[1]))
     if passed.any():
         warn(
-            f"event_free_at= is later than times= in {locate(index, passed.any(axis=1))}, so "
+            f"event_free_at= is later than times= in {locate(index, passed.sum(axis=1) > 0)}, so "
             f"{passed.sum():,} risk(s) are blank, and are left out of any average. For a period "
             "that starts at each patient's own time, give within=.",
             DataWarning,
