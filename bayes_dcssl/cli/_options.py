@@ -3,6 +3,7 @@
 import contextlib
 import functools
 import inspect
+import re
 from collections.abc import Callable
 from pathlib import Path
 from typing import Annotated, Any, NamedTuple
@@ -20,9 +21,7 @@ Decimal = Annotated[str | None, Option(help="The decimal mark, where it is ambig
 Sheet = Annotated[str | None, Option(help="The sheet of a workbook.")]
 Catalog = Annotated[Path | None, Option(help="The .sas7bcat file of a SAS file's formats.")]
 Origin = Annotated[str | None, Option(help="The column of birth dates.")]
-DateFormats = Annotated[
-    list[str] | None, Option(help="Such as %d/%m/%Y, or COLUMN=%Y%m%d. May be repeated.")
-]
+DateFormats = Annotated[str | None, Option(help="Such as %d/%m/%Y, or born=%Y,onset=%Y%m%d.")]
 Placeholders = Annotated[
     list[str] | None,
     Option(help="What stands for a blank time: VALUE or COLUMN=VALUE. May be repeated."),
@@ -119,24 +118,20 @@ def horizons(times: str | None, within: str | None, event_free_at: str | None) -
     return {"times": at, "within": after, "event_free_at": since}
 
 
-def date_formats(texts: list[str] | None) -> DateFormat:
-    given = _by_column(texts, "--date-format")
-    if isinstance(given, dict):
-        return {name: forms[-1] for name, forms in given.items() if forms}
-    return given[-1] if given else None
+def date_formats(text: str | None) -> DateFormat:
+    if text is None or "=" not in text:
+        return text
+    parts = re.split(",(?=[^,=%]+=)", text)  # a format may have a comma of its own
+    return dict(_pair(part, "=", "--date-format born=%Y,onset=%Y%m%d") for part in parts)
 
 
 def placeholders(texts: list[str] | None) -> dict[str, list[str]] | list[str] | None:
-    return _by_column(texts, "--placeholder") or None
-
-
-def _by_column(texts: list[str] | None, option: str) -> dict[str, list[str]] | list[str]:
     """Values for every column, or for each of some, as COLUMN=VALUE."""
     pairs = [text.partition("=") for text in texts or [] if "=" in text]
     if not pairs:
-        return texts or []
+        return texts or None
     if len(pairs) < len(texts or []):
-        raise dc.DataError(f"Name a column in every {option}, as COLUMN=VALUE, or in none.")
+        raise dc.DataError("Name a column in every --placeholder, as COLUMN=VALUE, or in none.")
     return {name: [x for own, _, x in pairs if own == name and x] for name, _, _ in pairs}
 
 

@@ -36,6 +36,7 @@ from bayes_dcssl.cli._output import Folder, check_table, emit
 from bayes_dcssl.data._table import find_id
 from bayes_dcssl.data.files._read import read_table
 from bayes_dcssl.data.files._request import Request
+from bayes_dcssl.data.times._clock import Dating
 from bayes_dcssl.report._export import write_csv, write_plot
 from bayes_dcssl.results._coefficients import setting_of
 from bayes_dcssl.results._horizons import read_starts
@@ -75,10 +76,9 @@ def predict(
         if id_column is not None:
             new.index = pd.Index(find_id(new, id_column))
         if isinstance(start, str) and (origin or date_format or placeholder):
-            dating = setting.dating._replace(
-                origin=origin or setting.dating.origin,
-                date_format=date_formats(date_format) or setting.dating.date_format,
-            )
+            own = setting.dating
+            forms = date_formats(date_format) or own.date_format
+            dating = Dating(origin or own.origin, forms, own.resolution)
             asked["event_free_at"] = f"{start} as a time"
             new[asked["event_free_at"]] = read_starts(
                 new, start, setting.in_years, dating, placeholders(placeholder)

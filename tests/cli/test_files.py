@@ -124,6 +124,7 @@ def test_predict_reads_dates_and_ids_as_it_is_told(run):
     iso = new.assign(born="1950-03-08", first="2005-02-01")
     expected = dc.load("fit/fit.dcssl").predict_risk(iso, within=5, event_free_at="first")
     assert list(risks["risk"]) == pytest.approx(list(expected["risk"]))
+    assert run(*predict, "--date-format", "dob=%d/%m/%Y,first=%d/%m/%Y")[1] == out
     declared = "--date-format", "%d/%m/%Y", "--placeholder", "first=01/02/2005"
     assert "'first' is blank" in run(*predict, *declared)[2]
 

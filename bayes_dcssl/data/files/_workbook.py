@@ -104,11 +104,10 @@ def _modern(path: Path) -> dict[str, _Sheet]:
         opened(other, False) as formulas,
         zipfile.ZipFile(path) as parts,
     ):
-        books = (parts.read(name) for name in parts.namelist() if name.endswith("workbook.xml"))
-        stale = any(map(_NOT_COMPUTED.search, books))
+        xmls, stale = _sheets_as_xml(parts)
         for sheet in values.worksheets:
             sheet.reset_dimensions()  # some programs record the wrong ones
-            rows, xml = [list(row) for row in sheet.rows], parts.read(sheet._worksheet_path)
+            rows, xml = [list(row) for row in sheet.rows], xmls[sheet.title]
             cells = [[_modern_value(cell) for cell in row] for row in rows]
             if re.search(rb"<(?:\w+:)?f[\s>]", xml):
                 for (i, j), text in _uncomputed(rows, formulas[sheet.title], stale).items():
@@ -120,6 +119,17 @@ def _modern(path: Path) -> dict[str, _Sheet]:
                 [(range(top - 1, low), range(left - 1, right)) for left, top, right, low in ranges],
             )
     return sheets
+
+
+def _sheets_as_xml(parts: zipfile.ZipFile) -> tuple[dict[str, bytes], bool]:
+    """By title, and whether the book's formulas are still to be computed."""
+    from openpyxl.reader.workbook import WorkbookParser
+
+    names = parts.namelist()
+    book = next(name for name in names if re.search(r"workbook\d*\.xml$", name))
+    (parser := WorkbookParser(parts, book, keep_links=False)).parse()
+    xmls = {x.name: parts.read(at.target) for x, at in parser.find_sheets() if at.target in names}
+    return xmls, bool(_NOT_COMPUTED.search(parts.read(book)))
 
 
 def _modern_value(cell: Any) -> Any:

@@ -162,7 +162,7 @@ class Clock:
         self._dates = events
         self._resolution = resolution_of(list(events.values()))
         if dating.resolution is None:
-            self.dating = dating._replace(resolution=self._resolution)
+            self.dating = Dating(dating.origin, dating.date_format, self._resolution)
             self._warn_of_lost_hours()
         elif dating.resolution == "day" or self._resolution == "utc":
             self._resolution = dating.resolution
