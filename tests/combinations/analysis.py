@@ -146,14 +146,18 @@ class Analysis:
         options = {"missing": "indicator" if case["blanks"] else "raise"} | options
         if self.is_posterior:
             options |= {"semi_supervised": case["fit"] == "bayes-ssl", "seed": 1}
-            options |= {"chains": 2, "draws": 300, "tune": 300, "target_accept": 0.85}
+            options = {"chains": 2, "draws": 300, "tune": 300, "target_accept": 0.85} | options
         if case["fit"] not in ("npmle", "ssl"):
             options["baseline"] = case["baseline"]
         return getattr(dc, f"fit_{case['fit'].removesuffix('-ssl')}")(cohort, formula, r, **options)
 
     @cached_property
     def fit(self):
-        return self.fit_to(self.cohort, self.formula)
+        """A short run whose chains disagree is made again, as its warning advises."""
+        fit = self.fit_to(self.cohort, self.formula)
+        if self.is_posterior and "chains disagree" in str(fit):
+            return self.fit_to(self.cohort, self.formula, target_accept=0.99, tune=600, draws=600)
+        return fit
 
     @cached_property
     def typical(self):
