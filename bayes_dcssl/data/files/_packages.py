@@ -96,7 +96,7 @@ def _read_catalog(path: Path, encoding: str | None) -> dict[str, Labels]:
 
     try:
         labels = pyreadstat.read_sas7bcat(path, encoding=encoding)[1].value_labels
-    except (pyreadstat.ReadstatError, pyreadstat.PyreadstatError) as error:
+    except Exception as error:  # the names of its errors differ between versions
         raise DataError(
             f"{str(path)!r} cannot be read as a SAS catalog ({error}). Name a .sas7bcat file."
         ) from error
