@@ -10,23 +10,23 @@ from bayes_dcssl.bayes._bayes_result import BayesFit
 from bayes_dcssl.bayes._compat import quiet_backend
 from bayes_dcssl.bayes._map_result import MAPFit
 from bayes_dcssl.data._cohort import Cohort
-from bayes_dcssl.data._roles import Interval
+from bayes_dcssl.data.columns._roles import Interval
 from bayes_dcssl.data.files._read import read_cohort
 from bayes_dcssl.data.synthetic._simulate import SyntheticCohort, simulate
+from bayes_dcssl.evaluation._evaluate import evaluate
+from bayes_dcssl.evaluation._evaluation import Evaluation
 from bayes_dcssl.frequentist._augmented_fit import AugmentedFit, SSLFit
 from bayes_dcssl.frequentist._semi_supervised import fit_ssl
 from bayes_dcssl.frequentist._supervised import NPMLEFit, fit_npmle
 from bayes_dcssl.frequentist.checks._check import Check
-from bayes_dcssl.frequentist.choosing._choose import choose_charts
-from bayes_dcssl.frequentist.choosing._plan import ReviewPlan
 from bayes_dcssl.frequentist.working._protocol import WorkingModel, WorkingRows
 from bayes_dcssl.report._compare import compare
 from bayes_dcssl.report._load import load
 from bayes_dcssl.report._plots import plot_comparison, plot_risk
 from bayes_dcssl.report._study import Study, run_study
 from bayes_dcssl.results._fit import Fit
-from bayes_dcssl.risk._evaluate import evaluate
-from bayes_dcssl.risk._evaluation import Evaluation
+from bayes_dcssl.review._choose import choose_charts
+from bayes_dcssl.review._plan import ReviewPlan
 
 if TYPE_CHECKING:
     from bayes_dcssl.bayes._fit_bayes import fit_bayes

@@ -19,7 +19,7 @@ FAULTS: dict[str, tuple[str, list[Edit]]] = {
         "ssl and another_basis",
         [
             (
-                "frequentist/_invariant.py",
+                "numerics/_whitening.py",
                 "        whiten = whitener(columns)\n",
                 "        size = np.linalg.norm(columns, axis=0)\n"
                 "        return cls(np.diag(1 / size), np.diag(size))\n",
@@ -51,24 +51,34 @@ FAULTS: dict[str, tuple[str, list[Edit]]] = {
     ),
     "an average ignores the weights": (
         "average_is",
-        [("results/_average.py", "weights / probability[:, None]", "weights")],
+        [("prediction/_standardisation.py", "weights / probability[:, None]", "weights")],
     ),
     "own charts must match to single precision": (
         "own_charts_are_known",
         [
-            ("risk/_own_charts.py", "np.quantile(strangers, _CLOSE) + _NEARER[0]", "1e-14"),
-            ("risk/_own_charts.py", "_NEARER = (1e-4, 0.1)", "_NEARER = (1e-7,)"),
+            (
+                "evaluation/optimism/_matching.py",
+                "np.quantile(strangers, _CLOSE) + _NEARER[0]",
+                "1e-14",
+            ),
+            ("evaluation/optimism/_matching.py", "_NEARER = (1e-4, 0.1)", "_NEARER = (1e-7,)"),
         ],
     ),
     "an estimated r is taken as 0 in `evaluate`": (
         "sharp_prior",
-        [("risk/_left_out.py", "self.r = float(draws.r.mean())", "self.r = fit.r or 0.0")],
+        [
+            (
+                "evaluation/optimism/_correction.py",
+                "self.r = float(draws.r.mean())",
+                "self.r = fit.r or 0.0",
+            )
+        ],
     ),
     "an index of tuples, or of 1 and '1', is not handled": (
         "own_charts_are_known",
         [
             (
-                "risk/_own_charts.py",
+                "evaluation/optimism/_matching.py",
                 "_by_label(fitted.index, charts.index)",
                 "fitted.index.astype(str).get_indexer(charts.index.astype(str)) "
                 "if fitted.index.is_unique else _by_label(fitted.index, charts.index)",
@@ -77,11 +87,11 @@ FAULTS: dict[str, tuple[str, list[Edit]]] = {
     ),
     "an incidence plot fails under late entry": (
         "numbers_at_risk or every_call",
-        [("results/_setting.py", "start = float(np.ceil(", "start = (np.ceil(")],
+        [("data/sample/_summary.py", "start = float(np.ceil(", "start = (np.ceil(")],
     ),
     "numbers at risk count those not yet seen": (
         "numbers_at_risk",
-        [("results/_patients.py", "self.outcome, self.window\n", "self.outcome, None\n")],
+        [("data/sample/_labeled.py", "self.outcome, self.window\n", "self.outcome, None\n")],
     ),
     "a posterior's equation has the mean of log Λ": (
         "bayes and equation",
@@ -99,7 +109,7 @@ FAULTS: dict[str, tuple[str, list[Edit]]] = {
     ),
     "a covariate from the charts is augmented": (
         "from_the_charts",
-        [("data/_sample.py", "        if not self.from_charts:\n", "        if True:\n")],
+        [("data/sample/_sample.py", "        if not self.from_charts:\n", "        if True:\n")],
     ),
     "new groups share one effect": (
         "new_groups",
@@ -111,15 +121,15 @@ FAULTS: dict[str, tuple[str, list[Edit]]] = {
     ),
     "so is the censoring curve of `evaluate`": (
         "calibrated",
-        [("risk/_follow_up.py", "if not onset_moves_last_visit(", "if True or (")],
+        [("evaluation/_follow_up.py", "if not onset_moves_last_visit(", "if True or (")],
     ),
     "death is said to be counted when none is used": (
         "counts_are",
-        [("results/_setting.py", "bool(self.n_deaths) and", "self.n_deaths is not None and")],
+        [("data/sample/_summary.py", "bool(self.n_deaths) and", "self.n_deaths is not None and")],
     ),
     "a failed model of death leaves `converged` true": (
         "model_of_death",
-        [("results/_setting.py", "if doubt is None or (", "if True or (")],
+        [("data/sample/_summary.py", "if doubt is None or (", "if True or (")],
     ),
     "a posterior does not name what mixed slowly": (
         "bayes and very_few",
@@ -127,7 +137,7 @@ FAULTS: dict[str, tuple[str, list[Edit]]] = {
     ),
     "an interaction counts all patients on each row": (
         "counts_are",
-        [("results/_setting.py", "if design.has_interactions:", "if False:")],
+        [("data/sample/_summary.py", "if design.has_interactions:", "if False:")],
     ),
     "a blank stratum blames the last column": (
         "bad_input",
@@ -135,7 +145,13 @@ FAULTS: dict[str, tuple[str, list[Edit]]] = {
     ),
     "tiny risks overflow": (
         "bad_input",
-        [("risk/_masses.py", "np.fmax(np.abs(self.value), 1.0)", "np.ones(len(self.value))")],
+        [
+            (
+                "evaluation/_weights.py",
+                "np.fmax(np.abs(self.value), 1.0)",
+                "np.ones(len(self.value))",
+            )
+        ],
     ),
     "a hyperprior reaches PyMC": (
         "bayes and bad_input",

@@ -9,11 +9,14 @@ import bayes_dcssl as dc
 LAYERS = [
     "_support",
     "transformation",
+    "numerics",
     "data",
+    "prediction",
     "results",
     "frequentist",
     "bayes",
-    "risk",
+    "evaluation",
+    "review",
     "report",
     "cli",
 ]

@@ -9,4 +9,8 @@ from numpy.typing import NDArray
 Floats = NDArray[Any]
 Ints = NDArray[Any]
 Mask = NDArray[Any]
+# Some rows of an array.
+Index = Ints | slice
+# Each patient's stratum, or None if there is only one.
+StratumCodes = Ints | None
 Seed = int | np.random.SeedSequence | np.random.Generator | None

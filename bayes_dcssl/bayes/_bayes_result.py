@@ -25,15 +25,15 @@ from bayes_dcssl.bayes.posterior._groups import (
 )
 from bayes_dcssl.bayes.posterior._risk import posterior_risk, total_risk
 from bayes_dcssl.bayes.posterior._trace import Trace, mixing, summarise
-from bayes_dcssl.data.formula._encoder import Rows
+from bayes_dcssl.data.formula._encoder import EncodedRows
+from bayes_dcssl.data.sample._labeled import LabeledRows
+from bayes_dcssl.data.sample._summary import Estimate, SampleSummary
 from bayes_dcssl.frequentist.checks._check import Check
-from bayes_dcssl.frequentist.curves._absolute import Death
-from bayes_dcssl.frequentist.curves._basis import basis_state
+from bayes_dcssl.frequentist.curves._absolute import DeathModel
 from bayes_dcssl.frequentist.curves._hazards import death_state
-from bayes_dcssl.results._average import Errors
-from bayes_dcssl.results._fit import Fit, Parts, Question
-from bayes_dcssl.results._patients import Patients
-from bayes_dcssl.results._setting import Estimate, Setting
+from bayes_dcssl.prediction._standardisation import Errors
+from bayes_dcssl.prediction.baselines._basis import basis_state
+from bayes_dcssl.results._fit import Fit, Parts, Query
 from bayes_dcssl.results.journal._equation import Equation, along_smooth
 
 # Values of the pointwise log-likelihood that are held at once: 400 MB.
@@ -53,7 +53,7 @@ class BayesFit(Fit):
 
     def __init__(
         self,
-        setting: Setting,
+        setting: SampleSummary,
         method: str,
         converged: bool,
         doubt: str | None,
@@ -61,12 +61,12 @@ class BayesFit(Fit):
         trace: Trace,
         bases: Bases,
         centre: Floats,
-        patients: Patients | None,
-        deaths: Callable[[int], Death | None],
+        patients: LabeledRows | None,
+        deaths: Callable[[int], DeathModel | None],
         model: Any = None,
     ) -> None:
         self._setting, self._trace, self._make_death, self._model = setting, trace, deaths, model
-        self._deaths: dict[int, Death | None] = {}
+        self._deaths: dict[int, DeathModel | None] = {}
         self._smooth: dict[int, Posterior] = {}
         self._posterior = posterior = self._read_posterior(bases, centre)
         centred = posterior.beta - posterior.beta.mean(axis=0)
@@ -282,7 +282,7 @@ class BayesFit(Fit):
         basis = bases.parts[stratum]
         return None if bases.is_spline else np.append(basis.times, basis.infinite_from)
 
-    def _death(self, stratum: int) -> Death | None:
+    def _death(self, stratum: int) -> DeathModel | None:
         if stratum not in self._deaths:
             self._deaths[stratum] = self._make_death(stratum)
         return self._deaths[stratum]
@@ -292,16 +292,16 @@ class BayesFit(Fit):
 
     def _models(
         self, stratum: int, smooth: bool, counts_death: bool
-    ) -> tuple[Posterior, Death | None]:
+    ) -> tuple[Posterior, DeathModel | None]:
         posterior = self._posterior.of_stratum(stratum)
         if smooth and stratum not in self._smooth:
             self._smooth[stratum] = posterior.smoothed(self._setting.spans[stratum].end)
         death = self._death(stratum) if counts_death else None
         return self._smooth[stratum] if smooth else posterior, death
 
-    def _risk(self, stratum: int, rows: Rows, question: Question) -> Floats:
-        models = self._models(stratum, question.smooth, question.counts_death)
-        return posterior_risk(*models, rows, question)
+    def _risk(self, stratum: int, rows: EncodedRows, query: Query) -> Floats:
+        models = self._models(stratum, query.smooth, query.counts_death)
+        return posterior_risk(*models, rows, query)
 
     def _errors_of_sums(self, populations: list[Parts], weights: Floats) -> Errors:
         # One new group keeps the draw that `predict_risk` gives it.

@@ -14,11 +14,11 @@ from bayes_dcssl.bayes.posterior._groups import with_new_group
 from bayes_dcssl.bayes.sampler._nuts import run_nuts
 from bayes_dcssl.bayes.sampler._tables import from_formula
 from bayes_dcssl.data._cohort import Cohort
-from bayes_dcssl.frequentist._death import doubt_about_death, solve_death
-from bayes_dcssl.frequentist._estimators import DeathWithCodes
-from bayes_dcssl.frequentist.evidence._gaussian import reviewable
-from bayes_dcssl.results._patients import Patients
-from bayes_dcssl.results._setting import Setting
+from bayes_dcssl.data.sample._labeled import LabeledRows
+from bayes_dcssl.data.sample._summary import SampleSummary
+from bayes_dcssl.frequentist._death import solve_death, warning_about_death
+from bayes_dcssl.frequentist._estimators import AugmentedDeathModel
+from bayes_dcssl.frequentist.evidence._factor import reviewable
 
 
 def fit_bayes(
@@ -84,18 +84,18 @@ def fit_bayes(
     deaths = solve_death(spec.sample)
     rng = np.random.default_rng(sampler.pop("random_seed", seed))
     trace, doubts = run_nuts(spec.model, rng, partial(from_formula, spec), **sampler)
-    doubts += filter(None, [doubt_about_death(deaths, spec.sample.terms)])
+    doubts += filter(None, [warning_about_death(deaths, spec.sample.terms)])
     for grouping in spec.sample.encoder.groupings:
         trace = with_new_group(trace, grouping, rng)
     return BayesFit(
-        Setting.of(spec.sample, spec.r),
+        SampleSummary.of(spec.sample, spec.r),
         "Bayes" + " SSL" * bool(semi_supervised) + " (jumps)" * (baseline == "jumps"),
         not doubts,
         " ".join(doubts) or None,
         trace=trace,
         bases=spec.bases,
         centre=spec.data.centre,
-        patients=Patients.of(sample_of(spec.data)),
-        deaths=DeathWithCodes(reviewable(spec.sample), deaths),
+        patients=LabeledRows.of(sample_of(spec.data)),
+        deaths=AugmentedDeathModel(reviewable(spec.sample), deaths),
         model=spec.model,
     )

@@ -14,15 +14,15 @@ from bayes_dcssl.bayes.model._build import Priors, specify
 from bayes_dcssl.bayes.sampler._density import Density
 from bayes_dcssl.data._cohort import Cohort
 from bayes_dcssl.data.formula.syntax._parse import split
-from bayes_dcssl.frequentist._death import doubt_about_death, solve_death
+from bayes_dcssl.data.sample._labeled import LabeledRows
+from bayes_dcssl.data.sample._summary import Estimate, SampleSummary
+from bayes_dcssl.frequentist._death import solve_death, warning_about_death
 from bayes_dcssl.frequentist._supervised import warn_of_failure
-from bayes_dcssl.frequentist.curves._basis import StepBasis
 from bayes_dcssl.frequentist.curves._hazards import Hazards, death_alone
-from bayes_dcssl.frequentist.curves._spline import Spline
-from bayes_dcssl.frequentist.curves._step import Curve, choose_nodes
-from bayes_dcssl.frequentist.npmle._optimize import floored_inverse
-from bayes_dcssl.results._patients import Patients
-from bayes_dcssl.results._setting import Estimate, Setting
+from bayes_dcssl.numerics._newton import floored_inverse
+from bayes_dcssl.prediction.baselines._basis import StepBasis
+from bayes_dcssl.prediction.baselines._spline import SplineBaseline
+from bayes_dcssl.prediction.baselines._step import StepBaseline, choose_nodes
 
 # L-BFGS stalls when its memory of the curvature goes stale, and a restart clears it. This only
 # bounds a search that keeps gaining.
@@ -128,17 +128,17 @@ def fit_map(
         own = np.r_[:p, p + span.start : p + span.stop]
         parts = spec.data.centre, at_mode[own[p:]], covariance[np.ix_(own, own)]
         if bases.is_spline:
-            splines.append(Spline(basis, *parts))
+            splines.append(SplineBaseline(basis, *parts))
             curve = splines[-1].steps(np.exp(basis.grid[1:-1:_GRID_STRIDE]) - basis.shift)
         else:
             curve = _step_curve(basis, *parts)
         hazards.append(Hazards(curve, death_alone(deaths, k)))
-    setting = Setting.of(spec.sample, r)
+    setting = SampleSummary.of(spec.sample, r)
     estimate = Estimate(setting, "MAP", at_mode[:p], covariance[:p, :p].copy(), converged)
     return MAPFit(
-        estimate.without(unbounded).doubting(doubt_about_death(deaths, terms)),
+        estimate.without(unbounded).with_warning(warning_about_death(deaths, terms)),
         hazards.__getitem__,
-        Patients.of(spec.sample),
+        LabeledRows.of(spec.sample),
         logp=-objective(y)[0],
         splines=splines or None,
     )
@@ -200,7 +200,9 @@ def _minimise(objective: Gradient, y: Floats) -> tuple[Floats, Floats, bool, int
     return y, covariance, bool(np.isfinite(value) and gradient @ step < _CONVERGED), iterations
 
 
-def _step_curve(basis: StepBasis, centre: Floats, jumps: Floats, covariance: Floats) -> Curve:
+def _step_curve(
+    basis: StepBasis, centre: Floats, jumps: Floats, covariance: Floats
+) -> StepBaseline:
     """The curve on the jumps that are not zero. `covariance` is that of (β, jumps)."""
     p, cumulative = len(centre), np.cumsum(jumps)
     support = np.flatnonzero(jumps > _LEAST_JUMP * cumulative)
@@ -210,4 +212,4 @@ def _step_curve(basis: StepBasis, centre: Floats, jumps: Floats, covariance: Flo
     at = support[nodes, None]
     change[p:, p:] = (np.arange(len(jumps)) <= at) / cumulative[at]
     h, covariance = np.log(cumulative[support]), change @ covariance @ change.T
-    return Curve(basis.times[support], h, basis.infinite_from, centre, nodes, covariance)
+    return StepBaseline(basis.times[support], h, basis.infinite_from, centre, nodes, covariance)

@@ -2,13 +2,13 @@
 
 from typing import Any
 
+from bayes_dcssl.data.sample._labeled import LabeledRows
+from bayes_dcssl.data.sample._summary import Estimate
 from bayes_dcssl.frequentist._step_fit import MakeHazards, StepFit
-from bayes_dcssl.frequentist.curves._absolute import Death
-from bayes_dcssl.frequentist.curves._basis import basis_state
-from bayes_dcssl.frequentist.curves._spline import Spline
-from bayes_dcssl.frequentist.curves._step import Curve
-from bayes_dcssl.results._patients import Patients
-from bayes_dcssl.results._setting import Estimate
+from bayes_dcssl.frequentist.curves._absolute import DeathModel
+from bayes_dcssl.prediction.baselines._basis import basis_state
+from bayes_dcssl.prediction.baselines._spline import SplineBaseline
+from bayes_dcssl.prediction.baselines._step import StepBaseline
 
 
 class MAPFit(StepFit):
@@ -26,15 +26,17 @@ class MAPFit(StepFit):
         self,
         estimate: Estimate,
         hazards: MakeHazards,
-        patients: Patients | None,
+        patients: LabeledRows | None,
         *,
         logp: float,
-        splines: list[Spline] | None,
+        splines: list[SplineBaseline] | None,
     ) -> None:
         super().__init__(estimate, hazards, patients)
         self.logp, self._splines = logp, splines
 
-    def _curves(self, stratum: int, smooth: bool) -> tuple[Curve | Spline, Death | None]:
+    def _curves(
+        self, stratum: int, smooth: bool
+    ) -> tuple[StepBaseline | SplineBaseline, DeathModel | None]:
         if self._splines is None:
             return super()._curves(stratum, smooth)
         return self._splines[stratum], self._hazards(stratum).death

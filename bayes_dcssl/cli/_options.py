@@ -12,7 +12,7 @@ from typer import Argument, Option
 
 import bayes_dcssl as dc
 from bayes_dcssl._support._progress import working
-from bayes_dcssl.data._roles import Event
+from bayes_dcssl.data.columns._roles import Event
 from bayes_dcssl.data.times._clock import DateFormat
 
 _EVENT = "TIME,STATUS or a bare TIME, or LOWER..UPPER for bounds"

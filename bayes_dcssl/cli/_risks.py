@@ -37,10 +37,10 @@ from bayes_dcssl.data._table import find_id
 from bayes_dcssl.data.files._read import read_table
 from bayes_dcssl.data.files._request import Request
 from bayes_dcssl.data.times._clock import Dating
+from bayes_dcssl.evaluation._plots import PLOTS
+from bayes_dcssl.prediction._horizons import read_starts
 from bayes_dcssl.report._export import write_csv, write_plot
 from bayes_dcssl.results._coefficients import setting_of
-from bayes_dcssl.results._horizons import read_starts
-from bayes_dcssl.risk._curves import PLOTS
 
 _RESULTS = rf"(differences|population)\.csv|({'|'.join(PLOTS)})(-[-+e.\d]+)?\.png"
 

@@ -10,12 +10,12 @@ import pandas as pd
 from bayes_dcssl._support._display import Displayed, Page
 from bayes_dcssl._support._errors import DataError, DataWarning, warn
 from bayes_dcssl._support._typing import Floats, Ints
-from bayes_dcssl.data._entry_and_death import Charts, read_death, read_entry
-from bayes_dcssl.data._events import EventReader
 from bayes_dcssl.data._outcome import Outcome
 from bayes_dcssl.data._records import Records
-from bayes_dcssl.data._roles import Event, Roles
 from bayes_dcssl.data._table import as_frame, find, find_id, identifiers, locate, numbers, refuse
+from bayes_dcssl.data.columns._entry_and_death import ReviewedOnsets, read_death, read_entry
+from bayes_dcssl.data.columns._events import EventReader
+from bayes_dcssl.data.columns._roles import Event, Roles
 from bayes_dcssl.data.times._clock import DateFormat, Dating
 
 _COPY_ON_WRITE = int(pd.__version__.split(".")[0]) >= 3
@@ -109,7 +109,7 @@ class Cohort(Displayed):
             )
         rows = np.flatnonzero(has_label)
         onsets = onsets[rows]
-        known = reader.columns, reader.visits, Charts(rows, onsets, as_given)
+        known = reader.columns, reader.visits, ReviewedOnsets(rows, onsets, as_given)
         entries = None if entry is None else read_entry(entry, *known)
         deaths = None if death is None else read_death(death, *known)
         if deaths is not None and onsets.left.any() and entry is None and window is None:

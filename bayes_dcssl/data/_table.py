@@ -10,7 +10,7 @@ from pandas.api import types
 
 from bayes_dcssl._support._errors import DataError, DataWarning, listing, suggestion, warn
 from bayes_dcssl._support._typing import Floats, Ints, Mask
-from bayes_dcssl.data._arrow import MOST_EXACT, with_exact_numbers
+from bayes_dcssl.data.columns._arrow import MOST_EXACT, with_exact_numbers
 
 # Bad values quoted in a message: enough to show a pattern.
 _MOST_QUOTED = 3

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 from bayes_dcssl._support._typing import Floats, Ints, Mask
-from bayes_dcssl.data._status import BLANK, LEFT, RIGHT
+from bayes_dcssl.data.columns._status import BLANK, LEFT, RIGHT
 from bayes_dcssl.data.times._roundoff import onto, typical
 
 

@@ -8,11 +8,11 @@ import numpy as np
 import pandas as pd
 
 from bayes_dcssl._support._errors import DataError, suggestion
-from bayes_dcssl.frequentist._planning import Precision
+from bayes_dcssl.data.sample._labeled import LabeledRows
+from bayes_dcssl.data.sample._summary import Estimate
+from bayes_dcssl.frequentist._planning import VarianceComponents
 from bayes_dcssl.frequentist._step_fit import MakeHazards, StepFit
 from bayes_dcssl.results._fit import Fit, state_of
-from bayes_dcssl.results._patients import Patients
-from bayes_dcssl.results._setting import Estimate
 
 
 @dataclass(frozen=True)
@@ -21,8 +21,8 @@ class Augmented:
 
     estimate: Estimate
     hazards: MakeHazards
-    patients: Patients | None
-    precision: Precision
+    patients: LabeledRows | None
+    precision: VarianceComponents
 
 
 class AugmentedFit(StepFit):

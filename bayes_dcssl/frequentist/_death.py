@@ -3,7 +3,7 @@
 import numpy as np
 
 from bayes_dcssl._support._errors import ConvergenceWarning, DataWarning, listing, warn
-from bayes_dcssl.data._sample import Sample
+from bayes_dcssl.data.sample._sample import Sample
 from bayes_dcssl.frequentist.npmle._solution import Solution, bounded
 
 
@@ -20,12 +20,12 @@ def solve_death(sample: Sample) -> Solution | None:
         )
         return None
     solution = bounded(outcome, covariates, 0.0, deaths.weights)
-    if doubt := doubt_about_death(solution, sample.terms):
+    if doubt := warning_about_death(solution, sample.terms):
         warn(doubt, ConvergenceWarning)
     return solution
 
 
-def doubt_about_death(solution: Solution | None, terms: list[str]) -> str | None:
+def warning_about_death(solution: Solution | None, terms: list[str]) -> str | None:
     if solution is None:
         return None
     if not solution.converged:

@@ -2,66 +2,68 @@
 
 from functools import cached_property, partial
 
-from bayes_dcssl.data._sample import Sample
-from bayes_dcssl.frequentist._augment import Augmentation, Control, augment
+from bayes_dcssl.data.sample._labeled import LabeledRows
+from bayes_dcssl.data.sample._sample import Sample
+from bayes_dcssl.data.sample._summary import Estimate, SampleSummary
 from bayes_dcssl.frequentist._augmented_fit import Augmented
-from bayes_dcssl.frequentist._cohortwide import CohortWide
-from bayes_dcssl.frequentist._death import doubt_about_death
-from bayes_dcssl.frequentist._planning import Precision
-from bayes_dcssl.frequentist.curves._absolute import Death
-from bayes_dcssl.frequentist.curves._augmented import AugmentedCurve
+from bayes_dcssl.frequentist._controls import ControlVariates
+from bayes_dcssl.frequentist._death import warning_about_death
+from bayes_dcssl.frequentist._planning import VarianceComponents
+from bayes_dcssl.frequentist.curves._absolute import DeathModel
+from bayes_dcssl.frequentist.curves._augmented import AugmentedBaseline
 from bayes_dcssl.frequentist.curves._hazards import Hazards, death_alone, has_support
-from bayes_dcssl.frequentist.learned._blend import Learned
+from bayes_dcssl.frequentist.influence._augmentation import Augmentation, Control, augment
+from bayes_dcssl.frequentist.learned._blend import LearnedEstimator
 from bayes_dcssl.frequentist.learned._control import baseline_summaries
 from bayes_dcssl.frequentist.npmle._solution import Solution
-from bayes_dcssl.results._patients import Patients
-from bayes_dcssl.results._setting import Estimate, Setting
 
 
 class Estimators:
     """The baseline of each estimator, and the model of death, take the learned control."""
 
-    def __init__(self, wide: CohortWide, solution: Solution, deaths: Solution | None) -> None:
-        self._wide, self._solution, self._deaths = wide, solution, deaths
-        self._setting = Setting.of(wide.sample, solution.r)
-        self._patients = Patients.of(wide.sample.labeled())
-        self._of_death = DeathWithCodes(wide.sample, deaths)
+    def __init__(
+        self, variates: ControlVariates, solution: Solution, deaths: Solution | None
+    ) -> None:
+        self._variates, self._solution, self._deaths = variates, solution, deaths
+        self._setting = SampleSummary.of(variates.sample, solution.r)
+        self._patients = LabeledRows.of(variates.sample.labeled())
+        self._of_death = AugmentedDeathModel(variates.sample, deaths)
 
     def stacked(self, name: str, controls: list[Control]) -> Augmented:
-        return self._fit(name, augment(self._solution.dfbeta, controls, self._wide.probability))
+        return self._fit(name, augment(self._solution.dfbeta, controls, self._variates.probability))
 
     def learned(self, extra: list[Control]) -> Augmented:
-        if not self._wide.has_unlabeled:
+        if not self._variates.has_unlabeled:
             return self.stacked("learned", [])
         return self._fit("learned", self._learned.coefficients(self._solution.response(), extra))
 
     @cached_property
-    def _learned(self) -> Learned:
-        return learn(self._wide, self._solution)
+    def _learned(self) -> LearnedEstimator:
+        return learn(self._variates, self._solution)
 
     def _fit(self, name: str, result: Augmentation) -> Augmented:
         solution = self._solution
         coef = solution.coef - result.shift
         estimate = Estimate(self._setting, name, coef, result.covariance, solution.converged)
-        doubt = doubt_about_death(self._deaths, self._wide.sample.terms)
-        estimate = estimate.without(solution.unbounded).doubting(doubt)
+        doubt = warning_about_death(self._deaths, self._variates.sample.terms)
+        estimate = estimate.without(solution.unbounded).with_warning(doubt)
         hazards = partial(self._hazards, result)
-        return Augmented(estimate, hazards, self._patients, Precision.of(result))
+        return Augmented(estimate, hazards, self._patients, VarianceComponents.of(result))
 
     def _hazards(self, for_beta: Augmentation, stratum: int) -> Hazards:
-        if not self._wide.has_unlabeled:
+        if not self._variates.has_unlabeled:
             return Hazards.supervised(self._solution, self._deaths, stratum)
-        onset = AugmentedCurve(self._solution, self._learned, for_beta, stratum)
+        onset = AugmentedBaseline(self._solution, self._learned, for_beta, stratum)
         return Hazards(onset.curve, self._of_death(stratum, onset))
 
 
-class DeathWithCodes:
+class AugmentedDeathModel:
     """The model of death before onset, for which death before a code is the surrogate."""
 
     def __init__(self, sample: Sample, deaths: Solution | None) -> None:
         self._sample, self._deaths = sample.of_death(), deaths
 
-    def __call__(self, stratum: int, onset: AugmentedCurve | None = None) -> Death | None:
+    def __call__(self, stratum: int, onset: AugmentedBaseline | None = None) -> DeathModel | None:
         """With its covariance with the `onset`, if that is given."""
         sample, deaths = self._sample, self._deaths
         if sample is None or deaths is None or not has_support(deaths, stratum):
@@ -69,20 +71,20 @@ class DeathWithCodes:
         if len(sample.records.labeled) == len(sample.covariates):
             return death_alone(deaths, stratum)
         learned, for_coef = self._parts
-        own = AugmentedCurve(deaths, learned, for_coef, stratum)
-        death = Death.of(own.nodes, own.curve, deaths.coef - for_coef.shift)
+        own = AugmentedBaseline(deaths, learned, for_coef, stratum)
+        death = DeathModel.of(own.nodes, own.curve, deaths.coef - for_coef.shift)
         if onset is None:
             return death
         return death.beside(onset.nodes, onset.curve, onset.covariance_with(own))
 
     @cached_property
-    def _parts(self) -> tuple[Learned, Augmentation]:
+    def _parts(self) -> tuple[LearnedEstimator, Augmentation]:
         assert self._sample is not None
         assert self._deaths is not None
-        learned = learn(CohortWide(self._sample, 0.0), self._deaths)
+        learned = learn(ControlVariates(self._sample, 0.0), self._deaths)
         return learned, learned.coefficients(self._deaths.response())
 
 
-def learn(wide: CohortWide, solution: Solution) -> Learned:
+def learn(variates: ControlVariates, solution: Solution) -> LearnedEstimator:
     target = solution.response(baseline_summaries(solution.axis))
-    return wide.learn(solution, target)
+    return variates.learn(solution, target)

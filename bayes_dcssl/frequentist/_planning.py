@@ -5,14 +5,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from bayes_dcssl._support._typing import Floats
-from bayes_dcssl.frequentist._augment import Augmentation
+from bayes_dcssl.frequentist.influence._augmentation import Augmentation
 
 # Of a chart. Without it, rounding could ask for one more to reach the SE already reached.
 _SLACK = 1e-6
 
 
 @dataclass(frozen=True)
-class Precision:
+class VarianceComponents:
     """With k times as many charts, each term's variance is ``residual / k + rest``."""
 
     supervised: Floats
@@ -20,7 +20,7 @@ class Precision:
     rest: Floats
 
     @classmethod
-    def of(cls, result: Augmentation) -> "Precision":
+    def of(cls, result: Augmentation) -> "VarianceComponents":
         residual = np.sum(result.residual**2, axis=0) + np.diag(result.margin)
         supervised = np.sum(result.influence**2, axis=0)
         return cls(supervised, residual, np.diag(result.covariance) - residual)

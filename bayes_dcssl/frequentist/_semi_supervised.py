@@ -4,11 +4,15 @@ from collections.abc import Mapping, Sequence
 
 from bayes_dcssl._support._errors import DataError, check_r
 from bayes_dcssl.data._cohort import Cohort
-from bayes_dcssl.data._sample import prepare
+from bayes_dcssl.data.sample._sample import prepare
 from bayes_dcssl.frequentist._augmented_fit import AugmentedFit, SSLFit
-from bayes_dcssl.frequentist._cohortwide import CohortWide
+from bayes_dcssl.frequentist._controls import ControlVariates
 from bayes_dcssl.frequentist._death import solve_death
-from bayes_dcssl.frequentist._doubts import check_sampling, warn_of_few_onsets, warn_of_strays
+from bayes_dcssl.frequentist._diagnostics import (
+    check_sampling,
+    warn_of_few_onsets,
+    warn_of_outliers,
+)
 from bayes_dcssl.frequentist._estimators import Estimators
 from bayes_dcssl.frequentist._supervised import solve, supervised_fit
 from bayes_dcssl.frequentist.working._fits import MODELS
@@ -59,19 +63,21 @@ def fit_ssl(
             )
     sample = prepare(cohort, formula, whole_cohort=True, auxiliary=auxiliary, missing=missing)
     sample = sample.for_augmentation()
-    wide, labeled = CohortWide(sample, r), sample.labeled()
+    variates, labeled = ControlVariates(sample, r), sample.labeled()
     p_value = check_sampling(sample.records, sample.terms, sample.covariates)
     solution, deaths = solve(labeled, r), solve_death(labeled)
     warn_of_few_onsets(labeled)
 
-    controls = {name: wide.controls(name) for name in MODELS}
+    controls = {name: variates.controls(name) for name in MODELS}
     controls["SSL3"] = controls["SSL1"] + controls["SSL2"]
-    controls |= {name: wide.controls(name, model) for name, model in own.items()}
-    estimators = Estimators(wide, solution, deaths)
+    controls |= {name: variates.controls(name, model) for name, model in own.items()}
+    estimators = Estimators(variates, solution, deaths)
     parts = {name: estimators.stacked(name, each) for name, each in controls.items()}
     if learned:
         parts["learned"] = estimators.learned([c for name in own for c in controls[name]])
-        warn_of_strays(sample, wide.strays, parts["SSL3"].estimate, parts["learned"].estimate)
+        warn_of_outliers(
+            sample, variates.outliers, parts["SSL3"].estimate, parts["learned"].estimate
+        )
     fits: dict[str, Fit] = {"SL": supervised_fit(labeled, solution, deaths, "SL")}
     fits |= {name: AugmentedFit(each) for name, each in parts.items()}
     return SSLFit(parts["learned" if learned else "SSL3"], fits, p_value)

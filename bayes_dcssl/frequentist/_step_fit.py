@@ -8,26 +8,26 @@ import numpy as np
 import pandas as pd
 
 from bayes_dcssl._support._typing import Floats
-from bayes_dcssl.data.formula._encoder import Rows
+from bayes_dcssl.data.formula._encoder import EncodedRows
 from bayes_dcssl.data.formula._strata import names_of
+from bayes_dcssl.data.sample._labeled import LabeledRows
+from bayes_dcssl.data.sample._summary import Estimate
 from bayes_dcssl.frequentist.checks._check import Check
 from bayes_dcssl.frequentist.checks._model_check import check_model
 from bayes_dcssl.frequentist.curves._absolute import (
-    Death,
+    DeathModel,
     absolute_risk,
     competing,
     joint_covariance,
     total_gradient,
 )
 from bayes_dcssl.frequentist.curves._hazards import Hazards
-from bayes_dcssl.frequentist.curves._joint import Sums, joint_errors
-from bayes_dcssl.frequentist.curves._smooth import smoothed
-from bayes_dcssl.frequentist.curves._spline import Spline
-from bayes_dcssl.frequentist.curves._step import Curve
-from bayes_dcssl.results._average import Errors
-from bayes_dcssl.results._fit import Fit, Parts, Question
-from bayes_dcssl.results._patients import Patients
-from bayes_dcssl.results._setting import Estimate
+from bayes_dcssl.frequentist.curves._joint import StratumGradients, joint_errors
+from bayes_dcssl.prediction._standardisation import Errors
+from bayes_dcssl.prediction.baselines._smoothing import smoothed
+from bayes_dcssl.prediction.baselines._spline import SplineBaseline
+from bayes_dcssl.prediction.baselines._step import StepBaseline
+from bayes_dcssl.results._fit import Fit, Parts, Query
 from bayes_dcssl.results.journal._equation import Equation, along_smooth
 
 # Makes a stratum's curves, which wait until they are needed.
@@ -37,11 +37,13 @@ MakeHazards = Callable[[int], Hazards]
 class StepFit(Fit):
     """A fit whose baseline is a step function, with normal intervals."""
 
-    def __init__(self, estimate: Estimate, hazards: MakeHazards, patients: Patients | None) -> None:
+    def __init__(
+        self, estimate: Estimate, hazards: MakeHazards, patients: LabeledRows | None
+    ) -> None:
         super().__init__(estimate, patients)
         self._make_hazards = hazards
         self._steps: dict[int, Hazards] = {}
-        self._smooth: dict[int, tuple[Spline, Death | None]] = {}
+        self._smooth: dict[int, tuple[SplineBaseline, DeathModel | None]] = {}
 
     @property
     def baseline(self) -> pd.DataFrame:
@@ -78,7 +80,9 @@ class StepFit(Fit):
             self._steps[stratum] = self._make_hazards(stratum)
         return self._steps[stratum]
 
-    def _curves(self, stratum: int, smooth: bool) -> tuple[Curve | Spline, Death | None]:
+    def _curves(
+        self, stratum: int, smooth: bool
+    ) -> tuple[StepBaseline | SplineBaseline, DeathModel | None]:
         hazards = self._hazards(stratum)
         if smooth and stratum not in self._smooth:
             spline, change = smoothed(hazards.onset, self._setting.spans[stratum].end)
@@ -90,22 +94,22 @@ class StepFit(Fit):
 
     def _jumps(self, stratum: int) -> Floats | None:
         baseline = self._curves(stratum, smooth=False)[0]
-        return baseline.jumps if isinstance(baseline, Curve) else None
+        return baseline.jumps if isinstance(baseline, StepBaseline) else None
 
     def _centre(self) -> Floats:
         return self._curves(0, smooth=False)[0].centre
 
-    def _risk(self, stratum: int, rows: Rows, question: Question) -> Floats:
-        onset, death = self._curves(stratum, question.smooth)
+    def _risk(self, stratum: int, rows: EncodedRows, query: Query) -> Floats:
+        onset, death = self._curves(stratum, query.smooth)
         arguments = (
             rows.covariates,
             self._coef,
             self.r or 0.0,
-            question.times,
-            question.since,
-            question.level,
+            query.times,
+            query.since,
+            query.level,
         )
-        if death is None or not question.counts_death:
+        if death is None or not query.counts_death:
             return onset.risk(*arguments)
         return absolute_risk(onset, death, *arguments)
 
@@ -126,14 +130,16 @@ class StepFit(Fit):
                     )
             starts = [0] if death is None else [0, len(onset.covariance)]
             shared = np.add.outer(starts, np.arange(p)).ravel()
-            strata.append(Sums(gradients.reshape(-1, len(covariance)), covariance, shared))
+            strata.append(
+                StratumGradients(gradients.reshape(-1, len(covariance)), covariance, shared)
+            )
         return Errors(joint_errors(strata).reshape(shape), are_draws=False)
 
     def _equations(self, stratum: int, smooth: bool, counts_death: bool) -> dict[str, Equation]:
         onset, death = self._curves(stratum, smooth)
         death = death if counts_death else None
         onset, end = competing(onset, death), self._setting.spans[stratum].end
-        times = onset.jumps if isinstance(onset, Curve) else along_smooth(end)
+        times = onset.jumps if isinstance(onset, StepBaseline) else along_smooth(end)
         equation = Equation(self.r or 0.0, self._coef, onset.centre, times, onset.h_at)
         return {"onset": equation} | ({} if death is None else {"death": death.equation()})
 
@@ -148,7 +154,7 @@ class StepFit(Fit):
         return super()._state(include_patients) | {"hazards": hazards}
 
 
-def _table(curve: Curve, coef: Floats) -> pd.DataFrame:
+def _table(curve: StepBaseline, coef: Floats) -> pd.DataFrame:
     with np.errstate(over="ignore", divide="ignore"):
         log_cumulative = curve.h - curve.centre @ coef
         share = -np.expm1(-np.diff(curve.h, prepend=-np.inf))

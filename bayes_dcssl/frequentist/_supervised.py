@@ -16,15 +16,15 @@ from bayes_dcssl._support._errors import (
 )
 from bayes_dcssl._support._typing import Floats, Mask
 from bayes_dcssl.data._cohort import Cohort
-from bayes_dcssl.data._sample import Sample, prepare
 from bayes_dcssl.data.formula._identifiability import warn_of_ties
-from bayes_dcssl.frequentist._death import doubt_about_death, solve_death
-from bayes_dcssl.frequentist._doubts import warn_of_thin_terms
+from bayes_dcssl.data.sample._labeled import LabeledRows, index_state, not_saved
+from bayes_dcssl.data.sample._sample import Sample, prepare
+from bayes_dcssl.data.sample._summary import Estimate, SampleSummary
+from bayes_dcssl.frequentist._death import solve_death, warning_about_death
+from bayes_dcssl.frequentist._diagnostics import warn_of_thin_terms
 from bayes_dcssl.frequentist._step_fit import MakeHazards, StepFit
 from bayes_dcssl.frequentist.curves._hazards import Hazards
 from bayes_dcssl.frequentist.npmle._solution import ALGORITHMS, Solution
-from bayes_dcssl.results._patients import Patients, index_state, not_saved
-from bayes_dcssl.results._setting import Estimate, Setting
 
 
 class NPMLEFit(StepFit):
@@ -42,7 +42,7 @@ class NPMLEFit(StepFit):
         self,
         estimate: Estimate,
         hazards: MakeHazards,
-        patients: Patients | None,
+        patients: LabeledRows | None,
         *,
         loglik: float,
         model_cov: Floats | None,
@@ -157,12 +157,14 @@ def supervised_fit(
     dfbeta = solution.dfbeta
     terms = pd.Index(sample.terms, name="term")
     cov = solution.model_covariance if model_based else dfbeta.T @ dfbeta
-    setting = Setting.of(sample, solution.r)
+    setting = SampleSummary.of(sample, solution.r)
     estimate = Estimate(setting, method, solution.coef, cov, solution.converged)
     return NPMLEFit(
-        estimate.without(solution.unbounded).doubting(doubt_about_death(deaths, sample.terms)),
+        estimate.without(solution.unbounded).with_warning(
+            warning_about_death(deaths, sample.terms)
+        ),
         partial(Hazards.supervised, solution, deaths, model_based=model_based),
-        Patients.of(sample),
+        LabeledRows.of(sample),
         loglik=solution.loglik,
         model_cov=solution.model_covariance if sample.weights is None else None,
         influence=pd.DataFrame(len(dfbeta) * dfbeta, sample.records.frame.index, terms, copy=False),

@@ -10,18 +10,18 @@ from bayes_dcssl.bayes._bayes_result import BayesFit
 from bayes_dcssl.bayes._map_result import MAPFit
 from bayes_dcssl.bayes.posterior._bases import Bases
 from bayes_dcssl.bayes.posterior._trace import Trace
+from bayes_dcssl.data.sample._labeled import LabeledRows
+from bayes_dcssl.data.sample._summary import Estimate
 from bayes_dcssl.frequentist._augmented_fit import Augmented, AugmentedFit, SSLFit
-from bayes_dcssl.frequentist._planning import Precision
+from bayes_dcssl.frequentist._planning import VarianceComponents
 from bayes_dcssl.frequentist._step_fit import MakeHazards
 from bayes_dcssl.frequentist._supervised import NPMLEFit
-from bayes_dcssl.frequentist.curves._basis import SplineBasis, basis_from_state
 from bayes_dcssl.frequentist.curves._hazards import Hazards, death_from_state
-from bayes_dcssl.frequentist.curves._spline import Spline
+from bayes_dcssl.prediction.baselines._basis import SplineBasis, basis_from_state
+from bayes_dcssl.prediction.baselines._spline import SplineBaseline
 from bayes_dcssl.report._migrate import migrate
 from bayes_dcssl.results import _archive
 from bayes_dcssl.results._fit import Fit
-from bayes_dcssl.results._patients import Patients
-from bayes_dcssl.results._setting import Estimate
 
 
 def load(path: _archive.PathLike) -> Any:
@@ -65,7 +65,8 @@ def _restore(state: Mapping[str, Any]) -> Fit:
         )
     if kind == "map":
         splines = state["splines"] and [
-            Spline(**each | {"basis": SplineBasis(**each["basis"])}) for each in state["splines"]
+            SplineBaseline(**each | {"basis": SplineBasis(**each["basis"])})
+            for each in state["splines"]
         ]
         return MAPFit(estimate, _hazards(state), patients, logp=state["logp"], splines=splines)
     terms, influence = (
@@ -86,10 +87,10 @@ def _hazards(state: Mapping[str, Any]) -> MakeHazards:
     return [Hazards.from_state(each) for each in state["hazards"]].__getitem__
 
 
-def _patients(state: Mapping[str, Any]) -> Patients | None:
-    return state["patients"] and Patients.from_state(state["patients"])
+def _patients(state: Mapping[str, Any]) -> LabeledRows | None:
+    return state["patients"] and LabeledRows.from_state(state["patients"])
 
 
 def _augmented(state: Mapping[str, Any]) -> Augmented:
-    precision = Precision(**state["precision"])
+    precision = VarianceComponents(**state["precision"])
     return Augmented(Estimate.from_state(state), _hazards(state), _patients(state), precision)

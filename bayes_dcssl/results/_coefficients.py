@@ -11,17 +11,17 @@ from bayes_dcssl._support._display import Displayed, Page
 from bayes_dcssl._support._errors import check_level
 from bayes_dcssl._support._typing import Floats
 from bayes_dcssl.data.formula._layout import Term
+from bayes_dcssl.data.sample._counts import EventCounts
+from bayes_dcssl.data.sample._labeled import LabeledRows
+from bayes_dcssl.data.sample._summary import Estimate, SampleSummary
 from bayes_dcssl.results._combinations import read_combination, wald
-from bayes_dcssl.results._patients import Patients
-from bayes_dcssl.results._setting import Estimate, Setting
-from bayes_dcssl.results._tally import Tally
 from bayes_dcssl.results.journal._table import journal_table, ratio_name
 
 
 class Coefficients(Displayed):
     """The half of a `Fit` that needs no baseline."""
 
-    def __init__(self, estimate: Estimate, patients: Patients | None) -> None:
+    def __init__(self, estimate: Estimate, patients: LabeledRows | None) -> None:
         self._patients = patients
         self._setting, self._coef, self._cov = estimate.setting, estimate.coef, estimate.cov
         self.method, self.converged = estimate.method, estimate.converged
@@ -126,12 +126,12 @@ class Coefficients(Displayed):
     def _layout(self) -> list[Term]:
         return self._setting.encoder.design.layout()
 
-    def _tally(self) -> Tally | None:
+    def _tally(self) -> EventCounts | None:
         """None for a file from an earlier release that has no patients."""
         if self._patients is None or self._setting.tally is not None:
             return self._setting.tally
         patients = self._patients
-        return Tally.of(self._setting.encoder.design, patients.covariates, patients.outcome)
+        return EventCounts.of(self._setting.encoder.design, patients.covariates, patients.outcome)
 
     def _estimates(self, level: float) -> pd.DataFrame:
         return _normal(self._coef, np.diag(self._cov), level, self._terms)
@@ -178,11 +178,11 @@ def _normal(estimate: Floats, variance: Floats, level: float, index: Any) -> pd.
     return pd.DataFrame({"estimate": estimate, "se": se} | limits | {"p_value": p_value}, index)
 
 
-def setting_of(fit: Coefficients) -> Setting:
+def setting_of(fit: Coefficients) -> SampleSummary:
     return fit._setting
 
 
-def patients_of(fit: Coefficients) -> Patients | None:
+def patients_of(fit: Coefficients) -> LabeledRows | None:
     return fit._patients
 
 

@@ -11,20 +11,20 @@ import pandas as pd
 from bayes_dcssl._support._errors import DataError, DataWarning, check_level, warn
 from bayes_dcssl._support._typing import Floats, Mask
 from bayes_dcssl.data._outcome import rows_by
-from bayes_dcssl.data.formula._encoder import Rows
-from bayes_dcssl.results import _archive
-from bayes_dcssl.results._average import Errors, average_table, populations, shares_of
-from bayes_dcssl.results._coefficients import Coefficients
-from bayes_dcssl.results._horizons import Horizons, Times, read_times
-from bayes_dcssl.results._patients import Patients, not_saved
-from bayes_dcssl.results._reach import (
+from bayes_dcssl.data.formula._encoder import EncodedRows
+from bayes_dcssl.data.sample._labeled import LabeledRows, not_saved
+from bayes_dcssl.data.sample._summary import Estimate
+from bayes_dcssl.prediction._extrapolation import (
     is_flat,
     patients_beyond,
     times_beyond,
     times_passed,
     warn_of_flat_steps,
 )
-from bayes_dcssl.results._setting import Estimate
+from bayes_dcssl.prediction._horizons import Horizons, Times, read_times
+from bayes_dcssl.prediction._standardisation import Errors, average_table, populations, shares_of
+from bayes_dcssl.results import _archive
+from bayes_dcssl.results._coefficients import Coefficients
 from bayes_dcssl.results.journal._equation import Equation, equation_table
 from bayes_dcssl.results.journal._forest import plot_forest
 from bayes_dcssl.results.journal._incidence import draw_incidence
@@ -35,7 +35,7 @@ _POINTS = 600
 
 
 @dataclass(frozen=True)
-class Question:
+class Query:
     """What is asked of a fit. `times` and `since` are as in `Horizons`.
 
     If `level` is None, the bounds of the answer mean nothing, which can save most of the work.
@@ -49,7 +49,7 @@ class Question:
 
 
 # By stratum, its patients and what is asked about them.
-Parts = dict[int, tuple[Any, Rows, Question]]
+Parts = dict[int, tuple[Any, EncodedRows, Query]]
 
 
 class Fit(Coefficients):
@@ -114,14 +114,12 @@ class Fit(Coefficients):
         check_level(level)
         setting = self._setting
         frame, index = setting.read(new)
-        rows, question = self._ask(frame, times, within, event_free_at, smooth, ignore_death)
-        (risk, lower, upper), beyond = self._answer(
-            frame.index, rows, replace(question, level=level)
-        )
-        columns = {"time": np.broadcast_to(question.times, risk.shape), "risk": risk}
+        rows, query = self._ask(frame, times, within, event_free_at, smooth, ignore_death)
+        (risk, lower, upper), beyond = self._answer(frame.index, rows, replace(query, level=level))
+        columns = {"time": np.broadcast_to(query.times, risk.shape), "risk": risk}
         columns |= {"lower": lower, "upper": upper, "extrapolated": beyond}
         if setting.n_deaths is not None:
-            columns["death_counted"] = np.full(risk.shape, question.counts_death)
+            columns["death_counted"] = np.full(risk.shape, query.counts_death)
         table = pd.DataFrame(
             {name: values.ravel() for name, values in columns.items()},
             index=index.repeat(risk.shape[1]),
@@ -168,16 +166,16 @@ class Fit(Coefficients):
         frames = populations(self._setting.read(population)[0], vary, used)
         each, parts = [], []
         for frame in frames.values():
-            rows, question = self._ask(frame, times, within, event_free_at, smooth, ignore_death)
-            each.append(self._answer(frame.index, rows, question)[0][0])
-            parts.append(self._by_stratum(rows, question)[0])
+            rows, query = self._ask(frame, times, within, event_free_at, smooth, ignore_death)
+            each.append(self._answer(frame.index, rows, query)[0][0])
+            parts.append(self._by_stratum(rows, query)[0])
         risks = np.array(each)
         shares = shares_of(population, ~np.isnan(risks))
         errors = self._errors_of_sums(parts, shares)
-        horizons = Horizons(question.times, question.since).labels(within is not None)
+        horizons = Horizons(query.times, query.since).labels(within is not None)
         table = average_table(list(frames), horizons, risks, shares, errors, level)
         if self._setting.n_deaths is not None:
-            table["death_counted"] = question.counts_death
+            table["death_counted"] = query.counts_death
         return table
 
     def equation(
@@ -250,10 +248,10 @@ class Fit(Coefficients):
             )
         counts_death = setting.counts_death(ignore_death)
         since, times = setting.stretch(event_free_at, counts_death, _POINTS)
-        rows = Rows(np.empty((encoder.n_strata, 0)), [], {}, np.arange(encoder.n_strata))
-        question = Question(times[None], np.full((1, 1), since), level, smooth, counts_death)
+        rows = EncodedRows(np.empty((encoder.n_strata, 0)), [], {}, np.arange(encoder.n_strata))
+        query = Query(times[None], np.full((1, 1), since), level, smooth, counts_death)
         with warnings.catch_warnings(action="ignore", category=DataWarning):
-            risks, beyond = self._answer(pd.RangeIndex(encoder.n_strata), rows, question)
+            risks, beyond = self._answer(pd.RangeIndex(encoder.n_strata), rows, query)
         if beyond.all(axis=1).any():
             raise DataError(
                 f"Too few labeled patients of some stratum are under observation at {since:g}. "
@@ -287,42 +285,41 @@ class Fit(Coefficients):
         event_free_at: float | str | None,
         smooth: bool,
         ignore_death: bool,
-    ) -> tuple[Rows, Question]:
+    ) -> tuple[EncodedRows, Query]:
         setting = self._setting
         asked = Horizons.read(frame, times, within, event_free_at, setting.in_years, setting.dating)
         counts_death = setting.counts_death(ignore_death)
-        question = Question(asked.times, asked.since, None, smooth, counts_death)
-        return setting.encoder.encode(frame), question
+        query = Query(asked.times, asked.since, None, smooth, counts_death)
+        return setting.encoder.encode(frame), query
 
-    def _by_stratum(self, rows: Rows, question: Question) -> tuple[Parts, Horizons]:
+    def _by_stratum(self, rows: EncodedRows, query: Query) -> tuple[Parts, Horizons]:
         """With times that are within round-off of a jump moved onto it."""
         setting = self._setting
         each: list[Any] = rows_by(rows.stratum) if setting.encoder.strata else [slice(None)]
         strata = {k: own for k, own in enumerate(each) if len(rows.stratum[own])}
-        jumps = [None if question.smooth else self._jumps(k) for k in strata]
+        jumps = [None if query.smooth else self._jumps(k) for k in strata]
         marks: list[Any] = [*(x for x in jumps if x is not None), *map(astuple, setting.spans)]
-        horizons = Horizons(question.times, question.since).onto(np.concatenate(marks))
+        horizons = Horizons(query.times, query.since).onto(np.concatenate(marks))
         return {
-            k: (own, rows[own], replace(question, **vars(horizons[own])))
-            for k, own in strata.items()
+            k: (own, rows[own], replace(query, **vars(horizons[own]))) for k, own in strata.items()
         }, horizons
 
-    def _answer(self, index: pd.Index, rows: Rows, question: Question) -> tuple[Floats, Mask]:
+    def _answer(self, index: pd.Index, rows: EncodedRows, query: Query) -> tuple[Floats, Mask]:
         """Risks and their bounds, (3, patients, times), and which are extrapolated."""
-        parts, horizons = self._by_stratum(rows, question)
+        parts, horizons = self._by_stratum(rows, query)
         out = np.empty((3, len(index), horizons.times.shape[1]))
         flat = np.zeros(out.shape[1:], dtype=bool)
         for k, (own, patients, asked) in parts.items():
             out[:, own] = self._risk(k, patients, asked)
-            if not question.smooth and (steps := self._jumps(k)) is not None:
+            if not query.smooth and (steps := self._jumps(k)) is not None:
                 flat[own] = is_flat(Horizons(asked.times, asked.since), steps)
-        beyond = times_beyond(horizons, self._setting.spans, rows.stratum, question.counts_death)
+        beyond = times_beyond(horizons, self._setting.spans, rows.stratum, query.counts_death)
         beyond = beyond | patients_beyond(index, rows)[:, None]
         warn_of_flat_steps(index, flat & ~beyond)
         out[:, times_passed(index, horizons)] = np.nan
         return out, beyond
 
-    def _risk(self, stratum: int, rows: Rows, question: Question) -> Floats:
+    def _risk(self, stratum: int, rows: EncodedRows, query: Query) -> Floats:
         """Risks and their bounds, (3, patients, times)."""
         raise NotImplementedError
 
@@ -350,7 +347,7 @@ class Fit(Coefficients):
         patients = self._patients.state() if include_patients and self._patients else None
         return {"kind": self._kind, "patients": patients} | estimate.state()
 
-    def _labeled(self, purpose: str) -> Patients:
+    def _labeled(self, purpose: str) -> LabeledRows:
         if self._patients is None:
             raise not_saved(purpose)
         return self._patients
@@ -369,7 +366,7 @@ def has_steps(fit: Fit) -> bool:
     return fit._jumps(0) is not None
 
 
-def answer(fit: Fit, index: pd.Index, rows: Rows, question: Question) -> tuple[Floats, Mask]:
+def answer(fit: Fit, index: pd.Index, rows: EncodedRows, query: Query) -> tuple[Floats, Mask]:
     """The risks alone, and which are extrapolated."""
-    out, beyond = fit._answer(index, rows, question)
+    out, beyond = fit._answer(index, rows, query)
     return out[0], beyond

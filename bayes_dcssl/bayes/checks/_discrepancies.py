@@ -14,8 +14,8 @@ from bayes_dcssl.bayes.checks._turnbull import GroupedTurnbull
 from bayes_dcssl.bayes.posterior._draws import Posterior, log_chance
 from bayes_dcssl.data._outcome import Outcome
 from bayes_dcssl.data._window import Window
-from bayes_dcssl.frequentist.checks._views import SHARES, STATUSES
-from bayes_dcssl.results._patients import Patients
+from bayes_dcssl.data.sample._labeled import LabeledRows
+from bayes_dcssl.frequentist.checks._plots import SHARES, STATUSES
 from bayes_dcssl.transformation import G
 
 # The share of a window that counts as its start. Few true onsets fall there, so prevalent cases
@@ -40,10 +40,10 @@ _TYPICAL_RECORDS = 20_000
 CURVE = "Turnbull curve"
 
 
-Strata = tuple[Ints, list[str]]
+Partition = tuple[Ints, list[str]]
 
 
-def quartiles(values: Floats) -> Strata:
+def quartiles(values: Floats) -> Partition:
     """Four strata, or fewer where values are tied."""
     cuts = np.unique(np.quantile(values, [0.25, 0.5, 0.75]))
     used, stratum = np.unique(np.searchsorted(cuts, values), return_inverse=True)
@@ -66,7 +66,7 @@ class Discrepancies:
     def __init__(
         self,
         at_mean: Posterior,
-        patients: Patients,
+        patients: LabeledRows,
         group_names: list[tuple[str, list[Any]]],
         window: Window,
         typical: Outcome,
@@ -84,7 +84,7 @@ class Discrepancies:
         self._varies = np.ptp(self.eta) > _CONSTANT
         self._by_risk = quartiles(self.eta)
 
-        self._strata: dict[str, Strata] = {}
+        self._strata: dict[str, Partition] = {}
         if patients.window is not None:
             self._strata[SHARES] = (np.zeros(n, dtype=int), ["all"])
             self._strata["shares by first visit"] = quartiles(window.first)

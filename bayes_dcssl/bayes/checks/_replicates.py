@@ -17,15 +17,15 @@ from bayes_dcssl.bayes.posterior._draws import Posterior
 from bayes_dcssl.bayes.posterior._frailty import draw_hazard
 from bayes_dcssl.data._outcome import Outcome
 from bayes_dcssl.data._window import Window
+from bayes_dcssl.data.sample._labeled import LabeledRows
 from bayes_dcssl.frequentist.checks._check import Check, Findings
 from bayes_dcssl.frequentist.checks._last_visit import onset_moves_last_visit, window_without_onsets
 from bayes_dcssl.frequentist.checks._model_check import (
-    blame,
     check_assumptions,
     check_model,
+    check_whether_r_helps,
     profile_of_r,
 )
-from bayes_dcssl.results._patients import Patients
 from bayes_dcssl.transformation import G, G_inverse
 
 # With fewer, no tail probability could fall below a check's share of the error rate.
@@ -40,7 +40,7 @@ _RECORDS_AT_ONCE = 100_000
 
 def run_checks(
     posterior: Posterior,
-    patients: Patients,
+    patients: LabeledRows,
     terms: list[str],
     group_names: list[tuple[str, list[Any]]],
     replicates: int,
@@ -121,11 +121,11 @@ def run_checks(
 
     patients = _with_groups(patients, at_mean)
     check_assumptions(findings, patients, terms, r := float(at_mean.r[0]))
-    blame(findings, patients, terms, partial(profile_of_r, patients, r, rng))
+    check_whether_r_helps(findings, patients, terms, partial(profile_of_r, patients, r, rng))
     return Check(findings, finest=1 / (1 + replicates))
 
 
-def _with_groups(patients: Patients, at_mean: Posterior) -> Patients:
+def _with_groups(patients: LabeledRows, at_mean: Posterior) -> LabeledRows:
     """With the effects of any groups as one more covariate."""
     if not patients.groups:
         return patients
@@ -134,7 +134,7 @@ def _with_groups(patients: Patients, at_mean: Posterior) -> Patients:
 
 
 def _replicate(
-    draws: Posterior, patients: Patients, window: Window, rng: np.random.Generator
+    draws: Posterior, patients: LabeledRows, window: Window, rng: np.random.Generator
 ) -> Outcome:
     """A cohort for each draw. Only the onsets inside a window need their times."""
     eta, strata = draws.eta(patients.covariates, patients.groups), patients.outcome.stratum
@@ -154,7 +154,7 @@ def _level(hazard: Floats, r: Floats, eta: Floats) -> Floats:
         return np.log(G_inverse(hazard, r)) - eta
 
 
-def _mean_risks(draws: Posterior, patients: Patients, times: Floats) -> Floats:
+def _mean_risks(draws: Posterior, patients: LabeledRows, times: Floats) -> Floats:
     """By draw and time, over the patients."""
     eta, strata = draws.eta(patients.covariates, patients.groups), patients.outcome.stratum
     every, own = np.arange(len(draws.bases.parts)), [0] if strata is None else strata

@@ -9,16 +9,15 @@ import pytensor.tensor as pt
 
 from bayes_dcssl._support._errors import DataError, check_count, suggestion
 from bayes_dcssl._support._limits import MAX_JUMPS
-from bayes_dcssl._support._typing import Floats
-from bayes_dcssl.bayes.model._curves import SymbolicCurve
+from bayes_dcssl._support._typing import Floats, StratumCodes
+from bayes_dcssl.bayes.model._curves import SymbolicBaseline
 from bayes_dcssl.bayes.model._data import data
 from bayes_dcssl.bayes.model._inputs import ModelData, outcome_of
 from bayes_dcssl.bayes.model._priors import Softplus, chosen, variable
 from bayes_dcssl.bayes.posterior._bases import Bases
-from bayes_dcssl.frequentist.curves._basis import SplineBasis, StepBasis
-from bayes_dcssl.frequentist.npmle._axis import Strata
 from bayes_dcssl.frequentist.npmle._likelihood import Likelihood
 from bayes_dcssl.frequentist.npmle._solution import Solution
+from bayes_dcssl.prediction.baselines._basis import SplineBasis, StepBasis
 
 # Two SDs span risks by the median onset from 1 in 20,000 to certainty.
 _INTERCEPT_SD = 5
@@ -31,7 +30,7 @@ class Baseline:
     """A baseline Λ in a PyMC model, from `spline_baseline` or `step_baseline`."""
 
     def __init__(self, bases: Bases, coef: Any, rows: ModelData | None = None) -> None:
-        self._curve = SymbolicCurve(bases, coef)
+        self._curve = SymbolicBaseline(bases, coef)
         self._rows = (
             (None, None, None) if rows is None else (rows.entry, rows.stratum, rows.weights)
         )
@@ -48,7 +47,7 @@ class Baseline:
         where = self._checked(times, stratum)
         return self._curve.log_cumulative(*where) + self._curve.log_rate(*where)
 
-    def _checked(self, times: Floats, stratum: Any) -> tuple[Floats, Strata]:
+    def _checked(self, times: Floats, stratum: Any) -> tuple[Floats, StratumCodes]:
         times = np.asarray(times, dtype=float)
         if stratum is None and len(self._curve.bases.parts) > 1:
             raise DataError(
@@ -57,11 +56,11 @@ class Baseline:
         return times, None if stratum is None else np.broadcast_to(stratum, times.shape)
 
 
-def curve_of(baseline: Baseline) -> SymbolicCurve:
+def symbolic_of(baseline: Baseline) -> SymbolicBaseline:
     return baseline._curve
 
 
-def rows_of(baseline: Baseline) -> tuple[Floats | None, Strata, Floats | None]:
+def rows_of(baseline: Baseline) -> tuple[Floats | None, StratumCodes, Floats | None]:
     """The entries, strata and weights of the patients that it was made for."""
     return baseline._rows
 

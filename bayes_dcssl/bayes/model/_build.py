@@ -10,7 +10,12 @@ import pytensor.tensor as pt
 
 from bayes_dcssl._support._errors import DataError, check_choice, check_r
 from bayes_dcssl.bayes._compat import guard_observed
-from bayes_dcssl.bayes.model._baselines import check_names, curve_of, spline_baseline, step_baseline
+from bayes_dcssl.bayes.model._baselines import (
+    check_names,
+    spline_baseline,
+    step_baseline,
+    symbolic_of,
+)
 from bayes_dcssl.bayes.model._beta_prior import beta_covariance
 from bayes_dcssl.bayes.model._data import data
 from bayes_dcssl.bayes.model._factor import add_factor, evidence_for
@@ -20,11 +25,11 @@ from bayes_dcssl.bayes.model._likelihood import DoublyCensored, hazard_at_entry
 from bayes_dcssl.bayes.model._priors import variable
 from bayes_dcssl.bayes.posterior._bases import Bases
 from bayes_dcssl.data._cohort import Cohort
-from bayes_dcssl.data._sample import Sample
-from bayes_dcssl.frequentist._cohortwide import CohortWide
+from bayes_dcssl.data.sample._sample import Sample
+from bayes_dcssl.frequentist._controls import ControlVariates
 from bayes_dcssl.frequentist.evidence._codes import CodeEffects, code_effects
-from bayes_dcssl.frequentist.evidence._gaussian import Evidence, reviewable
-from bayes_dcssl.frequentist.evidence._tempering import tempering
+from bayes_dcssl.frequentist.evidence._factor import GaussianFactor, reviewable
+from bayes_dcssl.frequentist.evidence._tempering import tempering_power
 
 Priors = Mapping[str, Any] | str | None
 
@@ -40,7 +45,7 @@ class Specification:
     data: ModelData
     bases: Bases
     r: float | None
-    evidence: Evidence | None
+    evidence: GaussianFactor | None
     codes: list[CodeEffects | None]
 
 
@@ -89,7 +94,7 @@ def specify(
     sample = bayes_sample(
         cohort, formula, whole_cohort=semi_supervised, auxiliary=auxiliary, missing=missing
     )
-    power = tempering(sample.labeled(), fixed_r or 0.0)
+    power = tempering_power(sample.labeled(), fixed_r or 0.0)
     rows, groupings = ModelData(sample.labeled(), power), sample.encoder.groupings
     if frailty and rows.weights is not None:
         raise DataError(
@@ -100,12 +105,12 @@ def specify(
     known = ["beta", "r", *for_baseline, *(f"{g.name}_sd" for g in groupings)]
     by_term = {term: named[term] for term in sample.terms if term in named and term not in known}
     check_names(named, known + sample.terms)
-    wide, evidence = None, None
+    variates, evidence = None, None
     codes: list[CodeEffects | None] = [None] * len(groupings)
     if semi_supervised and fixed_r is not None:
         # Correlated terms follow the first, so the codes reach them through it.
-        wide = CohortWide(reviewable(sample), fixed_r)
-        codes = code_effects(sample, wide.surrogate_models(), slice(1 if correlated else None))
+        variates = ControlVariates(reviewable(sample), fixed_r)
+        codes = code_effects(sample, variates.surrogate_models(), slice(1 if correlated else None))
 
     with pm.Model(coords=rows.coords) as model:
         eta, beta = data(np.zeros(len(rows.bounds))), pt.zeros(0)
@@ -133,14 +138,14 @@ def specify(
         DoublyCensored(
             "onset", eta, curve, r, rows.window, observed=rows.bounds, dims=("patient", "bound")
         )
-        if fixed_r is not None and (wide is not None or rows.weights is not None):
+        if fixed_r is not None and (variates is not None or rows.weights is not None):
             name, own_rows = (
-                ("review_design", sample) if wide is None else ("unlabeled", wide.sample)
+                ("review_design", sample) if variates is None else ("unlabeled", variates.sample)
             )
-            evidence = evidence_for(own_rows, fixed_r, wide, power, curve, with_effects=True)
+            evidence = evidence_for(own_rows, fixed_r, variates, power, curve, with_effects=True)
             add_factor(name, evidence, beta, curve, [model[f"{g.name}_effect"] for g in groupings])
     guard_observed(model)
-    return Specification(model, sample, rows, curve_of(curve).bases, fixed_r, evidence, codes)
+    return Specification(model, sample, rows, symbolic_of(curve).bases, fixed_r, evidence, codes)
 
 
 def _named_priors(priors: Priors, baseline: str) -> dict[str, Any]:

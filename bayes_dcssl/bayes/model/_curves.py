@@ -7,23 +7,22 @@ import numpy as np
 import pytensor.tensor as pt
 
 from bayes_dcssl._support._errors import DataError
-from bayes_dcssl._support._typing import Floats
+from bayes_dcssl._support._typing import Floats, StratumCodes
 from bayes_dcssl.bayes.model._data import data
 from bayes_dcssl.bayes.posterior._bases import Bases
-from bayes_dcssl.frequentist.npmle._axis import Strata
 
 # More than the range of the arctangent, so that one sorted array can hold every stratum's values.
 _APART = 4.0
 
 
 @dataclass(frozen=True)
-class SymbolicCurve:
+class SymbolicBaseline:
     """Bases whose coefficients are a tensor."""
 
     bases: Bases
     coef: Any
 
-    def log_cumulative(self, times: Floats, strata: Strata) -> Any:
+    def log_cumulative(self, times: Floats, strata: StratumCodes) -> Any:
         """log Λ as a tensor, at fixed times where Λ is positive and finite."""
         bases = self.bases
         if not (bases.is_positive(times, strata) & bases.is_finite(times, strata)).all():
@@ -34,7 +33,7 @@ class SymbolicCurve:
             return self._combine(*bases.terms(times, strata))
         return self._at_jumps()[data(bases.index(times, strata))]
 
-    def log_rate(self, times: Floats, strata: Strata) -> Any:
+    def log_rate(self, times: Floats, strata: StratumCodes) -> Any:
         """log(dΛ / Λ) at exact times."""
         bases = self.bases
         if bases.is_spline:
@@ -44,7 +43,7 @@ class SymbolicCurve:
             raise DataError("A step baseline has no jump at some exact times. Use its own data.")
         return (pt.log(self.coef) - self._at_jumps())[data(index)]
 
-    def invert(self, h: Any, strata: Strata) -> Any:
+    def invert(self, h: Any, strata: StratumCodes) -> Any:
         """The times at which log Λ reaches `h`."""
         parts, own = self.bases.parts, 0 if strata is None else strata
         sought = pt.arctan(h) + _APART * own

@@ -7,14 +7,14 @@ import pymc as pm
 import pytensor.tensor as pt
 
 from bayes_dcssl._support._errors import DataError, check_r
-from bayes_dcssl.bayes.model._baselines import Baseline, curve_of
+from bayes_dcssl.bayes.model._baselines import Baseline, symbolic_of
 from bayes_dcssl.bayes.model._data import data
 from bayes_dcssl.bayes.model._inputs import bayes_sample
 from bayes_dcssl.data._cohort import Cohort
-from bayes_dcssl.data._sample import Sample
-from bayes_dcssl.frequentist._cohortwide import CohortWide
-from bayes_dcssl.frequentist.evidence._gaussian import Evidence, gather, reviewable
-from bayes_dcssl.frequentist.evidence._tempering import tempering
+from bayes_dcssl.data.sample._sample import Sample
+from bayes_dcssl.frequentist._controls import ControlVariates
+from bayes_dcssl.frequentist.evidence._factor import GaussianFactor, cohort_factor, reviewable
+from bayes_dcssl.frequentist.evidence._tempering import tempering_power
 
 
 def semi_supervised_factor(
@@ -50,30 +50,32 @@ def semi_supervised_factor(
     theta = pt.as_tensor(beta)
     if theta.ndim != 1 or theta.type.shape[0] not in (None, len(sample.terms)):
         raise DataError(f"beta must have one entry for each of the terms {sample.terms}.")
-    wide = CohortWide(reviewable(sample), check_r(r))
-    evidence = evidence_for(wide.sample, wide.r, wide, tempering(sample.labeled(), 0.0), baseline)
+    variates = ControlVariates(reviewable(sample), check_r(r))
+    evidence = evidence_for(
+        variates.sample, variates.r, variates, tempering_power(sample.labeled(), 0.0), baseline
+    )
     return add_factor("unlabeled", evidence, theta, baseline)
 
 
 def evidence_for(
     sample: Sample,
     r: float,
-    wide: CohortWide | None,
+    variates: ControlVariates | None,
     power: float,
     baseline: Baseline | None,
     *,
     with_effects: bool = False,
-) -> Evidence:
-    smooth = baseline is not None and curve_of(baseline).bases.is_spline
-    return gather(
-        sample, r, wide, power,
+) -> GaussianFactor:
+    smooth = baseline is not None and symbolic_of(baseline).bases.is_spline
+    return cohort_factor(
+        sample, r, variates, power,
         with_baseline=baseline is not None, smooth=smooth, with_effects=with_effects,
     )  # fmt: skip
 
 
 def add_factor(
     name: str,
-    evidence: Evidence,
+    evidence: GaussianFactor,
     theta: Any,
     baseline: Baseline | None,
     effects: Sequence[Any] = (),

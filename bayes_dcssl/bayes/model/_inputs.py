@@ -8,10 +8,10 @@ import pandas as pd
 from bayes_dcssl._support._errors import DataError
 from bayes_dcssl.data._cohort import Cohort
 from bayes_dcssl.data._outcome import Outcome
-from bayes_dcssl.data._sample import Sample, prepare
 from bayes_dcssl.data.formula._identifiability import warn_of_ties
 from bayes_dcssl.data.formula._strata import names_of
-from bayes_dcssl.frequentist.evidence._tempering import has_unequal_weights, tempering
+from bayes_dcssl.data.sample._sample import Sample, prepare
+from bayes_dcssl.frequentist.evidence._tempering import has_unequal_weights, tempering_power
 
 BOUNDS = ["lower", "upper"]
 
@@ -99,7 +99,7 @@ def model_data(cohort: Cohort, formula: str, *, missing: str = "raise") -> Model
     ModelData
     """
     sample = bayes_sample(cohort, formula, missing=missing)
-    return ModelData(sample, tempering(sample, 0.0))
+    return ModelData(sample, tempering_power(sample, 0.0))
 
 
 def bayes_sample(cohort: Cohort, formula: str, **options: Any) -> Sample:

@@ -15,12 +15,11 @@ from pytensor.graph.basic import Constant
 from pytensor.tensor.random.utils import normalize_size_param
 
 from bayes_dcssl._support._errors import DataError, check_r
-from bayes_dcssl._support._typing import Floats, Mask
-from bayes_dcssl.bayes.model._baselines import Baseline, curve_of, rows_of
-from bayes_dcssl.bayes.model._curves import SymbolicCurve
+from bayes_dcssl._support._typing import Floats, Mask, StratumCodes
+from bayes_dcssl.bayes.model._baselines import Baseline, rows_of, symbolic_of
+from bayes_dcssl.bayes.model._curves import SymbolicBaseline
 from bayes_dcssl.bayes.model._data import data
 from bayes_dcssl.bayes.posterior._bases import Bases
-from bayes_dcssl.frequentist.npmle._axis import Strata
 
 # G is continuous at r = 0. With r at this floor it equals exp(u) to rounding for u up to 190, and
 # beyond that grows too slowly to overflow. So one graph serves every r, with no branch at zero.
@@ -46,10 +45,10 @@ class _Fixed:
 
     bases: Bases
     entry: Floats | None
-    stratum: Strata
+    stratum: StratumCodes
     weights: Floats | None
 
-    def at(self, times: Floats, rows: Mask) -> tuple[Floats, Strata]:
+    def at(self, times: Floats, rows: Mask) -> tuple[Floats, StratumCodes]:
         return times[rows], None if self.stratum is None else self.stratum[rows]
 
     def spent(self, eta: Any, r: Any, coef: Any) -> Any:
@@ -57,14 +56,14 @@ class _Fixed:
         if self.entry is None:
             return 0.0
         rows = self.bases.is_positive(self.entry, self.stratum)
-        index, curve = data(np.flatnonzero(rows)), SymbolicCurve(self.bases, coef)
+        index, curve = data(np.flatnonzero(rows)), SymbolicBaseline(self.bases, coef)
         u = curve.log_cumulative(*self.at(self.entry, rows)) + eta[index]
         return pt.zeros_like(eta)[index].set(_hazard(u, r))
 
 
 def hazard_at_entry(baseline: Baseline, eta: Any, r: Any) -> Any:
     """G(V) at each patient's entry, which is 0 without delayed entry."""
-    curve = curve_of(baseline)
+    curve = symbolic_of(baseline)
     return _Fixed(curve.bases, *rows_of(baseline)).spent(eta, r, curve.coef)
 
 
@@ -84,7 +83,7 @@ class DoublyCensoredRV(SymbolicRandomVariable):
         r, own_rng = pt.maximum(r, _LEAST_R), draw.owner.inputs[0]
         spent = r * (draw + fixed.spent(eta, r, coef))
         h = spent + pt.log1mexp(-spent) - pt.log(r) - eta
-        onset = SymbolicCurve(fixed.bases, coef).invert(h, fixed.stratum)
+        onset = SymbolicBaseline(fixed.bases, coef).invert(h, fixed.stratum)
         start = np.array(-np.inf) if fixed.entry is None else fixed.entry
         onset = pt.maximum(onset, data(np.nextafter(start, np.inf)))
         lower = pt.where(onset <= first, data(start), pt.minimum(onset, last))
@@ -108,7 +107,7 @@ def _logp(op: Any, values: Any, *inputs: Any, **options: Any) -> Any:
     (value,), fixed, (eta, r, coef) = values, op.fixed, inputs[2:5]
     if not isinstance(value, Constant) or value.ndim != 2:
         raise TypeError("DoublyCensored needs its observed bounds as a fixed (patients, 2) array.")
-    baseline, r = SymbolicCurve(fixed.bases, coef), pt.maximum(r, _LEAST_R)
+    baseline, r = SymbolicBaseline(fixed.bases, coef), pt.maximum(r, _LEAST_R)
     lower, upper = value.data.T
     if not (lower <= upper).all():
         raise DataError("Each row of bounds must be (lower, upper), in order and without NaN.")
@@ -191,6 +190,6 @@ class DoublyCensored(pm.Distribution):
         r = r if isinstance(r, pt.TensorVariable) else data(check_r(r))
         visits = (-np.inf, np.finfo(float).max) if window is None else window
         first, last = (data(np.asarray(visit, dtype=float)) for visit in visits)
-        curve = curve_of(baseline)
+        curve = symbolic_of(baseline)
         fixed = _Fixed(curve.bases, *rows_of(baseline))
         return super().dist([eta, r, curve.coef, first, last], fixed=fixed, **kwargs)

@@ -8,10 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from bayes_dcssl._support._typing import Floats, Ints, Mask
+from bayes_dcssl._support._typing import Floats, Ints, Mask, StratumCodes
 from bayes_dcssl.data._outcome import rows_by
-from bayes_dcssl.frequentist.curves._basis import SplineBasis
-from bayes_dcssl.frequentist.npmle._axis import Strata
+from bayes_dcssl.prediction.baselines._basis import SplineBasis
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,28 +35,30 @@ class Bases:
         """Where each stratum's coefficients lie."""
         return [slice(start, stop) for start, stop in pairwise(self.edges.tolist())]
 
-    def is_positive(self, times: Floats, strata: Strata) -> Mask:
+    def is_positive(self, times: Floats, strata: StratumCodes) -> Mask:
         return self._each(lambda part, _, own: part.is_positive(own), times, strata)
 
-    def is_finite(self, times: Floats, strata: Strata) -> Mask:
+    def is_finite(self, times: Floats, strata: StratumCodes) -> Mask:
         return self._each(lambda part, _, own: part.is_finite(own), times, strata)
 
-    def log_cumulative(self, coef: Floats, times: Floats, strata: Strata) -> Floats:
+    def log_cumulative(self, coef: Floats, times: Floats, strata: StratumCodes) -> Floats:
         return self._each(
             lambda part, at, own: part.log_cumulative(coef[..., at], own), times, strata
         )
 
-    def log_rate(self, coef: Floats, times: Floats, strata: Strata) -> Floats:
+    def log_rate(self, coef: Floats, times: Floats, strata: StratumCodes) -> Floats:
         return self._each(lambda part, at, own: part.log_rate(coef[..., at], own), times, strata)
 
-    def invert(self, coef: Floats, h: Floats, strata: Strata) -> Floats:
+    def invert(self, coef: Floats, h: Floats, strata: StratumCodes) -> Floats:
         return self._each(lambda part, at, own: part.invert(coef[at], own), h, strata)
 
-    def index(self, times: Floats, strata: Strata) -> Ints:
+    def index(self, times: Floats, strata: StratumCodes) -> Ints:
         """For steps: the place of the last jump by each time."""
         return self._each(lambda part, at, own: at.start + part.index(own), times, strata)
 
-    def terms(self, times: Floats, strata: Strata, *, rate: bool = False) -> tuple[Ints, Floats]:
+    def terms(
+        self, times: Floats, strata: StratumCodes, *, rate: bool = False
+    ) -> tuple[Ints, Floats]:
         """For splines: the places of the coefficients in h, or in dh/dt, and what multiplies them.
 
         Each is (a stratum's coefficients, times).
@@ -68,7 +69,7 @@ class Bases:
         return starts + np.arange(len(values))[:, None], values
 
     def _each(
-        self, function: Callable[[Any, slice, Floats], Any], values: Floats, strata: Strata
+        self, function: Callable[[Any, slice, Floats], Any], values: Floats, strata: StratumCodes
     ) -> Any:
         """`function` of each stratum's basis, span and values, joined along the last axis."""
         if strata is None:

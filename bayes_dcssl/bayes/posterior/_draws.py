@@ -5,12 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from bayes_dcssl._support._typing import Floats, Ints
+from bayes_dcssl._support._typing import Floats, Ints, StratumCodes
 from bayes_dcssl.bayes.posterior._bases import Bases
-from bayes_dcssl.frequentist.curves._smooth import smoother
-from bayes_dcssl.frequentist.curves._step import Curve, choose_nodes
-from bayes_dcssl.frequentist.npmle._axis import Strata
-from bayes_dcssl.results._patients import Groups, Patients
+from bayes_dcssl.data.sample._labeled import Groups, LabeledRows
+from bayes_dcssl.prediction.baselines._smoothing import smoother
+from bayes_dcssl.prediction.baselines._step import StepBaseline, choose_nodes
 from bayes_dcssl.transformation import G, G_inverse
 
 # These put the Monte Carlo error of a 95% limit below a tenth of the posterior's SD. A longer run
@@ -73,7 +72,7 @@ class Posterior:
         mean, times, last = h.mean(axis=0), basis.times, basis.infinite_from
         errors = (h - mean)[:, nodes]
         covariance = errors.T @ errors / len(h)
-        fit = smoother(Curve(times, mean, last, np.empty(0), nodes, covariance), end)
+        fit = smoother(StepBaseline(times, mean, last, np.empty(0), nodes, covariance), end)
         # A fixed seed, so that a fit gives the same risks each time, and after it is saved.
         change = errors @ fit.derivative.T + np.random.default_rng(0).multivariate_normal(
             np.zeros(len(fit.coef)), fit.margin, len(h), method="eigh", check_valid="ignore"
@@ -104,7 +103,7 @@ class Posterior:
         standard = np.array([rng.standard_normal(spread.shape[:2]) for rng in generators])
         return np.einsum("dqp,gdp->dgq", spread, standard)[:, own]
 
-    def h(self, times: Floats, strata: Strata) -> Floats:
+    def h(self, times: Floats, strata: StratumCodes) -> Floats:
         """log Λ, (draws, times)."""
         return self.bases.log_cumulative(self.baseline, times, strata)
 
@@ -124,13 +123,13 @@ class Posterior:
         with np.errstate(divide="ignore", over="ignore"):
             return np.log(G_inverse(hazard.clip(min=0), r))
 
-    def hazard(self, eta: Floats, times: Floats | None, strata: Strata) -> Floats:
+    def hazard(self, eta: Floats, times: Floats | None, strata: StratumCodes) -> Floats:
         """G(V), with one time for each patient. It is 0 if the times are None."""
         if times is None:
             return np.zeros_like(eta)
         return G(np.exp(self.h(times, strata) + eta), self.r[:, None])
 
-    def log_likelihood(self, patients: Patients) -> Floats:
+    def log_likelihood(self, patients: LabeledRows) -> Floats:
         """(draws, patients), with the frailties integrated out."""
         outcome, eta = patients.outcome, self.eta(patients.covariates, patients.groups)
         lower, upper = (self.h(x, outcome.stratum) + eta for x in (outcome.lower, outcome.upper))

@@ -10,9 +10,9 @@ import numpy as np
 
 from bayes_dcssl._support._typing import Floats
 from bayes_dcssl.bayes.posterior._draws import Posterior
-from bayes_dcssl.data.formula._encoder import Rows
-from bayes_dcssl.frequentist.curves._absolute import Death, incidence
-from bayes_dcssl.results._fit import Question
+from bayes_dcssl.data.formula._encoder import EncodedRows
+from bayes_dcssl.frequentist.curves._absolute import DeathModel, incidence
+from bayes_dcssl.results._fit import Query
 from bayes_dcssl.transformation import G
 
 # Patients predicted together, so that their draws stay in the processor's cache.
@@ -24,14 +24,14 @@ _CELLS = 32
 
 
 def posterior_risk(
-    posterior: Posterior, death: Death | None, rows: Rows, question: Question
+    posterior: Posterior, death: DeathModel | None, rows: EncodedRows, query: Query
 ) -> Floats:
     """The mean and quantiles of the risk in one stratum, (3, patients, times)."""
-    out = np.empty((3, len(rows.covariates), question.times.shape[1]))
-    for own, risk in _risk_draws(posterior, death, rows, question):
-        place = (risk.shape[2] - 1) * (1 + np.array([-1, 1]) * (question.level or 0.0)) / 2
+    out = np.empty((3, len(rows.covariates), query.times.shape[1]))
+    for own, risk in _risk_draws(posterior, death, rows, query):
+        place = (risk.shape[2] - 1) * (1 + np.array([-1, 1]) * (query.level or 0.0)) / 2
         below, along = place.astype(int), place % 1
-        if question.level is not None:
+        if query.level is not None:
             risk.sort(axis=2)
         out[0, own] = risk.mean(axis=2, dtype=float)
         bounds = (1 - along) * risk[..., below] + along * risk[..., below + 1]
@@ -40,23 +40,23 @@ def posterior_risk(
 
 
 def total_risk(
-    posterior: Posterior, death: Death | None, rows: Rows, question: Question, weights: Floats
+    posterior: Posterior, death: DeathModel | None, rows: EncodedRows, query: Query, weights: Floats
 ) -> Floats:
     """A weighted sum of the patients' risks in one stratum, (times, draws)."""
-    parts = _risk_draws(posterior, death, rows, question, jointly=True)
+    parts = _risk_draws(posterior, death, rows, query, jointly=True)
     return np.sum([np.einsum("nt,ntd->td", weights[own], risk) for own, risk in parts], axis=0)
 
 
 def _risk_draws(
     posterior: Posterior,
-    death: Death | None,
-    rows: Rows,
-    question: Question,
+    death: DeathModel | None,
+    rows: EncodedRows,
+    query: Query,
     *,
     jointly: bool = False,
 ) -> Iterator[tuple[slice, Floats]]:
     """Some patients at a time, and their risks by time and draw."""
-    draws, n, times = posterior.for_prediction(), len(rows.covariates), question.times
+    draws, n, times = posterior.for_prediction(), len(rows.covariates), query.times
     r = draws.r.astype(np.float32) if np.ptp(draws.r) else float(draws.r[0])
     dying = None if death is None else _Dying(death, draws, r)
 
@@ -64,7 +64,7 @@ def _risk_draws(
         return _single(draws.h(times.ravel(), None).T).reshape(*times.shape, -1)
 
     shared = h_at(times) if len(times) == 1 else None
-    since = np.broadcast_to(question.since, (n, 1))
+    since = np.broadcast_to(query.since, (n, 1))
     for start in range(0, n, _CHUNK):
         own = slice(start, start + _CHUNK)
         some = rows[own]
@@ -82,7 +82,7 @@ def _risk_draws(
 class _Dying:
     """Normal draws of the model of death, one beside each draw of the posterior."""
 
-    def __init__(self, death: Death, draws: Posterior, r: Any) -> None:
+    def __init__(self, death: DeathModel, draws: Posterior, r: Any) -> None:
         self._curve, self._r, p = death.curve, r, len(death.coef)
         # A fixed seed, so that a fit gives the same risks each time, and after it is saved.
         errors = np.random.default_rng(0).multivariate_normal(

@@ -6,15 +6,14 @@ import numpy as np
 from pytensor.graph.traversal import ancestors
 from scipy import linalg
 
-from bayes_dcssl._support._typing import Floats, Ints
+from bayes_dcssl._support._typing import Floats, Ints, StratumCodes
 from bayes_dcssl.bayes.model._build import Specification
 from bayes_dcssl.bayes.model._groups import ANGLE_UNIT
 from bayes_dcssl.bayes.model._inputs import sample_of
 from bayes_dcssl.bayes.sampler import _kernel as k
 from bayes_dcssl.bayes.sampler._density import Density, interpreted
 from bayes_dcssl.bayes.sampler._native import NativeDensity
-from bayes_dcssl.frequentist.evidence._gaussian import Evidence
-from bayes_dcssl.frequentist.npmle._axis import Strata
+from bayes_dcssl.frequentist.evidence._factor import GaussianFactor
 
 # By the name of PyTensor's operation: the kernel's family, and any parameters that it leaves out.
 _FAMILIES: dict[str, tuple[int, list[Any]]] = {
@@ -179,7 +178,7 @@ class _Tables:
             effects.append(effect)
         return np.concatenate(effects)
 
-    def _baseline(self, times: Floats, strata: Strata, n_exact: int) -> tuple[Ints, Ints]:
+    def _baseline(self, times: Floats, strata: StratumCodes, n_exact: int) -> tuple[Ints, Ints]:
         """The places in which h is linear, and those to subtract from the exact times' rates."""
         bases = self._spec.bases
         exact = times[:n_exact], None if strata is None else strata[:n_exact]
@@ -208,7 +207,7 @@ class _Tables:
 
     def _factor(self, beta: Ints, coef: Ints, effects: Ints) -> int:
         """The number of combinations that a joint prior and the cohort's evidence speak of."""
-        evidence, bases = self._spec.evidence or Evidence.nothing(len(beta)), self._spec.bases
+        evidence, bases = self._spec.evidence or GaussianFactor.nothing(len(beta)), self._spec.bases
         where, levels = (evidence.times, evidence.strata), evidence.contrasts
         of_levels, used = np.zeros((len(coef), levels.shape[1])), levels.any(axis=1)
         if levels.size:

@@ -12,8 +12,8 @@ import numpy as np
 import pandas as pd
 
 from bayes_dcssl._support._errors import DataError, DataWarning, listing, warn
-from bayes_dcssl.data._arrow import MOST_EXACT
 from bayes_dcssl.data._table import locate, plain
+from bayes_dcssl.data.columns._arrow import MOST_EXACT
 from bayes_dcssl.data.files._package_dates import Package, as_dates, name_of
 from bayes_dcssl.data.files._request import Request
 from bayes_dcssl.data.times._clock import MONTHS

@@ -6,8 +6,8 @@ from typing import Any
 import pandas as pd
 
 from bayes_dcssl._support._errors import DataError
-from bayes_dcssl.data._arrow import with_exact_numbers
 from bayes_dcssl.data._table import in_fixed_order
+from bayes_dcssl.data.columns._arrow import with_exact_numbers
 from bayes_dcssl.data.files._cells import typed_column
 from bayes_dcssl.data.files._request import Request
 

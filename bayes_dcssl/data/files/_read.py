@@ -10,7 +10,7 @@ import pandas as pd
 
 from bayes_dcssl._support._errors import DataError, listing, suggestion
 from bayes_dcssl.data._cohort import Cohort
-from bayes_dcssl.data._roles import Roles
+from bayes_dcssl.data.columns._roles import Roles
 from bayes_dcssl.data.files._cells import table_from_cells
 from bayes_dcssl.data.files._packages import READERS, read_package
 from bayes_dcssl.data.files._parquet import read_parquet

@@ -4,9 +4,9 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from bayes_dcssl.data._roles import Roles
-from bayes_dcssl.data._status import explains, user_codes
 from bayes_dcssl.data._table import answering
+from bayes_dcssl.data.columns._roles import Roles
+from bayes_dcssl.data.columns._status import explains, user_codes
 from bayes_dcssl.data.times._words import declared, word_of
 
 

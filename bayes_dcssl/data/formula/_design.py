@@ -15,8 +15,8 @@ from bayes_dcssl.data._table import find, numbers, refuse
 from bayes_dcssl.data.formula._covariates import Covariate, filled, is_blank, lacks, places_among
 from bayes_dcssl.data.formula._evaluate import Categories, Evaluator
 from bayes_dcssl.data.formula._layout import Term, lay_out
-from bayes_dcssl.data.formula._matrix import Columns
-from bayes_dcssl.data.formula.syntax._parse import Terms, parse
+from bayes_dcssl.data.formula._matrix import MatrixBuilder
+from bayes_dcssl.data.formula.syntax._parse import ParsedTerms, parse
 
 # A few hundred charts never span a cohort's range. A value is an extrapolation only if it is
 # beyond theirs by this share of it, which for a normal covariate is five or six SDs from the mean.
@@ -191,7 +191,7 @@ class Design:
             values = pd.Categorical(values, self.levels[name], ordered=True)
         return self._evaluate({name: values}, pd.RangeIndex(len(values)), learning=False)[0]
 
-    def _terms(self) -> Terms:
+    def _terms(self) -> ParsedTerms:
         return parse(self.formula if self.intercept else f"{self.formula} + 1")
 
     def _evaluator(
@@ -214,14 +214,14 @@ class Design:
             raise
         except (FormulaicError, ArithmeticError, LookupError, TypeError, ValueError) as error:
             raise DataError(f"The formula {self.formula!r} fails on these rows: {error}") from None
-        for doubt in terms.doubts if learning else ():
+        for doubt in terms.cautions if learning else ():
             if all(map(made.is_quantity, doubt.if_quantities)):
                 warn(doubt.message, DataWarning)
         design = replace(self, terms=names, factor_levels=made.levels, transform_state=state)
         return matrix, design, evaluate.beyond
 
-    def _columns(self, terms: Terms, evaluate: Evaluator, index: pd.Index) -> Columns:
-        made = Columns(terms, index)
+    def _columns(self, terms: ParsedTerms, evaluate: Evaluator, index: pd.Index) -> MatrixBuilder:
+        made = MatrixBuilder(terms, index)
         for key, factor in terms.factors.items():
             centred = factor.stateful and not self.intercept and terms.has_margin(key)
             value = evaluate(factor.tree, centred=centred)

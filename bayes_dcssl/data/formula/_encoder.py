@@ -17,7 +17,7 @@ from bayes_dcssl.data.formula.syntax._parse import parse
 
 
 @dataclass(frozen=True)
-class Rows:
+class EncodedRows:
     """New patients as a fit sees them.
 
     `groups` holds each grouping's places and varying terms. `beyond` holds, by column or spline,
@@ -29,8 +29,8 @@ class Rows:
     beyond: dict[str, Mask]
     stratum: Ints
 
-    def __getitem__(self, rows: Ints | slice) -> "Rows":
-        return Rows(
+    def __getitem__(self, rows: Ints | slice) -> "EncodedRows":
+        return EncodedRows(
             self.covariates[rows],
             [(places[rows], varying[rows]) for places, varying in self.groups],
             {name: mask[rows] for name, mask in self.beyond.items()},
@@ -69,7 +69,7 @@ class Encoder:
             blanks[name] = is_blank(categories(find(frame, name)))
         return blanks
 
-    def encode(self, frame: pd.DataFrame) -> Rows:
+    def encode(self, frame: pd.DataFrame) -> EncodedRows:
         (covariates, beyond), groups = self.design.encode(frame), []
         for grouping in self.groupings:
             parts = [design.encode(frame) for design in grouping.designs]
@@ -78,7 +78,7 @@ class Encoder:
         stratum = np.zeros(len(frame), dtype=np.int64)
         if self.strata is not None:
             check_places(self.strata, frame, stratum := self.strata.places(frame))
-        return Rows(covariates, groups, beyond, stratum)
+        return EncodedRows(covariates, groups, beyond, stratum)
 
     def state(self) -> dict[str, Any]:
         return asdict(self)

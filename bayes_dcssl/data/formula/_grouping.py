@@ -10,8 +10,8 @@ import pandas as pd
 from bayes_dcssl._support._errors import DataError
 from bayes_dcssl._support._limits import MAX_GROUPS
 from bayes_dcssl._support._typing import Ints
-from bayes_dcssl.data._status import key_of
 from bayes_dcssl.data._table import find
+from bayes_dcssl.data.columns._status import key_of
 from bayes_dcssl.data.formula._covariates import places_among, warn_of_near_misses
 from bayes_dcssl.data.formula._design import Design
 

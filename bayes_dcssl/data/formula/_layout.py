@@ -4,9 +4,9 @@ import ast
 import re
 from dataclasses import dataclass
 
-from bayes_dcssl.data.formula._matrix import INTERCEPT, Columns
+from bayes_dcssl.data.formula._matrix import INTERCEPT, MatrixBuilder
 from bayes_dcssl.data.formula.syntax._factor import Factor, written
-from bayes_dcssl.data.formula.syntax._parse import Terms
+from bayes_dcssl.data.formula.syntax._parse import ParsedTerms
 
 
 @dataclass(frozen=True)
@@ -27,7 +27,7 @@ class Term:
     is_curve: bool
 
 
-def lay_out(terms: Terms, made: Columns, indicators: list[list[str]]) -> list[Term]:
+def lay_out(terms: ParsedTerms, made: MatrixBuilder, indicators: list[list[str]]) -> list[Term]:
     out, start = [], 0
     for keys, columns in made.structure():
         if columns := [column for column in columns if column != INTERCEPT]:

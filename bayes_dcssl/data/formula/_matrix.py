@@ -16,12 +16,12 @@ from bayes_dcssl._support._limits import MAX_DESIGN_COLUMNS
 from bayes_dcssl._support._typing import Floats
 from bayes_dcssl.data._table import locate
 from bayes_dcssl.data.formula._evaluate import Categories
-from bayes_dcssl.data.formula.syntax._parse import Terms
+from bayes_dcssl.data.formula.syntax._parse import ParsedTerms
 
 INTERCEPT = "Intercept"
 
 
-class Columns:
+class MatrixBuilder:
     """Collects the value of each factor of `terms`, and then multiplies them out.
 
     Attributes
@@ -30,7 +30,7 @@ class Columns:
         The categories of each categorical factor, by its label.
     """
 
-    def __init__(self, terms: Terms, index: pd.Index) -> None:
+    def __init__(self, terms: ParsedTerms, index: pd.Index) -> None:
         self._terms, self._index = terms, index
         self._values: dict[str, Any] = {}
         self._widths: dict[str, int] = {}

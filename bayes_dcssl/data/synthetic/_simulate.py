@@ -11,7 +11,7 @@ from bayes_dcssl._support._errors import DataError, check_choice, check_count, c
 from bayes_dcssl._support._typing import Floats, Seed
 from bayes_dcssl.data._cohort import Cohort
 from bayes_dcssl.data._outcome import Outcome
-from bayes_dcssl.data._roles import Event
+from bayes_dcssl.data.columns._roles import Event
 from bayes_dcssl.data.synthetic._draw import Draw
 from bayes_dcssl.data.synthetic._ehr import ehr
 from bayes_dcssl.data.synthetic._paper import paper

@@ -10,7 +10,6 @@ from pandas.api import types
 
 from bayes_dcssl._support._errors import DataError, DataWarning, listing, warn
 from bayes_dcssl._support._typing import Ints, Mask
-from bayes_dcssl.data._status import BLANK, key_of, user_codes
 from bayes_dcssl.data._table import (
     MISSING_VALUE,
     answering,
@@ -20,6 +19,7 @@ from bayes_dcssl.data._table import (
     refuse,
     spread,
 )
+from bayes_dcssl.data.columns._status import BLANK, key_of, user_codes
 from bayes_dcssl.data.times._written import looks_like_a_date, plain_days
 
 NOT_A_WORD = -1

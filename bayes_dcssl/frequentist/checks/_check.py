@@ -9,7 +9,7 @@ import pandas as pd
 
 from bayes_dcssl._support._display import Displayed, Page
 from bayes_dcssl._support._errors import DataError, check_choice
-from bayes_dcssl.frequentist.checks._views import PLOTS
+from bayes_dcssl.frequentist.checks._plots import PLOTS
 
 # The conventional error rate, shared equally among the kinds of check.
 FALSE_ALARMS = 0.05

@@ -12,6 +12,7 @@ from scipy import special
 
 from bayes_dcssl._support._numerics import TINY
 from bayes_dcssl.data._outcome import Outcome
+from bayes_dcssl.data.sample._labeled import LabeledRows
 from bayes_dcssl.data.times._roundoff import same
 from bayes_dcssl.frequentist.checks._check import (
     FALSE_ALARMS,
@@ -21,9 +22,8 @@ from bayes_dcssl.frequentist.checks._check import (
     Check,
     Findings,
 )
-from bayes_dcssl.frequentist.checks._scores import Extension, changing_effect, own_prevalence
+from bayes_dcssl.frequentist.checks._score_tests import ScoreTest, changing_effect, own_prevalence
 from bayes_dcssl.frequentist.npmle._solution import Solution, bounded
-from bayes_dcssl.results._patients import Patients
 
 # Effects are estimated again up to these quantiles of the onsets. Earlier ones are mostly noise.
 _QUANTILES = np.linspace(0.125, 1, 8)
@@ -48,18 +48,20 @@ class ModelCheck(Check):
         return super().plot(kind, ax=ax)
 
 
-def check_model(patients: Patients, terms: list[str], r: float, seed: int | None) -> ModelCheck:
+def check_model(patients: LabeledRows, terms: list[str], r: float, seed: int | None) -> ModelCheck:
     findings = Findings()
     check_assumptions(findings, patients, terms, r)
     if terms:
         _choice_of_r(findings, profile := profile_of_r(patients, r, np.random.default_rng(seed)), r)
-        blame(findings, patients, terms, lambda: profile)
+        check_whether_r_helps(findings, patients, terms, lambda: profile)
     else:
         findings.skipped.append("Without covariates, r and proportionality cannot be checked.")
     return ModelCheck(findings)
 
 
-def check_assumptions(findings: Findings, patients: Patients, terms: list[str], r: float) -> None:
+def check_assumptions(
+    findings: Findings, patients: LabeledRows, terms: list[str], r: float
+) -> None:
     """Add the checks that every kind of fit has. Covariates beyond the `terms` are not tested."""
     solution = bounded(patients.outcome, patients.covariates, r, patients.weights)
     if terms:
@@ -69,8 +71,8 @@ def check_assumptions(findings: Findings, patients: Patients, terms: list[str], 
         _prevalence(findings, solution, patients, terms)
 
 
-def blame(
-    findings: Findings, patients: Patients, terms: list[str], profile: Callable[[], pd.Series]
+def check_whether_r_helps(
+    findings: Findings, patients: LabeledRows, terms: list[str], profile: Callable[[], pd.Series]
 ) -> None:
     """A wrong r and a changing effect each fail the other's check. See if any r would do."""
 
@@ -108,7 +110,7 @@ def _proportionality(findings: Findings, solution: Solution, terms: list[str]) -
         findings.add(f"{PROPORTIONALITY} ({term})", cells, 0, tail)
 
 
-def _effects(patients: Patients, terms: list[str], r: float) -> pd.DataFrame:
+def _effects(patients: LabeledRows, terms: list[str], r: float) -> pd.DataFrame:
     """By term and time, the estimate if follow-up had ended then, or at a later first visit."""
     outcome, window = patients.outcome, patients.window
     first = outcome.upper.max(initial=0, where=outcome.left) if window is None else window.first
@@ -132,7 +134,7 @@ def _effects(patients: Patients, terms: list[str], r: float) -> pd.DataFrame:
 
 
 def _prevalence(
-    findings: Findings, solution: Solution, patients: Patients, terms: list[str]
+    findings: Findings, solution: Solution, patients: LabeledRows, terms: list[str]
 ) -> None:
     assert patients.window is not None
     outcome, first = patients.outcome, patients.window.first
@@ -160,7 +162,7 @@ def _prevalence(
         findings.parts["twin"] = pd.DataFrame(columns, pd.Index(terms, name="term"))
 
 
-def _cells(extension: Extension, names: list[str]) -> pd.DataFrame:
+def _cells(extension: ScoreTest, names: list[str]) -> pd.DataFrame:
     """The signed normal score of each of the first parameters, on its own."""
     tails = np.array([extension.p_value(slice(k, k + 1)) for k in range(len(names))])
     scores = -special.ndtri(np.maximum(tails, TINY) / 2) * np.sign(extension.score[: len(names)])
@@ -168,7 +170,7 @@ def _cells(extension: Extension, names: list[str]) -> pd.DataFrame:
     return pd.DataFrame(columns | {"tail_probability": tails}, names)
 
 
-def profile_of_r(patients: Patients, r: float, rng: np.random.Generator) -> pd.Series:
+def profile_of_r(patients: LabeledRows, r: float, rng: np.random.Generator) -> pd.Series:
     """The log-likelihood less its maximum, by r.
 
     The likelihood of exact times has a bias that grows with r, with covariates or without. So each

@@ -16,8 +16,8 @@ from scipy import linalg
 from bayes_dcssl._support._numerics import MAX_EXPONENT
 from bayes_dcssl._support._typing import Floats
 from bayes_dcssl.frequentist.curves._conditional import risk_bounds
-from bayes_dcssl.frequentist.curves._spline import Spline
-from bayes_dcssl.frequentist.curves._step import Curve, Nodes
+from bayes_dcssl.prediction.baselines._spline import SplineBaseline
+from bayes_dcssl.prediction.baselines._step import Nodes, StepBaseline
 from bayes_dcssl.results.journal._equation import Equation
 from bayes_dcssl.transformation import G
 
@@ -28,7 +28,7 @@ _LEAST, _MOST = 1e-150, 1 - 1e-12
 
 
 @dataclass(frozen=True)
-class Death:
+class DeathModel:
     """A proportional hazards model of death before onset, in one stratum.
 
     `cross` is the covariance of the onset's parameters with these, and `onset_h` is the
@@ -36,15 +36,15 @@ class Death:
     """
 
     coef: Floats
-    curve: Curve
+    curve: StepBaseline
     cross: Floats | None = None
     onset_h: Floats | None = None
 
     @classmethod
-    def of(cls, nodes: Nodes, curve: Curve, coef: Floats) -> "Death":
+    def of(cls, nodes: Nodes, curve: StepBaseline, coef: Floats) -> "DeathModel":
         return cls(coef, replace(curve, h=nodes.product_limit(curve.h)))
 
-    def beside(self, nodes: Nodes, onset: Curve, cross: Floats | None) -> "Death":
+    def beside(self, nodes: Nodes, onset: StepBaseline, cross: Floats | None) -> "DeathModel":
         return replace(self, cross=cross, onset_h=nodes.product_limit(onset.h))
 
     def equation(self) -> Equation:
@@ -57,8 +57,8 @@ def incidence(event_free: Floats, alive: Floats) -> Floats:
 
 
 def absolute_risk(
-    onset: Curve | Spline,
-    death: Death,
+    onset: StepBaseline | SplineBaseline,
+    death: DeathModel,
     covariates: Floats,
     coef: Floats,
     r: float,
@@ -66,7 +66,7 @@ def absolute_risk(
     since: Floats,
     level: float | None,
 ) -> Floats:
-    """As `Curve.risk`, which also gives the upper bound where the baseline does not rise."""
+    """As `StepBaseline.risk`, which also gives the upper bound where the baseline does not rise."""
     out = onset.risk(covariates, coef, r, times, since, level)
     covariance = joint_covariance(onset, death)
     for rows, j, one, two in _stretches(onset, death, covariates, coef, r, times, since):
@@ -84,8 +84,8 @@ def absolute_risk(
 
 
 def total_gradient(
-    onset: Curve | Spline,
-    death: Death | None,
+    onset: StepBaseline | SplineBaseline,
+    death: DeathModel | None,
     covariates: Floats,
     coef: Floats,
     r: float,
@@ -100,7 +100,7 @@ def total_gradient(
     return out
 
 
-def joint_covariance(onset: Curve | Spline, death: Death | None) -> Floats:
+def joint_covariance(onset: StepBaseline | SplineBaseline, death: DeathModel | None) -> Floats:
     """That of the onset's parameters, followed by any of death."""
     if death is None:
         return onset.covariance
@@ -111,16 +111,18 @@ def joint_covariance(onset: Curve | Spline, death: Death | None) -> Floats:
     return covariance
 
 
-def competing(onset: Curve | Spline, death: Death | None) -> Curve | Spline:
+def competing(
+    onset: StepBaseline | SplineBaseline, death: DeathModel | None
+) -> StepBaseline | SplineBaseline:
     """The onset's baseline in the form that it takes beside `death`."""
-    if isinstance(onset, Curve) and death is not None and death.onset_h is not None:
+    if isinstance(onset, StepBaseline) and death is not None and death.onset_h is not None:
         return replace(onset, h=death.onset_h)
     return onset
 
 
 def _stretches(
-    onset: Curve | Spline,
-    death: Death | None,
+    onset: StepBaseline | SplineBaseline,
+    death: DeathModel | None,
     covariates: Floats,
     coef: Floats,
     r: float,
@@ -130,7 +132,7 @@ def _stretches(
     """Some rows, the place of a time, and their curves for the onset and for any death."""
     onset = competing(onset, death)
     every = np.empty(0) if death is None else onset.grid(times.max(initial=0))
-    models: list[tuple[Curve | Spline, Floats, float]] = [(onset, coef, r)]
+    models: list[tuple[StepBaseline | SplineBaseline, Floats, float]] = [(onset, coef, r)]
     models += [(death.curve, death.coef, 0.0)] if death else []
     for j, time in enumerate(np.maximum(times, since).T):
         grid = every[(every > since.min(initial=np.inf)) & (every < time.max(initial=0))]
@@ -167,7 +169,7 @@ class _Stretch:
 
     def __init__(
         self,
-        baseline: Curve | Spline,
+        baseline: StepBaseline | SplineBaseline,
         on_grid: tuple[Floats, Floats],
         grid: Floats,
         s: Floats,

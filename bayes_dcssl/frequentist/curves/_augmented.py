@@ -4,10 +4,10 @@ import numpy as np
 from scipy import optimize
 
 from bayes_dcssl._support._typing import Floats, Ints
-from bayes_dcssl.frequentist._augment import Augmentation
-from bayes_dcssl.frequentist.curves._step import Nodes
-from bayes_dcssl.frequentist.learned._blend import Learned
+from bayes_dcssl.frequentist.influence._augmentation import Augmentation
+from bayes_dcssl.frequentist.learned._blend import LearnedEstimator
 from bayes_dcssl.frequentist.npmle._solution import Solution
+from bayes_dcssl.prediction.baselines._step import Nodes
 
 # A control may take this share off Λ. Past it, log Λ falls along its tangent, and Λ stays positive.
 _MOST_REMOVED = 0.5
@@ -15,7 +15,7 @@ _MOST_REMOVED = 0.5
 _ROUGHNESS = 1 / 2
 
 
-class AugmentedCurve:
+class AugmentedBaseline:
     """One stratum of the NPMLE's baseline, augmented, made monotone, and joined to an augmented β.
 
     The estimate is linear in the patients on the scale of Λ, not of its logarithm, so the control
@@ -23,7 +23,7 @@ class AugmentedCurve:
     """
 
     def __init__(
-        self, solution: Solution, learned: Learned, for_beta: Augmentation, stratum: int
+        self, solution: Solution, learned: LearnedEstimator, for_beta: Augmentation, stratum: int
     ) -> None:
         nodes, p = Nodes(solution, stratum), len(solution.coef)
         size, for_h = len(nodes.h), learned.baseline(nodes.response @ np.eye(nodes.size)[:, p:])
@@ -40,7 +40,7 @@ class AugmentedCurve:
             covariance[p:, p:] += np.diag(roughness * learned.baseline_weight**2)
         self.nodes, self.curve = nodes, nodes.curve(covariance, h)
 
-    def covariance_with(self, other: "AugmentedCurve") -> Floats:
+    def covariance_with(self, other: "AugmentedBaseline") -> Floats:
         """That of two curves from the same labeled patients."""
         size, joint = len(self._scale), self._whole.join(other._whole).covariance
         return joint[:size, size:] * np.outer(self._scale, other._scale)

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 from scipy import linalg
 
-from bayes_dcssl.frequentist.curves._absolute import Death
-from bayes_dcssl.frequentist.curves._step import Curve, Nodes
+from bayes_dcssl.frequentist.curves._absolute import DeathModel
 from bayes_dcssl.frequentist.npmle._solution import Solution
+from bayes_dcssl.prediction.baselines._step import Nodes, StepBaseline
 
 # Patients whose influence is held at once: 40 MB for each model.
 _CHUNK = 20_000
@@ -19,8 +19,8 @@ _CHUNK = 20_000
 class Hazards:
     """`death` is None if the cohort has no deaths, or if this stratum has none before onset."""
 
-    onset: Curve
-    death: Death | None
+    onset: StepBaseline
+    death: DeathModel | None
 
     @classmethod
     def supervised(
@@ -38,7 +38,9 @@ class Hazards:
         onset = nodes[0].curve(covariance[:size, :size].copy())
         if len(nodes) == 1:
             return cls(onset, None)
-        death = Death.of(nodes[1], nodes[1].curve(covariance[size:, size:].copy()), models[1].coef)
+        death = DeathModel.of(
+            nodes[1], nodes[1].curve(covariance[size:, size:].copy()), models[1].coef
+        )
         return cls(onset, death.beside(nodes[0], onset, covariance[:size, size:].copy()))
 
     def state(self) -> dict[str, Any]:
@@ -46,24 +48,26 @@ class Hazards:
 
     @classmethod
     def from_state(cls, state: Mapping[str, Any]) -> "Hazards":
-        return cls(Curve(**state["onset"]), death_from_state(state["death"]))
+        return cls(StepBaseline(**state["onset"]), death_from_state(state["death"]))
 
 
 def has_support(solution: Solution, stratum: int) -> bool:
     return bool(np.diff(solution.axis.edges)[stratum])
 
 
-def death_alone(deaths: Solution | None, stratum: int) -> Death | None:
+def death_alone(deaths: Solution | None, stratum: int) -> DeathModel | None:
     """The supervised model of death, for a fit whose onset is modelled in another way."""
     if deaths is None or not has_support(deaths, stratum):
         return None
     curve = Hazards.supervised(deaths, None, stratum).onset
-    return Death.of(Nodes(deaths, stratum), curve, deaths.coef)
+    return DeathModel.of(Nodes(deaths, stratum), curve, deaths.coef)
 
 
-def death_state(death: Death | None) -> dict[str, Any] | None:
+def death_state(death: DeathModel | None) -> dict[str, Any] | None:
     return None if death is None else vars(death) | {"curve": vars(death.curve)}
 
 
-def death_from_state(state: Mapping[str, Any] | None) -> Death | None:
-    return None if state is None else Death(**{**state, "curve": Curve(**state["curve"])})
+def death_from_state(state: Mapping[str, Any] | None) -> DeathModel | None:
+    return (
+        None if state is None else DeathModel(**{**state, "curve": StepBaseline(**state["curve"])})
+    )

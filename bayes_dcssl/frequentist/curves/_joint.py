@@ -14,7 +14,7 @@ from bayes_dcssl._support._typing import Floats, Ints
 
 
 @dataclass(frozen=True)
-class Sums:
+class StratumGradients:
     """The `gradients` of some sums, one in each row, in parameters that have this `covariance`.
 
     `shared` are the places of the coefficients: the onset's, and then those of death if any.
@@ -25,7 +25,7 @@ class Sums:
     shared: Ints
 
 
-def joint_errors(strata: list[Sums]) -> Floats:
+def joint_errors(strata: list[StratumGradients]) -> Floats:
     """A square root of the covariance of the totals over the strata."""
     widest = max(strata, key=lambda each: len(each.shared))
     size, count = len(widest.shared), len(widest.gradients)

@@ -14,11 +14,10 @@ from scipy import optimize, sparse, special
 from bayes_dcssl._support._numerics import TINY
 from bayes_dcssl._support._typing import Floats, Ints
 from bayes_dcssl.data._outcome import Outcome
-from bayes_dcssl.data._sample import Sample
-from bayes_dcssl.frequentist._augment import whitener
-from bayes_dcssl.frequentist._invariant import LabeledRange
-from bayes_dcssl.frequentist.learned._imputation import relative_hazard
+from bayes_dcssl.data.sample._sample import Sample
+from bayes_dcssl.frequentist.imputation._copula import relative_hazard
 from bayes_dcssl.frequentist.npmle._solution import Solution
+from bayes_dcssl.numerics._whitening import LabeledRange, whitener
 
 # The SD of group effects, per unit of the term: a typical value to start from, a floor because
 # zero is a fixed point of the iteration, and a cap (a ratio of 20) against separation.

@@ -8,7 +8,7 @@ import numpy as np
 
 from bayes_dcssl._support._numerics import TINY
 from bayes_dcssl._support._typing import Floats, Ints
-from bayes_dcssl.frequentist.learned._blend import Learned
+from bayes_dcssl.frequentist.learned._blend import LearnedEstimator
 from bayes_dcssl.frequentist.npmle._solution import Solution
 
 # A group's score is near enough to normal only if it can expect this many onsets.
@@ -23,7 +23,7 @@ _LEAST_SHARE = 0.2
 
 
 def effects_factor(
-    solution: Solution, learned: Learned, prior: Floats
+    solution: Solution, learned: LearnedEstimator, prior: Floats
 ) -> tuple[Ints, Floats, Floats]:
     """Some columns, and the slope and precision of a log factor at their estimate.
 

@@ -8,8 +8,8 @@ Gaussian factor can then bring it to that variance.
 import numpy as np
 from scipy import linalg
 
-from bayes_dcssl.data._sample import Sample
-from bayes_dcssl.frequentist._sandwich import corrected_influence
+from bayes_dcssl.data.sample._sample import Sample
+from bayes_dcssl.frequentist.influence._small_sample import corrected_influence
 from bayes_dcssl.frequentist.learned._control import baseline_summaries
 from bayes_dcssl.frequentist.npmle._solution import bounded
 
@@ -24,7 +24,7 @@ def has_unequal_weights(sample: Sample) -> bool:
     return sample.weights is not None and bool(np.ptp(sample.weights) > 0)
 
 
-def tempering(sample: Sample, r: float) -> float:
+def tempering_power(sample: Sample, r: float) -> float:
     """The power for the weighted likelihood of a sample of labeled rows."""
     weights = sample.weights
     if weights is None or not has_unequal_weights(sample):

@@ -16,12 +16,12 @@ import numpy as np
 
 from bayes_dcssl._support._numerics import TINY
 from bayes_dcssl._support._typing import Floats
-from bayes_dcssl.frequentist._augment import Augmentation, Control, stack, whitener
-from bayes_dcssl.frequentist._invariant import InvariantAxes
-from bayes_dcssl.frequentist._sandwich import shortfall
+from bayes_dcssl.frequentist.influence._augmentation import Augmentation, Control, stack
+from bayes_dcssl.frequentist.influence._small_sample import shortfall
 from bayes_dcssl.frequentist.learned._candidates import Candidate, WorkingStack, linear, stacked
 from bayes_dcssl.frequentist.learned._control import LearnedControl, baseline_summaries
-from bayes_dcssl.frequentist.npmle._solution import Response, Solution
+from bayes_dcssl.frequentist.npmle._solution import InfluenceMap, Solution
+from bayes_dcssl.numerics._whitening import InvariantAxes, whitener
 
 # With an accurate surrogate the remainder is heavy-tailed, and its estimate is usually too small.
 # In choosing weights it counts up to this many times more, which then leaves SSL3 as it is.
@@ -38,7 +38,7 @@ _MOST_DOUBT = 3.0
 _SPARING = 4
 
 
-class Learned:
+class LearnedEstimator:
     """Augments any estimates of one fit."""
 
     def __init__(
@@ -51,7 +51,7 @@ class Learned:
         self._solution, self._control, self._working = solution, control, working
         self._probability = probability
 
-    def coefficients(self, response: Response, extra: Sequence[Control] = ()) -> Augmentation:
+    def coefficients(self, response: InfluenceMap, extra: Sequence[Control] = ()) -> Augmentation:
         """Augment β by the blend, and then with what the `extra` controls can add.
 
         This is done in invariant coordinates, so that any basis for the terms gives the same fit.
@@ -67,12 +67,12 @@ class Learned:
         margin = result.margin + kept * shortfall(self._solution, response)
         return replace(result, margin=margin) @ axes.back
 
-    def baseline(self, response: Response) -> Augmentation:
+    def baseline(self, response: InfluenceMap) -> Augmentation:
         """Augment values of h, about which the working models' coefficients say nothing."""
         weights = np.array([self.baseline_weight])
         return self._blend(self._influence(response), [self._linear(response)], weights, ())
 
-    def by_control(self, response: Response) -> Augmentation:
+    def by_control(self, response: InfluenceMap) -> Augmentation:
         """Augment any other estimates by the learned control, with a weight of their own."""
         influence, candidates = self._influence(response), [self._linear(response)]
         weights = _weights(influence, candidates, self._probability)
@@ -87,10 +87,10 @@ class Learned:
         response = solution.response(summaries) @ np.eye(p + k)[:, p:]
         return _weights(self._influence(response), [self._linear(response)], self._probability)[0]
 
-    def _influence(self, response: Response) -> Floats:
+    def _influence(self, response: InfluenceMap) -> Floats:
         return response.of(self._solution.scores, self._solution.covariates)
 
-    def _linear(self, response: Response) -> Candidate:
+    def _linear(self, response: InfluenceMap) -> Candidate:
         return linear(self._control.of(response), self._solution.leverage, self._probability)
 
     def _blend(

@@ -5,7 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from bayes_dcssl._support._typing import Floats
-from bayes_dcssl.frequentist._augment import RANK_TOLERANCE, Control, whitener
+from bayes_dcssl.frequentist.influence._augmentation import Control
+from bayes_dcssl.numerics._whitening import RANK_TOLERANCE, whitener
 
 # A patient who alone decides a slope has hat value 1. This keeps their left-out residual finite.
 _MOST_HAT = 0.99

@@ -10,10 +10,10 @@ import numpy as np
 from scipy import sparse
 
 from bayes_dcssl._support._typing import Floats, Ints
-from bayes_dcssl.frequentist._augment import whitener
-from bayes_dcssl.frequentist.learned._features import Features, Known
+from bayes_dcssl.frequentist.learned._features import CohortData, Features
 from bayes_dcssl.frequentist.npmle._axis import Axis
-from bayes_dcssl.frequentist.npmle._solution import Response, Solution
+from bayes_dcssl.frequentist.npmle._solution import InfluenceMap, Solution
+from bayes_dcssl.numerics._whitening import whitener
 
 # Patients whose features are made at once, so that the arrays stay in the processor's cache.
 _CHUNK = 16_384
@@ -43,8 +43,8 @@ class LearnedControl:
     def __init__(
         self,
         solution: Solution,
-        target: Response,
-        known: Known,
+        target: InfluenceMap,
+        known: CohortData,
         labeled: Ints,
         weights: Floats,
         probability: Floats,
@@ -63,10 +63,10 @@ class LearnedControl:
         x *= (weights[:, None] * keep)[..., None]
         self._coef = _left_out_ridge(x, influence @ whiten * keep)
 
-    def _means(self, response: Response) -> Floats:
+    def _means(self, response: InfluenceMap) -> Floats:
         return self._mean_beta @ response.to_beta + self._mean_h @ response.to_h
 
-    def of(self, response: Response) -> Floats:
+    def of(self, response: InfluenceMap) -> Floats:
         """Each labeled patient's guessed influence, less the cohort's mean of it."""
         coef = self._coef
         scores = sum(
@@ -77,7 +77,7 @@ class LearnedControl:
         return control * self._weights[:, None]
 
 
-def _cohort_means(features: Features, known: Known, centre: Floats) -> tuple[Floats, Floats]:
+def _cohort_means(features: Features, known: CohortData, centre: Floats) -> tuple[Floats, Floats]:
     """Each feature's mean score for β and for h, over the whole cohort."""
     n = known.design.shape[0]
     for_beta, for_h = np.zeros(1), np.zeros(1)

@@ -15,12 +15,17 @@ from scipy import sparse, special, stats
 from bayes_dcssl._support._typing import Floats, Ints, Mask
 from bayes_dcssl.data._outcome import Outcome
 from bayes_dcssl.data._window import Window
-from bayes_dcssl.frequentist.learned._guesses import Guesses, as_matrix, onset_bounds, scaled
-from bayes_dcssl.frequentist.learned._imputation import (
-    Imputation,
+from bayes_dcssl.frequentist.imputation._copula import (
+    CensoredRegression,
     relative_hazard,
     score_bounds,
     truncated_moments,
+)
+from bayes_dcssl.frequentist.imputation._scores import (
+    HypotheticalScores,
+    as_matrix,
+    onset_bounds,
+    scaled,
 )
 from bayes_dcssl.frequentist.npmle._solution import Solution
 
@@ -37,7 +42,7 @@ _CONSTANT = 1e-6
 
 
 @dataclass(frozen=True, eq=False)
-class Known:
+class CohortData:
     """What is known of every patient.
 
     `design` is the outcome model's, and may be sparse. `fits` are the surrogates' own models, whose
@@ -55,7 +60,9 @@ class Known:
 class Features:
     """Makes the features for any rows of the cohort."""
 
-    def __init__(self, solution: Solution, known: Known, labeled: Ints, weights: Floats) -> None:
+    def __init__(
+        self, solution: Solution, known: CohortData, labeled: Ints, weights: Floats
+    ) -> None:
         self._solution, self._known, self._labeled = solution, known, labeled
         self._window = known.window or guess_window(known.surrogates)
         self._onset_bounds = onset_bounds(solution)
@@ -63,13 +70,13 @@ class Features:
         # A labeled patient's features must not depend on their own chart.
         centred = solution.covariates - solution.centre
         self._own_eta = centred @ solution.coef - np.sum(centred * solution.dfbeta, axis=1)
-        self._imputation = Imputation.fit(
+        self._imputation = CensoredRegression.fit(
             score_bounds(solution, solution.outcome, relative_hazard(self._own_eta)),
             self._for_mean[labeled],
             self._for_spread[labeled],
             weights * solution.outcome.counted,
         )
-        guess = Guesses(solution, self._onset_bounds, self._own_eta, solution.outcome)
+        guess = HypotheticalScores(solution, self._onset_bounds, self._own_eta, solution.outcome)
         # A patient who had the onset by entry has no score, but that is known only from a chart.
         self._counted, self._entered = None, known.surrogates[0].counted
         if solution.outcome.entry is not None:
@@ -83,7 +90,7 @@ class Features:
             lags = code.time[both] - solution.outcome.time[both] if both.any() else np.zeros(1)
             self._codes.append((is_true, np.quantile(lags, _QUADRATURE)))
 
-    def _evidence(self, rows: Ints | slice, code: Outcome, guess: Guesses) -> Floats:
+    def _evidence(self, rows: Ints | slice, code: Outcome, guess: HypotheticalScores) -> Floats:
         """Predictors of whether a code is a true onset, first of all how likely one was by then."""
         expected = (
             guess.score(guess.after(code.time)).clip(-_MOST_SCORE, _MOST_SCORE) + _TYPICAL_SCORE
@@ -100,7 +107,9 @@ class Features:
 
     def _make(self, rows: Ints | slice, eta: Floats, left_out: bool) -> list[sparse.csr_array]:
         solution, window = self._solution, self._window[rows]
-        guess = Guesses(solution, self._onset_bounds, eta, self._known.surrogates[0][rows])
+        guess = HypotheticalScores(
+            solution, self._onset_bounds, eta, self._known.surrogates[0][rows]
+        )
         first, last = guess.before(window.first), guess.before(window.last)
         no_onset, early = guess.right(last), guess.left(first)
 
@@ -140,16 +149,16 @@ class Features:
         return [as_matrix(entries, len(solution.axis)) for entries in features]
 
 
-def _probit(yes: Mask, predictors: Floats, weights: Floats) -> Imputation:
+def _probit(yes: Mask, predictors: Floats, weights: Floats) -> CensoredRegression:
     sides = np.where(yes, 0.0, -_FAR), np.where(yes, _FAR, 0.0)
-    return Imputation.fit(sides, predictors, predictors[:, :0], weights)
+    return CensoredRegression.fit(sides, predictors, predictors[:, :0], weights)
 
 
-def _chance(probit: Imputation, predictors: Floats, left_out: bool) -> Floats:
+def _chance(probit: CensoredRegression, predictors: Floats, left_out: bool) -> Floats:
     return special.ndtr(probit.predict(predictors, predictors[:, :0], left_out=left_out)[0])
 
 
-def _predictors(known: Known) -> tuple[Floats, Floats]:
+def _predictors(known: CohortData) -> tuple[Floats, Floats]:
     """The imputation model's predictors, for its mean and for its spread."""
     for_mean, for_spread = [], []
     for surrogate, fit in zip(known.surrogates, known.fits, strict=True):

@@ -7,10 +7,7 @@ from typing import Any, Literal
 
 import numpy as np
 
-from bayes_dcssl._support._typing import Floats, Ints, Mask
-
-# Each patient's stratum, or None if there is only one.
-Strata = Ints | None
+from bayes_dcssl._support._typing import Floats, Ints, Mask, StratumCodes
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,21 +42,21 @@ class Axis:
     def is_first(self) -> Mask:
         return np.diff(self.stratum, prepend=-1) > 0
 
-    def first(self, strata: Strata) -> Any:
+    def first(self, strata: StratumCodes) -> Any:
         """The place of each stratum's first time. It is some valid place if there is none."""
         return np.minimum(self.edges[0 if strata is None else strata], len(self) - 1)
 
-    def last(self, strata: Strata) -> Any:
+    def last(self, strata: StratumCodes) -> Any:
         return np.maximum(self.edges[1 if strata is None else strata + 1] - 1, self.first(strata))
 
-    def is_finite(self, times: Floats, strata: Strata) -> Mask:
+    def is_finite(self, times: Floats, strata: StratumCodes) -> Mask:
         return times < self.infinite_from[0 if strata is None else strata]
 
     def search(
         self,
         values: Floats,
         sought: Floats,
-        strata: Strata,
+        strata: StratumCodes,
         side: Literal["left", "right"] = "left",
     ) -> Ints:
         """``np.searchsorted`` within each stratum, for `values` that rise with the times."""
@@ -67,7 +64,7 @@ class Axis:
             return np.searchsorted(values, sought, side)
         return np.searchsorted(_keyed(self.stratum, values), _keyed(strata, sought), side)
 
-    def before(self, times: Floats, strata: Strata) -> Ints:
+    def before(self, times: Floats, strata: StratumCodes) -> Ints:
         """The last place at or before each time, or −1 if its stratum has none."""
         place = self.search(self.times, times, strata, "right") - 1
         return place if strata is None else np.where(place < self.edges[strata], -1, place)

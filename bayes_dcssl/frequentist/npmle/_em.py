@@ -17,7 +17,7 @@ from bayes_dcssl._support._typing import Floats
 from bayes_dcssl.frequentist.npmle._information import Information
 from bayes_dcssl.frequentist.npmle._likelihood import Likelihood, Point
 from bayes_dcssl.frequentist.npmle._newton import Optimum, distance_to_optimum
-from bayes_dcssl.frequentist.npmle._optimize import LEAST_INFORMATION, floored_inverse, improves
+from bayes_dcssl.numerics._newton import LEAST_INFORMATION, floored_inverse, improves
 from bayes_dcssl.transformation import G, G_prime
 
 # Pure interval data can take thousands of cycles. This only ends a search that is going nowhere.

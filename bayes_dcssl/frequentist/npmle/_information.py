@@ -9,8 +9,8 @@ from scipy.sparse.linalg import LinearOperator, cg
 
 from bayes_dcssl._support._typing import Floats, Ints, Mask
 from bayes_dcssl.frequentist.npmle._grid import Grid
-from bayes_dcssl.frequentist.npmle._likelihood import Likelihood, Terms
-from bayes_dcssl.frequentist.npmle._optimize import LEAST_INFORMATION, floored_inverse
+from bayes_dcssl.frequentist.npmle._likelihood import Derivatives, Likelihood
+from bayes_dcssl.numerics._newton import LEAST_INFORMATION, floored_inverse
 
 # A banded factorisation costs cells × width². Past this width, or this work (a tenth of a second),
 # conjugate gradients are cheaper.
@@ -42,7 +42,7 @@ class Information:
         The β block of the inverse information.
     """
 
-    def __init__(self, likelihood: Likelihood, terms: Terms, support: Mask) -> None:
+    def __init__(self, likelihood: Likelihood, terms: Derivatives, support: Mask) -> None:
         grid, z = likelihood.grid, likelihood.z
         self.support = np.flatnonzero(support)
         self.cell = (np.cumsum(support) - 1)[grid.position]
@@ -65,7 +65,7 @@ class Information:
         schur = weighted @ z.T - cross @ self.drift + np.diag(likelihood.precision)
         self.covariance = floored_inverse(schur, LEAST_INFORMATION * likelihood.n)
 
-    def _factorise(self, grid: Grid, terms: Terms) -> "_BaselineBlock":
+    def _factorise(self, grid: Grid, terms: Derivatives) -> "_BaselineBlock":
         return _BaselineBlock(
             self.total(self.curvature),
             (self.rise_slope * (1 + self.q))[1:],

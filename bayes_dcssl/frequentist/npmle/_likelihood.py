@@ -56,7 +56,7 @@ class Point:
 
 
 @dataclass(frozen=True)
-class Terms:
+class Derivatives:
     """The weighted log-likelihood and its derivatives at a point.
 
     The negative Hessian is the quadratic form Σ curvature · u² over ends, plus
@@ -105,7 +105,7 @@ class Likelihood:
         """The SD of the linear predictor for some coefficients, which no basis changes."""
         return float(np.sqrt(abs(beta @ self.correlations @ beta)))
 
-    def terms(self, point: Point) -> Terms:
+    def terms(self, point: Point) -> Derivatives:
         grid, r = self.grid, self.r
         u = point.h[grid.position]
         u += point.beta @ self.z
@@ -151,7 +151,7 @@ class Likelihood:
         log_share, q[self._with_rise] = _log_one_minus_exp(point.rise[self._with_rise])
         penalty = self.precision @ point.beta**2 / 2
         loglik = value.sum() + (self._events_with_rise * log_share).sum() - penalty
-        return Terms(float(loglik), slope, curvature, coupling, q)
+        return Derivatives(float(loglik), slope, curvature, coupling, q)
 
     def starting_jumps(self, mass: Floats) -> Floats:
         """Jumps of Λ from a Nelson-Aalen estimate, with every onset put on a candidate.

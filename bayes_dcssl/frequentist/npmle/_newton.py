@@ -10,8 +10,8 @@ import numpy as np
 
 from bayes_dcssl._support._typing import Floats, Mask
 from bayes_dcssl.frequentist.npmle._information import Information
-from bayes_dcssl.frequentist.npmle._likelihood import Likelihood, Point, Terms
-from bayes_dcssl.frequentist.npmle._optimize import HALVINGS, TOLERANCE, improves
+from bayes_dcssl.frequentist.npmle._likelihood import Derivatives, Likelihood, Point
+from bayes_dcssl.numerics._newton import HALVINGS, TOLERANCE, improves
 
 # Double censoring takes about eight steps, and intervals dozens while their support settles.
 _MAX_ITERATIONS = 300
@@ -30,7 +30,7 @@ class Optimum:
     """Where a solver stopped, and the derivatives there."""
 
     point: Point
-    terms: Terms
+    terms: Derivatives
     information: Information
     converged: bool
     iterations: int
@@ -72,7 +72,7 @@ def distance_to_optimum(likelihood: Likelihood, point: Point) -> float:
     return _feasible_step(likelihood, point, likelihood.terms(point), admit=True).gain
 
 
-def _feasible_step(likelihood: Likelihood, point: Point, terms: Terms, admit: bool) -> _Step:
+def _feasible_step(likelihood: Likelihood, point: Point, terms: Derivatives, admit: bool) -> _Step:
     """An ascent step that leaves no optional rise negative, and may `admit` new ones."""
     optional, held = (likelihood.events == 0) & ~point.axis.is_first, point.support
     support = held | _entering(likelihood, terms, held) if admit else held.copy()
@@ -98,7 +98,7 @@ def _feasible_step(likelihood: Likelihood, point: Point, terms: Terms, admit: bo
     return _Step(move, step.gain, step.information)
 
 
-def _entering(likelihood: Likelihood, terms: Terms, held: Mask) -> Mask:
+def _entering(likelihood: Likelihood, terms: Derivatives, held: Mask) -> Mask:
     """In each cell, the candidate where a new rise would gain the most, if any would gain."""
     slope = likelihood.grid.axis.from_here(likelihood.grid.total(terms.slope))
     outside = np.flatnonzero(~held & (slope > _LEAST_SLOPE))
@@ -109,7 +109,7 @@ def _entering(likelihood: Likelihood, terms: Terms, held: Mask) -> Mask:
     return entering
 
 
-def _newton_step(likelihood: Likelihood, point: Point, terms: Terms, support: Mask) -> _Step:
+def _newton_step(likelihood: Likelihood, point: Point, terms: Derivatives, support: Mask) -> _Step:
     """The optimum of the quadratic model, given that rises outside `support` go to zero."""
     grid, information = likelihood.grid, Information(likelihood, terms, support)
     rise = -point.rise * ~support
@@ -137,8 +137,8 @@ def _newton_step(likelihood: Likelihood, point: Point, terms: Terms, support: Ma
 
 
 def _line_search(
-    likelihood: Likelihood, point: Point, terms: Terms, move: Point
-) -> tuple[Point, Terms]:
+    likelihood: Likelihood, point: Point, terms: Derivatives, move: Point
+) -> tuple[Point, Derivatives]:
     """Backtrack along a path that starts as `move` and keeps exact times' rises positive.
 
     Such a rise falls as rise / (1 + fall / rise), which is exact for log(rise) − c·rise. Cutting

@@ -6,13 +6,12 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from bayes_dcssl._support._typing import Floats, Ints, Mask
+from bayes_dcssl._support._typing import Floats, Ints, Mask, StratumCodes
 from bayes_dcssl.data._outcome import Outcome
-from bayes_dcssl.frequentist.npmle._axis import Strata
 from bayes_dcssl.frequentist.npmle._em import em
 from bayes_dcssl.frequentist.npmle._likelihood import Likelihood
 from bayes_dcssl.frequentist.npmle._newton import newton
-from bayes_dcssl.frequentist.npmle._optimize import unbounded
+from bayes_dcssl.numerics._newton import unbounded
 from bayes_dcssl.transformation import G
 
 # Leverage is only approximate here, so the variance that it corrects is at most doubled.
@@ -23,7 +22,7 @@ ALGORITHMS = {"newton": newton, "em": em}
 
 
 @dataclass(frozen=True)
-class Response:
+class InfluenceMap:
     """How some estimates respond to a unit of score: their columns of the inverse information.
 
     A patient's score for h has a few entries, and the score for β is the centred covariates
@@ -34,8 +33,8 @@ class Response:
     to_beta: Floats  # (p, estimates)
     to_h: Floats  # (support, estimates)
 
-    def __matmul__(self, combinations: Floats) -> "Response":
-        return Response(self.centre, self.to_beta @ combinations, self.to_h @ combinations)
+    def __matmul__(self, combinations: Floats) -> "InfluenceMap":
+        return InfluenceMap(self.centre, self.to_beta @ combinations, self.to_h @ combinations)
 
     def of(self, scores: sparse.csr_array, covariates: Floats) -> Floats:
         """The change in the estimates due to each row of `scores`."""
@@ -107,7 +106,7 @@ class Solution:
         """G(V) just after the support points `index`, −1 meaning before the first."""
         return G(self._cumulative[index] * relative, self.r)
 
-    def hazard_by(self, times: Floats | None, strata: Strata, relative: Floats) -> Floats:
+    def hazard_by(self, times: Floats | None, strata: StratumCodes, relative: Floats) -> Floats:
         """G(V) at some times, without the infinite jump. It is 0 if the times are None."""
         return (
             0 * relative
@@ -119,7 +118,7 @@ class Solution:
     def _cumulative(self) -> Floats:
         return np.append(np.exp(self.h), 0.0)
 
-    def response(self, contrasts: Floats | None = None) -> Response:
+    def response(self, contrasts: Floats | None = None) -> InfluenceMap:
         """The response of β, followed by that of ``h @ contrasts``."""
         information, scale = self.optimum.information, self.likelihood.scale
         to_beta = information.covariance / scale
@@ -127,7 +126,7 @@ class Solution:
         if contrasts is not None:
             beta, h = information.solve(np.zeros((len(scale), contrasts.shape[1])), contrasts)
             to_beta, to_h = np.hstack([to_beta, beta]), np.hstack([to_h, h])
-        return Response(self.centre, to_beta / scale[:, None], np.ascontiguousarray(to_h))
+        return InfluenceMap(self.centre, to_beta / scale[:, None], np.ascontiguousarray(to_h))
 
     @cached_property
     def dfbeta(self) -> Floats:

@@ -9,8 +9,8 @@ from scipy import special
 from bayes_dcssl._support._typing import Floats
 from bayes_dcssl.frequentist.npmle._grid import Grid
 from bayes_dcssl.frequentist.npmle._likelihood import standardise
-from bayes_dcssl.frequentist.npmle._optimize import LEAST_INFORMATION, maximise, unbounded
 from bayes_dcssl.frequentist.working._protocol import WorkingRows, estimate_of
+from bayes_dcssl.numerics._newton import LEAST_INFORMATION, maximise, unbounded
 
 # Log first visits that span less than this differ by rounding, and would repeat the intercept.
 _CONSTANT = 1e-9

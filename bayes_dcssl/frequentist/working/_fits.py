@@ -5,7 +5,7 @@ from contextlib import suppress
 import numpy as np
 
 from bayes_dcssl._support._typing import Floats, Ints, Mask
-from bayes_dcssl.data._sample import Sample
+from bayes_dcssl.data.sample._sample import Sample
 from bayes_dcssl.frequentist.npmle._solution import Solution
 from bayes_dcssl.frequentist.working._composite import CompositeModel
 from bayes_dcssl.frequentist.working._protocol import Solved, WorkingRows

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from bayes_dcssl.data.formula._layout import Term
-from bayes_dcssl.results._tally import Tally
+from bayes_dcssl.data.sample._counts import EventCounts
 
 REFERENCE = "reference"
 # Ratios get two decimals, or up to this many if their limits would otherwise look the same.
@@ -20,7 +20,11 @@ def ratio_name(r: float | None) -> str:
 
 
 def journal_table(
-    terms: list[Term], estimates: pd.DataFrame, tests: pd.DataFrame, tally: Tally | None, name: str
+    terms: list[Term],
+    estimates: pd.DataFrame,
+    tests: pd.DataFrame,
+    tally: EventCounts | None,
+    name: str,
 ) -> pd.DataFrame:
     """`estimates` has a row for each coefficient, and `tests` one for each of `terms`."""
     with np.errstate(over="ignore"):

@@ -7,7 +7,7 @@ from pytensor.graph.traversal import ancestors
 from scipy import stats
 
 import bayes_dcssl as dc
-from bayes_dcssl.frequentist.evidence._gaussian import gaussian_factor
+from bayes_dcssl.frequentist.evidence._factor import gaussian_factor
 
 
 def test_the_factor_is_the_conditional_density_of_the_controls():

@@ -8,7 +8,7 @@ from scipy import integrate, stats
 
 import bayes_dcssl as dc
 from bayes_dcssl.bayes import DoublyCensored, model_data, spline_baseline, step_baseline
-from bayes_dcssl.bayes.model._baselines import Baseline, curve_of
+from bayes_dcssl.bayes.model._baselines import Baseline, symbolic_of
 from bayes_dcssl.bayes.posterior._bases import Bases
 from bayes_dcssl.bayes.posterior._frailty import draw_latent
 from bayes_dcssl.frequentist.npmle._em import expectations
@@ -27,7 +27,7 @@ def function(inputs, outputs):
 def weibull(paper):
     """A spline baseline with equal slopes, and the Weibull shape and scale that it then has."""
     with pm.Model():
-        basis = curve_of(spline_baseline(model_data(paper, "1"))).bases.parts[0]
+        basis = symbolic_of(spline_baseline(model_data(paper, "1"))).bases.parts[0]
     baseline = Baseline(Bases([basis]), pt.as_tensor(np.array([-0.5] + [0.9] * 8)))
     shape = 0.9 / basis.scale
     return baseline, shape, np.exp(basis.centre + 0.5 / shape)
@@ -85,7 +85,7 @@ def test_the_step_baseline_gives_the_papers_likelihood(frame, r):
     times = np.array(model.coords["jump_time"])
     jumps, eta = rng.exponential(0.03, len(times)), data.covariates[:, 0]
     lower, upper = data.bounds.T
-    upper = np.where(upper >= curve_of(baseline).bases.parts[0].infinite_from, np.inf, upper)
+    upper = np.where(upper >= symbolic_of(baseline).bases.parts[0].infinite_from, np.inf, upper)
     each = pm.logp(DoublyCensored.dist(eta, baseline, r), data.bounds)
     assert_allclose(
         function([model["jumps"]], each)(jumps),
@@ -141,7 +141,7 @@ def test_draws_start_at_entry_and_follow_their_own_stratum(paper, make):
     cohort = dc.Cohort(entered(paper.frame), ("time", "status"), entry="entry")
     data = model_data(cohort, "strata(clinic)")
     with pm.Model():
-        curve = curve_of(make(data))
+        curve = symbolic_of(make(data))
     bases, n = curve.bases, len(data.entry)
     of_coef = np.repeat([0.3, 1.0], np.diff(bases.edges))
     coef = of_coef if bases.is_spline else of_coef / 40

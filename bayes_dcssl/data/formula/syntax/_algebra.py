@@ -12,7 +12,7 @@ from bayes_dcssl._support._numerics import MAX_EXPONENT
 
 
 @dataclass(frozen=True)
-class Doubt:
+class FormulaWarning:
     """A warning, which applies only if the factors `if_quantities` are quantities."""
 
     message: str
@@ -46,7 +46,7 @@ def check_products(root: Any) -> None:
             )
 
 
-def doubts(root: Any, names: Mapping[str, str]) -> Iterator[Doubt]:
+def cautions(root: Any, names: Mapping[str, str]) -> Iterator[FormulaWarning]:
     """Operators that look like arithmetic and are not. `names` gives each factor as written."""
 
     def text(terms: list[Any]) -> str:
@@ -69,11 +69,13 @@ def doubts(root: Any, names: Mapping[str, str]) -> Iterator[Doubt]:
             )
         elif symbol == "/" and len(left) == len(right) == 1:
             message = _doubt(f"{a}/{b} means {a} + {a}:{b}", "a ratio", f"{a} / {b}").message
-            yield Doubt(message, tuple(f.expr for term in left + right for f in term.factors))
+            yield FormulaWarning(
+                message, tuple(f.expr for term in left + right for f in term.factors)
+            )
 
 
-def _doubt(reading: str, wanted: str, arithmetic: str) -> Doubt:
-    return Doubt(f"In a formula, {reading}. For {wanted}, write I({arithmetic}).")
+def _doubt(reading: str, wanted: str, arithmetic: str) -> FormulaWarning:
+    return FormulaWarning(f"In a formula, {reading}. For {wanted}, write I({arithmetic}).")
 
 
 def _operations(root: Any) -> list[ASTNode]:

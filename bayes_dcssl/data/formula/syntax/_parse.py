@@ -18,7 +18,7 @@ from formulaic.parser.types import Token
 
 from bayes_dcssl._support._errors import DataError
 from bayes_dcssl._support._limits import MAX_DESIGN_COLUMNS, MAX_FORMULA_LENGTH
-from bayes_dcssl.data.formula.syntax._algebra import Doubt, check_products, doubts
+from bayes_dcssl.data.formula.syntax._algebra import FormulaWarning, cautions, check_products
 from bayes_dcssl.data.formula.syntax._factor import Factor
 from bayes_dcssl.data.formula.syntax._quoting import Masked, unreadable
 
@@ -28,13 +28,13 @@ _STRATA = re.compile(r"strata\((\s*[\w.]+\s*(?:,\s*[\w.]+\s*)*)\)")
 
 
 @dataclass(frozen=True)
-class Terms:
+class ParsedTerms:
     """One side of a formula, written in the keys of its `factors`, and a label for each key."""
 
     formula: Any
     factors: dict[str, Factor]
     labels: dict[str, str]
-    doubts: list[Doubt]
+    cautions: list[FormulaWarning]
 
     @property
     def columns(self) -> list[str]:
@@ -128,7 +128,7 @@ def split_strata(formula: str) -> tuple[str, list[str]]:
 
 
 @lru_cache(maxsize=256)
-def parse(text: str) -> Terms:
+def parse(text: str) -> ParsedTerms:
     """Parse a formula that has no group terms."""
     masked, words = _masked(text), []
     keys: dict[str, str] = {}
@@ -162,13 +162,13 @@ def parse(text: str) -> Terms:
             f"The formula has {len(formula) - 1:,} terms, and the limit is {MAX_DESIGN_COLUMNS} "
             "design columns. Use fewer terms."
         )
-    found = list(doubts(root, {key: factor.quoted for key, factor in factors.items()}))
+    found = list(cautions(root, {key: factor.quoted for key, factor in factors.items()}))
     used = {factor.expr for term in formula for factor in term.factors}
     factors = {key: factor for key, factor in factors.items() if key in used}
     labels = {key: factor.label for key, factor in factors.items()}
     if len(set(labels.values())) < len(labels):  # as with a column called "log(x)" beside log(x)
         labels = {key: factor.quoted for key, factor in factors.items()}
-    return Terms(formula, factors, labels, found)
+    return ParsedTerms(formula, factors, labels, found)
 
 
 def _masked(text: str) -> Masked:

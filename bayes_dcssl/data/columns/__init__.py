@@ -1,0 +1,1 @@
+"""The columns of a cohort's table, each read for its role."""

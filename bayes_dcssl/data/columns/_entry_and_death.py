@@ -1,0 +1,105 @@
+"""The times of delayed entry and of death, held against the visits and the reviewed onsets."""
+
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from bayes_dcssl._support._errors import DataError, DataWarning, warn
+from bayes_dcssl._support._typing import Floats, Ints
+from bayes_dcssl.data._outcome import Outcome
+from bayes_dcssl.data._table import locate, refuse
+from bayes_dcssl.data.columns._visits import Visits
+from bayes_dcssl.data.times._columns import TimeColumns
+from bayes_dcssl.data.times._precision import Ages
+from bayes_dcssl.data.times._roundoff import onto, typical
+
+
+class ReviewedOnsets(NamedTuple):
+    """The `labeled` rows, their `outcome`, and every row's onset as it was given."""
+
+    labeled: Ints
+    outcome: Outcome
+    onsets: Ages
+
+
+def read_entry(name: str, columns: TimeColumns, visits: Visits, charts: ReviewedOnsets) -> Floats:
+    labeled, outcome, _ = charts
+    column, ages = columns[name], columns.moments(name)
+    entry = visits.placed(ages, at=0).copy()
+    refuse(column, np.isnan(entry), "is blank", "Every patient needs a time of entry, or 0.")
+    entry[labeled] = onto(entry[labeled], outcome.time, typical(outcome.time))
+    if ages.is_vague:
+        holds = ages[labeled].holds(charts.onsets[labeled])
+        past = outcome.right & (entry[labeled] < outcome.time)
+        entry[labeled] = np.where(holds & ~past, outcome.time, entry[labeled])
+    _warn_of_straddling(column, entry, charts)
+    late = np.zeros(len(entry), dtype=bool)
+    late[labeled] = outcome.right & (outcome.lower < entry[labeled])
+    if late.any():
+        warn(
+            f"Column {column.name!r} is after the end of follow-up for {late.sum():,} labeled "
+            f"patient(s), in {locate(column.index, late)}. They add nothing to a fit. If that "
+            "is not meant, check that entry is on the outcome's own scale.",
+            DataWarning,
+        )
+    return entry
+
+
+def _warn_of_straddling(column: pd.Series, entry: Floats, charts: ReviewedOnsets) -> None:
+    """Of onsets in the year of entry, in a table that has earlier ones too."""
+    if not charts.onsets.is_vague:
+        return
+    labeled, outcome, _ = charts
+    onsets, own, doubtful = charts.onsets[labeled], entry[labeled], np.zeros(len(entry), bool)
+    vague = (onsets.spread > 0) & ~outcome.right
+    doubtful[labeled] = vague & (outcome.lower < own) & (own < outcome.upper)
+    if doubtful.any() and (vague & (outcome.upper <= own)).any():
+        warn(
+            f"Column {column.name!r} is within the year or month of {doubtful.sum():,} "
+            f"onset(s), in {locate(column.index, doubtful)}. They count as after entry, which "
+            "overstates risks if some were before it. To avoid that, move every patient's "
+            "entry to the last day of its year or month.",
+            DataWarning,
+        )
+
+
+def read_death(name: str, columns: TimeColumns, visits: Visits, charts: ReviewedOnsets) -> Floats:
+    """Inf for the living. An onset in the year of a death, say, is made to be no later."""
+    labeled, outcome, _ = charts
+    column, ages = columns[name], columns.moments(name)
+    death = visits.placed(ages, at=1).copy()
+    if np.isin(death[~np.isnan(death)], (0, 1)).all() and not np.isnan(death).any():
+        raise DataError(
+            f"Column {column.name!r} is a yes or no, but death= takes the time of death, blank "
+            "for the living. Make one, as in frame['time'].where(frame['died'] == 1)."
+        )
+    columns.warn_of_words(name, True, "count as alive")
+    death[labeled] = onto(death[labeled], outcome.time, typical(outcome.time))
+    if ages.is_vague or charts.onsets.is_vague:
+        own, meets = death[labeled], ages[labeled].meets(charts.onsets[labeled])
+        cut = meets & outcome.interval & (own > outcome.lower)
+        outcome.upper[cut] = np.minimum(outcome.upper, own)[cut]
+        at_end = meets & (outcome.right | (own < outcome.time))
+        end = outcome.time if visits.window is None else visits.window.last[labeled]
+        death[labeled] = np.where(at_end, np.maximum(outcome.time, np.minimum(end, own)), own)
+    early, gap = np.zeros((2, len(death)), dtype=bool)
+    early[labeled] = death[labeled] < outcome.time
+    refuse(
+        column,
+        early | (visits.window is not None and death < visits.window.last),
+        "is before the patient's onset or last visit",
+        "Leave it blank for the living. Otherwise correct the times, or end the record at the "
+        "competing event, with any later onset as none.",
+    )
+    gap[labeled] = outcome.right & (death[labeled] > outcome.lower)
+    if gap.any():
+        warn(
+            f"Column {column.name!r} has {gap.sum():,} death(s) of event-free labeled patients "
+            f"after their follow-up ended, in {locate(column.index, gap)}. Onset in that gap "
+            "is unknown, so they count as alive at the end of follow-up, which understates "
+            "death and overstates risks. Where an onset would have been recorded, make the "
+            "death the last visit.",
+            DataWarning,
+        )
+    return np.where(np.isnan(death), np.inf, death)

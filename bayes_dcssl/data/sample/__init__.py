@@ -1,0 +1,1 @@
+"""The rows and matrices of one fit, and what the fit keeps of them."""

@@ -1,0 +1,88 @@
+"""The labeled rows that a fit keeps, for its checks."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayes_dcssl._support._errors import DataError
+from bayes_dcssl._support._typing import Floats, Ints
+from bayes_dcssl.data._outcome import Outcome
+from bayes_dcssl.data._window import Window
+from bayes_dcssl.data.sample._sample import Sample
+
+Groups = list[tuple[Ints, Floats]]
+
+
+@dataclass(frozen=True, eq=False)
+class LabeledRows:
+    """The labeled rows that a fit was made from."""
+
+    index: pd.Index
+    outcome: Outcome
+    covariates: Floats
+    groups: Groups
+    window: Window | None
+    weights: Floats | None
+
+    @classmethod
+    def of(cls, sample: Sample) -> "LabeledRows":
+        records = sample.records
+        return cls(
+            records.frame.index, records.outcome, sample.covariates, sample.groups, records.window,
+            sample.weights,
+        )  # fmt: skip
+
+    @property
+    def unequal(self) -> bool:
+        """Whether they had unequal chances of review."""
+        return self.weights is not None and self.weights.min() < self.weights.max()
+
+    def at_risk(self, times: Floats) -> list[Ints]:
+        """By stratum, how many are under observation at each time, and known to be event-free."""
+        outcome, window = self.outcome, self.window
+        start = np.full(len(outcome), -np.inf) if window is None else window.first
+        start = start if outcome.entry is None else np.maximum(start, outcome.entry)
+        seen = outcome.counted & (outcome.lower >= start)
+        outcome = replace(outcome, entry=np.nextafter(start, -np.inf))
+        return [outcome[rows][seen[rows]].at_risk(times) for rows in outcome.by_stratum()]
+
+    def take(self, rows: Ints) -> "LabeledRows":
+        return LabeledRows(
+            self.index[rows],
+            self.outcome[rows],
+            self.covariates[rows],
+            [(places[rows], varying[rows]) for places, varying in self.groups],
+            self.window and self.window[rows],
+            None if self.weights is None else self.weights[rows],
+        )
+
+    def state(self) -> dict[str, Any]:
+        window = self.window and {"first": self.window.first, "last": self.window.last}
+        plain = {"index": index_state(self.index), "outcome": vars(self.outcome), "window": window}
+        return vars(self) | plain
+
+    @classmethod
+    def from_state(cls, state: Mapping[str, Any]) -> "LabeledRows":
+        return cls(
+            pd.Index(state["index"]),
+            Outcome(**state["outcome"]),
+            state["covariates"],
+            [(places, varying) for places, varying in state["groups"]],
+            state["window"] and Window(state["window"]["first"], state["window"]["last"]),
+            state["weights"],
+        )
+
+
+def not_saved(what: str) -> DataError:
+    return DataError(
+        f"{what} needs the patients' rows, and this fit was saved without them. Fit again, or "
+        "save with include_patients=True."
+    )
+
+
+def index_state(index: pd.Index) -> list[Any]:
+    """An index as JSON can hold it."""
+    return [label if isinstance(label, int | str) else str(label) for label in index.tolist()]

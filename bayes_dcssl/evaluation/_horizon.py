@@ -1,0 +1,133 @@
+"""Every model's metrics at one horizon."""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from bayes_dcssl._support._errors import DataError
+from bayes_dcssl._support._typing import Floats
+from bayes_dcssl.data._records import Records
+from bayes_dcssl.evaluation._censoring import CensoringDistribution
+from bayes_dcssl.evaluation._follow_up import FollowUp
+from bayes_dcssl.evaluation._imputation import impute_status
+from bayes_dcssl.evaluation._metrics import METRICS, Risks
+from bayes_dcssl.evaluation._models import Prediction
+from bayes_dcssl.evaluation._period import Period
+from bayes_dcssl.evaluation._weights import LEAST_CHANCE, CaseControlWeights, Linearised
+
+# An SE below this is that of a constant, such as the AUC of one risk for all.
+_ROUNDING = 1e-12
+
+
+class HorizonMetrics:
+    """`auxiliary` is None for a supervised evaluation.
+
+    Attributes
+    ----------
+    estimates, supervised_se : ndarray
+        By model, and within that by metric.
+    risks : dict
+        By model, those of the patients with mass, after any correction for its own charts.
+    """
+
+    def __init__(
+        self,
+        horizon: float,
+        period: Period,
+        predictions: Mapping[str, Prediction],
+        auxiliary: Floats | None,
+    ) -> None:
+        self.horizon, self.period, self.predictions = horizon, period, predictions
+        probability = _probability(period.records)
+        # Not the corrected risks, which would tell the guess what each chart says.
+        ranks = [each.risks.rank for each in predictions.values()]
+
+        def censored(*, surrogates: bool) -> tuple[FollowUp, CensoringDistribution]:
+            follow_up = FollowUp.of(period, probability, ranks[0], surrogates=surrogates)
+            return follow_up, CensoringDistribution(
+                follow_up, period.start, _predictors(period, predictions)
+            )
+
+        follow_up, censoring = censored(surrogates=False)
+        self.charted = period.charted(follow_up.seen_past)
+        self.ipcw = supervised = CaseControlWeights(
+            period, censoring, probability, self.charted, None
+        )
+        self._check(supervised)
+        self.is_semi_supervised = auxiliary is not None and len(probability) < len(period)
+        if auxiliary is not None and self.is_semi_supervised:
+            if follow_up.from_charts:
+                follow_up, censoring = censored(surrogates=True)
+                self.charted = period.charted(follow_up.seen_past)
+            imputed = impute_status(period, self.charted, follow_up.seen_past, ranks, auxiliary)
+            self.ipcw = CaseControlWeights(period, censoring, probability, self.charted, imputed)
+            self._check(self.ipcw)
+        risks = {name: x.corrected(self.ipcw.gain()) for name, x in predictions.items()}
+        self.risks = {name: x[self.ipcw.rows] for name, x in risks.items()}
+        estimates = _measure(risks, self.ipcw)
+        self.estimates, self._unit = estimates.value, estimates.unit
+        self._errors = self.ipcw.errors(estimates / self._unit)
+        self._covariance = self._errors.covariance
+        alone = self._errors
+        if self.is_semi_supervised:
+            alone = supervised.errors(_measure(risks, supervised) / self._unit)
+        self.supervised_se = self._unit * np.sqrt(np.diag(alone.covariance))
+
+    def combine(self, signs: Mapping[int, float]) -> tuple[float, float, float]:
+        """A sum of estimates, by their places: its value, SE and degrees of freedom."""
+        contrast = np.zeros(len(self.estimates))
+        contrast[list(signs)] = list(signs.values())
+        estimate = sum(sign * self.estimates[j] for j, sign in signs.items())
+        unit = self._unit[list(signs)].max()
+        contrast *= self._unit / unit
+        se = unit * np.sqrt(max(float(contrast @ self._covariance @ contrast), 0.0))
+        if np.isnan(estimate) or se < _ROUNDING:
+            return estimate, 0 * estimate, np.inf
+        return estimate, se, self._errors.degrees_of_freedom(contrast)
+
+    def _check(self, ipcw: CaseControlWeights) -> None:
+        rows, at = self.period.records.labeled, f"the horizon {self.horizon:g}"
+        kept = ipcw.kept[rows]
+        if not (kept * self.charted.control * (self.period.death[rows] > 0)).any():
+            raise DataError(
+                f"No labeled patient with a chance of {LEAST_CHANCE:.0%} or more of being followed "
+                f"to {at} is known to be event-free then. Choose an earlier one."
+            )
+        if not (kept * self.charted.case).any() or min(ipcw.case.sum(), ipcw.control.sum()) <= 0:
+            raise DataError(
+                f"Too few labeled patients have the onset in the period up to {at}. Choose a later "
+                "one, and check that it is on the outcome's own scale."
+            )
+
+
+def _measure(risks: Mapping[str, Risks], ipcw: CaseControlWeights) -> Linearised:
+    parts = [
+        metric.compute(each[ipcw.rows], ipcw)
+        for each in risks.values()
+        for metric in METRICS.values()
+    ]
+    return Linearised.join(parts)
+
+
+def _probability(records: Records) -> Floats:
+    """Each chart's chance of review, scaled so that the charts stand for just these patients."""
+    n, labeled = len(records.frame), records.labeled
+    weights = (
+        np.ones(len(labeled)) if records.probability is None else 1 / records.probability[labeled]
+    )
+    if len(labeled) == n:
+        return 1 / weights
+    return np.minimum(weights.sum() / (n * weights), 1.0)
+
+
+def _predictors(period: Period, predictions: Mapping[str, Prediction]) -> list[Floats]:
+    """What the chance of being followed may depend on: when a record or the period starts.
+
+    With a window, which tells everyone's follow-up, it may depend on the risks too.
+    """
+    window = period.records.window
+    starts: list[Floats] = []
+    for start in (None if window is None else window.first, period.since, period.records.entry):
+        if start is not None and start.min() < start.max():
+            starts += [start] * (not any(np.array_equal(start, each) for each in starts))
+    return starts + [each.risks.rank for each in predictions.values() if window is not None]

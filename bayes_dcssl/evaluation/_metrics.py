@@ -1,0 +1,135 @@
+"""The metrics, each with its derivative in every chart's masses."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import special
+
+from bayes_dcssl._support._typing import Floats, Ints
+from bayes_dcssl.evaluation._weights import CaseControlWeights, Linearised
+from bayes_dcssl.numerics._newton import LEAST_INFORMATION, maximise, unbounded
+
+# A greater ratio, or the limits of its interval, would overflow.
+_MOST_RATIO = 1e305
+
+
+@dataclass(frozen=True)
+class Risks:
+    """A model's risks, and the share of patients below each, with ties counted as half."""
+
+    value: Floats
+    rank: Floats
+
+    def __getitem__(self, rows: Ints | slice) -> "Risks":
+        return Risks(self.value[rows], self.rank[rows])
+
+
+def ranks(values: Floats) -> Floats:
+    _, place, counts = np.unique(values, return_inverse=True, return_counts=True)
+    return (np.cumsum(counts) - counts / 2)[place] / len(values)
+
+
+def auc(risks: Risks, ipcw: CaseControlWeights) -> Linearised:
+    """The chance that a case has a higher risk than a control."""
+    case, control = ipcw.case, ipcw.control
+    place = np.unique(risks.rank, return_inverse=True)[1]
+    cases, controls = (np.bincount(place, mass / mass.sum()) for mass in (case, control))
+    below, above = np.cumsum(controls) - controls / 2, 1 - np.cumsum(cases) + cases / 2
+    value, own = float(cases @ below), place[ipcw.charts]
+    return _one(value, (below[own] - value) / case.sum(), (above[own] - value) / control.sum())
+
+
+def brier(risks: Risks, ipcw: CaseControlWeights) -> Linearised:
+    """The mean squared error of the risks."""
+    return _ratio(ipcw, ((1 - risks.value) ** 2, risks.value**2), (1.0, 1.0))
+
+
+def brier_gain(risks: Risks, ipcw: CaseControlWeights) -> Linearised:
+    """The share of the Brier score of one risk for all that the model removes."""
+    # That score is least at the observed share, so the share's own error does not move it.
+    share, p = ipcw.case.sum() / (ipcw.case + ipcw.control).sum(), risks.value
+    left = _ratio(ipcw, ((1 - p) ** 2, p**2), ((1 - share) ** 2, share**2))
+    return Linearised(1 - left.value, -left.in_case, -left.in_control)
+
+
+def observed_over_expected(risks: Risks, ipcw: CaseControlWeights) -> Linearised:
+    return _ratio(ipcw, (1.0, 0.0), (risks.value, risks.value))
+
+
+def calibration_slope(risks: Risks, ipcw: CaseControlWeights) -> Linearised:
+    """That of a logistic regression on the log odds of the risks."""
+    x, finite = log_odds(risks.value)
+    fit = logistic(np.array([finite, x]).T, ipcw)
+    return Linearised(fit.value[1:], fit.in_case[:, 1:], fit.in_control[:, 1:])
+
+
+def log_odds(risk: Floats) -> tuple[Floats, Floats]:
+    """The log odds, or 0 where they are infinite, and which are finite."""
+    finite = (risk > 0) & (risk < 1)
+    return special.logit(np.where(finite, risk, 0.5)), finite
+
+
+def logistic(x: Floats, ipcw: CaseControlWeights) -> Linearised:
+    """The coefficients of a regression of being a case on `x`. They are NaN if there are none."""
+    rows, own = np.asfortranarray(x), x[ipcw.charts]
+    successes, trials = ipcw.case @ rows, ipcw.case + ipcw.control
+
+    def objective(coef: Floats) -> tuple[float, Floats, Floats]:
+        eta = rows @ coef
+        small = np.exp(-np.abs(eta))
+        p = np.where(eta > 0, 1.0, small) / (1 + small)
+        value = successes @ coef - trials @ (np.log1p(small) + eta.clip(min=0))
+        return value, successes - (trials * p) @ rows, (rows.T * (trials * p * (1 - p))) @ rows
+
+    start = np.zeros(x.shape[1])
+    start[0] = special.logit(ipcw.case.sum() / trials.sum())
+    coef, covariance, converged = maximise(objective, start, LEAST_INFORMATION)
+    if not converged or unbounded(covariance).any():
+        return Linearised(np.full(len(coef), np.nan), 0 * own, 0 * own)
+    p, direction = special.expit(own @ coef)[:, None], own @ covariance
+    return Linearised(coef, direction * (1 - p), -direction * p)
+
+
+def _ratio(
+    ipcw: CaseControlWeights, above: tuple[Floats | float, ...], below: tuple[Floats | float, ...]
+) -> Linearised:
+    """A ratio of two sums, each given by its values for a case and for a control."""
+    case, control, charts = ipcw.case, ipcw.control, ipcw.charts
+    top, bottom = (np.sum(case * one + control * other) for one, other in (above, below))
+    if bottom <= abs(top) / _MOST_RATIO:
+        return _one(np.nan, 0.0 * charts, 0.0 * charts)
+    value = top / bottom
+    in_case, in_control = (np.subtract(x, value * y) for x, y in zip(above, below, strict=True))
+    return _one(value, in_case[charts] / bottom, in_control[charts] / bottom)
+
+
+def _one(value: float, in_case: Floats, in_control: Floats) -> Linearised:
+    return Linearised(np.array([value]), in_case[:, None], in_control[:, None])
+
+
+@dataclass(frozen=True)
+class Metric:
+    """How to compute it, and the least and the greatest that it can be."""
+
+    compute: Callable[[Risks, CaseControlWeights], Linearised]
+    least: float
+    greatest: float
+
+    def interval(self, estimate: float, margin: float) -> tuple[float, float]:
+        """Symmetric in the logarithms of the distances from the limits, and never beyond them."""
+        above, below = estimate - self.least, self.greatest - estimate
+        if not min(above, below) > margin / 2 or np.isinf(min(above, below)):
+            return max(estimate - margin, self.least), min(estimate + margin, self.greatest)
+        stretch = np.exp(np.array([-1, 1]) * margin * (1 / above + 1 / below))
+        lower, upper = estimate + (stretch - 1) / (1 / above + stretch / below)
+        return lower, upper
+
+
+METRICS = {
+    "auc": Metric(auc, 0, 1),
+    "brier": Metric(brier, 0, 1),
+    "brier_gain": Metric(brier_gain, -np.inf, 1),
+    "observed_over_expected": Metric(observed_over_expected, 0, np.inf),
+    "calibration_slope": Metric(calibration_slope, -np.inf, np.inf),
+}

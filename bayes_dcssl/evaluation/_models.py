@@ -1,0 +1,154 @@
+"""The models to be judged: fits, and columns of risks."""
+
+import warnings
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, TypeAlias
+
+import numpy as np
+import pandas as pd
+
+from bayes_dcssl._support._errors import DataError, DataWarning, warn
+from bayes_dcssl._support._typing import Ints, Mask
+from bayes_dcssl.data._records import Records
+from bayes_dcssl.data._table import find, numbers, refuse
+from bayes_dcssl.evaluation._metrics import Risks, ranks
+from bayes_dcssl.evaluation._period import Period
+from bayes_dcssl.evaluation.optimism._correction import CaseDeletion, OptimismCorrection, deletion
+from bayes_dcssl.evaluation.optimism._matching import among, are_all_of, as_patients
+from bayes_dcssl.results._coefficients import patients_of, setting_of
+from bayes_dcssl.results._fit import Fit, Query, answer
+
+# Patients with the same covariates tie, though a matrix product may round their risks apart.
+_DECIMALS = 12
+
+
+@dataclass(frozen=True)
+class Prediction:
+    """One model's risks in a period, with any correction that they need."""
+
+    risks: Risks
+    left_out: OptimismCorrection | None = None
+    extrapolated: Mask | None = None
+
+    def corrected(self, gain: float) -> Risks:
+        return self.risks if self.left_out is None else self.left_out.apply(self.risks, gain)
+
+
+class RiskColumns:
+    """Risks from elsewhere, with a column for each horizon."""
+
+    def __init__(self, names: list[str], frame: pd.DataFrame) -> None:
+        self._risks = [numbers(find(frame, name)) for name in names]
+        self.blanks = {name: np.isnan(x) for name, x in zip(names, self._risks, strict=True)}
+        for name, risk in zip(names, self._risks, strict=True):
+            refuse(
+                find(frame, name),
+                (risk < 0) | (risk > 1),
+                "is not a risk between 0 and 1",
+                "Divide a percentage by 100, and turn points or a linear predictor into risks.",
+            )
+
+    def predict(self, period: Period, rows: Ints, horizon: int) -> Prediction:
+        risk = self._risks[horizon][rows]
+        return Prediction(Risks(risk, ranks(risk)))
+
+
+class FitRisks:
+    """One of our fits, and the charts of the cohort that it was fitted to.
+
+    `wanted` marks the rows whose risks may be asked for.
+
+    Attributes
+    ----------
+    places : ndarray of int or None
+        Each row's place among the fit's charts, or −1. None if that cannot be told.
+    """
+
+    def __init__(self, fit: Fit, records: Records, wanted: Mask, smooth: bool) -> None:
+        self.fit, self._setting, self._smooth = fit, setting_of(fit), smooth
+        self.places: Ints | None = None
+        self._deletion: CaseDeletion | None = None
+        frame, encoder, encoded = records.frame, self._setting.encoder, wanted.copy()
+        self.blanks = encoder.blanks(frame)
+        encoded[records.labeled] = True
+        for lacking in self.blanks.values():
+            encoded &= ~lacking
+        self._terms = encoder.encode(frame if encoded.all() else frame.loc[encoded])
+        self._among_terms = np.cumsum(encoded) - 1
+        if not len(rows := records.labeled[encoded[records.labeled]]):
+            return  # the blanks are refused, or leave no chart to evaluate
+        terms = self._terms[self._among_terms[rows]]
+        charts = as_patients(records.take(rows), terms, encoder.strata is not None)
+        if (patients := patients_of(fit)) is None and are_all_of(fit, charts):
+            patients, places = charts, np.arange(len(rows))
+        elif patients is None:
+            return
+        else:
+            places = among(patients, charts)
+        self.places = np.full(len(records.frame), -1)
+        self.places[rows] = places
+        if places.max(initial=-1) >= 0:
+            self._deletion = deletion(fit, patients, smooth)
+
+    def predict(self, period: Period, rows: Ints, horizon: int) -> Prediction:
+        """`rows` are the period's patients in the cohort."""
+        records, since, time = period.records, period.since, period.time
+        terms = self._terms[self._among_terms[rows]]
+        counts_death = records.death is not None and self._setting.counts_death()
+        ends = (x[:, None] if x.min() < x.max() else x[:1, None] for x in (time, since))
+        query = Query(next(ends), next(ends), None, self._smooth, counts_death)
+        # A whole cohort always has some patients beyond its charts. The result counts them.
+        with warnings.catch_warnings(action="ignore", category=DataWarning):
+            risk, beyond = (x[:, 0] for x in answer(self.fit, records.frame.index, terms, query))
+        risks, left_out = Risks(risk, ranks(risk.round(_DECIMALS))), None
+        if self._deletion is not None and self.places is not None:
+            places = self.places[rows]
+            if len(own := np.flatnonzero(places >= 0)):
+                left_out = OptimismCorrection.of(
+                    self._deletion, risk, (terms, since, time), (own, places[own])
+                )
+        return Prediction(risks, left_out, beyond)
+
+
+RiskSource: TypeAlias = RiskColumns | FitRisks
+
+
+def read_models(
+    models: Any, records: Records, wanted: Mask, n_horizons: int, smooth: bool
+) -> dict[str, RiskSource]:
+    if not isinstance(models, Mapping):
+        given = list(models) if isinstance(models, list | tuple) else [models]
+        names = [
+            x.method if isinstance(x, Fit) else x if isinstance(x, str) else i
+            for i, x in enumerate(given)
+        ]
+        if len(set(names)) < len(names):
+            raise DataError(
+                "Two of the models have the same name. Give a mapping of names to them."
+            )
+        models = dict(zip(names, given, strict=True))
+    if not models:
+        raise DataError("There is no model to evaluate. Give a fit, or a column of risks.")
+    out: dict[str, RiskSource] = {}
+    for name, model in models.items():
+        if isinstance(model, Fit):
+            out[name] = FitRisks(model, records, wanted, smooth)
+        elif isinstance(model, str):
+            out[name] = RiskColumns([model] * n_horizons, records.frame)
+            if n_horizons > 1:
+                warn(
+                    f"Column {model!r} is taken as the risk at each of {n_horizons} horizons. Its "
+                    "AUC is sound at each, but it can be calibrated at only one. Give a column "
+                    f"for each, as in {{{name!r}: [first, second]}}.",
+                    DataWarning,
+                )
+        elif isinstance(model, list | tuple) and [type(x) for x in model] == [str] * n_horizons:
+            out[name] = RiskColumns(list(model), records.frame)
+        else:
+            raise DataError(
+                f"A model is a fit, the name of a column of risks, or a list of {n_horizons} such "
+                f"name(s), one for each horizon, not this {type(model).__name__}. Put risks in "
+                "the table before making the Cohort."
+            )
+    return out

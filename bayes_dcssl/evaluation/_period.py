@@ -1,0 +1,116 @@
+"""Who can be evaluated at one horizon, and what their charts say."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from bayes_dcssl._support._typing import Floats, Ints, Mask
+from bayes_dcssl.data._records import Records
+from bayes_dcssl.data.times._roundoff import after, onto, typical
+
+# The first moment after the horizon.
+PAST = np.nextafter(0.0, 1.0)
+
+
+@dataclass(frozen=True)
+class Status:
+    """How much of each patient is a case, and how much a control, before any weighting.
+
+    `onset` is when the case would have been seen, on the period's clock.
+    """
+
+    case: Floats
+    control: Floats
+    onset: Floats
+
+
+def absences(records: Records, since: Floats, time: Floats) -> dict[str, Mask]:
+    """By reason, the patients who are known without a chart not to be at risk in a period."""
+    scale, window = typical(time), records.window
+    entry = 0.0 if records.entry is None else records.entry
+    late = np.zeros(len(time), dtype=bool) | after(entry, since.clip(min=0), scale)
+    gone = np.zeros(len(time), dtype=bool)
+    if window is not None:
+        # Nobody has had the onset by their entry, so a risk from then needs no visit until later.
+        late |= after(window.first, np.where(after(since, entry, scale), since, time), scale)
+        gone |= ~after(window.last, since, scale)
+    if records.death is not None:
+        gone |= ~after(records.death, since, scale)
+    late |= ~after(time, since, scale)
+    return {"not yet under observation": late, "no longer under observation": gone & ~late}
+
+
+@dataclass(frozen=True, eq=False)
+class Period:
+    """The patients at risk from `since`, which is −inf for no condition, until `time`.
+
+    Its clock counts from each patient's own `time`, so that the horizon is 0 for all.
+    """
+
+    records: Records
+    since: Floats
+    time: Floats
+
+    def __len__(self) -> int:
+        return len(self.time)
+
+    def clock(self, times: Floats, rows: Ints | slice = slice(None)) -> Floats:
+        since, time, scale = self.since[rows], self.time[rows], typical(self.time)
+        return onto(onto(times, since, scale), time, scale) - time
+
+    @cached_property
+    def opening(self) -> Floats:
+        return self.since - self.time
+
+    @cached_property
+    def start(self) -> Floats:
+        """When follow-up in the period begins."""
+        window = self.records.window
+        return self.opening if window is None else self.clock(window.first).clip(min=self.opening)
+
+    @cached_property
+    def death(self) -> Floats:
+        death = self.records.death
+        return np.full(len(self), np.inf) if death is None else self.clock(death)
+
+    @cached_property
+    def bounds(self) -> tuple[Floats, Floats]:
+        """Those of the labeled patients' onsets. None is before entry, or before time 0."""
+        records, rows = self.records, self.records.labeled
+        outcome = records.outcome
+        earliest = np.zeros(len(rows)) if records.entry is None else records.entry[rows]
+        lower = np.where(outcome.right, outcome.lower, outcome.lower.clip(earliest, outcome.upper))
+        return self.clock(lower, rows), self.clock(outcome.upper, rows)
+
+    @cached_property
+    def prevalent(self) -> Floats:
+        """The share of each labeled patient that had the onset before the period."""
+        return self._by(self.opening[self.records.labeled])
+
+    @cached_property
+    def straddling(self) -> Mask:
+        """The labeled patients whose onset may be on either side of an end of the period."""
+        return (self.prevalent % 1 > 0) | (self._by(0.0) % 1 > 0)
+
+    @cached_property
+    def onset(self) -> Floats:
+        """When a labeled patient's onset, or its part in the period, came to light."""
+        outcome, (lower, upper) = self.records.outcome, self.bounds
+        middle = (lower.clip(min=self.opening[self.records.labeled]) + upper.clip(max=0)) / 2
+        return np.where(outcome.interval, middle, upper.clip(max=0))
+
+    def charted(self, seen_past: float) -> Status:
+        """The labeled patients' shares. A record that reaches `seen_past` outlasts the horizon."""
+        rows, (lower, _) = self.records.labeled, self.bounds
+        outlasts = (lower >= seen_past) | (self.death[rows] <= lower)
+        by_horizon = self._by(0.0)
+        control = np.where(self.records.outcome.right, outlasts, 1 - by_horizon)
+        return Status(by_horizon - self.prevalent, control, self.onset)
+
+    def _by(self, time: Floats | float) -> Floats:
+        """The share of each onset that is at or before a time, if it is uniform in its bounds."""
+        lower, upper = self.bounds
+        with np.errstate(divide="ignore", invalid="ignore"):
+            share = np.where(time > lower, (time - lower) / (upper - lower), 0.0)
+        return np.where(upper <= time, 1.0, share)

@@ -1,0 +1,125 @@
+"""Each patient's mass as a case and as a control, of which every metric is a function.
+
+A chart gives c and d, its shares over the chance of being followed long enough to see them. With m
+the same from a guess at the chart, a patient's mass is m + (reviewed / π)(c − m). That is right on
+average however poor the guess, and the supervised form is m = 0.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from bayes_dcssl._support._typing import Floats, Index, Ints, Mask
+from bayes_dcssl.evaluation._censoring import CensoringDistribution
+from bayes_dcssl.evaluation._period import PAST, Period, Status
+from bayes_dcssl.frequentist.influence._augmentation import Augmentation
+
+# A patient with less chance than this of being followed to the horizon would count for 20 others.
+LEAST_CHANCE = 0.05
+# An accurate code may be wrong for none of the charts, though it is for some of the cohort. The
+# variance allows for this many wrong charts beyond those seen, as Jeffreys' prior does.
+_UNSEEN = 0.5
+
+
+@dataclass(frozen=True)
+class Linearised:
+    """Estimates, and their derivatives in each chart's two masses: (charts, estimates)."""
+
+    value: Floats
+    in_case: Floats
+    in_control: Floats
+
+    @property
+    def unit(self) -> Floats:
+        """For each estimate, one in which its variance cannot overflow."""
+        return np.fmax(np.abs(self.value), 1.0)
+
+    def __truediv__(self, unit: Floats) -> "Linearised":
+        return Linearised(self.value / unit, self.in_case / unit, self.in_control / unit)
+
+    @classmethod
+    def join(cls, parts: list["Linearised"]) -> "Linearised":
+        fields = zip(*(vars(part).values() for part in parts), strict=True)
+        return cls(*(np.concatenate(each, axis=-1) for each in fields))
+
+
+class CaseControlWeights:
+    """`charted` has the labeled patients' shares, and `imputed`, if any, has everyone's.
+
+    Attributes
+    ----------
+    rows : ndarray of int or slice
+        The patients who can have mass: everyone, or without a guess the labeled.
+    case, control : ndarray
+        Their masses, which can be negative for a labeled patient.
+    charts : ndarray of int
+        The places of the labeled among `rows`.
+    kept : ndarray of bool
+        Those of all the patients who had a fair chance of being followed to the horizon. The rest
+        have no mass.
+    """
+
+    def __init__(
+        self,
+        period: Period,
+        censoring: CensoringDistribution,
+        probability: Floats,
+        charted: Status,
+        imputed: Status | None,
+    ) -> None:
+        self._censoring, self._probability, self._imputed = censoring, probability, imputed
+        self._labeled = labeled = period.records.labeled
+        self._charted, leaving = charted, np.minimum(period.death, PAST)
+        self.kept: Mask = censoring.to_the_end >= LEAST_CHANCE
+        self._onset = censoring.place(charted.onset, labeled)
+        self._leaves = censoring.place(leaving[labeled], labeled)
+        self._as_case, self._as_control = (
+            self._weight(place, labeled) for place in (self._onset, self._leaves)
+        )
+        self._chart = np.array([charted.case * self._as_case, charted.control * self._as_control])
+        self.rows: Index = labeled if imputed is None else slice(None)
+        self.charts: Ints = np.arange(len(labeled)) if imputed is None else labeled
+        ipcw = np.zeros((2, len(self.kept[self.rows])))
+        if imputed is not None:
+            ipcw[0] = imputed.case * self._weight(censoring.roughly(imputed.onset))
+            ipcw[1] = imputed.control * self._weight(censoring.place(leaving))
+        self._imputed_chart = ipcw[:, self.charts]
+        ipcw[:, self.charts] += (self._chart - self._imputed_chart) / probability
+        self.case, self.control = ipcw
+
+    def errors(self, estimates: Linearised) -> Augmentation:
+        rows, chance = self._labeled, self._probability[:, None]
+        a, b = estimates.in_case, estimates.in_control
+        own, impute_status = (
+            a * c[:, None] + b * d[:, None] for c, d in (self._chart, self._imputed_chart)
+        )
+        # The charts alone say well enough how much of each estimate is divided by Ḡ, and when.
+        case, control = self._chart[..., None] / chance
+        terms = [(self._onset, a * case), (self._leaves, b * control)]
+        through_censoring = self._censoring.influence(terms, rows)
+        influence = (own + through_censoring) / chance
+        residual = (
+            influence if self._censoring.from_charts else own / chance
+        ) - impute_status / chance
+        margin = np.zeros((a.shape[1],) * 2)
+        if self._imputed is not None:
+            flip = (a * self._as_case[:, None] - b * self._as_control[:, None]) / chance
+            share = self._charted.case * self.kept[rows]
+            share = share / share.sum() * (1 - self._probability)
+            margin = _UNSEEN * (flip.T * share) @ flip
+        shift = np.zeros(len(margin))
+        return Augmentation(shift, influence, residual, self._probability, margin)
+
+    def gain(self) -> float:
+        """The factor by which the guess divides the variance of the count of cases."""
+        whole, impute_status = self._chart[0], self._imputed_chart[0]
+        weights = 1 / self._probability**2
+        before = weights * (whole - np.average(whole, weights=1 / self._probability)) ** 2
+        after = (
+            self._probability @ before
+            + (1 - self._probability) * weights @ (whole - impute_status) ** 2
+        )
+        return 1.0 if self._imputed is None else max(float(before.sum() / after), 1.0)
+
+    def _weight(self, place: Ints, rows: Index = slice(None)) -> Floats:
+        return self.kept[rows] / self._censoring.chance(place, rows).clip(min=LEAST_CHANCE)

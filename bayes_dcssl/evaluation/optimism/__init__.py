@@ -1,0 +1,1 @@
+"""The optimism of a fit that is evaluated on its own charts."""

@@ -1,0 +1,244 @@
+"""What the cohort and the design of the review add to the labeled likelihood, as a Gaussian."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import linalg, sparse
+
+from bayes_dcssl._support._errors import DataError, listing
+from bayes_dcssl._support._limits import MAX_SEMI_SUPERVISED_GROUP_EFFECTS
+from bayes_dcssl._support._typing import Floats, Ints, StratumCodes
+from bayes_dcssl.data.sample._range import ObservedRange
+from bayes_dcssl.data.sample._sample import Sample
+from bayes_dcssl.frequentist._controls import ControlVariates
+from bayes_dcssl.frequentist._diagnostics import check_sampling, warn_of_few_onsets
+from bayes_dcssl.frequentist.evidence._codes import LEAST_SD, MOST_SD, START_SD
+from bayes_dcssl.frequentist.evidence._effects import effects_factor
+from bayes_dcssl.frequentist.evidence._tempering import (
+    has_unequal_weights,
+)
+from bayes_dcssl.frequentist.influence._small_sample import corrected_influence, shortfall
+from bayes_dcssl.frequentist.learned._control import baseline_summaries
+from bayes_dcssl.frequentist.npmle._solution import Solution
+from bayes_dcssl.numerics._whitening import whitener
+
+# The NPMLE's baseline is near enough to normal, and to a smooth one, only with this many exact
+# times, and only if they are this share of its support.
+_LEAST_EXACT_TIMES, _EXACT_SHARE = 30, 0.8
+# The factor hardly depends on the groups' variances, so a few rounds and 2% are enough.
+_VARIANCE_ROUNDS, _VARIANCE_TOLERANCE = 12, 0.02
+# A group that could expect this many charts has none by chance under one time in a hundred.
+_MOST_EXPECTED = 5
+# A floor for the number of effects that the data determine, which is a divisor.
+_LEAST_LEARNED = 1e-6
+
+
+@dataclass(frozen=True)
+class GaussianFactor:
+    """The log factor ``slope · d − d' precision d / 2``, with d = θ − estimate.
+
+    θ is β followed by ``h(times, strata) @ contrasts``, where h is log Λ at the labeled rows' mean
+    covariates and with no group effect, and then by some group effects. `effects` has their places
+    among all of them, with each grouping's (groups, terms) flattened in turn.
+    """
+
+    estimate: Floats
+    slope: Floats
+    precision: Floats
+    times: Floats
+    strata: StratumCodes
+    contrasts: Floats
+    effects: Ints
+
+    @classmethod
+    def nothing(cls, p: int) -> "GaussianFactor":
+        zeros, empty = np.zeros(p), np.empty(0, dtype=np.int64)
+        return cls(zeros, zeros, np.zeros((p, p)), np.empty(0), None, np.empty((0, 0)), empty)
+
+
+def gaussian_factor(
+    shift: Floats, before: Floats, after: Floats, likelihood: Floats
+) -> tuple[Floats, Floats]:
+    """The slope and precision of N(θ; θ̂ − shift, after) / N(θ; θ̂, before), at θ̂.
+
+    With S, O and C the covariance blocks of (θ̂, D), `before` is S, `after` is S − O C⁻¹ O' and
+    `shift` is O C⁻¹ D. The ratio is then the density of D given θ̂ and θ, which is normal with
+    mean O'S⁻¹(θ̂ − θ) and covariance C − O'S⁻¹O. Where `after` is above `before`, the factor adds
+    no precision. The `likelihood`'s own covariance is not quite S, so the slope is the one that
+    moves its mode by `shift` all the same.
+    """
+    if not len(shift):
+        return shift, before
+    ratios, directions = linalg.eigh(after, before)
+    precision = (directions * (1 / ratios.clip(max=1) - 1)) @ directions.T
+    return -np.linalg.solve(likelihood, shift) - precision @ shift, precision
+
+
+def reviewable(sample: Sample) -> Sample:
+    """The sample less the groups that have no chart and are too large for that to be chance.
+
+    The labeled rows stand for the rest alone, so only the rest can be a control for them.
+    """
+    labeled, kept = sample.records.labeled, np.ones(len(sample.covariates), dtype=bool)
+    chance = np.full(len(kept), len(labeled) / len(kept))
+    if (given := sample.records.probability) is not None:
+        chance = np.where(np.isnan(given), chance, given)
+    for places, _ in sample.groups:
+        passed_over = np.bincount(places + 1, chance) > _MOST_EXPECTED
+        passed_over[0] = passed_over[places[labeled] + 1] = False
+        kept &= ~passed_over[places + 1]
+    return sample.take(np.flatnonzero(kept))
+
+
+def cohort_factor(
+    sample: Sample,
+    r: float,
+    variates: ControlVariates | None,
+    power: float,
+    *,
+    with_baseline: bool,
+    smooth: bool,
+    with_effects: bool,
+) -> GaussianFactor:
+    """The evidence about β, the baseline and any group effects.
+
+    It is that of the learned control of `variates`, if there is one. With unequal weights it also
+    brings the likelihood, raised to `power`, to the variance that the design gives.
+    """
+    p, weighted = len(sample.terms), has_unequal_weights(sample)
+    if variates is not None:
+        check_sampling(sample.records, sample.terms, sample.covariates)
+        warn_of_few_onsets(sample)
+    of_groups, solution, prior, places = _fit_with_groups(sample, r, power)
+    if not solution.converged and variates is None:
+        return GaussianFactor.nothing(p)
+    if not solution.converged:
+        terms = np.array(sample.terms, dtype=object)[solution.unbounded[:p]]
+        raise DataError(
+            "A semi-supervised posterior is built on the NPMLE, which has no finite estimate "
+            f"for {listing(terms) or 'these rows'}. Merge categories, remove the term, or use "
+            "semi_supervised=False."
+        )
+    axis, summaries = solution.axis, baseline_summaries(solution.axis)
+    levels = _levels(solution, summaries.mean(axis=1), smooth)[:, : None if with_baseline else 0]
+    contrasts = np.hstack([summaries, levels])
+    width, k = len(prior), contrasts.shape[1]
+    chosen = np.eye(width + k)[:, [*range(p), *range(width, width + k)]]
+    chosen[p:width, p:] = -solution.centre[p:, None]
+    everything = solution.response(contrasts) @ chosen
+    # A smooth baseline passes through the middle of each of the NPMLE's steps.
+    h = solution.h - smooth * ~axis.is_first * axis.rises(solution.h) / 2
+    estimate = np.concatenate([solution.coef, h @ contrasts]) @ chosen
+
+    learned_from, kept = p + summaries.shape[1], p + levels.shape[1]
+    target = everything @ np.eye(p + k)[:, :learned_from]
+    level = np.eye(p + k)[:, [*range(p), *range(learned_from, p + k)]]
+    slope, precision = np.zeros(kept), np.zeros((kept, kept))
+    effects = np.empty(0, dtype=np.int64)
+    response = everything @ level
+    # The groups' own draw from the population is error that no surrogate can remove.
+    from_groups = response.to_beta * np.sqrt(prior / power)[:, None]
+    likelihood = np.vstack([response.to_beta, contrasts.T @ response.to_h]).T @ chosen @ level
+    likelihood = (likelihood + likelihood.T) / (2 * power)
+    parts = np.eye(kept)
+    unseen = parts[:, :p] @ shortfall(solution, response @ parts[:, :p]) @ parts[:p]
+    if variates is not None and variates.has_unlabeled:
+        learned = variates.learn(solution, target, of_groups)
+        result = learned.coefficients(response @ parts[:, :p])
+        result = result.join(learned.baseline(response @ parts[:, p:]))
+        errors = np.vstack([result.influence, from_groups])
+        before = likelihood if weighted else errors.T @ errors + unseen
+        after = result.covariance + from_groups.T @ from_groups
+        slope, precision = _whitened_factor(errors, result.shift, before, after, likelihood)
+        if with_effects:
+            effects, own_slope, own_precision = effects_factor(solution, learned, prior)
+            slope = np.append(slope, power * own_slope)
+            precision = linalg.block_diag(precision, power * own_precision)
+    elif weighted:
+        errors = np.vstack([corrected_influence(solution, response), from_groups])
+        after = errors.T @ errors + unseen
+        slope, precision = _whitened_factor(errors, slope, likelihood, after, likelihood)
+    return GaussianFactor(
+        np.append(estimate @ level, solution.coef[effects]),
+        slope,
+        precision,
+        axis.times,
+        None if solution.outcome.stratum is None else axis.stratum,
+        levels,
+        places[effects - p],
+    )
+
+
+def _whitened_factor(errors: Floats, shift: Floats, *covariances: Floats) -> tuple[Floats, Floats]:
+    """`gaussian_factor`, in the directions in which the columns of `errors` vary."""
+    whiten = whitener(errors)
+    slope, precision = gaussian_factor(
+        shift @ whiten, *(whiten.T @ x @ whiten for x in covariances)
+    )
+    return whiten @ slope, whiten @ precision @ whiten.T
+
+
+def _levels(solution: Solution, weights: Floats, smooth: bool) -> Floats:
+    """Contrasts for the mean level of each stratum's baseline, where that can be trusted.
+
+    Only the level enters: in its shape the NPMLE and a spline differ by more than the factor's
+    precision would forgive. Without many exact times, the NPMLE is too rough even for that. And
+    where everyone enters late, it starts from zero while a spline does not.
+    """
+    columns, outcome = [], solution.outcome
+    for rows, span in zip(outcome.by_stratum(), solution.axis.spans, strict=True):
+        own, column = outcome[rows], np.zeros(len(weights))
+        least = max(_LEAST_EXACT_TIMES, _EXACT_SHARE * (span.stop - span.start))
+        late = smooth and ObservedRange.of(own, None).earliest > -np.inf
+        if len(np.unique(own.upper[own.exact])) >= least and not late:
+            column[span] = weights[span] / weights[span].sum()
+            columns.append(column)
+    return np.reshape(columns, (len(columns), len(weights))).T
+
+
+def _fit_with_groups(sample: Sample, r: float, power: float) -> tuple[Any, Solution, Floats, Ints]:
+    """The cohort's columns for any group effects, the NPMLE with them, and its prior precisions.
+
+    The last result is each effect's place, as in `GaussianFactor`. The effects' variances come from the
+    Laplace approximation, by MacKay's fixed-point iteration. The precisions are relative to the
+    likelihood before it is raised to its `power`.
+    """
+    records, p = sample.records, len(sample.terms)
+    if not sample.groups:
+        solution = Solution(records.outcome, sample.covariates[records.labeled], r, sample.weights)
+        return None, solution, np.zeros(p), np.empty(0, np.int64)
+    blocks, sizes, own, start = [], [], [], 0
+    for grouping, (places, varying) in zip(sample.encoder.groupings, sample.groups, strict=True):
+        reviewed = np.unique(places[records.labeled])
+        for term, column in enumerate(varying.T):
+            own.append(start + reviewed * varying.shape[1] + term)
+            blocks.append(_indicators(places, column, reviewed))
+            sizes.append(np.mean(column[records.labeled] ** 2))
+        start += len(grouping.levels) * varying.shape[1]
+    block = np.repeat(np.arange(len(blocks)), [b.shape[1] for b in blocks])
+    if len(block) > MAX_SEMI_SUPERVISED_GROUP_EFFECTS:
+        raise DataError(
+            f"The formula has {len(block):,} group effects, and the limit for a semi-supervised "
+            f"posterior is {MAX_SEMI_SUPERVISED_GROUP_EFFECTS:,}. Merge small groups, or use "
+            "semi_supervised=False."
+        )
+    columns, unit = sparse.hstack(blocks, format="csr"), 1 / np.array(sizes)
+    labeled = np.hstack([sample.covariates[records.labeled], columns[records.labeled].toarray()])
+    variance = START_SD**2 * unit
+    for _ in range(_VARIANCE_ROUNDS):
+        prior = np.concatenate([np.zeros(p), 1 / (power * variance[block])])
+        solution = Solution(records.outcome, labeled, r, sample.weights, precision=prior)
+        learned = np.bincount(block, (1 - np.diag(solution.model_covariance) * prior)[p:])
+        updated = np.bincount(block, solution.coef[p:] ** 2) / np.maximum(learned, _LEAST_LEARNED)
+        updated = np.clip(updated, LEAST_SD**2 * unit, MOST_SD**2 * unit)
+        if np.allclose(updated, variance, rtol=_VARIANCE_TOLERANCE, atol=0):
+            break
+        variance = updated
+    return columns, solution, prior, np.concatenate(own)
+
+
+def _indicators(places: Ints, values: Floats, groups: Ints) -> sparse.csr_array:
+    rows = np.flatnonzero(np.isin(places, groups))
+    entries = values[rows], (rows, np.searchsorted(groups, places[rows]))
+    return sparse.csr_array(entries, shape=(len(places), len(groups)))

@@ -1,0 +1,1 @@
+"""Influence values: their covariance, its corrections, and their augmentation."""

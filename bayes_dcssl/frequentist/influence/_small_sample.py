@@ -1,0 +1,45 @@
+"""Small-sample corrections to the sandwich variance."""
+
+import numpy as np
+
+from bayes_dcssl._support._numerics import TINY
+from bayes_dcssl._support._typing import Floats
+from bayes_dcssl.frequentist.npmle._solution import InfluenceMap, Solution
+from bayes_dcssl.numerics._whitening import whitener
+
+# A sandwich can be this many of its own SDs too small by chance. Past that, the model is wrong.
+_BY_CHANCE = 2.0
+
+
+def corrected_influence(solution: Solution, response: InfluenceMap) -> Floats:
+    """Each chart's influence, with what the fit takes from its own residual put back, as in HC2."""
+    influence = response.of(solution.scores, solution.covariates)
+    return influence / np.sqrt(1 - solution.leverage[:, None])
+
+
+def shortfall(solution: Solution, response: InfluenceMap) -> Floats:
+    """What the sandwich lacks of the model's variance, for combinations of the coefficients.
+
+    Where few onsets are expected, as at the end of a spline, a sample that happens to have none is
+    far off and yet has small residuals. So the sandwich is raised to the model's variance in each
+    direction in which it is lower, by no more than chance explains. That vanishes in large samples,
+    whether or not the model holds.
+    """
+    likelihood, influence = solution.likelihood, corrected_influence(solution, response)
+    whiten = whitener(influence)
+    white, to_beta = influence @ whiten, response.to_beta @ whiten
+    standard = to_beta * likelihood.scale[:, None]
+    information = np.linalg.inv(solution.optimum.information.covariance)
+    model = standard.T @ (information - np.diag(likelihood.precision)) @ standard
+    rows, n = likelihood.grid.row, likelihood.n
+    weights = np.ones(n)
+    weights[rows] = likelihood.end_weights
+    design_effect = np.sum(white**2) / max(np.sum(white**2 / weights[:, None]), TINY)
+    ratios, directions = np.linalg.eigh(design_effect * model)
+
+    expected = np.bincount(rows, solution.optimum.terms.curvature, n).clip(min=0)
+    squares = ((solution.covariates - solution.centre) @ to_beta @ directions) ** 2
+    noise = np.sqrt(expected @ squares**2) / np.maximum(expected @ squares, TINY)
+    lacking = np.minimum(ratios - 1, _BY_CHANCE * noise * ratios).clip(min=0)
+    back = (white @ directions).T @ influence
+    return (back.T * lacking) @ back

@@ -1,0 +1,59 @@
+"""Unlabeled patients whose covariate is probably mistyped.
+
+A working model's score is exponential in the covariates, so one such patient can move its estimate
+on the whole cohort, and with it every estimator that is built on it. A patient is a *stray* only
+on three counts together, since the true tail of a skewed covariate is worth keeping: the value is
+beyond every labeled one, it is far beyond the cohort's own tail, and the surrogate contradicts it.
+"""
+
+import numpy as np
+from scipy import special
+
+from bayes_dcssl._support._typing import Mask
+from bayes_dcssl.data.sample._sample import Sample
+from bayes_dcssl.frequentist.imputation._copula import relative_hazard, score_bounds
+from bayes_dcssl.frequentist.working._fits import WorkingFits
+from bayes_dcssl.numerics._whitening import LabeledRange
+
+# The cohort's tail is this share of it, or this many patients if that is more.
+_TAIL_SHARE, _TAIL_COUNT = 0.01, 5
+# A value is far out if, in that tail, the distance from the median leaps by this ratio to reach it.
+# That takes 8 SDs for a normal covariate, and happens in 7% of cohorts for a log-normal one.
+_LEAP = 2.0
+# Or if it is this many times as far as the tail's start, so that strays cannot bridge the leap.
+_FAR = 8.0
+# A surrogate contradicts the covariates if it comes this improbably early or late.
+_IMPROBABLE = 1e-4
+
+
+def without_outliers(everyone: WorkingFits, sample: Sample, labeled: LabeledRange) -> WorkingFits:
+    """The working models of the cohort less its strays: `everyone` itself, if it has none."""
+    far = _far_out(labeled)
+    if not far.any():
+        return everyone
+    others, outliers = everyone.without(far), np.zeros_like(far)
+    limit = -special.ndtri(_IMPROBABLE)
+    for surrogate, fit in zip(
+        sample.records.surrogates.values(), others.transformations(), strict=True
+    ):
+        if fit is not None:
+            relative = relative_hazard((sample.covariates[far] - fit.centre) @ fit.coef)
+            low, high = score_bounds(fit, surrogate[far], relative)
+            # Before the first jump the chance is zero for anyone, whatever their covariates.
+            outliers[far] |= (low > limit) | ((high < -limit) & (relative < 1))
+    if np.array_equal(outliers, far):
+        return others
+    return everyone.without(outliers) if outliers.any() else everyone
+
+
+def _far_out(labeled: LabeledRange) -> Mask:
+    n = labeled.coordinates.shape[1]
+    far = np.zeros(n, dtype=bool)
+    place = max(n - 1 - max(_TAIL_COUNT, int(_TAIL_SHARE * n)), 0)
+    for column, beyond in zip(labeled.coordinates, labeled.beyond, strict=True):
+        if beyond.any():
+            distance = np.abs(column - np.median(column))
+            tail = np.sort(np.partition(distance, place)[place:])
+            before_leap = tail[:-1][tail[1:] > _LEAP * tail[:-1]]
+            far |= beyond & (distance > before_leap.min(initial=_FAR * tail[0]))
+    return far

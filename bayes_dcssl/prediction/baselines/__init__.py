@@ -1,0 +1,1 @@
+"""Step and spline baselines, and the smoothing of one into the other."""

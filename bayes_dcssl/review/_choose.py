@@ -1,0 +1,151 @@
+"""Choosing the next wave of charts."""
+
+from collections.abc import Sequence
+from contextlib import suppress
+
+import numpy as np
+import pandas as pd
+
+from bayes_dcssl._support._errors import DataError, check_count, check_r, suggestion
+from bayes_dcssl._support._numerics import TINY
+from bayes_dcssl._support._typing import Floats, Ints, Seed
+from bayes_dcssl.data._cohort import Cohort, records_of
+from bayes_dcssl.data._records import Records
+from bayes_dcssl.data._table import locate
+from bayes_dcssl.data.formula._identifiability import is_informative
+from bayes_dcssl.data.sample._sample import Sample, prepare
+from bayes_dcssl.frequentist._controls import ControlVariates
+from bayes_dcssl.frequentist._diagnostics import check_sampling
+from bayes_dcssl.frequentist._estimators import learn
+from bayes_dcssl.frequentist.influence._augmentation import augment
+from bayes_dcssl.frequentist.npmle._solution import bounded
+from bayes_dcssl.review._allocation import allocate, draw
+from bayes_dcssl.review._plan import ReviewPlan
+from bayes_dcssl.review._residual_variance import ResidualVariance
+
+# Each patient's chance comes from a model that saw none of their own fold's charts.
+_FOLDS = 10
+# Nobody's chance in a wave is below this share of a random one's. That bounds the weights, and
+# protects the analyses that the wave was not aimed at.
+_FLOOR = 0.25
+# A pilot with this many onsets is half trusted: the floor is then halfway to a random wave.
+_HALF_TRUSTED = 3.0
+
+
+def choose_charts(
+    cohort: Cohort,
+    formula: str,
+    n: int,
+    r: float = 0,
+    *,
+    seed: Seed = None,
+    terms: str | Sequence[str] | None = None,
+    auxiliary: str | Sequence[str] = (),
+    missing: str = "raise",
+) -> ReviewPlan:
+    """Draw the charts to review next, favouring those that will narrow the intervals most.
+
+    Parameters
+    ----------
+    cohort : Cohort
+        Its charts so far were drawn at random, or it has every patient's ``label_probability``.
+    formula, r, auxiliary, missing
+        Those of the fit that is planned, as in `fit_ssl`.
+    n : int
+        The number of further charts.
+    seed : int, optional
+    terms : str or sequence of str, optional
+        The coefficients to aim at, named as in ``coef`` or in the formula. By default, all.
+
+    Returns
+    -------
+    ReviewPlan
+        A DataFrame on the cohort's index. ``chosen`` marks the charts to review, and
+        ``label_probability`` is each patient's chance of review over all waves.
+    """
+    records, r = records_of(cohort), check_r(r)
+    check_count("n", n, 1)
+    unread = np.ones(len(records.frame), dtype=bool)
+    unread[records.labeled] = False
+    if n > unread.sum():
+        raise DataError(f"n={n:,} is more than the {unread.sum():,} charts not yet reviewed.")
+    before = _chance_so_far(records)
+    sample = prepare(cohort, formula, whole_cohort=True, auxiliary=auxiliary, missing=missing)
+    aims = _aims(sample, terms)
+    check_sampling(sample.records, sample.terms, sample.covariates)
+    # With the same seed for two waves, those passed over in one would be passed over again.
+    rng = np.random.default_rng([np.random.default_rng(seed).integers(2**62), unread.sum()])
+    fold = np.empty(len(unread), dtype=np.int64)
+    fold[np.lexsort([rng.random(len(unread)), unread])] = np.arange(len(unread)) % _FOLDS
+
+    residual_variance, variance = (
+        ResidualVariance(sample, r),
+        np.zeros((len(unread), len(sample.terms))),
+    )
+    outcome, chance = sample.records.outcome, np.empty(len(unread))
+    for k in range(_FOLDS):
+        own, usable = fold == k, np.flatnonzero(fold[sample.rows] == k)
+        charts = np.flatnonzero(fold[sample.rows[sample.records.labeled]] != k)
+        if is_informative(outcome[charts]):
+            with suppress(np.linalg.LinAlgError):
+                variance[sample.rows[usable]] = residual_variance(charts, usable)
+        relative = variance[own][:, aims] / np.maximum(variance[own][:, aims].sum(axis=0), TINY)
+        doubt = _HALF_TRUSTED / (_HALF_TRUSTED + np.sum(~outcome[charts].right))
+        budget, floor = n * unread[own].sum() / unread.sum(), _FLOOR + (1 - _FLOOR) * doubt
+        worth = np.sqrt(relative.sum(axis=1))
+        chance[own] = allocate(worth, before[own], unread[own], budget, floor)
+        if not unread[own].any():
+            chance[own] = n / unread.sum()
+
+    chosen, after = draw(chance * unread, rng), before + (1 - before) * chance
+    index, names = cohort.frame.index, records.frame.index
+    columns = {"chosen": np.isin(np.arange(len(index)), chosen), "label_probability": after}
+    plan = ReviewPlan(columns, index)
+    if not names.identical(index):
+        plan.insert(0, names.name, names, allow_duplicates=True)
+    plan.for_reviewers = pd.DataFrame({"order": 1 + np.arange(len(chosen))}, names[chosen])
+    at_random = before + (1 - before) * n / unread.sum()
+    plan.precision = _precision(
+        sample, r, variance[sample.rows], *(x[sample.rows] for x in (before, at_random, after))
+    )
+    return plan
+
+
+def _chance_so_far(records: Records) -> Floats:
+    if records.probability is None:
+        return np.full(len(records.frame), len(records.labeled) / len(records.frame))
+    if (blank := np.isnan(records.probability)).any():
+        raise DataError(
+            f"label_probability is blank in {locate(records.frame.index, blank)}. A further wave "
+            "needs every patient's chance in the earlier ones, reviewed or not. Fill it in."
+        )
+    return records.probability
+
+
+def _aims(sample: Sample, terms: str | Sequence[str] | None) -> Ints:
+    known = {term.name: term.places for term in sample.encoder.design.layout()}
+    known |= {term.label: term.places for term in sample.encoder.design.layout()}
+    known |= {name: [j] for j, name in enumerate(sample.terms)}
+    names = list(known) if terms is None else [terms] if isinstance(terms, str) else list(terms)
+    if not names:
+        raise DataError("There is no coefficient to aim at. Name one, or draw charts at random.")
+    for name in names:
+        if name not in known:
+            raise DataError(f"The formula has no term {name!r}. {suggestion(name, known)}")
+    return np.unique(np.concatenate([known[name] for name in names]))
+
+
+def _precision(sample: Sample, r: float, variance: Floats, *chances: Floats) -> pd.DataFrame:
+    """The charts so far give the size of what a control leaves, and `variance` who has it."""
+    labeled, before = sample.labeled(), chances[0]
+    solution = bounded(labeled.records.outcome, labeled.covariates, r, labeled.weights)
+    if sample.records.surrogates and not sample.from_charts:
+        result = learn(ControlVariates(sample, r), solution).coefficients(solution.response())
+    else:
+        result = augment(solution.dfbeta, [], before[sample.records.labeled])
+    whole = result.probability @ result.influence**2
+    variance = np.where(variance.any(axis=0), variance, 1.0)
+    lost = np.array([(1 / chance - 1) @ variance for chance in chances])
+    se = np.sqrt(whole + (np.diag(result.covariance) - whole) * lost / np.maximum(lost[0], TINY))
+    terms = pd.Index(sample.terms, name="term")
+    return pd.DataFrame(se.T, terms, ["now", "if_random", "expected"])

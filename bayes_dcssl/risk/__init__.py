@@ -1,1 +1,0 @@
-"""How good a risk is: its discrimination and calibration, from few charts."""
