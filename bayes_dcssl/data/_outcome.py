@@ -6,7 +6,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from bayes_dcssl._support._typing import Floats, Ints, Mask
+from bayes_dcssl._support._typing import Floats, Ints, Mask, StratumCodes
 
 
 @dataclass(frozen=True, eq=False)
@@ -123,3 +123,36 @@ def rows_by(places: Ints, least: int = 0) -> list[Ints]:
     """The rows that have each place, from 0 up."""
     order = np.argsort(places.astype(np.min_scalar_type(places.max(initial=0))), kind="stable")
     return np.split(order, np.cumsum(np.bincount(places, minlength=least))[:-1])
+
+
+@dataclass(frozen=True, eq=False)
+class Contributions:
+    """The patients who give each kind of term to the likelihood. With V = Λ exp(η), these are
+
+        exact      log(dV) − (1 + r) G(V)
+        right      −G(V_lower)
+        left       log(1 − exp(−G(V_upper)))
+        interval   log(exp(−G(V_lower)) − exp(−G(V_upper)))
+        entered    G(V_entry), in addition
+
+    A bound at which Λ is zero or infinite is no bound, so some patients give no term.
+    """
+
+    exact: Mask
+    right: Mask
+    left: Mask
+    interval: Mask
+    entered: Mask
+
+    @classmethod
+    def of(
+        cls,
+        outcome: Outcome,
+        is_positive: Callable[[Floats, StratumCodes], Mask],
+        is_finite: Callable[[Floats, StratumCodes], Mask],
+    ) -> Self:
+        """The functions say where the baseline is so."""
+        exact, entry, stratum = outcome.exact, outcome.entry, outcome.stratum
+        lower, upper = is_positive(outcome.lower, stratum), is_finite(outcome.upper, stratum)
+        entered = np.zeros_like(exact) if entry is None else is_positive(entry, stratum)
+        return cls(exact, lower & ~upper, ~lower & upper, lower & upper & ~exact, entered)

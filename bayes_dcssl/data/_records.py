@@ -34,6 +34,14 @@ class Records:
     dating: Dating = Dating()  # noqa: RUF009 (it is a tuple)
     id: str | None = None
 
+    @property
+    def weights(self) -> Floats | None:
+        """Inverse probabilities of the labeled rows, with mean 1."""
+        if self.probability is None:
+            return None
+        weights = 1 / self.probability[self.labeled]
+        return weights / weights.mean()
+
     def take(self, rows: Ints) -> "Records":
         """The given rows, which are in increasing order."""
         if len(rows) == len(self.frame):

@@ -19,7 +19,7 @@ from bayes_dcssl.data._cohort import Cohort, records_of
 from bayes_dcssl.data._records import Records
 from bayes_dcssl.data._table import find
 from bayes_dcssl.data.formula._covariates import is_blank, read_covariate
-from bayes_dcssl.data.sample._sample import auxiliary_matrix, complete
+from bayes_dcssl.data.sample._model_frame import auxiliary_matrix, complete
 from bayes_dcssl.evaluation._attrition import attrition
 from bayes_dcssl.evaluation._evaluation import Evaluation
 from bayes_dcssl.evaluation._horizon import HorizonMetrics

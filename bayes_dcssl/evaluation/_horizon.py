@@ -6,7 +6,6 @@ import numpy as np
 
 from bayes_dcssl._support._errors import DataError
 from bayes_dcssl._support._typing import Floats
-from bayes_dcssl.data._records import Records
 from bayes_dcssl.evaluation._censoring import CensoringDistribution
 from bayes_dcssl.evaluation._follow_up import FollowUp
 from bayes_dcssl.evaluation._imputation import impute_status
@@ -14,6 +13,7 @@ from bayes_dcssl.evaluation._metrics import METRICS, Risks
 from bayes_dcssl.evaluation._models import Prediction
 from bayes_dcssl.evaluation._period import Period
 from bayes_dcssl.evaluation._weights import LEAST_CHANCE, CaseControlWeights, Linearised
+from bayes_dcssl.frequentist.influence._influence import ReviewDesign
 
 # An SE below this is that of a constant, such as the AUC of one risk for all.
 _ROUNDING = 1e-12
@@ -38,29 +38,28 @@ class HorizonMetrics:
         auxiliary: Floats | None,
     ) -> None:
         self.horizon, self.period, self.predictions = horizon, period, predictions
-        probability = _probability(period.records)
+        everyone = len(period.records.labeled) == len(period)
+        design = (ReviewDesign.as_drawn if everyone else ReviewDesign.of)(period.records)
         # Not the corrected risks, which would tell the guess what each chart says.
         ranks = [each.risks.rank for each in predictions.values()]
 
         def censored(*, surrogates: bool) -> tuple[FollowUp, CensoringDistribution]:
-            follow_up = FollowUp.of(period, probability, ranks[0], surrogates=surrogates)
+            follow_up = FollowUp.of(period, design.probability, ranks[0], surrogates=surrogates)
             return follow_up, CensoringDistribution(
                 follow_up, period.start, _predictors(period, predictions)
             )
 
         follow_up, censoring = censored(surrogates=False)
         self.charted = period.charted(follow_up.seen_past)
-        self.ipcw = supervised = CaseControlWeights(
-            period, censoring, probability, self.charted, None
-        )
+        self.ipcw = supervised = CaseControlWeights(period, censoring, design, self.charted, None)
         self._check(supervised)
-        self.is_semi_supervised = auxiliary is not None and len(probability) < len(period)
+        self.is_semi_supervised = auxiliary is not None and not everyone
         if auxiliary is not None and self.is_semi_supervised:
             if follow_up.from_charts:
                 follow_up, censoring = censored(surrogates=True)
                 self.charted = period.charted(follow_up.seen_past)
             imputed = impute_status(period, self.charted, follow_up.seen_past, ranks, auxiliary)
-            self.ipcw = CaseControlWeights(period, censoring, probability, self.charted, imputed)
+            self.ipcw = CaseControlWeights(period, censoring, design, self.charted, imputed)
             self._check(self.ipcw)
         risks = {name: x.corrected(self.ipcw.gain()) for name, x in predictions.items()}
         self.risks = {name: x[self.ipcw.rows] for name, x in risks.items()}
@@ -107,17 +106,6 @@ def _measure(risks: Mapping[str, Risks], ipcw: CaseControlWeights) -> Linearised
         for metric in METRICS.values()
     ]
     return Linearised.join(parts)
-
-
-def _probability(records: Records) -> Floats:
-    """Each chart's chance of review, scaled so that the charts stand for just these patients."""
-    n, labeled = len(records.frame), records.labeled
-    weights = (
-        np.ones(len(labeled)) if records.probability is None else 1 / records.probability[labeled]
-    )
-    if len(labeled) == n:
-        return 1 / weights
-    return np.minimum(weights.sum() / (n * weights), 1.0)
 
 
 def _predictors(period: Period, predictions: Mapping[str, Prediction]) -> list[Floats]:

@@ -9,8 +9,9 @@ import numpy as np
 from bayes_dcssl._support._typing import Floats
 from bayes_dcssl.data._outcome import Outcome
 from bayes_dcssl.evaluation._period import Period, Status
+from bayes_dcssl.frequentist.imputation._chart_model import about_a_count, normal_scores
 from bayes_dcssl.frequentist.learned._features import guess_window
-from bayes_dcssl.numerics._logistic import PriorBlock, about_a_count, chances, normal_scores
+from bayes_dcssl.numerics._logistic import PriorBlock, ridge_probabilities
 
 # First guesses at the size of coefficients, in log odds: for a code, and for all else.
 _STRONG, _WEAK = 3.0, 0.3
@@ -53,10 +54,12 @@ def impute_status(
         *(PriorBlock(about_a_count(x, coded, timing[0]), _WEAK) for x in auxiliary.T),
     ]
     onsets = ~records.outcome.right * 1.0
-    onset = chances(common, rows, onsets, np.ones(len(rows)))
+    onset = ridge_probabilities(common, rows, onsets, np.ones(len(rows)))
     if period.prevalent.any():
         near = PriorBlock([x for code in codes for x in code.around(period.opening)], _STRONG)
-        onset_in = onset * (1 - chances([*common, near], rows, period.prevalent, onsets))
+        onset_in = onset * (
+            1 - ridge_probabilities([*common, near], rows, period.prevalent, onsets)
+        )
     else:
         onset_in = onset
     outlasts = last >= seen_past
@@ -64,7 +67,7 @@ def impute_status(
     near = PriorBlock([x for code in codes for x in code.around(0.0)], _STRONG)
     evenly = PriorBlock([np.log(share / (1 - share)) * ~coded], 1.0)
     asked = outlasts[rows]
-    in_time = chances(
+    in_time = ridge_probabilities(
         [*common, near, evenly], rows, charted.case * asked, (onsets - period.prevalent) * asked
     )
     case = onset_in * np.where(outlasts, in_time, 1.0)

@@ -8,6 +8,7 @@ from scipy import special
 
 from bayes_dcssl._support._typing import Floats, Ints
 from bayes_dcssl.evaluation._weights import CaseControlWeights, Linearised
+from bayes_dcssl.numerics._logistic import LogisticLikelihood
 from bayes_dcssl.numerics._newton import LEAST_INFORMATION, maximise, unbounded
 
 # A greater ratio, or the limits of its interval, would overflow.
@@ -72,19 +73,10 @@ def log_odds(risk: Floats) -> tuple[Floats, Floats]:
 
 def logistic(x: Floats, ipcw: CaseControlWeights) -> Linearised:
     """The coefficients of a regression of being a case on `x`. They are NaN if there are none."""
-    rows, own = np.asfortranarray(x), x[ipcw.charts]
-    successes, trials = ipcw.case @ rows, ipcw.case + ipcw.control
-
-    def objective(coef: Floats) -> tuple[float, Floats, Floats]:
-        eta = rows @ coef
-        small = np.exp(-np.abs(eta))
-        p = np.where(eta > 0, 1.0, small) / (1 + small)
-        value = successes @ coef - trials @ (np.log1p(small) + eta.clip(min=0))
-        return value, successes - (trials * p) @ rows, (rows.T * (trials * p * (1 - p))) @ rows
-
-    start = np.zeros(x.shape[1])
+    own, trials, start = x[ipcw.charts], ipcw.case + ipcw.control, np.zeros(x.shape[1])
+    likelihood = LogisticLikelihood(np.ascontiguousarray(x.T), ipcw.case, trials)
     start[0] = special.logit(ipcw.case.sum() / trials.sum())
-    coef, covariance, converged = maximise(objective, start, LEAST_INFORMATION)
+    coef, covariance, converged = maximise(likelihood, start, LEAST_INFORMATION)
     if not converged or unbounded(covariance).any():
         return Linearised(np.full(len(coef), np.nan), 0 * own, 0 * own)
     p, direction = special.expit(own @ coef)[:, None], own @ covariance

@@ -5,14 +5,14 @@ the same from a guess at the chart, a patient's mass is m + (reviewed / Ï€)(c âˆ
 average however poor the guess, and the supervised form is m = 0.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from bayes_dcssl._support._typing import Floats, Index, Ints, Mask
 from bayes_dcssl.evaluation._censoring import CensoringDistribution
 from bayes_dcssl.evaluation._period import PAST, Period, Status
-from bayes_dcssl.frequentist.influence._augmentation import Augmentation
+from bayes_dcssl.frequentist.influence._influence import Influence, ReviewDesign
 
 # A patient with less chance than this of being followed to the horizon would count for 20 others.
 LEAST_CHANCE = 0.05
@@ -63,11 +63,11 @@ class CaseControlWeights:
         self,
         period: Period,
         censoring: CensoringDistribution,
-        probability: Floats,
+        design: ReviewDesign,
         charted: Status,
         imputed: Status | None,
     ) -> None:
-        self._censoring, self._probability, self._imputed = censoring, probability, imputed
+        self._censoring, self._design, self._imputed = censoring, design, imputed
         self._labeled = labeled = period.records.labeled
         self._charted, leaving = charted, np.minimum(period.death, PAST)
         self.kept: Mask = censoring.to_the_end >= LEAST_CHANCE
@@ -84,11 +84,11 @@ class CaseControlWeights:
             ipcw[0] = imputed.case * self._weight(censoring.roughly(imputed.onset))
             ipcw[1] = imputed.control * self._weight(censoring.place(leaving))
         self._imputed_chart = ipcw[:, self.charts]
-        ipcw[:, self.charts] += (self._chart - self._imputed_chart) / probability
+        ipcw[:, self.charts] += (self._chart - self._imputed_chart) / design.probability
         self.case, self.control = ipcw
 
-    def errors(self, estimates: Linearised) -> Augmentation:
-        rows, chance = self._labeled, self._probability[:, None]
+    def errors(self, estimates: Linearised) -> Influence:
+        rows, chance = self._labeled, self._design.probability[:, None]
         a, b = estimates.in_case, estimates.in_control
         own, impute_status = (
             a * c[:, None] + b * d[:, None] for c, d in (self._chart, self._imputed_chart)
@@ -105,21 +105,21 @@ class CaseControlWeights:
         if self._imputed is not None:
             flip = (a * self._as_case[:, None] - b * self._as_control[:, None]) / chance
             share = self._charted.case * self.kept[rows]
-            share = share / share.sum() * (1 - self._probability)
+            share = share / share.sum() * (1 - self._design.probability)
             margin = _UNSEEN * (flip.T * share) @ flip
-        shift = np.zeros(len(margin))
-        return Augmentation(shift, influence, residual, self._probability, margin)
+        return Influence(self._design, influence, residual, np.zeros(len(margin)), margin)
 
     def gain(self) -> float:
-        """The factor by which the guess divides the variance of the count of cases."""
-        whole, impute_status = self._chart[0], self._imputed_chart[0]
-        weights = 1 / self._probability**2
-        before = weights * (whole - np.average(whole, weights=1 / self._probability)) ** 2
-        after = (
-            self._probability @ before
-            + (1 - self._probability) * weights @ (whole - impute_status) ** 2
+        """The factor by which the imputation divides the variance of the count of cases."""
+        if self._imputed is None:
+            return 1.0
+        design, whole = self._design, self._chart[0]
+        centred = whole - np.average(whole, weights=design.weights)
+        before, after = (
+            (x / design.probability)[:, None] for x in (centred, whole - self._imputed_chart[0])
         )
-        return 1.0 if self._imputed is None else max(float(before.sum() / after), 1.0)
+        count = replace(Influence.of(design, before), residual=after)
+        return max((count.supervised_variance / count.covariance).item(), 1.0)
 
     def _weight(self, place: Ints, rows: Index = slice(None)) -> Floats:
         return self.kept[rows] / self._censoring.chance(place, rows).clip(min=LEAST_CHANCE)

@@ -12,6 +12,7 @@ from bayes_dcssl._support._errors import ConvergenceWarning, DataError, warn
 from bayes_dcssl._support._typing import Ints, Mask
 from bayes_dcssl.data.sample._sample import Sample
 from bayes_dcssl.frequentist.influence._augmentation import Control
+from bayes_dcssl.frequentist.influence._influence import ReviewDesign
 from bayes_dcssl.frequentist.learned._blend import LearnedEstimator
 from bayes_dcssl.frequentist.learned._candidates import WorkingStack
 from bayes_dcssl.frequentist.learned._control import LearnedControl
@@ -24,14 +25,7 @@ from bayes_dcssl.numerics._whitening import LabeledRange, whitener
 
 
 class ControlVariates:
-    """Fits working models to the labeled rows and to everyone.
-
-    Attributes
-    ----------
-    weights, probability : ndarray
-        Each labeled row's weight (mean 1), and its chance of review, scaled so that the weights
-        add up to the cohort at hand.
-    """
+    """The control variates of a sample: working models of its labeled rows, less everyone's."""
 
     def __init__(self, sample: Sample, r: float) -> None:
         records = sample.records
@@ -43,9 +37,8 @@ class ControlVariates:
         self.sample, self.r = sample, r
         n, total = len(records.labeled), len(sample.covariates)
         self.has_unlabeled = n < total
-        self.weights = np.ones(n) if sample.weights is None else sample.weights
-        self.probability = np.minimum(n / total / self.weights, 1.0) if n < total else np.ones(n)
-        self._labeled = WorkingFits(sample, r, records.labeled, self.weights)
+        self.design = ReviewDesign.of(records)
+        self._labeled = WorkingFits(sample, r, records.labeled, self.design.weights)
         self._everyone = WorkingFits(sample, r, slice(None), np.ones(total))
 
     def controls(self, name: str, model: WorkingModel | None = None) -> list[Control]:
@@ -86,10 +79,8 @@ class ControlVariates:
             records.window,
             sample.auxiliary,
         )
-        control = LearnedControl(
-            solution, target, known, records.labeled, self.weights, self.probability
-        )
-        return LearnedEstimator(solution, control, self._stack, self.probability)
+        control = LearnedControl(solution, target, known, records.labeled, self.design)
+        return LearnedEstimator(solution, control, self._stack, self.design)
 
     def surrogate_models(self) -> list[Solution | None]:
         """The outcome's model, fitted to each surrogate of the cohort without its strays."""
@@ -121,11 +112,10 @@ class ControlVariates:
                 differences.append(difference @ whiten)
                 influences.append(labeled.dfbeta @ whiten)
                 wide.append(trusted.dfbeta @ whiten)
-        influence = np.hstack([np.empty((len(self.weights), 0)), *influences])
-        on_cohort = np.hstack([np.empty((self._trusted.included.sum(), 0)), *wide])
-        return WorkingStack(
-            Control(np.concatenate(differences), influence), on_cohort.T @ on_cohort
-        )
+        influence = np.hstack([np.empty((len(self.design.weights), 0)), *influences])
+        on_cohort = np.hstack([np.empty((count := self._trusted.included.sum(), 0)), *wide])
+        covariance = ReviewDesign.of_charts(count, None).covariance(on_cohort)
+        return WorkingStack(Control(np.concatenate(differences), influence), covariance)
 
 
 def _winsorised(columns: Any, labeled: Ints) -> Any:

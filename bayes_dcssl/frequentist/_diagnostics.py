@@ -10,6 +10,7 @@ from bayes_dcssl.data._records import Records
 from bayes_dcssl.data._table import locate
 from bayes_dcssl.data.sample._sample import Sample
 from bayes_dcssl.data.sample._summary import Estimate
+from bayes_dcssl.frequentist.influence._influence import ReviewDesign
 from bayes_dcssl.frequentist.npmle._solution import Solution
 from bayes_dcssl.numerics._whitening import RANK_TOLERANCE
 
@@ -57,9 +58,9 @@ def check_sampling(records: Records, terms: list[str], covariates: Floats) -> fl
         gap = x[:, labeled].sum(axis=1)
         covariance = x @ x.T * len(labeled) * (total - len(labeled)) / (total * (total - 1))
     else:
-        chance = records.probability[labeled]
-        weighted = x[:, labeled] / chance
-        gap, covariance = weighted.sum(axis=1), (weighted * (1 - chance)) @ weighted.T
+        design = ReviewDesign.as_drawn(records)
+        weighted = (x[:, labeled] / design.probability).T
+        gap, covariance = weighted.sum(axis=0), design.phase_two(weighted)
     statistic = gap @ np.linalg.pinv(covariance, rtol=RANK_TOLERANCE, hermitian=True) @ gap
     rank = max(1, np.linalg.matrix_rank(covariance, rtol=RANK_TOLERANCE, hermitian=True))
     p_value = float(special.chdtrc(rank, statistic))
@@ -108,7 +109,7 @@ def warn_of_outliers(sample: Sample, outliers: Mask, stacked: Estimate, learned:
 
 def warn_of_thin_terms(sample: Sample, solution: Solution) -> None:
     """Name the terms that rest on so few labeled patients that the sandwich cannot be trusted."""
-    thin = np.sum(solution.dfbeta**2, axis=0) < _SUSPECT * np.diag(solution.model_covariance)
+    thin = solution.design.variance(solution.dfbeta) < _SUSPECT * np.diag(solution.model_covariance)
     if (n := len(sample.covariates)) > 2 * _HANDFUL:
         for j, column in enumerate(sample.covariates.T):
             # If nearly all the rows share a value, then so do most of the first few.

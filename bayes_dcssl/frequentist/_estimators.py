@@ -12,7 +12,8 @@ from bayes_dcssl.frequentist._planning import VarianceComponents
 from bayes_dcssl.frequentist.curves._absolute import DeathModel
 from bayes_dcssl.frequentist.curves._augmented import AugmentedBaseline
 from bayes_dcssl.frequentist.curves._hazards import Hazards, death_alone, has_support
-from bayes_dcssl.frequentist.influence._augmentation import Augmentation, Control, augment
+from bayes_dcssl.frequentist.influence._augmentation import Control, augment
+from bayes_dcssl.frequentist.influence._influence import Influence
 from bayes_dcssl.frequentist.learned._blend import LearnedEstimator
 from bayes_dcssl.frequentist.learned._control import baseline_summaries
 from bayes_dcssl.frequentist.npmle._solution import Solution
@@ -30,7 +31,9 @@ class Estimators:
         self._of_death = AugmentedDeathModel(variates.sample, deaths)
 
     def stacked(self, name: str, controls: list[Control]) -> Augmented:
-        return self._fit(name, augment(self._solution.dfbeta, controls, self._variates.probability))
+        return self._fit(
+            name, augment(Influence.of(self._variates.design, self._solution.dfbeta), controls)
+        )
 
     def learned(self, extra: list[Control]) -> Augmented:
         if not self._variates.has_unlabeled:
@@ -41,7 +44,7 @@ class Estimators:
     def _learned(self) -> LearnedEstimator:
         return learn(self._variates, self._solution)
 
-    def _fit(self, name: str, result: Augmentation) -> Augmented:
+    def _fit(self, name: str, result: Influence) -> Augmented:
         solution = self._solution
         coef = solution.coef - result.shift
         estimate = Estimate(self._setting, name, coef, result.covariance, solution.converged)
@@ -50,7 +53,7 @@ class Estimators:
         hazards = partial(self._hazards, result)
         return Augmented(estimate, hazards, self._patients, VarianceComponents.of(result))
 
-    def _hazards(self, for_beta: Augmentation, stratum: int) -> Hazards:
+    def _hazards(self, for_beta: Influence, stratum: int) -> Hazards:
         if not self._variates.has_unlabeled:
             return Hazards.supervised(self._solution, self._deaths, stratum)
         onset = AugmentedBaseline(self._solution, self._learned, for_beta, stratum)
@@ -78,7 +81,7 @@ class AugmentedDeathModel:
         return death.beside(onset.nodes, onset.curve, onset.covariance_with(own))
 
     @cached_property
-    def _parts(self) -> tuple[LearnedEstimator, Augmentation]:
+    def _parts(self) -> tuple[LearnedEstimator, Influence]:
         assert self._sample is not None
         assert self._deaths is not None
         learned = learn(ControlVariates(self._sample, 0.0), self._deaths)

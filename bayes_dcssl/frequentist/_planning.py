@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from bayes_dcssl._support._typing import Floats
-from bayes_dcssl.frequentist.influence._augmentation import Augmentation
+from bayes_dcssl.frequentist.influence._influence import Influence
 
 # Of a chart. Without it, rounding could ask for one more to reach the SE already reached.
 _SLACK = 1e-6
@@ -13,17 +13,16 @@ _SLACK = 1e-6
 
 @dataclass(frozen=True)
 class VarianceComponents:
-    """With k times as many charts, each term's variance is ``residual / k + rest``."""
+    """The parts of each term's variance, which is ``residual / k + rest`` at k times the charts."""
 
     supervised: Floats
     residual: Floats
     rest: Floats
 
     @classmethod
-    def of(cls, result: Augmentation) -> "VarianceComponents":
-        residual = np.sum(result.residual**2, axis=0) + np.diag(result.margin)
-        supervised = np.sum(result.influence**2, axis=0)
-        return cls(supervised, residual, np.diag(result.covariance) - residual)
+    def of(cls, result: Influence) -> "VarianceComponents":
+        residual = result.residual_variance + np.diag(result.margin)
+        return cls(result.supervised_variance, residual, np.diag(result.covariance) - residual)
 
     def more_charts(self, target_se: Floats, n_labeled: int, n_unlabeled: int) -> Floats:
         room = target_se**2 - self.rest

@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 
 from bayes_dcssl._support._errors import DataError, check_r
 from bayes_dcssl.data._cohort import Cohort
-from bayes_dcssl.data.sample._sample import prepare
+from bayes_dcssl.data.sample._prepare import prepare
 from bayes_dcssl.frequentist._augmented_fit import AugmentedFit, SSLFit
 from bayes_dcssl.frequentist._controls import ControlVariates
 from bayes_dcssl.frequentist._death import solve_death

@@ -18,7 +18,8 @@ from bayes_dcssl._support._typing import Floats, Mask
 from bayes_dcssl.data._cohort import Cohort
 from bayes_dcssl.data.formula._identifiability import warn_of_ties
 from bayes_dcssl.data.sample._labeled import LabeledRows, index_state, not_saved
-from bayes_dcssl.data.sample._sample import Sample, prepare
+from bayes_dcssl.data.sample._prepare import prepare
+from bayes_dcssl.data.sample._sample import Sample
 from bayes_dcssl.data.sample._summary import Estimate, SampleSummary
 from bayes_dcssl.frequentist._death import solve_death, warning_about_death
 from bayes_dcssl.frequentist._diagnostics import warn_of_thin_terms
@@ -156,7 +157,7 @@ def supervised_fit(
 ) -> NPMLEFit:
     dfbeta = solution.dfbeta
     terms = pd.Index(sample.terms, name="term")
-    cov = solution.model_covariance if model_based else dfbeta.T @ dfbeta
+    cov = solution.model_covariance if model_based else solution.design.covariance(dfbeta)
     setting = SampleSummary.of(sample, solution.r)
     estimate = Estimate(setting, method, solution.coef, cov, solution.converged)
     return NPMLEFit(

@@ -1,4 +1,4 @@
-"""The chance of a yes in a chart, from what is known of everyone: a shrunk logistic regression."""
+"""Logistic regression: its likelihood, and a fit with ridge penalties that it learns."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-from bayes_dcssl._support._typing import Floats, Ints, Mask
+from bayes_dcssl._support._typing import Floats, Ints
 
 # The prior SD of the intercept, in log odds. It matters only where every answer is the same.
 _INTERCEPT_SD = 5.0
@@ -16,8 +16,36 @@ _TRUST = 0.5
 _ROUNDS = 25
 # No step moves anyone's log odds by more than this, and it ends when none moves by the second.
 _LONGEST, _SETTLED = 4.0, 1e-2
-# Enough quantiles for a predictor, and few enough to be searched in the processor's cache.
-_QUANTILES = 256
+
+
+@dataclass(frozen=True)
+class LogisticLikelihood:
+    """The binomial likelihood of `successes` out of `trials`, which may be any weights.
+
+    `x` is (predictors, rows).
+    """
+
+    x: Floats
+    successes: Floats
+    trials: Floats
+    offset: Floats | float = 0.0
+
+    def __call__(self, coef: Floats) -> tuple[float, Floats, Floats]:
+        """Its logarithm, the gradient of that, and the information."""
+        eta = coef @ self.x + self.offset
+        small = np.exp(-np.abs(eta))
+        p = np.where(eta > 0, 1.0, small) / (1 + small)
+        return (
+            self.successes @ eta - self.trials @ (np.log1p(small) + eta.clip(min=0)),
+            self.x @ (self.successes - self.trials * p),
+            (self.x * (self.trials * p * (1 - p))) @ self.x.T,
+        )
+
+    def probability(self, coef: Floats) -> Floats:
+        return special.expit(coef @ self.x + self.offset)
+
+    def scores(self, coef: Floats) -> Floats:
+        return self.x * (self.successes - self.trials * self.probability(coef))
 
 
 @dataclass(frozen=True)
@@ -28,36 +56,17 @@ class PriorBlock:
     sd: float
 
 
-def normal_scores(values: Floats, among: Mask | None = None) -> Floats:
-    """Ranks on a normal scale, so that skew and outliers do no harm. They are 0 outside `among`."""
-    chosen = values if among is None else values[among]
-    knots = np.sort(chosen)[:: 1 + len(chosen) // _QUANTILES]
-    distinct, counts = np.unique(knots, return_counts=True)
-    out = np.zeros(len(values))
-    if len(distinct) > 1:
-        scores = special.ndtri((np.cumsum(counts) - counts / 2) / len(knots))
-        out[slice(None) if among is None else among] = np.interp(chosen, distinct, scores)
-    return out
-
-
-def about_a_count(column: Floats, coded: Mask, since_code: Floats) -> list[Floats]:
-    """A count of codes means one thing with a code and another without, and most at its least."""
-    least = coded & (column == column[coded].min(initial=np.inf))
-    scores = [normal_scores(column, coded), normal_scores(column, ~coded)]
-    return [*scores, least * 1.0, least * since_code]
-
-
-def chances(
+def ridge_probabilities(
     blocks: Sequence[PriorBlock],
     rows: Ints,
     yes: Floats,
     trials: Floats,
     offset: Floats | None = None,
 ) -> Floats:
-    """Everyone's chance, given `yes` out of `trials` in the charts `rows`.
+    """Everyone's probability, by empirical Bayes ridge regression on `yes` of `trials` in `rows`.
 
-    Each block's SD is the one that the charts make most likely (MacKay's evidence), so a block that
-    tells nothing is shrunk away. A chart's own chance is from the fit without it.
+    Each block's SD maximises the marginal likelihood (MacKay 1992), so a block that tells nothing
+    is shrunk away. A row's own probability is from the fit without it, by one Newton step.
     """
     columns = [column for block in blocks for column in block.columns]
     owner = np.repeat(np.arange(len(blocks)), [len(block.columns) for block in blocks])
@@ -66,11 +75,12 @@ def chances(
     variance, coef = first, np.zeros(x.shape[1])
     known = np.zeros(len(rows)) if offset is None else offset[rows]
     coef[0] = np.log((yes.sum() + 0.5) / (trials.sum() - yes.sum() + 0.5)) - known.mean()
+    likelihood = LogisticLikelihood(x.T, yes, trials, known)
     for _ in range(_ROUNDS):
         precision = np.append(_INTERCEPT_SD**-2, 1 / variance[owner])
-        p = special.expit(x @ coef + known)
-        covariance = np.linalg.inv((x.T * (trials * p * (1 - p))) @ x + np.diag(precision))
-        step = covariance @ ((yes - trials * p) @ x - precision * coef)
+        p, (_, score, information) = likelihood.probability(coef), likelihood(coef)
+        covariance = np.linalg.inv(information + np.diag(precision))
+        step = covariance @ (score - precision * coef)
         longest = np.abs(x @ step).max(initial=0)
         coef = coef + step / max(longest / _LONGEST, 1)
         if longest < _SETTLED:

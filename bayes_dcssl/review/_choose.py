@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from contextlib import suppress
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -13,11 +14,12 @@ from bayes_dcssl.data._cohort import Cohort, records_of
 from bayes_dcssl.data._records import Records
 from bayes_dcssl.data._table import locate
 from bayes_dcssl.data.formula._identifiability import is_informative
-from bayes_dcssl.data.sample._sample import Sample, prepare
+from bayes_dcssl.data.sample._prepare import prepare
+from bayes_dcssl.data.sample._sample import Sample
 from bayes_dcssl.frequentist._controls import ControlVariates
 from bayes_dcssl.frequentist._diagnostics import check_sampling
 from bayes_dcssl.frequentist._estimators import learn
-from bayes_dcssl.frequentist.influence._augmentation import augment
+from bayes_dcssl.frequentist.influence._influence import Influence
 from bayes_dcssl.frequentist.npmle._solution import bounded
 from bayes_dcssl.review._allocation import allocate, draw
 from bayes_dcssl.review._plan import ReviewPlan
@@ -142,8 +144,10 @@ def _precision(sample: Sample, r: float, variance: Floats, *chances: Floats) -> 
     if sample.records.surrogates and not sample.from_charts:
         result = learn(ControlVariates(sample, r), solution).coefficients(solution.response())
     else:
-        result = augment(solution.dfbeta, [], before[sample.records.labeled])
-    whole = result.probability @ result.influence**2
+        result = Influence.of(
+            replace(solution.design, probability=before[sample.records.labeled]), solution.dfbeta
+        )
+    whole = np.diag(result.design.phase_one(result.values))
     variance = np.where(variance.any(axis=0), variance, 1.0)
     lost = np.array([(1 / chance - 1) @ variance for chance in chances])
     se = np.sqrt(whole + (np.diag(result.covariance) - whole) * lost / np.maximum(lost[0], TINY))

@@ -11,6 +11,7 @@ from bayes_dcssl._support._typing import Floats, Ints
 from bayes_dcssl.data._outcome import Outcome
 from bayes_dcssl.data._window import Window
 from bayes_dcssl.data.sample._sample import Sample
+from bayes_dcssl.frequentist.imputation._chart_model import about_a_count, normal_scores
 from bayes_dcssl.frequentist.imputation._scores import (
     Entries,
     HypotheticalScores,
@@ -19,7 +20,7 @@ from bayes_dcssl.frequentist.imputation._scores import (
 )
 from bayes_dcssl.frequentist.learned._features import guess_window
 from bayes_dcssl.frequentist.npmle._solution import Solution
-from bayes_dcssl.numerics._logistic import PriorBlock, about_a_count, chances, normal_scores
+from bayes_dcssl.numerics._logistic import PriorBlock, ridge_probabilities
 from bayes_dcssl.numerics._whitening import LabeledRange
 
 # A pilot has few onsets, so each coefficient is shrunk by a normal prior with this SD, for each SD
@@ -111,7 +112,9 @@ class ResidualVariance:
         ]
         blocks += [PriorBlock([x[rows] for x in columns], _WEAK) for columns in others]
         charts = np.arange(len(outcome))
-        return chances(blocks, charts, ~outcome.right * 1.0, np.ones(len(charts)), log_odds)
+        return ridge_probabilities(
+            blocks, charts, ~outcome.right * 1.0, np.ones(len(charts)), log_odds
+        )
 
 
 def _either(condition: Floats, one: Entries, other: Entries) -> Entries:

@@ -10,7 +10,8 @@ from bayes_dcssl.data._cohort import Cohort
 from bayes_dcssl.data._outcome import Outcome
 from bayes_dcssl.data.formula._identifiability import warn_of_ties
 from bayes_dcssl.data.formula._strata import names_of
-from bayes_dcssl.data.sample._sample import Sample, prepare
+from bayes_dcssl.data.sample._prepare import prepare
+from bayes_dcssl.data.sample._sample import Sample
 from bayes_dcssl.frequentist.evidence._tempering import has_unequal_weights, tempering_power
 
 BOUNDS = ["lower", "upper"]

@@ -20,6 +20,7 @@ from bayes_dcssl.bayes.model._baselines import Baseline, rows_of, symbolic_of
 from bayes_dcssl.bayes.model._curves import SymbolicBaseline
 from bayes_dcssl.bayes.model._data import data
 from bayes_dcssl.bayes.posterior._bases import Bases
+from bayes_dcssl.data._outcome import Contributions, Outcome
 
 # G is continuous at r = 0. With r at this floor it equals exp(u) to rounding for u up to 190, and
 # beyond that grows too slowly to overflow. So one graph serves every r, with no branch at zero.
@@ -113,9 +114,9 @@ def _logp(op: Any, values: Any, *inputs: Any, **options: Any) -> Any:
         raise DataError("Each row of bounds must be (lower, upper), in order and without NaN.")
     if fixed.entry is not None and (lower < fixed.entry).any():
         raise DataError("With delayed entry, no lower bound may precede the patient's entry.")
-    has_lower = fixed.bases.is_positive(lower, fixed.stratum)
-    has_upper = fixed.bases.is_finite(upper, fixed.stratum)
-    exact = lower == upper
+    outcome = Outcome(lower, upper, None, fixed.stratum)
+    terms = Contributions.of(outcome, fixed.bases.is_positive, fixed.bases.is_finite)
+    exact, has_lower = terms.exact, terms.exact | terms.right | terms.interval
 
     # Rows are picked by status. A switch over all rows would take NaN gradients from the branches
     # that it does not use.
@@ -130,10 +131,10 @@ def _logp(op: Any, values: Any, *inputs: Any, **options: Any) -> Any:
     logp = pt.zeros_like(eta)[index].set(is_exact * u - (1 + r * is_exact) * _hazard(u, r))
     logp = logp[data(np.flatnonzero(exact))].inc(baseline.log_rate(*fixed.at(upper, exact)))
 
-    index, u = u_at(upper, ~has_lower & has_upper)
+    index, u = u_at(upper, terms.left)
     logp = logp[index].inc(_log_risk(u, r))
 
-    if (between := has_lower & has_upper & ~exact).any():
+    if (between := terms.interval).any():
         # Given survival to the lower bound, the model holds again with V replaced by
         # (V_upper − V_lower) / (1 + r V_lower).
         (index, below), (_, above) = u_at(lower, between), u_at(upper, between)

@@ -13,6 +13,7 @@ from bayes_dcssl.bayes.model._inputs import sample_of
 from bayes_dcssl.bayes.sampler import _kernel as k
 from bayes_dcssl.bayes.sampler._density import Density, interpreted
 from bayes_dcssl.bayes.sampler._native import NativeDensity
+from bayes_dcssl.data._outcome import Contributions
 from bayes_dcssl.frequentist.evidence._factor import GaussianFactor
 
 # By the name of PyTensor's operation: the kernel's family, and any parameters that it leaves out.
@@ -65,19 +66,9 @@ class _Tables:
 
     def buffer(self) -> Ints:
         spec, outcome = self._spec, self._rows.records.outcome
-        has_lower = spec.bases.is_positive(outcome.lower, outcome.stratum)
-        has_upper = spec.bases.is_finite(outcome.upper, outcome.stratum)
-        entry = np.full(len(outcome), -np.inf) if outcome.entry is None else outcome.entry
-        exact, entered, right, left, between = map(
-            np.flatnonzero,
-            [
-                outcome.exact,
-                spec.bases.is_positive(entry, outcome.stratum),
-                has_lower & ~has_upper,
-                ~has_lower & has_upper,
-                has_lower & has_upper & ~outcome.exact,
-            ],
-        )
+        terms = Contributions.of(outcome, spec.bases.is_positive, spec.bases.is_finite)
+        exact, right, left, between, entered = map(np.flatnonzero, vars(terms).values())
+        entry = outcome.lower if outcome.entry is None else outcome.entry
         patients = np.concatenate([exact, entered, right, left, between.repeat(2)])
         bounds = [outcome.upper[exact], entry[entered], outcome.lower[right], outcome.upper[left]]
         times = np.concatenate([*bounds, spec.data.bounds[between].ravel()])

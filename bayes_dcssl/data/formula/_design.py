@@ -1,7 +1,8 @@
 """From a formula and a table to a design matrix, the same way for training rows and new ones."""
 
 import copy
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -15,7 +16,7 @@ from bayes_dcssl.data._table import find, numbers, refuse
 from bayes_dcssl.data.formula._covariates import Covariate, filled, is_blank, lacks, places_among
 from bayes_dcssl.data.formula._evaluate import Categories, Evaluator
 from bayes_dcssl.data.formula._layout import Term, lay_out
-from bayes_dcssl.data.formula._matrix import MatrixBuilder
+from bayes_dcssl.data.formula._matrix import INTERCEPT, MatrixBuilder
 from bayes_dcssl.data.formula.syntax._parse import ParsedTerms, parse
 
 # A few hundred charts never span a cohort's range. A value is an extrapolation only if it is
@@ -73,8 +74,8 @@ class Design:
         intercept: bool,
         numeric: Collection[str],
         labeled: Ints,
-    ) -> tuple["Design", Floats]:
-        """The design of `formula` on clean `columns`, and its matrix.
+    ) -> "Design":
+        """The design of `formula` on clean `columns`.
 
         The `numeric` columns are numbers, which some part of the whole formula gives to ``C()``.
         """
@@ -93,8 +94,13 @@ class Design:
                 ranges[name] = [float(values.min()), float(values.max())]
         both = [name for name in levels if name in numeric and name in terms.outside_c]
         blank = cls(formula, intercept, [], levels, numeric=both, ranges=ranges)
-        matrix, learned, _ = blank._evaluate(columns, index, learning=True)
-        return learned, matrix
+        made = blank._factors(columns, index, learning=True)[0]
+        for caution in blank._terms().cautions:
+            if all(map(made.is_quantity, caution.if_quantities)):
+                warn(caution.message, DataWarning)
+        design = replace(blank, factor_levels=made.levels)
+        with design._failing():
+            return replace(design, terms=design._without_rows().matrix(intercept=intercept)[1])
 
     def blanks(self, frame: pd.DataFrame) -> dict[str, Mask]:
         """By column, the rows that `encode` would refuse for having no value."""
@@ -121,10 +127,11 @@ class Design:
         self, columns: Mapping[str, Covariate], gaps: Mapping[str, Mask], index: pd.Index
     ) -> tuple[Floats, dict[str, Mask]]:
         """As `encode`, from clean columns in which `gaps` have been filled."""
-        matrix, design, beyond = self._evaluate(columns, index, learning=False)
-        if design.terms != self.terms[: len(self.terms) - len(self.indicators)]:
+        own = {k: np.asarray(x, float) if k in self.ranges else x for k, x in columns.items()}
+        matrix, terms, beyond = self._evaluate(own, index)
+        if terms != self.terms[: len(self.terms) - len(self.indicators)]:
             raise DataError(
-                f"The formula {self.formula!r} gives the terms {design.terms}, but the fit has "
+                f"The formula {self.formula!r} gives the terms {terms}, but the fit has "
                 f"{self.terms}. An earlier release misread it, so fit it again."
             )
         return self._with_indicators(matrix, gaps), beyond
@@ -162,15 +169,12 @@ class Design:
 
     def layout(self) -> list[Term]:
         """The terms of the formula, with their design columns."""
-        terms = self._terms()
-        columns: dict[str, Covariate] = {
-            name: pd.Categorical([], self.levels[name], ordered=True)
-            if name in self.levels
-            else np.empty(0)
-            for name in terms.columns
-        }
-        evaluate = self._evaluator(columns, copy.deepcopy(self.transform_state), learning=False)
-        return lay_out(terms, self._columns(terms, evaluate, pd.RangeIndex(0)), self.indicators)
+        return lay_out(self._terms(), self._without_rows(), self.indicators)
+
+    def labels(self) -> list[str]:
+        """Words for each design column."""
+        rows = [row for term in self.layout() for row in term.rows]
+        return [INTERCEPT] * (len(self.terms) - len(rows)) + rows
 
     @property
     def has_interactions(self) -> bool:
@@ -178,10 +182,8 @@ class Design:
 
     def memberships(self, frame: pd.DataFrame) -> Floats:
         """The matrix with each quantity taken as 1, so that ``age:sex`` marks each sex's rows."""
-        (columns, gaps), terms = self._filled(self._read(frame)), self._terms()
-        evaluate = self._evaluator(columns, copy.deepcopy(self.transform_state), learning=False)
-        with np.errstate(all="ignore"):
-            made = self._columns(terms, evaluate, frame.index)
+        columns, gaps = self._filled(self._read(frame))
+        made = self._factors(columns, frame.index)[0]
         made.drop_quantities()
         return self._with_indicators(made.matrix(intercept=self.intercept)[0], gaps)
 
@@ -189,44 +191,57 @@ class Design:
         """The matrix of a design that uses only the column `name`, at some of its values."""
         if name in self.levels:
             values = pd.Categorical(values, self.levels[name], ordered=True)
-        return self._evaluate({name: values}, pd.RangeIndex(len(values)), learning=False)[0]
+        return self._evaluate({name: values}, pd.RangeIndex(len(values)))[0]
 
     def _terms(self) -> ParsedTerms:
         return parse(self.formula if self.intercept else f"{self.formula} + 1")
 
-    def _evaluator(
-        self, columns: Mapping[str, Covariate], state: dict[str, Any], *, learning: bool
-    ) -> Evaluator:
-        return Evaluator(
-            columns, state, numeric=self.numeric, learning=learning, logical_sums=self.logical_sums
-        )
+    def _without_rows(self) -> MatrixBuilder:
+        columns: dict[str, Covariate] = {name: np.empty(0) for name in self._terms().columns}
+        columns |= {k: pd.Categorical([], x, ordered=True) for k, x in self.levels.items()}
+        return self._factors(columns, pd.RangeIndex(0))[0]
 
     def _evaluate(
-        self, columns: Mapping[str, Covariate], index: pd.Index, *, learning: bool
-    ) -> tuple[Floats, "Design", dict[str, Mask]]:
-        terms, state = self._terms(), copy.deepcopy(self.transform_state)
-        evaluate = self._evaluator(columns, state, learning=learning)
+        self, columns: Mapping[str, Covariate], index: pd.Index
+    ) -> tuple[Floats, list[str], dict[str, Mask]]:
+        made, beyond = self._factors(columns, index)
+        with self._failing():
+            return *made.matrix(intercept=self.intercept), beyond
+
+    def _factors(
+        self, columns: Mapping[str, Covariate], index: pd.Index, *, learning: bool = False
+    ) -> tuple[MatrixBuilder, dict[str, Mask]]:
+        """The value of each factor. `learning` fills in `transform_state`."""
+        terms = self._terms()
+        state = self.transform_state if learning else copy.deepcopy(self.transform_state)
+        made, evaluate = (
+            MatrixBuilder(terms, index),
+            Evaluator(
+                columns,
+                state,
+                numeric=self.numeric,
+                learning=learning,
+                logical_sums=self.logical_sums,
+            ),
+        )
+        with self._failing():
+            for key, factor in terms.factors.items():
+                centred = factor.stateful and not self.intercept and terms.has_margin(key)
+                value = evaluate(factor.tree, centred=centred)
+                if isinstance(value, Categories):
+                    levels = self.factor_levels.get(terms.labels[key]) or None
+                    made.add_categories(key, value, levels)
+                else:
+                    made.add_numbers(key, value)
+        return made, evaluate.beyond
+
+    @contextmanager
+    def _failing(self) -> Iterator[None]:
+        """Blame the formula for whatever goes wrong in working it out."""
         try:
             with np.errstate(all="ignore"):
-                made = self._columns(terms, evaluate, index)
-                matrix, names = made.matrix(intercept=self.intercept)
+                yield
         except DataError:
             raise
         except (FormulaicError, ArithmeticError, LookupError, TypeError, ValueError) as error:
             raise DataError(f"The formula {self.formula!r} fails on these rows: {error}") from None
-        for doubt in terms.cautions if learning else ():
-            if all(map(made.is_quantity, doubt.if_quantities)):
-                warn(doubt.message, DataWarning)
-        design = replace(self, terms=names, factor_levels=made.levels, transform_state=state)
-        return matrix, design, evaluate.beyond
-
-    def _columns(self, terms: ParsedTerms, evaluate: Evaluator, index: pd.Index) -> MatrixBuilder:
-        made = MatrixBuilder(terms, index)
-        for key, factor in terms.factors.items():
-            centred = factor.stateful and not self.intercept and terms.has_margin(key)
-            value = evaluate(factor.tree, centred=centred)
-            if isinstance(value, Categories):
-                made.add_categories(key, value, self.factor_levels.get(terms.labels[key]) or None)
-            else:
-                made.add_numbers(key, value)
-        return made

@@ -9,7 +9,7 @@ import pandas as pd
 from scipy import special
 
 from bayes_dcssl._support._errors import DataError, DataWarning, warn
-from bayes_dcssl._support._typing import Floats, Ints, Mask
+from bayes_dcssl._support._typing import Ints, Mask
 from bayes_dcssl.data._records import Records
 from bayes_dcssl.data._table import locate
 from bayes_dcssl.data.formula._covariates import Covariate, filled, lacks
@@ -26,9 +26,7 @@ def is_from_charts(blank: Mask, records: Records) -> bool:
     labeled, unlabeled = records.labeled, len(blank) - len(records.labeled)
     if not unlabeled or not blank.any():
         return False
-    weights = np.ones(len(labeled))
-    if records.probability is not None:
-        weights /= records.probability[labeled]
+    weights = np.ones(len(labeled)) if records.weights is None else records.weights
     ours = np.average(blank[labeled], weights=weights)
     theirs = (blank.sum() - blank[labeled].sum()) / unlabeled
     size = int(weights.sum() ** 2 / (weights @ weights))
@@ -91,21 +89,15 @@ def with_indicators(
     return replace(design, terms=terms, indicators=indicators)
 
 
-def encode_with_gaps(
-    design: Design,
-    columns: Mapping[str, Covariate],
-    gaps: Mapping[str, Mask],
-    fills: Mapping[str, Any],
-    index: pd.Index,
-) -> Floats:
-    """The matrix of `columns`, with each stand-in replaced by the one typical value."""
-    own = {}
-    for name, column in columns.items():
-        if name in gaps:
-            column = column.copy()
-            column[gaps[name]] = fills[name]
-        own[name] = np.asarray(column, float) if name in design.ranges else column
-    return design.of_columns(own, gaps, index)[0]
+def with_typical_values(
+    design: Design, columns: Mapping[str, Covariate], gaps: Mapping[str, Mask]
+) -> dict[str, Covariate]:
+    """The columns, with each stand-in replaced by the one typical value."""
+    out, others = dict(columns), {k: columns[k] for k in gaps if k not in design.fills}
+    for name, value in (typical_values(design, others) | design.fills).items():
+        out[name] = columns[name].copy()
+        out[name][gaps[name]] = value
+    return out
 
 
 def auxiliary_with_gaps(columns: Mapping[str, Covariate], records: Records) -> dict[str, Covariate]:

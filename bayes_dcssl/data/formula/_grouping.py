@@ -37,23 +37,19 @@ class Grouping:
         labeled: Ints,
         *,
         most: int,
-    ) -> tuple["Grouping", Ints]:
-        """The groups of the last of `columns` within the others, and each row's place among them.
+    ) -> "Grouping":
+        """The groups of the last of `columns` within the others.
 
         They are those with a labeled patient and then the largest of the rest, up to `most`.
         """
         *outer, name = columns
-        group = np.zeros(len(columns[name]), dtype=np.int64)
-        for column in columns.values():
-            group, _ = pd.factorize(group * len(column.categories) + column.codes, sort=True)
-        sizes = np.bincount(group)
+        sizes = np.bincount(group := _combined([column.codes for column in columns.values()]))
         member = np.empty_like(sizes)
         member[group] = np.arange(len(group))
         kept = np.bincount(group[labeled], minlength=len(sizes)) > 0
         kept[np.argsort(-sizes * ~kept, kind="stable")[: max(most - kept.sum(), 0)]] = True
         values = {key: column[member[kept]].tolist() for key, column in columns.items()}
-        grouping = cls(name, values[name], designs, {key: values[key] for key in outer})
-        return grouping, np.where(kept, np.cumsum(kept) - 1, -1)[group]
+        return cls(name, values[name], designs, {key: values[key] for key in outer})
 
     @property
     def columns(self) -> list[str]:
@@ -78,6 +74,11 @@ class Grouping:
         paths = zip(*self.within.values(), self.levels, strict=True)
         return ["/".join(repr(x) if "/" in str(x) else str(x) for x in path) for path in paths]
 
+    def of_factors(self, factors: Mapping[str, pd.Categorical]) -> Ints:
+        """Each row's group, or −1 if it has none, from the columns that it was learned from."""
+        known = [(factors[k], x) for k, x in (self.within | {self.name: self.levels}).items()]
+        return _found([(x.categories.get_indexer(values), x.codes) for x, values in known])
+
     def places(self, frame: pd.DataFrame) -> Ints:
         """Each row's group. That of a new or blank one is negative, and follows from its name."""
         known, asked = [], []
@@ -87,8 +88,7 @@ class Grouping:
             asked.append(places_among(column, list(place)))
             if name == self.name and self.designs:
                 warn_of_near_misses(column, asked[-1] == -2, list(place))
-        found = pd.MultiIndex.from_arrays(known).get_indexer(pd.MultiIndex.from_arrays(asked))
-        found = found.astype(np.int64)
+        found = _found(list(zip(known, asked, strict=True)))
         if (new := found < 0).any():
             names = {k: find(frame, k).to_numpy(object)[new] for k in self.columns}
             digests = pd.util.hash_pandas_object(pd.DataFrame(names).map(key_of), index=False)
@@ -108,3 +108,19 @@ def check_group_term(grouping: Grouping, labeled_places: Ints) -> None:
             f"The group terms for {name!r} give {terms}, but each should appear once. "
             f"Write them together, as in (1 + treatment | {name})."
         )
+
+
+def _combined(codes: list[Ints]) -> Ints:
+    """A number for each combination of codes that occurs, in their order."""
+    group = np.zeros(len(codes[0]), dtype=np.int64)
+    for column in (each.astype(np.int64) - each.min(initial=0) for each in codes):
+        group, _ = pd.factorize(group * (1 + column.max(initial=0)) + column, sort=True)
+    return group
+
+
+def _found(codes: list[tuple[Any, Ints]]) -> Ints:
+    """Each row's place among some groups, or −1. A column gives their codes, and the rows'."""
+    count, group = len(codes[0][0]), _combined([np.concatenate(pair) for pair in codes])
+    places = np.full(group.max() + 1, -1)
+    places[group[:count]] = np.arange(count)
+    return places[group[count:]]

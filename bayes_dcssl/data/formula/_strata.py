@@ -12,17 +12,15 @@ from bayes_dcssl.data.formula._grouping import Grouping
 from bayes_dcssl.data.formula._identifiability import is_informative
 
 
-def learn_strata(
-    columns: dict[str, pd.Categorical], frame: pd.DataFrame, labeled: Ints
-) -> tuple[Grouping, Ints]:
-    """The combinations that occur among the labeled rows, and each row's place among them."""
-    strata, places = Grouping.learn(columns, [], labeled, most=0)
+def learn_strata(columns: dict[str, pd.Categorical], labeled: Ints) -> Grouping:
+    """The combinations that occur among the labeled rows."""
+    strata = Grouping.learn(columns, [], labeled, most=0)
     if len(strata.levels) > MAX_STRATA:
         raise DataError(
             f"{_written(strata)} has {len(strata.levels):,} strata, and the limit is "
             f"{MAX_STRATA:,}. Cut a number into a few ranges, or use a group term in fit_bayes."
         )
-    return strata, places
+    return strata
 
 
 def check_places(strata: Grouping, frame: pd.DataFrame, places: Ints) -> None:

@@ -32,9 +32,8 @@ _MOST_MOVED, _END_MOVED = 0.05, 1e-3
 def as_patients(charts: Records, rows: EncodedRows, stratified: bool) -> LabeledRows:
     """A cohort's labeled rows, as a fit to them would have kept them."""
     outcome = charts.outcome.from_entry(rows.stratum if stratified else None)
-    weights = None if charts.probability is None else 1 / charts.probability
-    weights = None if weights is None else weights / weights.mean()
-    return LabeledRows(charts.frame.index, outcome, rows.covariates, rows.groups, None, weights)
+    index = charts.frame.index
+    return LabeledRows(index, outcome, rows.covariates, rows.groups, None, charts.weights)
 
 
 def among(fitted: LabeledRows, charts: LabeledRows) -> Ints:

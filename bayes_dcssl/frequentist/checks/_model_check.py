@@ -125,7 +125,7 @@ def _effects(patients: LabeledRows, terms: list[str], r: float) -> pd.DataFrame:
         early = Outcome(*bounds, outcome.entry).from_entry(outcome.stratum)
         with suppress(np.linalg.LinAlgError):
             fit = bounded(early, patients.covariates, r, patients.weights)
-            variance = np.maximum(np.diag(fit.model_covariance), np.sum(fit.dfbeta**2, axis=0))
+            variance = np.maximum(np.diag(fit.model_covariance), fit.design.variance(fit.dfbeta))
             margin = _MARGIN * np.sqrt(variance)
             columns = {"estimate": fit.coef, "lower": fit.coef - margin, "upper": fit.coef + margin}
             table = pd.DataFrame(columns | {"sd": fit.likelihood.scale})

@@ -15,7 +15,7 @@ _LEAST_INFORMATION = 0.05
 
 @dataclass(frozen=True)
 class ScoreTest:
-    """Some further parameters at zero, once β and the baseline have had their say.
+    """Rao's score test of further parameters at zero, with β and the baseline profiled out.
 
     Attributes
     ----------
@@ -34,12 +34,10 @@ class ScoreTest:
         """From each patient's scores and the information: their own, and shared with β and h."""
         beta, h = solution.optimum.information.solve(for_beta, for_h)
         drift = beta / solution.likelihood.scale[:, None]
-        scores = scores - InfluenceMap(solution.centre, drift, h).of(
-            solution.scores, solution.covariates
-        )
-        centred = scores - scores.mean(axis=0)
+        scores = scores - solution.influence(InfluenceMap(solution.centre, drift, h))
         model = own - for_beta.T @ beta - for_h.T @ h
-        return cls(scores.sum(axis=0), model, centred.T @ centred)
+        empirical = solution.design.covariance(scores - scores.mean(axis=0))
+        return cls(scores.sum(axis=0), model, empirical)
 
     def p_value(self, which: slice) -> float:
         """By the larger variance. The model's misses heavy tails, and the other, rare events."""

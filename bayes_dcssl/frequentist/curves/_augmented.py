@@ -4,7 +4,7 @@ import numpy as np
 from scipy import optimize
 
 from bayes_dcssl._support._typing import Floats, Ints
-from bayes_dcssl.frequentist.influence._augmentation import Augmentation
+from bayes_dcssl.frequentist.influence._influence import Influence
 from bayes_dcssl.frequentist.learned._blend import LearnedEstimator
 from bayes_dcssl.frequentist.npmle._solution import Solution
 from bayes_dcssl.prediction.baselines._step import Nodes
@@ -23,7 +23,7 @@ class AugmentedBaseline:
     """
 
     def __init__(
-        self, solution: Solution, learned: LearnedEstimator, for_beta: Augmentation, stratum: int
+        self, solution: Solution, learned: LearnedEstimator, for_beta: Influence, stratum: int
     ) -> None:
         nodes, p = Nodes(solution, stratum), len(solution.coef)
         size, for_h = len(nodes.h), learned.baseline(nodes.response @ np.eye(nodes.size)[:, p:])
@@ -36,7 +36,7 @@ class AugmentedBaseline:
         self._whole, self._scale = for_beta.join(for_h), np.append(np.ones(p), np.exp(-change / 2))
         covariance = self._whole.covariance * np.outer(self._scale, self._scale)
         if size > 1:
-            roughness = _roughness(nodes.h, nodes.places, for_h.influence)
+            roughness = _roughness(nodes.h, nodes.places, for_h)
             covariance[p:, p:] += np.diag(roughness * learned.baseline_weight**2)
         self.nodes, self.curve = nodes, nodes.curve(covariance, h)
 
@@ -46,12 +46,12 @@ class AugmentedBaseline:
         return joint[:size, size:] * np.outer(self._scale, other._scale)
 
 
-def _roughness(h: Floats, nodes: Ints, influence: Floats) -> Floats:
+def _roughness(h: Floats, nodes: Ints, influence: Influence) -> Floats:
     """The variance that comes from having steps at the labeled rows' times, which no control cuts.
 
     A rise that is large but well determined, as at a scheduled visit, is no such error.
     """
     span = np.diff(nodes)
-    variance = np.sum(np.diff(influence, axis=1) ** 2, axis=0) / span
+    variance = influence.design.variance(np.diff(influence.values, axis=1)) / span
     each = np.pad(np.minimum(variance, (np.diff(h[nodes]) / span) ** 2), 1, mode="edge")
     return _ROUGHNESS * (each[1:] + each[:-1]) / 2

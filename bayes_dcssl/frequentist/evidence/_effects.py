@@ -42,7 +42,7 @@ def effects_factor(
     information = penalised - np.diag(prior[chosen])
     scores = learned.by_control(solution.response() @ (np.eye(len(prior))[:, chosen] @ penalised))
     unit = 1 / np.maximum(np.diag(information), TINY)
-    before = np.sum(scores.influence**2 * unit)
+    before = scores.supervised_variance @ unit
     kept = np.clip(np.diag(scores.covariance) @ unit / max(before, TINY), _LEAST_UNEXPLAINED, 1)
     score = prior[chosen] * solution.coef[chosen]
     values, vectors = np.linalg.eigh(information * np.sqrt(np.outer(unit, unit)))

@@ -139,6 +139,7 @@ def cohort_factor(
     response = everything @ level
     # The groups' own draw from the population is error that no surrogate can remove.
     from_groups = response.to_beta * np.sqrt(prior / power)[:, None]
+    drawn = from_groups.T @ from_groups
     likelihood = np.vstack([response.to_beta, contrasts.T @ response.to_h]).T @ chosen @ level
     likelihood = (likelihood + likelihood.T) / (2 * power)
     parts = np.eye(kept)
@@ -147,17 +148,19 @@ def cohort_factor(
         learned = variates.learn(solution, target, of_groups)
         result = learned.coefficients(response @ parts[:, :p])
         result = result.join(learned.baseline(response @ parts[:, p:]))
-        errors = np.vstack([result.influence, from_groups])
-        before = likelihood if weighted else errors.T @ errors + unseen
-        after = result.covariance + from_groups.T @ from_groups
+        errors = np.vstack([result.values, from_groups])
+        before = (
+            likelihood if weighted else result.design.covariance(result.values) + unseen + drawn
+        )
+        after = result.covariance + drawn
         slope, precision = _whitened_factor(errors, result.shift, before, after, likelihood)
         if with_effects:
             effects, own_slope, own_precision = effects_factor(solution, learned, prior)
             slope = np.append(slope, power * own_slope)
             precision = linalg.block_diag(precision, power * own_precision)
     elif weighted:
-        errors = np.vstack([corrected_influence(solution, response), from_groups])
-        after = errors.T @ errors + unseen
+        errors = np.vstack([values := corrected_influence(solution, response), from_groups])
+        after = solution.design.covariance(values) + unseen + drawn
         slope, precision = _whitened_factor(errors, slope, likelihood, after, likelihood)
     return GaussianFactor(
         np.append(estimate @ level, solution.coef[effects]),
@@ -200,7 +203,7 @@ def _levels(solution: Solution, weights: Floats, smooth: bool) -> Floats:
 def _fit_with_groups(sample: Sample, r: float, power: float) -> tuple[Any, Solution, Floats, Ints]:
     """The cohort's columns for any group effects, the NPMLE with them, and its prior precisions.
 
-    The last result is each effect's place, as in `GaussianFactor`. The effects' variances come from the
+    The last result is each effect's place, as in `GaussianFactor`. Their variances come from the
     Laplace approximation, by MacKay's fixed-point iteration. The precisions are relative to the
     likelihood before it is raised to its `power`.
     """

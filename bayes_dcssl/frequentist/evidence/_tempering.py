@@ -6,7 +6,6 @@ Gaussian factor can then bring it to that variance.
 """
 
 import numpy as np
-from scipy import linalg
 
 from bayes_dcssl.data.sample._sample import Sample
 from bayes_dcssl.frequentist.influence._small_sample import corrected_influence
@@ -38,7 +37,7 @@ def tempering_power(sample: Sample, r: float) -> float:
     values, vectors = np.linalg.eigh(model / np.outer(scale, scale))
     kept = values > _LEAST_VARIANCE * values.max()
     whiten = vectors[:, kept] / np.sqrt(values[kept]) / scale[:, None]
-    ratios = linalg.svdvals(influence @ whiten) ** 2
+    ratios = np.linalg.eigvalsh(solution.design.covariance(influence @ whiten))
     # A group whose charts have larger weights than the rest is known less well than they suggest.
     for places, _ in sample.groups:
         first, second = (np.bincount(places, weights**k)[places] for k in (1, 2))

@@ -12,9 +12,8 @@ _BY_CHANCE = 2.0
 
 
 def corrected_influence(solution: Solution, response: InfluenceMap) -> Floats:
-    """Each chart's influence, with what the fit takes from its own residual put back, as in HC2."""
-    influence = response.of(solution.scores, solution.covariates)
-    return influence / np.sqrt(1 - solution.leverage[:, None])
+    """Each chart's influence, corrected for its leverage as in HC2 (MacKinnon and White 1985)."""
+    return solution.influence(response) / np.sqrt(1 - solution.leverage[:, None])
 
 
 def shortfall(solution: Solution, response: InfluenceMap) -> Floats:
@@ -31,10 +30,9 @@ def shortfall(solution: Solution, response: InfluenceMap) -> Floats:
     standard = to_beta * likelihood.scale[:, None]
     information = np.linalg.inv(solution.optimum.information.covariance)
     model = standard.T @ (information - np.diag(likelihood.precision)) @ standard
-    rows, n = likelihood.grid.row, likelihood.n
-    weights = np.ones(n)
-    weights[rows] = likelihood.end_weights
-    design_effect = np.sum(white**2) / max(np.sum(white**2 / weights[:, None]), TINY)
+    rows, n, design = likelihood.grid.row, likelihood.n, solution.design
+    unweighted = white / np.sqrt(design.weights[:, None])
+    design_effect = design.variance(white).sum() / max(design.variance(unweighted).sum(), TINY)
     ratios, directions = np.linalg.eigh(design_effect * model)
 
     expected = np.bincount(rows, solution.optimum.terms.curvature, n).clip(min=0)

@@ -16,7 +16,8 @@ import numpy as np
 
 from bayes_dcssl._support._numerics import TINY
 from bayes_dcssl._support._typing import Floats
-from bayes_dcssl.frequentist.influence._augmentation import Augmentation, Control, stack
+from bayes_dcssl.frequentist.influence._augmentation import Control, stack
+from bayes_dcssl.frequentist.influence._influence import Influence, ReviewDesign
 from bayes_dcssl.frequentist.influence._small_sample import shortfall
 from bayes_dcssl.frequentist.learned._candidates import Candidate, WorkingStack, linear, stacked
 from bayes_dcssl.frequentist.learned._control import LearnedControl, baseline_summaries
@@ -39,43 +40,47 @@ _SPARING = 4
 
 
 class LearnedEstimator:
-    """Augments any estimates of one fit."""
+    """The learned estimator, which augments any estimates of one fit."""
 
     def __init__(
         self,
         solution: Solution,
         control: LearnedControl,
         working: Callable[[], WorkingStack],
-        probability: Floats,
+        design: ReviewDesign,
     ) -> None:
         self._solution, self._control, self._working = solution, control, working
-        self._probability = probability
+        self._design = design
 
-    def coefficients(self, response: InfluenceMap, extra: Sequence[Control] = ()) -> Augmentation:
+    def coefficients(self, response: InfluenceMap, extra: Sequence[Control] = ()) -> Influence:
         """Augment β by the blend, and then with what the `extra` controls can add.
 
         This is done in invariant coordinates, so that any basis for the terms gives the same fit.
         """
-        axes = InvariantAxes.of(self._influence(response))
+        axes = InvariantAxes.of(self._solution.influence(response))
         response = response @ axes.forward
-        influence, probability = self._influence(response), self._probability
-        candidates = [self._linear(response), stacked(influence, self._working(), probability)]
-        weights = _weights(influence, candidates, probability)
+        influence, design = self._solution.influence(response), self._design
+        candidates = [self._linear(response), stacked(influence, self._working(), design)]
+        weights = _weights(influence, candidates, design)
         result = _tempered(self._blend(influence, candidates, weights, extra))
         # The codes remove the same share of the variance that the charts do not show.
-        kept = np.trace(result.covariance - result.margin) / max(np.sum(result.influence**2), TINY)
+        kept = np.trace(result.covariance - result.margin) / max(
+            result.supervised_variance.sum(), TINY
+        )
         margin = result.margin + kept * shortfall(self._solution, response)
         return replace(result, margin=margin) @ axes.back
 
-    def baseline(self, response: InfluenceMap) -> Augmentation:
+    def baseline(self, response: InfluenceMap) -> Influence:
         """Augment values of h, about which the working models' coefficients say nothing."""
         weights = np.array([self.baseline_weight])
-        return self._blend(self._influence(response), [self._linear(response)], weights, ())
+        return self._blend(
+            self._solution.influence(response), [self._linear(response)], weights, ()
+        )
 
-    def by_control(self, response: InfluenceMap) -> Augmentation:
+    def by_control(self, response: InfluenceMap) -> Influence:
         """Augment any other estimates by the learned control, with a weight of their own."""
-        influence, candidates = self._influence(response), [self._linear(response)]
-        weights = _weights(influence, candidates, self._probability)
+        influence, candidates = self._solution.influence(response), [self._linear(response)]
+        weights = _weights(influence, candidates, self._design)
         return self._blend(influence, candidates, weights, ())
 
     @cached_property
@@ -85,13 +90,12 @@ class LearnedEstimator:
         summaries = baseline_summaries(solution.axis)
         p, k = len(solution.coef), summaries.shape[1]
         response = solution.response(summaries) @ np.eye(p + k)[:, p:]
-        return _weights(self._influence(response), [self._linear(response)], self._probability)[0]
-
-    def _influence(self, response: InfluenceMap) -> Floats:
-        return response.of(self._solution.scores, self._solution.covariates)
+        return _weights(self._solution.influence(response), [self._linear(response)], self._design)[
+            0
+        ]
 
     def _linear(self, response: InfluenceMap) -> Candidate:
-        return linear(self._control.of(response), self._solution.leverage, self._probability)
+        return linear(self._control.of(response), self._solution.leverage, self._design)
 
     def _blend(
         self,
@@ -99,7 +103,7 @@ class LearnedEstimator:
         candidates: list[Candidate],
         weights: Floats,
         extra: Sequence[Control],
-    ) -> Augmentation:
+    ) -> Influence:
         pairs = list(zip(weights, candidates, strict=True))
         shift = np.sum([weight * each.shift for weight, each in pairs], axis=0)
         control = np.sum([weight * each.left_out for weight, each in pairs], axis=0)
@@ -107,22 +111,19 @@ class LearnedEstimator:
         residual = influence - control
         if extra:
             together = [*extra, Control(shift, control)]
-            more, residual = _left_out_stack(residual, together, self._probability)
+            more, residual = _left_out_stack(residual, together, self._design)
             shift = shift + more
-        # A fit shrinks its own residuals, by about this much.
+        # As in `corrected_influence`: a fit shrinks its own residuals.
         inflation = 1 / np.sqrt(1 - self._solution.leverage[:, None])
-        return Augmentation(
-            shift, influence * inflation, residual * inflation, self._probability, margin
-        )
+        return Influence(self._design, influence * inflation, residual * inflation, shift, margin)
 
 
-def _weights(influence: Floats, candidates: list[Candidate], probability: Floats) -> Floats:
+def _weights(influence: Floats, candidates: list[Candidate], design: ReviewDesign) -> Floats:
     """Least squares over all the estimates, each in its own SEs, shrunk if the fit is in doubt."""
-    root = np.sqrt(1 - probability)[:, None]
-    whiten = whitener(influence * root)
-    y = influence * root @ whiten
-    x = np.stack([each.fair * root @ whiten for each in candidates], axis=2)
-    missed = min(np.sum((y - each.left_out * root @ whiten) ** 2) for each in candidates)
+    whiten = whitener(design.scaled(influence))
+    y = design.scaled(influence) @ whiten
+    x = np.stack([design.scaled(each.fair) @ whiten for each in candidates], axis=2)
+    missed = min(np.sum((y - design.scaled(each.left_out) @ whiten) ** 2) for each in candidates)
     explained = max(1 - missed / max(y.shape[1], 1), 0.0)
     handicaps = [np.trace(whiten.T @ each.handicap @ whiten) for each in candidates]
     gram = np.einsum("ndj,ndk->jk", x, x) + np.diag(handicaps) * (1 + _REMAINDER * explained**2)
@@ -134,11 +135,11 @@ def _weights(influence: Floats, candidates: list[Candidate], probability: Floats
     return weights * (1 - min(doubt, 1.0) ** 2)
 
 
-def _tempered(result: Augmentation) -> Augmentation:
+def _tempered(result: Influence) -> Influence:
     """With less of the shift for each estimate that rests on few patients."""
-    influence, residual = result.influence, result.residual
-    total = np.maximum(np.sum(influence**2, axis=0), TINY)
-    unexplained = min(np.sum(residual**2 / total) / max(len(total), 1), 1.0)
+    influence, residual = result.values, result.residual
+    total = np.maximum(result.supervised_variance, TINY)
+    unexplained = min(np.sum(result.residual_variance / total) / max(len(total), 1), 1.0)
     scarcity = np.minimum((_FEW * np.sum((influence**2 / total) ** 2, axis=0)) ** 2, _MOST_DOUBT)
     share = 1 / (1 + scarcity * unexplained**_SPARING)
     return replace(
@@ -166,14 +167,12 @@ def _on_simplex(gram: Floats, moment: Floats) -> Floats:
 
 
 def _left_out_stack(
-    residual: Floats, controls: Sequence[Control], probability: Floats
+    residual: Floats, controls: Sequence[Control], design: ReviewDesign
 ) -> tuple[Floats, Floats]:
     """The shift and residuals from further controls, shrunk as far as leave-one-out error asks."""
-    control = stack(controls, probability)
-    x, keep = control.influence, (1 - probability)[:, None]
-    slope = x.T @ (residual * keep)
-    hat = np.sum(x**2 * keep, axis=1, keepdims=True)
-    left_out = x @ slope - hat * residual
-    useful, size = (np.sum(keep * left_out * other, axis=0) for other in (residual, left_out))
+    control = stack(controls, design)
+    x, slope = control.influence, design.phase_two(control.influence, residual)
+    left_out = x @ slope - np.sum(design.scaled(x) ** 2, axis=1, keepdims=True) * residual
+    useful, size = (np.diag(design.phase_two(left_out, other)) for other in (residual, left_out))
     share = (useful / np.maximum(size, TINY)).clip(0, 1)
     return share * (control.difference @ slope), residual - share * left_out

@@ -6,6 +6,7 @@ import numpy as np
 
 from bayes_dcssl._support._typing import Floats
 from bayes_dcssl.frequentist.influence._augmentation import Control
+from bayes_dcssl.frequentist.influence._influence import ReviewDesign
 from bayes_dcssl.numerics._whitening import RANK_TOLERANCE, whitener
 
 # A patient who alone decides a slope has hat value 1. This keeps their left-out residual finite.
@@ -22,10 +23,10 @@ _TAIL_HANDICAP = 0.03
 
 @dataclass(frozen=True)
 class WorkingStack:
-    """Some working models' controls as one, and the Gram matrix of their cohort-wide influence."""
+    """Some working models' controls as one, and the covariance of their cohort-wide fits."""
 
     control: Control
-    cohort_gram: Floats
+    cohort_covariance: Floats
 
 
 @dataclass(frozen=True)
@@ -43,26 +44,25 @@ class Candidate:
     handicap: Floats
 
 
-def linear(control: Floats, leverage: Floats, probability: Floats) -> Candidate:
+def linear(control: Floats, leverage: Floats, design: ReviewDesign) -> Candidate:
     """The learned control. Its margin is the remainder of the expansion that it takes as exact."""
-    remainder = (control.T * ((1 - probability) * leverage)) @ control
+    remainder = design.phase_two(control * leverage[:, None], control)
     return Candidate(control.sum(axis=0), control, remainder, control, remainder)
 
 
-def stacked(influence: Floats, working: WorkingStack, probability: Floats) -> Candidate:
+def stacked(influence: Floats, working: WorkingStack, design: ReviewDesign) -> Candidate:
     """The paper's regression on working models, with the same shift.
 
     A left-out residual overstates the loss of one patient of high leverage, which would make the
     comparison noisy. So `fair` uses the studentised residual, plus the mean cost of the slopes.
     """
-    keep = 1 - probability[:, None]
-    whiten = whitener(working.control.influence * np.sqrt(keep), RANK_TOLERANCE)
+    whiten = whitener(design.scaled(working.control.influence), RANK_TOLERANCE)
     x = working.control.influence @ whiten
-    slope = whiten @ (x.T @ (influence * keep))
+    slope = whiten @ design.phase_two(x, influence)
     fitted = working.control.influence @ slope
     residual = influence - fitted
-    hat = np.minimum(np.sum(x**2 * keep, axis=1, keepdims=True), _MOST_HAT)
-    margin = _unseen_tail(influence, fitted, slope.T @ working.cohort_gram @ slope, probability)
+    hat = np.minimum(np.sum(design.scaled(x) ** 2, axis=1, keepdims=True), _MOST_HAT)
+    margin = _unseen_tail(influence, fitted, slope.T @ working.cohort_covariance @ slope, design)
     return Candidate(
         shift=working.control.difference @ slope,
         left_out=influence - residual / (1 - hat),
@@ -72,16 +72,16 @@ def stacked(influence: Floats, working: WorkingStack, probability: Floats) -> Ca
     )
 
 
-def _unseen_tail(influence: Floats, fitted: Floats, cohort: Floats, probability: Floats) -> Floats:
+def _unseen_tail(influence: Floats, fitted: Floats, cohort: Floats, design: ReviewDesign) -> Floats:
     """The variance that the control has in the `cohort` but not among the labeled rows.
 
     A skewed covariate puts much of it in patients so rare that most samples have none. Only the
     share that the outcome does not follow is an error.
     """
     scale = whitener(influence)
-    seen = (fitted.T * probability) @ fitted
+    seen = design.phase_one(fitted)
     values, vectors = np.linalg.eigh(scale.T @ (cohort - _BY_CHANCE * seen) @ scale)
-    unexplained = np.sum(((influence - fitted) @ scale) ** 2) / max(len(values), 1)
-    factor = _LOPSIDED * (1 + unexplained * np.mean(1 / probability - 1))
-    directions = influence.T @ influence @ scale @ vectors
+    unexplained = design.variance((influence - fitted) @ scale).sum() / max(len(values), 1)
+    factor = _LOPSIDED * (1 + unexplained * np.mean(1 / design.probability - 1))
+    directions = design.covariance(influence) @ scale @ vectors
     return (directions * factor * values.clip(min=0)) @ directions.T

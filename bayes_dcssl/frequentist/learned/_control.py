@@ -10,6 +10,7 @@ import numpy as np
 from scipy import sparse
 
 from bayes_dcssl._support._typing import Floats, Ints
+from bayes_dcssl.frequentist.influence._influence import ReviewDesign
 from bayes_dcssl.frequentist.learned._features import CohortData, Features
 from bayes_dcssl.frequentist.npmle._axis import Axis
 from bayes_dcssl.frequentist.npmle._solution import InfluenceMap, Solution
@@ -46,22 +47,20 @@ class LearnedControl:
         target: InfluenceMap,
         known: CohortData,
         labeled: Ints,
-        weights: Floats,
-        probability: Floats,
+        design: ReviewDesign,
     ) -> None:
-        self._solution, self._weights = solution, weights
-        features = Features(solution, known, labeled, weights)
+        self._solution, self._weights = solution, design.weights
+        features = Features(solution, known, labeled, design.weights)
         self._features = features.of_labeled()
         self._mean_beta, self._mean_h = _cohort_means(features, known, solution.centre)
 
-        influence = target.of(solution.scores, solution.covariates)
+        influence = solution.influence(target)
         whiten = whitener(influence)
         means = self._means(target)
         each = [target.of(scores, solution.covariates) for scores in self._features]
         x = np.stack([(own - mean) @ whiten for own, mean in zip(each, means, strict=True)], axis=2)
-        keep = np.sqrt(1 - probability)[:, None]
-        x *= (weights[:, None] * keep)[..., None]
-        self._coef = _left_out_ridge(x, influence @ whiten * keep)
+        x *= design.scaled(design.weights)[:, None, None]
+        self._coef = _left_out_ridge(x, design.scaled(influence @ whiten))
 
     def _means(self, response: InfluenceMap) -> Floats:
         return self._mean_beta @ response.to_beta + self._mean_h @ response.to_h

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from bayes_dcssl._support._typing import Floats, Ints, Mask
-from bayes_dcssl.data._outcome import Outcome
+from bayes_dcssl.data._outcome import Contributions, Outcome
 from bayes_dcssl.frequentist.npmle._axis import Axis
 
 
@@ -104,8 +104,8 @@ class Grid:
 
 def _runs(outcome: Outcome, first: float, infinite_from: float) -> list[tuple[Ints, Floats]]:
     """The patients and times of one stratum's ends. Sorted, they are faster to pass over."""
-    lower, upper, exact = outcome.lower, outcome.upper, outcome.exact
-    has_lower, has_upper = lower >= first, upper < infinite_from
+    terms = Contributions.of(outcome, lambda t, _: t >= first, lambda t, _: t < infinite_from)
+    lower, upper, entry = outcome.lower, outcome.upper, outcome.entry
 
     def in_order(mask: Mask, bound: Floats) -> tuple[Ints, Floats]:
         rows = np.flatnonzero(mask)
@@ -113,14 +113,14 @@ def _runs(outcome: Outcome, first: float, infinite_from: float) -> list[tuple[In
         order = np.argsort(values)
         return rows[order], values[order]
 
-    closes, entry = in_order(has_lower & has_upper & ~exact, upper), outcome.entry
+    closes = in_order(terms.interval, upper)
     return [
-        in_order(exact, upper),
-        in_order(has_lower & ~has_upper, lower),
-        in_order(~has_lower & has_upper, upper),
+        in_order(terms.exact, upper),
+        in_order(terms.right, lower),
+        in_order(terms.left, upper),
         (closes[0], lower[closes[0]]),
         closes,
-        (closes[0][:0], lower[:0]) if entry is None else in_order(entry >= first, entry),
+        in_order(terms.entered, lower if entry is None else entry),
     ]
 
 

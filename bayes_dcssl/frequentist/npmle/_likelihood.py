@@ -2,12 +2,8 @@
 
 The baseline enters as h = log Λ at the candidate times. Each end then depends on the parameters
 through u = h + β'Z alone, and the log-likelihood is jointly concave in (β, h) for every r, which
-it is not in Λ. With V = exp(u), a patient contributes
-
-    exact      u − (1 + r) G(V) + log(1 − exp(−rise)),  where rise = h_k − h_{k−1}
-    right      −G(V)
-    left       log(1 − exp(−G(V)))
-    interval   log(exp(−G(V_lower)) − exp(−G(V_upper)))
+it is not in Λ. The terms are those of `Contributions`, with V = exp(u), and with
+log(dV) = u + log(1 − exp(−rise)) where rise = h_k − h_{k−1}.
 
 Delayed entry adds G(V_entry), which is convex, so the information may then be indefinite away from
 the optimum.

@@ -6,8 +6,9 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from bayes_dcssl._support._typing import Floats, Ints, Mask, StratumCodes
+from bayes_dcssl._support._typing import Floats, Index, Ints, Mask, StratumCodes
 from bayes_dcssl.data._outcome import Outcome
+from bayes_dcssl.frequentist.influence._influence import ReviewDesign
 from bayes_dcssl.frequentist.npmle._em import em
 from bayes_dcssl.frequentist.npmle._likelihood import Likelihood
 from bayes_dcssl.frequentist.npmle._newton import newton
@@ -23,7 +24,7 @@ ALGORITHMS = {"newton": newton, "em": em}
 
 @dataclass(frozen=True)
 class InfluenceMap:
-    """How some estimates respond to a unit of score: their columns of the inverse information.
+    """The linear map from scores to influence on some estimates: their inverse information.
 
     A patient's score for h has a few entries, and the score for β is the centred covariates
     times their sum. So a sparse (patients × support) matrix holds all the scores.
@@ -74,7 +75,7 @@ class Solution:
         self.optimum = optimum = ALGORITHMS[algorithm](likelihood)
         information, scale = optimum.information, likelihood.scale
         self.outcome, self.covariates, self.r = outcome, covariates, r
-        self.centre = likelihood.centre
+        self.centre, self._weights = likelihood.centre, weights
         self.coef = optimum.point.beta / scale
         self.model_covariance = information.covariance / np.outer(scale, scale)
         self.axis = likelihood.grid.axis[information.support]
@@ -129,9 +130,19 @@ class Solution:
         return InfluenceMap(self.centre, to_beta / scale[:, None], np.ascontiguousarray(to_h))
 
     @cached_property
+    def design(self) -> ReviewDesign:
+        return ReviewDesign.of_charts(len(self.outcome), self._weights)
+
+    def influence(self, response: InfluenceMap, rows: Index | None = None) -> Floats:
+        """That of each patient, or of some, on the estimates that have this `response`."""
+        if rows is None:
+            return response.of(self.scores, self.covariates)
+        return response.of(self.scores[rows], self.covariates[rows])
+
+    @cached_property
     def dfbeta(self) -> Floats:
         """Each patient's influence on β, over n: about what β loses when the patient is deleted."""
-        return self.response().of(self.scores, self.covariates)
+        return self.influence(self.response())
 
     @cached_property
     def leverage(self) -> Floats:

@@ -4,12 +4,12 @@ from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
-from scipy import special
 
 from bayes_dcssl._support._typing import Floats
 from bayes_dcssl.frequentist.npmle._grid import Grid
 from bayes_dcssl.frequentist.npmle._likelihood import standardise
 from bayes_dcssl.frequentist.working._protocol import WorkingRows, estimate_of
+from bayes_dcssl.numerics._logistic import LogisticLikelihood
 from bayes_dcssl.numerics._newton import LEAST_INFORMATION, maximise, unbounded
 
 # Log first visits that span less than this differ by rounding, and would repeat the intercept.
@@ -38,16 +38,16 @@ class CompositeSolution:
     def __init__(self, rows: WorkingRows) -> None:
         n, p = rows.covariates.shape
         z, _, self._scale = standardise(rows.covariates, np.arange(n))
-        self._cox, self._logistic = _Cox(rows, z), _Logistic(rows, z)
+        self._cox, (self._logistic, start) = _Cox(rows, z), _left_censoring(rows, z)
         self._theta, self._covariance, converged = maximise(
-            self._objective, self._logistic.start, LEAST_INFORMATION * n
+            self._objective, start, LEAST_INFORMATION * n
         )
         self.converged = converged and not unbounded(self._covariance[:p, :p], z @ z.T / n).any()
         self.coef = self._theta[:p] / self._scale
 
     def _objective(self, theta: Floats) -> tuple[float, Floats, Floats]:
         p = len(self._scale)
-        value, gradient, information = self._logistic.derivatives(theta)
+        value, gradient, information = self._logistic(theta)
         cox_value, cox_gradient, cox_information = self._cox.derivatives(theta[:p])
         gradient[:p] += cox_gradient
         information[:p, :p] += cox_information
@@ -60,38 +60,20 @@ class CompositeSolution:
         return scores.T @ (self._covariance[:, :p] / self._scale)
 
 
-class _Logistic:
-    """The parameters are γ, then whichever of α₀ and α₁ the rows allow."""
-
-    def __init__(self, rows: WorkingRows, z: Floats) -> None:
-        self.left, self.weights, first = rows.surrogate.left, rows.weights, rows.first_visit
-        extra = [np.ones(len(self.left))]
-        if first is not None and first.any():
-            self.weights = self.weights * (first > 0)
-            log_first = np.log(np.where(first > 0, first, first.max()))
-            if np.ptp(log_first) > _CONSTANT:
-                extra.append((log_first - log_first.mean()) / log_first.std())
-        n_left, n_other = self.weights @ self.left, self.weights @ ~self.left
-        self.is_used = n_left > 0 and n_other > 0
-        self.v = np.vstack([z, *extra]) if self.is_used else z
-        self.start = np.zeros(len(self.v))
-        if self.is_used:
-            self.start[len(z)] = np.log(n_left / n_other)
-
-    def derivatives(self, theta: Floats) -> tuple[float, Floats, Floats]:
-        if not self.is_used:
-            return 0.0, np.zeros(len(theta)), np.zeros((len(theta),) * 2)
-        logit = theta @ self.v
-        odds = np.exp(logit)
-        chance = odds / (1 + odds)
-        return (
-            self.weights @ (self.left * logit - np.log1p(odds)),
-            self.v @ (self.weights * (self.left - chance)),
-            (self.v * (self.weights * chance * (1 - chance))) @ self.v.T,
-        )
-
-    def scores(self, theta: Floats) -> Floats:
-        return self.v * (self.is_used * self.weights * (self.left - special.expit(theta @ self.v)))
+def _left_censoring(rows: WorkingRows, z: Floats) -> tuple[LogisticLikelihood, Floats]:
+    """The logistic part and its start, in γ and then whichever of α₀ and α₁ the rows allow."""
+    left, weights, first = rows.surrogate.left, rows.weights, rows.first_visit
+    extra = [np.ones(len(left))]
+    if first is not None and first.any():
+        weights = weights * (first > 0)
+        log_first = np.log(np.where(first > 0, first, first.max()))
+        if np.ptp(log_first) > _CONSTANT:
+            extra.append((log_first - log_first.mean()) / log_first.std())
+    n_left, n_other, start = weights @ left, weights @ ~left, np.zeros(len(z) + len(extra))
+    if not (n_left > 0 and n_other > 0):
+        return LogisticLikelihood(z, 0 * weights, 0 * weights), np.zeros(len(z))
+    start[len(z)] = np.log(n_left / n_other)
+    return LogisticLikelihood(np.vstack([z, *extra]), weights * left, weights), start
 
 
 class _Cox:

@@ -8,10 +8,8 @@ import numpy as np
 import pandas as pd
 
 from bayes_dcssl._support._typing import Floats
-from bayes_dcssl.data.formula._design import Design
 from bayes_dcssl.data.formula._encoder import Encoder
 from bayes_dcssl.data.formula._lookups import lookups
-from bayes_dcssl.data.formula._matrix import INTERCEPT
 from bayes_dcssl.data.formula._strata import names_of
 
 # A line between neighbours among this many is within about 1e-4 of a smooth baseline's range.
@@ -67,15 +65,10 @@ def equation_table(
 def _predictor(encoder: Encoder, equation: Equation) -> Iterator[list[Any]]:
     yield ["r", None, None, None, equation.r]
     yield ["intercept", None, None, None, 0.0 - equation.centre @ equation.coef]
-    for term, value in zip(_words(encoder.design), equation.coef, strict=True):
+    for term, value in zip(encoder.design.labels(), equation.coef, strict=True):
         yield ["coefficient", term, None, None, value]
     for grouping, effects in zip(encoder.groupings, equation.effects, strict=False):
-        terms = [term for design in grouping.designs for term in _words(design)]
+        terms = [term for design in grouping.designs for term in design.labels()]
         for label, own in zip(grouping.labels, effects, strict=True):
             for term, value in zip(terms, own, strict=True):
                 yield ["group_effect", term, f"{grouping.name}: {label}", None, value]
-
-
-def _words(design: Design) -> list[str]:
-    rows = [row for term in design.layout() for row in term.rows]
-    return [INTERCEPT] * (len(design.terms) - len(rows)) + rows

@@ -1,0 +1,165 @@
+"""The model frame: the rows and columns that a formula uses, cleaned and with no blank left."""
+
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+
+from bayes_dcssl._support._errors import DataWarning, listing, warn
+from bayes_dcssl._support._typing import Floats, Ints, Mask
+from bayes_dcssl.data._records import Records
+from bayes_dcssl.data._table import find, locate, refuse
+from bayes_dcssl.data.formula import _gaps
+from bayes_dcssl.data.formula._covariates import (
+    Covariate,
+    categories,
+    is_blank,
+    lacks,
+    read_covariate,
+)
+from bayes_dcssl.data.formula.syntax._parse import ParsedTerms, parse, split, split_strata
+
+# Each level of an auxiliary category costs a parameter, and rare ones cannot repay it.
+_AUXILIARY_LEVELS = 10
+
+
+@dataclass(frozen=True)
+class SplitFormula:
+    """A formula's `text`, split into its common terms, its group terms and its strata."""
+
+    text: str
+    common: str
+    varying: dict[tuple[str, ...], list[str]]
+    stratifying: list[str]
+
+    @classmethod
+    def of(cls, text: str) -> Self:
+        common, varying = split(text)
+        common, stratifying = split_strata(common)
+        return cls(text, common, varying, stratifying)
+
+    @property
+    def parts(self) -> list[ParsedTerms]:
+        return [
+            parse(x) for x in [self.common, *(x for each in self.varying.values() for x in each)]
+        ]
+
+    @property
+    def in_c(self) -> set[str]:
+        """The columns that are given to ``C()``."""
+        return {name for part in self.parts for name in part.in_c}
+
+
+@dataclass(frozen=True, eq=False)
+class ModelFrame:
+    """Records, with their covariates, grouping `factors` and `auxiliary` columns as arrays.
+
+    `gaps` marks the values that stand in for blanks. `rows` and `from_charts` are as in `Sample`.
+    """
+
+    records: Records
+    columns: dict[str, Covariate]
+    factors: dict[str, pd.Categorical]
+    auxiliary: dict[str, Covariate]
+    gaps: dict[str, Mask]
+    rows: Ints
+    from_charts: list[str]
+    is_whole_cohort: bool
+
+    @classmethod
+    def read(
+        cls,
+        records: Records,
+        formula: SplitFormula,
+        auxiliary: list[str],
+        missing: str,
+        everyone: bool,
+    ) -> Self:
+        """The labeled rows must be complete, and the others too if `everyone` is to be fitted."""
+        frame, parts, in_c = records.frame, formula.parts, formula.in_c
+        names = dict.fromkeys(name for part in parts for name in part.columns)
+        columns = {k: read_covariate(find(frame, k), as_category=k in in_c) for k in names}
+        grouping = [*(path[-1] for path in formula.varying), *formula.stratifying]
+        factors = {name: categories(find(frame, name)) for name in grouping}
+        extras = {name: read_covariate(find(frame, name)) for name in auxiliary}
+
+        from_charts = [k for k, x in columns.items() if _gaps.is_from_charts(lacks(x), records)]
+        if everyone and from_charts and missing == "raise":
+            refuse(
+                find(frame, from_charts[0]),
+                lacks(columns[from_charts[0]]),
+                "is missing",
+                "It is known mostly from the charts, and a semi-supervised fit needs it for "
+                "everyone. Use fit_npmle, or leave it out of the formula.",
+            )
+        gaps: dict[str, Mask] = {}
+        if missing == "indicator":
+            gaps = {k: blank for k in parts[0].columns if (blank := lacks(columns[k])).any()}
+            columns |= {k: _gaps.stand_ins(k, columns[k], records.labeled) for k in gaps}
+            extras = _gaps.auxiliary_with_gaps(extras, records)
+
+        needed = np.full(len(frame), everyone, dtype=bool)
+        needed[records.labeled] = True
+        tables: list[dict[str, Any]] = [columns, factors, extras, gaps]
+        blanks = [(name, is_blank(x)) for table in tables[:3] for name, x in table.items()]
+        keep = complete(frame, blanks, needed, missing)
+        for column in (
+            () if everyone else [*columns.values(), *map(factors.get, formula.stratifying)]
+        ):
+            if isinstance(column, pd.Categorical):
+                keep &= np.isin(column.codes, np.unique(column.codes[needed & keep]))
+        if not keep.all():
+            columns, factors, extras, gaps = ({k: x[keep] for k, x in t.items()} for t in tables)
+        columns = {name: _in_use(column) for name, column in columns.items()}
+        rows, from_charts = np.flatnonzero(keep), [name for name in from_charts if name in gaps]
+        return cls(records.take(rows), columns, factors, extras, gaps, rows, from_charts, everyone)
+
+
+def complete(
+    frame: pd.DataFrame, blanks: list[tuple[str, Mask]], needed: Mask, missing: str
+) -> Mask:
+    """The rows with every value present. A `needed` row is lost only by request, and counted."""
+    keep, incomplete = np.ones(len(frame), dtype=bool), []
+    for name, blank in blanks:
+        keep &= ~blank
+        if (blank & needed).any():
+            incomplete.append(name)
+            if missing != "drop":
+                keeping = ", or to a fit missing='indicator' to keep them"
+                if missing == "indicator":
+                    keeping = ". An indicator cannot stand for a stratum, a group or an infinity"
+                refuse(
+                    find(frame, name),
+                    blank & needed,
+                    "is missing or infinite",
+                    f"Fill it in, or pass missing='drop' to leave such rows out{keeping}.",
+                )
+    if incomplete:
+        lost = needed & ~keep
+        warn(
+            f"Dropped {lost.sum():,} of {needed.sum():,} rows for a missing or infinite value in "
+            f"{listing(incomplete)}: {locate(frame.index, lost)}.",
+            DataWarning,
+        )
+    return keep
+
+
+def _in_use(column: Covariate) -> Covariate:
+    """The column with only the levels that occur."""
+    if not isinstance(column, pd.Categorical):
+        return column
+    used = np.bincount(column.codes, minlength=len(column.categories)) > 0
+    return column if used.all() else column.set_categories(column.categories[used])
+
+
+def auxiliary_matrix(columns: dict[str, Covariate], n: int) -> Floats:
+    """Auxiliary columns as numbers, with indicators for a category's commonest levels."""
+    out = []
+    for column in columns.values():
+        if isinstance(column, pd.Categorical):
+            commonest = np.argsort(-np.bincount(column.codes), kind="stable")[:_AUXILIARY_LEVELS]
+            out += [column.codes == level for level in commonest]
+        else:
+            out.append(column)
+    return np.array(out, dtype=float).reshape(len(out), n).T

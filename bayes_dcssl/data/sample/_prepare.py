@@ -1,0 +1,118 @@
+"""From a cohort and a formula to a sample: read the rows, learn an encoder, and apply it."""
+
+from collections.abc import Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayes_dcssl._support._errors import DataError, check_choice
+from bayes_dcssl._support._limits import MAX_SEMI_SUPERVISED_GROUP_EFFECTS
+from bayes_dcssl._support._typing import Floats
+from bayes_dcssl.data._cohort import records_of
+from bayes_dcssl.data._table import find
+from bayes_dcssl.data.formula import _gaps
+from bayes_dcssl.data.formula._design import Design
+from bayes_dcssl.data.formula._encoder import Encoder
+from bayes_dcssl.data.formula._grouping import Grouping, check_group_term
+from bayes_dcssl.data.formula._identifiability import check_categories, check_columns, check_events
+from bayes_dcssl.data.formula._strata import check_onsets, check_places, learn_strata
+from bayes_dcssl.data.sample._model_frame import ModelFrame, SplitFormula, auxiliary_matrix
+from bayes_dcssl.data.sample._sample import Sample
+
+
+def prepare(
+    cohort: Any,
+    formula: str,
+    *,
+    whole_cohort: bool = False,
+    groups_allowed: bool = False,
+    auxiliary: str | Sequence[str] = (),
+    missing: str = "raise",
+) -> Sample:
+    """The sample for a fit to the labeled rows, or to the `whole_cohort`."""
+    records = records_of(cohort)
+    check_choice("missing", missing, ("raise", "drop", "indicator"))
+    parsed = SplitFormula.of(formula)
+    if parsed.varying and not groups_allowed:
+        raise DataError(
+            f"The formula {formula!r} has a group term, which only a posterior can honour. Use "
+            f"fit_bayes, or make it a fixed effect: C({next(iter(parsed.varying))[0]})."
+        )
+    # Knots and centres come from everyone, so that all fits to a cohort share their terms.
+    if not (whole_cohort or missing == "indicator" or any(x.stateful for x in parsed.parts)):
+        records = records.take(records.labeled)
+    names = [auxiliary] if isinstance(auxiliary, str) else list(auxiliary)
+    frame = ModelFrame.read(records, parsed, names, missing, whole_cohort)
+    if frame.records.outcome.right.all():  # there may be no row to learn from
+        check_events(frame.records.outcome)
+    sample = apply_encoder(learn_encoder(parsed, frame), frame)
+    _check(sample, frame)
+    return sample if whole_cohort else sample.labeled()
+
+
+def learn_encoder(formula: SplitFormula, frame: ModelFrame) -> Encoder:
+    """The levels, knots, stand-ins, groups and strata that the formula takes from these rows."""
+    table, labeled, strata = frame.records.frame, frame.records.labeled, None
+    if formula.stratifying:
+        strata = learn_strata({k: frame.factors[k] for k in formula.stratifying}, labeled)
+    for name, column in frame.columns.items():
+        if isinstance(column, pd.Categorical):
+            check_categories(find(table, name), column, labeled)
+    numeric = [k for k in formula.in_c if pd.api.types.is_numeric_dtype(find(table, k))]
+    learn = partial(
+        Design.learn, columns=frame.columns, index=table.index, numeric=numeric, labeled=labeled
+    )
+    design, groupings = learn(formula.common, intercept=False), []
+    fills = _gaps.typical_values(design, {name: frame.columns[name] for name in frame.gaps})
+    with_gaps = partial(_gaps.with_indicators, gaps=frame.gaps, fills=fills, labeled=labeled)
+    for path, texts in formula.varying.items():
+        designs = [with_gaps(learn(text, intercept=True), own_terms=False) for text in texts]
+        width = max(sum(len(each.terms) for each in designs), 1)
+        most = frame.is_whole_cohort * MAX_SEMI_SUPERVISED_GROUP_EFFECTS // width
+        factors = {name: frame.factors[name] for name in path}
+        groupings.append(Grouping.learn(factors, designs, labeled, most=most))
+    return Encoder(formula.text, with_gaps(design, own_terms=True), groupings, strata)
+
+
+def apply_encoder(encoder: Encoder, frame: ModelFrame) -> Sample:
+    """The matrices of these rows, and their records as each model takes them."""
+    records, index = frame.records, frame.records.frame.index
+    columns = _gaps.with_typical_values(encoder.design, frame.columns, frame.gaps)
+
+    def matrix(design: Design) -> Floats:
+        return design.of_columns(columns, frame.gaps, index)[0]
+
+    stratum = None if encoder.strata is None else encoder.strata.of_factors(frame.factors)
+    groups = [
+        (grouping.of_factors(frame.factors), np.hstack(list(map(matrix, grouping.designs))))
+        for grouping in encoder.groupings
+    ]
+    if encoder.strata is not None and stratum is not None and frame.is_whole_cohort:
+        check_places(encoder.strata, records.frame, stratum)
+    return Sample(
+        records.for_onset(stratum),
+        encoder,
+        matrix(encoder.design),
+        groups,
+        auxiliary_matrix(frame.auxiliary, len(index)),
+        records.for_death(stratum),
+        stratum,
+        frame.rows,
+        frame.from_charts,
+    )
+
+
+def _check(sample: Sample, frame: ModelFrame) -> None:
+    """Refuse a sample whose labeled rows cannot identify the model."""
+    encoder, outcome, labeled = sample.encoder, sample.records.outcome, sample.records.labeled
+    check_events(outcome)
+    if encoder.strata is not None:
+        check_onsets(encoder.strata, outcome)
+    if frame.is_whole_cohort and not frame.from_charts:
+        _gaps.warn_of_unlabeled_gaps(frame.gaps, labeled, sample.records.frame.index)
+    own = sample.covariates if len(labeled) == len(frame.rows) else sample.covariates[labeled]
+    check_columns(own, sample.terms, outcome)
+    for grouping, (places, _) in zip(encoder.groupings, sample.groups, strict=True):
+        check_group_term(grouping, places[labeled])
