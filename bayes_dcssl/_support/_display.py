@@ -52,3 +52,8 @@ class Displayed:
 
     def _repr_html_(self) -> str:
         return self._page().html()
+
+
+def text_of(item: Displayed, **options: Any) -> str:
+    """What it prints, with options for its page."""
+    return item._page(**options).text()

@@ -1,8 +1,9 @@
-"""Names that are imported on first use, so that nobody waits for PyMC without needing it."""
+"""Names and lists that are made on first use, so that nobody waits for what they do not need."""
 
 import importlib
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import AbstractContextManager
+from functools import cache
 from typing import Any
 
 
@@ -18,3 +19,19 @@ def lazy_names(
             return getattr(importlib.import_module(modules[name], package), name)
 
     return find
+
+
+class LazyList(Sequence[Any]):
+    """A list whose items are made when first asked for. It is pickled as a plain one."""
+
+    def __init__(self, make: Callable[[int], Any], length: int) -> None:
+        self._make, self._places = cache(make), range(length)
+
+    def __len__(self) -> int:
+        return len(self._places)
+
+    def __getitem__(self, place: Any) -> Any:
+        return self._make(self._places[place])
+
+    def __reduce__(self) -> Any:
+        return list, (list(self),)

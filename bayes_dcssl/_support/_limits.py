@@ -1,4 +1,4 @@
-"""Sizes past which a fit is refused at once, rather than left to exhaust time or memory."""
+"""Sizes past which a call is refused at once, rather than left to exhaust time or memory."""
 
 # A fit's work grows with the square of this, and a few hundred charts support far fewer.
 MAX_DESIGN_COLUMNS = 500
@@ -20,3 +20,11 @@ MAX_SAVED_BYTES = 8 * 2**30
 SAVED_ALLOWANCE, MAX_SAVED_EXPANSION = 16 * 2**20, 50
 # Each has a baseline with its own covariance, which a saved fit keeps.
 MAX_STRATA = 1_000
+# Values of times= or within=, which is far more than a curve can show.
+MAX_TIMES = 100_000
+# Patients times times, and times the combinations of vary=. Their table takes about 3 GB to make.
+MAX_RISKS = 50_000_000
+# Combinations of vary=, and those times the times. Their errors are a dense matrix at each time.
+MAX_POPULATIONS, MAX_AVERAGES = 1_000, 20_000
+# Patients times horizons times models. An evaluation keeps about 200 bytes for each.
+MAX_EVALUATED = 20_000_000

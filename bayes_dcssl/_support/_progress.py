@@ -4,7 +4,7 @@ import contextlib
 import sys
 import threading
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection, Iterator
 from typing import Any
 
 # Seconds. Work that ends sooner than this shows nothing, since a bar would only flicker.
@@ -76,3 +76,14 @@ def _in_notebook(description: str, total: int) -> Iterator[Advance]:
     finally:
         if handle:
             handle.update({"text/plain": ""}, raw=True)
+
+
+def tracked(items: Collection[Any], description: str) -> Iterator[Any]:
+    """The items, with a bar over them. A single item leaves the bar to the work within it."""
+    if len(items) == 1:
+        yield from items
+        return
+    with working(description, len(items)) as advance:
+        for item in items:
+            yield item
+            advance()

@@ -1,9 +1,7 @@
 """The posterior as a fit. Summaries, predictions and checks need no PyMC."""
 
 import pickle
-from collections.abc import Callable
-from dataclasses import replace
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -13,28 +11,16 @@ from bayes_dcssl._support._errors import DataError, check_choice, check_level
 from bayes_dcssl._support._typing import Floats
 from bayes_dcssl.bayes._compat import arviz
 from bayes_dcssl.bayes.checks._replicates import run_checks
-from bayes_dcssl.bayes.posterior._bases import Bases
-from bayes_dcssl.bayes.posterior._draws import Posterior
 from bayes_dcssl.bayes.posterior._frailty import draw_latent
 from bayes_dcssl.bayes.posterior._groups import (
     agreement_notes,
-    covariance_root,
     effect_rows,
     plot_effects,
-    spread_rows,
 )
-from bayes_dcssl.bayes.posterior._risk import posterior_risk, total_risk
+from bayes_dcssl.bayes.posterior._model import PosteriorModel
 from bayes_dcssl.bayes.posterior._trace import Trace, mixing, summarise
-from bayes_dcssl.data.formula._encoder import EncodedRows
-from bayes_dcssl.data.sample._labeled import LabeledRows
-from bayes_dcssl.data.sample._summary import Estimate, SampleSummary
 from bayes_dcssl.frequentist.checks._check import Check
-from bayes_dcssl.frequentist.curves._absolute import DeathModel
-from bayes_dcssl.frequentist.curves._hazards import death_state
-from bayes_dcssl.prediction._standardisation import Errors
-from bayes_dcssl.prediction.baselines._basis import basis_state
-from bayes_dcssl.results._fit import Fit, Parts, Query
-from bayes_dcssl.results.journal._equation import Equation, along_smooth
+from bayes_dcssl.results._fit import Fit
 
 # Values of the pointwise log-likelihood that are held at once: 400 MB.
 _MOST_POINTWISE = 50_000_000
@@ -49,50 +35,26 @@ _LEAST_LATENT_DRAWS = 200
 class BayesFit(Fit):
     """The posterior. ``coef`` is its mean and ``se`` its standard deviation."""
 
-    _kind = "bayes"
-
-    def __init__(
-        self,
-        setting: SampleSummary,
-        method: str,
-        converged: bool,
-        doubt: str | None,
-        *,
-        trace: Trace,
-        bases: Bases,
-        centre: Floats,
-        patients: LabeledRows | None,
-        deaths: Callable[[int], DeathModel | None],
-        model: Any = None,
-    ) -> None:
-        self._setting, self._trace, self._make_death, self._model = setting, trace, deaths, model
-        self._deaths: dict[int, DeathModel | None] = {}
-        self._smooth: dict[int, Posterior] = {}
-        self._posterior = posterior = self._read_posterior(bases, centre)
-        centred = posterior.beta - posterior.beta.mean(axis=0)
-        covariance = centred.T @ centred / (len(centred) - 1)
-        super().__init__(
-            Estimate(setting, method, posterior.beta.mean(axis=0), covariance, converged, doubt),
-            patients,
-        )
+    def __init__(self, model: PosteriorModel, graph: Any = None) -> None:
+        super().__init__(model)
+        self._model: PosteriorModel = model
+        self._posterior, self._trace, self._graph = model.posterior, model.trace, graph
 
     @property
     def model(self) -> Any:
         """The ``pm.Model`` that was sampled."""
-        if self._model is None:
+        if self._graph is None:
             raise DataError("A saved fit does not hold its PyMC model. Remake it with build_model.")
-        if isinstance(self._model, bytes):
-            self._model = pickle.loads(self._model)
-        return self._model
+        if isinstance(self._graph, bytes):
+            self._graph = pickle.loads(self._graph)
+        return self._graph
 
     def __getstate__(self) -> dict[str, Any]:
-        """Without the cohort. The PyMC model needs cloudpickle, and is unpacked when asked for."""
+        """The PyMC model needs cloudpickle, and is unpacked when asked for."""
         import cloudpickle
 
-        model = self._model
-        packed = model if isinstance(model, bytes | None) else cloudpickle.dumps(model)
-        deaths = [self._death(k) for k in range(self._setting.encoder.n_strata)]
-        return vars(self) | {"_model": packed, "_make_death": deaths.__getitem__}
+        packed = isinstance(self._graph, bytes | None)
+        return vars(self) | {"_graph": self._graph if packed else cloudpickle.dumps(self._graph)}
 
     @cached_property
     def idata(self) -> Any:
@@ -101,13 +63,13 @@ class BayesFit(Fit):
         On the spline baseline it has the pointwise log-likelihood, up to 50 million values,
         unless the charts have weights.
         """
-        if self._patients is None:
+        if (labeled := self._model.labeled) is None:
             return self._trace.inference_data()
-        outcome = self._patients.outcome
+        outcome = labeled.outcome
         groups = {"observed_data": {"onset": np.column_stack([outcome.lower, outcome.upper])}}
         idata = self._trace.inference_data({"onset": ["patient", "bound"]}, **groups)
         small = len(self._posterior) * len(outcome) <= _MOST_POINTWISE
-        if small and self._posterior.bases.is_spline and not self._patients.unequal:
+        if small and self._posterior.bases.is_spline and not labeled.unequal:
             idata["log_likelihood"] = self._pointwise(1)["log_likelihood"]
         return idata
 
@@ -122,9 +84,14 @@ class BayesFit(Fit):
         replicates : int
         seed : int, optional
         """
-        names = [(g.name, g.labels) for g in self._setting.encoder.groupings]
+        names = [(g.name, g.labels) for g in self._model.summary.encoder.groupings]
         return run_checks(
-            self._posterior, self._labeled("check()"), list(self._terms), names, replicates, seed
+            self._posterior,
+            self._model.labeled_for("check()"),
+            list(self._terms),
+            names,
+            replicates,
+            seed,
         )
 
     def loo(self, **options: Any) -> Any:
@@ -135,12 +102,12 @@ class BayesFit(Fit):
                 "has a jump of its own, which no other patient can predict. Fit with "
                 "baseline='spline'."
             )
-        if self._labeled("loo()").unequal:
+        if self._model.labeled_for("loo()").unequal:
             raise DataError(
                 "Leave-one-out cannot honour label_probability: it would judge the model on charts "
                 "that do not resemble the cohort. Compare fits with evaluate, which weights them."
             )
-        size = len(self._posterior) * len(self._labeled("loo()").outcome)
+        size = len(self._posterior) * len(self._model.labeled_for("loo()").outcome)
         idata = self._pointwise(1 + size // _MOST_POINTWISE)
         return arviz().loo(idata, **({"pointwise": True} | options))
 
@@ -156,7 +123,7 @@ class BayesFit(Fit):
             By patient, the mean, ``_sd``, ``_lower`` and ``_upper`` of ``frailty`` and ``count``.
         """
         check_level(level)
-        patients, rng = self._labeled("frailty()"), np.random.default_rng(seed)
+        patients, rng = self._model.labeled_for("frailty()"), np.random.default_rng(seed)
         outcome = patients.outcome
         draws = self._posterior.thin(max(_LEAST_LATENT_DRAWS, _MOST_LATENT // len(outcome)))
         eta = draws.eta(patients.covariates, patients.groups)
@@ -187,7 +154,7 @@ class BayesFit(Fit):
         ax : matplotlib.axes.Axes, optional
         """
         check_level(level)
-        groupings = {g.name: g for g in self._setting.encoder.groupings}
+        groupings = {g.name: g for g in self._model.summary.encoder.groupings}
         if not groupings:
             raise DataError(f"This fit has no group term. Add one, as in '... + (1 | {group})'.")
         check_choice("group", group, groupings)
@@ -203,7 +170,7 @@ class BayesFit(Fit):
 
     def _pointwise(self, step: int) -> Any:
         """ArviZ data with the log-likelihood of every `step`-th draw."""
-        trace, patients = self._trace, self._labeled("loo()")
+        trace, patients = self._trace, self._model.labeled_for("loo()")
         chains, draws = trace.statistics["diverging"].shape
         kept = np.arange(chains * draws).reshape(chains, draws)[:, ::step]
         pieces = np.array_split(kept.ravel(), 1 + kept.size // _DRAWS_AT_ONCE)
@@ -213,45 +180,8 @@ class BayesFit(Fit):
             {"onset": ["patient"]}, log_likelihood={"onset": values.reshape(*kept.shape, -1)}
         )
 
-    def _read_posterior(self, bases: Bases, centre: Floats) -> Posterior:
-        trace, setting = self._trace, self._setting
-        count = trace.statistics["diverging"].size
-        if bases.is_spline:
-            parts = [trace.pooled("intercept")[..., None], trace.pooled("slopes")]
-            baseline = np.concatenate(parts, axis=-1).reshape(count, -1)
-        else:
-            baseline = trace.pooled("jumps")
-        effects = []
-        for grouping in setting.encoder.groupings:
-            known, new = (trace.pooled(f"{grouping.name}_{part}") for part in ("effect", "new"))
-            effects.append(np.concatenate([known, new[:, None]], axis=1))
-        return Posterior(
-            bases,
-            centre,
-            trace.pooled("beta") if len(centre) else np.empty((count, 0)),
-            baseline,
-            trace.pooled("r") if setting.r is None else np.full(count, setting.r),
-            effects,
-            [np.concatenate(covariance_root(trace, g)) for g in setting.encoder.groupings],
-        )
-
-    @cached_property
-    def _summary_rows(self) -> dict[str, list[str]]:
-        """By variable: the coefficients, r if it was estimated, the groups' SDs, their effects."""
-        rows = {"beta": list(self._terms)} | ({"r": ["r"]} if self.r is None else {})
-        groupings = self._setting.encoder.groupings
-        for g in groupings:
-            rows |= spread_rows(self._trace, g)
-        for g in groupings:
-            rows[f"{g.name}_effect"] = effect_rows(g, g.terms)
-        return {name: labels for name, labels in rows.items() if labels}
-
-    @cached_property
-    def _diagnosed(self) -> Trace:
-        return self._trace.with_diagnostics(self._summary_rows)
-
     def _estimates(self, level: float) -> pd.DataFrame:
-        rows, count, trace = self._summary_rows, len(self._posterior), self._diagnosed
+        rows, count, trace = self._model.summary_rows, len(self._posterior), self._model.diagnosed
         draws = np.hstack(
             [np.empty((count, 0)), *(trace.pooled(n).reshape(count, -1) for n in rows)]
         )
@@ -265,10 +195,10 @@ class BayesFit(Fit):
         return summarise(values.reshape(-1, len(weights)), r_hat, ess, level)
 
     def _notes(self, level: float) -> list[str]:
-        groupings = self._setting.encoder.groupings
+        groupings = self._model.summary.encoder.groupings
         n_effects = sum(len(g.levels) * len(g.terms) for g in groupings)
         table = self._estimates(level)
-        others = table.iloc[len(self._coef) : len(table) - n_effects]
+        others = table.iloc[len(self._model.coef) : len(table) - n_effects]
         notes = [
             f"{name} is {x.estimate:.3g} ({x.lower:.3g} to {x.upper:.3g})."
             for name, x in others.iterrows()
@@ -276,78 +206,3 @@ class BayesFit(Fit):
         notes += [note for g in groupings for note in agreement_notes(self._trace, g)]
         more = [f"summary() also has the {n_effects:,} group effects."] if n_effects else []
         return super()._notes(level) + notes + more
-
-    def _jumps(self, stratum: int) -> Floats | None:
-        bases = self._posterior.bases
-        basis = bases.parts[stratum]
-        return None if bases.is_spline else np.append(basis.times, basis.infinite_from)
-
-    def _death(self, stratum: int) -> DeathModel | None:
-        if stratum not in self._deaths:
-            self._deaths[stratum] = self._make_death(stratum)
-        return self._deaths[stratum]
-
-    def _centre(self) -> Floats:
-        return self._posterior.centre
-
-    def _models(
-        self, stratum: int, smooth: bool, counts_death: bool
-    ) -> tuple[Posterior, DeathModel | None]:
-        posterior = self._posterior.of_stratum(stratum)
-        if smooth and stratum not in self._smooth:
-            self._smooth[stratum] = posterior.smoothed(self._setting.spans[stratum].end)
-        death = self._death(stratum) if counts_death else None
-        return self._smooth[stratum] if smooth else posterior, death
-
-    def _risk(self, stratum: int, rows: EncodedRows, query: Query) -> Floats:
-        models = self._models(stratum, query.smooth, query.counts_death)
-        return posterior_risk(*models, rows, query)
-
-    def _errors_of_sums(self, populations: list[Parts], weights: Floats) -> Errors:
-        # One new group keeps the draw that `predict_risk` gives it.
-        everyone = [rows.groups for parts in populations for _, rows, _ in parts.values()]
-        kept = [min(x.min(initial=-1) for x, _ in each) for each in zip(*everyone, strict=True)]
-
-        def total(parts: Parts, own: Floats) -> Floats:
-            out = np.zeros(1)
-            for k, (places, rows, asked) in parts.items():
-                pairs = zip(rows.groups, kept, strict=True)
-                rows = replace(rows, groups=[(np.where(x == y, -1, x), z) for (x, z), y in pairs])
-                models = self._models(k, asked.smooth, asked.counts_death)
-                out = out + total_risk(*models, rows, asked, own[places])
-            return out
-
-        draws = np.array(list(map(total, populations, weights)))
-        draws -= draws.mean(axis=2, keepdims=True)
-        return Errors(draws / np.sqrt(draws.shape[2]), are_draws=True)
-
-    def _equations(self, stratum: int, smooth: bool, counts_death: bool) -> dict[str, Equation]:
-        posterior, death = self._models(stratum, smooth, counts_death)
-        jumps, draws = None if smooth else self._jumps(stratum), posterior.for_prediction()
-        span = self._setting.spans[stratum]
-        first_entry = None if self._setting.n_idle is None else span.start
-        onset = Equation(
-            float(draws.r.mean()),
-            self._coef,
-            draws.centre,
-            along_smooth(span.end) if jumps is None else jumps,
-            partial(draws.typical_h, first_entry=first_entry),
-            [effects[:, :-1].mean(axis=0) for effects in self._posterior.effects],
-        )
-        return {"onset": onset} | ({} if death is None else {"death": death.equation()})
-
-    def _state(self, include_patients: bool) -> dict[str, Any]:
-        trace = self._diagnosed  # saved with its diagnostics, which then read the same everywhere
-        if include_patients:
-            self._labeled("include_patients")
-        bases = self._posterior.bases.parts
-        return super()._state(include_patients) | {
-            "trace": vars(trace if include_patients else trace.without_patients()),
-            "bases": [basis_state(basis) for basis in bases],
-            "centre": self._posterior.centre,
-            "deaths": [death_state(self._death(k)) for k in range(len(bases))],
-        }
-
-
-def posterior_of(fit: BayesFit) -> Posterior:
-    return fit._posterior

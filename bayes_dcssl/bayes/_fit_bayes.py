@@ -7,10 +7,12 @@ from typing import Any
 import numpy as np
 
 from bayes_dcssl._support._errors import DataError
+from bayes_dcssl._support._lazy import LazyList
 from bayes_dcssl.bayes._bayes_result import BayesFit
 from bayes_dcssl.bayes.model._build import Priors, specify
 from bayes_dcssl.bayes.model._inputs import sample_of
 from bayes_dcssl.bayes.posterior._groups import with_new_group
+from bayes_dcssl.bayes.posterior._model import PosteriorModel
 from bayes_dcssl.bayes.sampler._nuts import run_nuts
 from bayes_dcssl.bayes.sampler._tables import from_formula
 from bayes_dcssl.data._cohort import Cohort
@@ -87,15 +89,19 @@ def fit_bayes(
     doubts += filter(None, [warning_about_death(deaths, spec.sample.terms)])
     for grouping in spec.sample.encoder.groupings:
         trace = with_new_group(trace, grouping, rng)
-    return BayesFit(
+    beta = trace.pooled("beta") if spec.sample.terms else np.empty((trace.size, 0))
+    centred, death = beta - beta.mean(axis=0), AugmentedDeathModel(reviewable(spec.sample), deaths)
+    model = PosteriorModel(
         SampleSummary.of(spec.sample, spec.r),
+        LabeledRows.of(sample_of(spec.data)),
         "Bayes" + " SSL" * bool(semi_supervised) + " (jumps)" * (baseline == "jumps"),
+        beta.mean(axis=0),
+        centred.T @ centred / (len(centred) - 1),
         not doubts,
         " ".join(doubts) or None,
-        trace=trace,
-        bases=spec.bases,
-        centre=spec.data.centre,
-        patients=LabeledRows.of(sample_of(spec.data)),
-        deaths=AugmentedDeathModel(reviewable(spec.sample), deaths),
-        model=spec.model,
+        trace,
+        spec.bases.parts,
+        spec.data.centre,
+        LazyList(death, len(spec.bases.parts)),
     )
+    return BayesFit(model, spec.model)

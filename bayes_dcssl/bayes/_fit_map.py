@@ -9,16 +9,16 @@ from scipy import optimize
 from bayes_dcssl._support._errors import DataError, check_r, suggestion
 from bayes_dcssl._support._typing import Floats, Mask
 from bayes_dcssl.bayes._compat import quiet_backend
-from bayes_dcssl.bayes._map_result import MAPFit
+from bayes_dcssl.bayes._map_result import MAPFit, MAPModel
 from bayes_dcssl.bayes.model._build import Priors, specify
 from bayes_dcssl.bayes.sampler._density import Density
 from bayes_dcssl.data._cohort import Cohort
 from bayes_dcssl.data.formula.syntax._parse import split
 from bayes_dcssl.data.sample._labeled import LabeledRows
-from bayes_dcssl.data.sample._summary import Estimate, SampleSummary
+from bayes_dcssl.data.sample._summary import SampleSummary
+from bayes_dcssl.frequentist._baselines import StratumEstimate, death_alone
 from bayes_dcssl.frequentist._death import solve_death, warning_about_death
 from bayes_dcssl.frequentist._supervised import warn_of_failure
-from bayes_dcssl.frequentist.curves._hazards import Hazards, death_alone
 from bayes_dcssl.numerics._newton import floored_inverse
 from bayes_dcssl.prediction.baselines._basis import StepBasis
 from bayes_dcssl.prediction.baselines._spline import SplineBaseline
@@ -52,7 +52,7 @@ _LEAST_SQUARE = 1e-200
 _LEAST_JUMP = 1e-10
 # `baseline` shows a spline at every so many points of its grid: 65 rows, which plot as a curve.
 _GRID_STRIDE = 16
-Gradient = Callable[[Floats], tuple[float, Floats]]
+ValueAndGradient = Callable[[Floats], tuple[float, Floats]]
 
 
 def fit_map(
@@ -123,7 +123,7 @@ def fit_map(
         converged = False
         warn_of_failure(terms, unbounded, iterations, "Try another start, or priors='weak'.")
 
-    hazards, splines, deaths = [], [], solve_death(spec.sample)
+    strata, splines, deaths = [], [], solve_death(spec.sample)
     for k, (basis, span) in enumerate(zip(bases.parts, bases.spans, strict=True)):
         own = np.r_[:p, p + span.start : p + span.stop]
         parts = spec.data.centre, at_mode[own[p:]], covariance[np.ix_(own, own)]
@@ -132,16 +132,12 @@ def fit_map(
             curve = splines[-1].steps(np.exp(basis.grid[1:-1:_GRID_STRIDE]) - basis.shift)
         else:
             curve = _step_curve(basis, *parts)
-        hazards.append(Hazards(curve, death_alone(deaths, k)))
-    setting = SampleSummary.of(spec.sample, r)
-    estimate = Estimate(setting, "MAP", at_mode[:p], covariance[:p, :p].copy(), converged)
-    return MAPFit(
-        estimate.without(unbounded).with_warning(warning_about_death(deaths, terms)),
-        hazards.__getitem__,
-        LabeledRows.of(spec.sample),
-        logp=-objective(y)[0],
-        splines=splines or None,
-    )
+        strata.append(StratumEstimate(curve, death_alone(deaths, k)))
+    mode = MAPModel(
+        SampleSummary.of(spec.sample, r), LabeledRows.of(spec.sample), "MAP", at_mode[:p],
+        covariance[:p, :p].copy(), converged, None, strata, -objective(y)[0], splines or None,
+    )  # fmt: skip
+    return MAPFit(mode.with_warnings(unbounded, warning_about_death(deaths, terms)))
 
 
 def _set_start(model: Any, start: Mapping[str, Any], n_flat_jumps: int | None) -> None:
@@ -158,8 +154,8 @@ def _set_start(model: Any, start: Mapping[str, Any], n_flat_jumps: int | None) -
 
 
 def _reparametrise(
-    evaluate: Gradient, root: Mask, scale: Floats
-) -> tuple[Callable[[Floats], Floats], Gradient]:
+    evaluate: ValueAndGradient, root: Mask, scale: Floats
+) -> tuple[Callable[[Floats], Floats], ValueAndGradient]:
     """x as a function of y, and the negative log-density in y."""
 
     def to_x(y: Floats) -> Floats:
@@ -174,7 +170,7 @@ def _reparametrise(
     return to_x, objective
 
 
-def _minimise(objective: Gradient, y: Floats) -> tuple[Floats, Floats, bool, int]:
+def _minimise(objective: ValueAndGradient, y: Floats) -> tuple[Floats, Floats, bool, int]:
     """L-BFGS, then steps with a finite-difference Hessian to reach the last digits."""
     iterations, value = 0, np.inf
     for _ in range(_RESTARTS):

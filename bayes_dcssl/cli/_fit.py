@@ -8,7 +8,7 @@ from typing import Annotated, Any
 from typer import Option
 
 import bayes_dcssl as dc
-from bayes_dcssl._support._display import Page, printable
+from bayes_dcssl._support._display import Page, printable, text_of
 from bayes_dcssl._support._errors import check_level
 from bayes_dcssl._support._progress import working
 from bayes_dcssl.cli._options import (
@@ -25,7 +25,6 @@ from bayes_dcssl.cli._options import (
 from bayes_dcssl.cli._output import Folder
 from bayes_dcssl.data._cohort import records_of
 from bayes_dcssl.report._export import write_csv, write_plot
-from bayes_dcssl.results._coefficients import page_of
 
 _RESULTS = r"(summary|table|anova|comparison|check)\.csv|(comparison|forest|incidence|check)\.png"
 
@@ -82,7 +81,7 @@ def fit(
             with folder.replacing() as draft:
                 _write_results(draft, result, level, check)
     finally:  # a full disk should not cost the table too
-        print(cohort, page_of(result, level).text(), sep="\n\n")
+        print(cohort, text_of(result, level=level), sep="\n\n")
     if method is Method.SSL:
         print(f"\n{Page('Every estimator', dc.compare(result, level=level, ratios=True)).text()}")
     if check is not None:

@@ -40,7 +40,7 @@ from bayes_dcssl.data.times._clock import Dating
 from bayes_dcssl.evaluation._plots import PLOTS
 from bayes_dcssl.prediction._horizons import read_starts
 from bayes_dcssl.report._export import write_csv, write_plot
-from bayes_dcssl.results._coefficients import setting_of
+from bayes_dcssl.results._coefficients import model_of
 
 _RESULTS = rf"(differences|population)\.csv|({'|'.join(PLOTS)})(-[-+e.\d]+)?\.png"
 
@@ -67,7 +67,7 @@ def predict(
     """Predict each patient's risk of onset by some times, or within some horizons."""
     check_table(out, [saved_fit, file])
     asked, fitted = horizons(times, within, event_free_at), dc.load(saved_fit)
-    setting, start = setting_of(fitted), asked["event_free_at"]
+    setting, start = model_of(fitted).summary, asked["event_free_at"]
     with working("Predicting"):
         new = read_table(
             file, Request(setting.encoder.columns, id_column), encoding=encoding, decimal=decimal,

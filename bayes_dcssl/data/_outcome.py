@@ -6,9 +6,11 @@ from typing import Any, Self
 
 import numpy as np
 
+from bayes_dcssl._support._saving import saved
 from bayes_dcssl._support._typing import Floats, Ints, Mask, StratumCodes
 
 
+@saved("lower", "upper", "entry", "stratum")
 @dataclass(frozen=True, eq=False)
 class Outcome:
     """What is known of each patient's onset: it lies in (lower, upper].

@@ -3,11 +3,13 @@
 from dataclasses import dataclass
 from functools import cached_property
 
+from bayes_dcssl._support._saving import saved
 from bayes_dcssl._support._typing import Floats, Ints, Mask
 from bayes_dcssl.data.columns._status import BLANK, LEFT, RIGHT
 from bayes_dcssl.data.times._roundoff import onto, typical
 
 
+@saved("first", "last")
 @dataclass(frozen=True, eq=False)
 class Window:
     """Each patient's first and last visit."""

@@ -14,6 +14,8 @@ from bayes_dcssl._support._errors import (
     listing,
     warn,
 )
+from bayes_dcssl._support._limits import MAX_EVALUATED
+from bayes_dcssl._support._progress import tracked
 from bayes_dcssl._support._typing import Floats, Mask
 from bayes_dcssl.data._cohort import Cohort, records_of
 from bayes_dcssl.data._records import Records
@@ -26,8 +28,7 @@ from bayes_dcssl.evaluation._horizon import HorizonMetrics
 from bayes_dcssl.evaluation._models import FitRisks, RiskColumns, RiskSource, read_models
 from bayes_dcssl.evaluation._period import Period, absences
 from bayes_dcssl.frequentist._diagnostics import check_sampling
-from bayes_dcssl.prediction._horizons import Horizons, Times
-from bayes_dcssl.results._coefficients import setting_of
+from bayes_dcssl.prediction._horizons import Horizons, Times, check_size
 from bayes_dcssl.results._fit import Fit
 
 
@@ -75,6 +76,8 @@ def evaluate(
     frame, n = records.frame, len(records.frame)
     asked = Horizons.read(frame, times, within, event_free_at, records.in_years, records.dating)
     labels = asked.labels(within is not None)
+    count = len(models) if isinstance(models, Mapping | list | tuple) else 1
+    check_size(n * count, "patients over all the models", len(labels), MAX_EVALUATED)
     from_entry = records.entry if event_free_at is None else None
     since = np.broadcast_to(asked.since[:, 0], n) if from_entry is None else from_entry
     ends = np.broadcast_to(asked.times, (n, len(labels))).T
@@ -97,7 +100,7 @@ def evaluate(
 
     records = replace(records, frame=frame.iloc[:, :0])  # the result must not keep the table
     metrics, attritions = [], []
-    for k, label in enumerate(labels):
+    for k, label in enumerate(tracked(labels, "Evaluating")):
         rows = np.flatnonzero(present[k] & keep)
         period = Period(records.take(rows), since[rows], ends[k, rows])
         if not len(period.records.labeled):
@@ -150,7 +153,7 @@ def _notes_on_models(models: Mapping[str, RiskSource], records: Records) -> list
                 f"{name} was fitted to {own:,} of these {len(records.labeled):,} charts. It is "
                 "corrected for that: each is judged by its risk from the fit without it."
             )
-        fit_counts_death = setting_of(model.fit).counts_death()
+        fit_counts_death = model.model.summary.counts_death()
         if fit_counts_death and records.death is None:
             notes.append(f"The cohort has no death=, so the risks from {name} ignore death too.")
         elif records.death is not None and not fit_counts_death:

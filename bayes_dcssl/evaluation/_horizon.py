@@ -10,7 +10,7 @@ from bayes_dcssl.evaluation._censoring import CensoringDistribution
 from bayes_dcssl.evaluation._follow_up import FollowUp
 from bayes_dcssl.evaluation._imputation import impute_status
 from bayes_dcssl.evaluation._metrics import METRICS, Risks
-from bayes_dcssl.evaluation._models import Prediction
+from bayes_dcssl.evaluation._models import ModelRisks
 from bayes_dcssl.evaluation._period import Period
 from bayes_dcssl.evaluation._weights import LEAST_CHANCE, CaseControlWeights, Linearised
 from bayes_dcssl.frequentist.influence._influence import ReviewDesign
@@ -34,7 +34,7 @@ class HorizonMetrics:
         self,
         horizon: float,
         period: Period,
-        predictions: Mapping[str, Prediction],
+        predictions: Mapping[str, ModelRisks],
         auxiliary: Floats | None,
     ) -> None:
         self.horizon, self.period, self.predictions = horizon, period, predictions
@@ -108,7 +108,7 @@ def _measure(risks: Mapping[str, Risks], ipcw: CaseControlWeights) -> Linearised
     return Linearised.join(parts)
 
 
-def _predictors(period: Period, predictions: Mapping[str, Prediction]) -> list[Floats]:
+def _predictors(period: Period, predictions: Mapping[str, ModelRisks]) -> list[Floats]:
     """What the chance of being followed may depend on: when a record or the period starts.
 
     With a window, which tells everyone's follow-up, it may depend on the risks too.

@@ -14,17 +14,20 @@ from bayes_dcssl.data._records import Records
 from bayes_dcssl.data._table import find, numbers, refuse
 from bayes_dcssl.evaluation._metrics import Risks, ranks
 from bayes_dcssl.evaluation._period import Period
-from bayes_dcssl.evaluation.optimism._correction import CaseDeletion, OptimismCorrection, deletion
+from bayes_dcssl.evaluation.optimism._correction import OptimismCorrection
 from bayes_dcssl.evaluation.optimism._matching import among, are_all_of, as_patients
-from bayes_dcssl.results._coefficients import patients_of, setting_of
-from bayes_dcssl.results._fit import Fit, Query, answer
+from bayes_dcssl.prediction._horizons import Horizons
+from bayes_dcssl.prediction._model import CaseDeletion, FittedModel
+from bayes_dcssl.prediction._predict import Prediction, Query
+from bayes_dcssl.results._coefficients import model_of
+from bayes_dcssl.results._fit import Fit
 
 # Patients with the same covariates tie, though a matrix product may round their risks apart.
 _DECIMALS = 12
 
 
 @dataclass(frozen=True)
-class Prediction:
+class ModelRisks:
     """One model's risks in a period, with any correction that they need."""
 
     risks: Risks
@@ -49,9 +52,9 @@ class RiskColumns:
                 "Divide a percentage by 100, and turn points or a linear predictor into risks.",
             )
 
-    def predict(self, period: Period, rows: Ints, horizon: int) -> Prediction:
+    def predict(self, period: Period, rows: Ints, horizon: int) -> ModelRisks:
         risk = self._risks[horizon][rows]
-        return Prediction(Risks(risk, ranks(risk)))
+        return ModelRisks(Risks(risk, ranks(risk)))
 
 
 class FitRisks:
@@ -65,11 +68,11 @@ class FitRisks:
         Each row's place among the fit's charts, or −1. None if that cannot be told.
     """
 
-    def __init__(self, fit: Fit, records: Records, wanted: Mask, smooth: bool) -> None:
-        self.fit, self._setting, self._smooth = fit, setting_of(fit), smooth
+    def __init__(self, model: FittedModel, records: Records, wanted: Mask, smooth: bool) -> None:
+        self.model, self._smooth = model, smooth
         self.places: Ints | None = None
         self._deletion: CaseDeletion | None = None
-        frame, encoder, encoded = records.frame, self._setting.encoder, wanted.copy()
+        frame, encoder, encoded = records.frame, model.summary.encoder, wanted.copy()
         self.blanks = encoder.blanks(frame)
         encoded[records.labeled] = True
         for lacking in self.blanks.values():
@@ -80,7 +83,7 @@ class FitRisks:
             return  # the blanks are refused, or leave no chart to evaluate
         terms = self._terms[self._among_terms[rows]]
         charts = as_patients(records.take(rows), terms, encoder.strata is not None)
-        if (patients := patients_of(fit)) is None and are_all_of(fit, charts):
+        if (patients := model.labeled) is None and are_all_of(model, charts):
             patients, places = charts, np.arange(len(rows))
         elif patients is None:
             return
@@ -89,18 +92,19 @@ class FitRisks:
         self.places = np.full(len(records.frame), -1)
         self.places[rows] = places
         if places.max(initial=-1) >= 0:
-            self._deletion = deletion(fit, patients, smooth)
+            self._deletion = model.deletion(patients, smooth)
 
-    def predict(self, period: Period, rows: Ints, horizon: int) -> Prediction:
+    def predict(self, period: Period, rows: Ints, horizon: int) -> ModelRisks:
         """`rows` are the period's patients in the cohort."""
         records, since, time = period.records, period.since, period.time
         terms = self._terms[self._among_terms[rows]]
-        counts_death = records.death is not None and self._setting.counts_death()
+        counts_death = records.death is not None and self.model.summary.counts_death()
         ends = (x[:, None] if x.min() < x.max() else x[:1, None] for x in (time, since))
-        query = Query(next(ends), next(ends), None, self._smooth, counts_death)
+        query = Query(records.frame.index, terms, Horizons(*ends), self._smooth, counts_death)
+        prediction = Prediction(self.model, query)
         # A whole cohort always has some patients beyond its charts. The result counts them.
         with warnings.catch_warnings(action="ignore", category=DataWarning):
-            risk, beyond = (x[:, 0] for x in answer(self.fit, records.frame.index, terms, query))
+            risk, beyond = prediction.risks(None)[0, :, 0], prediction.extrapolated()[:, 0]
         risks, left_out = Risks(risk, ranks(risk.round(_DECIMALS))), None
         if self._deletion is not None and self.places is not None:
             places = self.places[rows]
@@ -108,7 +112,7 @@ class FitRisks:
                 left_out = OptimismCorrection.of(
                     self._deletion, risk, (terms, since, time), (own, places[own])
                 )
-        return Prediction(risks, left_out, beyond)
+        return ModelRisks(risks, left_out, beyond)
 
 
 RiskSource: TypeAlias = RiskColumns | FitRisks
@@ -133,7 +137,7 @@ def read_models(
     out: dict[str, RiskSource] = {}
     for name, model in models.items():
         if isinstance(model, Fit):
-            out[name] = FitRisks(model, records, wanted, smooth)
+            out[name] = FitRisks(model_of(model), records, wanted, smooth)
         elif isinstance(model, str):
             out[name] = RiskColumns([model] * n_horizons, records.frame)
             if n_horizons > 1:

@@ -1,42 +1,30 @@
 """The results of the semi-supervised fits."""
 
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from bayes_dcssl._support._errors import DataError, suggestion
-from bayes_dcssl.data.sample._labeled import LabeledRows
-from bayes_dcssl.data.sample._summary import Estimate
-from bayes_dcssl.frequentist._planning import VarianceComponents
-from bayes_dcssl.frequentist._step_fit import MakeHazards, StepFit
-from bayes_dcssl.results._fit import Fit, state_of
-
-
-@dataclass(frozen=True)
-class Augmented:
-    """All that a semi-supervised estimator is made of."""
-
-    estimate: Estimate
-    hazards: MakeHazards
-    patients: LabeledRows | None
-    precision: VarianceComponents
+from bayes_dcssl.frequentist._models import AugmentedModel
+from bayes_dcssl.frequentist._step_fit import StepFit
+from bayes_dcssl.prediction._model import FittedModel
+from bayes_dcssl.results._fit import Fit
 
 
 class AugmentedFit(StepFit):
     """One semi-supervised estimator."""
 
-    _kind = "augmented"
-
-    def __init__(self, parts: Augmented) -> None:
-        super().__init__(parts.estimate, parts.hazards, parts.patients)
-        self._precision = parts.precision
+    _model: AugmentedModel
 
     def charts_worth(self) -> pd.Series:
         """By term, how many reviewed charts a supervised fit would need to be this precise."""
-        worth = self._setting.n_labeled * self._precision.supervised / np.diag(self._cov)
+        worth = (
+            self._model.summary.n_labeled
+            * self._model.components.supervised
+            / np.diag(self._model.cov)
+        )
         return pd.Series(worth, self._terms, name="charts_worth")
 
     def charts_needed(self, target_se: float | Mapping[str, float]) -> pd.Series:
@@ -60,24 +48,21 @@ class AugmentedFit(StepFit):
             raise DataError(f"The fit has no term {term!r}. {suggestion(term, terms)}")
         if not (targets > 0).all():
             raise DataError(f"target_se must be positive, not {target_se!r}.")
-        setting = self._setting
-        more = self._precision.more_charts(
+        setting = self._model.summary
+        more = self._model.components.more_charts(
             targets.reindex(terms).to_numpy(float), setting.n_labeled, setting.n_unlabeled
         )
-        more[np.isnan(np.diag(self._cov))] = np.nan
+        more[np.isnan(np.diag(self._model.cov))] = np.nan
         return pd.Series(more, terms, name="charts_needed")[targets.index]
 
     def _notes(self, level: float) -> list[str]:
         notes = super()._notes(level)
-        if len(self._coef) and self.converged:
+        if len(self._model.coef) and self.converged:
             worth = self.charts_worth()
             low, high = (f"{x:,.0f}" for x in (worth.min(), worth.max()))
             span = low if low == high else f"{low} to {high}"
             notes.append(f"As precise as a supervised fit to {span} reviewed charts.")
         return notes
-
-    def _state(self, include_patients: bool) -> dict[str, Any]:
-        return super()._state(include_patients) | {"precision": vars(self._precision)}
 
 
 class SSLFit(AugmentedFit):
@@ -90,10 +75,8 @@ class SSLFit(AugmentedFit):
         weighted, if the cohort has label probabilities).
     """
 
-    _kind = "ssl"
-
     def __init__(
-        self, recommended: Augmented, fits: Mapping[str, Fit], random_sample_p: float
+        self, recommended: FittedModel, fits: Mapping[str, Fit], random_sample_p: float
     ) -> None:
         super().__init__(recommended)
         self._fits, self.random_sample_p = dict(fits), random_sample_p
@@ -112,8 +95,8 @@ class SSLFit(AugmentedFit):
 
     def _state(self, include_patients: bool) -> dict[str, Any]:
         return {
-            "kind": self._kind,
-            "fits": [state_of(fit, include_patients) for fit in self._fits.values()],
+            "kind": "ssl",
+            "fits": [fit._state(include_patients) for fit in self._fits.values()],
             "recommended": self.method,
             "random_sample_p": self.random_sample_p,
         }

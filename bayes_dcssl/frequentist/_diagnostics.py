@@ -9,10 +9,10 @@ from bayes_dcssl._support._typing import Floats, Mask
 from bayes_dcssl.data._records import Records
 from bayes_dcssl.data._table import locate
 from bayes_dcssl.data.sample._sample import Sample
-from bayes_dcssl.data.sample._summary import Estimate
 from bayes_dcssl.frequentist.influence._influence import ReviewDesign
 from bayes_dcssl.frequentist.npmle._solution import Solution
 from bayes_dcssl.numerics._whitening import RANK_TOLERANCE
+from bayes_dcssl.prediction._model import FittedModel
 
 # Every fit runs this test, so it must almost never alarm on a random sample.
 _CLEARLY = 1e-4
@@ -20,7 +20,7 @@ _CLEARLY = 1e-4
 _LEAST_EXPECTED = 10
 # The usual rule for regression on events, and the least at which coverage was measured to hold.
 _ONSETS_A_TERM = 10
-# SSL3 and the learned estimator seldom differ by this many SEs unless strays have moved the first.
+# SSL3 and the learned estimator seldom differ by this many SEs unless outliers moved the first.
 _MOVED = 1.0
 # A fit passes through a handful of patients, so their residuals cannot show its error.
 _HANDFUL = 5
@@ -91,7 +91,9 @@ def warn_of_few_onsets(sample: Sample) -> None:
         )
 
 
-def warn_of_outliers(sample: Sample, outliers: Mask, stacked: Estimate, learned: Estimate) -> None:
+def warn_of_outliers(
+    sample: Sample, outliers: Mask, stacked: FittedModel, learned: FittedModel
+) -> None:
     """Name the strays if they have moved the paper's estimators, which keep them."""
     moved = np.abs(stacked.coef - learned.coef) > _MOVED * np.sqrt(np.diag(learned.cov))
     if outliers.any() and moved.any():
@@ -100,9 +102,9 @@ def warn_of_outliers(sample: Sample, outliers: Mask, stacked: Estimate, learned:
         beyond |= not beyond.any()  # it is their combination that no labeled patient has
         warn(
             f"The term {listing(np.array(sample.terms, dtype=object)[beyond])} is far beyond the "
-            f"rest of the cohort in {locate(sample.records.frame.index, outliers)}, whose surrogates "
-            "contradict it. The learned estimator is protected from this, but SSL1 to SSL3 are "
-            "not. Check these values for typing errors and units.",
+            f"rest of the cohort in {locate(sample.records.frame.index, outliers)}, whose "
+            "surrogates contradict it. The learned estimator is protected from this, but SSL1 to "
+            "SSL3 are not. Check these values for typing errors and units.",
             DataWarning,
         )
 

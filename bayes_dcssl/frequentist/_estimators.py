@@ -1,26 +1,32 @@
 """Turning controls into estimates and risk curves."""
 
+from dataclasses import replace
 from functools import cached_property, partial
 
+from bayes_dcssl._support._lazy import LazyList
 from bayes_dcssl.data.sample._labeled import LabeledRows
 from bayes_dcssl.data.sample._sample import Sample
-from bayes_dcssl.data.sample._summary import Estimate, SampleSummary
-from bayes_dcssl.frequentist._augmented_fit import Augmented
+from bayes_dcssl.data.sample._summary import SampleSummary
+from bayes_dcssl.frequentist._baselines import (
+    AugmentedBaseline,
+    StratumEstimate,
+    death_alone,
+    has_support,
+)
 from bayes_dcssl.frequentist._controls import ControlVariates
 from bayes_dcssl.frequentist._death import warning_about_death
+from bayes_dcssl.frequentist._models import AugmentedModel
 from bayes_dcssl.frequentist._planning import VarianceComponents
-from bayes_dcssl.frequentist.curves._absolute import DeathModel
-from bayes_dcssl.frequentist.curves._augmented import AugmentedBaseline
-from bayes_dcssl.frequentist.curves._hazards import Hazards, death_alone, has_support
 from bayes_dcssl.frequentist.influence._augmentation import Control, augment
 from bayes_dcssl.frequentist.influence._influence import Influence
 from bayes_dcssl.frequentist.learned._blend import LearnedEstimator
 from bayes_dcssl.frequentist.learned._control import baseline_summaries
 from bayes_dcssl.frequentist.npmle._solution import Solution
+from bayes_dcssl.prediction._gradient import DeathModel
 
 
 class Estimators:
-    """The baseline of each estimator, and the model of death, take the learned control."""
+    """The estimators of one sample. The baseline of each, and death, take the learned control."""
 
     def __init__(
         self, variates: ControlVariates, solution: Solution, deaths: Solution | None
@@ -30,12 +36,12 @@ class Estimators:
         self._patients = LabeledRows.of(variates.sample.labeled())
         self._of_death = AugmentedDeathModel(variates.sample, deaths)
 
-    def stacked(self, name: str, controls: list[Control]) -> Augmented:
+    def stacked(self, name: str, controls: list[Control]) -> AugmentedModel:
         return self._fit(
             name, augment(Influence.of(self._variates.design, self._solution.dfbeta), controls)
         )
 
-    def learned(self, extra: list[Control]) -> Augmented:
+    def learned(self, extra: list[Control]) -> AugmentedModel:
         if not self._variates.has_unlabeled:
             return self.stacked("learned", [])
         return self._fit("learned", self._learned.coefficients(self._solution.response(), extra))
@@ -44,20 +50,22 @@ class Estimators:
     def _learned(self) -> LearnedEstimator:
         return learn(self._variates, self._solution)
 
-    def _fit(self, name: str, result: Influence) -> Augmented:
-        solution = self._solution
-        coef = solution.coef - result.shift
-        estimate = Estimate(self._setting, name, coef, result.covariance, solution.converged)
-        doubt = warning_about_death(self._deaths, self._variates.sample.terms)
-        estimate = estimate.without(solution.unbounded).with_warning(doubt)
-        hazards = partial(self._hazards, result)
-        return Augmented(estimate, hazards, self._patients, VarianceComponents.of(result))
+    def _fit(self, name: str, result: Influence) -> AugmentedModel:
+        solution, sample = self._solution, self._variates.sample
+        strata = LazyList(partial(self._stratum, result), sample.encoder.n_strata)
+        model = AugmentedModel(
+            self._setting, self._patients, name, solution.coef - result.shift, result.covariance,
+            solution.converged, None, strata, VarianceComponents.of(result),
+        )  # fmt: skip
+        return model.with_warnings(
+            solution.unbounded, warning_about_death(self._deaths, sample.terms)
+        )
 
-    def _hazards(self, for_beta: Influence, stratum: int) -> Hazards:
+    def _stratum(self, for_beta: Influence, stratum: int) -> StratumEstimate:
         if not self._variates.has_unlabeled:
-            return Hazards.supervised(self._solution, self._deaths, stratum)
+            return StratumEstimate.supervised(self._solution, self._deaths, stratum)
         onset = AugmentedBaseline(self._solution, self._learned, for_beta, stratum)
-        return Hazards(onset.curve, self._of_death(stratum, onset))
+        return StratumEstimate(onset.curve, self._of_death(stratum, onset))
 
 
 class AugmentedDeathModel:
@@ -75,10 +83,11 @@ class AugmentedDeathModel:
             return death_alone(deaths, stratum)
         learned, for_coef = self._parts
         own = AugmentedBaseline(deaths, learned, for_coef, stratum)
-        death = DeathModel.of(own.nodes, own.curve, deaths.coef - for_coef.shift)
+        death = own.nodes.death_model(own.curve, deaths.coef - for_coef.shift)
         if onset is None:
             return death
-        return death.beside(onset.nodes, onset.curve, onset.covariance_with(own))
+        onset_h = onset.nodes.product_limit(onset.curve.h)
+        return replace(death, cross=onset.covariance_with(own), onset_h=onset_h)
 
     @cached_property
     def _parts(self) -> tuple[LearnedEstimator, Influence]:

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from bayes_dcssl._support._saving import saved
 from bayes_dcssl._support._typing import Floats
 from bayes_dcssl.frequentist.influence._influence import Influence
 
@@ -11,6 +12,7 @@ from bayes_dcssl.frequentist.influence._influence import Influence
 _SLACK = 1e-6
 
 
+@saved("supervised", "residual", "rest")
 @dataclass(frozen=True)
 class VarianceComponents:
     """The parts of each term's variance, which is ``residual / k + rest`` at k times the charts."""

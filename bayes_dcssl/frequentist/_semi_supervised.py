@@ -75,9 +75,7 @@ def fit_ssl(
     parts = {name: estimators.stacked(name, each) for name, each in controls.items()}
     if learned:
         parts["learned"] = estimators.learned([c for name in own for c in controls[name]])
-        warn_of_outliers(
-            sample, variates.outliers, parts["SSL3"].estimate, parts["learned"].estimate
-        )
+        warn_of_outliers(sample, variates.outliers, parts["SSL3"], parts["learned"])
     fits: dict[str, Fit] = {"SL": supervised_fit(labeled, solution, deaths, "SL")}
     fits |= {name: AugmentedFit(each) for name, each in parts.items()}
     return SSLFit(parts["learned" if learned else "SSL3"], fits, p_value)

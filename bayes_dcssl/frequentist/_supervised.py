@@ -1,7 +1,6 @@
 """The supervised fit."""
 
 from functools import partial
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -14,17 +13,19 @@ from bayes_dcssl._support._errors import (
     listing,
     warn,
 )
-from bayes_dcssl._support._typing import Floats, Mask
+from bayes_dcssl._support._lazy import LazyList
+from bayes_dcssl._support._typing import Mask
 from bayes_dcssl.data._cohort import Cohort
 from bayes_dcssl.data.formula._identifiability import warn_of_ties
-from bayes_dcssl.data.sample._labeled import LabeledRows, index_state, not_saved
+from bayes_dcssl.data.sample._labeled import LabeledRows, not_saved
 from bayes_dcssl.data.sample._prepare import prepare
 from bayes_dcssl.data.sample._sample import Sample
-from bayes_dcssl.data.sample._summary import Estimate, SampleSummary
+from bayes_dcssl.data.sample._summary import SampleSummary
+from bayes_dcssl.frequentist._baselines import StratumEstimate
 from bayes_dcssl.frequentist._death import solve_death, warning_about_death
 from bayes_dcssl.frequentist._diagnostics import warn_of_thin_terms
-from bayes_dcssl.frequentist._step_fit import MakeHazards, StepFit
-from bayes_dcssl.frequentist.curves._hazards import Hazards
+from bayes_dcssl.frequentist._models import NPMLEModel, PatientInfluence
+from bayes_dcssl.frequentist._step_fit import StepFit
 from bayes_dcssl.frequentist.npmle._solution import ALGORITHMS, Solution
 
 
@@ -37,45 +38,24 @@ class NPMLEFit(StepFit):
         The maximised log-likelihood; with weights, they are scaled to mean 1.
     """
 
-    _kind = "npmle"
-
-    def __init__(
-        self,
-        estimate: Estimate,
-        hazards: MakeHazards,
-        patients: LabeledRows | None,
-        *,
-        loglik: float,
-        model_cov: Floats | None,
-        influence: pd.DataFrame | None,
-    ) -> None:
-        super().__init__(estimate, hazards, patients)
-        self.loglik, self._model_cov, self._influence = loglik, model_cov, influence
+    def __init__(self, model: NPMLEModel) -> None:
+        super().__init__(model)
+        self._model: NPMLEModel = model
+        self.loglik = model.loglik
 
     @property
     def influence(self) -> pd.DataFrame:
         """The paper's ξ: one row for each labeled patient, n times their pull on the estimate."""
-        if self._influence is None:
+        if (own := self._model.influence) is None:
             raise not_saved("influence")
-        return self._influence.copy()
+        return pd.DataFrame(own.values, own.index, self._terms, copy=True)
 
     @property
     def model_se(self) -> pd.Series:
         """Standard errors from the inverse information, which trust the model."""
-        if self._model_cov is None:
+        if self._model.model_cov is None:
             raise _no_model_variance()
-        return pd.Series(np.sqrt(np.diag(self._model_cov)), self._terms, name="se")
-
-    def _state(self, include_patients: bool) -> dict[str, Any]:
-        state: dict[str, Any] = {
-            "loglik": self.loglik,
-            "model_cov": self._model_cov,
-            "influence": None,
-        }
-        if include_patients:
-            table = self.influence
-            state["influence"] = {"index": index_state(table.index), "values": table.to_numpy()}
-        return super()._state(include_patients) | state
+        return pd.Series(np.sqrt(np.diag(self._model.model_cov)), self._terms, name="se")
 
 
 def fit_npmle(
@@ -156,19 +136,16 @@ def supervised_fit(
     model_based: bool = False,
 ) -> NPMLEFit:
     dfbeta = solution.dfbeta
-    terms = pd.Index(sample.terms, name="term")
     cov = solution.model_covariance if model_based else solution.design.covariance(dfbeta)
-    setting = SampleSummary.of(sample, solution.r)
-    estimate = Estimate(setting, method, solution.coef, cov, solution.converged)
+    make = partial(StratumEstimate.supervised, solution, deaths, model_based=model_based)
+    model = NPMLEModel(
+        SampleSummary.of(sample, solution.r), LabeledRows.of(sample), method, solution.coef, cov,
+        solution.converged, None, LazyList(make, sample.encoder.n_strata), solution.loglik,
+        solution.model_covariance if sample.weights is None else None,
+        PatientInfluence(sample.records.frame.index, len(dfbeta) * dfbeta),
+    )  # fmt: skip
     return NPMLEFit(
-        estimate.without(solution.unbounded).with_warning(
-            warning_about_death(deaths, sample.terms)
-        ),
-        partial(Hazards.supervised, solution, deaths, model_based=model_based),
-        LabeledRows.of(sample),
-        loglik=solution.loglik,
-        model_cov=solution.model_covariance if sample.weights is None else None,
-        influence=pd.DataFrame(len(dfbeta) * dfbeta, sample.records.frame.index, terms, copy=False),
+        model.with_warnings(solution.unbounded, warning_about_death(deaths, sample.terms))
     )
 
 

@@ -54,9 +54,7 @@ def patients_beyond(index: pd.Index, rows: EncodedRows) -> Mask:
     return beyond
 
 
-def times_passed(index: pd.Index, horizons: Horizons) -> Mask:
-    """The risks whose period would end before it starts."""
-    passed = np.broadcast_to(horizons.times < horizons.since, (len(index), horizons.times.shape[1]))
+def warn_of_times_passed(index: pd.Index, passed: Mask) -> None:
     if passed.any():
         warn(
             f"event_free_at= is later than times= in {locate(index, passed.sum(axis=1) > 0)}, so "
@@ -64,7 +62,6 @@ def times_passed(index: pd.Index, horizons: Horizons) -> Mask:
             "that starts at each patient's own time, give within=.",
             DataWarning,
         )
-    return passed
 
 
 def is_flat(horizons: Horizons, jumps: Floats) -> Mask:

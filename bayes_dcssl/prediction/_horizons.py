@@ -6,9 +6,11 @@ from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
+from pandas.api import types
 
 from bayes_dcssl._support._errors import DataError, DataWarning, listing, warn
-from bayes_dcssl._support._typing import Floats, Ints
+from bayes_dcssl._support._limits import MAX_RISKS, MAX_TIMES
+from bayes_dcssl._support._typing import Floats, Ints, Mask
 from bayes_dcssl.data._table import find, refuse
 from bayes_dcssl.data.times._clock import (
     AS_NUMBERS,
@@ -22,6 +24,7 @@ from bayes_dcssl.data.times._clock import (
 )
 from bayes_dcssl.data.times._roundoff import after, same, snapped, typical
 from bayes_dcssl.data.times._words import without_placeholders
+from bayes_dcssl.prediction._survival import own_rows
 
 Times: TypeAlias = float | Sequence[float] | Floats
 # Enough to undo the round-off of adding a horizon to a time and taking it off again.
@@ -30,7 +33,7 @@ _DECIMALS = 9
 
 @dataclass(frozen=True)
 class Horizons:
-    """Risks run from `since`, a column that is −inf for no condition, to each column of `times`.
+    """The periods of some risks: from `since`, or −inf for no condition, to each of `times`.
 
     Each has one row for every patient, or a single row that they share.
     """
@@ -53,6 +56,8 @@ class Horizons:
                 "Give either times= or within=. The risk by age 70 is times=70, and the five-year "
                 "risk at 50 is within=5, event_free_at=50."
             )
+        asked = within if times is None else times
+        check_size(len(frame), "patients", count_times(asked), MAX_RISKS)
         since = _read_since(frame, event_free_at, in_years, dating)
         if within is not None:
             if event_free_at is None:
@@ -72,7 +77,12 @@ class Horizons:
         return cls(at[None], since)
 
     def __getitem__(self, rows: Ints | slice) -> "Horizons":
-        return Horizons(*(x if len(x) == 1 else x[rows] for x in (self.times, self.since)))
+        return Horizons(own_rows(self.times, rows), own_rows(self.since, rows))
+
+    @property
+    def passed(self) -> Mask:
+        """The periods that would end before they start."""
+        return self.times < self.since
 
     def labels(self, within: bool) -> Floats:
         """The times as they were asked for: shared, or as horizons `within` which risks fall."""
@@ -129,6 +139,11 @@ def read_starts(
 
 
 def read_times(times: Any, argument: str, in_years: bool | None) -> Floats:
+    if count_times(times) > MAX_TIMES:
+        raise DataError(
+            f"{argument} has {count_times(times):,} values, and the limit is {MAX_TIMES:,}. A few "
+            "hundred are enough for a curve."
+        )
     try:
         given = np.atleast_1d(np.asarray(times))
         if given.dtype.kind == "m" and in_years is False:
@@ -153,3 +168,16 @@ def _warn_of_unit(what: str, reading: str) -> None:
         f"as {reading}. Give a number on the outcome's scale instead.",
         DataWarning,
     )
+
+
+def check_size(count: int, what: str, times: int, limit: int) -> None:
+    """Refuse at once a request that would run out of memory."""
+    if count * times > limit:
+        raise DataError(
+            f"That is {count:,} {what} at {times:,} time(s), or {count * times:,} in all, and the "
+            f"limit is {limit:,}. Ask for fewer at once."
+        )
+
+
+def count_times(times: Any) -> int:
+    return len(times) if types.is_list_like(times) and hasattr(times, "__len__") else 1

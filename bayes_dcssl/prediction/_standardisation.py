@@ -1,8 +1,9 @@
-"""Risks averaged over a population, with some covariates set, and their differences and ratios."""
+"""Regression standardisation: risks averaged over a population, with some covariates set."""
 
+import math
 from collections.abc import Mapping
-from dataclasses import dataclass
-from itertools import product
+from dataclasses import replace
+from itertools import islice, product
 from typing import Any
 
 import numpy as np
@@ -11,83 +12,133 @@ from pandas.api import types
 from scipy import special
 
 from bayes_dcssl._support._errors import DataError, suggestion
+from bayes_dcssl._support._limits import MAX_AVERAGES, MAX_POPULATIONS, MAX_RISKS
 from bayes_dcssl._support._numerics import TINY
+from bayes_dcssl._support._progress import tracked
 from bayes_dcssl._support._typing import Floats, Mask
 from bayes_dcssl.data._cohort import Cohort, records_of
 from bayes_dcssl.data._table import answering
+from bayes_dcssl.data.formula._encoder import EncodedRows
+from bayes_dcssl.prediction._horizons import Times, check_size, count_times
+from bayes_dcssl.prediction._model import FittedModel
+from bayes_dcssl.prediction._predict import Prediction, Query
 
 
-@dataclass(frozen=True)
-class Errors:
-    """The errors of some average risks that come from the fit, (settings, times, sources).
-
-    Their covariance is the sum of products over the last axis. If they `are_draws`, that axis holds
-    posterior draws, less their mean and over the root of their number.
-    """
-
-    values: Floats
-    are_draws: bool
-
-
-def populations(frame: pd.DataFrame, vary: Any, used: list[str]) -> dict[str, pd.DataFrame]:
-    """By its label, the population under each combination of the values in `vary`."""
+def standardised_risks(
+    model: FittedModel,
+    population: Any,
+    asked: tuple[Times | None, Times | None, float | str | None],
+    vary: Any,
+    level: float,
+    smooth: bool,
+    ignore_death: bool,
+) -> pd.DataFrame:
+    """The table of ``Fit.average_risk``. `asked` is as in `Query.read`."""
+    summary, (_, within, start) = model.summary, asked
+    frame = summary.read(population)[0]
     if not len(frame):
         raise DataError("The population has no rows. Give one row a patient.")
+    settings = _settings(vary, summary.encoder.columns + [start] * isinstance(start, str))
+    count = count_times(asked[0] if within is None else within)
+    check_size(len(settings), "combination(s) of vary=", count, MAX_AVERAGES)
+    check_size(len(frame) * len(settings), "patients over all of vary=", count, MAX_RISKS)
+
+    risks, shares = np.empty((2, len(settings), len(frame), count))
+    parts, first = [], None
+    for i, own in enumerate(tracked(settings.values(), "Averaging")):
+        query = Query.read(summary, _set(frame, own), asked, smooth, ignore_death)
+        first = first or query.patients
+        patients = _with_first_new_group(query.patients, first)
+        prediction = Prediction(model, replace(query, patients=patients))
+        prediction.extrapolated()
+        shares[i] = _shares(
+            population, np.broadcast_to(~prediction.horizons.passed, shares[i].shape)
+        )
+        risks[i], part = prediction.total(shares[i])
+        parts.append(part)
+    strata = []
+    for k, some in {k: x for part in parts for k, x in part.items()}.items():
+        hazards = model.hazards(k, smooth, query.counts_death)
+        strata.append((hazards, np.stack([part.get(k, 0 * some) for part in parts], axis=1)))
+    errors, (reference, *others) = hazards.errors(strata), settings
+    each = zip(risks.transpose(2, 0, 1), shares.transpose(2, 0, 1), errors.values, strict=True)
+    values = np.stack([_estimates(*x, errors.are_draws, level) for x in each], axis=2)
+    labels = [*settings, *(f"{kind}: {x} vs {reference}" for kind in _COMPARISONS for x in others)]
+    columns = {"time": np.tile(query.horizons.labels(within is not None), len(labels))}
+    columns |= zip(["estimate", "se", "lower", "upper"], values.reshape(4, -1), strict=True)
+    table = pd.DataFrame(columns, pd.Index(labels, name="quantity").repeat(count))
+    return table if summary.n_deaths is None else table.assign(death_counted=query.counts_death)
+
+
+def _settings(vary: Any, used: list[Any]) -> dict[str, dict[str, Any]]:
+    """By its label, each combination of the values in `vary`."""
     if not isinstance(vary, Mapping | None):
         raise DataError("vary maps a column to its values, as in vary={'sex': ['female', 'male']}.")
     if not vary:
-        return {"average": frame}
+        return {"average": {}}
     for name in vary:
         if not answering(used, name):
             raise DataError(f"The risk does not depend on {name!r}. {suggestion(name, used)}")
-    lists = [list(x) if types.is_list_like(x) else [x] for x in vary.values()]
-    replaced = {place for name in vary for place in answering(frame.columns, name)}
-    rest, out = frame.iloc[:, [j for j in range(frame.shape[1]) if j not in replaced]], {}
-    for values in product(*lists):
-        own = dict(zip(vary, values, strict=True))
-        label = ", ".join(f"{name} = {value}" for name, value in own.items())
-        out[label] = pd.concat([rest, pd.DataFrame(own, rest.index)], axis=1)
-    if not out or len(out) < np.prod([len(x) for x in lists]):
+    lists = [
+        list(islice(x, MAX_POPULATIONS + 1)) if types.is_list_like(x) else [x]
+        for x in vary.values()
+    ]
+    if (count := math.prod(map(len, lists))) > MAX_POPULATIONS:
+        raise DataError(
+            f"vary= has more combinations than the limit of {MAX_POPULATIONS:,}. Give each column "
+            "a few values to set, not every patient's own."
+        )
+    settings = [dict(zip(vary, values, strict=True)) for values in product(*lists)]
+    out = {", ".join(f"{name} = {x}" for name, x in own.items()): own for own in settings}
+    if not out or len(out) < count:
         raise DataError(f"vary needs one or more different values for each column, not {vary!r}.")
     return out
 
 
-def shares_of(population: Any, counted: Mask) -> Floats:
-    """Each patient's share of each average. Like `counted`, it is (settings, patients, times)."""
+def _set(frame: pd.DataFrame, values: dict[str, Any]) -> pd.DataFrame:
+    if not values:
+        return frame
+    replaced = {place for name in values for place in answering(frame.columns, name)}
+    rest = frame.iloc[:, [j for j in range(frame.shape[1]) if j not in replaced]]
+    return pd.concat([rest, pd.DataFrame(values, rest.index)], axis=1)
+
+
+def _with_first_new_group(patients: EncodedRows, first: EncodedRows) -> EncodedRows:
+    """One new group of the `first` population keeps the draw that ``predict_risk`` gives it."""
+    pairs = zip(patients.groups, first.groups, strict=True)
+    groups = [(np.where(x == own.min(initial=-1), -1, x), z) for (x, z), (own, _) in pairs]
+    return replace(patients, groups=groups)
+
+
+def _shares(population: Any, counted: Mask) -> Floats:
+    """Each patient's share of each average. Like `counted`, it is (patients, times)."""
     weights = counted * 1.0
     if isinstance(population, Cohort) and population.n_labeled == len(population):
-        probability = records_of(population).probability
-        weights = weights if probability is None else weights / probability[:, None]
-    return weights / np.maximum(weights.sum(axis=1, keepdims=True), TINY)
+        own = records_of(population).weights
+        weights = weights if own is None else weights * own[:, None]
+    return weights / np.maximum(weights.sum(axis=0), TINY)
 
 
-def average_table(
-    labels: list[str], horizons: Floats, risks: Floats, shares: Floats, errors: Errors, level: float
-) -> pd.DataFrame:
-    """`risks` and `shares` are (settings, patients, times). The patients are taken as a sample."""
-    risks, shares = (np.nan_to_num(x).transpose(0, 2, 1) for x in (risks, shares))
-    n = np.count_nonzero(shares, axis=2, keepdims=True)
-    mean = np.where(n, np.sum(shares * risks, axis=2, keepdims=True), np.nan)
+def _estimates(
+    risks: Floats, shares: Floats, errors: Floats, are_draws: bool, level: float
+) -> Floats:
+    """Each quantity's estimate, SE and limits at one time. The patients are taken as a sample."""
+    n = np.count_nonzero(shares, axis=1, keepdims=True)
+    mean = np.where(n, np.sum(shares * risks, axis=1, keepdims=True), np.nan)
     sampling = shares * (risks - mean) * np.sqrt(n / np.maximum(n - 1, 1))
-    first, *others = labels
-    labels = [*labels, *(f"{kind}: {x} vs {first}" for kind in _COMPARISONS for x in others)]
     with np.errstate(divide="ignore", invalid="ignore"):
-        estimate = _quantities(mean)[..., 0]
-        fitted, sampled = (_linearised(mean, each) for each in (errors.values, sampling))
-        se = np.sqrt(np.sum(fitted**2, axis=2) + np.sum(sampled**2, axis=2))
-        if errors.are_draws:
-            draws = _quantities(mean + errors.values * np.sqrt(errors.values.shape[2]))
-            limits = np.quantile(draws, [(1 - level) / 2, (1 + level) / 2], axis=2)
-            stretch = se / np.maximum(np.linalg.norm(fitted, axis=2), TINY)
-            limits = estimate + (limits - estimate) * stretch
+        estimate = _quantities(mean)[:, 0]
+        fitted, sampled = (np.linalg.norm(_linearised(mean, x), axis=1) for x in (errors, sampling))
+        se = np.hypot(fitted, sampled)
+        if are_draws:
+            draws = _quantities(mean + errors * np.sqrt(errors.shape[1]))
+            limits = np.quantile(draws, [(1 - level) / 2, (1 + level) / 2], axis=1)
+            limits = estimate + (limits - estimate) * se / np.maximum(fitted, TINY)
             limits[:, : len(mean)] = limits[:, : len(mean)].clip(0, 1)
         else:
             margins = np.multiply.outer([-1, 1], special.ndtri((1 + level) / 2) * se)
             limits = _normal_limits(estimate, margins, len(mean))
-    columns = {"time": np.broadcast_to(horizons, se.shape), "estimate": estimate, "se": se}
-    columns |= {"lower": limits[0], "upper": limits[1]}
-    index = pd.Index(labels, name="quantity").repeat(len(horizons))
-    return pd.DataFrame({name: values.ravel() for name, values in columns.items()}, index)
+    return np.vstack([estimate, se, limits])
 
 
 _COMPARISONS = {"difference": np.subtract, "ratio": np.divide}

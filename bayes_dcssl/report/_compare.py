@@ -7,7 +7,7 @@ import pandas as pd
 
 from bayes_dcssl._support._errors import DataError
 from bayes_dcssl.frequentist._augmented_fit import SSLFit
-from bayes_dcssl.results._coefficients import labels_of
+from bayes_dcssl.results._coefficients import model_of
 from bayes_dcssl.results._fit import Fit
 from bayes_dcssl.results.journal._table import ratio_name
 
@@ -57,7 +57,10 @@ def _as_ratios(table: pd.DataFrame, fits: list[Fit]) -> pd.DataFrame:
         ratios = np.exp(table[["estimate", "lower", "upper"]])
     ratios = ratios.set_axis([name, f"{name}_lower", f"{name}_upper"], axis=1)
     ratios["se_ratio"] = table["se_ratio"]
-    ratios.attrs["labels"] = {k: x for fit in fits for k, x in labels_of(fit).items()}
+    designs = [model_of(fit).summary.encoder.design for fit in fits]
+    ratios.attrs["labels"] = {
+        k: x for d in designs for k, x in zip(d.terms, d.labels(), strict=True)
+    }
     return ratios
 
 

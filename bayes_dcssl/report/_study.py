@@ -19,7 +19,6 @@ from bayes_dcssl._support._errors import (
 )
 from bayes_dcssl._support._progress import working
 from bayes_dcssl.report._compare import named_fits
-from bayes_dcssl.results._coefficients import estimates_of
 from bayes_dcssl.results._fit import Fit
 
 # Replications are sent to workers in batches, which hide the cost of sending. There should still
@@ -181,7 +180,7 @@ def _rows(cohort: Any, estimator: Any, truth: Truth, level: float) -> list[tuple
     result = [result] if isinstance(result, Fit) else result
     fits = named_fits([], result) if isinstance(result, Mapping) else named_fits(result, {})
     for method, fit in fits.items():
-        table = estimates_of(fit, level)
+        table = fit.summary(level)
         values = zip(*(table[column].to_numpy() for column in _COLUMNS[3:7]), strict=True)
         known = [(t, x) for t, x in zip(table.index, values, strict=True) if t in truth]
         if not known or not np.isfinite([x for _, x in known]).all():

@@ -11,9 +11,7 @@ from bayes_dcssl._support._display import Displayed, Page
 from bayes_dcssl._support._errors import check_level
 from bayes_dcssl._support._typing import Floats
 from bayes_dcssl.data.formula._layout import Term
-from bayes_dcssl.data.sample._counts import EventCounts
-from bayes_dcssl.data.sample._labeled import LabeledRows
-from bayes_dcssl.data.sample._summary import Estimate, SampleSummary
+from bayes_dcssl.prediction._model import FittedModel
 from bayes_dcssl.results._combinations import read_combination, wald
 from bayes_dcssl.results.journal._table import journal_table, ratio_name
 
@@ -21,41 +19,38 @@ from bayes_dcssl.results.journal._table import journal_table, ratio_name
 class Coefficients(Displayed):
     """The half of a `Fit` that needs no baseline."""
 
-    def __init__(self, estimate: Estimate, patients: LabeledRows | None) -> None:
-        self._patients = patients
-        self._setting, self._coef, self._cov = estimate.setting, estimate.coef, estimate.cov
-        self.method, self.converged = estimate.method, estimate.converged
-        self._doubt = estimate.doubt
+    def __init__(self, model: FittedModel) -> None:
+        self._model, self.method, self.converged = model, model.method, model.converged
 
     @property
     def formula(self) -> str:
         """The formula, as it was given."""
-        return self._setting.encoder.formula
+        return self._model.summary.encoder.formula
 
     @property
     def r(self) -> float | None:
         """The transformation parameter, or None if it was estimated."""
-        return self._setting.r
+        return self._model.summary.r
 
     @property
     def coef(self) -> pd.Series:
         """The coefficients, by term."""
-        return pd.Series(self._coef, self._terms, name="estimate", copy=True)
+        return pd.Series(self._model.coef, self._terms, name="estimate", copy=True)
 
     @property
     def se(self) -> pd.Series:
         """Their standard errors, or posterior standard deviations."""
-        return pd.Series(np.sqrt(np.diag(self._cov)), self._terms, name="se")
+        return pd.Series(np.sqrt(np.diag(self._model.cov)), self._terms, name="se")
 
     @property
     def cov(self) -> pd.DataFrame:
         """Their covariance."""
-        return pd.DataFrame(self._cov, self._terms, self._terms, copy=True)
+        return pd.DataFrame(self._model.cov, self._terms, self._terms, copy=True)
 
     def summary(self, level: float = 0.95) -> pd.DataFrame:
         """Estimates and intervals by term, with hazard ratios if r = 0 and odds ratios if r = 1."""
         check_level(level)
-        return self._with_ratios(self._estimates(level), len(self._coef))
+        return self._with_ratios(self._estimates(level), len(self._model.coef))
 
     def table(self, level: float = 0.95) -> pd.DataFrame:
         """The ratios as a journal prints them, with a row for each reference level.
@@ -71,7 +66,7 @@ class Coefficients(Displayed):
         """
         check_level(level)
         estimates, name = self._estimates(level), ratio_name(self.r)
-        return journal_table(self._layout(), estimates, self.anova(), self._tally(), name)
+        return journal_table(self._layout(), estimates, self.anova(), self._model.counts(), name)
 
     def anova(self) -> pd.DataFrame:
         """Test each term of the formula, with all of its coefficients at once.
@@ -85,7 +80,7 @@ class Coefficients(Displayed):
         """
         terms, rows = self._layout(), []
         for own in (term.places for term in terms):
-            statistic, p_value = wald(self._coef[own], self._cov[np.ix_(own, own)])
+            statistic, p_value = wald(self._model.coef[own], self._model.cov[np.ix_(own, own)])
             rows.append([statistic, len(own), p_value])
         index = pd.Index([term.label for term in terms], name="term")
         return pd.DataFrame(rows, index, ["statistic", "df", "p_value"])
@@ -115,30 +110,27 @@ class Coefficients(Displayed):
         }
         texts: list[Any] = list(combination) if isinstance(combination, list | tuple) else []
         texts = texts or [combination]
-        weights = np.array([read_combination(text, places, len(self._coef)) for text in texts])
+        weights = np.array(
+            [read_combination(text, places, len(self._model.coef)) for text in texts]
+        )
         table = self._combinations(weights[:, :-1], weights[:, -1], level)
         return self._with_ratios(table.set_axis(pd.Index(texts, name="term")), len(texts))
 
     @property
     def _terms(self) -> pd.Index:
-        return pd.Index(self._setting.encoder.design.terms, name="term")
+        return pd.Index(self._model.summary.encoder.design.terms, name="term")
 
     def _layout(self) -> list[Term]:
-        return self._setting.encoder.design.layout()
-
-    def _tally(self) -> EventCounts | None:
-        """None for a file from an earlier release that has no patients."""
-        if self._patients is None or self._setting.tally is not None:
-            return self._setting.tally
-        patients = self._patients
-        return EventCounts.of(self._setting.encoder.design, patients.covariates, patients.outcome)
+        return self._model.summary.encoder.design.layout()
 
     def _estimates(self, level: float) -> pd.DataFrame:
-        return _normal(self._coef, np.diag(self._cov), level, self._terms)
+        return _normal(self._model.coef, np.diag(self._model.cov), level, self._terms)
 
     def _combinations(self, weights: Floats, constants: Floats, level: float) -> pd.DataFrame:
-        variance = [w[w != 0] @ self._cov[np.ix_(w != 0, w != 0)] @ w[w != 0] for w in weights]
-        return _normal(weights @ self._coef + constants, np.array(variance), level, None)
+        variance = [
+            w[w != 0] @ self._model.cov[np.ix_(w != 0, w != 0)] @ w[w != 0] for w in weights
+        ]
+        return _normal(weights @ self._model.coef + constants, np.array(variance), level, None)
 
     def _with_ratios(self, table: pd.DataFrame, count: int) -> pd.DataFrame:
         """For the first `count` rows."""
@@ -146,24 +138,21 @@ class Coefficients(Displayed):
             name, logs = ratio_name(self.r), table[["estimate", "lower", "upper"]].to_numpy(float)
             with np.errstate(over="ignore"):
                 ratios = np.where(np.arange(len(table))[:, None] < count, np.exp(logs), np.nan)
-            for i, column in enumerate([name, f"{name}_lower", f"{name}_upper"]):
-                table.insert(4 + i, column, ratios[:, i])
+            own = pd.DataFrame(ratios, table.index, [name, f"{name}_lower", f"{name}_upper"])
+            return pd.concat([table.iloc[:, :4], own, table.iloc[:, 4:]], axis=1)
         return table
 
     def _notes(self, level: float) -> list[str]:
-        return (
-            []
-            if self.converged
-            else [self._doubt or "This fit did not converge. Do not rely on it."]
-        )
+        warning = self._model.warning or "This fit did not converge. Do not rely on it."
+        return [] if self.converged else [warning]
 
     def _page(self, level: float = 0.95) -> Page:
-        setting, tally = self._setting, self._tally()
+        setting, tally = self._model.summary, self._model.counts()
         r = "r estimated" if setting.r is None else f"r = {setting.r:g}"
         onsets = "" if tally is None else f" ({tally.total[1]:,} onsets)"
         unlabeled = f" and {setting.n_unlabeled:,} unlabeled" if setting.n_unlabeled else ""
         counts = f"{setting.n_labeled:,} labeled{onsets}{unlabeled}"
-        table = self.summary(level).iloc[: len(self._coef)]
+        table = self.summary(level).iloc[: len(self._model.coef)]
         table = table.drop(columns=["lower", "upper"] if self.r in (0, 1) else [])
         notes = self._notes(level) + setting.notes()
         return Page(f"{self.method}: {self.formula}, {r}, {counts}", table, notes)
@@ -178,24 +167,6 @@ def _normal(estimate: Floats, variance: Floats, level: float, index: Any) -> pd.
     return pd.DataFrame({"estimate": estimate, "se": se} | limits | {"p_value": p_value}, index)
 
 
-def setting_of(fit: Coefficients) -> SampleSummary:
-    return fit._setting
-
-
-def patients_of(fit: Coefficients) -> LabeledRows | None:
-    return fit._patients
-
-
-def estimates_of(fit: Coefficients, level: float) -> pd.DataFrame:
-    """The summary without its ratios, which take longer than the rest."""
-    return fit._estimates(level)
-
-
-def page_of(fit: Coefficients, level: float) -> Page:
-    """The printed fit, with intervals of this level."""
-    return fit._page(level)
-
-
-def labels_of(fit: Coefficients) -> dict[str, str]:
-    """Words for each term."""
-    return dict(zip(fit._terms, (row for term in fit._layout() for row in term.rows), strict=True))
+def model_of(fit: Coefficients) -> FittedModel:
+    """The model behind a fit, through which the rest of the package uses it."""
+    return fit._model

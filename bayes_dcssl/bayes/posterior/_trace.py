@@ -7,10 +7,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from bayes_dcssl._support._saving import saved
 from bayes_dcssl._support._typing import Floats
 from bayes_dcssl.bayes._compat import arviz, inference_data
 
 
+@saved("draws", "statistics", "coords", "dims", "diagnostics")
 @dataclass(frozen=True)
 class Trace:
     """Draws and sampler statistics, each shaped (chain, draw, ...), with their dimensions.
@@ -23,6 +25,10 @@ class Trace:
     coords: dict[str, list[Any]]
     dims: dict[str, list[str]]
     diagnostics: dict[str, Floats] = field(default_factory=dict)
+
+    @property
+    def size(self) -> int:
+        return self.statistics["diverging"].size
 
     def pooled(self, name: str) -> Floats:
         """The draws of all chains along one axis."""

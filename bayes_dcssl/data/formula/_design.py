@@ -11,6 +11,7 @@ import pandas as pd
 from formulaic.errors import FormulaicError
 
 from bayes_dcssl._support._errors import MOST_CHOICES, DataError, DataWarning, listing, warn
+from bayes_dcssl._support._saving import saved
 from bayes_dcssl._support._typing import Floats, Ints, Mask
 from bayes_dcssl.data._table import find, numbers, refuse
 from bayes_dcssl.data.formula._covariates import Covariate, filled, is_blank, lacks, places_among
@@ -24,6 +25,19 @@ from bayes_dcssl.data.formula.syntax._parse import ParsedTerms, parse
 _LEEWAY = 0.5
 
 
+@saved(
+    "formula",
+    "intercept",
+    "terms",
+    "levels",
+    "factor_levels",
+    "transform_state",
+    "numeric",
+    "ranges",
+    "logical_sums",
+    "fills",
+    "indicators",
+)
 @dataclass(frozen=True)
 class Design:
     """All that is needed to encode new rows, as plain data that can be saved.
@@ -63,6 +77,9 @@ class Design:
     logical_sums: bool = False
     fills: dict[str, Any] = field(default_factory=dict)
     indicators: list[list[str]] = field(default_factory=list)
+
+    def __post_init__(self) -> None:
+        parse(self.formula)  # a file may hold any text, and this refuses all but arithmetic
 
     @classmethod
     def learn(

@@ -1,12 +1,11 @@
 """A whole formula, as a fit keeps it for new patients."""
 
-from collections.abc import Mapping
-from dataclasses import asdict, dataclass
-from typing import Any
+from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
+from bayes_dcssl._support._saving import saved
 from bayes_dcssl._support._typing import Floats, Ints, Mask
 from bayes_dcssl.data._table import find
 from bayes_dcssl.data.formula._covariates import categories, is_blank
@@ -18,7 +17,7 @@ from bayes_dcssl.data.formula.syntax._parse import parse
 
 @dataclass(frozen=True)
 class EncodedRows:
-    """New patients as a fit sees them.
+    """The design matrices of some patients.
 
     `groups` holds each grouping's places and varying terms. `beyond` holds, by column or spline,
     the patients who are beyond the data. Without strata, everyone's `stratum` is 0.
@@ -29,6 +28,9 @@ class EncodedRows:
     beyond: dict[str, Mask]
     stratum: Ints
 
+    def __len__(self) -> int:
+        return len(self.stratum)
+
     def __getitem__(self, rows: Ints | slice) -> "EncodedRows":
         return EncodedRows(
             self.covariates[rows],
@@ -38,9 +40,10 @@ class EncodedRows:
         )
 
 
+@saved("formula", design=Design, groupings=[Grouping], strata=Grouping)
 @dataclass(frozen=True)
 class Encoder:
-    """A whole formula: the common terms, the group terms and the strata."""
+    """The encoder of a whole formula: its common terms, its group terms and its strata."""
 
     formula: str
     design: Design
@@ -79,23 +82,3 @@ class Encoder:
         if self.strata is not None:
             check_places(self.strata, frame, stratum := self.strata.places(frame))
         return EncodedRows(covariates, groups, beyond, stratum)
-
-    def state(self) -> dict[str, Any]:
-        return asdict(self)
-
-    @classmethod
-    def from_state(cls, state: Mapping[str, Any]) -> "Encoder":
-        def design(fields: Mapping[str, Any]) -> Design:
-            parse(fields["formula"])  # refuses anything but arithmetic, and anything too large
-            return Design(**fields)
-
-        groupings = [
-            Grouping(**group | {"designs": [design(d) for d in group["designs"]]})
-            for group in state["groupings"]
-        ]
-        return cls(
-            state["formula"],
-            design(state["design"]),
-            groupings,
-            state["strata"] and Grouping(**state["strata"]),
-        )

@@ -9,6 +9,7 @@ import pandas as pd
 
 from bayes_dcssl._support._errors import DataError
 from bayes_dcssl._support._limits import MAX_GROUPS
+from bayes_dcssl._support._saving import saved
 from bayes_dcssl._support._typing import Ints
 from bayes_dcssl.data._table import find
 from bayes_dcssl.data.columns._status import key_of
@@ -16,6 +17,7 @@ from bayes_dcssl.data.formula._covariates import places_among, warn_of_near_miss
 from bayes_dcssl.data.formula._design import Design
 
 
+@saved("name", "levels", "within", designs=[Design])
 @dataclass(frozen=True)
 class Grouping:
     """A grouping column, its value in each group, and the terms that vary by it.

@@ -4,11 +4,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from bayes_dcssl._support._saving import saved
 from bayes_dcssl._support._typing import Floats, Ints, Mask
 from bayes_dcssl.data._outcome import Outcome
 from bayes_dcssl.data.formula._design import Design
 
 
+@saved("total", "known", "having", "reference")
 @dataclass(frozen=True)
 class EventCounts:
     """Pairs of patients and onsets, among the records that say anything after their entry.

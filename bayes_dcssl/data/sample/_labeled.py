@@ -1,13 +1,12 @@
 """The labeled rows that a fit keeps, for its checks."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from bayes_dcssl._support._errors import DataError
+from bayes_dcssl._support._saving import saved
 from bayes_dcssl._support._typing import Floats, Ints
 from bayes_dcssl.data._outcome import Outcome
 from bayes_dcssl.data._window import Window
@@ -16,6 +15,7 @@ from bayes_dcssl.data.sample._sample import Sample
 Groups = list[tuple[Ints, Floats]]
 
 
+@saved("covariates", "weights", "groups", index=pd.Index, outcome=Outcome, window=Window)
 @dataclass(frozen=True, eq=False)
 class LabeledRows:
     """The labeled rows that a fit was made from."""
@@ -59,30 +59,9 @@ class LabeledRows:
             None if self.weights is None else self.weights[rows],
         )
 
-    def state(self) -> dict[str, Any]:
-        window = self.window and {"first": self.window.first, "last": self.window.last}
-        plain = {"index": index_state(self.index), "outcome": vars(self.outcome), "window": window}
-        return vars(self) | plain
-
-    @classmethod
-    def from_state(cls, state: Mapping[str, Any]) -> "LabeledRows":
-        return cls(
-            pd.Index(state["index"]),
-            Outcome(**state["outcome"]),
-            state["covariates"],
-            [(places, varying) for places, varying in state["groups"]],
-            state["window"] and Window(state["window"]["first"], state["window"]["last"]),
-            state["weights"],
-        )
-
 
 def not_saved(what: str) -> DataError:
     return DataError(
         f"{what} needs the patients' rows, and this fit was saved without them. Fit again, or "
         "save with include_patients=True."
     )
-
-
-def index_state(index: pd.Index) -> list[Any]:
-    """An index as JSON can hold it."""
-    return [label if isinstance(label, int | str) else str(label) for label in index.tolist()]

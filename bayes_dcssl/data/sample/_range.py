@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from bayes_dcssl._support._saving import saved
 from bayes_dcssl.data._outcome import Outcome
 
 # With fewer at risk, one onset takes a fifth off the curve, and its own error cannot be seen.
@@ -15,9 +16,10 @@ _NEGLIGIBLE = 0.1
 _SHAPES, _MOST_PATIENTS = np.geomspace(0.25, 16, 25), 4_000
 
 
+@saved("start", "end", "earliest", "earliest_alive")
 @dataclass(frozen=True)
 class ObservedRange:
-    """Risks can be told from `start` to `end`.
+    """The times, from `start` to `end`, at which a stratum's labeled rows can tell a risk.
 
     Under delayed entry, they must also be conditional on being event-free at `earliest` or later,
     and if they count death, at `earliest_alive`. Either is −inf if there is no such need.

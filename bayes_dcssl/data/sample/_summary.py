@@ -1,13 +1,12 @@
-"""What a fit remembers of its question, and its answer."""
+"""What a fit remembers of its sample."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from bayes_dcssl._support._typing import Floats, Mask
+from bayes_dcssl._support._saving import saved
 from bayes_dcssl.data._cohort import Cohort
 from bayes_dcssl.data._table import answering, as_patients, find
 from bayes_dcssl.data.formula._encoder import Encoder
@@ -15,12 +14,24 @@ from bayes_dcssl.data.sample._counts import EventCounts
 from bayes_dcssl.data.sample._range import ObservedRange
 from bayes_dcssl.data.sample._sample import Sample
 from bayes_dcssl.data.times._clock import Dating
-from bayes_dcssl.prediction._horizons import read_times
 
 
+@saved(
+    "r",
+    "n_labeled",
+    "n_unlabeled",
+    "in_years",
+    "n_idle",
+    "n_deaths",
+    "id",
+    encoder=Encoder,
+    spans=[ObservedRange],
+    dating=lambda parts: Dating(*parts),
+    tally=EventCounts,
+)
 @dataclass(frozen=True)
 class SampleSummary:
-    """What a fit was asked, and the little about its data that it keeps.
+    """The formula, r, counts and ranges of a fit's sample, with nothing of any one patient.
 
     `r` is None if it was estimated. `spans` has one entry for each stratum. `in_years` is whether
     times were read from dates or durations, and None if that is not known. `n_idle` counts the
@@ -77,18 +88,6 @@ class SampleSummary:
         """Whether risks are of onset before death, which needs a death to model."""
         return bool(self.n_deaths) and not ignore_death
 
-    def stretch(self, since: Any, counts_death: bool, count: int) -> tuple[float, Floats]:
-        """A time to condition on, −inf if none is given or needed, and `count` times from there."""
-        if since is not None:
-            start = float(read_times(since, "event_free_at", self.in_years)[0])
-        else:
-            start = max(span.earliest_for(counts_death) for span in self.spans)
-            if start > 0:  # rounded up, to be read in a label
-                unit = 10.0 ** np.floor(np.log10(start) - 1)
-                start = float(np.ceil(max(start, *(x.start for x in self.spans)) / unit) * unit)
-        first = start if start > -np.inf else min(span.start for span in self.spans)
-        return start, np.linspace(first, max(span.end for span in self.spans), count)
-
     def notes(self) -> list[str]:
         """What a printed fit says of its strata, entry and death."""
         notes = []
@@ -105,53 +104,3 @@ class SampleSummary:
         if not self.n_deaths:
             return [*notes, "Risks ignore death: no labeled patient died during follow-up."]
         return [*notes, f"Risks count death: {self.n_deaths:,} labeled patients died before onset."]
-
-    def state(self) -> dict[str, Any]:
-        return vars(self) | {
-            "encoder": self.encoder.state(),
-            "spans": [vars(x) for x in self.spans],
-            "tally": self.tally and vars(self.tally),
-        }
-
-    @classmethod
-    def from_state(cls, state: Mapping[str, Any]) -> "SampleSummary":
-        encoder, spans = (
-            Encoder.from_state(state["encoder"]),
-            [ObservedRange(**x) for x in state["spans"]],
-        )
-        tally, dating = state["tally"] and EventCounts(**state["tally"]), Dating(*state["dating"])
-        parts = {"encoder": encoder, "spans": spans, "tally": tally, "dating": dating}
-        return cls(**{**state, **parts})
-
-
-@dataclass(frozen=True)
-class Estimate:
-    """The part that every kind of fit has: its coefficients and their covariance.
-
-    If it has not `converged`, `doubt` may say which part has not.
-    """
-
-    setting: SampleSummary
-    method: str
-    coef: Floats
-    cov: Floats
-    converged: bool
-    doubt: str | None = None
-
-    def with_warning(self, doubt: str | None) -> "Estimate":
-        """With a `doubt` about one part, unless there is none, or the whole is in doubt."""
-        if doubt is None or (not self.converged and self.doubt is None):
-            return self
-        return replace(self, converged=False, doubt=" ".join(filter(None, [self.doubt, doubt])))
-
-    def without(self, unbounded: Mask) -> "Estimate":
-        """With no variance, and so no interval or p-value, for terms that have no estimate."""
-        return replace(self, cov=np.where(unbounded | unbounded[:, None], np.nan, self.cov))
-
-    def state(self) -> dict[str, Any]:
-        return vars(self) | {"setting": self.setting.state()}
-
-    @classmethod
-    def from_state(cls, state: Mapping[str, Any]) -> "Estimate":
-        setting = SampleSummary.from_state(state["setting"])
-        return cls(setting, *(state[k] for k in ("method", "coef", "cov", "converged", "doubt")))

@@ -10,8 +10,7 @@ from bayes_dcssl.data._records import Records
 from bayes_dcssl.data.formula._encoder import EncodedRows
 from bayes_dcssl.data.sample._labeled import LabeledRows
 from bayes_dcssl.data.sample._range import ObservedRange
-from bayes_dcssl.results._coefficients import setting_of
-from bayes_dcssl.results._fit import Fit, centre_of
+from bayes_dcssl.prediction._model import FittedModel
 
 # Two rows are close if they are nearer than all but this share of strangers are.
 _CLOSE = 0.05
@@ -97,12 +96,12 @@ def _by_value(theirs: Floats, ours: Floats) -> Ints:
     return best
 
 
-def are_all_of(fit: Fit, charts: LabeledRows) -> bool:
+def are_all_of(model: FittedModel, charts: LabeledRows) -> bool:
     """Whether these are just the charts of a fit that was saved without them."""
-    setting, outcome = setting_of(fit), charts.outcome
+    setting, outcome = model.summary, charts.outcome
     if len(outcome) != setting.n_labeled:
         return False
-    gap = np.abs(charts.covariates.mean(axis=0) - centre_of(fit))
+    gap = np.abs(charts.covariates.mean(axis=0) - model.hazards(0).onset.equation().centre)
     if np.any(gap > _MOST_MOVED * charts.covariates.std(axis=0) / np.sqrt(len(outcome))):
         return False
     ends = [_end(outcome[rows]) for rows in outcome.by_stratum(len(setting.spans))]

@@ -13,6 +13,7 @@ import numpy as np
 from scipy.interpolate import BSpline
 
 from bayes_dcssl._support._numerics import MAX_EXPONENT
+from bayes_dcssl._support._saving import restore, saved
 from bayes_dcssl._support._typing import Floats, Ints
 from bayes_dcssl.data._outcome import Outcome
 
@@ -24,6 +25,7 @@ _GRID_POINTS = 1025
 _AROUND_ONE_TIME = np.array([-0.5, 0.5])
 
 
+@saved("knots", "centre", "scale", "shift")
 @dataclass(frozen=True, eq=False)
 class SplineBasis:
     """h is a cubic spline in x = (log(t + shift) − centre) / scale, and linear beyond its knots.
@@ -140,6 +142,7 @@ class SplineBasis:
         return np.maximum(np.exp(log_time.clip(max=MAX_EXPONENT)) - self.shift, 0.0)
 
 
+@saved("times", "infinite_from")
 @dataclass(frozen=True, eq=False)
 class StepBasis:
     """Λ jumps at `times` by the coefficients, and is infinite from `infinite_from`."""
@@ -177,9 +180,5 @@ class StepBasis:
 Basis = SplineBasis | StepBasis
 
 
-def basis_state(basis: Basis) -> dict[str, Any]:
-    return {name: getattr(basis, name) for name in basis.__dataclass_fields__}
-
-
-def basis_from_state(state: Mapping[str, Any]) -> Basis:
-    return SplineBasis(**state) if "knots" in state else StepBasis(**state)
+def restore_basis(state: Mapping[str, Any]) -> Basis:
+    return restore(SplineBasis if "knots" in state else StepBasis, state)

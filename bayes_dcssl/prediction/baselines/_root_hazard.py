@@ -25,7 +25,7 @@ _LAST_JUMPS = 3
 
 @dataclass(frozen=True)
 class RootHazard:
-    """√Λ at `times`, its derivative in h at the curve's nodes, and any further variance."""
+    """The root cumulative hazard √Λ at `times`, its derivative in h, and any further variance."""
 
     times: Floats
     values: Floats

@@ -1,7 +1,6 @@
 """A fit as one long table, from which a risk can be worked out by hand."""
 
-from collections.abc import Callable, Iterator, Mapping
-from dataclasses import dataclass, field
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -11,28 +10,13 @@ from bayes_dcssl._support._typing import Floats
 from bayes_dcssl.data.formula._encoder import Encoder
 from bayes_dcssl.data.formula._lookups import lookups
 from bayes_dcssl.data.formula._strata import names_of
+from bayes_dcssl.prediction._model import Equation, FittedModel
 
 # A line between neighbours among this many is within about 1e-4 of a smooth baseline's range.
 _LEAST_POINTS = 80
 
 
-@dataclass(frozen=True)
-class Equation:
-    """The model of the onset, or of death, in one stratum.
-
-    `h` is log Λ for covariates at `centre`, and `times` are enough to draw it. Each of `effects`
-    is (groups, terms).
-    """
-
-    r: float
-    coef: Floats
-    centre: Floats
-    times: Floats
-    h: Callable[[Floats], Floats]
-    effects: list[Floats] = field(default_factory=list)
-
-
-def along_smooth(end: float) -> Floats:
+def _along_smooth(end: float) -> Floats:
     """Round times up to `end`, close enough to join by straight lines."""
     step = 10.0 ** np.floor(np.log10(end / _LEAST_POINTS))
     step *= max(k for k in (1, 2, 5) if k * step <= end / _LEAST_POINTS * (1 + 1e-9))
@@ -40,20 +24,28 @@ def along_smooth(end: float) -> Floats:
 
 
 def equation_table(
-    encoder: Encoder, strata: list[Mapping[str, Equation]], times: Floats | None
+    model: FittedModel, times: Floats | None, smooth: bool, counts_death: bool
 ) -> pd.DataFrame:
-    """Each of `strata` has its equations by the name of their model."""
+    """As ``Fit.equation``."""
+    encoder, spans = model.summary.encoder, model.summary.spans
     names = [None] if encoder.strata is None else names_of(encoder.strata)
-    rows: list[list[Any]] = []
-    for model, equation in {k: x for stratum in strata for k, x in stratum.items()}.items():
-        rows += [[model, *row] for row in _predictor(encoder, equation)]
-        for name, stratum in zip(names, strata, strict=True):
-            at = times
-            if at is None:
-                at = np.unique(np.concatenate([[0], *(x.times for x in stratum.values())]))
-                at = at[np.isfinite(at)]
-            values = np.exp(stratum[model].h(at)) if model in stratum else np.zeros(len(at))
-            rows += [[model, "baseline", None, name, *x] for x in zip(at, values, strict=True)]
+    by_cause: dict[str, list[list[Any]]] = {"onset": [], "death": []}
+    equations: dict[str, Equation] = {}
+    for k, (name, span) in enumerate(zip(names, spans, strict=True)):
+        hazards = model.hazards(k, smooth, counts_death)
+        causes = {"onset": hazards.onset} | ({"death": hazards.death} if hazards.death else {})
+        own = [_along_smooth(span.end) if x.jumps is None else x.jumps for x in causes.values()]
+        at = np.unique(np.concatenate([[0], *own])) if times is None else times
+        at = at[np.isfinite(at)]
+        equations |= (known := {cause: hazard.equation() for cause, hazard in causes.items()})
+        for cause, lines in by_cause.items():
+            values = np.exp(known[cause].h(at)) if cause in known else np.zeros(len(at))
+            lines += [["baseline", None, name, *x] for x in zip(at, values, strict=True)]
+    rows: list[list[Any]] = [
+        [cause, *row]
+        for cause, equation in equations.items()
+        for row in [*_predictor(encoder, equation), *by_cause[cause]]
+    ]
     designs = [encoder.design, *(design for g in encoder.groupings for design in g.designs)]
     for name, value in {k: x for design in designs for k, x in design.fills.items()}.items():
         rows.append([None, "if_missing", name, None, value, np.nan])

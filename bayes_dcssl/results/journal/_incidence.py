@@ -1,23 +1,80 @@
 """Incidence curves by group, with the numbers at risk beneath them."""
 
+import warnings
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from bayes_dcssl._support._axes import COLOURS, DASHES, MOST_CURVES, axes, band_opacity, literal
-from bayes_dcssl._support._errors import DataError
+from bayes_dcssl._support._errors import DataError, DataWarning, warn
 from bayes_dcssl._support._typing import Floats, Ints
+from bayes_dcssl.data.formula._encoder import EncodedRows
 from bayes_dcssl.data.formula._grouping import Grouping
 from bayes_dcssl.data.formula._strata import names_of
+from bayes_dcssl.data.sample._labeled import not_saved
+from bayes_dcssl.data.sample._summary import SampleSummary
+from bayes_dcssl.prediction._horizons import Horizons, read_times
+from bayes_dcssl.prediction._model import FittedModel
+from bayes_dcssl.prediction._predict import Prediction, Query
 
 # Inches: the plot without its table, and each line of that.
 _WIDTH, _HEIGHT, _LINE = 7.0, 4.0, 0.19
 # Points from the axis down to the table's heading, and between its lines.
 _TABLE_AT, _SPACING = 44, 13
+# Times at which an incidence curve is drawn: about one for each pixel.
+_POINTS = 600
 
 
-def draw_incidence(
+def plot_incidence(
+    model: FittedModel, level: float, since: Any, smooth: bool, ignore_death: bool, ax: Any
+) -> Any:
+    """As ``Fit.plot_incidence``."""
+    summary, count = model.summary, model.summary.encoder.n_strata
+    if len(model.coef) or summary.encoder.groupings:
+        raise DataError(
+            "Incidence curves are for a fit with no terms, such as 'strata(sex)' or '1'. To "
+            "draw this fit's risks for some patients, give predict_risk's table to plot_risk."
+        )
+    if count > MOST_CURVES:
+        raise DataError(f"That is {count:,} curves. Plot at most {MOST_CURVES} strata.")
+    counts_death = summary.counts_death(ignore_death)
+    since, times = _time_axis(summary, since, counts_death)
+    rows = EncodedRows(np.empty((count, 0)), [], {}, np.arange(count))
+    horizons = Horizons(times[None], np.full((1, 1), since))
+    prediction = Prediction(
+        model, Query(pd.RangeIndex(count), rows, horizons, smooth, counts_death)
+    )
+    with warnings.catch_warnings(action="ignore", category=DataWarning):
+        beyond = prediction.extrapolated()
+    if beyond.all(axis=1).any():
+        raise DataError(
+            f"Too few labeled patients of some stratum are under observation at {since:g}. "
+            "Give another event_free_at=, or none."
+        )
+    if model.labeled is None:
+        warn(str(not_saved("The table of numbers at risk")), DataWarning)
+    death = " before death" if counts_death else ", ignoring death"
+    quantity = f"Probability of onset{death}" + f"\nif event-free at {since:g}" * (since > 0)
+    at_risk = None if model.labeled is None else model.labeled.at_risk
+    risks = np.where(beyond, np.nan, prediction.risks(level))
+    return _draw(times, risks, summary.encoder.strata, at_risk, quantity, ax)
+
+
+def _time_axis(summary: SampleSummary, since: Any, counts_death: bool) -> tuple[float, Floats]:
+    """A time to condition on, −inf if none is given or needed, and the times to draw from there."""
+    spans = summary.spans
+    if since is not None:
+        start = float(read_times(since, "event_free_at", summary.in_years)[0])
+    elif (start := max(span.earliest_for(counts_death) for span in spans)) > 0:
+        unit = 10.0 ** np.floor(np.log10(start) - 1)  # rounded up, to be read in a label
+        start = float(np.ceil(max(start, *(x.start for x in spans)) / unit) * unit)
+    first = start if start > -np.inf else min(span.start for span in spans)
+    return start, np.linspace(first, max(span.end for span in spans), _POINTS)
+
+
+def _draw(
     times: Floats,
     risks: Floats,
     strata: Grouping | None,
@@ -27,8 +84,6 @@ def draw_incidence(
 ) -> Any:
     """`risks` is (3, groups, times), and NaN where the labeled rows say nothing."""
     names = ["all"] if strata is None else names_of(strata)
-    if len(names) > MOST_CURVES:
-        raise DataError(f"That is {len(names):,} curves. Plot at most {MOST_CURVES} strata.")
     ax = axes(ax, (_WIDTH, _HEIGHT + _LINE * (len(names) + 1) * (at_risk is not None)))
     labels, handles = [literal(name) for name in names], []
     colours = [COLOURS[i % len(COLOURS)] for i in range(len(names))]

@@ -1,1 +1,0 @@
-"""Baselines, as steps and as splines, and the risks that they give."""

@@ -1,0 +1,65 @@
+"""Case deletion by one Newton step: the infinitesimal jackknife, corrected for leverage."""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from bayes_dcssl._support._typing import Floats, Ints
+from bayes_dcssl.data.formula._encoder import EncodedRows
+from bayes_dcssl.data.sample._labeled import LabeledRows
+from bayes_dcssl.frequentist._baselines import Nodes, StratumEstimate
+from bayes_dcssl.frequentist.influence._small_sample import corrected_influence
+from bayes_dcssl.frequentist.npmle._solution import InfluenceMap, bounded
+from bayes_dcssl.prediction._gradient import EstimatedHazard, exposure_gradient
+from bayes_dcssl.prediction._model import FittedModel
+from bayes_dcssl.prediction._survival import Survival, cumulative
+from bayes_dcssl.prediction.baselines._smoothing import smoothed
+
+
+class DeletionByScores:
+    """A `CaseDeletion` by the NPMLE's influence on β and on each stratum's baseline."""
+
+    def __init__(self, model: FittedModel, labeled: LabeledRows, r: float, smooth: bool) -> None:
+        self.r, self._model, self._smooth = r, model, smooth
+        self.solution = solution = bounded(labeled.outcome, labeled.covariates, r, labeled.weights)
+        alone = solution.design.variance(corrected_influence(solution, solution.response()))
+        self.efficiency = max(self.relative(alone), 1.0) if model.summary.n_unlabeled else 1.0
+
+    def relative(self, variances: Floats) -> float:
+        """The typical ratio of some variances of the coefficients to the model's own."""
+        ratios = variances / np.diag(self._model.cov)
+        return float(np.median(ratios[np.isfinite(ratios)])) if np.isfinite(ratios).any() else 1.0
+
+    def influence(self, charts: Ints) -> Floats:
+        solution = self.solution
+        responses = [solution.response(), *(response for _, response in self._strata)]
+        influence = np.hstack([solution.influence(each, charts) for each in responses])
+        return influence / (1 - solution.leverage[charts, None])
+
+    def gradient(self, patients: EncodedRows, since: Floats, time: Floats) -> Floats:
+        p = len(self.solution.coef)
+        parts = [np.zeros((len(patients), p))]
+        for k, (hazard, response) in enumerate(self._strata):
+            parts.append(np.zeros((len(patients), response.to_h.shape[1])))
+            if len(own := np.flatnonzero(patients.stratum == k)):
+                some, s, t = patients[own], since[own], time[own]
+                curve = Survival.of(self.r, hazard.eta(some), hazard.h(s))
+                end = cumulative(hazard.h(t))
+                slopes, loadings = exposure_gradient(
+                    hazard, some.covariates, s, t, curve, end
+                ).factors()
+                parts[0][own], parts[-1][own] = np.split(slopes.T @ loadings, [p], axis=1)
+        return np.hstack(parts)
+
+    @cached_property
+    def _strata(self) -> list[tuple[EstimatedHazard, InfluenceMap]]:
+        solution, out = self.solution, []
+        for k, span in enumerate(self._model.summary.spans):
+            baseline: Any = StratumEstimate.supervised(solution, None, k).onset
+            change = np.eye(len(baseline.covariance))
+            if self._model.hazards(k, self._smooth).onset.jumps is None:
+                baseline, change = smoothed(baseline, span.end)
+            response = Nodes(solution, k).response @ change[len(solution.coef) :].T
+            out.append((EstimatedHazard(baseline, solution.coef, self.r), response))
+        return out

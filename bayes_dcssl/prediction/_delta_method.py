@@ -1,0 +1,160 @@
+"""Risks with delta-method intervals, from estimates and their covariance.
+
+An interval is symmetric in log W, as in `Survival`. With death, W is −log(1 − risk).
+"""
+
+from dataclasses import dataclass, replace
+from typing import ClassVar, Self
+
+import numpy as np
+from scipy import linalg, special
+
+from bayes_dcssl._support._numerics import MAX_EXPONENT, TINY
+from bayes_dcssl._support._typing import Floats, Ints
+from bayes_dcssl.data.formula._encoder import EncodedRows
+from bayes_dcssl.prediction._gradient import (
+    DeathModel,
+    EstimatedHazard,
+    Gradient,
+    add_rule,
+    exposure_gradient,
+    standard_error,
+)
+from bayes_dcssl.prediction._horizons import Horizons
+from bayes_dcssl.prediction._incidence import RiskPeriod, periods
+from bayes_dcssl.prediction._model import Errors
+from bayes_dcssl.prediction._survival import Survival, cumulative
+from bayes_dcssl.prediction.baselines._step import StepBaseline
+
+# With death, a risk is held to these, so that its log W is finite.
+_LEAST, _MOST = 1e-150, 1 - 1e-12
+
+
+@dataclass(frozen=True)
+class NormalHazards:
+    """`Hazards` whose estimates are normal. `net` is the onset's hazard as if nobody died."""
+
+    net: EstimatedHazard
+    onset: EstimatedHazard
+    death: EstimatedHazard | None
+    covariance: Floats
+
+    batch: ClassVar[int] = 3_000
+
+    @classmethod
+    def of(cls, net: EstimatedHazard, death: DeathModel | None) -> Self:
+        onset, own = net, net.baseline
+        if death is None:
+            return cls(net, net, None, own.covariance)
+        if isinstance(own, StepBaseline) and death.onset_h is not None:
+            onset = replace(net, baseline=replace(own, h=death.onset_h))
+        size, joint = (
+            len(own.covariance),
+            linalg.block_diag(own.covariance, death.baseline.covariance),
+        )
+        if death.cross is not None:
+            joint[:size, size:], joint[size:, :size] = death.cross, death.cross.T
+        return cls(net, onset, death.hazard, joint)
+
+    def grid(self, latest: float) -> Floats:
+        return self.onset.baseline.grid(latest)
+
+    def risk(
+        self, patients: EncodedRows, horizons: Horizons, grid: Floats, level: float | None
+    ) -> Floats:
+        """With death, each is held to the risk that ignores it."""
+        out = self._net_risk(patients, horizons, level if self.death is None else None)
+        for rows, j, period in (
+            periods(self._causes, patients, horizons, grid) if self.death else ()
+        ):
+            risk, net, se = period.risk[:, 0], out[0, rows, j], np.zeros(1)
+            exposure = -np.log1p(-risk.clip(_LEAST, _MOST))
+            if level is not None:
+                gradients = self._gradients(patients.covariates[rows], period)
+                se = standard_error(gradients, self.covariance) / (exposure * np.exp(-exposure))
+            bounds = -np.expm1(-_limits(exposure, se, level))
+            out[:, rows, j] = np.where(risk > 0, np.minimum(bounds, [net, net, 1 + net]), 0.0)
+        if (
+            self.death is not None
+            and level is not None
+            and len(flat := np.flatnonzero((out[2] == 0).any(axis=1)))
+        ):
+            upper = self._net_risk(patients[flat], horizons[flat], level)[2]
+            out[2, flat] = np.where(out[2, flat] > 0, out[2, flat], upper)
+        return out
+
+    def total(
+        self, patients: EncodedRows, horizons: Horizons, grid: Floats, weights: Floats
+    ) -> tuple[Floats, Floats]:
+        """The part of the error is the gradient of the sum."""
+        risks = self._net_risk(patients, horizons, None)[0]
+        total = np.zeros((risks.shape[1], len(self.covariance)))
+        for rows, j, period in periods(self._causes, patients, horizons, grid):
+            factors = [x.factors() for x in self._gradients(patients.covariates[rows], period)]
+            total[j] += np.concatenate([x @ weights[rows, j] @ loadings for x, loadings in factors])
+            if self.death is not None:
+                risks[rows, j] = period.risk[:, 0].clip(0, risks[rows, j])
+        return risks, total
+
+    def errors(self, strata: list[tuple["NormalHazards", Floats]]) -> Errors:
+        """Strata share the coefficients. Given those, their baselines are taken as independent."""
+        widest = max((hazards for hazards, _ in strata), key=lambda each: len(each._shared))
+        through_shared = np.zeros((*strata[0][1].shape[:2], len(widest._shared)))
+        covariance = np.zeros(1)
+        for hazards, gradients in strata:
+            shared, own = hazards._shared, hazards.covariance
+            block, cross = own[np.ix_(shared, shared)], gradients @ own[:, shared]
+            sd = np.sqrt(np.maximum(np.diag(block), TINY))
+            slopes = cross / sd @ np.linalg.pinv(block / sd / sd[:, None], hermitian=True) / sd
+            through_shared[..., : len(shared)] += slopes
+            covariance = covariance + gradients @ own @ gradients.mT - cross @ slopes.mT
+        block = widest.covariance[np.ix_(widest._shared, widest._shared)]
+        values, vectors = np.linalg.eigh(covariance + through_shared @ block @ through_shared.mT)
+        return Errors(vectors * np.sqrt(values.clip(min=0))[:, None], are_draws=False)
+
+    @property
+    def _causes(self) -> list[EstimatedHazard]:
+        return [self.onset] if self.death is None else [self.onset, self.death]
+
+    @property
+    def _shared(self) -> Ints:
+        """The places of the coefficients among the parameters."""
+        starts = [0, len(self.onset.baseline.covariance)][: len(self._causes)]
+        return np.add.outer(starts, np.arange(len(self.onset.coef))).ravel()
+
+    def _net_risk(self, patients: EncodedRows, horizons: Horizons, level: float | None) -> Floats:
+        """Where steps do not rise the estimate is 0, and the upper bound is that of the next."""
+        net, baseline, since = self.net, self.net.baseline, horizons.since[:, 0]
+        curve = Survival.of(net.r, net.eta(patients), net.h(since))
+        out, se = np.empty((3, len(patients), horizons.times.shape[1])), np.zeros(1)
+        for own, time in zip(np.moveaxis(out, 2, 0), horizons.times.T, strict=True):
+            first, end = baseline.rising(since, time)
+            reached = cumulative(net.h(end))
+            if level is not None:
+                gradient = exposure_gradient(net, patients.covariates, since, end, curve, reached)
+                se = standard_error([gradient], baseline.covariance)
+            own[:] = curve.risk(_limits(curve.exposure(reached)[:, 0], se, level))
+            own[:2] *= time >= first
+            own[2] = np.where(first == np.inf, 1.0, own[2])
+            own[::2] = np.where(time >= baseline.infinite_from, 1.0, own[::2])
+            own *= (time > since) & ((time > 0) | (time >= first))
+        return out
+
+    def _gradients(self, covariates: Floats, period: RiskPeriod) -> list[Gradient]:
+        """Those of the risk, for each cause."""
+        risk, out = period.risk[:, 0], []
+        for k, (hazard, curve) in enumerate(zip(self._causes, period.curves, strict=True)):
+            out.append(gradient := Gradient(hazard, covariates, period.since, period.time))
+            gradient.at_start = (risk - (not period.rules)) * curve.rate(curve.start)[:, 0]
+            if not period.rules:
+                gradient.at_end = (1 - risk) * curve.rate(period.ends[0])[:, 0]
+            for place in range(len(period.rules)):
+                add_rule(gradient, k, period, place)
+        return out
+
+
+def _limits(exposure: Floats, se: Floats, level: float | None) -> Floats:
+    """W, and limits for it, from the SE of its logarithm."""
+    stretch = np.exp(np.minimum(special.ndtri((1 + (level or 0.0)) / 2) * se, MAX_EXPONENT))
+    with np.errstate(over="ignore"):
+        return np.array([exposure, exposure / stretch, exposure * stretch])

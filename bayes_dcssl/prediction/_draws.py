@@ -1,0 +1,113 @@
+"""Risks with credible intervals, from draws of the hazards.
+
+Single precision is ample beside the Monte Carlo error, and several times faster.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, ClassVar
+
+import numpy as np
+
+from bayes_dcssl._support._typing import Floats
+from bayes_dcssl.data.formula._encoder import EncodedRows
+from bayes_dcssl.prediction._gradient import EstimatedHazard
+from bayes_dcssl.prediction._horizons import Horizons
+from bayes_dcssl.prediction._incidence import periods
+from bayes_dcssl.prediction._model import CumulativeHazard, Equation, Errors
+
+
+def single(values: Floats) -> Floats:
+    return values.astype(np.float32, order="C")
+
+
+@dataclass(frozen=True)
+class NormalDraws:
+    """A `CumulativeHazard` that is drawn from the normal approximation to an `estimate`."""
+
+    estimate: EstimatedHazard
+    count: int
+
+    @property
+    def r(self) -> float:
+        return self.estimate.r
+
+    @property
+    def jumps(self) -> Floats | None:
+        return self.estimate.jumps
+
+    def h(self, times: Floats) -> Floats:
+        places, gradient = self.estimate.baseline.gradient(times)
+        errors = self._errors[len(self.estimate.coef) + places]
+        return single(self.estimate.h(times)) + single(gradient.T) @ errors
+
+    def eta(self, patients: EncodedRows) -> Floats:
+        z = single(patients.covariates - self.estimate.baseline.centre)
+        return single(self.estimate.eta(patients)) + z @ self._errors[: z.shape[1]]
+
+    def equation(self) -> Equation:
+        return self.estimate.equation()
+
+    @cached_property
+    def _errors(self) -> Floats:
+        """With a fixed seed, so that a fit gives the same risks each time, and once saved."""
+        covariance, rng = self.estimate.baseline.covariance, np.random.default_rng(0)
+        options: Any = {"method": "eigh", "check_valid": "ignore"}
+        zero = np.zeros(len(covariance))
+        return single(rng.multivariate_normal(zero, covariance, self.count, **options).T)
+
+
+@dataclass(frozen=True)
+class SampledHazards:
+    """`Hazards` that are known by their draws, and integrated over `times`."""
+
+    onset: CumulativeHazard
+    death: CumulativeHazard | None
+    times: Floats
+
+    batch: ClassVar[int] = 1_024
+
+    def grid(self, latest: float) -> Floats:
+        return self.times
+
+    def risk(
+        self, patients: EncodedRows, horizons: Horizons, grid: Floats, level: float | None
+    ) -> Floats:
+        """The mean and the quantiles of the draws."""
+        out = np.zeros((3, len(patients), horizons.times.shape[1]))
+        for rows, j, risk in self._draws(_in_one_new_group(patients), horizons, grid):
+            out[0, rows, j] = risk.mean(axis=1)
+            if level is not None:
+                risk.sort(axis=1)
+                along, below = np.modf((risk.shape[1] - 1) * (1 + np.array([-level, level])) / 2)
+                low, high = (risk[:, below.astype(int) + k] for k in (0, 1))
+                out[1:, rows, j] = ((1 - along) * low + along * high).T
+        return out.clip(0, 1)
+
+    def total(
+        self, patients: EncodedRows, horizons: Horizons, grid: Floats, weights: Floats
+    ) -> tuple[Floats, Floats]:
+        """The part of the error is each draw of the sum."""
+        risks, totals = np.zeros(weights.shape), [np.zeros(1)] * weights.shape[1]
+        for rows, j, risk in self._draws(patients, horizons, grid):
+            risks[rows, j] = risk.mean(axis=1).clip(0, 1)
+            totals[j] = totals[j] + single(weights[rows, j]) @ risk
+        if any(places.min() < -1 for places, _ in patients.groups):
+            risks = self.risk(patients, horizons, grid, None)[0]
+        return risks, np.array(totals)
+
+    def errors(self, strata: list[tuple[Any, Floats]]) -> Errors:
+        draws = np.sum([parts for _, parts in strata], axis=0)
+        return Errors((draws - draws.mean(axis=2, keepdims=True)) / np.sqrt(draws.shape[2]), True)
+
+    def _draws(
+        self, patients: EncodedRows, horizons: Horizons, grid: Floats
+    ) -> Iterator[tuple[slice, int, Floats]]:
+        causes = [self.onset] if self.death is None else [self.onset, self.death]
+        return ((rows, j, x.risk) for rows, j, x in periods(causes, patients, horizons, grid))
+
+
+def _in_one_new_group(patients: EncodedRows) -> EncodedRows:
+    """One draw serves all new groups, which is right for each patient alone."""
+    return replace(patients, groups=[(places.clip(min=-1), z) for places, z in patients.groups])

@@ -1,0 +1,169 @@
+"""What a fitted model offers: its cumulative hazards, their uncertainty, and case deletion.
+
+Predicting, averaging, evaluating and exporting use nothing else. A new kind of model extends
+`FittedModel`, and gives its hazards as `NormalHazards` or as `SampledHazards`.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from typing import Any, ClassVar, Protocol, Self
+
+import numpy as np
+
+from bayes_dcssl._support._saving import saved
+from bayes_dcssl._support._typing import Floats, Ints, Mask
+from bayes_dcssl.data.formula._encoder import EncodedRows
+from bayes_dcssl.data.sample._counts import EventCounts
+from bayes_dcssl.data.sample._labeled import LabeledRows, not_saved
+from bayes_dcssl.data.sample._summary import SampleSummary
+from bayes_dcssl.prediction._horizons import Horizons
+
+
+@dataclass(frozen=True)
+class Equation:
+    """One cause's model in one stratum, as single numbers.
+
+    `h` is log Λ for covariates at `centre`. Each of `effects` is (groups, terms).
+    """
+
+    r: float
+    coef: Floats
+    centre: Floats
+    h: Callable[[Floats], Floats]
+    effects: list[Floats] = field(default_factory=list)
+
+
+class CumulativeHazard(Protocol):
+    """G(exp(h(t) + η); r), for one cause in one stratum.
+
+    The last axis of `r`, `h` and `eta` holds draws, of which an estimate has one.
+    """
+
+    @property
+    def r(self) -> Any: ...
+
+    @property
+    def jumps(self) -> Floats | None:
+        """The times at which a step baseline rises, or None for a smooth one."""
+
+    def h(self, times: Floats) -> Floats: ...
+
+    def eta(self, patients: EncodedRows) -> Floats: ...
+
+    def equation(self) -> Equation: ...
+
+
+@dataclass(frozen=True)
+class Errors:
+    """The errors of some average risks that come from the fit, (times, populations, sources).
+
+    Their covariance is the sum of products over the last axis. If they `are_draws`, that axis holds
+    posterior draws, less their mean and over the root of their number.
+    """
+
+    values: Floats
+    are_draws: bool
+
+
+class Hazards(Protocol):
+    """The cause-specific hazards of one stratum, with their uncertainty.
+
+    `death` is None if risks are to ignore it. A `grid` has the times over which to integrate.
+    `batch` is the number of patients that it is best given at once.
+    """
+
+    batch: ClassVar[int]
+
+    @property
+    def onset(self) -> CumulativeHazard: ...
+
+    @property
+    def death(self) -> CumulativeHazard | None: ...
+
+    def grid(self, latest: float) -> Floats: ...
+
+    def risk(
+        self, patients: EncodedRows, horizons: Horizons, grid: Floats, level: float | None
+    ) -> Floats:
+        """Risks and their bounds, (3, patients, times). With no `level`, only the risks count."""
+
+    def total(
+        self, patients: EncodedRows, horizons: Horizons, grid: Floats, weights: Floats
+    ) -> tuple[Floats, Floats]:
+        """The risks, and by time a part of the error in their weighted sum. Parts add up."""
+
+    def errors(self, strata: list[tuple[Any, Floats]]) -> Errors:
+        """Those of the sums over strata, from each one's hazards and parts."""
+
+
+class CaseDeletion(Protocol):
+    """A model without one of its charts, to first order in log W, as in `Survival`.
+
+    `efficiency` is the factor by which the surrogates divided the fit's variance.
+    """
+
+    efficiency: float
+    r: float
+
+    def influence(self, charts: Ints) -> Floats:
+        """What the parameters lose with each of these charts, were they fitted to charts alone."""
+
+    def gradient(self, patients: EncodedRows, since: Floats, time: Floats) -> Floats:
+        """That of each patient's log W in the parameters."""
+
+
+@saved(
+    "method", "coef", "cov", "converged", "warning", summary=SampleSummary, labeled=LabeledRows,
+    keys={"warning": "doubt", "summary": "setting", "labeled": "patients"},
+)  # fmt: skip
+@dataclass(frozen=True, eq=False)
+class FittedModel(ABC):
+    """A fitted model, with its coefficients and their covariance.
+
+    `labeled` is None if it was saved without them. If it has not `converged`, `warning` may say
+    which part has not. `kind` is its name in a file.
+    """
+
+    summary: SampleSummary
+    labeled: LabeledRows | None
+    method: str
+    coef: Floats
+    cov: Floats
+    converged: bool
+    warning: str | None
+
+    kind: ClassVar[str]
+
+    @abstractmethod
+    def hazards(self, stratum: int, smooth: bool = False, counts_death: bool = False) -> Hazards:
+        """With any steps made `smooth`, and with death only if it `counts_death`."""
+
+    @abstractmethod
+    def deletion(self, labeled: LabeledRows, smooth: bool) -> CaseDeletion:
+        """`labeled` are its own charts."""
+
+    def labeled_for(self, purpose: str) -> LabeledRows:
+        if self.labeled is None:
+            raise not_saved(purpose)
+        return self.labeled
+
+    def counts(self) -> EventCounts | None:
+        """None for a file from an earlier release that has no patients."""
+        labeled, summary = self.labeled, self.summary
+        if labeled is None or summary.tally is not None:
+            return summary.tally
+        return EventCounts.of(summary.encoder.design, labeled.covariates, labeled.outcome)
+
+    def for_saving(self, include_patients: bool) -> Self:
+        summary = replace(self.summary, tally=self.counts())
+        return replace(self, summary=summary, labeled=self.labeled if include_patients else None)
+
+    def with_warnings(self, unbounded: Mask, warning: str | None) -> Self:
+        """With no variance for terms that have no estimate, and any `warning` about one part."""
+        model = replace(self, cov=np.where(unbounded | unbounded[:, None], np.nan, self.cov))
+        return (
+            replace(model, converged=False, warning=warning)
+            if warning and self.converged
+            else model
+        )
