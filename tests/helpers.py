@@ -7,6 +7,9 @@ from numpy.testing import assert_allclose
 
 import bayes_dcssl as dc
 from bayes_dcssl.data._outcome import Outcome
+from bayes_dcssl.frequentist.npmle._solution import Solution
+from bayes_dcssl.frequentist.working._composite import CompositeSolution
+from bayes_dcssl.frequentist.working._fits import estimate_of
 
 COLUMNS = {
     "outcome": ("time", "status"),
@@ -15,6 +18,20 @@ COLUMNS = {
 }
 TIMES = ["time", "surrogate_time", "first_visit", "last_visit"]
 FORMULA = "z1 + z2"
+
+
+class Composite:
+    """The paper's second working model, as a user's own."""
+
+    def fit(self, rows):
+        return estimate_of(CompositeSolution(rows))
+
+
+class Transformation:
+    """The first, at r = 1."""
+
+    def fit(self, rows):
+        return estimate_of(Solution(rows.surrogate, rows.covariates, 1.0, rows.weights))
 
 
 def cohort_of(frame, **changes):

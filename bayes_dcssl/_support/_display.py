@@ -42,7 +42,7 @@ class Page:
 
 
 class Displayed:
-    """Prints its page in a terminal and in a notebook."""
+    """An object that prints its page in a terminal and in a notebook."""
 
     def _page(self) -> Page:
         raise NotImplementedError

@@ -66,6 +66,8 @@ def low_rank_adaptation() -> dict[str, Any]:
 
 
 class _Observed(list):
+    """A list to which ``+=`` gives a new list, without repeats."""
+
     def __iadd__(self, more: Any) -> Any:  # type: ignore[misc]
         return [*self, *(variable for variable in more if variable not in self)]
 

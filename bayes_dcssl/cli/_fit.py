@@ -30,6 +30,8 @@ _RESULTS = r"(summary|table|anova|comparison|check)\.csv|(comparison|forest|inci
 
 
 class Method(enum.StrEnum):
+    """The values of ``--method``."""
+
     AUTO = "auto"
     NPMLE = "npmle"
     SSL = "ssl"

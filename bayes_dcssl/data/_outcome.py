@@ -13,7 +13,7 @@ from bayes_dcssl._support._typing import Floats, Ints, Mask, StratumCodes
 @saved("lower", "upper", "entry", "stratum")
 @dataclass(frozen=True, eq=False)
 class Outcome:
-    """What is known of each patient's onset: it lies in (lower, upper].
+    """Censored times: each patient's onset lies in (lower, upper].
 
     Attributes
     ----------

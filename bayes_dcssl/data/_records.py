@@ -16,8 +16,9 @@ from bayes_dcssl.data.times._roundoff import onto, ties_of, typical, with_ties
 
 @dataclass(frozen=True, eq=False)
 class Records:
-    """`outcome` has one entry for each of the `labeled` rows; all else has one for each row.
+    """The validated arrays of a cohort.
 
+    `outcome` has one entry for each of the `labeled` rows, and all else has one for each row.
     `death` is inf for the living. `dating` is how any dates were read.
     `id` is the column that names the patients, and is then the index of `frame`.
     """

@@ -22,14 +22,14 @@ _MANY_BEYOND = 0.75
 
 @dataclass(frozen=True)
 class Attrition:
-    """`counts` has the numbers of patients and of charts, by what became of them."""
+    """The numbers of patients and of charts, by what became of them, with notes."""
 
     counts: pd.DataFrame
     notes: list[str]
 
 
 def attrition(metrics: HorizonMetrics, left_out: Mapping[str, Mask], labeled: Ints) -> Attrition:
-    """`left_out` and `labeled` are of the whole cohort."""
+    """The attrition at one horizon. `left_out` and `labeled` are of the whole cohort."""
     period, charted = metrics.period, metrics.charted
     kept, rows = metrics.ipcw.kept, period.records.labeled
     own = kept[rows]

@@ -23,7 +23,7 @@ _MOST_HAZARD = 1 - 1e-9
 
 
 class CensoringDistribution:
-    """The curves, on a period's clock. `predictors` are the columns that may split the patients."""
+    """The reverse Kaplan-Meier curves on a period's clock, in groups split by `predictors`."""
 
     def __init__(self, follow_up: FollowUp, start: Floats, predictors: list[Floats]) -> None:
         end, weights = follow_up.end, follow_up.weights

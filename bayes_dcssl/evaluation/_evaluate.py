@@ -124,7 +124,7 @@ def evaluate(
 def _usable(
     records: Records, blanks: list[tuple[str, Mask]], present: Mask, imputing: bool, missing: str
 ) -> Mask:
-    """The rows that have every value. Without a guess, only the labeled must."""
+    """The rows that have every value. Without imputation, only the labeled must."""
     labeled = np.zeros(len(present), dtype=bool)
     labeled[records.labeled] = True
     keep = complete(records.frame, blanks, present & (labeled | imputing), missing)

@@ -15,7 +15,7 @@ from bayes_dcssl.frequentist.checks._last_visit import onset_moves_last_visit
 
 @dataclass(frozen=True)
 class FollowUp:
-    """Each patient is followed until `end`, where they are `lost` or else something else stops it.
+    """Each patient's follow-up, until `end`, where they are `lost` or something else stops it.
 
     `weights` is 0 for those whose end is not known. `from_charts` is whether only the labeled have
     one. A record that reaches `seen_past` outlasts the horizon.

@@ -20,14 +20,14 @@ _ROUNDING = 1e-12
 
 
 class HorizonMetrics:
-    """`auxiliary` is None for a supervised evaluation.
+    """Every model's metrics at one horizon, by AIPW, or by IPCW if `auxiliary` is None.
 
     Attributes
     ----------
     estimates, supervised_se : ndarray
         By model, and within that by metric.
     risks : dict
-        By model, those of the patients with mass, after any correction for its own charts.
+        By model, those of the patients with weight, after any correction for its own charts.
     """
 
     def __init__(

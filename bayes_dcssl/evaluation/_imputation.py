@@ -1,4 +1,4 @@
-"""A guess at every patient's chart, from the surrogates.
+"""Every patient's status in a period, imputed from the surrogates.
 
 Three regressions follow each other: was there an onset by the last visit; if so, was it before the
 period; if not, was it by the horizon.
@@ -9,12 +9,9 @@ import numpy as np
 from bayes_dcssl._support._typing import Floats
 from bayes_dcssl.data._outcome import Outcome
 from bayes_dcssl.evaluation._period import Period, Status
-from bayes_dcssl.frequentist.imputation._chart_model import about_a_count, normal_scores
-from bayes_dcssl.frequentist.learned._features import guess_window
+from bayes_dcssl.frequentist.imputation._chart_model import STRONG, WEAK, ChartModel, normal_scores
 from bayes_dcssl.numerics._logistic import PriorBlock, ridge_probabilities
 
-# First guesses at the size of coefficients, in log odds: for a code, and for all else.
-_STRONG, _WEAK = 3.0, 0.3
 # A code's distance from a time is measured in the typical lag, and in this multiple of it.
 _LONG_LAG = 4.0
 # The log odds of a share of follow-up are held to about ±4.
@@ -30,41 +27,37 @@ def impute_status(
     period: Period, charted: Status, seen_past: float, ranks: list[Floats], auxiliary: Floats
 ) -> Status:
     records, rows = period.records, period.records.labeled
-    surrogates = list(records.surrogates.values())
-    window = records.window or guess_window(surrogates)
+    window = (model := ChartModel(records, auxiliary)).window
     first, last = period.clock(window.first), np.minimum(period.clock(window.last), period.death)
     start = np.maximum(period.start, -period.time)
-    codes = [_Code(period, surrogate) for surrogate in surrogates]
+    codes = [_Code(period, model, surrogate) for surrogate in model.codes]
     coded = np.any([code.coded for code in codes], axis=0)
 
     # An unknown visit is infinite, and ranks as far beyond the others.
     far = 2 * np.max(np.abs([*(code.time for code in codes), period.time]))
     first, last = first.clip(-far, far), last.clip(-far, far)
     scores = [np.log(rank / (1 - rank)) / _LOGISTIC_SD for rank in ranks]
-    scores += [_tamed(x) for x in (last - first, window.first.clip(0, far))]
+    scores += [_standardised(x) for x in (last - first, window.first.clip(0, far))]
     timing = [
         normal_scores(x, code.coded)
         for code in codes
         for x in (last - code.time, code.time - first)
     ]
     common = [
-        PriorBlock([x for code in codes for x in (code.coded, code.left)], _STRONG),
-        PriorBlock(scores, _WEAK),
-        PriorBlock(timing + [x * coded for x in scores[: len(ranks)]], _WEAK),
-        *(PriorBlock(about_a_count(x, coded, timing[0]), _WEAK) for x in auxiliary.T),
+        PriorBlock([x for code in codes for x in (code.coded, code.left)], STRONG),
+        PriorBlock(scores, WEAK),
+        PriorBlock(timing + [x * coded for x in scores[: len(ranks)]], WEAK),
+        *model.counts(coded, timing[0]),
     ]
     onsets = ~records.outcome.right * 1.0
-    onset = ridge_probabilities(common, rows, onsets, np.ones(len(rows)))
+    onset_in = onset = ridge_probabilities(common, rows, onsets, np.ones(len(rows)))
     if period.prevalent.any():
-        near = PriorBlock([x for code in codes for x in code.around(period.opening)], _STRONG)
-        onset_in = onset * (
-            1 - ridge_probabilities([*common, near], rows, period.prevalent, onsets)
-        )
-    else:
-        onset_in = onset
+        near = PriorBlock([x for code in codes for x in code.around(period.opening)], STRONG)
+        before = ridge_probabilities([*common, near], rows, period.prevalent, onsets)
+        onset_in = onset * (1 - before)
     outlasts = last >= seen_past
     share = (-start / np.maximum(last - start, -start)).clip(_LEAST_SHARE, 1 - _LEAST_SHARE)
-    near = PriorBlock([x for code in codes for x in code.around(0.0)], _STRONG)
+    near = PriorBlock([x for code in codes for x in code.around(0.0)], STRONG)
     evenly = PriorBlock([np.log(share / (1 - share)) * ~coded], 1.0)
     asked = outlasts[rows]
     in_time = ridge_probabilities(
@@ -83,15 +76,9 @@ def impute_status(
 class _Code:
     """A surrogate on a period's clock, with its typical lag after the onset."""
 
-    def __init__(self, period: Period, surrogate: Outcome) -> None:
-        outcome, own = period.records.outcome, surrogate[period.records.labeled]
-        self.coded, self.left, self.time = (
-            ~surrogate.right,
-            surrogate.left,
-            period.clock(surrogate.time),
-        )
-        both = ~(outcome.right | own.right | (outcome.left & own.left))
-        lags = (own.time - outcome.time)[both] if both.any() else np.zeros(1)
+    def __init__(self, period: Period, model: ChartModel, code: Outcome) -> None:
+        self.coded, self.left, self.time = ~code.right, code.left, period.clock(code.time)
+        lags = model.lags(code, ~(period.records.outcome.left & code.left[period.records.labeled]))
         self.lag, self._width = np.median(lags), np.median(np.abs(lags))
 
     def around(self, time: Floats | float) -> list[Floats]:
@@ -104,7 +91,7 @@ class _Code:
         return list(sides)
 
 
-def _tamed(times: Floats) -> Floats:
+def _standardised(times: Floats) -> Floats:
     """On a standard scale, with outliers drawn in. It takes a tenth of the time that ranks do."""
     some = np.sort(times)[:: 1 + len(times) // _SAMPLE]
     middle = np.median(some)

@@ -1,4 +1,4 @@
-"""The metrics, each with its derivative in every chart's masses."""
+"""The metrics, each with its derivative in every chart's weights."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -35,7 +35,7 @@ def auc(risks: Risks, ipcw: CaseControlWeights) -> Linearised:
     """The chance that a case has a higher risk than a control."""
     case, control = ipcw.case, ipcw.control
     place = np.unique(risks.rank, return_inverse=True)[1]
-    cases, controls = (np.bincount(place, mass / mass.sum()) for mass in (case, control))
+    cases, controls = (np.bincount(place, weight / weight.sum()) for weight in (case, control))
     below, above = np.cumsum(controls) - controls / 2, 1 - np.cumsum(cases) + cases / 2
     value, own = float(cases @ below), place[ipcw.charts]
     return _one(value, (below[own] - value) / case.sum(), (above[own] - value) / control.sum())
@@ -102,7 +102,7 @@ def _one(value: float, in_case: Floats, in_control: Floats) -> Linearised:
 
 @dataclass(frozen=True)
 class Metric:
-    """How to compute it, and the least and the greatest that it can be."""
+    """A metric's function, and the least and the greatest that it can be."""
 
     compute: Callable[[Risks, CaseControlWeights], Linearised]
     least: float

@@ -39,7 +39,7 @@ class ModelRisks:
 
 
 class RiskColumns:
-    """Risks from elsewhere, with a column for each horizon."""
+    """A source of risks from elsewhere, with a column for each horizon."""
 
     def __init__(self, names: list[str], frame: pd.DataFrame) -> None:
         self._risks = [numbers(find(frame, name)) for name in names]
@@ -58,7 +58,7 @@ class RiskColumns:
 
 
 class FitRisks:
-    """One of our fits, and the charts of the cohort that it was fitted to.
+    """A source of risks that is one of our fits, matched to the charts that it was fitted to.
 
     `wanted` marks the rows whose risks may be asked for.
 
@@ -95,7 +95,7 @@ class FitRisks:
             self._deletion = model.deletion(patients, smooth)
 
     def predict(self, period: Period, rows: Ints, horizon: int) -> ModelRisks:
-        """`rows` are the period's patients in the cohort."""
+        """The risks of a period's patients, who are these `rows` of the cohort."""
         records, since, time = period.records, period.since, period.time
         terms = self._terms[self._among_terms[rows]]
         counts_death = records.death is not None and self.model.summary.counts_death()

@@ -15,7 +15,7 @@ PAST = np.nextafter(0.0, 1.0)
 
 @dataclass(frozen=True)
 class Status:
-    """How much of each patient is a case, and how much a control, before any weighting.
+    """The shares of each patient that are a case and a control, before any weighting.
 
     `onset` is when the case would have been seen, on the period's clock.
     """

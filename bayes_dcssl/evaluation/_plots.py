@@ -97,8 +97,8 @@ def net_benefit(metrics: HorizonMetrics, period: str, z: float, ax: Any) -> Any:
     for i, risks in enumerate(metrics.risks.values()):
         place = np.searchsorted(thresholds, risks.value, side="right") - 1
         true, false = (
-            np.cumsum(np.bincount(place, mass, _POINTS)[::-1])[::-1] / total
-            for mass in (ipcw.case, ipcw.control)
+            np.cumsum(np.bincount(place, weight, _POINTS)[::-1])[::-1] / total
+            for weight in (ipcw.case, ipcw.control)
         )
         handles += ax.plot(thresholds, true - odds * false, lw=2, **_style(i))
     handles += ax.plot(thresholds, share - odds * (1 - share), color="0.4", lw=0.8)
@@ -110,11 +110,11 @@ def net_benefit(metrics: HorizonMetrics, period: str, z: float, ax: Any) -> Any:
 
 
 def _rates(risks: Risks, ipcw: CaseControlWeights) -> list[Floats]:
-    """The false and the true positive rates, made to rise where negative masses would dent them."""
+    """The false and the true positive rates, made to rise where negative weights dent them."""
     place = np.unique(-risks.rank, return_inverse=True)[1]
     out = []
-    for mass in (ipcw.control, ipcw.case):
-        rate = np.append(0.0, np.cumsum(np.bincount(place, mass)) / mass.sum()).clip(0, 1)
+    for weight in (ipcw.control, ipcw.case):
+        rate = np.append(0.0, np.cumsum(np.bincount(place, weight)) / weight.sum()).clip(0, 1)
         out.append((np.maximum.accumulate(rate) + np.minimum.accumulate(rate[::-1])[::-1]) / 2)
     return out
 

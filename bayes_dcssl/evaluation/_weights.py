@@ -1,8 +1,14 @@
-"""Each patient's mass as a case and as a control, of which every metric is a function.
+"""Each patient's weight as a case and as a control, of which every metric is a function.
 
-A chart gives c and d, its shares over the chance of being followed long enough to see them. With m
-the same from a guess at the chart, a patient's mass is m + (reviewed / π)(c − m). That is right on
-average however poor the guess, and the supervised form is m = 0.
+A chart gives c, its share over the chance of being followed long enough to see it. That is inverse
+probability of censoring weighting (IPCW). With m the same from an imputed chart, a patient's weight
+is m + (reviewed / π)(c − m). That is augmented inverse probability weighting (AIPW), which is right
+on average however poor the imputation. The supervised form is m = 0.
+
+References
+----------
+Robins, Rotnitzky and Zhao (1994), Journal of the American Statistical Association 89, 846-866.
+Gerds and Schumacher (2006), Biometrical Journal 48, 1029-1040.
 """
 
 from dataclasses import dataclass, replace
@@ -23,7 +29,7 @@ _UNSEEN = 0.5
 
 @dataclass(frozen=True)
 class Linearised:
-    """Estimates, and their derivatives in each chart's two masses: (charts, estimates)."""
+    """Estimates, and their derivatives in each chart's two weights: (charts, estimates)."""
 
     value: Floats
     in_case: Floats
@@ -44,19 +50,19 @@ class Linearised:
 
 
 class CaseControlWeights:
-    """`charted` has the labeled patients' shares, and `imputed`, if any, has everyone's.
+    """The IPCW or AIPW weights, from the `charted` status of the labeled and any `imputed` of all.
 
     Attributes
     ----------
     rows : ndarray of int or slice
-        The patients who can have mass: everyone, or without a guess the labeled.
+        The patients who can have weight: everyone, or without imputation the labeled.
     case, control : ndarray
-        Their masses, which can be negative for a labeled patient.
+        Their weights, which can be negative for a labeled patient.
     charts : ndarray of int
         The places of the labeled among `rows`.
     kept : ndarray of bool
         Those of all the patients who had a fair chance of being followed to the horizon. The rest
-        have no mass.
+        have no weight.
     """
 
     def __init__(
@@ -79,13 +85,13 @@ class CaseControlWeights:
         self._chart = np.array([charted.case * self._as_case, charted.control * self._as_control])
         self.rows: Index = labeled if imputed is None else slice(None)
         self.charts: Ints = np.arange(len(labeled)) if imputed is None else labeled
-        ipcw = np.zeros((2, len(self.kept[self.rows])))
+        weights = np.zeros((2, len(self.kept[self.rows])))
         if imputed is not None:
-            ipcw[0] = imputed.case * self._weight(censoring.roughly(imputed.onset))
-            ipcw[1] = imputed.control * self._weight(censoring.place(leaving))
-        self._imputed_chart = ipcw[:, self.charts]
-        ipcw[:, self.charts] += (self._chart - self._imputed_chart) / design.probability
-        self.case, self.control = ipcw
+            weights[0] = imputed.case * self._weight(censoring.roughly(imputed.onset))
+            weights[1] = imputed.control * self._weight(censoring.place(leaving))
+        self._imputed_chart = weights[:, self.charts]
+        weights[:, self.charts] += (self._chart - self._imputed_chart) / design.probability
+        self.case, self.control = weights
 
     def errors(self, estimates: Linearised) -> Influence:
         rows, chance = self._labeled, self._design.probability[:, None]

@@ -11,6 +11,7 @@ from scipy import sparse
 from bayes_dcssl._support._errors import ConvergenceWarning, DataError, warn
 from bayes_dcssl._support._typing import Ints, Mask
 from bayes_dcssl.data.sample._sample import Sample
+from bayes_dcssl.frequentist.imputation._chart_model import ChartModel
 from bayes_dcssl.frequentist.influence._augmentation import Control
 from bayes_dcssl.frequentist.influence._influence import ReviewDesign
 from bayes_dcssl.frequentist.learned._blend import LearnedEstimator
@@ -18,9 +19,9 @@ from bayes_dcssl.frequentist.learned._candidates import WorkingStack
 from bayes_dcssl.frequentist.learned._control import LearnedControl
 from bayes_dcssl.frequentist.learned._features import CohortData
 from bayes_dcssl.frequentist.npmle._solution import InfluenceMap, Solution
-from bayes_dcssl.frequentist.working._fits import MODELS, WorkingFits
+from bayes_dcssl.frequentist.working._fits import MODELS, WorkingFits, coefficients_of, estimate_of
 from bayes_dcssl.frequentist.working._outliers import without_outliers
-from bayes_dcssl.frequentist.working._protocol import WorkingModel, coefficients_of, estimate_of
+from bayes_dcssl.frequentist.working._protocol import WorkingModel
 from bayes_dcssl.numerics._whitening import LabeledRange, whitener
 
 
@@ -71,19 +72,13 @@ class ControlVariates:
         if of_groups is not None:
             of_groups = _winsorised(of_groups, records.labeled)
             design = sparse.hstack([sparse.csr_array(held), of_groups], format="csr")
-        known = CohortData(
-            design,
-            held,
-            list(records.surrogates.values()),
-            self.surrogate_models(),
-            records.window,
-            sample.auxiliary,
-        )
+        charts = ChartModel(records, sample.auxiliary)
+        known = CohortData(design, held, self.surrogate_models(), charts)
         control = LearnedControl(solution, target, known, records.labeled, self.design)
         return LearnedEstimator(solution, control, self._stack, self.design)
 
     def surrogate_models(self) -> list[Solution | None]:
-        """The outcome's model, fitted to each surrogate of the cohort without its strays."""
+        """The outcome's model, fitted to each surrogate of the cohort without its outliers."""
         return self._trusted.transformations()
 
     @cached_property
@@ -100,7 +95,7 @@ class ControlVariates:
         return without_outliers(self._everyone, self.sample, self._range)
 
     def _stack(self) -> WorkingStack:
-        """SSL3's controls, against the cohort without its strays."""
+        """SSL3's controls, against the cohort without its outliers."""
         differences, influences, wide = [np.empty(0)], [], []
         for name, surrogate in product(MODELS, self.sample.records.surrogates):
             with suppress(np.linalg.LinAlgError):

@@ -94,7 +94,7 @@ def warn_of_few_onsets(sample: Sample) -> None:
 def warn_of_outliers(
     sample: Sample, outliers: Mask, stacked: FittedModel, learned: FittedModel
 ) -> None:
-    """Name the strays if they have moved the paper's estimators, which keep them."""
+    """Name the outliers if they have moved the paper's estimators, which keep them."""
     moved = np.abs(stacked.coef - learned.coef) > _MOVED * np.sqrt(np.diag(learned.cov))
     if outliers.any() and moved.any():
         labeled, rows = sample.covariates[sample.records.labeled], sample.covariates[outliers]

@@ -35,7 +35,7 @@ def whitener(columns: Floats, tolerance: float = _REPEAT) -> Floats:
 
 @dataclass(frozen=True)
 class InvariantAxes:
-    """``columns @ forward`` is orthonormal, and that times `back` is the columns again."""
+    """A change of basis: ``columns @ forward`` is orthonormal, and `back` undoes it."""
 
     forward: Floats
     back: Floats

@@ -33,7 +33,7 @@ _LEAST_PATIENTS = 64
 _TOLERANCE, _TOLERANCE_OF_DRAWS = 1e-5, 5e-4
 # Normal draws of a baseline can dip below their start, where a curve is held at 1. It is still
 # smooth enough to interpolate if no dip is worth more hazard than this.
-_SLIGHT_DIP = 1.5e-2
+_SLIGHT_DIP = 4e-3
 # Curves that need more nodes than this are summed over the whole grid.
 _MOST_NODES = 24
 _ANGLES = np.pi * (np.arange(2 * _MOST_NODES) + 0.5) / (2 * _MOST_NODES)

@@ -35,7 +35,7 @@ class Equation:
 
 
 class CumulativeHazard(Protocol):
-    """G(exp(h(t) + η); r), for one cause in one stratum.
+    """The cumulative hazard G(exp(h(t) + η); r) of one cause in one stratum.
 
     The last axis of `r`, `h` and `eta` holds draws, of which an estimate has one.
     """
@@ -141,7 +141,7 @@ class FittedModel(ABC):
 
     @abstractmethod
     def deletion(self, labeled: LabeledRows, smooth: bool) -> CaseDeletion:
-        """`labeled` are its own charts."""
+        """The model without each of its own charts, which are `labeled`."""
 
     def labeled_for(self, purpose: str) -> LabeledRows:
         if self.labeled is None:

@@ -46,7 +46,7 @@ class Query:
         smooth: bool,
         ignore_death: bool,
     ) -> Self:
-        """`asked` has the user's ``times``, ``within`` and ``event_free_at``."""
+        """A query from the user's ``times``, ``within`` and ``event_free_at``, in `asked`."""
         horizons = Horizons.read(frame, *asked, summary.in_years, summary.dating)
         patients = summary.encoder.encode(frame)
         return cls(frame.index, patients, horizons, smooth, summary.counts_death(ignore_death))

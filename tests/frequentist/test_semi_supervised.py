@@ -4,15 +4,22 @@ import pytest
 from numpy.testing import assert_allclose
 
 import bayes_dcssl as dc
-from bayes_dcssl.frequentist.working._composite import CompositeModel
-from bayes_dcssl.frequentist.working._transformation import TransformationModel
-from tests.helpers import COLUMNS, FORMULA, TIMES, cohort_of, with_bounds, working_rows
+from tests.helpers import (
+    COLUMNS,
+    FORMULA,
+    TIMES,
+    Composite,
+    Transformation,
+    cohort_of,
+    with_bounds,
+    working_rows,
+)
 
 
 def test_the_estimators_are_the_papers_formulas(frame):
     fit, n, total = dc.fit_ssl(cohort_of(frame), FORMULA, 1), 80, 240
     xi, parts = fit["SL"].influence.to_numpy(), []
-    for model in (TransformationModel(1.0), CompositeModel()):
+    for model in (Transformation(), Composite()):
         hat, eta = model.fit(working_rows(frame.head(n)))
         parts.append((hat - model.fit(working_rows(frame))[0], eta))
     parts.append(tuple(np.hstack(each) for each in zip(*parts, strict=True)))

@@ -51,7 +51,7 @@ def quartiles(values: Floats) -> Partition:
 
 
 class Discrepancies:
-    """Maps outcomes for the labeled patients, one cohort a row, to the cells of each check.
+    """The discrepancy measures: a map from cohorts, one in each row, to the cells of each check.
 
     The cohorts are censored through `window`. `typical` has some of them, drawn from the model.
 

@@ -18,7 +18,7 @@ from bayes_dcssl.bayes.model._baselines import (
 )
 from bayes_dcssl.bayes.model._beta_prior import beta_covariance
 from bayes_dcssl.bayes.model._data import data
-from bayes_dcssl.bayes.model._factor import add_factor, evidence_for
+from bayes_dcssl.bayes.model._factor import add_factor
 from bayes_dcssl.bayes.model._groups import group_effects
 from bayes_dcssl.bayes.model._inputs import ModelData, bayes_sample, sample_of
 from bayes_dcssl.bayes.model._likelihood import DoublyCensored, hazard_at_entry
@@ -28,7 +28,7 @@ from bayes_dcssl.data._cohort import Cohort
 from bayes_dcssl.data.sample._sample import Sample
 from bayes_dcssl.frequentist._controls import ControlVariates
 from bayes_dcssl.frequentist.evidence._codes import CodeEffects, code_effects
-from bayes_dcssl.frequentist.evidence._factor import GaussianFactor, reviewable
+from bayes_dcssl.frequentist.evidence._factor import GaussianFactor, cohort_factor, reviewable
 from bayes_dcssl.frequentist.evidence._tempering import tempering_power
 
 Priors = Mapping[str, Any] | str | None
@@ -142,7 +142,8 @@ def specify(
             name, own_rows = (
                 ("review_design", sample) if variates is None else ("unlabeled", variates.sample)
             )
-            evidence = evidence_for(own_rows, fixed_r, variates, power, curve, with_effects=True)
+            smooth = baseline == "spline"
+            evidence = cohort_factor(own_rows, fixed_r, variates, power, smooth, with_effects=True)
             add_factor(name, evidence, beta, curve, [model[f"{g.name}_effect"] for g in groupings])
     guard_observed(model)
     return Specification(model, sample, rows, symbolic_of(curve).bases, fixed_r, evidence, codes)

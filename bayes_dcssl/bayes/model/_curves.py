@@ -17,7 +17,7 @@ _APART = 4.0
 
 @dataclass(frozen=True)
 class SymbolicBaseline:
-    """Bases whose coefficients are a tensor."""
+    """A baseline whose coefficients are a tensor."""
 
     bases: Bases
     coef: Any

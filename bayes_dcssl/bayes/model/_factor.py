@@ -11,7 +11,6 @@ from bayes_dcssl.bayes.model._baselines import Baseline, symbolic_of
 from bayes_dcssl.bayes.model._data import data
 from bayes_dcssl.bayes.model._inputs import bayes_sample
 from bayes_dcssl.data._cohort import Cohort
-from bayes_dcssl.data.sample._sample import Sample
 from bayes_dcssl.frequentist._controls import ControlVariates
 from bayes_dcssl.frequentist.evidence._factor import GaussianFactor, cohort_factor, reviewable
 from bayes_dcssl.frequentist.evidence._tempering import tempering_power
@@ -51,26 +50,10 @@ def semi_supervised_factor(
     if theta.ndim != 1 or theta.type.shape[0] not in (None, len(sample.terms)):
         raise DataError(f"beta must have one entry for each of the terms {sample.terms}.")
     variates = ControlVariates(reviewable(sample), check_r(r))
-    evidence = evidence_for(
-        variates.sample, variates.r, variates, tempering_power(sample.labeled(), 0.0), baseline
-    )
+    smooth = None if baseline is None else symbolic_of(baseline).bases.is_spline
+    power = tempering_power(sample.labeled(), 0.0)
+    evidence = cohort_factor(variates.sample, variates.r, variates, power, smooth)
     return add_factor("unlabeled", evidence, theta, baseline)
-
-
-def evidence_for(
-    sample: Sample,
-    r: float,
-    variates: ControlVariates | None,
-    power: float,
-    baseline: Baseline | None,
-    *,
-    with_effects: bool = False,
-) -> GaussianFactor:
-    smooth = baseline is not None and symbolic_of(baseline).bases.is_spline
-    return cohort_factor(
-        sample, r, variates, power,
-        with_baseline=baseline is not None, smooth=smooth, with_effects=with_effects,
-    )  # fmt: skip
 
 
 def add_factor(

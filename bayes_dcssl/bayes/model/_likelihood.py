@@ -42,7 +42,7 @@ def _log_risk(u: Any, r: Any) -> Any:
 
 @dataclass(frozen=True, eq=False)
 class _Fixed:
-    """What the distribution knows as arrays, not as tensors."""
+    """The parts of the distribution that are arrays, not tensors."""
 
     bases: Bases
     entry: Floats | None
@@ -145,7 +145,7 @@ def _logp(op: Any, values: Any, *inputs: Any, **options: Any) -> Any:
 
 
 class DoublyCensored(pm.Distribution):
-    """What the records show of onsets that follow the transformation model.
+    """The distribution of censored onsets under the transformation model.
 
     P(onset > t) = exp(−G(Λ(t) exp(η); r)). A value is a pair of bounds (lower, upper] for each
     patient: equal for an exact time, with −inf below for left censoring and inf above for right

@@ -13,7 +13,7 @@ from bayes_dcssl.bayes.model._data import data
 
 
 class Softplus(pm.distributions.transforms.LogExpM1):
-    """For a value that is exponentiated, in whose logarithm NUTS would diverge now and then."""
+    """The softplus transform, for a value in whose logarithm NUTS would diverge now and then."""
 
     name = "softplus"  # PyMC misreads a transform's name if it has an underscore
 

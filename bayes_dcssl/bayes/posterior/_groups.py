@@ -58,7 +58,7 @@ def agreement_notes(trace: Trace, grouping: Grouping) -> list[str]:
 
 
 def plot_effects(table: pd.DataFrame, group: str, quantity: str, ax: Any) -> Any:
-    """`table` has ``estimate``, ``lower`` and ``upper``, by group."""
+    """A caterpillar plot of a `table` of ``estimate``, ``lower`` and ``upper``, by group."""
     table, named = table.sort_values("estimate"), len(table) <= _MOST_NAMED
     ax = axes(ax, (_WIDTH, _MARGIN + _ROW * min(len(table), _MOST_NAMED if named else 15)))
     rank = np.arange(1, len(table) + 1)

@@ -26,7 +26,7 @@ class Run:
 
 
 class Sampler:
-    """Samples by the fastest route that works.
+    """NUTS for one model, by the fastest route that works.
 
     The fast route rests on the internals of nutpie and Numba. If any step of it fails, or its
     log-density is not the model's, the public route takes over. A `shortcut` offers a log-density

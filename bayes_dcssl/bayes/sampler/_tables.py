@@ -57,6 +57,8 @@ def _is_known(model: Any, rv: Any) -> bool:
 
 
 class _Tables:
+    """The sections of the kernel's buffer, for one model."""
+
     def __init__(self, spec: Specification, density: Density) -> None:
         self._spec, self._density, self._rows = spec, density, sample_of(spec.data)
         self._values = [0.0] * len(density.start)

@@ -26,7 +26,7 @@ _EITHER = "'right'} for no onset, or codes={'N/A': 'unreviewed'"
 
 
 class EventReader:
-    """Reads the window, then any number of events, from one table."""
+    """A reader of the window, and then of any number of events, from one table."""
 
     def __init__(
         self,

@@ -55,7 +55,7 @@ def find_header(rows: Sequence[Sequence[Any]]) -> int:
 def table_from_cells(
     cells: pd.DataFrame, decimal: str | None, request: Request, *, prefer_comma: bool
 ) -> pd.DataFrame:
-    """`cells` is indexed by line number, and an empty cell is an empty string."""
+    """A table from text `cells`, indexed by line number. An empty cell is an empty string."""
     header = find_header(cells.iloc[:SAMPLE_ROWS].to_numpy().tolist())
     names, cells = [str(name).strip() for name in cells.iloc[header]], cells.iloc[header + 1 :]
     cells = cells[[any(str(cell).strip() for cell in row) for row in cells.to_numpy()]]

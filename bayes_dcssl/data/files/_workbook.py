@@ -29,7 +29,7 @@ _NOT_COMPUTED = re.compile(rb"""fullCalcOnLoad=["'](?:1|true)""")
 
 @dataclass(frozen=True)
 class _Sheet:
-    """Rows count from 0. Each merged range is its rows and its columns."""
+    """The layout of a worksheet. Rows count from 0, and a merged range is its rows and columns."""
 
     rows: list[list[Any]]
     hidden: list[int]

@@ -40,7 +40,7 @@ _LEEWAY = 0.5
 )
 @dataclass(frozen=True)
 class Design:
-    """All that is needed to encode new rows, as plain data that can be saved.
+    """The encoder of one list of terms, as plain data that can be saved.
 
     Attributes
     ----------

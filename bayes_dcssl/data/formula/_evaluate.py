@@ -44,7 +44,7 @@ class Categories:
 
 
 class Evaluator:
-    """Evaluates factors, and fills in `state`, the centres and knots by call, if it is `learning`.
+    """An evaluator of factors. If `learning`, it fills in `state`: centres and knots by call.
 
     The `numeric` columns are held as categories, but are numbers outside ``C()``.
 

@@ -22,7 +22,7 @@ INTERCEPT = "Intercept"
 
 
 class MatrixBuilder:
-    """Collects the value of each factor of `terms`, and then multiplies them out.
+    """A design matrix in the making: the value of each factor of `terms`, to be multiplied out.
 
     Attributes
     ----------

@@ -13,7 +13,7 @@ from bayes_dcssl.data.formula._design import Design
 @saved("total", "known", "having", "reference")
 @dataclass(frozen=True)
 class EventCounts:
-    """Pairs of patients and onsets, among the records that say anything after their entry.
+    """Counts of patients and onsets, among the records that say anything after their entry.
 
     By design column, `known` counts those who have the term's covariates. `having` counts those
     among them with a 1 if the column is 0 or 1, and otherwise all. `reference` counts those for

@@ -8,7 +8,7 @@ from bayes_dcssl._support._typing import Floats
 
 @dataclass(frozen=True)
 class Draw:
-    """What a design produces, before censoring and chart review."""
+    """A synthetic population, before censoring and chart review."""
 
     onset: Floats
     surrogates: dict[str, Floats]

@@ -45,7 +45,7 @@ AS_NUMBERS = (
 
 
 class Dating(NamedTuple):
-    """How a table's dates were read: the column that they count from, and in what way."""
+    """The rule by which dates were read: the column that they count from, and in what way."""
 
     origin: str | None = None
     date_format: DateFormat = None
@@ -115,7 +115,7 @@ def _format_of(column: pd.Series, date_format: DateFormat) -> str | None:
 
 
 class Clock:
-    """Reads a table's columns of times together, since each tells how to read the others.
+    """A table's time scale, inferred from all of its columns of times together.
 
     `origin` is the column that `dating` names. The columns that are `trusted` have no placeholder
     left in them. `months` has the length of the dates of any column that stand for some months.

@@ -22,7 +22,7 @@ from bayes_dcssl.data.times._words import (
 
 
 class TimeColumns:
-    """`times` has, for each column of times by name, the words that may stand in it.
+    """A table's columns of times. `times` has, by name, the words that may stand in each.
 
     `others` are the further columns that may have `placeholders`.
     """

@@ -38,7 +38,7 @@ def typical(times: Floats) -> float:
 
 
 def same(a: Any, b: Any, scale: float) -> Mask:
-    """`scale` is a typical time. Blanks and infinities are the same as nothing."""
+    """Equality up to round-off at a typical time `scale`. Blanks and infinities equal nothing."""
     with np.errstate(invalid="ignore"):
         gap = np.abs(a - b)
     return (gap <= _tolerance(np.minimum(np.abs(a), np.abs(b)), scale, _SINGLE)) & (gap < np.inf)

@@ -45,7 +45,7 @@ class OptimismCorrection:
         patients: tuple[EncodedRows, Floats, Floats],
         own: tuple[Ints, Ints],
     ) -> "OptimismCorrection":
-        """`patients` are everyone's terms and periods, and `own` is some rows and their charts.
+        """The correction, from everyone's terms and periods, and some rows with their `own` charts.
 
         Left out, a case's risk falls and a control's rises even if the model ranks nobody, since
         the overall risk moves. So a chart is ranked among others under that same reduced fit.
@@ -67,7 +67,7 @@ class OptimismCorrection:
         return cls(rows, exposure, rank, deletion.r, deletion.efficiency)
 
     def apply(self, risks: Risks, gain: float) -> Risks:
-        """`gain` is the factor by which the surrogates divide the evaluation's variance.
+        """The corrected risks, where the surrogates divide the evaluation's variance by `gain`.
 
         The flattery is the covariance of the fit's error with the evaluation's. Surrogates take the
         same part out of both, so a tighter fit is flattered less only past that gain.

@@ -32,7 +32,7 @@ _ADVICE = {
 
 @dataclass
 class Findings:
-    """What some checks found. `rows` and `details` are by check, and `parts` by attribute."""
+    """The results of some checks. `rows` and `details` are by check, and `parts` by attribute."""
 
     rows: dict[str, dict[str, Any]] = field(default_factory=dict)
     details: dict[str, pd.DataFrame] = field(default_factory=dict)
@@ -42,7 +42,7 @@ class Findings:
     r_may_help: bool = True
 
     def add(self, check: str, cells: pd.DataFrame, worst: Any, tail_probability: float) -> None:
-        """`worst` is a place among the `cells`."""
+        """Record a check, whose `worst` cell is at this place among the `cells`."""
         self.details[check], row = cells, cells.iloc[worst]
         self.rows[check] = {"worst_cell": row.name, **row[["observed", "expected"]]}
         self.rows[check]["tail_probability"] = min(tail_probability, 1.0)

@@ -96,16 +96,17 @@ def cohort_factor(
     r: float,
     variates: ControlVariates | None,
     power: float,
+    smooth: bool | None,
     *,
-    with_baseline: bool,
-    smooth: bool,
-    with_effects: bool,
+    with_effects: bool = False,
 ) -> GaussianFactor:
     """The evidence about β, the baseline and any group effects.
 
     It is that of the learned control of `variates`, if there is one. With unequal weights it also
-    brings the likelihood, raised to `power`, to the variance that the design gives.
+    brings the likelihood, raised to `power`, to the variance that the design gives. `smooth` is
+    whether the baseline is a spline, or None to leave it alone.
     """
+    with_baseline, smooth = smooth is not None, bool(smooth)
     p, weighted = len(sample.terms), has_unequal_weights(sample)
     if variates is not None:
         check_sampling(sample.records, sample.terms, sample.covariates)

@@ -61,7 +61,7 @@ def truncated_moments(lower: Floats, upper: Floats) -> tuple[Floats, Floats]:
 
 @dataclass(frozen=True)
 class CensoredRegression:
-    """The regression's coefficients, and for each labeled patient those fitted without them."""
+    """A censored normal regression's coefficients, and those without each labeled patient."""
 
     coef: Floats
     left_out: Floats

@@ -4,7 +4,7 @@ import numpy as np
 from scipy import sparse, special
 
 from bayes_dcssl._support._numerics import MAX_EXPONENT
-from bayes_dcssl._support._typing import Floats, Ints, StratumCodes
+from bayes_dcssl._support._typing import Floats, Ints, Mask, StratumCodes
 from bayes_dcssl.data._outcome import Outcome
 from bayes_dcssl.frequentist.imputation._copula import normal_score, relative_hazard
 from bayes_dcssl.frequentist.npmle._axis import Axis
@@ -50,7 +50,7 @@ def onset_bounds(solution: Solution) -> tuple[Ints, Ints]:
 
 
 class HypotheticalScores:
-    """For patients with linear predictors `eta`, and the entries and strata of `patients`.
+    """The scores of guessed outcomes, given `eta`, and the entries and strata of `patients`.
 
     Support point −1 is before the first. A guess that ends by a patient's entry has no score.
     """
@@ -120,6 +120,12 @@ class HypotheticalScores:
         below, above = (bound[index] for bound in self._onset_bounds)
         return self._between(
             below if self._entry is None else np.maximum(below, self._entry), above
+        )
+
+    def onset_at(self, time: Floats, prevalent: Mask, early: Entries, share: Floats) -> Entries:
+        """A `share` of an onset at a time, or of the `early` one for those who are `prevalent`."""
+        return scaled(early, share * prevalent) + scaled(
+            self.onset(self.nearest(time)), share * ~prevalent
         )
 
     def _between(self, below: Ints, above: Ints) -> Entries:

@@ -12,7 +12,7 @@ from bayes_dcssl.numerics._whitening import RANK_TOLERANCE, whitener
 
 @dataclass(frozen=True)
 class Control:
-    """D = γ̂ − γ̄, a statistic on the labeled rows less the same on everyone, and its influence."""
+    """A control variate D = γ̂ − γ̄, the labeled rows' less everyone's, and its influence."""
 
     difference: Floats
     influence: Floats

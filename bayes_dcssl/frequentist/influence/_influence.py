@@ -21,7 +21,7 @@ _CHUNK = 20_000
 
 @dataclass(frozen=True, eq=False)
 class ReviewDesign:
-    """Each chart's inverse probability weight, with mean 1, and its `probability` of review."""
+    """The design of a review: each chart's weight, with mean 1, and its `probability`."""
 
     weights: Floats
     probability: Floats

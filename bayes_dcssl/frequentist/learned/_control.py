@@ -39,7 +39,7 @@ def baseline_summaries(axis: Axis) -> Floats:
 
 
 class LearnedControl:
-    """Learns the features' weights from `target`, then guesses any influence in the same fit."""
+    """The learned control for any influence in one fit, with weights learned from `target`."""
 
     def __init__(
         self,

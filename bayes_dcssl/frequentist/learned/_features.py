@@ -14,7 +14,7 @@ from scipy import sparse, special, stats
 
 from bayes_dcssl._support._typing import Floats, Ints, Mask
 from bayes_dcssl.data._outcome import Outcome
-from bayes_dcssl.data._window import Window
+from bayes_dcssl.frequentist.imputation._chart_model import THIRDS, ChartModel
 from bayes_dcssl.frequentist.imputation._copula import (
     CensoredRegression,
     relative_hazard,
@@ -31,8 +31,6 @@ from bayes_dcssl.frequentist.npmle._solution import Solution
 
 # A normal score that stands for infinity, with a density that is still a number.
 _FAR = 30.0
-# The middles of three equally likely thirds. Each further point costs a pass over the cohort.
-_QUADRATURE = (1 / 6, 1 / 2, 5 / 6)
 # A code's normal score is held to this, so that a freak cannot steer a regression on it.
 _MOST_SCORE = 4.0
 # The normal score of a typical code is near minus this, and adding it centres the predictor.
@@ -43,7 +41,7 @@ _CONSTANT = 1e-6
 
 @dataclass(frozen=True, eq=False)
 class CohortData:
-    """What is known of every patient.
+    """The data that every patient has.
 
     `design` is the outcome model's, and may be sparse. `fits` are the surrogates' own models, whose
     design is `covariates`.
@@ -51,20 +49,17 @@ class CohortData:
 
     design: Any
     covariates: Floats
-    surrogates: Sequence[Outcome]
     fits: Sequence[Solution | None]
-    window: Window | None
-    auxiliary: Floats
+    charts: ChartModel
 
 
 class Features:
-    """Makes the features for any rows of the cohort."""
+    """The learned control's features, for any rows of the cohort."""
 
     def __init__(
         self, solution: Solution, known: CohortData, labeled: Ints, weights: Floats
     ) -> None:
         self._solution, self._known, self._labeled = solution, known, labeled
-        self._window = known.window or guess_window(known.surrogates)
         self._onset_bounds = onset_bounds(solution)
         self._for_mean, self._for_spread = _predictors(known)
         # A labeled patient's features must not depend on their own chart.
@@ -78,17 +73,16 @@ class Features:
         )
         guess = HypotheticalScores(solution, self._onset_bounds, self._own_eta, solution.outcome)
         # A patient who had the onset by entry has no score, but that is known only from a chart.
-        self._counted, self._entered = None, known.surrogates[0].counted
+        self._counted, self._entered = None, known.charts.codes[0].counted
         if solution.outcome.entry is not None:
             self._counted = _probit(solution.outcome.counted, self._for_mean[labeled], weights)
         self._codes = []
-        for surrogate in known.surrogates:
+        for surrogate in known.charts.codes:
             code = surrogate[labeled]
             evidence = self._evidence(labeled, code, guess)
             is_true = _probit(~solution.outcome.right, evidence, weights * ~code.right)
-            both = code.exact & solution.outcome.exact
-            lags = code.time[both] - solution.outcome.time[both] if both.any() else np.zeros(1)
-            self._codes.append((is_true, np.quantile(lags, _QUADRATURE)))
+            lags = known.charts.lags(surrogate, code.exact & solution.outcome.exact)
+            self._codes.append((is_true, np.quantile(lags, THIRDS)))
 
     def _evidence(self, rows: Ints | slice, code: Outcome, guess: HypotheticalScores) -> Floats:
         """Predictors of whether a code is a true onset, first of all how likely one was by then."""
@@ -106,9 +100,9 @@ class Features:
         return self._make(rows, eta, left_out=False)
 
     def _make(self, rows: Ints | slice, eta: Floats, left_out: bool) -> list[sparse.csr_array]:
-        solution, window = self._solution, self._window[rows]
+        solution, window = self._solution, self._known.charts.window[rows]
         guess = HypotheticalScores(
-            solution, self._onset_bounds, eta, self._known.surrogates[0][rows]
+            solution, self._onset_bounds, eta, self._known.charts.codes[0][rows]
         )
         first, last = guess.before(window.first), guess.before(window.last)
         no_onset, early = guess.right(last), guess.left(first)
@@ -121,12 +115,12 @@ class Features:
         )
         inside = by_last - by_first
         imputed = scaled(early, by_first) + scaled(no_onset, 1 - by_last)
-        for quantile in _QUADRATURE:
+        for quantile in THIRDS:
             y = mean + spread * special.ndtri(by_first + quantile * inside)
-            imputed += scaled(guess.onset(guess.at_score(y)), inside / len(_QUADRATURE))
+            imputed += scaled(guess.onset(guess.at_score(y)), inside / len(THIRDS))
 
         features = [imputed, no_onset]
-        for surrogate, (is_true, lags) in zip(self._known.surrogates, self._codes, strict=True):
+        for surrogate, (is_true, lags) in zip(self._known.charts.codes, self._codes, strict=True):
             code = surrogate[rows]
             coded = ~code.right
             evidence = self._evidence(rows, code, guess)
@@ -137,8 +131,7 @@ class Features:
             for lag in lags:
                 onset, share = code.time - lag, true / len(lags)
                 prevalent = code.left | (onset <= window.first)
-                before_code += scaled(early, share * prevalent)
-                before_code += scaled(guess.onset(guess.nearest(onset)), share * ~prevalent)
+                before_code += guess.onset_at(onset, prevalent, early, share)
             features += [at_code, before_code, scaled(no_onset, coded)]
         if self._counted is not None:
             counted = _chance(self._counted, self._for_mean[rows], left_out)
@@ -161,33 +154,19 @@ def _chance(probit: CensoredRegression, predictors: Floats, left_out: bool) -> F
 def _predictors(known: CohortData) -> tuple[Floats, Floats]:
     """The imputation model's predictors, for its mean and for its spread."""
     for_mean, for_spread = [], []
-    for surrogate, fit in zip(known.surrogates, known.fits, strict=True):
+    for surrogate, fit in zip(known.charts.codes, known.fits, strict=True):
         for_mean += [surrogate.right, surrogate.left | ~surrogate.counted]
         if fit is not None:
             relative = relative_hazard(known.covariates @ fit.coef - fit.centre @ fit.coef)
             mean, variance = truncated_moments(*score_bounds(fit, surrogate, relative))
             for_mean.append(mean)
             for_spread.append(variance)
-    for column in known.auxiliary.T:
+    for column in known.charts.auxiliary.T:
         # Counts and scores are skewed, so their ranks stand in for them.
         for_mean.append(special.ndtri(stats.rankdata(column) / (len(column) + 1)))
 
     def standardised(columns: list[Floats]) -> Floats:
         varying = [(c - c.mean()) / c.std() for c in columns if c.std() > _CONSTANT]
-        return np.column_stack([np.ones(len(known.auxiliary)), *varying])
+        return np.column_stack([np.ones(len(known.charts.auxiliary)), *varying])
 
     return standardised(for_mean), standardised(for_spread)
-
-
-def guess_window(surrogates: Sequence[Outcome]) -> Window:
-    """The visits that censored surrogates reveal; otherwise typical ones around the codes."""
-    times = np.array([surrogate.time for surrogate in surrogates])
-    left = np.array([surrogate.left for surrogate in surrogates])
-    right = np.array([surrogate.right for surrogate in surrogates])
-    first, last = times.min(axis=0), times.max(axis=0)
-    typical_first = np.median(times[left]) if left.any() else -np.inf
-    typical_last = np.median(times[right]) if right.any() else np.inf
-    return Window(
-        np.where(left.any(axis=0), first, np.minimum(first, typical_first)),
-        np.where(right.any(axis=0), last, np.maximum(last, typical_last)),
-    )

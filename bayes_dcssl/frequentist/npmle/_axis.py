@@ -12,7 +12,7 @@ from bayes_dcssl._support._typing import Floats, Ints, Mask, StratumCodes
 
 @dataclass(frozen=True, eq=False)
 class Axis:
-    """Stratum k has ``times[edges[k]:edges[k + 1]]``, which are sorted and may be none.
+    """The jump times. Stratum k has ``times[edges[k]:edges[k + 1]]``, sorted and perhaps none.
 
     Its baseline is infinite from ``infinite_from[k]``.
     """

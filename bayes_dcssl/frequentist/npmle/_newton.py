@@ -27,7 +27,7 @@ _LEFT_OVER = 1e-12
 
 @dataclass(frozen=True)
 class Optimum:
-    """Where a solver stopped, and the derivatives there."""
+    """The point where a solver stopped, and the derivatives there."""
 
     point: Point
     terms: Derivatives
@@ -38,6 +38,8 @@ class Optimum:
 
 @dataclass(frozen=True)
 class _Step:
+    """A Newton step, with the information that it came from."""
+
     move: Point
     gain: float  # the directional derivative of the log-likelihood
     information: Information

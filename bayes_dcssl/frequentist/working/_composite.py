@@ -8,7 +8,7 @@ import numpy as np
 from bayes_dcssl._support._typing import Floats
 from bayes_dcssl.frequentist.npmle._grid import Grid
 from bayes_dcssl.frequentist.npmle._likelihood import standardise
-from bayes_dcssl.frequentist.working._protocol import WorkingRows, estimate_of
+from bayes_dcssl.frequentist.working._protocol import WorkingRows
 from bayes_dcssl.numerics._logistic import LogisticLikelihood
 from bayes_dcssl.numerics._newton import LEAST_INFORMATION, maximise, unbounded
 
@@ -16,24 +16,14 @@ from bayes_dcssl.numerics._newton import LEAST_INFORMATION, maximise, unbounded
 _CONSTANT = 1e-9
 
 
-class CompositeModel:
-    """logit P(left) = α₀ + α₁ log L + γ'Z, times a partial likelihood with the same γ.
-
-    Without a left-censored surrogate the logistic part is dropped, and without a window so is
-    log L. A patient whose first visit is at time 0 takes no part in it: that is the limit as
-    L → 0. A surrogate known to an interval counts at its upper bound. Strata and delayed entry
-    apply to the partial likelihood.
-    """
-
-    def solve(self, rows: WorkingRows) -> "CompositeSolution":
-        return CompositeSolution(rows)
-
-    def fit(self, rows: WorkingRows) -> tuple[Floats, Floats]:
-        return estimate_of(self.solve(rows))
-
-
 class CompositeSolution:
-    """γ, and each patient's influence on it over n."""
+    """The composite likelihood's γ, and each patient's influence on it over n.
+
+    It is logit P(left) = α₀ + α₁ log L + γ'Z, times a partial likelihood with the same γ. Without a
+    left-censored surrogate the logistic part is dropped, and without a window so is log L. A first
+    visit at time 0 takes no part in it: that is the limit as L → 0. A surrogate known to an
+    interval counts at its upper bound. Strata and delayed entry apply to the partial likelihood.
+    """
 
     def __init__(self, rows: WorkingRows) -> None:
         n, p = rows.covariates.shape

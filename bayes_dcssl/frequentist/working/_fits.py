@@ -1,4 +1,4 @@
-"""The paper's two working models, fitted to one set of rows."""
+"""The paper's two working models: the outcome's own fitted to a surrogate, and the composite."""
 
 from contextlib import suppress
 
@@ -7,15 +7,26 @@ import numpy as np
 from bayes_dcssl._support._typing import Floats, Ints, Mask
 from bayes_dcssl.data.sample._sample import Sample
 from bayes_dcssl.frequentist.npmle._solution import Solution
-from bayes_dcssl.frequentist.working._composite import CompositeModel
-from bayes_dcssl.frequentist.working._protocol import Solved, WorkingRows
-from bayes_dcssl.frequentist.working._transformation import TransformationModel
+from bayes_dcssl.frequentist.working._composite import CompositeSolution
+from bayes_dcssl.frequentist.working._protocol import WorkingRows
 
 MODELS = ("SSL1", "SSL2")
+Solved = Solution | CompositeSolution
+
+
+def coefficients_of(solved: Solved) -> Floats:
+    if not solved.converged:
+        raise np.linalg.LinAlgError("it has no finite estimate")
+    return solved.coef
+
+
+def estimate_of(solved: Solved) -> tuple[Floats, Floats]:
+    """What `WorkingModel.fit` returns."""
+    return coefficients_of(solved), len(solved.dfbeta) * solved.dfbeta
 
 
 class WorkingFits:
-    """Fits each model to each surrogate of some rows, once, and only when it is asked for."""
+    """The fits of each model to each surrogate of some rows, made when first asked for."""
 
     def __init__(self, sample: Sample, r: float, rows: Ints | slice, weights: Floats) -> None:
         self._sample, self._r, self._rows, self._weights = sample, r, rows, weights
@@ -30,8 +41,13 @@ class WorkingFits:
 
     def solved(self, model: str, surrogate: str) -> Solved:
         if (model, surrogate) not in self._solved:
-            solver = TransformationModel(self._r) if model == MODELS[0] else CompositeModel()
-            self._solved[model, surrogate] = solver.solve(self.rows(surrogate))
+            rows = self.rows(surrogate)
+            weights = None if (rows.weights == 1).all() else rows.weights
+            self._solved[model, surrogate] = (
+                Solution(rows.surrogate, rows.covariates, self._r, weights)
+                if model == MODELS[0]
+                else CompositeSolution(rows)
+            )
         return self._solved[model, surrogate]
 
     def transformations(self) -> list[Solution | None]:

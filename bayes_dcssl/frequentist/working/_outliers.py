@@ -1,7 +1,7 @@
 """Unlabeled patients whose covariate is probably mistyped.
 
 A working model's score is exponential in the covariates, so one such patient can move its estimate
-on the whole cohort, and with it every estimator that is built on it. A patient is a *stray* only
+on the whole cohort, and with it every estimator that is built on it. A patient is an *outlier* only
 on three counts together, since the true tail of a skewed covariate is worth keeping: the value is
 beyond every labeled one, it is far beyond the cohort's own tail, and the surrogate contradicts it.
 """
@@ -20,14 +20,14 @@ _TAIL_SHARE, _TAIL_COUNT = 0.01, 5
 # A value is far out if, in that tail, the distance from the median leaps by this ratio to reach it.
 # That takes 8 SDs for a normal covariate, and happens in 7% of cohorts for a log-normal one.
 _LEAP = 2.0
-# Or if it is this many times as far as the tail's start, so that strays cannot bridge the leap.
+# Or if it is this many times as far as the tail's start, so that outliers cannot bridge the leap.
 _FAR = 8.0
 # A surrogate contradicts the covariates if it comes this improbably early or late.
 _IMPROBABLE = 1e-4
 
 
 def without_outliers(everyone: WorkingFits, sample: Sample, labeled: LabeledRange) -> WorkingFits:
-    """The working models of the cohort less its strays: `everyone` itself, if it has none."""
+    """The working models of the cohort less its outliers: `everyone` itself, if it has none."""
     far = _far_out(labeled)
     if not far.any():
         return everyone

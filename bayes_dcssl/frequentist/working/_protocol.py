@@ -3,8 +3,6 @@
 from dataclasses import dataclass
 from typing import Protocol, runtime_checkable
 
-import numpy as np
-
 from bayes_dcssl._support._typing import Floats
 from bayes_dcssl.data._outcome import Outcome
 
@@ -46,24 +44,3 @@ class WorkingModel(Protocol):
         ``numpy.linalg.LinAlgError`` if there is no estimate; the model is then left out.
         """
         ...
-
-
-class Solved(Protocol):
-    """A built-in working model's fit. Its influence values are computed on first use."""
-
-    coef: Floats
-    converged: bool
-
-    @property
-    def dfbeta(self) -> Floats: ...
-
-
-def coefficients_of(solved: Solved) -> Floats:
-    if not solved.converged:
-        raise np.linalg.LinAlgError("it has no finite estimate")
-    return solved.coef
-
-
-def estimate_of(solved: Solved) -> tuple[Floats, Floats]:
-    """What `WorkingModel.fit` returns."""
-    return coefficients_of(solved), len(solved.dfbeta) * solved.dfbeta

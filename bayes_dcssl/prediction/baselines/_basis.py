@@ -28,7 +28,7 @@ _AROUND_ONE_TIME = np.array([-0.5, 0.5])
 @saved("knots", "centre", "scale", "shift")
 @dataclass(frozen=True, eq=False)
 class SplineBasis:
-    """h is a cubic spline in x = (log(t + shift) − centre) / scale, and linear beyond its knots.
+    """A cubic spline for h in x = (log(t + shift) − centre) / scale, linear beyond its knots.
 
     The coefficients are h at x = 0, then the positive B-spline coefficients of dh/dx. Equal slopes
     give a Weibull baseline. `shift` is 0 unless an onset is recorded at or before time 0.
@@ -145,7 +145,7 @@ class SplineBasis:
 @saved("times", "infinite_from")
 @dataclass(frozen=True, eq=False)
 class StepBasis:
-    """Λ jumps at `times` by the coefficients, and is infinite from `infinite_from`."""
+    """A step function: Λ jumps at `times` by the coefficients, and is infinite from a time on."""
 
     times: Floats
     infinite_from: float

@@ -20,7 +20,7 @@ _NARROW = 3
 
 
 def plot_forest(table: pd.DataFrame, name: str, level: float, ax: Any) -> Any:
-    """`table` is from `journal_table`, with its ratios in the column `name`."""
+    """A forest plot of a `journal_table`, whose ratios are in the column `name`."""
     labels, y = [literal(label) for label in table.index], np.arange(len(table))
     ax = axes(ax, (_WIDTH + _LETTER * max(map(len, labels)), _MARGIN + _ROW * len(table)))
     reference, ratio = (table["text"] == REFERENCE).to_numpy(), table[name].to_numpy()

@@ -82,7 +82,7 @@ def _draw(
     quantity: str,
     ax: Any,
 ) -> Any:
-    """`risks` is (3, groups, times), and NaN where the labeled rows say nothing."""
+    """Draw `risks`, (3, groups, times), which are NaN where the labeled rows say nothing."""
     names = ["all"] if strata is None else names_of(strata)
     ax = axes(ax, (_WIDTH, _HEIGHT + _LINE * (len(names) + 1) * (at_risk is not None)))
     labels, handles = [literal(name) for name in names], []

@@ -26,7 +26,7 @@ def journal_table(
     tally: EventCounts | None,
     name: str,
 ) -> pd.DataFrame:
-    """`estimates` has a row for each coefficient, and `tests` one for each of `terms`."""
+    """The table, from `estimates` by coefficient and `tests` by term."""
     with np.errstate(over="ignore"):
         ratios = np.exp(estimates[["estimate", "lower", "upper"]].to_numpy())
     p_values = estimates.get("p_value", np.nan * estimates["se"]).to_numpy()

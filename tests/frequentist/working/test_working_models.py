@@ -6,9 +6,7 @@ from numpy.testing import assert_allclose
 from scipy import optimize, special
 
 import bayes_dcssl as dc
-from bayes_dcssl.frequentist.working._composite import CompositeModel
-from bayes_dcssl.frequentist.working._transformation import TransformationModel
-from tests.helpers import FORMULA, cohort_of, working_rows
+from tests.helpers import FORMULA, Composite, Transformation, cohort_of, working_rows
 
 
 def test_the_second_working_model_maximises_the_papers_likelihood(frame):
@@ -24,12 +22,10 @@ def test_the_second_working_model_maximises_the_papers_likelihood(frame):
         ]
         return -np.sum(left * logit - np.logaddexp(0, logit)) - np.sum(cox)
 
-    assert_allclose(
-        CompositeModel().fit(rows)[0], optimize.minimize(loss, np.zeros(4)).x[2:], atol=1e-5
-    )
+    assert_allclose(Composite().fit(rows)[0], optimize.minimize(loss, np.zeros(4)).x[2:], atol=1e-5)
 
 
-@pytest.mark.parametrize("model", [TransformationModel(1.0), CompositeModel()])
+@pytest.mark.parametrize("model", [Transformation(), Composite()])
 def test_working_influence_follows_deletion_and_reweighting(frame, model):
     coef, influence = model.fit(working_rows(frame))
     change = np.array([239 * (coef - model.fit(working_rows(frame.drop(i)))[0]) for i in range(50)])

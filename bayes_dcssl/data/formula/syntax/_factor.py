@@ -152,6 +152,8 @@ def written(tree: ast.expr, spell: Callable[[str], str] = in_backticks) -> str:
     """An expression in its standard form, with each column's name as `spell` gives it."""
 
     class Speller(ast.NodeTransformer):
+        """A rewriter that puts the user's own spelling back into a syntax tree."""
+
         def visit_Builtin(self, node: Builtin) -> ast.Name:
             return ast.Name(node.id, ast.Load())
 
