@@ -44,6 +44,7 @@ study: $(VENV)/.installed-dev
 
 bench: $(VENV)/.installed $(PEERS)/.installed
 	$(BIN)/python -m benchmarks.speed --peers $(PEERS)/bin/python $(ARGS)
+	$(BIN)/python -m benchmarks.prediction_speed $(ARGS)
 	$(BIN)/python -m benchmarks.sampler_speed $(ARGS)
 	$(BIN)/python -m benchmarks.evaluation --only speed $(ARGS)
 

@@ -47,11 +47,11 @@ FAULTS: dict[str, tuple[str, list[Edit]]] = {
     ),
     "a risk by a time that has passed is 0": (
         "average_is",
-        [("results/_fit.py", "times_passed(index, horizons)] = np.nan", ":0] = 0")],
+        [("prediction/_predict.py", "self.horizons.passed, np.nan", "self.horizons.passed, 0.0")],
     ),
     "an average ignores the weights": (
         "average_is",
-        [("prediction/_standardisation.py", "weights / probability[:, None]", "weights")],
+        [("prediction/_standardisation.py", "weights * own[:, None]", "weights")],
     ),
     "own charts must match to single precision": (
         "own_charts_are_known",
@@ -68,9 +68,9 @@ FAULTS: dict[str, tuple[str, list[Edit]]] = {
         "sharp_prior",
         [
             (
-                "evaluation/optimism/_correction.py",
-                "self.r = float(draws.r.mean())",
-                "self.r = fit.r or 0.0",
+                "bayes/posterior/_deletion.py",
+                "self.r = float(self.draws.r.mean())",
+                "self.r = 0.0 if np.ptp(self.draws.r) else self.draws.r[0]",
             )
         ],
     ),
@@ -87,7 +87,7 @@ FAULTS: dict[str, tuple[str, list[Edit]]] = {
     ),
     "an incidence plot fails under late entry": (
         "numbers_at_risk or every_call",
-        [("data/sample/_summary.py", "start = float(np.ceil(", "start = (np.ceil(")],
+        [("results/journal/_incidence.py", "start = float(np.ceil(", "start = (np.ceil(")],
     ),
     "numbers at risk count those not yet seen": (
         "numbers_at_risk",
@@ -113,7 +113,7 @@ FAULTS: dict[str, tuple[str, list[Edit]]] = {
     ),
     "new groups share one effect": (
         "new_groups",
-        [("bayes/posterior/_risk.py", "question, jointly=True)", "question)")],
+        [("bayes/posterior/_model.py", ", jointly=True)", ")")],
     ),
     "replicates are censored at a visit that the onset caused": (
         "bayes and checks_pass_it",
@@ -129,11 +129,11 @@ FAULTS: dict[str, tuple[str, list[Edit]]] = {
     ),
     "a failed model of death leaves `converged` true": (
         "model_of_death",
-        [("data/sample/_summary.py", "if doubt is None or (", "if True or (")],
+        [("prediction/_model.py", "if warning and self.converged", "if False")],
     ),
     "a posterior does not name what mixed slowly": (
         "bayes and very_few",
-        [("bayes/_fit_bayes.py", '" ".join(doubts) or None', "None")],
+        [("bayes/_fit_bayes.py", '" ".join(problems) or None', "None")],
     ),
     "an interaction counts all patients on each row": (
         "counts_are",
@@ -159,7 +159,13 @@ FAULTS: dict[str, tuple[str, list[Edit]]] = {
     ),
     "a pickled fit holds the table": (
         "saving",
-        [("frequentist/_step_fit.py", ' | {"_make_hazards": hazards.__getitem__}', "")],
+        [
+            (
+                "_support/_lazy.py",
+                "list, (list(self),)",
+                "LazyList, (self._make.__wrapped__, len(self))",
+            )
+        ],
     ),
     "compiled code on disk holds patients' times": (
         "on_disk",

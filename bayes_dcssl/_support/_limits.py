@@ -26,5 +26,5 @@ MAX_TIMES = 100_000
 MAX_RISKS = 50_000_000
 # Combinations of vary=, and those times the times. Their errors are a dense matrix at each time.
 MAX_POPULATIONS, MAX_AVERAGES = 1_000, 20_000
-# Patients times horizons times models. An evaluation keeps about 200 bytes for each.
+# Patients times horizons. An evaluation keeps about 200 bytes for each.
 MAX_EVALUATED = 20_000_000

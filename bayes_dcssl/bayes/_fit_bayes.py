@@ -85,8 +85,8 @@ def fit_bayes(
     )  # fmt: skip
     deaths = solve_death(spec.sample)
     rng = np.random.default_rng(sampler.pop("random_seed", seed))
-    trace, doubts = run_nuts(spec.model, rng, partial(from_formula, spec), **sampler)
-    doubts += filter(None, [warning_about_death(deaths, spec.sample.terms)])
+    trace, problems = run_nuts(spec.model, rng, partial(from_formula, spec), **sampler)
+    problems += filter(None, [warning_about_death(deaths, spec.sample.terms)])
     for grouping in spec.sample.encoder.groupings:
         trace = with_new_group(trace, grouping, rng)
     beta = trace.pooled("beta") if spec.sample.terms else np.empty((trace.size, 0))
@@ -97,8 +97,8 @@ def fit_bayes(
         "Bayes" + " SSL" * bool(semi_supervised) + " (jumps)" * (baseline == "jumps"),
         beta.mean(axis=0),
         centred.T @ centred / (len(centred) - 1),
-        not doubts,
-        " ".join(doubts) or None,
+        not problems,
+        " ".join(problems) or None,
         trace,
         spec.bases.parts,
         spec.data.centre,

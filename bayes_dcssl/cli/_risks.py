@@ -67,21 +67,21 @@ def predict(
     """Predict each patient's risk of onset by some times, or within some horizons."""
     check_table(out, [saved_fit, file])
     asked, fitted = horizons(times, within, event_free_at), dc.load(saved_fit)
-    setting, start = model_of(fitted).summary, asked["event_free_at"]
+    summary, start = model_of(fitted).summary, asked["event_free_at"]
     with working("Predicting"):
         new = read_table(
-            file, Request(setting.encoder.columns, id_column), encoding=encoding, decimal=decimal,
+            file, Request(summary.encoder.columns, id_column), encoding=encoding, decimal=decimal,
             sheet=sheet, catalog=catalog,
         )  # fmt: skip
         if id_column is not None:
             new.index = pd.Index(find_id(new, id_column))
         if isinstance(start, str) and (origin or date_format or placeholder):
-            own = setting.dating
+            own = summary.dating
             forms = date_formats(date_format) or own.date_format
             dating = Dating(origin or own.origin, forms, own.resolution)
             asked["event_free_at"] = f"{start} as a time"
             new[asked["event_free_at"]] = read_starts(
-                new, start, setting.in_years, dating, placeholders(placeholder)
+                new, start, summary.in_years, dating, placeholders(placeholder)
             )
         risk = fitted.predict_risk(
             new, level=level, smooth=smooth, ignore_death=ignore_death, **asked

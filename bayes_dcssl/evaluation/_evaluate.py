@@ -76,8 +76,7 @@ def evaluate(
     frame, n = records.frame, len(records.frame)
     asked = Horizons.read(frame, times, within, event_free_at, records.in_years, records.dating)
     labels = asked.labels(within is not None)
-    count = len(models) if isinstance(models, Mapping | list | tuple) else 1
-    check_size(n * count, "patients over all the models", len(labels), MAX_EVALUATED)
+    check_size(n, "patients", len(labels), MAX_EVALUATED)
     from_entry = records.entry if event_free_at is None else None
     since = np.broadcast_to(asked.since[:, 0], n) if from_entry is None else from_entry
     ends = np.broadcast_to(asked.times, (n, len(labels))).T

@@ -1,4 +1,9 @@
-"""The metrics, each with its derivative in every chart's weights."""
+"""The metrics, each with its derivative in every chart's weights.
+
+References
+----------
+Blanche, Dartigues and Jacqmin-Gadda (2013), Statistics in Medicine, for the AUC with death.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -32,7 +37,7 @@ def ranks(values: Floats) -> Floats:
 
 
 def auc(risks: Risks, ipcw: CaseControlWeights) -> Linearised:
-    """The chance that a case has a higher risk than a control."""
+    """The cumulative/dynamic AUC: the chance that a case has a higher risk than a control."""
     case, control = ipcw.case, ipcw.control
     place = np.unique(risks.rank, return_inverse=True)[1]
     cases, controls = (np.bincount(place, weight / weight.sum()) for weight in (case, control))
@@ -47,7 +52,7 @@ def brier(risks: Risks, ipcw: CaseControlWeights) -> Linearised:
 
 
 def brier_gain(risks: Risks, ipcw: CaseControlWeights) -> Linearised:
-    """The share of the Brier score of one risk for all that the model removes."""
+    """The scaled Brier score: the share of that of one risk for all that the model removes."""
     # That score is least at the observed share, so the share's own error does not move it.
     share, p = ipcw.case.sum() / (ipcw.case + ipcw.control).sum(), risks.value
     left = _ratio(ipcw, ((1 - p) ** 2, p**2), ((1 - share) ** 2, share**2))

@@ -1,4 +1,9 @@
-"""The plots of an evaluation: calibration, ROC and net benefit."""
+"""The plots of an evaluation: calibration, ROC and net benefit.
+
+References
+----------
+Vickers and Elkin (2006), Medical Decision Making 26, 565-574, for the decision curve.
+"""
 
 from typing import Any
 

@@ -48,9 +48,9 @@ class AugmentedFit(StepFit):
             raise DataError(f"The fit has no term {term!r}. {suggestion(term, terms)}")
         if not (targets > 0).all():
             raise DataError(f"target_se must be positive, not {target_se!r}.")
-        setting = self._model.summary
+        summary = self._model.summary
         more = self._model.components.more_charts(
-            targets.reindex(terms).to_numpy(float), setting.n_labeled, setting.n_unlabeled
+            targets.reindex(terms).to_numpy(float), summary.n_labeled, summary.n_unlabeled
         )
         more[np.isnan(np.diag(self._model.cov))] = np.nan
         return pd.Series(more, terms, name="charts_needed")[targets.index]

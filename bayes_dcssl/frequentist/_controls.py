@@ -1,4 +1,4 @@
-"""The controls that a sample's surrogates provide."""
+"""The control variates that a sample's surrogates provide."""
 
 from contextlib import suppress
 from functools import cached_property

@@ -20,8 +20,8 @@ def solve_death(sample: Sample) -> Solution | None:
         )
         return None
     solution = bounded(outcome, covariates, 0.0, deaths.weights)
-    if doubt := warning_about_death(solution, sample.terms):
-        warn(doubt, ConvergenceWarning)
+    if warning := warning_about_death(solution, sample.terms):
+        warn(warning, ConvergenceWarning)
     return solution
 
 

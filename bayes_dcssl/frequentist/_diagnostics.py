@@ -1,4 +1,4 @@
-"""The grounds for doubting a frequentist fit, each with its warning."""
+"""Diagnostics that every frequentist fit runs, each with its warning."""
 
 import numpy as np
 from scipy import special

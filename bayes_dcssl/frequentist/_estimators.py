@@ -32,8 +32,8 @@ class Estimators:
         self, variates: ControlVariates, solution: Solution, deaths: Solution | None
     ) -> None:
         self._variates, self._solution, self._deaths = variates, solution, deaths
-        self._setting = SampleSummary.of(variates.sample, solution.r)
-        self._patients = LabeledRows.of(variates.sample.labeled())
+        self._summary = SampleSummary.of(variates.sample, solution.r)
+        self._labeled = LabeledRows.of(variates.sample.labeled())
         self._of_death = AugmentedDeathModel(variates.sample, deaths)
 
     def stacked(self, name: str, controls: list[Control]) -> AugmentedModel:
@@ -54,7 +54,7 @@ class Estimators:
         solution, sample = self._solution, self._variates.sample
         strata = LazyList(partial(self._stratum, result), sample.encoder.n_strata)
         model = AugmentedModel(
-            self._setting, self._patients, name, solution.coef - result.shift, result.covariance,
+            self._summary, self._labeled, name, solution.coef - result.shift, result.covariance,
             solution.converged, None, strata, VarianceComponents.of(result),
         )  # fmt: skip
         return model.with_warnings(

@@ -1,4 +1,9 @@
-"""Logistic regression: its likelihood, and a fit with ridge penalties that it learns."""
+"""Logistic regression: its likelihood, and a fit with ridge penalties that it learns.
+
+References
+----------
+MacKay (1992), Bayesian interpolation, Neural Computation 4(3).
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass

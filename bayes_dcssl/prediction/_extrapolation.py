@@ -1,4 +1,4 @@
-"""Which risks the labeled rows cannot speak to, each kind with its warning."""
+"""Extrapolation: the risks that are beyond the labeled rows, each kind with its warning."""
 
 from dataclasses import astuple
 

@@ -6,6 +6,10 @@ each relative to its value at s. For step curves in product-limit form and with 
 is the estimator of Aalen and Johansen (1978). Without death it is 1 − S₁(t).
 
 Arrays are (points, patients, draws), and have length 1 along an axis on which they do not vary.
+
+References
+----------
+Aalen and Johansen (1978), Scandinavian Journal of Statistics 5, 141-150.
 """
 
 from collections.abc import Iterator, Sequence

@@ -151,12 +151,12 @@ class FittedModel(ABC):
     def counts(self) -> EventCounts | None:
         """None for a file from an earlier release that has no patients."""
         labeled, summary = self.labeled, self.summary
-        if labeled is None or summary.tally is not None:
-            return summary.tally
+        if labeled is None or summary.counts is not None:
+            return summary.counts
         return EventCounts.of(summary.encoder.design, labeled.covariates, labeled.outcome)
 
     def for_saving(self, include_patients: bool) -> Self:
-        summary = replace(self.summary, tally=self.counts())
+        summary = replace(self.summary, counts=self.counts())
         return replace(self, summary=summary, labeled=self.labeled if include_patients else None)
 
     def with_warnings(self, unbounded: Mask, warning: str | None) -> Self:

@@ -147,15 +147,15 @@ class Coefficients(Displayed):
         return [] if self.converged else [warning]
 
     def _page(self, level: float = 0.95) -> Page:
-        setting, tally = self._model.summary, self._model.counts()
-        r = "r estimated" if setting.r is None else f"r = {setting.r:g}"
-        onsets = "" if tally is None else f" ({tally.total[1]:,} onsets)"
-        unlabeled = f" and {setting.n_unlabeled:,} unlabeled" if setting.n_unlabeled else ""
-        counts = f"{setting.n_labeled:,} labeled{onsets}{unlabeled}"
+        summary, counts = self._model.summary, self._model.counts()
+        r = "r estimated" if summary.r is None else f"r = {summary.r:g}"
+        onsets = "" if counts is None else f" ({counts.total[1]:,} onsets)"
+        unlabeled = f" and {summary.n_unlabeled:,} unlabeled" if summary.n_unlabeled else ""
+        sizes = f"{summary.n_labeled:,} labeled{onsets}{unlabeled}"
         table = self.summary(level).iloc[: len(self._model.coef)]
         table = table.drop(columns=["lower", "upper"] if self.r in (0, 1) else [])
-        notes = self._notes(level) + setting.notes()
-        return Page(f"{self.method}: {self.formula}, {r}, {counts}", table, notes)
+        notes = self._notes(level) + summary.notes()
+        return Page(f"{self.method}: {self.formula}, {r}, {sizes}", table, notes)
 
 
 def _normal(estimate: Floats, variance: Floats, level: float, index: Any) -> pd.DataFrame:

@@ -152,6 +152,14 @@ def an_average_is_that_of_its_patients(analysis):
     assert average == pytest.approx(np.average(risk[asked], weights=np.array(weights)[asked]))
 
 
+def a_patient_alone_has_the_risk_that_they_have_among_many(analysis):
+    rows = analysis.table.head(150)
+    for period in {"times": analysis.at(70)}, {"within": analysis.at(30), "event_free_at": "first"}:
+        many, few = (analysis.fit.predict_risk(x, **period) for x in (rows, rows.head(3)))
+        limits = ["risk", "lower", "upper"]
+        assert_allclose(many[limits].head(3), few[limits], rtol=0, atol=1e-4)
+
+
 def weights_are_repeated_rows(analysis):
     charts = analysis.charts.assign(chance=np.where(analysis.charts["code"] < np.inf, 1, 0.5))
     plain = analysis.but(fit="npmle", r=world.r_of(analysis.case), groups=False, id=None)

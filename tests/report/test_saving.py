@@ -1,3 +1,4 @@
+import dataclasses
 import io
 import json
 import zipfile
@@ -8,6 +9,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import bayes_dcssl as dc
+from bayes_dcssl._support import _saving
 from bayes_dcssl.results import _archive
 from tests.helpers import FORMULA, cohort_of
 from tests.report.make_saved import SAVED, answers
@@ -97,6 +99,37 @@ def test_truncated_foreign_newer_and_missing_files(saved):
             dc.load(saved)
     with pytest.raises(dc.DataError, match="no file"):
         dc.load(saved.with_name("other"))
+
+
+@pytest.mark.parametrize("kind", ["ssl", "npmle", "augmented"])
+def test_an_unknown_kind_is_refused(saved, kind):
+    text = members(saved)["fit.json"].decode()
+    rewrite(saved, {"fit.json": text.replace(f'"kind": "{kind}"', '"kind": "forest"')})
+    with pytest.raises(dc.DataError, match="kind 'forest'.*Upgrade"):
+        dc.load(saved)
+
+
+def keys(state, path=""):
+    if isinstance(state, dict):
+        return {path} | {x for key, each in state.items() for x in keys(each, f"{path}/{key}")}
+    return (
+        {path}.union(*(keys(each, path) for each in state)) if isinstance(state, list) else {path}
+    )
+
+
+@pytest.mark.parametrize(
+    "path", sorted(SAVED.glob(f"v{_archive.FORMAT_VERSION}/*.dcssl")), ids=lambda p: p.stem
+)
+def test_the_present_format_has_the_keys_that_it_was_released_with(path, tmp_path):
+    dc.load(path).save(again := tmp_path / "again", include_patients="patients" in path.stem)
+    assert keys(json.loads(members(again)["fit.json"])) == keys(
+        json.loads(members(path)["fit.json"])
+    )
+
+
+def test_a_field_that_is_not_listed_is_an_error():
+    with pytest.raises(TypeError, match="differ in.*'added'"):
+        _saving.saved("kept")(dataclasses.make_dataclass("Refactored", ["kept", "added"]))
 
 
 def test_a_failed_save_leaves_the_old_file(saved, monkeypatch):

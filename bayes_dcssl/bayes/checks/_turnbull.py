@@ -1,4 +1,9 @@
-"""The nonparametric estimate of P(onset ≤ t), with no covariates."""
+"""Turnbull's estimate of P(onset ≤ t), with no covariates.
+
+References
+----------
+Turnbull (1976), Journal of the Royal Statistical Society B 38, 290-295.
+"""
 
 import numpy as np
 from scipy import special

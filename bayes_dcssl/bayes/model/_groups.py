@@ -1,4 +1,9 @@
-"""Group effects as part of a PyMC model."""
+"""Group effects as part of a PyMC model.
+
+References
+----------
+Fay and Herriot (1979), Journal of the American Statistical Association 74, 269-277.
+"""
 
 from collections.abc import Mapping
 from typing import Any

@@ -1,4 +1,9 @@
-"""Case deletion by importance sampling."""
+"""Case deletion by importance sampling.
+
+References
+----------
+Ionides (2008), Journal of Computational and Graphical Statistics 17, 295-311.
+"""
 
 from dataclasses import dataclass
 

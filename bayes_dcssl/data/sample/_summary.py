@@ -27,7 +27,8 @@ from bayes_dcssl.data.times._clock import Dating
     encoder=Encoder,
     spans=[ObservedRange],
     dating=lambda parts: Dating(*parts),
-    tally=EventCounts,
+    counts=EventCounts,
+    keys={"counts": "tally"},
 )
 @dataclass(frozen=True)
 class SampleSummary:
@@ -37,7 +38,7 @@ class SampleSummary:
     times were read from dates or durations, and None if that is not known. `n_idle` counts the
     labeled records that end by entry, and `n_deaths` the labeled deaths before onset. They are None
     for a cohort without entry or death. `dating` and `id` are the cohort's, as in `Records`. The
-    `tally` is None while it can be counted from the fit's own design matrix.
+    `counts` are None while they can be counted from the fit's own design matrix.
     """
 
     encoder: Encoder
@@ -50,16 +51,16 @@ class SampleSummary:
     n_deaths: int | None
     dating: Dating
     id: str | None
-    tally: EventCounts | None = None
+    counts: EventCounts | None = None
 
     @classmethod
     def of(cls, sample: Sample, r: float | None) -> "SampleSummary":
         outcome = sample.records.outcome
         deaths = None if sample.deaths is None else sample.deaths.outcome
-        design, tally = sample.encoder.design, None
+        design, counts = sample.encoder.design, None
         if design.has_interactions:
             charts = sample.records.frame.iloc[sample.records.labeled]
-            tally = EventCounts.of(design, design.memberships(charts), outcome)
+            counts = EventCounts.of(design, design.memberships(charts), outcome)
         return cls(
             sample.encoder,
             r,
@@ -74,7 +75,7 @@ class SampleSummary:
             None if deaths is None else int(np.sum(deaths.exact)),
             sample.records.dating,
             sample.records.id,
-            tally,
+            counts,
         )
 
     def read(self, new: Any) -> tuple[pd.DataFrame, pd.Index]:

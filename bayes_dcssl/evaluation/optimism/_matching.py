@@ -98,14 +98,14 @@ def _by_value(theirs: Floats, ours: Floats) -> Ints:
 
 def are_all_of(model: FittedModel, charts: LabeledRows) -> bool:
     """Whether these are just the charts of a fit that was saved without them."""
-    setting, outcome = model.summary, charts.outcome
-    if len(outcome) != setting.n_labeled:
+    summary, outcome = model.summary, charts.outcome
+    if len(outcome) != summary.n_labeled:
         return False
     gap = np.abs(charts.covariates.mean(axis=0) - model.hazards(0).onset.equation().centre)
     if np.any(gap > _MOST_MOVED * charts.covariates.std(axis=0) / np.sqrt(len(outcome))):
         return False
-    ends = [_end(outcome[rows]) for rows in outcome.by_stratum(len(setting.spans))]
-    return bool(np.allclose(ends, [span.end for span in setting.spans], _END_MOVED, 0))
+    ends = [_end(outcome[rows]) for rows in outcome.by_stratum(len(summary.spans))]
+    return bool(np.allclose(ends, [span.end for span in summary.spans], _END_MOVED, 0))
 
 
 def _end(outcome: Outcome) -> float:

@@ -1,4 +1,9 @@
-"""Checks that rest on the NPMLE: proportionality, the left-censored, and the choice of r."""
+"""Checks that rest on the NPMLE: proportionality, the left-censored, and the choice of r.
+
+References
+----------
+Grambsch and Therneau (1994), Biometrika 81, 515-526.
+"""
 
 from collections.abc import Callable
 from contextlib import suppress

@@ -3,6 +3,10 @@
 Chart review is two-phase sampling: a cohort is drawn from a population, and charts from the cohort.
 Influence is on the scale of the estimates, so it is the paper's ξ or η over n, with any weight in
 it. Every variance that is estimated from influence values is formed in this module.
+
+References
+----------
+Satterthwaite (1946), Biometrics Bulletin 2, 110-114.
 """
 
 from collections.abc import Callable

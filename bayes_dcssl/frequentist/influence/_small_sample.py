@@ -1,4 +1,9 @@
-"""Small-sample corrections to the sandwich variance."""
+"""Small-sample corrections to the sandwich variance.
+
+References
+----------
+MacKinnon and White (1985), Journal of Econometrics 29, 305-325.
+"""
 
 import numpy as np
 

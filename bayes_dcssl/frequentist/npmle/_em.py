@@ -8,6 +8,10 @@ integrated out; the fixed point is the same.
 Delayed entry takes away, at each time up to the entry, the exposure that a patient who was only
 known to be event-free then would have. Where that is more than their own, the excess is added as
 counts instead, so that no risk set turns negative.
+
+References
+----------
+Varadhan and Roland (2008), Scandinavian Journal of Statistics 35, 335-353.
 """
 
 import numpy as np

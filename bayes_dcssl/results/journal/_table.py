@@ -23,7 +23,7 @@ def journal_table(
     terms: list[Term],
     estimates: pd.DataFrame,
     tests: pd.DataFrame,
-    tally: EventCounts | None,
+    events: EventCounts | None,
     name: str,
 ) -> pd.DataFrame:
     """The table, from `estimates` by coefficient and `tests` by term."""
@@ -32,7 +32,7 @@ def journal_table(
     p_values = estimates.get("p_value", np.nan * estimates["se"]).to_numpy()
 
     def counts(kind: str, place: int) -> Any:
-        return [None, None] if tally is None else getattr(tally, kind)[place]
+        return [None, None] if events is None else getattr(events, kind)[place]
 
     def coefficient(label: str, place: int) -> list[Any]:
         known = ratios[place] if np.isfinite(ratios[place, 1]) else [np.nan] * 3
