@@ -4,13 +4,16 @@ VENV ?= .venv
 BIN = $(VENV)/bin
 PEERS = $(VENV)-peers
 
-.PHONY: demo test test-oldest lint docs examples check-notebooks study bench
+.PHONY: demo test test-slow test-oldest lint docs examples check-notebooks study bench
 
 demo: $(VENV)/.installed
 	$(BIN)/bayes-dcssl demo
 
 test: $(VENV)/.installed-dev
-	$(BIN)/pytest -n 2 --dist worksteal
+	$(BIN)/pytest -n 2 --dist worksteal -m 'not slow'
+
+test-slow: $(VENV)/.installed-dev
+	$(BIN)/pytest -n 2 --dist worksteal -m slow
 
 # The least version of each dependency that pyproject.toml allows. Give it a VENV of its own.
 test-oldest: | $(BIN)/pip

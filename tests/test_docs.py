@@ -23,6 +23,7 @@ def test_python_blocks(page, tmp_path, monkeypatch, capsys):
     assert not re.search(r"\bnan\b|did not converge", capsys.readouterr().out, re.IGNORECASE)
 
 
+@pytest.mark.slow
 def test_command_line_blocks(tmp_path):
     prelude = f'set -e\nbayes-dcssl() {{ "{sys.executable}" -m bayes_dcssl "$@"; }}\n'
     script = prelude + "".join(blocks(ROOT / "docs/cli.md", "sh"))

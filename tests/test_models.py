@@ -21,6 +21,8 @@ from models import (
 )
 from tests.helpers import cohort_of, entered
 
+pytestmark = pytest.mark.slow
+
 
 def posterior(model, **sampler):
     draws = dc.bayes.sample(model, seed=1, chains=2, **sampler).posterior

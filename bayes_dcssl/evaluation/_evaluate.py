@@ -28,7 +28,7 @@ from bayes_dcssl.evaluation._horizon import HorizonMetrics
 from bayes_dcssl.evaluation._models import FitRisks, RiskColumns, RiskSource, read_models
 from bayes_dcssl.evaluation._period import Period, absences
 from bayes_dcssl.frequentist._diagnostics import check_sampling
-from bayes_dcssl.prediction._horizons import Horizons, Times, check_size
+from bayes_dcssl.prediction._horizons import Horizons, Times
 from bayes_dcssl.results._fit import Fit
 
 
@@ -74,9 +74,10 @@ def evaluate(
     check_level(level)
     check_choice("missing", missing, ("raise", "drop"))
     frame, n = records.frame, len(records.frame)
-    asked = Horizons.read(frame, times, within, event_free_at, records.in_years, records.dating)
+    asked = Horizons.read(
+        frame, times, within, event_free_at, records.in_years, records.dating, MAX_EVALUATED
+    )
     labels = asked.labels(within is not None)
-    check_size(n, "patients", len(labels), MAX_EVALUATED)
     from_entry = records.entry if event_free_at is None else None
     since = np.broadcast_to(asked.since[:, 0], n) if from_entry is None else from_entry
     ends = np.broadcast_to(asked.times, (n, len(labels))).T

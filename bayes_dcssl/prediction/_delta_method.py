@@ -10,6 +10,7 @@ import numpy as np
 from scipy import linalg, special
 
 from bayes_dcssl._support._numerics import MAX_EXPONENT, TINY
+from bayes_dcssl._support._progress import tracked
 from bayes_dcssl._support._typing import Floats, Ints
 from bayes_dcssl.data.formula._encoder import EncodedRows
 from bayes_dcssl.prediction._gradient import (
@@ -28,6 +29,8 @@ from bayes_dcssl.prediction.baselines._step import StepBaseline
 
 # With death, a risk is held to these, so that its log W is finite.
 _LEAST, _MOST = 1e-150, 1 - 1e-12
+# Beyond these, log W would magnify the error of a product rule, so the whole grid is summed.
+_SMALL, _LARGE = 1e-8, 0.97
 
 
 @dataclass(frozen=True)
@@ -63,24 +66,19 @@ class NormalHazards:
         self, patients: EncodedRows, horizons: Horizons, grid: Floats, level: float | None
     ) -> Floats:
         """With death, each is held to the risk that ignores it."""
-        out = self._net_risk(patients, horizons, level if self.death is None else None)
-        for rows, j, period in (
-            periods(self._causes, patients, horizons, grid) if self.death else ()
-        ):
-            risk, net, se = period.risk[:, 0], out[0, rows, j], np.zeros(1)
-            exposure = -np.log1p(-risk.clip(_LEAST, _MOST))
-            if level is not None:
-                gradients = self._gradients(patients.covariates[rows], period)
-                se = standard_error(gradients, self.covariance) / (exposure * np.exp(-exposure))
-            bounds = -np.expm1(-_limits(exposure, se, level))
-            out[:, rows, j] = np.where(risk > 0, np.minimum(bounds, [net, net, 1 + net]), 0.0)
-        if (
-            self.death is not None
-            and level is not None
-            and len(flat := np.flatnonzero((out[2] == 0).any(axis=1)))
-        ):
-            upper = self._net_risk(patients[flat], horizons[flat], level)[2]
-            out[2, flat] = np.where(out[2, flat] > 0, out[2, flat], upper)
+        if self.death is None:
+            return self._net_risk(patients, horizons, level)
+        net = self._net_risk(patients, horizons, None)[0]
+        out = self._absolute_risk(patients, horizons, grid, level)
+        for j in range(net.shape[1] if level else 0):
+            own, risk = Horizons(horizons.times[:, [j]], horizons.since), out[0, :, j]
+            if len(rows := np.flatnonzero((net[:, j] > 0) & ((risk < _SMALL) | (risk > _LARGE)))):
+                again = self._absolute_risk(patients[rows], own[rows], grid, level, whole=True)
+                out[:, rows, j] = again[..., 0]
+        out[:2] = np.minimum(out[:2], net)
+        if level and len(rows := np.flatnonzero((out[2] == 0).any(axis=1))):
+            upper = self._net_risk(patients[rows], horizons[rows], level)[2]
+            out[2, rows] = np.where(out[2, rows] > 0, out[2, rows], upper)
         return out
 
     def total(
@@ -122,12 +120,32 @@ class NormalHazards:
         starts = [0, len(self.onset.baseline.covariance)][: len(self._causes)]
         return np.add.outer(starts, np.arange(len(self.onset.coef))).ravel()
 
+    def _absolute_risk(
+        self,
+        patients: EncodedRows,
+        horizons: Horizons,
+        grid: Floats,
+        level: float | None,
+        *,
+        whole: bool = False,
+    ) -> Floats:
+        out, se = np.empty((3, len(patients), horizons.times.shape[1])), np.zeros(1)
+        for rows, j, period in periods(self._causes, patients, horizons, grid, whole=whole):
+            exposure = -np.log1p(-(risk := period.risk[:, 0]).clip(_LEAST, _MOST))
+            if level is not None:
+                gradients = self._gradients(patients.covariates[rows], period)
+                se = standard_error(gradients, self.covariance) / (exposure * np.exp(-exposure))
+            out[:, rows, j] = -np.expm1(-_limits(exposure, se, level)) * (risk > 0)
+        return out
+
     def _net_risk(self, patients: EncodedRows, horizons: Horizons, level: float | None) -> Floats:
         """Where steps do not rise the estimate is 0, and the upper bound is that of the next."""
         net, baseline, since = self.net, self.net.baseline, horizons.since[:, 0]
         curve = Survival.of(net.r, net.eta(patients), net.h(since))
         out, se = np.empty((3, len(patients), horizons.times.shape[1])), np.zeros(1)
-        for own, time in zip(np.moveaxis(out, 2, 0), horizons.times.T, strict=True):
+        for own, time in zip(
+            np.moveaxis(out, 2, 0), tracked(horizons.times.T, "Predicting"), strict=True
+        ):
             first, end = baseline.rising(since, time)
             reached = cumulative(net.h(end))
             if level is not None:

@@ -1,6 +1,7 @@
 """The times that a risk is asked about."""
 
-from collections.abc import Sequence
+import math
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, TypeAlias
 
@@ -50,6 +51,7 @@ class Horizons:
         event_free_at: float | str | None,
         in_years: bool | None,
         dating: Dating,
+        limit: int = MAX_RISKS,
     ) -> "Horizons":
         if (times is None) == (within is None):
             raise DataError(
@@ -57,7 +59,7 @@ class Horizons:
                 "risk at 50 is within=5, event_free_at=50."
             )
         asked = within if times is None else times
-        check_size(len(frame), "patients", count_times(asked), MAX_RISKS)
+        check_size({"patients": len(frame), "times": count_times(asked)}, limit)
         since = _read_since(frame, event_free_at, in_years, dating)
         if within is not None:
             if event_free_at is None:
@@ -170,14 +172,17 @@ def _warn_of_unit(what: str, reading: str) -> None:
     )
 
 
-def check_size(count: int, what: str, times: int, limit: int) -> None:
+def check_size(counts: Mapping[str, int], limit: int) -> None:
     """Refuse at once a request that would run out of memory."""
-    if count * times > limit:
+    if (total := math.prod(counts.values())) > limit:
+        factors = " × ".join(f"{count:,} {what}" for what, count in counts.items() if count > 1)
         raise DataError(
-            f"That is {count:,} {what} at {times:,} time(s), or {count * times:,} in all, and the "
-            f"limit is {limit:,}. Ask for fewer at once."
+            f"The call asks for {factors}, or {total:,} in all, and the limit is {limit:,}. Ask "
+            "for fewer at once."
         )
 
 
 def count_times(times: Any) -> int:
+    if isinstance(times, range):  # which may be too long for len
+        return max(-((times.start - times.stop) // times.step), 0)
     return len(times) if types.is_list_like(times) and hasattr(times, "__len__") else 1

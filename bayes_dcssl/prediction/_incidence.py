@@ -21,6 +21,7 @@ import numpy as np
 from numpy.polynomial import chebyshev
 from scipy import fft
 
+from bayes_dcssl._support._progress import tracked
 from bayes_dcssl._support._typing import Floats, Mask
 from bayes_dcssl.data.formula._encoder import EncodedRows
 from bayes_dcssl.prediction._horizons import Horizons
@@ -34,7 +35,7 @@ _CHUNK = 80_000
 _LEAST_PATIENTS = 64
 # The error of the steepest interpolated curve, relative to its fall. That of a risk is far less.
 # Among draws, the steepest is an outlier too.
-_TOLERANCE, _TOLERANCE_OF_DRAWS = 1e-5, 5e-4
+_TOLERANCE, _TOLERANCE_OF_DRAWS = 5e-6, 5e-4
 # Normal draws of a baseline can dip below their start, where a curve is held at 1. It is still
 # smooth enough to interpolate if no dip is worth more hazard than this.
 _SLIGHT_DIP = 4e-3
@@ -172,18 +173,25 @@ class RiskPeriod:
 
 
 def periods(
-    causes: Sequence[CumulativeHazard], patients: EncodedRows, horizons: Horizons, grid: Floats
+    causes: Sequence[CumulativeHazard],
+    patients: EncodedRows,
+    horizons: Horizons,
+    grid: Floats,
+    *,
+    whole: bool = False,
 ) -> Iterator[tuple[slice, int, RiskPeriod]]:
     """A few rows at a time, the place of a horizon, and their period.
 
-    It is quickest if the patients' periods are alike.
+    It is quickest if the patients' periods are alike, unless the `whole` grid must be summed.
     """
     since = horizons.since[:, 0]
     curves = [Survival.of(each.r, each.eta(patients), each.h(since)) for each in causes]
-    for j, time in enumerate(np.maximum(horizons.times, horizons.since).T):
+    for j, time in enumerate(tracked(np.maximum(horizons.times, horizons.since).T, "Predicting")):
         period = RiskPeriod(since, time, curves, [cumulative(each.h(time)) for each in causes], [])
         if len(causes) > 1:
-            period = replace(period, rules=_rules(causes, period, grid, len(patients)))
+            period = replace(
+                period, rules=_rules(causes, period, grid, whole or len(patients) < _LEAST_PATIENTS)
+            )
         sizes = [len(x.nodes[0] if isinstance(x, ProductRule) else x.times) for x in period.rules]
         step = 1 + _CHUNK // (max(sizes, default=2) * curves[0].inverse.shape[1])
         for rows in (slice(start, start + step) for start in range(0, len(patients), step)):
@@ -191,7 +199,7 @@ def periods(
 
 
 def _rules(
-    causes: Sequence[CumulativeHazard], period: RiskPeriod, grid: Floats, count: int
+    causes: Sequence[CumulativeHazard], period: RiskPeriod, grid: Floats, whole: bool
 ) -> list[Trapezoid | ProductRule]:
     """A product rule for the part of the grid that the periods share, and trapezoids around it."""
     since, time = period.since, period.time
@@ -210,7 +218,7 @@ def _rules(
     def trapezoid(part: slice) -> list[Trapezoid]:
         return [Trapezoid(times[part], [x[part] for x in values])] * (len(times[part]) > 1)
 
-    if count >= _LEAST_PATIENTS and len(at := np.flatnonzero(shared)):
+    if not whole and len(at := np.flatnonzero(shared)):
         part = slice(at[0], at[-1] + 1)
         if rule := ProductRule.of(times[part], [x[part] for x in values], period.curves):
             return [*trapezoid(slice(at[0] + 1)), rule, *trapezoid(slice(at[-1], None))]

@@ -40,8 +40,9 @@ def standardised_risks(
         raise DataError("The population has no rows. Give one row a patient.")
     settings = _settings(vary, summary.encoder.columns + [start] * isinstance(start, str))
     count = count_times(asked[0] if within is None else within)
-    check_size(len(settings), "combination(s) of vary=", count, MAX_AVERAGES)
-    check_size(len(frame) * len(settings), "patients over all of vary=", count, MAX_RISKS)
+    sizes = {"combinations of vary=": len(settings), "times": count}
+    check_size(sizes, MAX_AVERAGES)
+    check_size({"patients": len(frame)} | sizes, MAX_RISKS)
 
     risks, shares = np.empty((2, len(settings), len(frame), count))
     parts, first = [], None

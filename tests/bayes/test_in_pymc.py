@@ -15,6 +15,7 @@ import bayes_dcssl as dc
 from tests.helpers import FORMULA, cohort_of, entered, with_bounds
 
 pytestmark = [
+    pytest.mark.slow,
     pytest.mark.filterwarnings("ignore:The effect of Potentials"),
     pytest.mark.filterwarnings("ignore::bayes_dcssl.ConvergenceWarning"),  # the runs are short
 ]

@@ -153,7 +153,8 @@ def an_average_is_that_of_its_patients(analysis):
 
 
 def a_patient_alone_has_the_risk_that_they_have_among_many(analysis):
-    rows = analysis.table.head(150)
+    # The latest start comes first, since a smooth baseline's grid reaches the latest time.
+    rows = analysis.but(analysis.people.head(150).sort_values("first", ascending=False)).table
     for period in {"times": analysis.at(70)}, {"within": analysis.at(30), "event_free_at": "first"}:
         many, few = (analysis.fit.predict_risk(x, **period) for x in (rows, rows.head(3)))
         limits = ["risk", "lower", "upper"]

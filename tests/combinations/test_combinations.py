@@ -32,6 +32,7 @@ def test_every_pair_of_options_occurs():
 @pytest.mark.filterwarnings("ignore::bayes_dcssl.ConvergenceWarning")
 @pytest.mark.parametrize("holds", PROPERTIES)
 @pytest.mark.parametrize("k", range(len(CASES)), ids=lambda k: f"case{k}-{CASES[k]['fit']}")
+@pytest.mark.slow
 def test_that(k, holds):
     print(CASES[k])
     holds(analysis_of(k))

@@ -35,6 +35,7 @@ def test_strata_match_coxph(algorithm):
 
 
 @pytest.mark.parametrize("r", [0, 1, 3])
+@pytest.mark.slow
 def test_newton_em_and_the_mode_maximise_the_plain_likelihood(r):
     frame = entered(with_bounds(dc.simulate("paper", 160, 0, r=r, seed=4).frame, 0.4, 0.3))
     cohort = dc.Cohort(frame, dc.Interval("lo", "hi"), entry="entry")

@@ -52,6 +52,12 @@ def test_product_integration_gives_the_whole_sum(fits, mortal, monkeypatch, name
         assert_allclose(one, other, rtol=0, atol=1e-4)
 
 
+@pytest.mark.parametrize("age", [-400, -60, -20, 0, 300, 2000])
+def test_limits_of_risks_near_0_or_1_are_those_of_the_patient_alone(fits, age):
+    many, one = (fits["steps"].predict_risk({"age": [age] * n, "sex": "male"}, 70) for n in (99, 1))
+    assert_allclose(many.head(1).to_numpy(float), one.to_numpy(float), rtol=0, atol=1e-4)
+
+
 @pytest.mark.parametrize("ignore_death", [False, True])
 def test_batches_go_back_to_their_rows(fits, mortal, ignore_death):
     rows = pd.concat([mortal.frame] * 2, ignore_index=True)
@@ -74,7 +80,7 @@ def test_a_long_call_shows_its_progress(fits, mortal, monkeypatch):
 @pytest.mark.parametrize(
     ("call", "count", "options", "limit"),
     [
-        ("predict_risk", 0, {"times": range(10**10)}, "100,000"),
+        ("predict_risk", 0, {"times": range(10**20)}, "100,000"),
         ("predict_risk", 4000, {"times": range(20_000)}, "50,000,000"),
         ("predict_risk", 4000, {"within": range(20_000), "event_free_at": "age"}, "50,000,000"),
         ("average_risk", 9, {"times": 60, "vary": {"age": range(10**10)}}, "1,000"),

@@ -42,6 +42,7 @@ def test_workers_do_not_change_the_result(study):
 
 # Dask warns of its own sockets and deprecations.
 @pytest.mark.filterwarnings("ignore")
+@pytest.mark.slow
 def test_a_dask_cluster_gives_the_same_result(study):
     from distributed import Client
 

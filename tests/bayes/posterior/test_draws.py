@@ -1,6 +1,7 @@
 import arviz as az
 import numpy as np
 import pymc as pm
+import pytest
 from numpy.testing import assert_allclose
 
 import bayes_dcssl as dc
@@ -23,6 +24,7 @@ def test_arviz_output(fit):
     assert_allclose(ours, pm.compute_log_likelihood(few, model=fit.model, **options)["onset"])
 
 
+@pytest.mark.slow
 def test_explicit_frailties_give_the_same_posterior(paper):
     cohort = cohort_of(paper.frame.head(200))
     marginal, latent = (

@@ -68,6 +68,7 @@ def test_a_density_that_is_never_finite_is_explained():
         dc.bayes.sample(model, seed=1, chains=1)
 
 
+@pytest.mark.slow
 def test_the_public_route_takes_over(fit, paper, monkeypatch):
     def changed(**fields):
         raise TypeError("unexpected keyword argument 'user_data'")
