@@ -42,7 +42,7 @@ class NormalHazards:
     death: EstimatedHazard | None
     covariance: Floats
 
-    batch: ClassVar[int] = 3_000
+    batch: ClassVar[tuple[int, int]] = 8_000, 3_000
 
     @classmethod
     def of(cls, net: EstimatedHazard, death: DeathModel | None) -> Self:

@@ -66,7 +66,7 @@ class SampledHazards:
     death: CumulativeHazard | None
     times: Floats
 
-    batch: ClassVar[int] = 1_024
+    batch: ClassVar[tuple[int, int]] = 1_024, 1_024
 
     def grid(self, latest: float) -> Floats:
         return self.times

@@ -70,10 +70,10 @@ class Hazards(Protocol):
     """The cause-specific hazards of one stratum, with their uncertainty.
 
     `death` is None if risks are to ignore it. A `grid` has the times over which to integrate.
-    `batch` is the number of patients that it is best given at once.
+    `batch` is the number of patients to take at once, if they share a period and if they do not.
     """
 
-    batch: ClassVar[int]
+    batch: ClassVar[tuple[int, int]]
 
     @property
     def onset(self) -> CumulativeHazard: ...

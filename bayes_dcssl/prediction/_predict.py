@@ -121,10 +121,8 @@ class Prediction:
                 rows = rows[np.argsort(varying[rows, 0])]
             elif hazards.death is not None:
                 rows = rows[np.argsort(patients.covariates[rows] @ self.model.coef)]
-            batches += [
-                (k, hazards, rows[i : i + hazards.batch], grid)
-                for i in range(0, len(rows), hazards.batch)
-            ]
+            size = hazards.batch[len(varying) > 1]
+            batches += [(k, hazards, rows[i : i + size], grid) for i in range(0, len(rows), size)]
         return tracked(batches, "Predicting")
 
 

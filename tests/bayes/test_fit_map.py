@@ -33,6 +33,7 @@ def test_a_covariate_in_the_millions(paper):
     assert_allclose(fit.coef * [1e6, 1], dc.fit_npmle(paper, FORMULA, 1).coef, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_a_prior_on_one_term_pulls_the_mode_as_normal_theory_says(paper, tmp_path):
     weak = dc.fit_npmle(paper, FORMULA, 1, variance="model")
     fit = dc.fit_map(paper, FORMULA, 1, "spline", {"z1": pm.Normal.dist(0, weak.se["z1"])})

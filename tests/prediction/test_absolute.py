@@ -71,6 +71,7 @@ def true_risk(since, time):
     return -np.trapezoid(np.exp(death[0] - death), np.exp(onset[0] - onset))
 
 
+@pytest.mark.slow
 def test_every_kind_of_fit_finds_the_truth_and_keeps_it(mortal, tmp_path):
     ssl = dc.fit_ssl(mortal, mortal.formula)
     fits = [ssl["SL"], ssl, dc.fit_map(mortal, mortal.formula)]
