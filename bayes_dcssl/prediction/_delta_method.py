@@ -51,10 +51,8 @@ class NormalHazards:
             return cls(net, net, None, own.covariance)
         if isinstance(own, StepBaseline) and death.onset_h is not None:
             onset = replace(net, baseline=replace(own, h=death.onset_h))
-        size, joint = (
-            len(own.covariance),
-            linalg.block_diag(own.covariance, death.baseline.covariance),
-        )
+        size = len(own.covariance)
+        joint = linalg.block_diag(own.covariance, death.baseline.covariance)
         if death.cross is not None:
             joint[:size, size:], joint[size:, :size] = death.cross, death.cross.T
         return cls(net, onset, death.hazard, joint)
@@ -143,9 +141,8 @@ class NormalHazards:
         net, baseline, since = self.net, self.net.baseline, horizons.since[:, 0]
         curve = Survival.of(net.r, net.eta(patients), net.h(since))
         out, se = np.empty((3, len(patients), horizons.times.shape[1])), np.zeros(1)
-        for own, time in zip(
-            np.moveaxis(out, 2, 0), tracked(horizons.times.T, "Predicting"), strict=True
-        ):
+        for j, time in enumerate(tracked(horizons.times.T, "Predicting")):
+            own = out[..., j]
             first, end = baseline.rising(since, time)
             reached = cumulative(net.h(end))
             if level is not None:
@@ -163,8 +160,9 @@ class NormalHazards:
         risk, out = period.risk[:, 0], []
         for k, (hazard, curve) in enumerate(zip(self._causes, period.curves, strict=True)):
             out.append(gradient := Gradient(hazard, covariates, period.since, period.time))
-            gradient.at_start = (risk - (not period.rules)) * curve.rate(curve.start)[:, 0]
-            if not period.rules:
+            gradient.at_start = risk * curve.rate(curve.start)[:, 0]
+            if self.death is None:
+                gradient.at_start -= curve.rate(curve.start)[:, 0]
                 gradient.at_end = (1 - risk) * curve.rate(period.ends[0])[:, 0]
             for place in range(len(period.rules)):
                 add_rule(gradient, k, period, place)

@@ -95,15 +95,12 @@ class ProductRule:
         for own, curve in zip(values, curves, strict=True):
             low, width = own.min(axis=0), np.ptp(own, axis=0)
             with np.errstate(over="ignore"):
-                count = _nodes_needed(
-                    float((width * curve.scale.max(axis=0)).max()), curve.r, tolerance
-                )
+                exposure = float((width * curve.scale.max(axis=0)).max())
+            count = _nodes_needed(exposure, curve.r, tolerance)
             if count > min(_MOST_NODES, len(times) - 1):
                 return None
-            x, along = (
-                chebyshev.chebpts2(count),
-                2 * (own - low) / np.where(width > 0, width, 1) - 1,
-            )
+            x = chebyshev.chebpts2(count)
+            along = 2 * (own - low) / np.where(width > 0, width, 1) - 1
             lagrange = np.linalg.inv(chebyshev.chebvander(x, count - 1)).astype(own.dtype)
             basis = chebyshev.chebvander(along, count - 1) @ lagrange
             nodes.append(low + width * ((x[:, None] + 1) / 2).astype(own.dtype))
@@ -184,14 +181,12 @@ def periods(
 
     It is quickest if the patients' periods are alike, unless the `whole` grid must be summed.
     """
-    since = horizons.since[:, 0]
+    since, whole = horizons.since[:, 0], whole or len(patients) < _LEAST_PATIENTS
     curves = [Survival.of(each.r, each.eta(patients), each.h(since)) for each in causes]
     for j, time in enumerate(tracked(np.maximum(horizons.times, horizons.since).T, "Predicting")):
         period = RiskPeriod(since, time, curves, [cumulative(each.h(time)) for each in causes], [])
         if len(causes) > 1:
-            period = replace(
-                period, rules=_rules(causes, period, grid, whole or len(patients) < _LEAST_PATIENTS)
-            )
+            period = replace(period, rules=_rules(causes, period, grid, whole))
         sizes = [len(x.nodes[0] if isinstance(x, ProductRule) else x.times) for x in period.rules]
         step = 1 + _CHUNK // (max(sizes, default=2) * curves[0].inverse.shape[1])
         for rows in (slice(start, start + step) for start in range(0, len(patients), step)):
@@ -206,10 +201,8 @@ def _rules(
     times = np.r_[since.min(), grid[(grid > since.min()) & (grid < time.max())], time.max()]
     values = [cumulative(each.h(times)) for each in causes]
     shared = (times >= since.max()) & (times <= time.min())
-    values = [
-        np.maximum(x, c.start.min(axis=0)) for x, c in zip(values, period.curves, strict=True)
-    ]
     for own, curve in zip(values, period.curves, strict=True):
+        np.maximum(own, curve.start.min(axis=0), out=own)
         with np.errstate(over="ignore"):
             dips = (curve.start.max(axis=0) - own) * curve.scale.max(axis=0)
         risen = np.logical_and.accumulate((dips <= _SLIGHT_DIP).all(axis=1)[::-1])
