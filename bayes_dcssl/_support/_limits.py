@@ -22,7 +22,7 @@ SAVED_ALLOWANCE, MAX_SAVED_EXPANSION = 16 * 2**20, 50
 MAX_STRATA = 1_000
 # Values of times= or within=, which is far more than a curve can show.
 MAX_TIMES = 100_000
-# Patients times times, and times the combinations of vary=. Their table takes about 3 GB to make.
+# Patients times times, and times the combinations of vary=. Their table takes about 4 GB to make.
 MAX_RISKS = 50_000_000
 # Combinations of vary=, and those times the times. Their errors are a dense matrix at each time.
 MAX_POPULATIONS, MAX_AVERAGES = 1_000, 20_000
