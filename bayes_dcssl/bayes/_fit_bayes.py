@@ -86,7 +86,7 @@ def fit_bayes(
     deaths = solve_death(spec.sample)
     rng = np.random.default_rng(sampler.pop("random_seed", seed))
     trace, problems = run_nuts(spec.model, rng, partial(from_formula, spec), **sampler)
-    problems += filter(None, [warning_about_death(deaths, spec.sample.terms)])
+    problems += filter(None, [warning_about_death(deaths, spec.sample.encoder.design)])
     for grouping in spec.sample.encoder.groupings:
         trace = with_new_group(trace, grouping, rng)
     beta = trace.pooled("beta") if spec.sample.terms else np.empty((trace.size, 0))

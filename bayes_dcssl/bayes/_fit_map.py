@@ -13,8 +13,8 @@ from bayes_dcssl.bayes._map_result import MAPFit, MAPModel
 from bayes_dcssl.bayes.model._build import Priors, specify
 from bayes_dcssl.bayes.sampler._density import Density
 from bayes_dcssl.data._cohort import Cohort
-from bayes_dcssl.data.formula.syntax._parse import split
 from bayes_dcssl.data.sample._labeled import LabeledRows
+from bayes_dcssl.data.sample._model_frame import SplitFormula
 from bayes_dcssl.data.sample._summary import SampleSummary
 from bayes_dcssl.frequentist._baselines import StratumEstimate, death_alone
 from bayes_dcssl.frequentist._death import solve_death, warning_about_death
@@ -71,7 +71,7 @@ def fit_map(
     Parameters
     ----------
     cohort, formula, r, baseline, knots, missing
-        As in `fit_bayes`, but with a fixed r and no group terms.
+        As in `fit_bayes`, but with a fixed r and no group or smooth terms.
     priors : "flat", "weak" or mapping
         "weak" gives the default priors of `fit_bayes`. With proper priors the mode is that of the
         unconstrained variables, such as the log jumps.
@@ -84,8 +84,9 @@ def fit_map(
         Its covariance is the inverse curvature at the mode.
     """
     r, flat = check_r(r), isinstance(priors, str) and priors == "flat"
-    if split(formula)[1] or (isinstance(priors, Mapping) and "r" in priors):
-        raise DataError("A joint mode misleads about group effects or r. Use fit_bayes.")
+    parsed = SplitFormula.of(formula)
+    if parsed.varying or parsed.parts[0].smooths or (isinstance(priors, Mapping) and "r" in priors):
+        raise DataError("A joint mode misleads about group effects, s() or r. Use fit_bayes.")
     spec = specify(cohort, formula, r, baseline, False, priors, knots=knots, missing=missing)
     model, bases, terms = spec.model, spec.bases, spec.sample.terms
     _set_start(model, start or {}, int(bases.edges[-1]) if flat and baseline == "jumps" else None)
@@ -137,7 +138,9 @@ def fit_map(
         SampleSummary.of(spec.sample, r), LabeledRows.of(spec.sample), "MAP", at_mode[:p],
         covariance[:p, :p].copy(), converged, None, strata, -objective(y)[0], splines or None,
     )  # fmt: skip
-    return MAPFit(mode.with_warnings(unbounded, warning_about_death(deaths, terms)))
+    return MAPFit(
+        mode.with_warnings(unbounded, warning_about_death(deaths, spec.sample.encoder.design))
+    )
 
 
 def _set_start(model: Any, start: Mapping[str, Any], n_flat_jumps: int | None) -> None:

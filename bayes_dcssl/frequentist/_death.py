@@ -3,8 +3,10 @@
 import numpy as np
 
 from bayes_dcssl._support._errors import ConvergenceWarning, DataWarning, listing, warn
+from bayes_dcssl.data.formula._design import Design
 from bayes_dcssl.data.sample._sample import Sample
-from bayes_dcssl.frequentist.npmle._solution import Solution, bounded
+from bayes_dcssl.frequentist.npmle._penalised import bounded
+from bayes_dcssl.frequentist.npmle._solution import Solution
 
 
 def solve_death(sample: Sample) -> Solution | None:
@@ -19,21 +21,21 @@ def solve_death(sample: Sample) -> Solution | None:
             DataWarning,
         )
         return None
-    solution = bounded(outcome, covariates, 0.0, deaths.weights)
-    if warning := warning_about_death(solution, sample.terms):
+    solution = bounded(outcome, covariates, 0.0, deaths.weights, sample.encoder.design)
+    if warning := warning_about_death(solution, sample.encoder.design):
         warn(warning, ConvergenceWarning)
     return solution
 
 
-def warning_about_death(solution: Solution | None, terms: list[str]) -> str | None:
+def warning_about_death(solution: Solution | None, design: Design) -> str | None:
     if solution is None:
         return None
     if not solution.converged:
         return "The model of death did not converge. Rely only on risks with ignore_death=True."
-    if not (held := solution.likelihood.precision > 0).any():
+    if not (held := (solution.likelihood.precision > 0) & design.unpenalised).any():
         return None
     return (
-        f"In the model of death, {listing(np.array(terms, dtype=object)[held])} has no finite "
+        f"In the model of death, {listing(np.array(design.terms, object)[held])} has no finite "
         "estimate, as when nobody in a category died. A weak prior bounds it, and risks there may "
         "be a little too sure. Merge categories, or review more charts."
     )

@@ -81,7 +81,7 @@ def check_sampling(records: Records, terms: list[str], covariates: Floats) -> fl
 
 
 def warn_of_few_onsets(sample: Sample) -> None:
-    onsets, terms = np.sum(~sample.records.outcome.right), len(sample.terms)
+    onsets, terms = np.sum(~sample.records.outcome.right), sample.encoder.design.unpenalised.sum()
     if onsets < _ONSETS_A_TERM * max(terms, 1):
         warn(
             f"Few events: the labeled rows have {onsets:,} onsets for {terms:,} term(s). With "

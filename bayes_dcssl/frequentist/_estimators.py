@@ -58,7 +58,7 @@ class Estimators:
             solution.converged, None, strata, VarianceComponents.of(result),
         )  # fmt: skip
         return model.with_warnings(
-            solution.unbounded, warning_about_death(self._deaths, sample.terms)
+            solution.unbounded, warning_about_death(self._deaths, sample.encoder.design)
         )
 
     def _stratum(self, for_beta: Influence, stratum: int) -> StratumEstimate:

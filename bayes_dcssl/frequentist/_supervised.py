@@ -145,7 +145,7 @@ def supervised_fit(
         PatientInfluence(sample.records.frame.index, len(dfbeta) * dfbeta),
     )  # fmt: skip
     return NPMLEFit(
-        model.with_warnings(solution.unbounded, warning_about_death(deaths, sample.terms))
+        model.with_warnings(solution.unbounded, warning_about_death(deaths, sample.encoder.design))
     )
 
 

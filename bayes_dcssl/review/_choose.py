@@ -20,7 +20,7 @@ from bayes_dcssl.frequentist._controls import ControlVariates
 from bayes_dcssl.frequentist._diagnostics import check_sampling
 from bayes_dcssl.frequentist._estimators import learn
 from bayes_dcssl.frequentist.influence._influence import Influence
-from bayes_dcssl.frequentist.npmle._solution import bounded
+from bayes_dcssl.frequentist.npmle._penalised import bounded
 from bayes_dcssl.review._allocation import allocate, draw
 from bayes_dcssl.review._plan import ReviewPlan
 from bayes_dcssl.review._residual_variance import ResidualVariance

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -16,7 +17,7 @@ from bayes_dcssl.bayes.model._baselines import (
     step_baseline,
     symbolic_of,
 )
-from bayes_dcssl.bayes.model._beta_prior import beta_covariance
+from bayes_dcssl.bayes.model._coefficients import coefficients
 from bayes_dcssl.bayes.model._data import data
 from bayes_dcssl.bayes.model._factor import add_factor
 from bayes_dcssl.bayes.model._groups import group_effects
@@ -103,8 +104,10 @@ def specify(
         )
     for_baseline = _BASELINE_PRIORS[baseline]
     known = ["beta", "r", *for_baseline, *(f"{g.name}_sd" for g in groupings)]
-    by_term = {term: named[term] for term in sample.terms if term in named and term not in known}
-    check_names(named, known + sample.terms)
+    known += ["smooth_sd"] * bool(sample.encoder.design.smooths)
+    free = list(compress(sample.terms, sample.encoder.design.unpenalised))
+    by_term = {term: named[term] for term in free if term in named and term not in known}
+    check_names(named, known + free)
     variates, evidence = None, None
     codes: list[CodeEffects | None] = [None] * len(groupings)
     if semi_supervised and fixed_r is not None:
@@ -115,7 +118,7 @@ def specify(
     with pm.Model(coords=rows.coords) as model:
         eta, beta = data(np.zeros(len(rows.bounds))), pt.zeros(0)
         if sample.terms:
-            beta = _coefficients(rows, named.get("beta"), by_term)
+            beta = coefficients(rows, named, by_term)
             covariates = pm.Data("covariates", rows.covariates, dims=("patient", "term"))
             if frailty and rows.entry is not None:
                 # The frailties' prior depends on η, and PyMC redraws what depends on a pm.Data.
@@ -174,27 +177,3 @@ def _check_combination(
         raise DataError("At r = 0 every frailty is 1. Use r > 0, or frailty=False.")
     if auxiliary and not semi_supervised:
         raise DataError("auxiliary columns are used only with semi_supervised=True.")
-
-
-def _coefficients(rows: ModelData, common: Any, by_term: Mapping[str, Any]) -> Any:
-    """β, with the default prior for each term that is given no other."""
-    terms, scale = rows.coords["term"], rows.scale
-
-    def block(name: str, dim: str, own: list[int]) -> Any:
-        prior = common
-        if prior is None:
-            covariance = beta_covariance(rows.covariates, sample_of(rows).encoder.design.layout())
-            root = np.linalg.cholesky(covariance[np.ix_(own, own)])
-            prior = pm.MvNormal.dist(data(np.zeros(len(own))), chol=data(root))
-        return variable(name, prior, (dim,), scale=scale[own])
-
-    if not by_term:
-        return block("beta", "term", list(range(len(terms))))
-    beta = data(np.zeros(len(terms)))
-    if others := [j for j, term in enumerate(terms) if term not in by_term]:
-        pm.modelcontext(None).add_coord("other_term", [terms[j] for j in others])
-        beta = beta[data(others)].set(block("beta_other", "other_term", others))
-    for term, prior in by_term.items():
-        j = terms.index(term)
-        beta = beta[data(j)].set(variable(f"beta_{j}", prior, scale=scale[j]))
-    return pm.Deterministic("beta", beta, dims="term")

@@ -104,9 +104,10 @@ def model_data(cohort: Cohort, formula: str, *, missing: str = "raise") -> Model
 
 
 def bayes_sample(cohort: Cohort, formula: str, **options: Any) -> Sample:
-    sample = prepare(cohort, formula, groups_allowed=True, **options).for_augmentation()
+    sample = prepare(cohort, formula, hierarchical=True, **options).for_augmentation()
+    if_used = {"stratum": sample.encoder.strata, "smooth": sample.encoder.design.smooths}
     for grouping in sample.encoder.groupings:
-        taken = grouping.name in _TAKEN or (grouping.name == "stratum" and sample.encoder.strata)
+        taken = grouping.name in _TAKEN or if_used.get(grouping.name)
         if taken or "/" in grouping.name or "::" in grouping.name:
             raise DataError(
                 f"The model cannot use {grouping.name!r} as the name of a dimension. Rename the "

@@ -141,9 +141,20 @@ class _Tables:
 
     def _beta(self) -> Ints:
         """A term with a prior of its own is a variable of its own."""
-        others = iter([*self._at("beta"), *self._at("beta_other")])
-        own = (self._at(f"beta_{j}") for j in range(len(self._rows.terms)))
+        others, curves = iter([*self._at("beta"), *self._at("beta_other")]), self._curves()
+        own = (curves.get(j, self._at(f"beta_{j}")) for j in range(len(self._rows.terms)))
         return np.array([at[0] if len(at) else next(others) for at in own], dtype=np.int64)
+
+    def _curves(self) -> dict[int, Ints]:
+        """By column, the places of a smooth term's coefficients: to the kernel, group effects."""
+        places: dict[int, Ints] = {}
+        smooths = self._rows.encoder.design.smooths.values()
+        for columns, sd in zip(smooths, self._at("smooth_sd"), strict=False):
+            standard, effect = (self._new([0.0] * len(columns)) for _ in range(2))
+            layout = [len(columns), 1, self._at("smooth_offset")[len(places)], standard[0], sd, -1]
+            self._add(k.GROUPS, layout + [0] * (k.GROUP_WIDTH - len(layout)))
+            places |= zip(columns, effect[:, None], strict=True)
+        return places
 
     def _groups(self, patients: Ints) -> Ints:
         """The places of all the effects."""

@@ -4,6 +4,7 @@ import copy
 from collections.abc import Collection, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -192,6 +193,18 @@ class Design:
         """Words for each design column."""
         rows = [row for term in self.layout() for row in term.rows]
         return [INTERCEPT] * (len(self.terms) - len(rows)) + rows
+
+    @cached_property
+    def smooths(self) -> dict[str, list[int]]:
+        """By term, the columns whose coefficients are penalised."""
+        terms = self.layout() if self._terms().smooths else []
+        return {term.label: term.penalised for term in terms if term.penalised}
+
+    @property
+    def unpenalised(self) -> Mask:
+        """The columns that the data alone must determine."""
+        penalised = [place for places in self.smooths.values() for place in places]
+        return ~np.isin(np.arange(len(self.terms)), penalised)
 
     @property
     def has_interactions(self) -> bool:

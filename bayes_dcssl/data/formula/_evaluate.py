@@ -17,7 +17,16 @@ from bayes_dcssl._support._errors import MOST_CHOICES, DataError, DataWarning, l
 from bayes_dcssl._support._limits import MAX_DEGREE, MAX_DESIGN_COLUMNS
 from bayes_dcssl._support._typing import Mask
 from bayes_dcssl.data.formula._covariates import Covariate
-from bayes_dcssl.data.formula.syntax._factor import CONTRASTS, SPLINES, STATEFUL, Builtin, written
+from bayes_dcssl.data.formula._smooth import s
+from bayes_dcssl.data.formula.syntax._factor import (
+    CONTRASTS,
+    NATURAL_SPLINES,
+    SMOOTH,
+    SPLINES,
+    STATEFUL,
+    Builtin,
+    written,
+)
 
 _OPERATORS: dict[type, Any] = {
     **{ast.Add: operator.add, ast.Sub: operator.sub, ast.Mult: operator.mul},
@@ -164,7 +173,7 @@ class Evaluator:
         return function(*(args if name in _SELECTING else map(_as_number, args)), **options)
 
     def _stateful(self, name: str, node: ast.Call, args: list[Any], options: dict[str, Any]) -> Any:
-        function, key = TRANSFORMS[name], written(node)
+        function, key = s if name == SMOOTH else TRANSFORMS[name], written(node)
         if key not in self._state and not self._learning:
             key = written(node, _as_in_format_1)
             if key not in self._state:
@@ -174,10 +183,10 @@ class Evaluator:
         _check_size(written(node), given, state)
         data = given.pop(next(iter(given)))
         if name in SPLINES and not self._learning:
-            given.setdefault("extrapolation", "extend")
+            given = given if name == SMOOTH else {"extrapolation": "extend"} | given
             x = np.ravel(data)
             self.beyond[written(node)] = (x < state["lower_bound"]) | (x > state["upper_bound"])
-        if name in SPLINES - {"bs"} and self._centred and not state:
+        if name in NATURAL_SPLINES and self._centred and not state:
             given.setdefault("constraints", "center")
         return function(_as_number(data), **given, _state=state)
 
@@ -208,6 +217,7 @@ def _check_fixed(name: str, node: ast.Call) -> None:
 
 def _check_size(call: str, given: Mapping[str, Any], state: Mapping[str, Any]) -> None:
     knots = max(np.size(each.get("knots", ())) for each in (given, state))
+    knots = max(knots, given.get("k", 0))
     for what, size, limit in [
         ("degree", given.get("degree", 0), MAX_DEGREE),
         ("df", given.get("df") or 0, MAX_DESIGN_COLUMNS),

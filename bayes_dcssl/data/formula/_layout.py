@@ -2,7 +2,7 @@
 
 import ast
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from bayes_dcssl.data.formula._matrix import INTERCEPT, MatrixBuilder
 from bayes_dcssl.data.formula.syntax._factor import Factor, written
@@ -15,7 +15,8 @@ class Term:
 
     `rows` has words for each of its design columns, by their `places`. A categorical main effect
     has its `levels` in order, each with a place, which is None for the reference. The columns of
-    a term that `is_curve`, such as a spline, mean nothing one by one.
+    a term that `is_curve`, such as a spline, mean nothing one by one. The `penalised` places are
+    those by which an ``s()`` departs from a straight line.
     """
 
     label: str
@@ -25,6 +26,7 @@ class Term:
     rows: list[str]
     levels: dict[object, int | None]
     is_curve: bool
+    penalised: list[int] = field(default_factory=list)
 
 
 def lay_out(terms: ParsedTerms, made: MatrixBuilder, indicators: list[list[str]]) -> list[Term]:
@@ -45,9 +47,10 @@ def lay_out(terms: ParsedTerms, made: MatrixBuilder, indicators: list[list[str]]
             name = " × ".join(names.values())
             is_curve = any(f"{key}[" in columns[0] and not known[key] for key in keys)
             is_curve &= len(columns) > 1
-            out.append(
-                Term(label, name, used, places, rows, own if has_reference else {}, is_curve)
-            )
+            lines = [f"{key}[1]" for key in keys if terms.factors[key].is_smooth]
+            bent = [j for j, x in enumerate(columns, places[0]) if any(k not in x for k in lines)]
+            levels = own if has_reference else {}
+            out.append(Term(label, name, used, places, rows, levels, is_curve, bent))
     for place, lacking in enumerate(indicators, start):
         label, row = indicator_name(lacking), f"{' or '.join(lacking)}: missing"
         taken = [name for x in out for name in (*x.rows, *(f"{x.name}: {y}" for y in x.levels))]

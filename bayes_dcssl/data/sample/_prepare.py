@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from functools import partial
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -18,6 +19,7 @@ from bayes_dcssl.data.formula._encoder import Encoder
 from bayes_dcssl.data.formula._grouping import Grouping, check_group_term
 from bayes_dcssl.data.formula._identifiability import check_categories, check_columns, check_events
 from bayes_dcssl.data.formula._strata import check_onsets, check_places, learn_strata
+from bayes_dcssl.data.formula.syntax._parse import parse
 from bayes_dcssl.data.sample._model_frame import ModelFrame, SplitFormula, auxiliary_matrix
 from bayes_dcssl.data.sample._sample import Sample
 
@@ -27,19 +29,18 @@ def prepare(
     formula: str,
     *,
     whole_cohort: bool = False,
-    groups_allowed: bool = False,
+    hierarchical: bool = False,
     auxiliary: str | Sequence[str] = (),
     missing: str = "raise",
 ) -> Sample:
-    """The sample for a fit to the labeled rows, or to the `whole_cohort`."""
+    """The sample for a fit to the labeled rows, or to the `whole_cohort`.
+
+    Only a `hierarchical` fit may have group terms and smooth ones.
+    """
     records = records_of(cohort)
     check_choice("missing", missing, ("raise", "drop", "indicator"))
     parsed = SplitFormula.of(formula)
-    if parsed.varying and not groups_allowed:
-        raise DataError(
-            f"The formula {formula!r} has a group term, which only a posterior can honour. Use "
-            f"fit_bayes, or make it a fixed effect: C({next(iter(parsed.varying))[0]})."
-        )
+    _check_hierarchy(parsed, hierarchical)
     # Knots and centres come from everyone, so that all fits to a cohort share their terms.
     if not (whole_cohort or missing == "indicator" or any(x.stateful for x in parsed.parts)):
         records = records.take(records.labeled)
@@ -50,6 +51,25 @@ def prepare(
     sample = apply_encoder(learn_encoder(parsed, frame), frame)
     _check(sample, frame)
     return sample if whole_cohort else sample.labeled()
+
+
+def _check_hierarchy(formula: SplitFormula, allowed: bool) -> None:
+    if formula.varying and not allowed:
+        raise DataError(
+            f"The formula {formula.text!r} has a group term, which only a posterior can honour. "
+            f"Use fit_bayes, or make it a fixed effect: C({next(iter(formula.varying))[0]})."
+        )
+    if (smooths := parse(formula.common).smooths) and not allowed:
+        raise DataError(
+            f"The smoothness of {smooths[0]} is learned only by fit_bayes. Use that, or a natural "
+            "spline of fixed size, as in cr(x, df=4)."
+        )
+    for texts in formula.varying.values():
+        if smooths := [label for text in texts for label in parse(text).smooths]:
+            raise DataError(
+                f"{smooths[0]} cannot vary in a group term. Make it a common term, and let its "
+                "slope vary, as in 's(x) + (1 + x | site)'."
+            )
 
 
 def learn_encoder(formula: SplitFormula, frame: ModelFrame) -> Encoder:
@@ -113,6 +133,7 @@ def _check(sample: Sample, frame: ModelFrame) -> None:
     if frame.is_whole_cohort and not frame.from_charts:
         _gaps.warn_of_unlabeled_gaps(frame.gaps, labeled, sample.records.frame.index)
     own = sample.covariates if len(labeled) == len(frame.rows) else sample.covariates[labeled]
-    check_columns(own, sample.terms, outcome)
+    free = encoder.design.unpenalised
+    check_columns(own[:, free], list(compress(sample.terms, free)), outcome)
     for grouping, (places, _) in zip(encoder.groupings, sample.groups, strict=True):
         check_group_term(grouping, places[labeled])

@@ -28,7 +28,8 @@ from bayes_dcssl.frequentist.checks._check import (
     Findings,
 )
 from bayes_dcssl.frequentist.checks._score_tests import ScoreTest, changing_effect, own_prevalence
-from bayes_dcssl.frequentist.npmle._solution import Solution, bounded
+from bayes_dcssl.frequentist.npmle._penalised import bounded
+from bayes_dcssl.frequentist.npmle._solution import Solution
 
 # Effects are estimated again up to these quantiles of the onsets. Earlier ones are mostly noise.
 _QUANTILES = np.linspace(0.125, 1, 8)

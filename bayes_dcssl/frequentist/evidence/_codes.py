@@ -16,12 +16,10 @@ from bayes_dcssl._support._typing import Floats, Ints
 from bayes_dcssl.data._outcome import Outcome
 from bayes_dcssl.data.sample._sample import Sample
 from bayes_dcssl.frequentist.imputation._copula import relative_hazard
+from bayes_dcssl.frequentist.npmle._penalised import LEAST_SD, MOST_SD, START_SD
 from bayes_dcssl.frequentist.npmle._solution import Solution
 from bayes_dcssl.numerics._whitening import LabeledRange, whitener
 
-# The SD of group effects, per unit of the term: a typical value to start from, a floor because
-# zero is a fixed point of the iteration, and a cap (a ratio of 20) against separation.
-START_SD, LEAST_SD, MOST_SD = 0.5, 0.05, 3.0
 # One patient in 20,000 outlasts this hazard, and no freak should outweigh a group.
 _MOST_HAZARD = 10.0
 # Newton's steps, with the variances updated alongside, end when no log ratio moves by the second.

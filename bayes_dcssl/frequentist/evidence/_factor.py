@@ -13,25 +13,24 @@ from bayes_dcssl.data.sample._range import ObservedRange
 from bayes_dcssl.data.sample._sample import Sample
 from bayes_dcssl.frequentist._controls import ControlVariates
 from bayes_dcssl.frequentist._diagnostics import check_sampling, warn_of_few_onsets
-from bayes_dcssl.frequentist.evidence._codes import LEAST_SD, MOST_SD, START_SD
 from bayes_dcssl.frequentist.evidence._effects import effects_factor
 from bayes_dcssl.frequentist.evidence._tempering import (
     has_unequal_weights,
 )
 from bayes_dcssl.frequentist.influence._small_sample import corrected_influence, shortfall
 from bayes_dcssl.frequentist.learned._control import baseline_summaries
+from bayes_dcssl.frequentist.npmle._penalised import (
+    Block,
+    empirical_bayes,
+)
 from bayes_dcssl.frequentist.npmle._solution import Solution
 from bayes_dcssl.numerics._whitening import whitener
 
 # The NPMLE's baseline is near enough to normal, and to a smooth one, only with this many exact
 # times, and only if they are this share of its support.
 _LEAST_EXACT_TIMES, _EXACT_SHARE = 30, 0.8
-# The factor hardly depends on the groups' variances, so a few rounds and 2% are enough.
-_VARIANCE_ROUNDS, _VARIANCE_TOLERANCE = 12, 0.02
 # A group that could expect this many charts has none by chance under one time in a hundred.
 _MOST_EXPECTED = 5
-# A floor for the number of effects that the data determine, which is a divisor.
-_LEAST_LEARNED = 1e-6
 
 
 @dataclass(frozen=True)
@@ -136,13 +135,13 @@ def cohort_factor(
     target = everything @ np.eye(p + k)[:, :learned_from]
     level = np.eye(p + k)[:, [*range(p), *range(learned_from, p + k)]]
     slope, precision = np.zeros(kept), np.zeros((kept, kept))
-    effects = np.empty(0, dtype=np.int64)
+    effects, own_slope, own_precision = np.empty(0, dtype=np.int64), np.empty(0), np.empty((0, 0))
     response = everything @ level
     # The groups' own draw from the population is error that no surrogate can remove.
-    from_groups = response.to_beta * np.sqrt(prior / power)[:, None]
+    from_smooths, from_groups = np.split(response.to_beta * np.sqrt(prior / power)[:, None], [p])
     drawn = from_groups.T @ from_groups
     likelihood = np.vstack([response.to_beta, contrasts.T @ response.to_h]).T @ chosen @ level
-    likelihood = (likelihood + likelihood.T) / (2 * power)
+    likelihood = (likelihood + likelihood.T) / (2 * power) - from_smooths.T @ from_smooths
     parts = np.eye(kept)
     unseen = parts[:, :p] @ shortfall(solution, response @ parts[:, :p]) @ parts[:p]
     if variates is not None and variates.has_unlabeled:
@@ -156,17 +155,18 @@ def cohort_factor(
         after = result.covariance + drawn
         slope, precision = _whitened_factor(errors, result.shift, before, after, likelihood)
         if with_effects:
-            effects, own_slope, own_precision = effects_factor(solution, learned, prior)
-            slope = np.append(slope, power * own_slope)
-            precision = linalg.block_diag(precision, power * own_precision)
+            of_effects = prior * (np.arange(width) >= p)
+            effects, own_slope, own_precision = effects_factor(solution, learned, of_effects)
     elif weighted:
         errors = np.vstack([values := corrected_influence(solution, response), from_groups])
         after = solution.design.covariance(values) + unseen + drawn
         slope, precision = _whitened_factor(errors, slope, likelihood, after, likelihood)
+    bias = response.to_beta[:p].T * prior[:p] @ parts[:p]
+    slope, precision = _without_penalty(slope, precision, bias, estimate @ level)
     return GaussianFactor(
         np.append(estimate @ level, solution.coef[effects]),
-        slope,
-        precision,
+        np.append(slope, power * own_slope),
+        linalg.block_diag(precision, power * own_precision),
         axis.times,
         None if solution.outcome.stratum is None else axis.stratum,
         levels,
@@ -181,6 +181,17 @@ def _whitened_factor(errors: Floats, shift: Floats, *covariances: Floats) -> tup
         shift @ whiten, *(whiten.T @ x @ whiten for x in covariances)
     )
     return whiten @ slope, whiten @ precision @ whiten.T
+
+
+def _without_penalty(
+    slope: Floats, precision: Floats, bias: Floats, estimate: Floats
+) -> tuple[Floats, Floats]:
+    """A factor in θ, from one in the mean of its penalised `estimate`, which is θ − bias @ θ.
+
+    The posterior then learns the smoothness for itself, from the charts and the codes together.
+    """
+    shrinkage = np.eye(len(estimate)) - bias
+    return (slope + precision @ bias @ estimate) @ shrinkage, shrinkage.T @ precision @ shrinkage
 
 
 def _levels(solution: Solution, weights: Floats, smooth: bool) -> Floats:
@@ -204,42 +215,33 @@ def _levels(solution: Solution, weights: Floats, smooth: bool) -> Floats:
 def _fit_with_groups(sample: Sample, r: float, power: float) -> tuple[Any, Solution, Floats, Ints]:
     """The cohort's columns for any group effects, the NPMLE with them, and its prior precisions.
 
-    The last result is each effect's place, as in `GaussianFactor`. Their variances come from the
-    Laplace approximation, by MacKay's fixed-point iteration. The precisions are relative to the
-    likelihood before it is raised to its `power`.
+    The last result is each effect's place, as in `GaussianFactor`.
     """
     records, p = sample.records, len(sample.terms)
+    labeled = sample.covariates[records.labeled]
+    blocks = Block.of_smooths(sample.encoder.design, labeled)
     if not sample.groups:
-        solution = Solution(records.outcome, sample.covariates[records.labeled], r, sample.weights)
-        return None, solution, np.zeros(p), np.empty(0, np.int64)
-    blocks, sizes, own, start = [], [], [], 0
+        fit = empirical_bayes(records.outcome, labeled, r, sample.weights, blocks, power)
+        return None, *fit, np.empty(0, np.int64)
+    parts, own, start, width = [], [], 0, p
     for grouping, (places, varying) in zip(sample.encoder.groupings, sample.groups, strict=True):
         reviewed = np.unique(places[records.labeled])
         for term, column in enumerate(varying.T):
             own.append(start + reviewed * varying.shape[1] + term)
-            blocks.append(_indicators(places, column, reviewed))
-            sizes.append(np.mean(column[records.labeled] ** 2))
+            parts.append(_indicators(places, column, reviewed))
+            size = np.mean(column[records.labeled] ** 2)
+            blocks.append(Block(np.arange(width, width := width + len(reviewed)), size))
         start += len(grouping.levels) * varying.shape[1]
-    block = np.repeat(np.arange(len(blocks)), [b.shape[1] for b in blocks])
-    if len(block) > MAX_SEMI_SUPERVISED_GROUP_EFFECTS:
+    if width - p > MAX_SEMI_SUPERVISED_GROUP_EFFECTS:
         raise DataError(
-            f"The formula has {len(block):,} group effects, and the limit for a semi-supervised "
+            f"The formula has {width - p:,} group effects, and the limit for a semi-supervised "
             f"posterior is {MAX_SEMI_SUPERVISED_GROUP_EFFECTS:,}. Merge small groups, or use "
             "semi_supervised=False."
         )
-    columns, unit = sparse.hstack(blocks, format="csr"), 1 / np.array(sizes)
-    labeled = np.hstack([sample.covariates[records.labeled], columns[records.labeled].toarray()])
-    variance = START_SD**2 * unit
-    for _ in range(_VARIANCE_ROUNDS):
-        prior = np.concatenate([np.zeros(p), 1 / (power * variance[block])])
-        solution = Solution(records.outcome, labeled, r, sample.weights, precision=prior)
-        learned = np.bincount(block, (1 - np.diag(solution.model_covariance) * prior)[p:])
-        updated = np.bincount(block, solution.coef[p:] ** 2) / np.maximum(learned, _LEAST_LEARNED)
-        updated = np.clip(updated, LEAST_SD**2 * unit, MOST_SD**2 * unit)
-        if np.allclose(updated, variance, rtol=_VARIANCE_TOLERANCE, atol=0):
-            break
-        variance = updated
-    return columns, solution, prior, np.concatenate(own)
+    columns = sparse.hstack(parts, format="csr")
+    labeled = np.hstack([labeled, columns[records.labeled].toarray()])
+    fit = empirical_bayes(records.outcome, labeled, r, sample.weights, blocks, power)
+    return columns, *fit, np.concatenate(own)
 
 
 def _indicators(places: Ints, values: Floats, groups: Ints) -> sparse.csr_array:

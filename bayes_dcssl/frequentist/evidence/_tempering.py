@@ -10,7 +10,7 @@ import numpy as np
 from bayes_dcssl.data.sample._sample import Sample
 from bayes_dcssl.frequentist.influence._small_sample import corrected_influence
 from bayes_dcssl.frequentist.learned._control import baseline_summaries
-from bayes_dcssl.frequentist.npmle._solution import bounded
+from bayes_dcssl.frequentist.npmle._penalised import bounded
 
 # The power suits the groups that hold this share of the cohort. To suit the last few, whose weights
 # are unusual by chance, would waste the rest.
@@ -28,7 +28,7 @@ def tempering_power(sample: Sample, r: float) -> float:
     weights = sample.weights
     if weights is None or not has_unequal_weights(sample):
         return 1.0
-    solution = bounded(sample.records.outcome, sample.covariates, r, weights)
+    solution = bounded(sample.records.outcome, sample.covariates, r, weights, sample.encoder.design)
     contrasts = baseline_summaries(solution.axis)
     response = solution.response(contrasts)
     model = np.vstack([response.to_beta, contrasts.T @ response.to_h])

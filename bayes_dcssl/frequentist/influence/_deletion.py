@@ -10,7 +10,8 @@ from bayes_dcssl.data.formula._encoder import EncodedRows
 from bayes_dcssl.data.sample._labeled import LabeledRows
 from bayes_dcssl.frequentist._baselines import Nodes, StratumEstimate
 from bayes_dcssl.frequentist.influence._small_sample import corrected_influence
-from bayes_dcssl.frequentist.npmle._solution import InfluenceMap, bounded
+from bayes_dcssl.frequentist.npmle._penalised import bounded
+from bayes_dcssl.frequentist.npmle._solution import InfluenceMap
 from bayes_dcssl.prediction._gradient import EstimatedHazard, exposure_gradient
 from bayes_dcssl.prediction._model import FittedModel
 from bayes_dcssl.prediction._survival import Survival, cumulative
@@ -22,13 +23,18 @@ class DeletionByScores:
 
     def __init__(self, model: FittedModel, labeled: LabeledRows, r: float, smooth: bool) -> None:
         self.r, self._model, self._smooth = r, model, smooth
-        self.solution = solution = bounded(labeled.outcome, labeled.covariates, r, labeled.weights)
+        design = model.summary.encoder.design
+        self.solution = solution = bounded(
+            labeled.outcome, labeled.covariates, r, labeled.weights, design
+        )
         alone = solution.design.variance(corrected_influence(solution, solution.response()))
         self.efficiency = max(self.relative(alone), 1.0) if model.summary.n_unlabeled else 1.0
 
     def relative(self, variances: Floats) -> float:
         """The typical ratio of some variances of the coefficients to the model's own."""
-        ratios = variances / np.diag(self._model.cov)
+        ratios = (variances / np.diag(self._model.cov))[
+            self._model.summary.encoder.design.unpenalised
+        ]
         return float(np.median(ratios[np.isfinite(ratios)])) if np.isfinite(ratios).any() else 1.0
 
     def influence(self, charts: Ints) -> Floats:

@@ -17,8 +17,6 @@ from bayes_dcssl.transformation import G
 
 # Leverage is only approximate here, so the variance that it corrects is at most doubled.
 _MOST_LEVERAGE = 0.5
-# Of a normal prior, for each SD of a column. It rules out only ratios above about 150.
-_BOUNDING_SD = 2.5
 ALGORITHMS = {"newton": newton, "em": em}
 
 
@@ -161,13 +159,3 @@ def score_matrix(index: Ints, value: Floats, n_support: int) -> sparse.csr_array
     n, width = value.shape
     starts = np.arange(0, n * width + 1, width, dtype=index.dtype)
     return sparse.csr_array((value.ravel(), index.ravel(), starts), shape=(n, n_support))
-
-
-def bounded(outcome: Outcome, covariates: Floats, r: float, weights: Floats | None) -> Solution:
-    """The NPMLE, with a weak prior on any term that it has no finite estimate for."""
-    solution = Solution(outcome, covariates, r, weights)
-    if solution.converged:
-        return solution
-    doubtful = solution.unbounded if solution.unbounded.any() else ~solution.unbounded
-    precision = doubtful * solution.likelihood.scale**2 / _BOUNDING_SD**2
-    return Solution(outcome, covariates, r, weights, precision=precision)

@@ -20,6 +20,7 @@ FORMS = {
     "nested": (f"{FORMULA} + (1 + z1 + z2 | region/site)", 0.5, "spline", True, None),
     "strata": (f"{FORMULA} + strata(clinic)", 1, "spline", True, None),
     "strata of steps": ("strata(clinic)", 0, "jumps", True, None),
+    "smooth": ("s(z1, k=5) + clinic * s(z2, k=4) + (1 | site)", 1, "spline", True, None),
     "slopes": (f"{FORMULA} + (1 + z1 | site)", 2, "jumps", True, None),
 }
 

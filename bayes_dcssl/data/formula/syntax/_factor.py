@@ -17,7 +17,8 @@ NUMPY = [
     *("sign", "floor", "ceil", "round", "clip", "minimum", "maximum", "where", "isin"),
     *("sin", "cos", "tanh", "arcsinh"),
 ]
-SPLINES = {"bs", "cr", "cs", "cc"}
+NATURAL_SPLINES, SMOOTH = {"cr", "cs", "cc"}, "s"
+SPLINES = {"bs", *NATURAL_SPLINES, SMOOTH}
 STATEFUL = {"center", "scale", "standardize", "poly", *SPLINES}
 CONTRASTS = {
     *("Treatment", "Sum", "Helmert", "Diff", "Poly"),
@@ -41,7 +42,8 @@ _INSTEAD = {
     "tt": "Effects are constant in time.",
     "Surv": "The cohort already names the outcome, so give the covariates alone.",
     **dict.fromkeys(["factor", "as.factor", "relevel"], "For categories, write C(column)."),
-    **dict.fromkeys(["ns", "rcs", "pspline", "s"], "For a natural spline, write cr(x, df=4)."),
+    **dict.fromkeys(["ns", "rcs"], "For a natural spline, write cr(x, df=4)."),
+    "pspline": "For a spline whose smoothness is learned, write s(x) in fit_bayes.",
     **dict.fromkeys(["max", "min", "pmax", "pmin"], "Write maximum(a, b) or minimum(a, b)."),
     "ifelse": "Write where(condition, a, b).",
     "BitXor": "For a power, write x**2.",
@@ -86,6 +88,12 @@ class Factor:
             raise unreadable(masked.restore(self._code), getattr(error, "msg", "")) from None
         if isinstance(self.tree, ast.Constant):
             raise unreadable(masked.restore(self._code), "a constant cannot be a term")
+        self.is_smooth = _calls_smooth(self.tree)
+        if sum(map(_calls_smooth, ast.walk(self.tree))) > self.is_smooth:
+            raise DataError(
+                f"In {self.quoted!r}, s() is inside something else. Make it the outermost call, as "
+                "in s(log(x)) or s(x):sex."
+            )
         self.is_column = isinstance(self.tree, ast.Name)
         self.label = self.tree.id if isinstance(self.tree, ast.Name) else self.quoted
 
@@ -141,6 +149,10 @@ class Factor:
             f"The formula term {restore(self._code)!r} uses {restore(part)!r}, which formulas do "
             f"not allow. {hint + ' ' if hint else ''}For anything else, compute a column first."
         )
+
+
+def _calls_smooth(node: ast.AST) -> bool:
+    return isinstance(node, ast.Call) and getattr(node.func, "id", None) == SMOOTH
 
 
 def in_backticks(name: str) -> str:

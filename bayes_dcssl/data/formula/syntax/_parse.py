@@ -53,6 +53,11 @@ class ParsedTerms:
     def stateful(self) -> bool:
         return any(factor.stateful for factor in self.factors.values())
 
+    @property
+    def smooths(self) -> list[str]:
+        """The labels of any calls of ``s()``."""
+        return [factor.label for factor in self.factors.values() if factor.is_smooth]
+
     def has_margin(self, key: str) -> bool:
         """Whether some term with this factor is also in the formula without it."""
         terms = {frozenset(f.expr for f in term.factors) - {"1"} for term in self.formula}
