@@ -20,7 +20,7 @@ from bayes_dcssl.frequentist._semi_supervised import fit_ssl
 from bayes_dcssl.frequentist._supervised import NPMLEFit, fit_npmle
 from bayes_dcssl.frequentist.checks._check import Check
 from bayes_dcssl.frequentist.working._protocol import WorkingModel, WorkingRows
-from bayes_dcssl.report._compare import compare
+from bayes_dcssl.report._compare import compare, compare_risks
 from bayes_dcssl.report._load import load
 from bayes_dcssl.report._plots import plot_comparison, plot_risk
 from bayes_dcssl.report._study import Study, run_study
@@ -57,6 +57,7 @@ __all__ = [
     "build_model",
     "choose_charts",
     "compare",
+    "compare_risks",
     "evaluate",
     "fit_bayes",
     "fit_map",

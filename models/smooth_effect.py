@@ -1,31 +1,22 @@
-"""A covariate whose effect is an unknown smooth curve: a B-spline with a random-walk prior."""
+"""A curve that can only rise: a B-spline whose coefficients do. For any curve, write ``s(x)``."""
 
-import arviz as az
-import formulaic
+from functools import partial
+
 import numpy as np
 import pymc as pm
+import pytensor.tensor as pt
 
 import bayes_dcssl as dc
-from bayes_dcssl.bayes import DoublyCensored, model_data, sample, spline_baseline
 
 
-def build(cohort: dc.Cohort, formula: str, column: str, r: float = 0, df: int = 8) -> pm.Model:
-    """`formula` has the linear terms, and should not have `column`."""
-    data = model_data(cohort, formula)
-    splines = formulaic.model_matrix(f"0 + bs({column}, df={df})", data.frame, na_action="raise")
-    # Each column of `steps` raises the curve from one knot onward.
-    steps = splines.to_numpy() @ np.tri(df)
-    steps -= steps.mean(axis=0)
-    with pm.Model(coords=data.coords | {"step": range(df)}) as model:
-        beta = pm.Normal("beta", 0, 2.5 / data.scale, dims="term")
-        rises = pm.HalfNormal("roughness", 0.5) * pm.Normal("rise", dims="step")
-        smooth = pm.Deterministic("smooth", steps @ rises, dims="patient")
-        eta = data.covariates @ beta + smooth
-        DoublyCensored("onset", eta, spline_baseline(data), r, data.window, observed=data.bounds)
-    return model
+def predictor(data: dc.bayes.PredictorData, column: str, df: int = 8) -> pt.TensorVariable:
+    """The formula has the linear terms, and should not have `column`."""
+    beta = pm.Normal("beta", 0, 2.5 / data.scale, dims="term")
+    rises = pm.HalfNormal("total_rise", 2) * pm.Dirichlet("shares", np.ones(df))
+    return data.covariates @ beta + data.encode(f"bs({column}, df={df})") @ rises.cumsum()
 
 
 if __name__ == "__main__":
-    synthetic = dc.simulate("paper", 400, 0, seed=1)
-    idata = sample(build(synthetic, "z2", column="z1"), seed=1)
-    print(az.summary(idata, var_names=["beta", "roughness"]))
+    cohort = dc.simulate("paper", 400, 0, seed=1)  # synthetic
+    fit = dc.fit_bayes(cohort, "z2", predictor=partial(predictor, column="z1"), seed=1)
+    print(fit.predict_risk({"z1": [-1, 0, 1], "z2": 0}, 2))

@@ -24,6 +24,8 @@ MAX_STRATA = 1_000
 MAX_TIMES = 100_000
 # Patients times times, and times the combinations of vary=. Their table takes about 4 GB to make.
 MAX_RISKS = 50_000_000
+# Patients times times times draws, which take 1 GB.
+MAX_RISK_DRAWS = 250_000_000
 # Combinations of vary=, and those times the times. Their errors are a dense matrix at each time.
 MAX_POPULATIONS, MAX_AVERAGES = 1_000, 20_000
 # Patients times horizons. An evaluation keeps about 200 bytes for each.

@@ -1,7 +1,7 @@
 """What each type writes to a saved fit. The lists of fields are the format."""
 
 import dataclasses
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from typing import Any, TypeVar
 
 import pandas as pd
@@ -13,18 +13,21 @@ T = TypeVar("T", bound=type)
 _LAYOUTS: dict[type, dict[str, tuple[str, Any]]] = {}
 
 
-def saved(*plain: str, keys: Mapping[str, str] | None = None, **nested: Any) -> Callable[[T], T]:
+def saved(
+    *plain: str, keys: Mapping[str, str] | None = None, unsaved: Collection[str] = (), **nested: Any
+) -> Callable[[T], T]:
     """A decorator that lists a dataclass's fields, beyond those of the class that it extends.
 
     A `nested` field holds a saved type, a list ``[type]`` of them, or what a function makes of its
-    state. `keys` has the file's name for each field that is not called by it.
+    state. `keys` has the file's name for each field that is not called by it. An `unsaved`
+    field has its default once it is restored.
     """
 
     def register(cls: T) -> T:
         layout = dict(_LAYOUTS.get(cls.__bases__[0], {}))
         for name, kind in (dict.fromkeys(plain) | nested).items():
             layout[name] = (keys or {}).get(name, name), kind
-        if odd := layout.keys() ^ {each.name for each in dataclasses.fields(cls)}:
+        if odd := {*layout, *unsaved} ^ {each.name for each in dataclasses.fields(cls)}:
             raise TypeError(f"{cls.__name__} and its saved fields differ in {sorted(odd)}.")
         _LAYOUTS[cls] = layout
         return cls

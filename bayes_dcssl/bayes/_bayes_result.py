@@ -1,6 +1,7 @@
-"""The posterior as a fit. Summaries, predictions and checks need no PyMC."""
+"""The posterior as a fit. Summaries, predictions and checks of a formula need no PyMC."""
 
 import pickle
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -8,37 +9,39 @@ import numpy as np
 import pandas as pd
 
 from bayes_dcssl._support._errors import DataError, check_choice, check_level
-from bayes_dcssl._support._typing import Floats
-from bayes_dcssl.bayes._compat import arviz
+from bayes_dcssl._support._limits import MAX_RISK_DRAWS
+from bayes_dcssl.bayes._compat import arviz, quiet_backend
+from bayes_dcssl.bayes._posterior_tables import PosteriorTables
+from bayes_dcssl.bayes.checks._arviz import MAKERS, predictive_data, sensitivity_data
 from bayes_dcssl.bayes.checks._replicates import run_checks
 from bayes_dcssl.bayes.posterior._frailty import draw_latent
 from bayes_dcssl.bayes.posterior._groups import (
-    agreement_notes,
     effect_rows,
     plot_effects,
 )
 from bayes_dcssl.bayes.posterior._model import PosteriorModel
-from bayes_dcssl.bayes.posterior._trace import Trace, mixing, summarise
 from bayes_dcssl.frequentist.checks._check import Check
-from bayes_dcssl.results._fit import Fit
+from bayes_dcssl.prediction._horizons import Times, check_size, count_times
+from bayes_dcssl.prediction._predict import Prediction, Query
 
 # Values of the pointwise log-likelihood that are held at once: 400 MB.
 _MOST_POINTWISE = 50_000_000
-# Draws evaluated together, which bounds the temporary arrays at little cost in speed.
-_DRAWS_AT_ONCE = 200
 # Drawing frailties needs about ten arrays of (draws, patients), so it gets a tenth as many values.
 _MOST_LATENT = _MOST_POINTWISE // 10
 # With fewer draws, a 2.5% quantile would rest on under five of them.
 _LEAST_LATENT_DRAWS = 200
 
 
-class BayesFit(Fit):
-    """The posterior. ``coef`` is its mean and ``se`` its standard deviation."""
+class BayesFit(PosteriorTables):
+    """The posterior. ``coef`` is its mean and ``se`` its standard deviation.
+
+    With ``predictor=``, a coefficient is the slope of η in a term of the formula. It is blank if
+    that is 0, or is not the same for every patient of a typical group.
+    """
 
     def __init__(self, model: PosteriorModel, graph: Any = None) -> None:
         super().__init__(model)
-        self._model: PosteriorModel = model
-        self._posterior, self._trace, self._graph = model.posterior, model.trace, graph
+        self._graph = graph
 
     @property
     def model(self) -> Any:
@@ -77,36 +80,91 @@ class BayesFit(Fit):
         """Set the observed censoring against cohorts replicated from the posterior.
 
         Proportionality and the left-censored are tested too, as for a frequentist fit. If charts
-        had unequal chances of review, those are the only checks, and the result says so.
+        had unequal chances of review, every statistic is weighted.
 
         Parameters
         ----------
         replicates : int
         seed : int, optional
         """
-        names = [(g.name, g.labels) for g in self._model.summary.encoder.groupings]
-        return run_checks(
-            self._posterior,
-            self._model.labeled_for("check()"),
-            list(self._terms),
-            names,
-            replicates,
-            seed,
+        return run_checks(self._model, replicates, seed)
+
+    def risk_draws(
+        self,
+        new: Any,
+        times: Times | None = None,
+        *,
+        event_free_at: float | str | None = None,
+        within: Times | None = None,
+        smooth: bool = False,
+        ignore_death: bool = False,
+        prior: bool = False,
+        seed: int | None = 0,
+    ) -> Any:
+        """The risks of `predict_risk` at each draw of `idata`.
+
+        Parameters
+        ----------
+        new, times, event_free_at, within, smooth, ignore_death
+            As for `predict_risk`. Each new group has an effect of its own.
+        prior : bool
+            Give the risks that the priors alone imply. The model of death has no prior, so it is
+            still the fitted one.
+        seed : int, optional
+            For the draws from the priors.
+
+        Returns
+        -------
+        xarray.DataArray
+            By ``chain``, ``draw``, ``patient`` and ``time``. Patients have their ids, or else the
+            index of `new`. With `within`, ``time`` is the horizon.
+        """
+        import xarray
+
+        model, shape = self._model, self._trace.shape
+        frame, _ = model.summary.read(new)
+        count = count_times(times if within is None else within)
+        check_size(
+            {"patients": len(frame), "times": count, "draws": self._trace.size}, MAX_RISK_DRAWS
         )
+        query = Query.read(
+            model.summary, frame, (times, within, event_free_at), smooth, ignore_death
+        )
+        Prediction(model, query).extrapolated()
+        if prior:
+            graph = self.model
+            with quiet_backend():
+                from bayes_dcssl.bayes.model._prior_draws import prior_model
+
+                model = prior_model(model, graph, seed)
+        draws = Prediction(replace(model, thinned=False), query).draws(self._trace.size)
+        coords: dict[str, Any] = {"chain": range(shape[0]), "draw": range(shape[1])}
+        coords["patient"] = frame.index.to_flat_index().rename("patient")
+        coords["time"] = query.horizons.labels(within is not None)
+        values = np.moveaxis(draws, 2, 0).reshape(*shape, *draws.shape[:2])
+        return xarray.DataArray(values, coords, list(coords), "risk")
+
+    def to_arviz(self, kind: str, *, seed: int | None = 0) -> Any:
+        """The data for one of ArviZ's checks, none of which can read the bounds in `idata`.
+
+        Parameters
+        ----------
+        kind : {"loo_pit", "ppc_censored", "ppc_dist", "psense"}
+            For ``plot_loo_pit``, ``plot_ppc_censored``, ``plot_ppc_dist`` (``plot_ppc`` in ArviZ
+            0.23), and the ``psense`` functions (``psens``). For those, the likelihood has the
+            charts' weights and the evidence of the codes.
+        seed : int, optional
+        """
+        check_choice("kind", kind, [*MAKERS, "psense"])
+        if kind == "loo_pit":
+            self._check_loo()
+        if kind in MAKERS:
+            return predictive_data(self._model, MAKERS[kind], seed)
+        return sensitivity_data(self._model, self.model)
 
     def loo(self, **options: Any) -> Any:
         """Leave-one-out predictive accuracy from ``az.loo``, for ``az.compare``."""
-        if not self._posterior.bases.is_spline:
-            raise DataError(
-                "Leave-one-out cannot be trusted on the step baseline: nearly every exact time "
-                "has a jump of its own, which no other patient can predict. Fit with "
-                "baseline='spline'."
-            )
-        if self._model.labeled_for("loo()").unequal:
-            raise DataError(
-                "Leave-one-out cannot honour label_probability: it would judge the model on charts "
-                "that do not resemble the cohort. Compare fits with evaluate, which weights them."
-            )
+        self._check_loo()
         size = len(self._posterior) * len(self._model.labeled_for("loo()").outcome)
         idata = self._pointwise(1 + size // _MOST_POINTWISE)
         return arviz().loo(idata, **({"pointwise": True} | options))
@@ -126,7 +184,7 @@ class BayesFit(Fit):
         patients, rng = self._model.labeled_for("frailty()"), np.random.default_rng(seed)
         outcome = patients.outcome
         draws = self._posterior.thin(max(_LEAST_LATENT_DRAWS, _MOST_LATENT // len(outcome)))
-        eta = draws.eta(patients.covariates, patients.groups)
+        eta = draws.eta(patients.encoded)
         bounds = [
             np.exp(draws.h(bound, outcome.stratum) + eta)
             for bound in (outcome.lower, outcome.upper)
@@ -149,7 +207,8 @@ class BayesFit(Fit):
         group : str
             A grouping column of the formula.
         term : str, optional
-            One of the terms that vary by it. By default, the first.
+            One of the terms that vary by it. By default, the first. With ``predictor=``, the name
+            of a variable that has the group as its one dimension, and by default the last of them.
         level : float
         ax : matplotlib.axes.Axes, optional
         """
@@ -158,9 +217,20 @@ class BayesFit(Fit):
         if not groupings:
             raise DataError(f"This fit has no group term. Add one, as in '... + (1 | {group})'.")
         check_choice("group", group, groupings)
-        grouping = groupings[group]
+        grouping, estimates = groupings[group], self._estimates(level)
+        if self._model.predictor is not None:
+            rows = {
+                k: x
+                for k, x in self._model.effect_rows.items()
+                if self._trace.dims.get(k) == [group]
+            }
+            if not rows:
+                raise DataError(f"None of the predictor's variables has dims={group!r} alone.")
+            check_choice("term", term := list(rows)[-1] if term is None else term, rows)
+            table, quantity = estimates.loc[rows[term]], f"{term} ({100 * level:g}% interval)"
+            return plot_effects(table.set_axis(grouping.labels), group, quantity, ax)
         check_choice("term", term := grouping.terms[0] if term is None else term, grouping.terms)
-        table = self._estimates(level).loc[effect_rows(grouping, [term])]
+        table = estimates.loc[effect_rows(grouping, [term])]
         scale = {0.0: "Log hazard ratio", 1.0: "Log odds ratio"}.get(
             -1 if self.r is None else self.r, "Effect"
         )
@@ -168,41 +238,24 @@ class BayesFit(Fit):
         quantity = f"{scale}{of}, from the average ({100 * level:g}% interval)"
         return plot_effects(table.set_axis(grouping.labels), group, quantity, ax)
 
+    def _check_loo(self) -> None:
+        if not self._posterior.bases.is_spline:
+            raise DataError(
+                "Leave-one-out cannot be trusted on the step baseline: nearly every exact time "
+                "has a jump of its own, which no other patient can predict. Fit with "
+                "baseline='spline'."
+            )
+        if self._model.labeled_for("loo()").unequal:
+            raise DataError(
+                "Leave-one-out cannot honour label_probability: it would judge the model on charts "
+                "that do not resemble the cohort. Compare fits with evaluate, which weights them."
+            )
+
     def _pointwise(self, step: int) -> Any:
         """ArviZ data with the log-likelihood of every `step`-th draw."""
-        trace, patients = self._trace, self._model.labeled_for("loo()")
-        chains, draws = trace.statistics["diverging"].shape
-        kept = np.arange(chains * draws).reshape(chains, draws)[:, ::step]
-        pieces = np.array_split(kept.ravel(), 1 + kept.size // _DRAWS_AT_ONCE)
-        values = np.vstack([self._posterior[piece].log_likelihood(patients) for piece in pieces])
-        thinned = {name: x[:, ::step] for name, x in trace.draws.items()}
-        return Trace(thinned, {}, trace.coords, trace.dims).inference_data(
+        trace, kept = self._trace.thinned(step)
+        pieces, patients = self._posterior[kept.ravel()].pieces(), self._model.labeled_for("loo()")
+        values = np.vstack([piece.log_likelihood(patients) for piece in pieces])
+        return trace.inference_data(
             {"onset": ["patient"]}, log_likelihood={"onset": values.reshape(*kept.shape, -1)}
         )
-
-    def _estimates(self, level: float) -> pd.DataFrame:
-        rows, count, trace = self._model.summary_rows, len(self._posterior), self._model.diagnosed
-        draws = np.hstack(
-            [np.empty((count, 0)), *(trace.pooled(n).reshape(count, -1) for n in rows)]
-        )
-        r_hat, ess = np.hstack([np.empty((2, 0)), *(trace.diagnostics[name] for name in rows)])
-        index = pd.Index([x for n in rows for x in rows[n]], name="term")
-        return summarise(draws, r_hat, ess, level).set_axis(index)
-
-    def _combinations(self, weights: Floats, constants: Floats, level: float) -> pd.DataFrame:
-        values = self._trace.draws["beta"] @ weights.T + constants
-        r_hat, ess = mixing(values)
-        return summarise(values.reshape(-1, len(weights)), r_hat, ess, level)
-
-    def _notes(self, level: float) -> list[str]:
-        groupings = self._model.summary.encoder.groupings
-        n_effects = sum(len(g.levels) * len(g.terms) for g in groupings)
-        table = self._estimates(level)
-        others = table.iloc[len(self._model.coef) : len(table) - n_effects]
-        notes = [
-            f"{name} is {x.estimate:.3g} ({x.lower:.3g} to {x.upper:.3g})."
-            for name, x in others.iterrows()
-        ]
-        notes += [note for g in groupings for note in agreement_notes(self._trace, g)]
-        more = [f"summary() also has the {n_effects:,} group effects."] if n_effects else []
-        return super()._notes(level) + notes + more

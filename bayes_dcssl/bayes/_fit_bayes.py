@@ -11,8 +11,10 @@ from bayes_dcssl._support._lazy import LazyList
 from bayes_dcssl.bayes._bayes_result import BayesFit
 from bayes_dcssl.bayes.model._build import Priors, specify
 from bayes_dcssl.bayes.model._inputs import sample_of
-from bayes_dcssl.bayes.posterior._groups import with_new_group
+from bayes_dcssl.bayes.posterior._groups import with_new_groups
 from bayes_dcssl.bayes.posterior._model import PosteriorModel
+from bayes_dcssl.bayes.posterior._trace import COEFFICIENTS
+from bayes_dcssl.bayes.predictor._data import PredictorFunction
 from bayes_dcssl.bayes.sampler._nuts import run_nuts
 from bayes_dcssl.bayes.sampler._tables import from_formula
 from bayes_dcssl.data._cohort import Cohort
@@ -37,6 +39,7 @@ def fit_bayes(
     auxiliary: str | Sequence[str] = (),
     missing: str = "raise",
     correlated: bool = False,
+    predictor: PredictorFunction | None = None,
     **sampler: Any,
 ) -> BayesFit:
     """Sample the posterior of the transformation model.
@@ -46,7 +49,7 @@ def fit_bayes(
     cohort : Cohort
     formula : str
         The covariates, with any group terms: ``"age + (1 + treatment | site)"``, or nested
-        ones: ``"age + (1 | region/site)"``.
+        ones: ``"age + (1 | region/site)"``. ``s(bmi)`` is a curve whose smoothness is learned.
     r : float or PyMC distribution
         A value, or a prior such as ``pm.Gamma.dist(2, 2)``.
     baseline : {"spline", "jumps"}
@@ -55,7 +58,7 @@ def fit_bayes(
         Let the whole cohort's surrogates tighten the posterior, that of any group effects too.
     priors : mapping, optional
         Distributions made with ``.dist()``, for any of ``beta``, a single term, ``intercept``,
-        ``slopes``, ``steepness``, ``jumps``, ``r`` and ``<group>_sd``.
+        ``slopes``, ``steepness``, ``jumps``, ``r``, ``smooth_sd`` and ``<group>_sd``.
     seed : int, optional
     frailty : bool
         Write the gamma frailties out as latent variables, rather than integrating them out.
@@ -65,6 +68,11 @@ def fit_bayes(
         As in `fit_ssl`.
     correlated : bool
         Let the terms that vary by one grouping column be correlated.
+    predictor : callable, optional
+        A linear predictor of your own. It takes a `bayes.PredictorData`, makes PyMC variables, and
+        returns the whole of η for those patients. It is called again for new patients. The formula
+        then only fills its ``covariates`` and ``groups``, and gives the strata and the terms of
+        the model of death.
     **sampler
         ``draws=1000``, ``tune=400``, ``chains=4``, ``target_accept``, and the other options of
         ``nutpie.sample`` but ``save_warmup``, ``blocking`` and ``return_raw_trace``. Unless it is
@@ -82,14 +90,17 @@ def fit_bayes(
     spec = specify(
         cohort, formula, r, baseline, semi_supervised, priors,
         frailty=frailty, knots=knots, auxiliary=auxiliary, missing=missing, correlated=correlated,
+        predictor=predictor,
     )  # fmt: skip
     deaths = solve_death(spec.sample)
     rng = np.random.default_rng(sampler.pop("random_seed", seed))
     trace, problems = run_nuts(spec.model, rng, partial(from_formula, spec), **sampler)
     problems += filter(None, [warning_about_death(deaths, spec.sample.encoder.design)])
-    for grouping in spec.sample.encoder.groupings:
-        trace = with_new_group(trace, grouping, rng)
-    beta = trace.pooled("beta") if spec.sample.terms else np.empty((trace.size, 0))
+    if (structure := spec.structure) is None:
+        trace, name = with_new_groups(trace, spec.sample.encoder.groupings, rng), "beta"
+    else:
+        trace, name = structure.completed(trace), COEFFICIENTS
+    beta = trace.pooled(name) if spec.sample.terms else np.empty((trace.size, 0))
     centred, death = beta - beta.mean(axis=0), AugmentedDeathModel(reviewable(spec.sample), deaths)
     model = PosteriorModel(
         SampleSummary.of(spec.sample, spec.r),
@@ -103,5 +114,7 @@ def fit_bayes(
         spec.bases.parts,
         spec.data.centre,
         LazyList(death, len(spec.bases.parts)),
+        None if structure is None else structure.predictor,
+        spec.power,
     )
     return BayesFit(model, spec.model)

@@ -76,7 +76,7 @@ class SampledHazards:
     ) -> Floats:
         """The mean and the quantiles of the draws."""
         out = np.zeros((3, len(patients), horizons.times.shape[1]))
-        for rows, j, risk in self._draws(_in_one_new_group(patients), horizons, grid):
+        for rows, j, risk in self._draws(in_one_new_group(patients), horizons, grid):
             out[0, rows, j] = risk.mean(axis=1)
             if level is not None:
                 risk.sort(axis=1)
@@ -97,6 +97,14 @@ class SampledHazards:
             risks = self.risk(patients, horizons, grid, None)[0]
         return risks, np.array(totals)
 
+    def draws(self, patients: EncodedRows, horizons: Horizons, grid: Floats) -> Floats:
+        """Each draw of the risks, (patients, times, draws)."""
+        shape = len(patients), horizons.times.shape[1], self.onset.h(np.ones(1)).shape[1]
+        out = np.empty(shape, np.float32)
+        for rows, j, risk in self._draws(patients, horizons, grid):
+            out[rows, j] = risk.clip(0, 1)
+        return out
+
     def errors(self, strata: list[tuple[Any, Floats]]) -> Errors:
         draws = np.sum([parts for _, parts in strata], axis=0)
         return Errors((draws - draws.mean(axis=2, keepdims=True)) / np.sqrt(draws.shape[2]), True)
@@ -108,6 +116,6 @@ class SampledHazards:
         return ((rows, j, x.risk) for rows, j, x in periods(causes, patients, horizons, grid))
 
 
-def _in_one_new_group(patients: EncodedRows) -> EncodedRows:
+def in_one_new_group(patients: EncodedRows) -> EncodedRows:
     """One draw serves all new groups, which is right for each patient alone."""
     return replace(patients, groups=[(places.clip(min=-1), z) for places, z in patients.groups])

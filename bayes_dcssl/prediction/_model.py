@@ -24,7 +24,8 @@ from bayes_dcssl.prediction._horizons import Horizons
 class Equation:
     """One cause's model in one stratum, as single numbers.
 
-    `h` is log Λ for covariates at `centre`. Each of `effects` is (groups, terms).
+    `h` is log Λ for covariates at `centre`. Each of `effects` is (groups, terms). Unless it
+    `is_whole`, η has some part that these do not give.
     """
 
     r: float
@@ -32,6 +33,7 @@ class Equation:
     centre: Floats
     h: Callable[[Floats], Floats]
     effects: list[Floats] = field(default_factory=list)
+    is_whole: bool = True
 
 
 class CumulativeHazard(Protocol):

@@ -13,6 +13,7 @@ from bayes_dcssl._support._typing import Floats, Ints, Mask
 from bayes_dcssl.data._outcome import rows_by
 from bayes_dcssl.data.formula._encoder import EncodedRows
 from bayes_dcssl.data.sample._summary import SampleSummary
+from bayes_dcssl.prediction._draws import SampledHazards
 from bayes_dcssl.prediction._extrapolation import (
     is_flat,
     patients_beyond,
@@ -78,6 +79,16 @@ class Prediction:
         for _, hazards, rows, grid in self._batches(patients, horizons):
             out[:, rows] = hazards.risk(patients[rows], horizons[rows], grid, level)
         return np.where(self.horizons.passed, np.nan, out.reshape(3, *shape))
+
+    def draws(self, count: int) -> Floats:
+        """(patients, times, draws), for a model that has so many draws of `SampledHazards`."""
+        patients, horizons = self.query.patients, self.horizons
+        out = np.empty((len(patients), horizons.times.shape[1], count), np.float32)
+        for _, hazards, rows, grid in self._batches(patients, horizons):
+            assert isinstance(hazards, SampledHazards)
+            out[rows] = hazards.draws(patients[rows], horizons[rows], grid)
+        out[np.broadcast_to(horizons.passed, out.shape[:2])] = np.nan
+        return out
 
     def total(self, weights: Floats) -> tuple[Floats, dict[int, Floats]]:
         """The risks, and by stratum the parts of the error in their sum, as in `Hazards.total`."""

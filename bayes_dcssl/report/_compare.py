@@ -1,12 +1,14 @@
 """Several fits in one table."""
 
 from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from bayes_dcssl._support._errors import DataError
 from bayes_dcssl.frequentist._augmented_fit import SSLFit
+from bayes_dcssl.prediction._horizons import Times
 from bayes_dcssl.results._coefficients import model_of
 from bayes_dcssl.results._fit import Fit
 from bayes_dcssl.results.journal._table import ratio_name
@@ -64,6 +66,49 @@ def _as_ratios(table: pd.DataFrame, fits: list[Fit]) -> pd.DataFrame:
     return ratios
 
 
+def compare_risks(
+    fits: Mapping[Any, Fit] | Sequence[Fit],
+    new: Any,
+    times: Times | None = None,
+    level: float = 0.95,
+    *,
+    event_free_at: float | str | None = None,
+    within: Times | None = None,
+    smooth: bool = False,
+    ignore_death: bool = False,
+) -> pd.DataFrame:
+    """Set several fits' risks side by side. Unlike coefficients, they can be compared across r.
+
+    Parameters
+    ----------
+    fits : mapping or sequence of fits
+        By name, or else under their methods. A result of `fit_ssl` gives its recommended estimator.
+    new, times, level, event_free_at, within, smooth, ignore_death
+        As for ``predict_risk``.
+
+    Returns
+    -------
+    pandas.DataFrame
+        The table of ``predict_risk`` for each fit in turn, after a column ``method``. `plot_risk`
+        draws it.
+    """
+    given = list(fits.values()) if isinstance(fits, Mapping) else fits
+    if not isinstance(given, list | tuple) or {isinstance(x, Fit) for x in given} != {True}:
+        raise DataError("Expected fits by name, as in compare_risks({'SSL': a, 'Bayes': b}, ...).")
+    names = list(fits) if isinstance(fits, Mapping) else _unique([fit.method for fit in given])
+    options: Any = {"event_free_at": event_free_at, "within": within, "smooth": smooth}
+    tables = [
+        fit.predict_risk(new, times, level, ignore_death=ignore_death, **options) for fit in given
+    ]
+    if any("death_counted" in table for table in tables):
+        tables = [x.assign(death_counted=x.get("death_counted", False)) for x in tables]
+    table = pd.concat(tables)
+    table.insert(
+        0, "method", [name for name, x in zip(names, tables, strict=True) for _ in x.index]
+    )
+    return table
+
+
 def named_fits(fits: Sequence[Fit], named: Mapping[str, Fit]) -> dict[str, Fit]:
     """Every estimator among the fits, each under a name of its own."""
     if not fits and not named:
@@ -72,11 +117,17 @@ def named_fits(fits: Sequence[Fit], named: Mapping[str, Fit]) -> dict[str, Fit]:
         if not isinstance(fit, Fit):
             raise DataError(f"Expected fits, as in compare(ssl, bayes), not {type(fit).__name__}.")
     members = [m for f in fits for m in ([f[name] for name in f] if isinstance(f, SSLFit) else [f])]
-    methods: dict[str, Fit] = {}
-    for name, fit in [*((member.method, member) for member in members), *named.items()]:
+    names = _unique([*(member.method for member in members), *named])
+    return dict(zip(names, [*members, *named.values()], strict=True))
+
+
+def _unique(names: list[str]) -> list[str]:
+    """With a number after each repeat."""
+    labels: list[str] = []
+    for name in names:
         label, count = name, 1
-        while label in methods:
+        while label in labels:
             count += 1
             label = f"{name} ({count})"
-        methods[label] = fit
-    return methods
+        labels.append(label)
+    return labels

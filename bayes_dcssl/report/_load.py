@@ -8,6 +8,7 @@ from bayes_dcssl._support._saving import restore
 from bayes_dcssl.bayes._bayes_result import BayesFit
 from bayes_dcssl.bayes._map_result import MAPFit, MAPModel
 from bayes_dcssl.bayes.posterior._model import PosteriorModel
+from bayes_dcssl.bayes.predictor._data import PredictorFunction
 from bayes_dcssl.frequentist._augmented_fit import AugmentedFit, SSLFit
 from bayes_dcssl.frequentist._models import AugmentedModel, NPMLEModel
 from bayes_dcssl.frequentist._supervised import NPMLEFit
@@ -24,8 +25,15 @@ _KINDS: dict[str, tuple[type, Any]] = {
 }
 
 
-def load(path: _archive.PathLike) -> Any:
+def load(path: _archive.PathLike, *, predictor: PredictorFunction | None = None) -> Any:
     """Open what ``fit.save(path)`` wrote, in this or any earlier release. It runs no code.
+
+    Parameters
+    ----------
+    path : str or path
+    predictor : callable, optional
+        The one that `fit_bayes` was given. Without it, such a fit has its tables and draws, but
+        no risks. A function that gives another η is refused.
 
     Raises
     ------
@@ -40,11 +48,16 @@ def load(path: _archive.PathLike) -> Any:
                 "know. Upgrade bayes-dcssl."
             )
         migrate(state, version)
-        return _restore(state)
+        fit = _restore(state)
     except DataError:
         raise
     except (AttributeError, KeyError, TypeError, ValueError) as error:
         raise _archive.damaged(path) from error
+    if predictor is None:
+        return fit
+    if not isinstance(model := model_of(fit), PosteriorModel) or model.predictor is None:
+        raise DataError("This fit was not made with predictor=. Load it without that argument.")
+    return BayesFit(model.with_function(predictor))
 
 
 def _restore(state: Mapping[str, Any]) -> Fit:

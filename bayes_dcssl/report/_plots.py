@@ -22,6 +22,8 @@ from bayes_dcssl.results.journal._forest import ratio_axis
 
 # A curve with fewer times than this gets markers, to show where it was computed.
 _FEW_TIMES = 8
+# Inches: the usual plot, and room for a legend at its side.
+_BESIDE_LEGEND = (7.8, 4.0)
 
 
 def plot_comparison(
@@ -102,7 +104,8 @@ def plot_risk(risk: pd.DataFrame, *, ax: Any = None) -> Any:
     Parameters
     ----------
     risk : pandas.DataFrame
-        From ``predict_risk``. Its index labels the curves.
+        From ``predict_risk`` or `compare_risks`. Its index labels the patients. Where there are
+        methods, each has a colour, and each patient a style of line.
     ax : matplotlib.axes.Axes, optional
 
     Returns
@@ -113,26 +116,57 @@ def plot_risk(risk: pd.DataFrame, *, ax: Any = None) -> Any:
         raise DataError("plot_risk takes the table from fit.predict_risk(new, times).")
     # Patients may share a label, so a curve is also told apart by the repeat of its times.
     label = pd.factorize(risk.index, use_na_sentinel=False)[0]
-    repeat = risk.groupby([label, risk["time"].to_numpy()]).cumcount().to_numpy()
-    curves = risk.groupby([label, repeat], sort=False)
+    method, methods = pd.factorize(risk["method"]) if "method" in risk else (0 * label, [])
+    repeat = risk.groupby([method, label, risk["time"].to_numpy()]).cumcount().to_numpy()
+    patient = risk.groupby([label, repeat], sort=False).ngroup().to_numpy()
+    curves = risk.groupby([method, patient], sort=False)
     if len(curves) > MOST_CURVES:
-        raise DataError(f"That is {len(curves):,} curves. Plot at most {MOST_CURVES} patients.")
-    ax, handles, labels = axes(ax), [], []
-    for i, (_, rows) in enumerate(curves):
-        rows = rows.sort_values("time")
-        style = {"color": COLOURS[i % len(COLOURS)], "linestyle": DASHES[i % len(DASHES)]}
-        inside = ~rows.get("extrapolated", rows["time"] < 0).to_numpy()
-        ax.plot(rows["time"], rows["risk"], linewidth=0.6, **style)
-        marker = MARKERS[i % len(MARKERS)] if len(rows) < _FEW_TIMES else None
-        handles += ax.plot(rows["time"], rows["risk"].where(inside), lw=2, marker=marker, **style)
-        ignores = "death_counted" in risk and not rows["death_counted"].eq(True).any()
-        mixed = ignores and risk["death_counted"].eq(True).any()
-        labels.append(literal(rows.index[0]) + ", ignoring death" * bool(mixed))
-        ax.fill_between(rows["time"], rows["lower"], rows["upper"], where=inside,
-                        alpha=band_opacity(len(curves)), color=style["color"],
-                        linewidth=int(len(rows) == 1) * 4)  # fmt: skip
+        raise DataError(
+            f"That is {len(curves):,} curves. Plot at most {MOST_CURVES} patients"
+            f"{' and methods, multiplied together' * (len(methods) > 1)}."
+        )
     counted = risk["death_counted"].eq(True) if "death_counted" in risk else pd.Series([False])
+    ax, colours, dashes = axes(ax, _BESIDE_LEGEND) if len(methods) else axes(ax), {}, {}
+    for (m, p), rows in curves:
+        ignores = counted.any() and not rows["death_counted"].eq(True).any()
+        line = _risk_curve(ax, rows, m if len(methods) else p, p, band_opacity(len(curves)))
+        dashes[p] = (
+            line,
+            literal(rows.index[0]) + ", ignoring death" * (ignores and not len(methods)),
+        )
+        if len(methods):
+            colours[m] = line, literal(methods[m]) + ", ignoring death" * bool(ignores)
     death = " before death" if counted.all() else "" if counted.any() else ", ignoring death"
     ax.set(xlabel="Time", ylabel=f"Probability of onset{death}", ylim=(0, None))
-    ax.legend(handles, labels, frameon=False)
+    if len(methods):
+        _two_part_legend(ax, list(colours.values()), list(dashes.values()))
+    else:
+        ax.legend(*zip(*dashes.values(), strict=True), frameon=False)
     return ax
+
+
+def _risk_curve(ax: Any, rows: pd.DataFrame, colour: int, dash: int, opacity: float) -> Any:
+    rows = rows.sort_values("time")
+    style: Any = {"color": COLOURS[colour % len(COLOURS)], "linestyle": DASHES[dash % len(DASHES)]}
+    inside = ~rows.get("extrapolated", rows["time"] < 0).to_numpy()
+    ax.plot(rows["time"], rows["risk"], linewidth=0.6, **style)
+    # Beyond the styles of line, only a marker can tell apart two patients of one colour.
+    few, repeated = len(rows) < _FEW_TIMES, colour != dash >= len(DASHES)
+    marks = {"marker": MARKERS[dash % len(MARKERS)], "markevery": 1 + len(rows) // _FEW_TIMES}
+    style |= marks if few or repeated else {}
+    [line] = ax.plot(rows["time"], rows["risk"].where(inside), lw=2, **style)
+    ax.fill_between(rows["time"], rows["lower"], rows["upper"], where=inside, alpha=opacity,
+                    color=style["color"], linewidth=int(len(rows) == 1) * 4)  # fmt: skip
+    return line
+
+
+def _two_part_legend(ax: Any, methods: list[Any], patients: list[Any]) -> None:
+    """The methods' colours, then any patients' lines, beside the axes. Each is (line, label)."""
+    from matplotlib.lines import Line2D
+
+    entries = [(Line2D([], [], color=x.get_color(), lw=5), label) for x, label in methods]
+    for line, label in patients if len(patients) > 1 else ():
+        style = {"linestyle": line.get_linestyle(), "marker": line.get_marker()}
+        entries.append((Line2D([], [], color="0.25", **style), label))
+    place = {"loc": "center left", "bbox_to_anchor": (1, 0.5), "handlelength": 3}
+    ax.legend(*zip(*entries, strict=True), frameon=False, **place)

@@ -9,7 +9,7 @@ from scipy import special
 
 from bayes_dcssl._support._display import Displayed, Page
 from bayes_dcssl._support._errors import check_level
-from bayes_dcssl._support._typing import Floats
+from bayes_dcssl._support._typing import Floats, Mask
 from bayes_dcssl.data.formula._layout import Term
 from bayes_dcssl.prediction._model import FittedModel
 from bayes_dcssl.results._combinations import read_combination, wald
@@ -50,7 +50,8 @@ class Coefficients(Displayed):
     def summary(self, level: float = 0.95) -> pd.DataFrame:
         """Estimates and intervals by term, with hazard ratios if r = 0 and odds ratios if r = 1."""
         check_level(level)
-        return self._with_ratios(self._estimates(level), len(self._model.coef))
+        table = self._estimates(level)
+        return self._with_ratios(table, np.arange(len(table)) < len(self._terms))
 
     def table(self, level: float = 0.95) -> pd.DataFrame:
         """The ratios as a journal prints them, with a row for each reference level.
@@ -92,29 +93,38 @@ class Coefficients(Displayed):
         ----------
         combination : str or sequence of str
             Such as ``"race[T.b] - race[T.c]"`` or ``"10 * age"``. Terms are named as in `coef`, or
-            as in `table`.
+            as in `table`. A posterior also knows the later rows of its `summary`, so that
+            ``"site[A] - site[B]"`` compares two groups.
         level : float
 
         Returns
         -------
         pandas.DataFrame
-            A row for each combination, with the columns of `summary`.
+            A row for each combination, with the columns of `summary`. A posterior adds
+            ``probability_positive``.
         """
         check_level(level)
+        places, size = self._contrasted()
+        texts: list[Any] = list(combination) if isinstance(combination, list | tuple) else []
+        texts = texts or [combination]
+        weights = np.array([read_combination(text, places, size) for text in texts])
+        table = self._combinations(weights[:, :-1], weights[:, -1], level)
+        table = table.set_axis(pd.Index(texts, name="term"))
+        return self._with_ratios(table, ~weights[:, self._count_of_effects() : -1].any(axis=1))
+
+    def _contrasted(self) -> tuple[dict[str, int | None], int]:
+        """The place of each name that a contrast may use, and the number of places."""
         places: dict[str, int | None] = {}
         for term in self._layout():
             places |= {f"{term.name}: {x}": place for x, place in term.levels.items()}
             places |= zip(term.rows, term.places, strict=True)
-        places = {name: j for j, name in enumerate(self._terms)} | {
+        return {name: j for j, name in enumerate(self._terms)} | {
             name: place for name, place in places.items() if name not in self._terms
-        }
-        texts: list[Any] = list(combination) if isinstance(combination, list | tuple) else []
-        texts = texts or [combination]
-        weights = np.array(
-            [read_combination(text, places, len(self._model.coef)) for text in texts]
-        )
-        table = self._combinations(weights[:, :-1], weights[:, -1], level)
-        return self._with_ratios(table.set_axis(pd.Index(texts, name="term")), len(texts))
+        }, len(self._terms)
+
+    def _count_of_effects(self) -> int:
+        """How many of those places are on the scale of η, and so have ratios."""
+        return len(self._terms)
 
     @property
     def _terms(self) -> pd.Index:
@@ -132,12 +142,12 @@ class Coefficients(Displayed):
         ]
         return _normal(weights @ self._model.coef + constants, np.array(variance), level, None)
 
-    def _with_ratios(self, table: pd.DataFrame, count: int) -> pd.DataFrame:
-        """For the first `count` rows."""
+    def _with_ratios(self, table: pd.DataFrame, rows: Mask) -> pd.DataFrame:
+        """For some of its `rows`."""
         if self.r in (0, 1):
             name, logs = ratio_name(self.r), table[["estimate", "lower", "upper"]].to_numpy(float)
             with np.errstate(over="ignore"):
-                ratios = np.where(np.arange(len(table))[:, None] < count, np.exp(logs), np.nan)
+                ratios = np.where(rows[:, None], np.exp(logs), np.nan)
             own = pd.DataFrame(ratios, table.index, [name, f"{name}_lower", f"{name}_upper"])
             return pd.concat([table.iloc[:, :4], own, table.iloc[:, 4:]], axis=1)
         return table

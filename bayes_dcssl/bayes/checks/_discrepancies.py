@@ -1,6 +1,7 @@
 """The statistics by which a replicated cohort is compared with the observed one.
 
-All are computed at the posterior mean, the same way for both.
+All are computed at the posterior mean, the same way for both. Each chart has its weight in both, so
+that either's statistics are those of the whole cohort, however the charts were chosen.
 """
 
 from typing import Any
@@ -53,7 +54,8 @@ def quartiles(values: Floats) -> Partition:
 class Discrepancies:
     """The discrepancy measures: a map from cohorts, one in each row, to the cells of each check.
 
-    The cohorts are censored through `window`. `typical` has some of them, drawn from the model.
+    `eta` is the patients' posterior mean. The cohorts are censored through `window`. `typical` has
+    some of them, drawn from the model.
 
     Attributes
     ----------
@@ -66,17 +68,18 @@ class Discrepancies:
     def __init__(
         self,
         at_mean: Posterior,
+        eta: Floats,
         patients: LabeledRows,
         group_names: list[tuple[str, list[Any]]],
         window: Window,
         typical: Outcome,
     ) -> None:
         self._model, self._patients, self._window = at_mean, patients, window
-        self.eta = at_mean.eta(patients.covariates, patients.groups)[0]
-        outcome, n = patients.outcome, len(self.eta)
+        self.eta, outcome, n = eta, patients.outcome, len(eta)
+        self._weights = np.ones(n) if patients.weights is None else patients.weights
         seen = outcome.upper[~outcome.right]
         self.times = np.unique(np.quantile(seen, _CURVE_QUANTILES))
-        self._turnbull = GroupedTurnbull(seen, self.times, outcome.entry)
+        self._turnbull = GroupedTurnbull(seen, self.times, outcome.entry, self._weights)
         onsets = outcome[~outcome.right]
         self._at_onsets = at_mean.h(onsets.upper, onsets.stratum).clip(
             -_FARTHEST_BUMP, _FARTHEST_BUMP
@@ -115,7 +118,7 @@ class Discrepancies:
         some = typical[: 1 + _TYPICAL_RECORDS // n]
         rows = np.tile(np.arange(n), len(some))
         records = Outcome(some.lower.ravel(), some.upper.ravel())
-        self._absorbed = _regression(*self._scores(rows, records))
+        self._absorbed = _regression(*self._scores(rows, records), self._weights[rows])
         # Most records are censored at a visit, and so are the same in every replicate.
         never, everyone = np.full(n, np.inf), np.arange(n)
         self._if_left = self._describe(everyone, Outcome(-never, window.first))
@@ -126,10 +129,12 @@ class Discrepancies:
         exact, right = outcome.exact, outcome.right
         statuses = (left := ~(exact | right)), exact, right
         for check, (stratum, _) in self._strata.items():
-            values[check] = np.hstack([_means(status, stratum) for status in statuses])
+            values[check] = np.hstack([self._means(status, stratum) for status in statuses])
         if self._patients.window is not None:
             early = outcome.upper <= window.first + _EARLY * (window.last - window.first)
-            values["onsets at the first visit"] = np.mean(exact & early, axis=1, keepdims=True)
+            values["onsets at the first visit"] = self._means(
+                exact & early, self._strata[SHARES][0]
+            )
 
         kind, residual, score = (
             np.where(left, *pair) for pair in zip(self._if_left, self._if_right, strict=True)
@@ -141,8 +146,8 @@ class Discrepancies:
         )
         values[CURVE] = self._turnbull(kind)
         if self._varies:
-            values["residuals by risk score"] = _means(residual, self._by_risk[0])
-            values["residuals for r"] = _standardised(score)
+            values["residuals by risk score"] = self._means(residual, self._by_risk[0])
+            values["residuals for r"] = _standardised(score * self._weights)
         return values
 
     def of_observed(self, outcome: Outcome) -> dict[str, Floats]:
@@ -150,10 +155,14 @@ class Discrepancies:
         values = self(Outcome(outcome.lower[None], outcome.upper[None]))
         if self._varies:
             for_r, nuisance = self._scores(np.arange(len(outcome)), outcome)
-            values["residuals for r"] = _standardised(
-                for_r - _regression(for_r, nuisance) @ nuisance
-            )
+            net = for_r - _regression(for_r, nuisance, self._weights) @ nuisance
+            values["residuals for r"] = _standardised(net * self._weights)
         return values
+
+    def _means(self, values: Floats, stratum: Ints) -> Floats:
+        """For each row of `values`, the mean in each stratum."""
+        member = sparse.csr_array((self._weights, (np.arange(len(stratum)), stratum)))
+        return values @ member / np.bincount(stratum, self._weights)
 
     def _describe(self, rows: Ints, records: Outcome) -> tuple[Ints, Floats, Floats]:
         """For records of the patients `rows`: the kind, the residual and the net score for r."""
@@ -197,11 +206,12 @@ class Discrepancies:
             changes[0] += residual
             changes[1] += residual * at + has_rate
             changes[2:] += bumps * (residual + has_rate * (1 - bumps))
-        covariates = (self._patients.covariates - model.centre)[rows].T
+        covariates = (self._patients.covariates - self._patients.covariates.mean(axis=0))[rows].T
         return for_r, np.vstack([changes, changes[0] * eta, changes[0] * covariates])
 
 
-def _regression(y: Floats, rows: Floats) -> Floats:
+def _regression(y: Floats, rows: Floats, weights: Floats) -> Floats:
+    y, rows = y * np.sqrt(weights), rows * np.sqrt(weights)
     size = np.maximum(np.linalg.norm(rows, axis=1), TINY)
     return np.linalg.lstsq(rows.T / size, y, rcond=_RANK_TOLERANCE)[0] / size
 
@@ -209,10 +219,3 @@ def _regression(y: Floats, rows: Floats) -> Floats:
 def _standardised(scores: Floats) -> Floats:
     size = np.linalg.norm(scores, axis=-1, keepdims=True)
     return scores.sum(axis=-1, keepdims=True) / np.maximum(size, TINY)
-
-
-def _means(values: Floats, stratum: Ints) -> Floats:
-    """For each row of `values`, the mean in each stratum."""
-    sizes = np.bincount(stratum)
-    member = sparse.csr_array((np.ones(len(stratum)), (np.arange(len(stratum)), stratum)))
-    return values @ member / sizes

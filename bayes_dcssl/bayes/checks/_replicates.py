@@ -2,7 +2,6 @@
 
 from dataclasses import replace
 from functools import partial
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -12,21 +11,19 @@ from bayes_dcssl._support._errors import check_count
 from bayes_dcssl._support._progress import working
 from bayes_dcssl._support._typing import Floats
 from bayes_dcssl.bayes.checks._discrepancies import CURVE, Discrepancies
+from bayes_dcssl.bayes.checks._simulation import censoring_window, impute, replicate
 from bayes_dcssl.bayes.checks._turnbull import turnbull
 from bayes_dcssl.bayes.posterior._draws import Posterior
-from bayes_dcssl.bayes.posterior._frailty import draw_hazard
-from bayes_dcssl.data._outcome import Outcome
-from bayes_dcssl.data._window import Window
+from bayes_dcssl.bayes.posterior._model import PosteriorModel
+from bayes_dcssl.bayes.predictor._predictor import agree
 from bayes_dcssl.data.sample._labeled import LabeledRows
 from bayes_dcssl.frequentist.checks._check import Check, Findings
-from bayes_dcssl.frequentist.checks._last_visit import onset_moves_last_visit, window_without_onsets
 from bayes_dcssl.frequentist.checks._model_check import (
     check_assumptions,
-    check_model,
     check_whether_r_helps,
     profile_of_r,
 )
-from bayes_dcssl.transformation import G, G_inverse
+from bayes_dcssl.transformation import G
 
 # With fewer, no tail probability could fall below a check's share of the error rate.
 _LEAST_REPLICATES = 200
@@ -36,73 +33,36 @@ _BAND = (0.025, 0.975)
 _TAIL = 1e-15
 # Replicated records that are held at once, so that their arrays stay in the processor's cache.
 _RECORDS_AT_ONCE = 100_000
+_REST = "the rest of the predictor"
 
 
-def run_checks(
-    posterior: Posterior,
-    patients: LabeledRows,
-    terms: list[str],
-    group_names: list[tuple[str, list[Any]]],
-    replicates: int,
-    seed: int | None,
-) -> Check:
+def run_checks(model: PosteriorModel, replicates: int, seed: int | None) -> Check:
     check_count("replicates", replicates, _LEAST_REPLICATES)
+    posterior, patients, encoder = (
+        model.posterior,
+        model.labeled_for("check()"),
+        model.summary.encoder,
+    )
     rng, outcome, n = np.random.default_rng(seed), patients.outcome, len(patients.outcome)
     at_mean = posterior.mean()
-    if patients.unequal:
-        check = check_model(_with_groups(patients, at_mean), terms, float(at_mean.r[0]), seed)
-        check.skipped.append(
-            "Charts had unequal chances of review, so replicated cohorts would not resemble them. "
-            "The shares, the Turnbull curve and the residuals were not checked."
-        )
-        return check
-    skipped = []
-    window = patients.window
-    if window is None:
-        skipped.append(
-            "The cohort has no window, so the shares of left, exact and right were not checked, "
-            "and the other checks rest on onsets imputed where they were censored."
-        )
-        first = outcome.upper.min() if outcome.left.any() else -np.inf
-        window = Window(np.full(n, first), np.full(n, outcome.lower.max()))
-    else:
-        risk = at_mean.eta(patients.covariates, patients.groups)[0]
-        if onset_moves_last_visit(outcome, window, np.ones(n, dtype=bool), risk):
-            window = window_without_onsets(outcome, window, risk, rng)
-            skipped.append(
-                "Records end sooner or later after an onset, so in the replicates such patients "
-                "were followed as long as like patients without one."
-            )
+    [eta] = at_mean.eta(patients.encoded)
+    window, skipped = censoring_window(patients, eta, rng)
     pieces = np.array_split(
         rng.integers(len(posterior), size=replicates),
         min(1 + replicates * n // _RECORDS_AT_ONCE, replicates),
     )
-    typical = _replicate(posterior[pieces[0]], patients, window, rng)
-    measure = Discrepancies(at_mean, patients, group_names, window, typical)
+    typical = replicate(posterior[pieces[0]], patients, window, rng)
+    group_names = [(g.name, g.labels) for g in encoder.groupings]
+    measure = Discrepancies(at_mean, eta, patients, group_names, window, typical)
     if "residuals for r" not in measure.cells:
         skipped.append("Without covariates, r and the risk score cannot be checked.")
-
-    # Replicates are exact wherever the window allows, so the observed rows are first brought to
-    # that form. Under double censoring with a window, this changes nothing.
-    spent, *bounds = (
-        at_mean.hazard(measure.eta[None], times, outcome.stratum)[0]
-        for times in (outcome.entry, outcome.lower, outcome.upper)
-    )
-    hazard = draw_hazard(bounds[0], bounds[1], rng)
-    level = _level(hazard, at_mean.r, measure.eta)
-    onset = at_mean.bases.invert(at_mean.baseline[0], level, outcome.stratum)
-    seen = Outcome.censor(
-        onset.clip(np.nextafter(outcome.lower, np.inf), outcome.upper), window.first, window.last
-    )
-    kept = outcome.exact | (outcome.left & seen.left) | (outcome.right & seen.right)
-    kept &= outcome.exact if patients.window is None else True
-    lower, upper = np.where(kept, [outcome.lower, outcome.upper], [seen.lower, seen.upper])
-    observed = measure.of_observed(Outcome(lower, upper))
+    records, hazard = impute(at_mean, eta, patients, window, rng)
+    observed = measure.of_observed(records)
 
     measured, risks = [], []
     with working("Replicating", len(pieces)) as advance:
         for piece in pieces:
-            measured.append(measure(_replicate(draws := posterior[piece], patients, window, rng)))
+            measured.append(measure(replicate(draws := posterior[piece], patients, window, rng)))
             if patients.window is None and outcome.entry is None:
                 risks.append(_mean_risks(draws, patients, measure.times))
             advance()
@@ -110,57 +70,53 @@ def run_checks(
     replicated = {check: np.vstack([each[check] for each in measured]) for check in observed}
     findings = _tabulate(measure, observed, replicated)
     band = np.quantile(np.vstack(risks) if risks else replicated[CURVE], _BAND, axis=0)
-    estimate = turnbull(outcome, measure.times) if outcome.entry is None else observed[CURVE][0]
+    estimate = observed[CURVE][0]
+    if outcome.entry is None:
+        estimate = turnbull(outcome, measure.times, patients.weights)
     findings.parts["curve"] = pd.DataFrame(
         {"turnbull": estimate, "lower": band[0], "upper": band[1]},
         pd.Index(measure.times, name="time"),
     )
-    scores = -special.ndtri(np.exp(spent - hazard).clip(_TAIL, 1 - _TAIL))
+    scores = -special.ndtri(np.exp(-hazard).clip(_TAIL, 1 - _TAIL))
     findings.parts["residuals"] = pd.Series(scores, patients.index, name="residual")
+    findings.parts["weights"] = patients.weights
     findings.skipped += skipped
 
-    patients = _with_groups(patients, at_mean)
+    patients, terms = _as_covariates(model, patients, eta)
     check_assumptions(findings, patients, terms, r := float(at_mean.r[0]))
     check_whether_r_helps(findings, patients, terms, partial(profile_of_r, patients, r, rng))
     return Check(findings, finest=1 / (1 + replicates))
 
 
-def _with_groups(patients: LabeledRows, at_mean: Posterior) -> LabeledRows:
-    """With the effects of any groups as one more covariate."""
-    if not patients.groups:
-        return patients
-    of_groups = at_mean.eta(0 * patients.covariates + at_mean.centre, patients.groups)[0]
-    return replace(patients, covariates=np.column_stack([patients.covariates, of_groups]))
+def _as_covariates(
+    model: PosteriorModel, patients: LabeledRows, eta: Floats
+) -> tuple[LabeledRows, list[str]]:
+    """The rows with the covariates that the score tests take, and the names of those to test.
 
-
-def _replicate(
-    draws: Posterior, patients: LabeledRows, window: Window, rng: np.random.Generator
-) -> Outcome:
-    """A cohort for each draw. Only the onsets inside a window need their times."""
-    eta, strata = draws.eta(patients.covariates, patients.groups), patients.outcome.stratum
-    hazard = rng.exponential(size=eta.shape) + draws.hazard(eta, patients.outcome.entry, strata)
-    h = _level(hazard, draws.r[:, None], eta)
-    early, late = h <= draws.h(window.first, strata), h > draws.h(window.last, strata)
-    onset = np.where(early, -np.inf, np.inf)
-    for out, coef, level, inside in zip(onset, draws.baseline, h, ~(early | late), strict=True):
-        own = None if strata is None else strata[inside]
-        out[inside] = draws.bases.invert(coef, level[inside], own)
-    return Outcome.censor(onset, window.first, window.last)
-
-
-def _level(hazard: Floats, r: Floats, eta: Floats) -> Floats:
-    """The log Λ at which G(V) reaches `hazard`."""
-    with np.errstate(divide="ignore", over="ignore"):
-        return np.log(G_inverse(hazard, r)) - eta
+    A smooth term is its fitted curve. What is left of η, such as the groups' effects, comes last.
+    """
+    design, x = model.summary.encoder.design, patients.covariates
+    columns = dict(zip(design.terms, x.T, strict=True))
+    for term in design.layout() if model.predictor is None else ():
+        if term.penalised:
+            columns = {k: v for k, v in columns.items() if design.terms.index(k) not in term.places}
+            columns[term.label] = x[:, term.places] @ model.coef[term.places]
+    known = np.column_stack([np.ones(len(x)), *columns.values()])
+    rest, terms = eta - x @ np.nan_to_num(model.coef), list(columns)
+    if not agree(eta, known @ np.linalg.lstsq(known, eta)[0]):
+        columns[_REST] = rest
+        terms += [_REST] * (model.predictor is not None and not model.predictor.is_linear)
+    covariates = np.reshape(list(columns.values()), (len(columns), len(x))).T
+    return replace(patients, covariates=covariates), terms
 
 
 def _mean_risks(draws: Posterior, patients: LabeledRows, times: Floats) -> Floats:
     """By draw and time, over the patients."""
-    eta, strata = draws.eta(patients.covariates, patients.groups), patients.outcome.stratum
+    eta, strata = draws.eta(patients.encoded), patients.outcome.stratum
     every, own = np.arange(len(draws.bases.parts)), [0] if strata is None else strata
     levels = (draws.h(np.full(len(every), time), every)[:, own] for time in times)
     hazards = (G(np.exp(h + eta), draws.r[:, None]) for h in levels)
-    return np.column_stack([1 - np.exp(-hazard).mean(axis=1) for hazard in hazards])
+    return np.column_stack([1 - np.average(np.exp(-x), 1, patients.weights) for x in hazards])
 
 
 def _tabulate(

@@ -21,14 +21,14 @@ _EDGES = np.linspace(0, 1, 61)
 _ROUNDS, _TOLERANCE = 40, 3e-4
 
 
-def turnbull(outcome: Outcome, times: Floats) -> Floats:
+def turnbull(outcome: Outcome, times: Floats, weights: Floats | None = None) -> Floats:
     """The exact estimate, for one cohort."""
     # With an exact time as the interval just before it, the likelihood is Turnbull's for any r.
     lower = np.where(outcome.exact, np.nextafter(outcome.lower, -np.inf), outcome.lower)
     outcome = Outcome(lower, outcome.upper)
     if not is_informative(outcome):
         return (times >= outcome.upper.min()).astype(float)
-    fit = Solution(outcome, np.empty((len(outcome), 0)), 1.0)
+    fit = Solution(outcome, np.empty((len(outcome), 0)), 1.0, weights)
     h = np.append(fit.h, -np.inf)[fit.axis.before(times, None)]
     return np.where(fit.axis.is_finite(times, None), special.expit(h), 1.0)
 
@@ -41,12 +41,11 @@ class GroupedTurnbull:
     an onset between entry and the first visit is taken at that visit.
     """
 
-    def __init__(self, seen: Floats, times: Floats, entry: Floats | None) -> None:
+    def __init__(self, seen: Floats, times: Floats, entry: Floats | None, weights: Floats) -> None:
+        self._weights = weights
         self._edges = np.union1d(np.quantile(seen, _EDGES, method="lower"), times)
         self._wanted, self._size = self._cell(times), 2 * len(self._edges) + 1
-        self._entries = np.bincount(
-            self._cell(np.empty(0) if entry is None else entry), minlength=self._size
-        )
+        self._entries = 0 if entry is None else np.bincount(self._cell(entry), weights, self._size)
 
     def _cell(self, times: Floats) -> Ints:
         place = np.searchsorted(self._edges, times)
@@ -62,7 +61,7 @@ class GroupedTurnbull:
         Each round shares the left-censored among the cells before them, and takes Kaplan and
         Meier's estimate.
         """
-        counts = np.array([np.bincount(row, minlength=3 * self._size) for row in kinds], float)
+        counts = np.array([np.bincount(row, self._weights, 3 * self._size) for row in kinds])
         exact, left, right = np.split(counts, 3, axis=1)
         right -= self._entries
         later = np.where(np.arange(self._size) % 2, 0.0, 0.5)

@@ -9,7 +9,7 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 
-from bayes_dcssl._support._errors import DataError, check_choice, check_r
+from bayes_dcssl._support._errors import DataError, check_choice, check_r, listing
 from bayes_dcssl.bayes._compat import guard_observed
 from bayes_dcssl.bayes.model._baselines import (
     check_names,
@@ -25,6 +25,9 @@ from bayes_dcssl.bayes.model._inputs import ModelData, bayes_sample, sample_of
 from bayes_dcssl.bayes.model._likelihood import DoublyCensored, hazard_at_entry
 from bayes_dcssl.bayes.model._priors import variable
 from bayes_dcssl.bayes.posterior._bases import Bases
+from bayes_dcssl.bayes.predictor._data import PredictorFunction
+from bayes_dcssl.bayes.predictor._discovery import inputs_of
+from bayes_dcssl.bayes.predictor._structure import Structure
 from bayes_dcssl.data._cohort import Cohort
 from bayes_dcssl.data.sample._sample import Sample
 from bayes_dcssl.frequentist._controls import ControlVariates
@@ -48,6 +51,8 @@ class Specification:
     r: float | None
     evidence: GaussianFactor | None
     codes: list[CodeEffects | None]
+    structure: Structure | None
+    power: float
 
 
 def build_model(
@@ -63,11 +68,13 @@ def build_model(
     auxiliary: str | Sequence[str] = (),
     missing: str = "raise",
     correlated: bool = False,
+    predictor: PredictorFunction | None = None,
 ) -> Any:
     """The ``pm.Model`` that `fit_bayes` samples. The arguments are those of `fit_bayes`."""
     return specify(
         cohort, formula, r, baseline, semi_supervised, priors,
         frailty=frailty, knots=knots, auxiliary=auxiliary, missing=missing, correlated=correlated,
+        predictor=predictor,
     ).model  # fmt: skip
 
 
@@ -84,6 +91,7 @@ def specify(
     frailty: bool = False,
     auxiliary: str | Sequence[str] = (),
     correlated: bool = False,
+    predictor: PredictorFunction | None = None,
 ) -> Specification:
     check_choice("baseline", baseline, _BASELINE_PRIORS)
     flat = isinstance(priors, str) and priors == "flat"
@@ -92,9 +100,9 @@ def specify(
         named["r"] = r
     fixed_r = None if "r" in named else check_r(r)
     _check_combination(fixed_r, semi_supervised, frailty, auxiliary)
-    sample = bayes_sample(
-        cohort, formula, whole_cohort=semi_supervised, auxiliary=auxiliary, missing=missing
-    )
+    inputs = None if predictor is None else inputs_of(predictor, cohort, formula, missing)
+    options = {"auxiliary": auxiliary, "missing": missing, "inputs": inputs}
+    sample = bayes_sample(cohort, formula, whole_cohort=semi_supervised, **options)
     power = tempering_power(sample.labeled(), fixed_r or 0.0)
     rows, groupings = ModelData(sample.labeled(), power), sample.encoder.groupings
     if frailty and rows.weights is not None:
@@ -102,36 +110,32 @@ def specify(
             "Latent frailties cannot honour label_probability. Leave out frailty=True, which "
             "changes nothing in the model, and draw them afterwards with fit.frailty()."
         )
-    for_baseline = _BASELINE_PRIORS[baseline]
-    known = ["beta", "r", *for_baseline, *(f"{g.name}_sd" for g in groupings)]
-    known += ["smooth_sd"] * bool(sample.encoder.design.smooths)
-    free = list(compress(sample.terms, sample.encoder.design.unpenalised))
-    by_term = {term: named[term] for term in free if term in named and term not in known}
-    check_names(named, known + free)
+    of_baseline = {name: named.pop(name) for name in _BASELINE_PRIORS[baseline] if name in named}
+    structure = None if predictor is None else Structure(predictor, rows)
+    if structure is None:
+        check_names(named, ["r", *_BASELINE_PRIORS[baseline], *_prior_names(sample)])
+    else:
+        _check_predictor(structure, named, baseline, semi_supervised, correlated)
     variates, evidence = None, None
     codes: list[CodeEffects | None] = [None] * len(groupings)
     if semi_supervised and fixed_r is not None:
-        # Correlated terms follow the first, so the codes reach them through it.
         variates = ControlVariates(reviewable(sample), fixed_r)
-        codes = code_effects(sample, variates.surrogate_models(), slice(1 if correlated else None))
+        if structure is None:
+            # Correlated terms follow the first, so the codes reach them through it.
+            terms = slice(1 if correlated else None)
+            codes = code_effects(sample, variates.surrogate_models(), terms)
 
     with pm.Model(coords=rows.coords) as model:
-        eta, beta = data(np.zeros(len(rows.bounds))), pt.zeros(0)
-        if sample.terms:
-            beta = coefficients(rows, named, by_term)
-            covariates = pm.Data("covariates", rows.covariates, dims=("patient", "term"))
-            if frailty and rows.entry is not None:
-                # The frailties' prior depends on η, and PyMC redraws what depends on a pm.Data.
-                covariates = data(rows.covariates)
-            eta = covariates @ beta
-        for grouping, rows_of, coded in zip(groupings, sample_of(rows).groups, codes, strict=True):
-            eta += group_effects(grouping, *rows_of, named, correlated=correlated, codes=coded)
-
-        own = {name: named[name] for name in for_baseline if name in named}
-        if baseline == "spline":
-            curve = spline_baseline(rows, knots=knots, priors=own)
+        if structure is None:
+            # The frailties' prior then depends on η, and PyMC redraws what depends on a pm.Data.
+            fixed = frailty and rows.entry is not None
+            eta, beta = _formula_predictor(rows, named, codes, correlated, fixed)
         else:
-            curve = step_baseline(rows, priors=own, every_candidate=flat)
+            eta, beta = structure.add_to_model()
+        if baseline == "spline":
+            curve = spline_baseline(rows, knots=knots, priors=of_baseline)
+        else:
+            curve = step_baseline(rows, priors=of_baseline, every_candidate=flat)
 
         r = variable("r", named["r"], positive=True) if fixed_r is None else data(fixed_r)
         if frailty:
@@ -141,15 +145,70 @@ def specify(
         DoublyCensored(
             "onset", eta, curve, r, rows.window, observed=rows.bounds, dims=("patient", "bound")
         )
-        if fixed_r is not None and (variates is not None or rows.weights is not None):
-            name, own_rows = (
+        is_linear = structure is None or structure.predictor.is_linear
+        if fixed_r is not None and is_linear and (variates is not None or rows.weights is not None):
+            name, own = (
                 ("review_design", sample) if variates is None else ("unlabeled", variates.sample)
             )
-            smooth = baseline == "spline"
-            evidence = cohort_factor(own_rows, fixed_r, variates, power, smooth, with_effects=True)
-            add_factor(name, evidence, beta, curve, [model[f"{g.name}_effect"] for g in groupings])
+            smooth, ours = baseline == "spline", structure is None
+            evidence = cohort_factor(own, fixed_r, variates, power, smooth, with_effects=ours)
+            effects = [model[f"{g.name}_effect"] for g in groupings if ours]
+            add_factor(name, evidence, beta, curve, effects)
     guard_observed(model)
-    return Specification(model, sample, rows, symbolic_of(curve).bases, fixed_r, evidence, codes)
+    bases = symbolic_of(curve).bases
+    return Specification(model, sample, rows, bases, fixed_r, evidence, codes, structure, power)
+
+
+def _formula_predictor(
+    rows: ModelData,
+    priors: Mapping[str, Any],
+    codes: list[CodeEffects | None],
+    correlated: bool,
+    fixed: bool,
+) -> tuple[Any, Any]:
+    """η and β. The covariates are a ``pm.Data``, unless they must be `fixed`."""
+    sample, eta, beta = sample_of(rows), data(np.zeros(len(rows.bounds))), pt.zeros(0)
+    if sample.terms:
+        taken = ["beta", "r", *(f"{g.name}_sd" for g in sample.encoder.groupings), "smooth_sd"]
+        by_term = {term: priors[term] for term in sample.terms if term in priors.keys() - taken}
+        beta = coefficients(rows, priors, by_term)
+        covariates = pm.Data("covariates", rows.covariates, dims=("patient", "term"))
+        eta = (data(rows.covariates) if fixed else covariates) @ beta
+    for grouping, own, coded in zip(sample.encoder.groupings, sample.groups, codes, strict=True):
+        eta += group_effects(grouping, *own, priors, correlated=correlated, codes=coded)
+    return eta, beta
+
+
+def _prior_names(sample: Sample) -> list[str]:
+    """Those of the formula's own part of the model."""
+    design, spreads = sample.encoder.design, [g.name for g in sample.encoder.groupings]
+    spreads += ["smooth"] * bool(design.smooths)
+    return ["beta", *(f"{x}_sd" for x in spreads), *compress(design.terms, design.unpenalised)]
+
+
+def _check_predictor(
+    structure: Structure,
+    priors: Mapping[str, Any],
+    baseline: str,
+    semi_supervised: bool,
+    correlated: bool,
+) -> None:
+    if others := sorted(priors.keys() - {"r"}):
+        raise DataError(
+            f"With predictor=, priors= is only for r and {listing(_BASELINE_PRIORS[baseline])}, "
+            f"not {listing(others)}. The predictor gives its own variables their priors."
+        )
+    if correlated:
+        raise DataError(
+            "With predictor=, leave out correlated=True, and write the correlation in it."
+        )
+    if semi_supervised and not structure.predictor.is_linear:
+        raise DataError(
+            "semi_supervised=True speaks of the formula's coefficients, and this predictor is more "
+            "than the formula's terms and group terms times coefficients, so they would be pulled "
+            "to wrong values. Put all of its terms in the formula, as in 'sex + bs(bmi, df=8) + "
+            "(1 + sex | site)', where they may have any priors, or leave out semi_supervised=True."
+        )
 
 
 def _named_priors(priors: Priors, baseline: str) -> dict[str, Any]:

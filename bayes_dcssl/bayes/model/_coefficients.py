@@ -11,7 +11,7 @@ from bayes_dcssl._support._typing import Floats
 from bayes_dcssl.bayes.model._beta_prior import beta_covariance
 from bayes_dcssl.bayes.model._data import data
 from bayes_dcssl.bayes.model._inputs import ModelData, sample_of
-from bayes_dcssl.bayes.model._priors import chosen, variable
+from bayes_dcssl.bayes.model._priors import Softplus, variable
 from bayes_dcssl.data.formula._design import Design
 from bayes_dcssl.frequentist.npmle._penalised import Block
 
@@ -61,7 +61,10 @@ def _curves(design: Design, rows: ModelData, priors: Mapping[str, Any]) -> Any:
     blocks = Block.of_smooths(design, rows.covariates)
     names = [design.terms[j] for block in blocks for j in block.places]
     pm.modelcontext(None).add_coords({"smooth": list(design.smooths), "smooth_term": names})
-    default = pm.Exponential.dist(scale=data([block.size**-0.5 for block in blocks]))
-    sd = variable("smooth_sd", chosen(priors, "smooth_sd", default), ("smooth",), positive=True)
+    if "smooth_sd" in priors:
+        sd = variable("smooth_sd", priors["smooth_sd"], ("smooth",), positive=True)
+    else:
+        default = pm.Exponential.dist(scale=data([block.size**-0.5 for block in blocks]))
+        sd = variable("smooth_sd", default, ("smooth",), default_transform=Softplus())
     own = np.repeat(np.arange(len(blocks)), [len(block.places) for block in blocks])
     return sd[data(own)] * variable("smooth_offset", pm.Normal.dist(), ("smooth_term",))

@@ -107,7 +107,7 @@ def bayes_sample(cohort: Cohort, formula: str, **options: Any) -> Sample:
     sample = prepare(cohort, formula, hierarchical=True, **options).for_augmentation()
     if_used = {"stratum": sample.encoder.strata, "smooth": sample.encoder.design.smooths}
     for grouping in sample.encoder.groupings:
-        taken = grouping.name in _TAKEN or if_used.get(grouping.name)
+        taken = grouping.name in RESERVED or if_used.get(grouping.name)
         if taken or "/" in grouping.name or "::" in grouping.name:
             raise DataError(
                 f"The model cannot use {grouping.name!r} as the name of a dimension. Rename the "
@@ -117,7 +117,7 @@ def bayes_sample(cohort: Cohort, formula: str, **options: Any) -> Sample:
     return sample
 
 
-_TAKEN = {
+RESERVED = {
     *("chain", "draw", "term", "patient", "bound", "knot", "jump_time", "covariates"),
     *("beta", "r", "intercept", "steepness", "slopes", "jumps", "frailty", "onset", "unlabeled"),
     "review_design",

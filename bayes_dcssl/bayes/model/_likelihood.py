@@ -65,7 +65,7 @@ class _Fixed:
 def hazard_at_entry(baseline: Baseline, eta: Any, r: Any) -> Any:
     """G(V) at each patient's entry, which is 0 without delayed entry."""
     curve = symbolic_of(baseline)
-    return _Fixed(curve.bases, *rows_of(baseline)).spent(eta, r, curve.coef)
+    return _Fixed(curve.bases, *rows_of(baseline)).spent(eta, pt.maximum(r, _LEAST_R), curve.coef)
 
 
 class DoublyCensoredRV(SymbolicRandomVariable):

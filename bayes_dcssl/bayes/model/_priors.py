@@ -42,7 +42,7 @@ def variable(
     if _has_hyperprior(prior, model):
         raise DataError(
             f"The prior for {name!r} has another distribution as a parameter. Give it numbers. For "
-            "a hyperprior, write the model with the blocks in bayes_dcssl.bayes."
+            "a hyperprior, write the linear predictor in PyMC, and give it as predictor=."
         )
     shape = tuple(len(model.coords[dim]) for dim in dims)
     given = prior.type.shape

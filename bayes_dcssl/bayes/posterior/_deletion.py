@@ -14,6 +14,7 @@ from bayes_dcssl._support._typing import Floats, Ints
 from bayes_dcssl.bayes.posterior._draws import Posterior
 from bayes_dcssl.data.formula._encoder import EncodedRows
 from bayes_dcssl.data.sample._labeled import LabeledRows
+from bayes_dcssl.prediction._draws import in_one_new_group
 from bayes_dcssl.prediction._survival import Survival, cumulative
 
 
@@ -43,7 +44,7 @@ class DeletionByDraws:
         return self.scale * (1 / count - weights / weights.sum(axis=1, keepdims=True))
 
     def gradient(self, patients: EncodedRows, since: Floats, time: Floats) -> Floats:
-        out = self.draws.eta(patients.covariates, patients.groups).T
+        out = self.draws.eta(in_one_new_group(patients)).T
         for k in np.unique(patients.stratum):
             own = patients.stratum == k
             h_since, h = (self.strata[k].h(x[own], None).T for x in (since, time))

@@ -1,13 +1,15 @@
 """The transformation model evaluated at posterior draws, in NumPy."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, Protocol, Self
 
 import numpy as np
 
 from bayes_dcssl._support._typing import Floats, Ints, StratumCodes
 from bayes_dcssl.bayes.posterior._bases import Bases
-from bayes_dcssl.data.sample._labeled import Groups, LabeledRows
+from bayes_dcssl.data.formula._encoder import EncodedRows
+from bayes_dcssl.data.sample._labeled import LabeledRows
 from bayes_dcssl.prediction.baselines._smoothing import smoother
 from bayes_dcssl.prediction.baselines._step import StepBaseline, choose_nodes
 from bayes_dcssl.transformation import G, G_inverse
@@ -15,48 +17,51 @@ from bayes_dcssl.transformation import G, G_inverse
 # These put the Monte Carlo error of a 95% limit below a tenth of the posterior's SD. A longer run
 # than the default gives one draw in every few.
 _PREDICTION_DRAWS, _STRIDE = 1000, 4
+# Draws evaluated together, which bounds the temporary arrays at little cost in speed.
+_DRAWS_AT_ONCE = 200
+
+
+class EtaDraws(Protocol):
+    """Draws of the linear predictor, for any patients."""
+
+    def __getitem__(self, draws: Ints | slice) -> Self: ...
+
+    def mean(self) -> Self:
+        """The mean of η, as a single draw."""
+
+    def eta(self, patients: EncodedRows) -> Floats:
+        """(draws, patients). Each new group, whose place is negative, has draws of its own."""
 
 
 @dataclass(frozen=True)
 class Posterior:
-    """The parameters, each with the draws along its first axis.
-
-    Each of `effects` is (draws, groups + 1, terms). Its last group is a new one, drawn from the
-    population. Each of `spreads`, (draws, terms, terms), is a root of that population's covariance.
-    """
+    """The parameters, each with the draws along its first axis."""
 
     bases: Bases
-    centre: Floats
-    beta: Floats
     baseline: Floats
     r: Floats
-    effects: list[Floats]
-    spreads: list[Floats]
+    predictor: EtaDraws
 
     def __len__(self) -> int:
-        return len(self.beta)
-
-    def _map(self, function: Any) -> "Posterior":
-        return replace(
-            self,
-            beta=function(self.beta),
-            baseline=function(self.baseline),
-            r=function(self.r),
-            effects=[function(effect) for effect in self.effects],
-            spreads=[function(spread) for spread in self.spreads],
-        )
+        return len(self.r)
 
     def __getitem__(self, draws: Ints | slice) -> "Posterior":
-        return self._map(lambda values: values[draws])
+        return Posterior(self.bases, self.baseline[draws], self.r[draws], self.predictor[draws])
 
     def thin(self, most: int) -> "Posterior":
         return self[np.linspace(0, len(self) - 1, min(most, len(self))).astype(int)]
+
+    def pieces(self) -> Iterator["Posterior"]:
+        return (
+            self[start : start + _DRAWS_AT_ONCE] for start in range(0, len(self), _DRAWS_AT_ONCE)
+        )
 
     def for_prediction(self) -> "Posterior":
         return self.thin(max(_PREDICTION_DRAWS, len(self) // _STRIDE))
 
     def mean(self) -> "Posterior":
-        return self._map(lambda values: values.mean(axis=0, keepdims=True))
+        baseline, r = (x.mean(axis=0, keepdims=True) for x in (self.baseline, self.r))
+        return Posterior(self.bases, baseline, r, self.predictor.mean())
 
     def of_stratum(self, stratum: int) -> "Posterior":
         own = Bases([self.bases.parts[stratum]])
@@ -67,8 +72,7 @@ class Posterior:
         if self.bases.is_spline:
             return self
         [basis] = self.bases.parts
-        draws, nodes = self.for_prediction(), choose_nodes(basis.size)
-        h = np.log(np.cumsum(draws.baseline, axis=1))
+        nodes, h = choose_nodes(basis.size), np.log(np.cumsum(self.baseline, axis=1))
         mean, times, last = h.mean(axis=0), basis.times, basis.infinite_from
         errors = (h - mean)[:, nodes]
         covariance = errors.T @ errors / len(h)
@@ -80,28 +84,11 @@ class Posterior:
         # The slopes change in proportion, so that each stays positive.
         slopes = fit.coef[1:] * np.exp(change[:, 1:] / fit.coef[1:])
         baseline = np.column_stack([fit.coef[0] + change[:, 0], slopes])
-        return replace(draws, bases=Bases([fit.basis]), baseline=baseline)
+        return replace(self, bases=Bases([fit.basis]), baseline=baseline)
 
-    def eta(self, covariates: Floats, groups: Groups, *, jointly: bool = False) -> Floats:
-        """The linear predictors, (draws, patients).
-
-        One draw serves all new groups, which is right for each patient alone. To be right `jointly`
-        for several, only the place −1 takes that draw, and each lower place has its own.
-        """
-        eta = self.beta @ (covariates - self.centre).T
-        for k, (places, varying) in enumerate(groups):
-            effects, new = self.effects[k][:, places.clip(min=-1)], places < -1
-            if jointly and new.any():
-                effects[:, new] = self._new_effects(k, places[new])
-            eta += np.einsum("dnq,nq->dn", effects, varying)
-        return eta
-
-    def _new_effects(self, grouping: int, places: Ints) -> Floats:
-        """Draws that are seeded by the places, so that a group has the same in any population."""
-        spread, (keys, own) = self.spreads[grouping], np.unique(-places, return_inverse=True)
-        generators = (np.random.default_rng([grouping, key]) for key in keys)
-        standard = np.array([rng.standard_normal(spread.shape[:2]) for rng in generators])
-        return np.einsum("dqp,gdp->dgq", spread, standard)[:, own]
+    def eta(self, patients: EncodedRows) -> Floats:
+        """The linear predictors, (draws, patients)."""
+        return self.predictor.eta(patients)
 
     def h(self, times: Floats, strata: StratumCodes) -> Floats:
         """log Λ, (draws, times)."""
@@ -131,7 +118,7 @@ class Posterior:
 
     def log_likelihood(self, patients: LabeledRows) -> Floats:
         """(draws, patients), with the frailties integrated out."""
-        outcome, eta = patients.outcome, self.eta(patients.covariates, patients.groups)
+        outcome, eta = patients.outcome, self.eta(patients.encoded)
         lower, upper = (self.h(x, outcome.stratum) + eta for x in (outcome.lower, outcome.upper))
         out, exact = (
             log_chance(lower, upper, outcome.exact, self.r[:, None]),

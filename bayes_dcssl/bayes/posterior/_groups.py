@@ -27,11 +27,13 @@ def covariance_root(trace: Trace, grouping: Grouping) -> Floats:
     return sd[..., None] * root
 
 
-def with_new_group(trace: Trace, grouping: Grouping, rng: np.random.Generator) -> Trace:
-    """Add the effects of a group that is drawn from the population."""
-    name, root = grouping.name, covariance_root(trace, grouping)
-    effects = np.einsum("...ij,...j->...i", root, rng.standard_normal(root.shape[:-1]))
-    return trace.with_variable(f"{name}_new", effects, trace.dims[f"{name}_sd"])
+def with_new_groups(trace: Trace, groupings: list[Grouping], rng: np.random.Generator) -> Trace:
+    """Add, for each grouping, the effects of a group that is drawn from the population."""
+    for grouping in groupings:
+        name, root = grouping.name, covariance_root(trace, grouping)
+        effects = np.einsum("...ij,...j->...i", root, rng.standard_normal(root.shape[:-1]))
+        trace = trace.with_variable(f"{name}_new", effects, trace.dims[f"{name}_sd"])
+    return trace
 
 
 def spread_rows(trace: Trace, grouping: Grouping) -> dict[str, list[str]]:

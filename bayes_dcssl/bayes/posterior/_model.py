@@ -1,6 +1,6 @@
 """The posterior as a fitted model."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any, Self
@@ -12,9 +12,12 @@ from bayes_dcssl._support._saving import saved
 from bayes_dcssl._support._typing import Floats
 from bayes_dcssl.bayes.posterior._bases import Bases
 from bayes_dcssl.bayes.posterior._deletion import DeletionByDraws
-from bayes_dcssl.bayes.posterior._draws import Posterior
-from bayes_dcssl.bayes.posterior._groups import covariance_root, effect_rows, spread_rows
-from bayes_dcssl.bayes.posterior._trace import Trace
+from bayes_dcssl.bayes.posterior._draws import EtaDraws, Posterior
+from bayes_dcssl.bayes.posterior._groups import effect_rows, spread_rows
+from bayes_dcssl.bayes.posterior._linear import LinearDraws
+from bayes_dcssl.bayes.posterior._trace import COEFFICIENTS, Trace
+from bayes_dcssl.bayes.predictor._data import PredictorFunction
+from bayes_dcssl.bayes.predictor._predictor import CENTRE, Predictor, PredictorDraws, agree
 from bayes_dcssl.data.formula._encoder import EncodedRows
 from bayes_dcssl.data.sample._labeled import LabeledRows
 from bayes_dcssl.frequentist.influence._deletion import DeletionByScores
@@ -27,15 +30,30 @@ from bayes_dcssl.prediction.baselines._basis import Basis, restore_basis
 _CELLS = 32
 
 
-@saved("centre", trace=Trace, bases=[restore_basis], deaths=[DeathModel])
+@saved(
+    "centre",
+    "power",
+    trace=Trace,
+    bases=[restore_basis],
+    deaths=[DeathModel],
+    predictor=Predictor,
+    unsaved=["thinned"],
+)
 @dataclass(frozen=True, eq=False)
 class PosteriorModel(FittedModel):
-    """The draws, with each stratum's basis and model of death."""
+    """The draws, with each stratum's basis and model of death, and any user's `predictor`.
+
+    The charts' weights were multiplied by `power`, if that is known. If it is `thinned`, risks
+    rest on only some of the draws.
+    """
 
     trace: Trace
     bases: list[Basis]
     centre: Floats
     deaths: Sequence[DeathModel | None]
+    predictor: Predictor | None = None
+    power: float | None = None
+    thinned: bool = True
 
     kind = "bayes"
 
@@ -73,41 +91,67 @@ class PosteriorModel(FittedModel):
         trace = self.diagnosed if include_patients else self.diagnosed.without_patients()
         return replace(super().for_saving(include_patients), trace=trace)
 
+    def with_function(self, function: PredictorFunction) -> Self:
+        """A saved model with its predictor's code again, which must give what it gave."""
+        assert self.predictor is not None
+        model = replace(self, predictor=replace(self.predictor, function=function))
+        model.posterior[:1].eta(self.predictor.probes)
+        return model
+
+    @property
+    def coefficient_name(self) -> str:
+        """The variable that holds the draws of `coef`."""
+        return "beta" if self.predictor is None else COEFFICIENTS
+
     @cached_property
     def posterior(self) -> Posterior:
-        trace, summary, bases, centre = self.trace, self.summary, Bases(self.bases), self.centre
+        trace, summary, bases = self.trace, self.summary, Bases(self.bases)
         count = trace.size
         if bases.is_spline:
             parts = [trace.pooled("intercept")[..., None], trace.pooled("slopes")]
             baseline = np.concatenate(parts, axis=-1).reshape(count, -1)
         else:
             baseline = trace.pooled("jumps")
-        effects = []
-        for grouping in summary.encoder.groupings:
-            known, new = (trace.pooled(f"{grouping.name}_{part}") for part in ("effect", "new"))
-            effects.append(np.concatenate([known, new[:, None]], axis=1))
-        return Posterior(
-            bases,
-            centre,
-            trace.pooled("beta") if len(centre) else np.empty((count, 0)),
-            baseline,
-            trace.pooled("r") if summary.r is None else np.full(count, summary.r),
-            effects,
-            [np.concatenate(covariance_root(trace, g)) for g in summary.encoder.groupings],
-        )
+        r = trace.pooled("r") if summary.r is None else np.full(count, summary.r)
+        eta: EtaDraws
+        if self.predictor is None:
+            eta = LinearDraws.of(trace, self.centre, summary.encoder.groupings)
+        else:
+            values = {name: trace.pooled(name) for name in self.predictor.reference}
+            centres = trace.pooled(CENTRE) if CENTRE in trace.draws else np.zeros(count)
+            eta = PredictorDraws(self.predictor, summary.encoder, values, centres, np.arange(count))
+        return Posterior(bases, baseline, r, eta)
 
     @cached_property
+    def spread_rows(self) -> dict[str, list[str]]:
+        """By variable, the rows of a summary that follow the coefficients, and are printed."""
+        encoder, rows = self.summary.encoder, {"r": ["r"] * (self.summary.r is None)}
+        if self.predictor is not None:
+            return rows | {k: x for k, x in self._own_rows.items() if self.trace.draws[k].ndim == 2}
+        rows["smooth_sd"] = [f"sd({label})" for label in encoder.design.smooths]
+        for grouping in encoder.groupings:
+            rows |= spread_rows(self.trace, grouping)
+        return rows
+
+    @cached_property
+    def effect_rows(self) -> dict[str, list[str]]:
+        """By variable, the last rows: the groups' effects, or a predictor's arrays."""
+        if self.predictor is not None:
+            return {k: x for k, x in self._own_rows.items() if k not in self.spread_rows}
+        return {f"{g.name}_effect": effect_rows(g, g.terms) for g in self.summary.encoder.groupings}
+
+    @property
     def summary_rows(self) -> dict[str, list[str]]:
-        """By variable: the coefficients, r if it was estimated, the groups' SDs, their effects."""
-        rows = {"beta": list(self.summary.encoder.design.terms)} | (
-            {"r": ["r"]} if self.summary.r is None else {}
-        )
-        groupings = self.summary.encoder.groupings
-        for g in groupings:
-            rows |= spread_rows(self.trace, g)
-        for g in groupings:
-            rows[f"{g.name}_effect"] = effect_rows(g, g.terms)
-        return {name: labels for name, labels in rows.items() if labels}
+        rows = {self.coefficient_name: list(self.summary.encoder.design.terms)}
+        return {k: x for k, x in (rows | self.spread_rows | self.effect_rows).items() if x}
+
+    @cached_property
+    def _own_rows(self) -> dict[str, list[str]]:
+        """Those of a predictor's variables, less any that is just the coefficients."""
+        names, draws = self.predictor.reported if self.predictor else [], self.trace.draws
+        rows = {k: self.trace.labels(k) for k in names if not agree(draws[k], draws[COEFFICIENTS])}
+        terms = set(self.summary.encoder.design.terms)
+        return {k: [f"{x} (variable)" if x in terms else x for x in own] for k, own in rows.items()}
 
     @cached_property
     def diagnosed(self) -> Trace:
@@ -115,12 +159,23 @@ class PosteriorModel(FittedModel):
 
     @cached_property
     def _onsets(self) -> list["OnsetDraws"]:
-        draws, summary = self.posterior.for_prediction(), self.summary
-        effects = [each[:, :-1].mean(axis=0) for each in self.posterior.effects]
+        draws = self.posterior.for_prediction() if self.thinned else self.posterior
+        summary, eta = self.summary, self.posterior.predictor
+        effects = (
+            [x[:, :-1].mean(axis=0) for x in eta.effects] if isinstance(eta, LinearDraws) else []
+        )
+        is_whole = self.predictor is None or (
+            self.predictor.is_linear and not summary.encoder.groupings
+        )
+        means = partial(
+            Equation,
+            coef=np.nan_to_num(self.coef),
+            centre=self.centre,
+            effects=effects,
+            is_whole=is_whole,
+        )
         entries = [None if summary.n_idle is None else span.start for span in summary.spans]
-        return [
-            OnsetDraws(draws.of_stratum(k), self.coef, effects, x) for k, x in enumerate(entries)
-        ]
+        return [OnsetDraws(draws.of_stratum(k), means, x) for k, x in enumerate(entries)]
 
     @cached_property
     def _smooth(self) -> LazyList:
@@ -141,11 +196,10 @@ class PosteriorModel(FittedModel):
 
 @dataclass(frozen=True)
 class OnsetDraws:
-    """The `CumulativeHazard` of onset in one stratum. `coef` and `effects` are posterior means."""
+    """The `CumulativeHazard` of onset in one stratum. Given r and h, `means` is its equation."""
 
     draws: Posterior
-    coef: Floats
-    effects: list[Floats]
+    means: Callable[..., Equation]
     first_entry: float | None
 
     @property
@@ -161,8 +215,8 @@ class OnsetDraws:
         return single(self.draws.h(times, None).T)
 
     def eta(self, patients: EncodedRows) -> Floats:
-        return single(self.draws.eta(patients.covariates, patients.groups, jointly=True).T)
+        return single(self.draws.eta(patients).T)
 
     def equation(self) -> Equation:
         h = partial(self.draws.typical_h, first_entry=self.first_entry)
-        return Equation(float(self.draws.r.mean()), self.coef, self.draws.centre, h, self.effects)
+        return self.means(r=float(self.draws.r.mean()), h=h)

@@ -2,14 +2,18 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
+from itertools import product, zip_longest
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from bayes_dcssl._support._saving import saved
-from bayes_dcssl._support._typing import Floats
+from bayes_dcssl._support._typing import Floats, Ints
 from bayes_dcssl.bayes._compat import arviz, inference_data
+
+# A predictor's slopes in the formula's terms. They are no variable of its model, and may be blank.
+COEFFICIENTS = "term_coefficients"
 
 
 @saved("draws", "statistics", "coords", "dims", "diagnostics")
@@ -30,10 +34,21 @@ class Trace:
     def size(self) -> int:
         return self.statistics["diverging"].size
 
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The number of chains, and of draws in each."""
+        return self.statistics["diverging"].shape
+
     def pooled(self, name: str) -> Floats:
         """The draws of all chains along one axis."""
         chains, draws, *shape = self.draws[name].shape
         return self.draws[name].reshape(chains * draws, *shape)
+
+    def labels(self, name: str) -> list[str]:
+        """Words for each entry of a variable, such as ``effect[north]``."""
+        shape, dims = self.draws[name].shape[2:], self.dims.get(name, [])
+        axes = [self.coords.get(dim) or range(n) for n, dim in zip_longest(shape, dims)]
+        return [f"{name}[{', '.join(map(str, x))}]" if x else name for x in product(*axes)]
 
     def with_variable(self, name: str, draws: Floats, dims: list[str]) -> "Trace":
         return replace(self, draws=self.draws | {name: draws}, dims=self.dims | {name: dims})
@@ -41,6 +56,13 @@ class Trace:
     def with_diagnostics(self, names: Iterable[str]) -> "Trace":
         new = {name: mixing(self.draws[name]) for name in names if name not in self.diagnostics}
         return replace(self, diagnostics=self.diagnostics | new)
+
+    def thinned(self, step: int) -> tuple["Trace", Ints]:
+        """Every `step`-th draw of each chain, and their places among the pooled draws."""
+        kept = np.arange(self.size).reshape(self.shape)[:, ::step]
+        draws = {name: x[:, ::step] for name, x in self.draws.items()}
+        statistics = {name: x[:, ::step] for name, x in self.statistics.items()}
+        return Trace(draws, statistics, self.coords, self.dims), kept
 
     def without_patients(self) -> "Trace":
         kept = [name for name in self.draws if "patient" not in self.dims.get(name, ())]
@@ -53,7 +75,8 @@ class Trace:
         )
 
     def inference_data(self, dims: Any = None, **groups: dict[str, Floats]) -> Any:
-        groups = {"posterior": self.draws, "sample_stats": self.statistics} | groups
+        draws = {name: x for name, x in self.draws.items() if name != COEFFICIENTS}
+        groups = {"posterior": draws, "sample_stats": self.statistics} | groups
         copies = {
             group: {k: np.array(v) for k, v in arrays.items()}
             for group, arrays in groups.items()
@@ -73,7 +96,10 @@ def mixing(values: Floats) -> Floats:
     """Each entry's R-hat, and its bulk effective draws."""
     az, entries = arviz(), np.moveaxis(values.reshape(*values.shape[:2], -1), 2, 0)
     with np.errstate(all="ignore"):
-        return np.array([[az.rhat(_two_chains(x)), az.ess(x)] for x in entries], dtype=float).T
+        rows = [
+            [az.rhat(_two_chains(x)), az.ess(x)] if np.ptp(x) > 0 else [np.nan] * 2 for x in entries
+        ]
+    return np.array(rows, dtype=float).T
 
 
 def _two_chains(values: Floats) -> Floats:

@@ -11,16 +11,15 @@ from typing import Any
 
 import numpy as np
 import pymc as pm
-import pytensor
 import pytensor.tensor as pt
 from pytensor.compile import SharedVariable
-from pytensor.compile.mode import Mode
 from pytensor.graph.basic import Constant
-from pytensor.graph.replace import graph_replace, vectorize_graph
+from pytensor.graph.replace import graph_replace
 from pytensor.graph.traversal import ancestors, toposort
 
 from bayes_dcssl._support._typing import Floats
-from bayes_dcssl.bayes.model._data import Opaque
+from bayes_dcssl.bayes.model._data import Opaque, data
+from bayes_dcssl.bayes.model._draws import at_draws, interpreted
 from bayes_dcssl.bayes.sampler._native import NativeDensity, compile_callback, table_of
 
 # Compiled models kept for reuse: more than a notebook tries, and still a bound on memory.
@@ -30,13 +29,10 @@ _STEP = 1e-5
 # Relative to the sizes involved: far above rounding and that difference's error, and far below
 # what a wrong formula or a wrong address would give.
 _VALUE_TOLERANCE, _SLOPE_TOLERANCE = 1e-8, 1e-5
+# A vector of whole numbers that is no longer than this may be a shape, which must stay a constant.
+_MOST_DIMENSIONS = 4
 _compiled: dict[Hashable, Any] = {}
 _lock = threading.Lock()
-
-
-def interpreted(inputs: list[Any], outputs: Any) -> Any:
-    """A function that NumPy evaluates just as it is written, and that takes no time to make."""
-    return pytensor.function(inputs, outputs, mode=Mode("py", None), on_unused_input="ignore")
 
 
 class Density:
@@ -93,7 +89,8 @@ class Density:
 
     def compile(self) -> NativeDensity:
         """The log-density and its gradient, by way of PyTensor's Numba back end."""
-        key, leaves = _fingerprint(self._logp, self._values)
+        logp, inputs = _with_constants_as_data(self._logp, self._values)
+        key, leaves = _fingerprint(logp, inputs)
         extents = [
             np.array([where.start, where.stop, *shape])
             for where, shape in zip(self.slices.values(), self.shapes, strict=True)
@@ -101,7 +98,7 @@ class Density:
         values = [x.owner.inputs[0].data if x.owner else x.get_value() for x in leaves]
         arrays = [np.array(x, order="C") for x in [self.start, self.unit, *extents, *values]]
         with _lock:
-            function = _compiled.pop(key, None) or self._compile(leaves, arrays)
+            function = _compiled.pop(key, None) or self._compile(logp, inputs, leaves, arrays)
             if key is not None:
                 _compiled[key] = function
             if len(_compiled) > _MOST_KEPT:
@@ -111,12 +108,9 @@ class Density:
     def expand(self, xs: Floats) -> dict[str, Floats]:
         """The free variables and deterministics, each with one row for each of `xs`."""
         wanted = [*self._model.free_RVs, *self._model.deterministics]
-        return {
-            variable.name: result
-            if result.ndim > variable.ndim
-            else np.broadcast_to(result, (len(xs), *result.shape))
-            for variable, result in zip(wanted, self._expander(*self._parts(xs)), strict=True)
-        }
+        draws = dict(zip(self._values, self._parts(xs), strict=True))
+        results = at_draws(self._model.replace_rvs_by_values(wanted), draws, len(xs))
+        return {variable.name: x for variable, x in zip(wanted, results, strict=True)}
 
     def _parts(self, xs: Floats) -> list[Floats]:
         vectors, parts = (
@@ -129,30 +123,63 @@ class Density:
     def _interpreted(self) -> Any:
         return interpreted(self._values, self._logp)
 
-    @cached_property
-    def _expander(self) -> Any:
-        model = self._model
-        batches = {value: pt.tensor(shape=(None, *value.type.shape)) for value in self._values}
-        outputs = model.replace_rvs_by_values([*model.free_RVs, *model.deterministics])
-        return interpreted(list(batches.values()), vectorize_graph(outputs, batches))
-
-    def _compile(self, leaves: list[Any], arrays: list[Floats]) -> Any:
+    def _compile(
+        self, logp: Any, inputs: list[Any], leaves: list[Any], arrays: list[Floats]
+    ) -> Any:
         x, start, unit = pt.dvectors(3)
-        extents, data = [pt.lvector() for _ in self._values], [leaf.type() for leaf in leaves]
-        vector, replace = start + unit * x, dict(zip(leaves, data, strict=True))
-        for value, extent in zip(self._values, extents, strict=True):
+        extents, arguments = [pt.lvector() for _ in inputs], [leaf.type() for leaf in leaves]
+        vector, replace = start + unit * x, dict(zip(leaves, arguments, strict=True))
+        for value, extent in zip(inputs, extents, strict=True):
             shape = [size or extent[2 + i] for i, size in enumerate(value.type.shape)]
             part = vector[extent[0] : extent[1]].reshape(shape) if shape else vector[extent[0]]
             replace[value] = part.astype(value.dtype)
-        logp = pm.pytensorf.rewrite_pregrad(graph_replace(self._logp, replace, strict=False))
+        logp = pm.pytensorf.rewrite_pregrad(graph_replace(logp, replace, strict=False))
         with self._model:
             function = pm.compile(
-                [x, start, unit, *extents, *data],
+                [x, start, unit, *extents, *arguments],
                 [logp, pt.grad(logp, x)],
                 mode="NUMBA",
                 on_unused_input="ignore",
             )
         return compile_callback(function.vm.jit_fn, arrays)
+
+
+def _with_constants_as_data(output: Any, inputs: list[Any]) -> tuple[Any, list[Any]]:
+    """The graph with a user's arrays and priors' parameters as data, and inputs of any length.
+
+    Another cohort or another prior then needs no compiling, and no patient's value is written into
+    code that PyTensor may keep on disk.
+    """
+    opaque = _opaque(output)
+    lifted: dict[Any, Any] = {x: x for x in opaque}
+    for x in ancestors([output], blockers=opaque):
+        if isinstance(x, pt.TensorConstant):
+            if x.data.size > (1 if x.dtype.startswith("float") else _MOST_DIMENSIONS):
+                units = [axis for axis, is_unit in enumerate(x.broadcastable) if is_unit]
+                lifted[x] = pt.specify_broadcastable(data(x.data), *units)
+            elif hasattr(x.tag, "is_parameter"):
+                lifted[x] = data(float(x.data.item())).dimshuffle(["x"] * x.ndim)
+    if len(lifted) == len(opaque):
+        return output, inputs
+    loose = [
+        x.type.clone(shape=[1 if unit else None for unit in x.broadcastable])() for x in inputs
+    ]
+    try:
+        return _remade(output, lifted | dict(zip(inputs, loose, strict=True))), loose
+    except (TypeError, ValueError, NotImplementedError):  # some operation needs a constant
+        return output, inputs
+
+
+def _remade(output: Any, new: dict[Any, Any]) -> Any:
+    """The graph on `new` leaves, with each type inferred afresh."""
+    for node in toposort([output], blockers=list(new)):
+        remade = node.op.make_node(*(new.get(x, x) for x in node.inputs))
+        new |= zip(node.outputs, remade.outputs, strict=True)
+    return new[output]
+
+
+def _opaque(output: Any) -> set[Any]:
+    return {x for x in ancestors([output]) if x.owner and isinstance(x.owner.op, Opaque)}
 
 
 def _fingerprint(output: Any, inputs: list[Any]) -> tuple[Hashable, list[Any]]:
@@ -162,8 +189,7 @@ def _fingerprint(output: Any, inputs: list[Any]) -> tuple[Hashable, list[Any]]:
     """
     numbers = {variable: i for i, variable in enumerate(inputs)}
     structure: list[Hashable] = [variable.type for variable in inputs]
-    opaque = {x for x in ancestors([output]) if x.owner and isinstance(x.owner.op, Opaque)}
-    leaves, known = [], True
+    opaque, leaves, known = _opaque(output), [], True
     for node in toposort([output], blockers=opaque):
         for variable in node.inputs:
             if variable in numbers:

@@ -48,8 +48,8 @@ _STATISTICS = {
 def sample(model: Any = None, *, seed: int | None = None, **sampler: Any) -> Any:
     """Sample any continuous PyMC model as `fit_bayes` does, and return its ArviZ data.
 
-    Models that differ only in the values of their ``pm.Data`` are compiled once. Divergences and
-    poor mixing give a `ConvergenceWarning`.
+    Models that differ only in their data are compiled once. Divergences and poor
+    mixing give a `ConvergenceWarning`.
 
     Parameters
     ----------

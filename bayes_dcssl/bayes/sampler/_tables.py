@@ -8,10 +8,11 @@ from scipy import linalg
 
 from bayes_dcssl._support._typing import Floats, Ints, StratumCodes
 from bayes_dcssl.bayes.model._build import Specification
+from bayes_dcssl.bayes.model._draws import interpreted
 from bayes_dcssl.bayes.model._groups import ANGLE_UNIT
 from bayes_dcssl.bayes.model._inputs import sample_of
 from bayes_dcssl.bayes.sampler import _kernel as k
-from bayes_dcssl.bayes.sampler._density import Density, interpreted
+from bayes_dcssl.bayes.sampler._density import Density
 from bayes_dcssl.bayes.sampler._native import NativeDensity
 from bayes_dcssl.data._outcome import Contributions
 from bayes_dcssl.frequentist.evidence._factor import GaussianFactor
@@ -35,9 +36,11 @@ _SLOPES_AT_ONCE = 3
 
 
 def from_formula(spec: Specification, density: Density) -> NativeDensity | None:
-    """The kernel with this model's tables, or None if the model has a prior that it lacks."""
+    """The kernel with this model's tables, or None if the model has a part that it lacks."""
     model = spec.model
-    if "frailty" in density.slices or not all(_is_known(model, rv) for rv in model.free_RVs):
+    if spec.structure is not None or "frailty" in density.slices:
+        return None
+    if not all(_is_known(model, rv) for rv in model.free_RVs):
         return None
     tables = _Tables(spec, density)
     buffer = tables.buffer()

@@ -10,12 +10,13 @@ from bayes_dcssl._support._saving import saved
 from bayes_dcssl._support._typing import Floats, Ints
 from bayes_dcssl.data._outcome import Outcome
 from bayes_dcssl.data._window import Window
+from bayes_dcssl.data.formula._encoder import EncodedRows
 from bayes_dcssl.data.sample._sample import Sample
 
 Groups = list[tuple[Ints, Floats]]
 
 
-@saved("covariates", "weights", "groups", index=pd.Index, outcome=Outcome, window=Window)
+@saved("covariates", "weights", "groups", "inputs", index=pd.Index, outcome=Outcome, window=Window)
 @dataclass(frozen=True, eq=False)
 class LabeledRows:
     """The labeled rows that a fit was made from."""
@@ -26,14 +27,21 @@ class LabeledRows:
     groups: Groups
     window: Window | None
     weights: Floats | None
+    inputs: Floats | None = None
 
     @classmethod
     def of(cls, sample: Sample) -> "LabeledRows":
         records = sample.records
         return cls(
             records.frame.index, records.outcome, sample.covariates, sample.groups, records.window,
-            sample.weights,
+            sample.weights, sample.inputs,
         )  # fmt: skip
+
+    @property
+    def encoded(self) -> EncodedRows:
+        stratum = self.outcome.stratum
+        stratum = np.zeros(len(self.index), dtype=np.int64) if stratum is None else stratum
+        return EncodedRows(self.covariates, self.groups, {}, stratum, self.inputs)
 
     @property
     def unequal(self) -> bool:
@@ -57,6 +65,7 @@ class LabeledRows:
             [(places[rows], varying[rows]) for places, varying in self.groups],
             self.window and self.window[rows],
             None if self.weights is None else self.weights[rows],
+            None if self.inputs is None else self.inputs[rows],
         )
 
 

@@ -18,6 +18,7 @@ from bayes_dcssl.data.formula._covariates import (
     lacks,
     read_covariate,
 )
+from bayes_dcssl.data.formula._inputs import Inputs
 from bayes_dcssl.data.formula.syntax._parse import ParsedTerms, parse, split, split_strata
 
 # Each level of an auxiliary category costs a parameter, and rare ones cannot repay it.
@@ -26,24 +27,27 @@ _AUXILIARY_LEVELS = 10
 
 @dataclass(frozen=True)
 class SplitFormula:
-    """A formula's `text`, split into its common terms, its group terms and its strata."""
+    """A formula's `text`, split into its common terms, its group terms and its strata.
+
+    `inputs` is what else a user's predictor reads.
+    """
 
     text: str
     common: str
     varying: dict[tuple[str, ...], list[str]]
     stratifying: list[str]
+    inputs: Inputs | None
 
     @classmethod
-    def of(cls, text: str) -> Self:
+    def of(cls, text: str, inputs: Inputs | None = None) -> Self:
         common, varying = split(text)
         common, stratifying = split_strata(common)
-        return cls(text, common, varying, stratifying)
+        return cls(text, common, varying, stratifying, inputs)
 
     @property
     def parts(self) -> list[ParsedTerms]:
-        return [
-            parse(x) for x in [self.common, *(x for each in self.varying.values() for x in each)]
-        ]
+        texts = [self.common, *(x for each in self.varying.values() for x in each)]
+        return list(map(parse, texts + (self.inputs.formulas if self.inputs else [])))
 
     @property
     def in_c(self) -> set[str]:
@@ -128,7 +132,10 @@ def complete(
             if missing != "drop":
                 keeping = ", or to a fit missing='indicator' to keep them"
                 if missing == "indicator":
-                    keeping = ". An indicator cannot stand for a stratum, a group or an infinity"
+                    keeping = (
+                        ". An indicator cannot stand for a stratum, a group or an infinity, or for "
+                        "a column that is not among the formula's common terms"
+                    )
                 refuse(
                     find(frame, name),
                     blank & needed,

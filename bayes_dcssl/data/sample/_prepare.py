@@ -1,6 +1,7 @@
 """From a cohort and a formula to a sample: read the rows, learn an encoder, and apply it."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial
 from itertools import compress
 from typing import Any
@@ -18,6 +19,7 @@ from bayes_dcssl.data.formula._design import Design
 from bayes_dcssl.data.formula._encoder import Encoder
 from bayes_dcssl.data.formula._grouping import Grouping, check_group_term
 from bayes_dcssl.data.formula._identifiability import check_categories, check_columns, check_events
+from bayes_dcssl.data.formula._inputs import Inputs
 from bayes_dcssl.data.formula._strata import check_onsets, check_places, learn_strata
 from bayes_dcssl.data.formula.syntax._parse import parse
 from bayes_dcssl.data.sample._model_frame import ModelFrame, SplitFormula, auxiliary_matrix
@@ -32,6 +34,7 @@ def prepare(
     hierarchical: bool = False,
     auxiliary: str | Sequence[str] = (),
     missing: str = "raise",
+    inputs: Inputs | None = None,
 ) -> Sample:
     """The sample for a fit to the labeled rows, or to the `whole_cohort`.
 
@@ -39,7 +42,7 @@ def prepare(
     """
     records = records_of(cohort)
     check_choice("missing", missing, ("raise", "drop", "indicator"))
-    parsed = SplitFormula.of(formula)
+    parsed = SplitFormula.of(formula, inputs)
     _check_hierarchy(parsed, hierarchical)
     # Knots and centres come from everyone, so that all fits to a cohort share their terms.
     if not (whole_cohort or missing == "indicator" or any(x.stateful for x in parsed.parts)):
@@ -93,7 +96,11 @@ def learn_encoder(formula: SplitFormula, frame: ModelFrame) -> Encoder:
         most = frame.is_whole_cohort * MAX_SEMI_SUPERVISED_GROUP_EFFECTS // width
         factors = {name: frame.factors[name] for name in path}
         groupings.append(Grouping.learn(factors, designs, labeled, most=most))
-    return Encoder(formula.text, with_gaps(design, own_terms=True), groupings, strata)
+    if (inputs := formula.inputs) is not None:
+        # A text that asks for no intercept gets a column for every level.
+        own = [learn(x, intercept="1" not in list(parse(x).formula)) for x in inputs.formulas]
+        inputs = replace(inputs, designs=[with_gaps(each, own_terms=False) for each in own])
+    return Encoder(formula.text, with_gaps(design, own_terms=True), groupings, strata, inputs)
 
 
 def apply_encoder(encoder: Encoder, frame: ModelFrame) -> Sample:
@@ -121,6 +128,7 @@ def apply_encoder(encoder: Encoder, frame: ModelFrame) -> Sample:
         stratum,
         frame.rows,
         frame.from_charts,
+        None if encoder.inputs is None else np.hstack(list(map(matrix, encoder.inputs.designs))),
     )
 
 

@@ -17,6 +17,7 @@ class Sample:
     the fit has no effect for it, as for one of a great many that have no labeled patient. `deaths`
     has the same patients' records for a model of death before onset. `rows` are their places in the
     records that were prepared. `from_charts` are the covariates that only a review fills in.
+    `inputs` is as in `EncodedRows`.
     """
 
     records: Records
@@ -28,6 +29,7 @@ class Sample:
     stratum: Ints | None
     rows: Ints
     from_charts: Sequence[str] = ()
+    inputs: Floats | None = None
 
     @property
     def terms(self) -> list[str]:
@@ -64,6 +66,7 @@ class Sample:
             None if self.deaths is None else self.deaths.take(rows),
             None if self.stratum is None else self.stratum[rows],
             self.rows[rows],
+            inputs=None if self.inputs is None else self.inputs[rows],
         )
 
     def of_death(self) -> "Sample | None":

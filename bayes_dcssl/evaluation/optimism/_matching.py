@@ -32,7 +32,9 @@ def as_patients(charts: Records, rows: EncodedRows, stratified: bool) -> Labeled
     """A cohort's labeled rows, as a fit to them would have kept them."""
     outcome = charts.outcome.from_entry(rows.stratum if stratified else None)
     index = charts.frame.index
-    return LabeledRows(index, outcome, rows.covariates, rows.groups, None, charts.weights)
+    return LabeledRows(
+        index, outcome, rows.covariates, rows.groups, None, charts.weights, rows.inputs
+    )
 
 
 def among(fitted: LabeledRows, charts: LabeledRows) -> Ints:
@@ -53,8 +55,9 @@ def among(fitted: LabeledRows, charts: LabeledRows) -> Ints:
 
 
 def _values(patients: LabeledRows) -> Floats:
-    outcome = patients.outcome
-    return np.column_stack([outcome.time, outcome.right, outcome.exact, patients.covariates])
+    outcome, others = patients.outcome, [] if patients.inputs is None else [patients.inputs]
+    columns = [outcome.time, outcome.right, outcome.exact, patients.covariates, *others]
+    return np.column_stack(columns)
 
 
 def _by_label(fitted: pd.Index, charts: pd.Index) -> Ints:

@@ -68,6 +68,8 @@ class Check(Displayed):
     residuals : pandas.Series
         For a posterior: each labeled patient's randomised quantile residual, which is standard
         normal if the model holds.
+    weights : ndarray or None
+        Those of the residuals, if charts had unequal chances of review.
     skipped : list of str
         What could not be checked, and why.
     """
@@ -85,8 +87,8 @@ class Check(Displayed):
         self.details = pd.DataFrame()
         if findings.details:
             self.details = pd.concat(findings.details, names=["check", "cell"])
-        self.twin, self.profile, self.curve, self.residuals = map(
-            findings.parts.get, ["twin", "profile", "curve", "residuals"]
+        self.twin, self.profile, self.curve, self.residuals, self.weights = map(
+            findings.parts.get, ["twin", "profile", "curve", "residuals", "weights"]
         )
         self.skipped, self._make_effects = findings.skipped, findings.effects
         self._advice = _FOR_R | _ADVICE if findings.r_may_help else _ADVICE

@@ -54,8 +54,12 @@ def _shares(check: Any, ax: Any) -> Any:
 
 
 def _residuals(check: Any, ax: Any) -> Any:
-    ax, residuals = axes(ax), np.sort(check.residuals)
-    rank, n = np.arange(1, len(residuals) + 1), len(residuals)
+    ax, order = axes(ax), np.argsort(check.residuals.to_numpy())
+    residuals = check.residuals.to_numpy()[order]
+    weights = np.ones(len(order)) if check.weights is None else check.weights[order]
+    # Each chart counts for its share of Kish's effective number, which without weights is 1.
+    weights = weights * weights.sum() / (weights @ weights)
+    rank, n = np.cumsum(weights) + (1 - weights) / 2, weights.sum()
     low, middle, high = (
         special.ndtri(special.betaincinv(rank, n + 1 - rank, q)) for q in (0.025, 0.5, 0.975)
     )

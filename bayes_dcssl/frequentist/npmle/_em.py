@@ -35,6 +35,8 @@ _TOLERANCE = 1e-10
 _LEAST_ROOT, _ZERO_ROOT = 1e-8, 1e-5
 # The factor by which the longest extrapolation grows or shrinks, as in Varadhan and Roland's.
 _STRETCH = 4
+# An M-step ends once it moves η by less than the second, which leaves an error of about its square.
+_MOST_NEWTON_STEPS, _LAST_STEP = 10, 1e-3
 
 
 def expectations(v_lower: Floats, v_upper: Floats, r: float) -> tuple[Floats, Floats]:
@@ -104,7 +106,7 @@ def em(likelihood: Likelihood) -> Optimum:
 
 
 def _update(likelihood: Likelihood, beta: Floats, jumps: Floats) -> tuple[Floats, Floats]:
-    """One E-step, one Newton step on the profiled Q-function, and the closed form for the jumps."""
+    """One E-step, and the M-step."""
     grid, z, weights = likelihood.grid, likelihood.z, likelihood.end_weights
     axis = grid.axis
     cumulative = axis.so_far(jumps)[grid.position]
@@ -127,17 +129,29 @@ def _update(likelihood: Likelihood, beta: Floats, jumps: Floats) -> tuple[Floats
     rate[grid.opens] = -rate[grid.closes]
     counts = likelihood.events + jumps * axis.from_here(grid.total(rate)).clip(min=0)
 
-    exposure = frailty * relative
-    at_risk = axis.from_here(grid.total(exposure))
-    if len(beta):
+    return _maximise(likelihood, beta, frailty, count, counts)
+
+
+def _maximise(
+    likelihood: Likelihood, beta: Floats, frailty: Floats, count: Floats, counts: Floats
+) -> tuple[Floats, Floats]:
+    """The M-step, given the expected counts by patient and by jump.
+
+    The jumps have a closed form. What is left is Cox's partial likelihood, for Newton's method.
+    """
+    grid, z, axis = likelihood.grid, likelihood.z, likelihood.grid.axis
+    for _ in range(_MOST_NEWTON_STEPS if len(beta) else 0):
+        exposure = frailty * np.exp(beta @ z)
+        at_risk = axis.from_here(grid.total(exposure))
         means = axis.from_here(np.array([grid.total(column * exposure) for column in z])) / at_risk
         fitted = exposure * axis.so_far(counts / at_risk)[grid.position]
         information = (z * fitted) @ z.T - (means * counts) @ means.T
         if not np.isfinite(information).all():
-            return beta * np.nan, jumps
+            return beta * np.nan, counts
         step = floored_inverse(information, LEAST_INFORMATION * likelihood.n) @ (
             z @ (count - fitted)
         )
-        beta = beta + step / max(1.0, likelihood.size(step))
-        at_risk = axis.from_here(grid.total(frailty * np.exp(beta @ z)))
-    return beta, counts / at_risk
+        beta = beta + step / max(1.0, size := likelihood.size(step))
+        if size < _LAST_STEP:
+            break
+    return beta, counts / axis.from_here(grid.total(frailty * np.exp(beta @ z)))

@@ -6,11 +6,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from bayes_dcssl._support._errors import DataError
 from bayes_dcssl._support._typing import Floats
 from bayes_dcssl.data.formula._encoder import Encoder
-from bayes_dcssl.data.formula._lookups import lookups
 from bayes_dcssl.data.formula._strata import names_of
 from bayes_dcssl.prediction._model import Equation, FittedModel
+from bayes_dcssl.results.journal._lookups import lookups
 
 # A line between neighbours among this many is within about 1e-4 of a smooth baseline's range.
 _LEAST_POINTS = 80
@@ -38,6 +39,11 @@ def equation_table(
         at = np.unique(np.concatenate([[0], *own])) if times is None else times
         at = at[np.isfinite(at)]
         equations |= (known := {cause: hazard.equation() for cause, hazard in causes.items()})
+        if not known["onset"].is_whole:
+            raise DataError(
+                "This fit's predictor= is more than the formula's terms times their coefficients, "
+                "so a table cannot hold it. Publish the saved fit with the predictor's code."
+            )
         for cause, lines in by_cause.items():
             values = np.exp(known[cause].h(at)) if cause in known else np.zeros(len(at))
             lines += [["baseline", None, name, *x] for x in zip(at, values, strict=True)]

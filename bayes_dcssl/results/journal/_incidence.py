@@ -32,7 +32,7 @@ def plot_incidence(
 ) -> Any:
     """As ``Fit.plot_incidence``."""
     summary, count = model.summary, model.summary.encoder.n_strata
-    if len(model.coef) or summary.encoder.groupings:
+    if len(model.coef) or summary.encoder.groupings or summary.encoder.inputs:
         raise DataError(
             "Incidence curves are for a fit with no terms, such as 'strata(sex)' or '1'. To "
             "draw this fit's risks for some patients, give predict_risk's table to plot_risk."

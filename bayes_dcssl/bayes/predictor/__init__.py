@@ -1,0 +1,1 @@
+"""A linear predictor that the user writes in PyMC, as part of a full fit."""
