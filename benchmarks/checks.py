@@ -17,6 +17,12 @@ SCENARIOS = [
     ("r is 5, fitted as 0", (5, 0, 0, STRONG)),
     ("r is 5, fitted as 0", (5, 0, 0, PAPER)),
 ]
+# How many times a code raises the chance of review, and the share that is recorded as exact.
+WEIGHTED = {
+    'correct, on "ehr" with five times the chance of review for a code': (5, 0),
+    "the same, with a third of the chance": (1 / 3, 0),
+    "five times the chance, and 70% of left-censored onsets recorded as exact": (5, 0.7),
+}
 
 
 def is_flagged(true_r: float, fitted_r: float, misrecorded: float, beta: tuple, seed: int) -> bool:
@@ -41,6 +47,24 @@ def is_flagged_if_records_end_early(seed: int) -> bool:
     return not fit.check(seed=seed).passed
 
 
+def is_flagged_with_weights(favour: float, misrecorded: float, seed: int) -> bool:
+    """A patient with a code has `favour` times another's chance of review."""
+    rng = np.random.default_rng(seed)
+    frame = dc.simulate("ehr", 10 * N_LABELED, 0, seed=rng).frame
+    chance = np.where(frame["icd_status"] == "right", 1.0, favour)
+    frame["chance"] = chance * N_LABELED / chance.sum()
+    wrong = (frame["onset_status"] == "left") & (rng.random(len(frame)) < misrecorded)
+    frame.loc[wrong, "onset_status"] = "exact"
+    cohort = dc.Cohort(
+        frame[rng.random(len(frame)) < frame["chance"]],
+        ("onset_age", "onset_status"),
+        window=("first_visit", "last_visit"),
+        label_probability="chance",
+    )
+    fit = dc.fit_bayes(cohort, "age + sex + race", seed=seed, chains=2, cores=1, draws=500)
+    return not fit.check(seed=seed).passed
+
+
 def main() -> None:
     args, rows = options(__doc__), []
     count = 2 if args.quick else 30
@@ -50,6 +74,9 @@ def main() -> None:
     flagged = sum(Parallel(-1)(delayed(is_flagged_if_records_end_early)(k) for k in range(count)))
     name = 'correct, on 2,000 of "ehr" whose records end about a year after an onset'
     rows.append({"data and model": name, "flagged": f"{flagged} of {count}"})
+    for name, scenario in WEIGHTED.items():
+        runs = (delayed(is_flagged_with_weights)(*scenario, seed) for seed in range(count))
+        rows.append({"data and model": name, "flagged": f"{sum(Parallel(-1)(runs))} of {count}"})
     publish("checks", markdown(rows), quick=args.quick)
 
 

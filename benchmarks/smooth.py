@@ -65,7 +65,7 @@ def replicate(truth: str, seed: int) -> list[dict]:
 
 def main() -> None:
     args, rows = options(__doc__), []
-    count = 4 if args.quick else 60
+    count = 4 if args.quick else 40
     for truth in TRUTHS:
         runs = Parallel(-1)(delayed(replicate)(truth, seed) for seed in range(count))
         for codes, mean in (

@@ -1,5 +1,7 @@
 """Each file in models/ samples cleanly and finds the truth of a synthetic cohort."""
 
+import re
+import runpy
 from functools import partial
 
 import numpy as np
@@ -16,7 +18,6 @@ from models import (
     shrinkage,
     site_effects,
     smooth_effect,
-    unknown_r,
     varying_slopes,
 )
 from tests.helpers import cohort_of, entered
@@ -33,11 +34,18 @@ def assert_covers(draws, truth):
     assert_allclose((draws.mean(axis=0) - truth) / draws.std(axis=0), 0, atol=3)
 
 
+def fitted(cohort, formula, predictor, **options):
+    fit = dc.fit_bayes(cohort, formula, predictor=predictor, seed=1, chains=2, **options)
+    return fit, {name: np.concatenate(x.to_numpy()) for name, x in fit.idata.posterior.items()}
+
+
 def test_site_effects():
     cohort = dc.simulate("ehr", 1000, 10_000, site_sd=0.8, seed=1)
-    draws = posterior(site_effects.build(cohort, cohort.formula, semi_supervised=True))
+    formula = "age + sex + race + (1 | site)"
+    fit, draws = fitted(cohort, formula, site_effects.predictor, semi_supervised=True)
     assert_covers(draws["beta"], cohort.truth)
     assert_covers(draws["site_sd"], 0.8)
+    assert (fit.se < 0.9 * dc.fit_bayes(cohort, formula, seed=1, chains=2).se).all()
 
 
 def test_varying_slopes():
@@ -46,16 +54,17 @@ def test_varying_slopes():
         dc.simulate("paper", 40, 0, beta=(b, -0.3), seed=k).frame.assign(site=k)
         for k, b in enumerate(slopes)
     ]
-    draws = posterior(varying_slopes.build(cohort_of(pd.concat(frames)), "z1 + z2", "z1"))
+    predictor = partial(varying_slopes.predictor, varying="z1")
+    fit, draws = fitted(cohort_of(pd.concat(frames)), "z1 + z2 + (1 + z1 | site)", predictor)
     assert_covers(draws["slope_sd"], slopes.std())
     assert np.corrcoef(draws["slope"].mean(axis=0), slopes)[0, 1] > 0.85
+    assert_allclose(fit.coef, draws["beta"].mean(axis=0))
 
 
-def test_unknown_r():
-    cohort = dc.simulate("paper", 600, 0, r=2, beta=(2, -1), seed=1)
-    draws = posterior(unknown_r.build(cohort, cohort.formula))
-    assert_covers(draws["r"], 2)
-    assert draws["r"].std() < 0.6
+def test_unknown_r(capsys):
+    runpy.run_module("models.unknown_r", run_name="__main__")
+    lower, upper = re.search(r"r is \S+ \((\S+) to (\S+)\)", capsys.readouterr().out).groups()
+    assert 0.4 < float(lower) < 1 < float(upper) < 2
 
 
 def test_explicit_frailty():
@@ -69,21 +78,21 @@ def test_explicit_frailty():
 
 def test_shrinkage():
     cohort = dc.simulate("paper", 200, 0, beta=[0.8, -0.6] + [0] * 13, seed=1)
-    draws = posterior(shrinkage.build(cohort, cohort.formula), target_accept=0.99)
+    fit, _ = fitted(cohort, cohort.formula, shrinkage.predictor, target_accept=0.99)
     errors = [
-        np.linalg.norm(x - cohort.truth)
-        for x in (draws["beta"].mean(axis=0), dc.fit_npmle(cohort, cohort.formula).coef)
+        np.linalg.norm(x.coef - cohort.truth) for x in (fit, dc.fit_npmle(cohort, cohort.formula))
     ]
     assert errors[0] < 0.8 * errors[1]
 
 
 def test_smooth_effect():
     frame = dc.simulate("paper", 400, 0, beta=(1, -0.3), seed=1).frame
-    # The true effect, z1, is a V in this column.
-    side = np.random.default_rng(0).choice([-1, 1], 400)
-    frame["x"] = side * (frame["z1"] - frame["z1"].min())
-    draws = posterior(smooth_effect.build(cohort_of(frame), "z2", "x"))
-    assert np.corrcoef(draws["smooth"].mean(axis=0), frame["z1"])[0, 1] > 0.9
+    cohort = cohort_of(frame.assign(x=np.cbrt(frame["z1"])))  # the true effect is x cubed
+    fit, _ = fitted(cohort, "z2", partial(smooth_effect.predictor, column="x"))
+    x = np.linspace(-1.2, 1.2, 13)
+    curves = np.log(-np.log1p(-fit.risk_draws({"x": x, "z2": 0}, 1)[..., 0].to_numpy()))
+    assert np.diff(curves).min() > -1e-5
+    assert np.corrcoef(curves.mean(axis=(0, 1)), x**3)[0, 1] > 0.97
 
 
 def test_changing_effect():

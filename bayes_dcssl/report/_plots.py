@@ -128,14 +128,14 @@ def plot_risk(risk: pd.DataFrame, *, ax: Any = None) -> Any:
     counted = risk["death_counted"].eq(True) if "death_counted" in risk else pd.Series([False])
     ax, colours, dashes = axes(ax, _BESIDE_LEGEND) if len(methods) else axes(ax), {}, {}
     for (m, p), rows in curves:
-        ignores = counted.any() and not rows["death_counted"].eq(True).any()
+        ignores = bool(counted.any() and not rows["death_counted"].eq(True).any())
         line = _risk_curve(ax, rows, m if len(methods) else p, p, band_opacity(len(curves)))
         dashes[p] = (
             line,
             literal(rows.index[0]) + ", ignoring death" * (ignores and not len(methods)),
         )
         if len(methods):
-            colours[m] = line, literal(methods[m]) + ", ignoring death" * bool(ignores)
+            colours[m] = line, literal(methods[m]) + ", ignoring death" * ignores
     death = " before death" if counted.all() else "" if counted.any() else ", ignoring death"
     ax.set(xlabel="Time", ylabel=f"Probability of onset{death}", ylim=(0, None))
     if len(methods):

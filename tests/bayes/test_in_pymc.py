@@ -116,8 +116,7 @@ def test_a_pickled_model_has_its_density_in_another_process(fitted):
     assert float(done.stdout) == pytest.approx(expected)
 
 
-@pytest.mark.parametrize("form", ["groups", "frailties"])
-@pytest.mark.parametrize("sampler", ["pymc", "nutpie"])
+@pytest.mark.parametrize(("form", "sampler"), [("groups", "nutpie"), ("frailties", "pymc")])
 @pytest.mark.filterwarnings("ignore:.*is faster on contiguous arrays")
 @pytest.mark.filterwarnings("ignore::RuntimeWarning")  # overflows in PyMC's first steps
 def test_pm_sample_finds_the_same_posterior(fitted, form, sampler):

@@ -44,12 +44,32 @@ def test_equal_chances_change_nothing(paper):
     assert_allclose(*(dc.fit_bayes(x, FORMULA, 1, seed=1).coef for x in (equal, paper)))
 
 
+@pytest.mark.parametrize("misrecorded", [False, True])
+def test_replicate_checks_are_of_the_whole_cohort(whole, misrecorded):
+    left = whole["status"] == "left"
+    chance, rng = np.where(left, 0.4, 0.08), np.random.default_rng(0)
+    rows = whole.assign(
+        status=whole["status"].mask(left & (whole.index % 4 < 3 * misrecorded), "exact")
+    )
+    rows = reviewed(rows, rng.random(len(whole)) < chance).assign(p=chance)
+    check = dc.fit_bayes(cohort_of(rows, label_probability="p"), FORMULA, seed=1).check()
+    flagged = check.table.loc[["shares overall", "onsets at the first visit"], "flagged"]
+    assert flagged.tolist() == [misrecorded] * 2
+    assert check.passed != misrecorded
+    if not misrecorded:
+        share = check.details.loc[("shares overall", "left, all"), "observed"]
+        assert share == pytest.approx(left.mean(), abs=0.03)
+        everyone = dc.fit_npmle(cohort_of(whole), "1").predict_risk({"z1": 0}, check.curve.index)
+        assert_allclose(check.curve["turnbull"], everyone["risk"], atol=0.05)
+        # Unweighted, the residuals of these charts are far from normal.
+        assert np.abs(np.median(check.plot("residuals").lines[0].get_ydata())) < 0.1
+        assert check.residuals.mean() < -0.3
+
+
 def test_what_cannot_honour_weights_says_so(biased):
     fit = dc.fit_bayes(biased, FORMULA, seed=1)
-    check = fit.check()
-    assert check.passed
-    assert "unequal chances" in str(check)
-    assert check.table.index.str.contains("proportionality").any()
+    with pytest.raises(dc.DataError, match="cannot honour label_probability"):
+        fit.to_arviz("ppc_dist")
     with pytest.raises(dc.DataError, match="cannot honour label_probability"):
         fit.loo()
     with pytest.raises(dc.DataError, match="cannot honour label_probability"):

@@ -1,5 +1,6 @@
 """A case as a user would write it: the table, the cohort, the formula and the fit."""
 
+import re
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -23,12 +24,22 @@ FORMS = {
     ),
     "cubic": ("age + I(age**2) + I(age**3) + sex", "poly(x, 3) + sex"),
     "interaction": ("sex + age:sex", "x * C(sex, contr.treatment('male'))"),
+    "smooth": ("s(x, k=5) + sex", "s(age, k=5) + C(sex, contr.sum)"),
+    "own predictor": ("x + sex", "age + C(sex, contr.treatment('male'))"),
 }
 TERMS = {
     "blanks": {"number": "lab", "category": "smoking"},
     "strata": {"one": "strata(ward)", "two": "strata(ward, region)"},
     "groups": {True: "(1 | site)"},
 }
+
+
+def restated(data):
+    """The formula as a user would write it in PyMC, under names of their own."""
+    eta = data.covariates @ pm.Normal("b", 0, np.minimum(2.5 / data.scale, 2), dims="term")
+    if "site" in data.groups:
+        eta += pm.HalfNormal("spread") * pm.Normal("z", dims="site")[data.groups["site"]]
+    return eta
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,6 +60,12 @@ class Analysis:
     @property
     def is_posterior(self):
         return self.case["fit"].startswith("bayes")
+
+    @property
+    def predictor(self):
+        """As an argument, if there is one."""
+        own = self.is_posterior and self.case["form"] == "own predictor"
+        return {"predictor": restated} if own else {}
 
     @property
     def charts(self):
@@ -147,6 +164,9 @@ class Analysis:
         if self.is_posterior:
             options |= {"semi_supervised": case["fit"] == "bayes-ssl", "seed": 1}
             options = {"chains": 2, "draws": 300, "tune": 300, "target_accept": 0.85} | options
+            options = self.predictor | options
+        else:
+            formula = re.sub(r"\bs\((\w+), k=5\)", r"\1", formula)
         if case["fit"] not in ("npmle", "ssl"):
             options["baseline"] = case["baseline"]
         return getattr(dc, f"fit_{case['fit'].removesuffix('-ssl')}")(cohort, formula, r, **options)

@@ -22,7 +22,7 @@ OPTIONS = {
     "id": [None, "text", "number"],
     "index": ["range", "repeated", "multi", "mixed"],
     "times": ["years", "days", "dates", "durations"],
-    "form": ["linear", "spline", "cubic", "interaction"],
+    "form": ["linear", "spline", "cubic", "interaction", "smooth", "own predictor"],
     "strata": [None, "one", "two"],
     "blanks": [None, "number", "category"],
     "groups": [False, True],
@@ -41,6 +41,8 @@ def is_possible(case):
     return not (
         has(groups=[True], fit=["npmle", "ssl", "map"])
         or has(baseline=[None], fit=["map", "bayes", "bayes-ssl"])
+        or has(form=OPTIONS["form"][-2:], fit=["npmle", "ssl", "map"])
+        or has(form=OPTIONS["form"][-2:], baseline=[None])
         or has(baseline=[None], groups=[True])
         or has(baseline=[None], r=["estimated"])
         or has(baseline=["spline", "jumps"], fit=["npmle", "ssl"])

@@ -4,6 +4,7 @@ import pickle
 import tempfile
 import warnings
 from contextlib import suppress
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -141,6 +142,33 @@ def within_is_a_later_time(analysis):
     assert_allclose(table["risk"], analysis.risks()["risk"], rtol=1e-5)
 
 
+def risks_summarise_their_draws(analysis):
+    if analysis.is_posterior:
+        new, at = analysis.covariates(analysis.typical), analysis.at
+        draws = analysis.fit.risk_draws(new, at(65), event_free_at=at(45), smooth=True)[..., 0]
+        table, pooled = analysis.risks(smooth=True), np.concatenate(draws.to_numpy())
+        _assert_same_risks(
+            analysis,
+            table,
+            table.assign(
+                risk=pooled.mean(axis=0),
+                lower=np.quantile(pooled, 0.025, axis=0),
+                upper=np.quantile(pooled, 0.975, axis=0),
+            ),
+        )
+
+
+def a_predictor_that_restates_the_formula_gives_its_fit(analysis):
+    # The codes inform each site's effect only if the formula makes it.
+    if analysis.predictor and not (analysis.case["groups"] and analysis.case["fit"] == "bayes-ssl"):
+        own, usual = analysis.fit, analysis.but(form="linear").fit
+        assert_allclose((own.coef - usual.coef) / usual.se, 0, atol=0.35)
+        assert_allclose(own.se, usual.se, rtol=0.2)
+        _assert_same_risks(analysis, analysis.risks(), analysis.risks(usual))
+        one, other = (_metrics(_judged(analysis, fit)) for fit in (own, usual))
+        assert_allclose((one["estimate"] - other["estimate"]) / other["se"], 0, atol=0.25)
+
+
 def an_average_is_that_of_its_patients(analysis):
     some = analysis.but(analysis.people.head(300))
     question = {"times": some.at(50), "event_free_at": "first"}
@@ -176,6 +204,10 @@ def weights_are_repeated_rows(analysis):
 
 def the_equation_gives_the_risks(analysis):
     if analysis.case["blanks"] == "category":  # the recipe's reader takes "missing" for a blank
+        return
+    if analysis.predictor and analysis.case["groups"]:
+        with pytest.raises(dc.DataError, match="a table cannot hold it"):
+            analysis.fit.equation()
         return
     equation = analysis.fit.equation(analysis.at(np.arange(45, 65.1, 0.25)), smooth=True)
     rows = analysis.covariates(analysis.typical)
@@ -297,7 +329,7 @@ def saving_changes_nothing_and_keeps_no_unused_column(analysis):
     fit = analysis.fit
     with tempfile.TemporaryDirectory() as folder:
         fit.save(path := Path(folder, "fit"), include_patients=True)
-        loaded = dc.load(path)
+        loaded = dc.load(path, **analysis.predictor)
     packed, judged = pickle.dumps(fit), _judged(analysis, fit)
     for copy in loaded, pickle.loads(packed):
         pd.testing.assert_frame_equal(analysis.risks(copy), analysis.risks())
@@ -317,6 +349,7 @@ def _every_call(analysis, fit):
     calls += [lambda: fit.contrast(f"2 * {fit.coef.index[0]}")] * bool(len(fit.coef))
     calls += [
         lambda: dc.plot_risk(fit.predict_risk(new.head(3), analysis.at([0, 30, 60, 200]))),
+        lambda: dc.plot_risk(dc.compare_risks([fit, fit], new.head(3), **question)),
         lambda: fit.predict_risk(new.head(0), analysis.at(60), smooth=True),
         lambda: fit.average_risk(new, **question, vary={"sex": ["female", "male"]}, smooth=True),
         lambda: dc.evaluate(analysis.cohort, fit, **question, smooth=True).plot("roc"),
@@ -327,6 +360,11 @@ def _every_call(analysis, fit):
         dc.MAPFit: lambda: fit.baseline,
         dc.BayesFit: lambda: (fit.idata, fit.frailty(), fit.plot_groups("site")),
     }
+    if isinstance(fit, dc.BayesFit):
+        calls += [
+            partial(fit.to_arviz, x) for x in ("loo_pit", "ppc_censored", "ppc_dist", "psense")
+        ]
+        calls += [lambda: fit.risk_draws(new, **question, prior=True)]
     for call in calls + [call for kind, call in own.items() if isinstance(fit, kind)]:
         with suppress(dc.DataError):
             assert call() is not None
@@ -342,7 +380,7 @@ def every_call_gives_a_result_or_a_data_error(analysis):
 def so_does_every_call_with_very_few_charts(analysis):
     for k, (charts, formula) in enumerate([(15, "1"), (25, "x + sex"), (60, analysis.formula)]):
         people = world.review(analysis.case, world.draw_people(analysis.case, 200, k), charts)
-        few = analysis.but(people)
+        few = analysis.but(people, form="linear" if analysis.predictor else analysis.case["form"])
         if analysis.case["fit"] == "map" or (analysis.is_posterior and k < 2):
             few = few.but(fit="ssl", r=world.r_of(few.case))
         with suppress(dc.DataError), warnings.catch_warnings(record=True) as caught:
@@ -379,4 +417,4 @@ def bad_input_is_named(analysis):
     if analysis.is_posterior:
         priors = {"beta": pm.Normal.dist(0, pm.HalfNormal.dist(1))}
         with pytest.raises(dc.DataError, match="hyperprior"):
-            analysis.fit_to(analysis.cohort, "x", priors=priors)
+            analysis.fit_to(analysis.cohort, "x", priors=priors, predictor=None)

@@ -41,3 +41,23 @@ def test_names_stay_text(frame):
     ax = dc.plot_comparison(dc.compare(**{name: fit}))
     ax.figure.canvas.draw()
     assert ax.get_yticklabels()[0].get_text() == r"g[T.<i>\$\nonsense{\$]"
+
+
+def test_risks_side_by_side_and_their_legend(mortal):
+    fits = {"with death": dc.fit_npmle(mortal, "sex")}
+    fits["$without"] = dc.fit_npmle(dc.Cohort(mortal.frame, ("onset_age", "onset_status")), "sex")
+    new = pd.DataFrame({"sex": ["female", "male"]}, index=["she", "he"])
+    table = dc.compare_risks(fits, new, [60, 70], event_free_at=50)
+    for name, fit in fits.items():
+        own = fit.predict_risk(new, [60, 70], event_free_at=50)
+        pd.testing.assert_frame_equal(table.loc[table["method"] == name, own.columns], own)
+    assert table["death_counted"].tolist() == [True] * 4 + [False] * 4
+    ax = dc.plot_risk(table)
+    legend = [text.get_text() for text in ax.get_legend().get_texts()]
+    assert legend == ["with death", r"\$without, ignoring death", "she", "he"]
+    assert len({(x.get_color(), x.get_linestyle()) for x in ax.lines}) == 4
+    ax.figure.canvas.draw()
+    assert not ax.get_legend().get_window_extent().overlaps(ax.get_window_extent())
+    assert dc.compare_risks(list(fits.values()), new, 60)["method"].nunique() == 2
+    with pytest.raises(dc.DataError, match="Expected fits by name"):
+        dc.compare_risks(fits["with death"], new, 60)

@@ -22,7 +22,7 @@ from bayes_dcssl.bayes.posterior._trace import COEFFICIENTS, Trace
 from bayes_dcssl.bayes.predictor._data import PredictorData, PredictorFunction
 from bayes_dcssl.bayes.predictor._graph import Graph, call
 from bayes_dcssl.bayes.predictor._predictor import CENTRE, ROW_BY_ROW, Predictor, agree
-from bayes_dcssl.bayes.predictor._values import TRIALS, prepare_for_sampling, trial_values
+from bayes_dcssl.bayes.predictor._values import TRIALS, parameters_as_data, set_units, trial_values
 from bayes_dcssl.data._table import locate
 from bayes_dcssl.data.formula._encoder import EncodedRows
 from bayes_dcssl.data.formula.syntax._parse import parse
@@ -85,7 +85,8 @@ class Structure:
         """
         model = pm.modelcontext(None)
         eta = call(self._function, PredictorData(self._encoder, *self._standard, self._charts))
-        prepare_for_sampling(model)
+        set_units(model)
+        parameters_as_data(model)
         moved, steps = self._moved(np.zeros(1, dtype=int))
         typical = self.predictor.graph(self._encoder, moved).of(model.named_vars, self._by_group)
         slopes = (typical[data(1 + np.arange(len(steps)))] - typical[0]) / data(steps[:, 0])
@@ -166,7 +167,8 @@ class Structure:
         slopes = (eta[:, 1:, 0] - eta[:, :1, 0]) / steps[:, 0]
         lines = eta[:, :1] + slopes[..., None] * steps
         even = np.array([agree(eta[:, 1 + j], lines[:, j]) for j in range(p)], dtype=bool)
-        self.has_coefficient = even & [not agree(eta[:, 0], eta[:, 1 + j]) for j in range(p)]
+        level = np.array([agree(eta[:, 1 + j], eta[:, 0]) for j in range(p)], dtype=bool)
+        self.has_coefficient = even & ~level
         return np.where(even, slopes, np.nan)
 
     def _in_groups(self, effects: Floats) -> bool:

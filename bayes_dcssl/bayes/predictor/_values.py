@@ -4,13 +4,15 @@ from contextlib import suppress
 from typing import Any
 
 import numpy as np
-import pytensor.tensor as pt
-from pytensor.tensor.elemwise import DimShuffle, Elemwise
+from pytensor.graph.basic import Constant
+from pytensor.graph.traversal import graph_inputs
+from pytensor.tensor.random.op import RandomVariable
 
 from bayes_dcssl._support._errors import DataError, listing
 from bayes_dcssl._support._typing import Floats
 from bayes_dcssl.bayes._compat import quiet_backend
-from bayes_dcssl.bayes.model._draws import uncompiled
+from bayes_dcssl.bayes.model._data import data
+from bayes_dcssl.bayes.model._draws import interpreted, uncompiled
 from bayes_dcssl.bayes.sampler._density import Density
 
 # A property that holds at this many random points holds everywhere but by a fluke.
@@ -28,20 +30,17 @@ def trial_values(model: Any) -> dict[str, Floats]:
         )
     if not model.free_RVs:
         return {}
-    prepare_for_sampling(model)
+    set_units(model)
     with quiet_backend():
         density = Density(model)
         return density.expand(np.random.default_rng(0).uniform(-1, 1, (TRIALS, len(density.start))))
 
 
-def prepare_for_sampling(model: Any) -> None:
-    """Tell `Density` the unit of each unbounded variable, and which constants are parameters.
+def set_units(model: Any) -> None:
+    """Give each unbounded variable the unit in which the sampler moves it.
 
-    The unit is at most the prior's spread, so that a covariate in the thousands is no trouble.
+    That is at most its prior's spread, so that a covariate in the thousands is no trouble.
     """
-    for rv in model.free_RVs:
-        for parameter in rv.owner.op.dist_params(rv.owner):
-            _mark(parameter)
     unbounded = [rv for rv in model.free_RVs if model.rvs_to_transforms[rv] is None]
     with suppress(NotImplementedError), np.errstate(all="ignore"):  # a flat prior has no draws
         draw = uncompiled([], unbounded)
@@ -52,10 +51,13 @@ def prepare_for_sampling(model: Any) -> None:
             )
 
 
-def _mark(parameter: Any) -> None:
-    if isinstance(parameter, pt.TensorConstant):
-        parameter.tag.is_parameter = True
-    elif (node := parameter.owner) and isinstance(node.op, DimShuffle | Elemwise):
-        if len(node.inputs) > 1:  # in arithmetic, a constant may be one that PyTensor simplifies
-            return
-        _mark(node.inputs[0])
+def parameters_as_data(model: Any) -> None:
+    """Make the numbers in the priors `data`, so that other numbers need no compiling."""
+    for node in (rv.owner for rv in model.free_RVs if isinstance(rv.owner.op, RandomVariable)):
+        for parameter in node.op.dist_params(node):
+            leaves = list(graph_inputs([parameter]))
+            if all(parameter.broadcastable) and all(isinstance(x, Constant) for x in leaves):
+                number = data(float(interpreted([], parameter)().item()))
+                node.inputs[node.inputs.index(parameter)] = number.dimshuffle(
+                    ["x"] * parameter.ndim
+                )

@@ -145,20 +145,18 @@ class Density:
 
 
 def _with_constants_as_data(output: Any, inputs: list[Any]) -> tuple[Any, list[Any]]:
-    """The graph with a user's arrays and priors' parameters as data, and inputs of any length.
+    """The graph with a user's arrays as data, and inputs of any length.
 
-    Another cohort or another prior then needs no compiling, and no patient's value is written into
+    Another cohort then needs no compiling, and no patient's value is written into
     code that PyTensor may keep on disk.
     """
     opaque = _opaque(output)
     lifted: dict[Any, Any] = {x: x for x in opaque}
     for x in ancestors([output], blockers=opaque):
-        if isinstance(x, pt.TensorConstant):
-            if x.data.size > (1 if x.dtype.startswith("float") else _MOST_DIMENSIONS):
-                units = [axis for axis, is_unit in enumerate(x.broadcastable) if is_unit]
-                lifted[x] = pt.specify_broadcastable(data(x.data), *units)
-            elif hasattr(x.tag, "is_parameter"):
-                lifted[x] = data(float(x.data.item())).dimshuffle(["x"] * x.ndim)
+        longest = 1 if getattr(x, "dtype", "").startswith("float") else _MOST_DIMENSIONS
+        if isinstance(x, pt.TensorConstant) and x.data.size > longest:
+            units = [axis for axis, is_unit in enumerate(x.broadcastable) if is_unit]
+            lifted[x] = pt.specify_broadcastable(data(x.data), *units)
     if len(lifted) == len(opaque):
         return output, inputs
     loose = [
