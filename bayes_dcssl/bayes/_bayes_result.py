@@ -47,7 +47,10 @@ class BayesFit(PosteriorTables):
     def model(self) -> Any:
         """The ``pm.Model`` that was sampled."""
         if self._graph is None:
-            raise DataError("A saved fit does not hold its PyMC model. Remake it with build_model.")
+            raise DataError(
+                "A saved fit does not hold its PyMC model. Fit again for what needs its priors, or "
+                "remake the model alone with build_model."
+            )
         if isinstance(self._graph, bytes):
             self._graph = pickle.loads(self._graph)
         return self._graph

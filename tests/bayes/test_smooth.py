@@ -79,6 +79,7 @@ def test_each_level_has_a_curve_and_only_the_lines_need_identifying(frame):
         ("fit_bayes", "s(arm)", "one column of numbers"),
         ("fit_bayes", "s(z1 > 0)", "3 or more different values"),
         ("fit_bayes", "s(z1, k=2)", "at least 3"),
+        ("fit_bayes", "s(z1, df=5)", "takes only k="),
         ("fit_bayes", "s(z1, k=9999)", "the limit is"),
         ("fit_bayes", "z1 + s(z1)", "collinear"),
     ],

@@ -109,6 +109,7 @@ def a_category_with_no_onset_is_not_called_protected(analysis):
         return
     people, charts = analysis.people, analysis.charts.query("onset > last")
     risk = world.true_risk(analysis.case | {"death": None}, charts, 0, charts["last"])
+    charts, risk = charts[risk < 0.3], risk[risk < 0.3]
     few = charts.index[np.cumsum(-np.log1p(-risk)) < 1]  # they expected under one onset in all
     supervised = analysis.but(fit="bayes")
     cohort = supervised.cohort_of(supervised.table.assign(rare=people.index.isin(few)))

@@ -9,6 +9,7 @@ import pytensor.tensor as pt
 from pytensor.graph.replace import graph_replace
 
 from bayes_dcssl._support._errors import DataError, listing
+from bayes_dcssl._support._numerics import TINY
 from bayes_dcssl._support._typing import Floats
 from bayes_dcssl.bayes.model._draws import at_draws, uncompiled
 from bayes_dcssl.bayes.posterior._groups import with_new_groups
@@ -41,6 +42,8 @@ def prior_model(fitted: PosteriorModel, model: Any, seed: int | None) -> Posteri
     draws = {
         x.name: np.reshape(y, (*shape, *y[0].shape)) for x, y in zip(wanted, each, strict=True)
     }
+    if "jumps" in draws:  # their vague gamma prior underflows
+        draws["jumps"] = np.maximum(draws["jumps"], TINY)
     trace = replace(trace, draws=draws, diagnostics={})
     if fitted.predictor is None:
         trace = with_new_groups(trace, groupings, rng)

@@ -74,15 +74,20 @@ class PosteriorModel(FittedModel):
 
     def deletion(self, labeled: LabeledRows, smooth: bool) -> CaseDeletion:
         by_scores = DeletionByScores(self, labeled, float(self.posterior.r.mean()), smooth)
-        # A weighted posterior is wider than its charts' influence in the baseline's finer detail,
-        # so its draws overstate what a chart did. Only they can tell what it did to its group.
-        if labeled.unequal and not labeled.groups:
-            return by_scores
-        scale = efficiency = by_scores.efficiency
-        if labeled.unequal:
+        scale = by_scores.efficiency
+        if labeled.unequal and self.predictor is not None and not self.predictor.is_linear:
+            scale = self.power or 1.0  # it has no factor, so it is just its weighted likelihood
+        elif labeled.unequal:
+            if self.predictor is not None:
+                by_scores.shrink()
+            # Such a posterior is wider than its charts' influence in the baseline's finer detail,
+            # so its draws overstate what a chart did. Only they can tell what it did to its group.
+            if not labeled.groups:
+                return by_scores
             scale = by_scores.relative(np.diag(by_scores.solution.model_covariance))
         strata = [each.draws for each in (self._smooth if smooth else self._onsets)]
-        return DeletionByDraws(self.posterior.for_prediction(), strata, labeled, efficiency, scale)
+        draws = self.posterior.for_prediction()
+        return DeletionByDraws(draws, strata, labeled, by_scores.efficiency, scale)
 
     def for_saving(self, include_patients: bool) -> Self:
         """With the diagnostics, which then read the same everywhere."""

@@ -19,6 +19,12 @@ from bayes_dcssl.data.sample._labeled import LabeledRows
 from bayes_dcssl.data.sample._prepare import prepare
 from bayes_dcssl.data.sample._sample import Sample
 
+_COMMON_MISTAKES = (
+    "This came from the predictor. A column of data.frame needs its exact name, and .to_numpy() "
+    "before it meets a PyMC variable. A dimension that is not in data.coords needs shape=, or "
+    "pm.modelcontext(None).add_coord(name, values)."
+)
+
 
 def inputs_of(
     function: PredictorFunction, cohort: Cohort, formula: str, missing: str
@@ -31,7 +37,12 @@ def inputs_of(
         )
     with warnings.catch_warnings(action="ignore", category=DataWarning):  # the fit will give them
         data = _Recorder(cohort, bayes_sample(cohort, formula, missing=missing), missing)
-        graph = Graph(function, data)
+        try:
+            graph = Graph(function, data)
+        except (KeyError, TypeError, ValueError) as error:
+            if not isinstance(error, DataError):
+                error.add_note(_COMMON_MISTAKES)
+            raise
         columns = _needed(function, data, graph) if data.has_given_frame else []
     kinds = {name: kind_of(data.table[name]) for name in columns}
     return Inputs(list(data.matrices), kinds) if data.matrices or kinds else None
@@ -67,7 +78,7 @@ class _Recorder(PredictorData):
 
 def _needed(function: PredictorFunction, data: _Recorder, graph: Graph) -> list[str]:
     """The columns without which η fails or changes. The others are dropped, by halves."""
-    values = trial_values(graph.model)
+    values = trial_values(graph)
     eta = graph.at(values, TRIALS)
 
     def is_enough(columns: list[str]) -> bool:

@@ -30,7 +30,7 @@ _POOL = 256
 # Draws that stand for the posterior in a mean. It is then good to 3% of the posterior's SD.
 _DRAWS_OF_A_MEAN = 1_000
 ROW_BY_ROW = (
-    "Each patient's η must depend on their own row alone. Take means, scales, knots and levels "
+    "Each patient's η must depend on their own row alone. Take means, ranges, knots and levels "
     "from data.centre, data.scale and data.encode, as in data.encode('scale(bmi)'), and give dims= "
     "to a variable that has a value for each group."
 )
@@ -158,10 +158,10 @@ class PredictorDraws:
                 draws, n_new[grouping.name] = self._with_new_groups(draws, k, new), len(new)
         graph = self.predictor.graph(self.encoder, replace(patients, groups=groups), n_new)
         eta = self.predictor.eta(graph, draws, len(self.chosen)) - self.centres[self.chosen, None]
-        if np.isnan(eta).any():
+        if (blank := ~np.isfinite(eta).all(axis=0)).any():
             raise DataError(
-                f"The predictor gives NaN for {np.isnan(eta).any(axis=0).sum():,} of these "
-                "patients. Look for a value that the charts did not have, as in the log of zero."
+                f"The predictor's η is not finite for {blank.sum():,} of these patients. Look for "
+                "a value that the charts did not have, as in the log of zero."
             )
         return eta.mean(axis=0, keepdims=True) if self.averaged else eta
 

@@ -52,11 +52,11 @@ class Structure:
         self._standard = rows.centre, rows.scale
         graph, probes = self._call(self._charts), _probes(self._charts)
         _check_names(graph.model)
-        self._values = trial_values(graph.model)
-        if (blank := np.isnan(eta := graph.at(self._values, TRIALS)).all(axis=0)).any():
+        self._values = trial_values(graph)
+        if (blank := ~np.isfinite(eta := graph.at(self._values, TRIALS)).any(axis=0)).any():
             raise DataError(
-                f"The predictor gives NaN in {locate(labeled.index, blank)}. Look for a value that "
-                "it cannot take, as in the log of a negative number."
+                f"The predictor's η is not finite in {locate(labeled.index, blank)}. Look for a "
+                "value that it cannot take, as in the log of zero."
             )
         self._by_patient, expected = self._try_others(graph, probes)
         reference = {name: np.array(self._values[name]) for name in graph.variables}
@@ -64,10 +64,7 @@ class Structure:
         self.predictor = Predictor(
             *self._standard, probes, reference, expected, reported, False, function
         )
-        for some in (slice(None), slice(1)):
-            own = self.predictor.graph(self._encoder, self._charts[some])
-            if not agree(eta[:, some], _row_by_row(self.predictor, own, reference)):
-                raise DataError(f"The predictor mixes its rows. {ROW_BY_ROW}")
+        self._check_rows(eta)
 
         self._by_group = self._group_variables()
         slopes = self._slopes()
@@ -85,7 +82,7 @@ class Structure:
         """
         model = pm.modelcontext(None)
         eta = call(self._function, PredictorData(self._encoder, *self._standard, self._charts))
-        set_units(model)
+        set_units(model, eta, len(self._charts))
         parameters_as_data(model)
         moved, steps = self._moved(np.zeros(1, dtype=int))
         typical = self.predictor.graph(self._encoder, moved).of(model.named_vars, self._by_group)
@@ -99,11 +96,19 @@ class Structure:
     def completed(self, trace: Trace) -> Trace:
         """With the coefficients, and with each variable that is by patient marked as such."""
         moved, steps = self._moved(np.zeros(1, dtype=int))
-        eta = self._typical(moved, {name: trace.pooled(name) for name in self._values}, trace.size)
+        eta = self._typical(
+            moved, {k: trace.pooled(k) for k in self.predictor.reference}, trace.size
+        )
         slopes = np.where(self.has_coefficient, (eta[:, 1:] - eta[:, :1]) / steps[:, 0], np.nan)
         shape = *trace.shape, len(steps)
         trace = trace.with_variable(COEFFICIENTS, slopes.reshape(shape), ["term"])
-        return replace(trace, dims=self._by_patient | trace.dims)
+        dims, draws = dict(trace.dims), dict(trace.draws)
+        for name, own in self._by_patient.items():
+            if draws[name].shape[2 + own.index("patient")] == len(self._charts):
+                dims[name] = dims[name] if "patient" in dims.get(name, ()) else own
+            else:  # it has no place among the dimensions, and a file must not keep it
+                del draws[name]
+        return replace(trace, draws=draws, dims={k: x for k, x in dims.items() if k in draws})
 
     def _call(self, rows: EncodedRows) -> Graph:
         return Graph(self._function, PredictorData(self._encoder, *self._standard, rows))
@@ -130,6 +135,21 @@ class Structure:
             if (differs := np.subtract(own.shape, self._values[name].shape)[1:]).any():
                 dims[name] = ["patient" if x else f"{name}_dim_{k}" for k, x in enumerate(differs)]
         return dims, np.array(expected)
+
+    def _check_rows(self, eta: Floats) -> None:
+        """Refuse a predictor that gives the charts another `eta` in other company."""
+        predictor, charts = self.predictor, self._charts
+        # Copies of one chart have another mean and range. They keep the probes' groups, since a
+        # variable may be sized by the last of those.
+        copies = charts[np.zeros(_PROBES, dtype=int)]
+        alone = charts[:1].followed_by(replace(copies, groups=predictor.probes.groups))
+        try:
+            joined = predictor.eta(predictor.graph(self._encoder, charts), self._values, TRIALS)
+            first = self._call(alone).at(self._values, TRIALS)[:, :1]
+        except Exception as error:
+            raise DataError(f"The predictor mixes its rows. {ROW_BY_ROW}") from error
+        if not (agree(eta, joined) and agree(eta[:, :1], first)):
+            raise DataError(f"The predictor mixes its rows. {ROW_BY_ROW}")
 
     def _group_variables(self) -> list[str]:
         names: list[str] = []
@@ -234,10 +254,3 @@ def _probes(charts: EncodedRows) -> EncodedRows:
         np.zeros(_PROBES, dtype=np.int64),
         None if charts.inputs is None else made_up(charts.inputs),
     )
-
-
-def _row_by_row(predictor: Predictor, graph: Graph, reference: dict[str, Floats]) -> Floats:
-    try:
-        return predictor.eta(graph, reference, TRIALS)
-    except DataError as error:
-        raise DataError(f"The predictor mixes its rows. {ROW_BY_ROW}") from error.__cause__

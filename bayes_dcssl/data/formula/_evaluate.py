@@ -179,6 +179,11 @@ class Evaluator:
             if key not in self._state:
                 raise DataError(f"The fit does not hold the state of {written(node)!r}. Fit again.")
         state = self._state.setdefault(key, {})
+        if name == SMOOTH and options.keys() - {"k", "x"}:
+            raise DataError(
+                f"In {written(node)!r}, s() takes only k=, its number of knots. For a curve in "
+                "each level, write 'sex + s(x):sex'."
+            )
         given = inspect.signature(function).bind(*args, **options).arguments
         _check_size(written(node), given, state)
         data = given.pop(next(iter(given)))

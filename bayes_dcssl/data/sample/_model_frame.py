@@ -1,5 +1,6 @@
 """The model frame: the rows and columns that a formula uses, cleaned and with no blank left."""
 
+from collections.abc import Collection
 from dataclasses import dataclass
 from typing import Any, Self
 
@@ -107,7 +108,7 @@ class ModelFrame:
         needed[records.labeled] = True
         tables: list[dict[str, Any]] = [columns, factors, extras, gaps]
         blanks = [(name, is_blank(x)) for table in tables[:3] for name, x in table.items()]
-        keep = complete(frame, blanks, needed, missing)
+        keep = complete(frame, blanks, needed, missing, [*parts[0].columns, *extras])
         for column in (
             () if everyone else [*columns.values(), *map(factors.get, formula.stratifying)]
         ):
@@ -121,9 +122,16 @@ class ModelFrame:
 
 
 def complete(
-    frame: pd.DataFrame, blanks: list[tuple[str, Mask]], needed: Mask, missing: str
+    frame: pd.DataFrame,
+    blanks: list[tuple[str, Mask]],
+    needed: Mask,
+    missing: str,
+    indicable: Collection[str] | None = None,
 ) -> Mask:
-    """The rows with every value present. A `needed` row is lost only by request, and counted."""
+    """The rows with every value present. A `needed` row is lost only by request, and counted.
+
+    An indicator could keep the blanks of only the `indicable` columns, if those are known.
+    """
     keep, incomplete = np.ones(len(frame), dtype=bool), []
     for name, blank in blanks:
         keep &= ~blank
@@ -131,7 +139,7 @@ def complete(
             incomplete.append(name)
             if missing != "drop":
                 keeping = ", or to a fit missing='indicator' to keep them"
-                if missing == "indicator":
+                if missing == "indicator" or (indicable is not None and name not in indicable):
                     keeping = (
                         ". An indicator cannot stand for a stratum, a group or an infinity, or for "
                         "a column that is not among the formula's common terms"

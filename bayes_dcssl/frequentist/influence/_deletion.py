@@ -11,7 +11,7 @@ from bayes_dcssl.data.sample._labeled import LabeledRows
 from bayes_dcssl.frequentist._baselines import Nodes, StratumEstimate
 from bayes_dcssl.frequentist.influence._small_sample import corrected_influence
 from bayes_dcssl.frequentist.npmle._penalised import bounded
-from bayes_dcssl.frequentist.npmle._solution import InfluenceMap
+from bayes_dcssl.frequentist.npmle._solution import InfluenceMap, Solution
 from bayes_dcssl.prediction._gradient import EstimatedHazard, exposure_gradient
 from bayes_dcssl.prediction._model import FittedModel
 from bayes_dcssl.prediction._survival import Survival, cumulative
@@ -28,6 +28,7 @@ class DeletionByScores:
             labeled.outcome, labeled.covariates, r, labeled.weights, design
         )
         alone = solution.design.variance(corrected_influence(solution, solution.response()))
+        self._alone, self._weights = alone, labeled.weights
         self.efficiency = max(self.relative(alone), 1.0) if model.summary.n_unlabeled else 1.0
 
     def relative(self, variances: Floats) -> float:
@@ -36,6 +37,20 @@ class DeletionByScores:
             self._model.summary.encoder.design.unpenalised
         ]
         return float(np.median(ratios[np.isfinite(ratios)])) if np.isfinite(ratios).any() else 1.0
+
+    def shrink(self) -> None:
+        """Allow for priors of any strength, by normal ones that would give the model's variances.
+
+        The least shrunk coefficient tells what the surrogates did.
+        """
+        solution, ratios = self.solution, self._alone / np.diag(self._model.cov)
+        if np.isfinite(ratios).any():
+            self.efficiency = min(self.efficiency, max(np.nanmin(ratios), 1.0))
+            excess = np.fmax(ratios / self.efficiency - 1, 0)
+            precision = solution.likelihood.precision * solution.likelihood.scale**2
+            precision += excess / np.diag(solution.model_covariance)
+            rows = solution.outcome, solution.covariates, self.r, self._weights
+            self.solution = Solution(*rows, precision=precision)
 
     def influence(self, charts: Ints) -> Floats:
         solution = self.solution

@@ -13,6 +13,8 @@ from bayes_dcssl.results.journal._table import REFERENCE
 _WIDTH, _LETTER, _MARGIN, _ROW = 6.6, 0.085, 1.0, 0.3
 # Points from the right of the axes to the start of the ratios, and to the end of the counts.
 _RATIOS_AT, _COUNTS_AT = 10, 215
+# The counts move right by so many points for each character of a ratio beyond the usual number.
+_POINTS, _USUAL_LENGTH = 6, 22
 # Ticks are at the first of these sets of multiples of a power of ten that gives at most so many.
 _MULTIPLES, _MOST_TICKS = [(1, 1.5, 2, 3, 5, 7), (1, 2, 5), (1, 3), (1,)], 8
 # Over a narrower range than this ratio, a logarithmic axis is nearly linear and is ticked so.
@@ -21,8 +23,11 @@ _NARROW = 3
 
 def plot_forest(table: pd.DataFrame, name: str, level: float, ax: Any) -> Any:
     """A forest plot of a `journal_table`, whose ratios are in the column `name`."""
+    longer = _POINTS * max(table["text"].str.len().max() - _USUAL_LENGTH, 0)
     labels, y = [literal(label) for label in table.index], np.arange(len(table))
-    ax = axes(ax, (_WIDTH + _LETTER * max(map(len, labels)), _MARGIN + _ROW * len(table)))
+    ax = axes(
+        ax, (_WIDTH + longer / 72 + _LETTER * max(map(len, labels)), _MARGIN + _ROW * len(table))
+    )
     reference, ratio = (table["text"] == REFERENCE).to_numpy(), table[name].to_numpy()
     ax.hlines(y, table["lower"], table["upper"], color=COLOURS[0])
     ax.plot(ratio[~reference], y[~reference], "s", color=COLOURS[0], markersize=5)
@@ -42,7 +47,7 @@ def plot_forest(table: pd.DataFrame, name: str, level: float, ax: Any) -> Any:
     column(_words(name), list(table["text"]), _RATIOS_AT, "left")
     if table["patients"].notna().all():
         counts = [f"{k:,} / {n:,}" for k, n in zip(table["onsets"], table["patients"], strict=True)]
-        column("Onsets / patients", counts, _COUNTS_AT, "right")
+        column("Onsets / patients", counts, _COUNTS_AT + longer, "right")
     return ax
 
 

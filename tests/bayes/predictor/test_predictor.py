@@ -3,6 +3,7 @@
 import pickle
 import zipfile
 
+import numpy as np
 import pandas as pd
 import pymc as pm
 import pytest
@@ -60,7 +61,11 @@ def test_it_has_the_formulas_posterior(own, usual):
 
 
 def test_it_has_its_risks_for_new_patients_and_new_groups(own, usual, cohort):
-    assert_close(*(fit.predict_risk(NEW, [60, 70]) for fit in (own, usual)), "risk")
+    assert_close(*(fit.predict_risk(NEW.head(2), [60, 70]) for fit in (own, usual)), "risk")
+    # A new group's risk has a long tail, whose limit a thousand draws do not fix.
+    one, other = (np.log(fit.risk_draws(NEW.tail(1), 60).to_numpy()) for fit in (own, usual))
+    assert one.mean() == pytest.approx(other.mean(), abs=0.1 * other.std())
+    assert one.std() == pytest.approx(other.std(), rel=0.08)
     vary = {"site": ["S1", "one", "another"]}
     one, other = (fit.average_risk(NEW, 70, vary=vary) for fit in (own, usual))
     assert_close(one.head(5), other.head(5), "estimate")

@@ -1,5 +1,7 @@
 """What the library makes of a predictor before any sampling."""
 
+from functools import partial
+
 import numpy as np
 import pandas as pd
 import pymc as pm
@@ -154,7 +156,8 @@ REFUSED = {
     "'k' is discrete": lambda d: linear(d) * pm.Bernoulli("k", 0.5),
     "'intercept' has the name": lambda d: linear(d) + pm.Normal("intercept"),
     r"\(1 \| site\)": lambda d: linear(d) + d.groups["site"],
-    "NaN in rows": lambda d: linear(d) + pm.math.log(column(d)),
+    "not finite in rows": lambda d: linear(d) + pm.math.log(d.frame["visits"].to_numpy()),
+    "means, ranges": lambda d: linear(d) + column(d) / column(d).max() * pm.Normal("c"),
     "must be a function": "z1",
 }
 
@@ -177,6 +180,28 @@ def test_options_that_cannot_hold_are_refused_by_name(rows):
         dc.build_model(cohort, FORMULA, priors={"beta": pm.Normal.dist()}, predictor=linear)
     with pytest.raises(dc.DataError, match="correlated=True"):
         dc.build_model(cohort, FORMULA, correlated=True, predictor=linear)
+
+
+def test_a_gaussian_process_needs_a_fixed_range(rows):
+    def process(data, ends):
+        x = np.r_[ends, data.frame["z1"].clip(-4, 4)][:, None]
+        gp = pm.gp.HSGP(m=[5], c=1.5, cov_func=pm.gp.cov.ExpQuad(1, ls=1))
+        return gp.prior("f", X=x)[len(ends) :]
+
+    with pytest.raises(dc.DataError, match="mixes its rows"):
+        dc.build_model(cohort_of(rows), "1", predictor=partial(process, ends=[]))
+    assert (
+        "f"
+        in dc.build_model(cohort_of(rows), "1", predictor=partial(process, ends=[-4, 4])).named_vars
+    )
+
+
+def test_the_sampler_moves_a_coefficient_in_the_units_of_its_covariate(rows):
+    cohort = cohort_of(rows.assign(income=60_000 + 20_000 * rows["z1"]))
+    model = dc.build_model(
+        cohort, "1", predictor=lambda d: d.encode("income") @ pm.Normal("b", 0, 5, shape=1)
+    )
+    assert Density(model).unit[0] == pytest.approx(1 / 20_000, rel=0.4)
 
 
 def test_a_term_that_it_forgets_gets_a_warning(rows):
