@@ -137,7 +137,7 @@ class BayesFit(PosteriorTables):
         if prior:
             graph = self.model
             with quiet_backend():
-                from bayes_dcssl.bayes.model._prior_draws import prior_model
+                from bayes_dcssl.bayes._priors_alone import prior_model
 
                 model = prior_model(model, graph, seed)
         draws = Prediction(replace(model, thinned=False), query).draws(self._trace.size)

@@ -45,7 +45,7 @@ def sensitivity_data(model: PosteriorModel, graph: Any) -> Any:
     """ArviZ data with every term of the log prior and of the log-likelihood of a PyMC model."""
     patients = model.labeled_for("to_arviz()")
     with quiet_backend():
-        from bayes_dcssl.bayes.model._prior_draws import log_densities
+        from bayes_dcssl.bayes._priors_alone import log_densities
 
         groups = log_densities(model, graph)
     weights = np.ones(len(patients.index))

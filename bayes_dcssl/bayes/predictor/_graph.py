@@ -8,12 +8,11 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 from pymc.distributions.distribution import support_point
-from pytensor.graph.replace import graph_replace
 
 from bayes_dcssl._support._errors import DataError
 from bayes_dcssl._support._typing import Floats
 from bayes_dcssl.bayes._compat import quiet_backend
-from bayes_dcssl.bayes.model._draws import at_draws, uncompiled
+from bayes_dcssl.bayes._graphs import at_draws, substitute, uncompiled
 from bayes_dcssl.bayes.predictor._data import PredictorData, PredictorFunction
 
 
@@ -42,10 +41,12 @@ class Graph:
 
     @cached_property
     def shapes(self) -> dict[str, tuple[int, ...]]:
-        """Those of the random variables, observed or not."""
-        rvs = self.model.basic_RVs
-        shapes = uncompiled([], [rv.shape for rv in rvs])()
-        return {rv.name: tuple(map(int, x)) for rv, x in zip(rvs, shapes, strict=True)}
+        """Those of the random variables, observed or not. A flat one cannot be drawn to find it."""
+        values = {rv: self.model.rvs_to_values[rv] for rv in self.model.observed_RVs}
+        for rv in self.model.free_RVs:
+            [values[rv]] = substitute([support_point(rv)], values)
+        arrays = uncompiled([], list(values.values()))()
+        return {rv.name: np.shape(x) for rv, x in zip(values, arrays, strict=True)}
 
     def at(self, draws: Mapping[str, Floats], count: int, typical: Collection[str] = ()) -> Floats:
         """η as (draws, patients). `typical` is as in `of`."""
@@ -62,16 +63,16 @@ class Graph:
         own = {rv: rv.type.filter_variable(variables[k]) for k, rv in self.variables.items()}
         for name, rv in self.variables.items():
             if name in typical:
-                centre = graph_replace(support_point(rv), own, strict=False)
+                [centre] = substitute([support_point(rv)], own)
                 own[rv] = rv.type.filter_variable(centre.astype(rv.dtype))
-        return graph_replace(self.eta, own, strict=False)
+        return substitute([self.eta], own)[0]
 
     def draw(
         self, names: list[str], given: Mapping[str, Floats], count: int, seed: int
     ) -> dict[str, Floats]:
         """Draws of some variables from their priors, at each of the `given` draws of the others."""
         others = {rv: rv.type() for name, rv in self.variables.items() if name not in names}
-        outputs = graph_replace([self.variables[name] for name in names], others, strict=False)
+        outputs = substitute([self.variables[name] for name in names], others)
         function = uncompiled(list(others.values()), outputs, seed)
         rows = [function(*(given[rv.name][i, ...] for rv in others)) for i in range(count)]
         return dict(zip(names, map(np.array, zip(*rows, strict=True)), strict=True))

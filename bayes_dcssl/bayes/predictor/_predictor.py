@@ -187,9 +187,13 @@ class PredictorDraws:
             for name, axis in axes.items():
                 if axis >= (rv := graph.variables[name]).ndim - rv.owner.op.ndim_supp:
                     raise self._no_new_groups(k, f"the prior of {name!r} ties the groups together")
+            try:
+                draws = graph.draw(list(axes), self.values, len(self.centres), k)
+            except NotImplementedError:
+                raise self._no_new_groups(k, "a flat prior has no draws") from None
             self._pools[k] = {
                 name: (1 + axes[name], np.moveaxis(x, 1 + axes[name], 1)[:, -_POOL:].copy())
-                for name, x in graph.draw(list(axes), self.values, len(self.centres), k).items()
+                for name, x in draws.items()
             }
         return self._pools[k]
 

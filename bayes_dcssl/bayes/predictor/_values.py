@@ -6,15 +6,14 @@ from typing import Any
 import numpy as np
 import pytensor.tensor as pt
 from pytensor.graph.basic import Constant
-from pytensor.graph.replace import graph_replace
 from pytensor.graph.traversal import graph_inputs
 from pytensor.tensor.random.op import RandomVariable
 
 from bayes_dcssl._support._errors import DataError, listing
 from bayes_dcssl._support._typing import Floats
 from bayes_dcssl.bayes._compat import quiet_backend
+from bayes_dcssl.bayes._graphs import interpreted, substitute, uncompiled
 from bayes_dcssl.bayes.model._data import data
-from bayes_dcssl.bayes.model._draws import interpreted, uncompiled
 from bayes_dcssl.bayes.predictor._graph import Graph
 from bayes_dcssl.bayes.sampler._density import Density
 
@@ -48,7 +47,7 @@ def set_units(model: Any, eta: Any, count: int) -> None:
     """
     rvs, noise = model.free_RVs, pt.vector()
     values = [rv.type() for rv in rvs]
-    total = graph_replace(eta, dict(zip(rvs, values, strict=True)), strict=False) @ noise
+    total = substitute([eta], dict(zip(rvs, values, strict=True)))[0] @ noise
     signs = np.random.default_rng(0).choice([-1.0, 1.0], (_PRIOR_DRAWS, count))
     with suppress(NotImplementedError), np.errstate(all="ignore"):  # a flat prior has no draws
         draw = uncompiled([], rvs)

@@ -18,8 +18,8 @@ from pytensor.graph.replace import graph_replace
 from pytensor.graph.traversal import ancestors, toposort
 
 from bayes_dcssl._support._typing import Floats
+from bayes_dcssl.bayes._graphs import at_draws, interpreted, substitute
 from bayes_dcssl.bayes.model._data import Opaque, data
-from bayes_dcssl.bayes.model._draws import at_draws, interpreted
 from bayes_dcssl.bayes.sampler._native import NativeDensity, compile_callback, table_of
 
 # Compiled models kept for reuse: more than a notebook tries, and still a bound on memory.
@@ -150,30 +150,22 @@ def _with_constants_as_data(output: Any, inputs: list[Any]) -> tuple[Any, list[A
     Another cohort then needs no compiling, and no patient's value is written into
     code that PyTensor may keep on disk.
     """
-    opaque = _opaque(output)
-    lifted: dict[Any, Any] = {x: x for x in opaque}
-    for x in ancestors([output], blockers=opaque):
+    lifted = {}
+    for x in ancestors([output], blockers=(opaque := _opaque(output))):
         longest = 1 if getattr(x, "dtype", "").startswith("float") else _MOST_DIMENSIONS
         if isinstance(x, pt.TensorConstant) and x.data.size > longest:
             units = [axis for axis, is_unit in enumerate(x.broadcastable) if is_unit]
             lifted[x] = pt.specify_broadcastable(data(x.data), *units)
-    if len(lifted) == len(opaque):
+    if not lifted:
         return output, inputs
     loose = [
         x.type.clone(shape=[1 if unit else None for unit in x.broadcastable])() for x in inputs
     ]
     try:
-        return _remade(output, lifted | dict(zip(inputs, loose, strict=True))), loose
+        new = {x: x for x in opaque} | lifted | dict(zip(inputs, loose, strict=True))
+        return substitute([output], new)[0], loose
     except (TypeError, ValueError, NotImplementedError):  # some operation needs a constant
         return output, inputs
-
-
-def _remade(output: Any, new: dict[Any, Any]) -> Any:
-    """The graph on `new` leaves, with each type inferred afresh."""
-    for node in toposort([output], blockers=list(new)):
-        remade = node.op.make_node(*(new.get(x, x) for x in node.inputs))
-        new |= zip(node.outputs, remade.outputs, strict=True)
-    return new[output]
 
 
 def _opaque(output: Any) -> set[Any]:

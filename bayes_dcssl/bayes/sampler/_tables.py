@@ -7,8 +7,8 @@ from pytensor.graph.traversal import ancestors
 from scipy import linalg
 
 from bayes_dcssl._support._typing import Floats, Ints, StratumCodes
+from bayes_dcssl.bayes._graphs import interpreted
 from bayes_dcssl.bayes.model._build import Specification
-from bayes_dcssl.bayes.model._draws import interpreted
 from bayes_dcssl.bayes.model._groups import ANGLE_UNIT
 from bayes_dcssl.bayes.model._inputs import sample_of
 from bayes_dcssl.bayes.sampler import _kernel as k

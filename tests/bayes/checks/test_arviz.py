@@ -56,6 +56,7 @@ def test_kaplan_meier_lies_among_the_replicates_if_the_model_holds(request, name
     assert (np.diff(drawn) > 0).all()
 
 
+@pytest.mark.filterwarnings("ignore:Passing a dict or None as alias_mapping")  # within ArviZ 0.23
 def test_the_plots_draw(fit):
     if OLD:
         assert az.plot_loo_pit(fit.to_arviz("loo_pit"), y="onset").lines

@@ -8,7 +8,7 @@ from tests.helpers import FORMULA, cohort_of
 def test_the_check_catches_left_censoring_recorded_as_exact(paper):
     rows = paper.frame
     rows.loc[(rows["status"] == "left") & (rows.index % 4 > 0), "status"] = "exact"
-    check = dc.fit_bayes(cohort_of(rows), FORMULA, 1, seed=1, chains=2).check(replicates=200)
+    check = dc.fit_bayes(cohort_of(rows), FORMULA, 1, seed=1, chains=2).check(replicates=2000)
     assert check.table.loc[["shares overall", "onsets at the first visit"], "flagged"].all()
     assert check.verdict.startswith("Failed")
 

@@ -9,8 +9,8 @@ from scipy import special
 
 import bayes_dcssl as dc
 from bayes_dcssl.bayes import DoublyCensored, complete_data_logp, model_data
+from bayes_dcssl.bayes._graphs import interpreted
 from bayes_dcssl.bayes.model._baselines import symbolic_of
-from bayes_dcssl.bayes.model._draws import interpreted
 from bayes_dcssl.bayes.model._inputs import outcome_of
 from bayes_dcssl.frequentist.npmle._em import _update, expectations
 from bayes_dcssl.frequentist.npmle._likelihood import Likelihood

@@ -10,9 +10,12 @@ import pytest
 from numpy.testing import assert_allclose
 
 import bayes_dcssl as dc
+from bayes_dcssl.results._coefficients import model_of
 
 pytestmark = pytest.mark.slow
 NEW = pd.DataFrame({"age": [45, 50, 60], "sex": "male", "site": ["S1", "S2", "elsewhere"]})
+# For each chain. The limits of two fits then differ by about 2% of an interval's width.
+DRAWS = 4000
 SCALE = {"of age": 1.0}
 
 
@@ -27,17 +30,17 @@ def predictor(data):
 
 @pytest.fixture(scope="module")
 def cohort():
-    return dc.simulate("ehr", 1500, 500, n_sites=8, site_sd=0.8, seed=3)
+    return dc.simulate("ehr", 800, 500, n_sites=8, site_sd=0.8, seed=3)
 
 
 @pytest.fixture(scope="module")
 def own(cohort):
-    return dc.fit_bayes(cohort, "sex + (1 | site)", predictor=predictor, seed=1)
+    return dc.fit_bayes(cohort, "sex + (1 | site)", predictor=predictor, seed=1, draws=DRAWS)
 
 
 @pytest.fixture(scope="module")
 def usual(cohort):
-    return dc.fit_bayes(cohort, "sex + cr(age, df=3) + (1 | site)", seed=1)
+    return dc.fit_bayes(cohort, "sex + cr(age, df=3) + (1 | site)", seed=1, draws=DRAWS)
 
 
 def assert_close(one, other, estimate):
@@ -52,7 +55,8 @@ def test_it_has_the_formulas_posterior(own, usual):
     one, other = own.contrast("effect[S1] - effect[S2]"), usual.contrast("site[S1] - site[S2]")
     assert_close(one, other, "estimate")
     assert one["hazard_ratio"].isna().all()
-    one, other = (fit.idata.log_likelihood["onset"].mean(["chain", "draw"]) for fit in (own, usual))
+    pointwise = (fit.to_arviz("loo_pit").log_likelihood["onset"] for fit in (own, usual))
+    one, other = (x.mean(["chain", "draw"]) for x in pointwise)
     assert_allclose(one, other, atol=0.06)
     labels = [
         [x.get_text() for x in fit.plot_groups("site").get_yticklabels()] for fit in (own, usual)
@@ -63,7 +67,9 @@ def test_it_has_the_formulas_posterior(own, usual):
 def test_it_has_its_risks_for_new_patients_and_new_groups(own, usual, cohort):
     assert_close(*(fit.predict_risk(NEW.head(2), [60, 70]) for fit in (own, usual)), "risk")
     # A new group's risk has a long tail, whose limit a thousand draws do not fix.
-    one, other = (np.log(fit.risk_draws(NEW.tail(1), 60).to_numpy()) for fit in (own, usual))
+    one, other = (
+        np.log(fit.risk_draws(NEW.tail(1), 60).to_numpy().astype(float)) for fit in (own, usual)
+    )
     assert one.mean() == pytest.approx(other.mean(), abs=0.1 * other.std())
     assert one.std() == pytest.approx(other.std(), rel=0.08)
     vary = {"site": ["S1", "one", "another"]}
@@ -95,7 +101,7 @@ def test_a_file_holds_no_code_and_needs_the_same_function(own, tmp_path, monkeyp
     with zipfile.ZipFile(path) as archive:
         assert b"HalfNormal" not in b"".join(map(archive.read, archive.namelist()))
     bare = dc.load(path)
-    assert "each" in own.idata.posterior
+    assert "each" in model_of(own).trace.draws
     assert "each" not in bare.idata.posterior
     assert str(bare) == str(own)
     with pytest.raises(dc.DataError, match=r"load\(path, predictor=f\)"):

@@ -7,8 +7,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 import bayes_dcssl as dc
+from bayes_dcssl.bayes._graphs import interpreted
 from bayes_dcssl.bayes.model._build import specify
-from bayes_dcssl.bayes.model._draws import interpreted
 from bayes_dcssl.bayes.sampler._density import Density
 from bayes_dcssl.bayes.sampler._tables import from_formula
 from tests.helpers import FORMULA, cohort_of, entered, with_bounds

@@ -6,12 +6,11 @@ from typing import Any
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
-from pytensor.graph.replace import graph_replace
 
 from bayes_dcssl._support._errors import DataError, listing
 from bayes_dcssl._support._numerics import TINY
 from bayes_dcssl._support._typing import Floats
-from bayes_dcssl.bayes.model._draws import at_draws, uncompiled
+from bayes_dcssl.bayes._graphs import at_draws, substitute, uncompiled
 from bayes_dcssl.bayes.posterior._groups import with_new_groups
 from bayes_dcssl.bayes.posterior._model import PosteriorModel
 
@@ -34,7 +33,7 @@ def prior_model(fitted: PosteriorModel, model: Any, seed: int | None) -> Posteri
     agreements = [model.named_vars.get(f"{g.name}_agreement") for g in groupings]
     apart = {x: pt.zeros_like(x.owner.inputs[0]) for x in agreements if evidence and x is not None}
     rng, shape = np.random.default_rng(seed), trace.shape
-    draw = uncompiled([], graph_replace(wanted, apart, strict=False), int(rng.integers(2**31)))
+    draw = uncompiled([], substitute(wanted, apart), int(rng.integers(2**31)))
     try:
         each = zip(*(draw() for _ in range(trace.size)), strict=True)
     except NotImplementedError:

@@ -1,4 +1,4 @@
-"""A graph evaluated with no compiler: once, or at many draws of its random variables."""
+"""PyTensor graphs with no compiler: put on other variables, and evaluated at many draws."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -9,6 +9,7 @@ import pytensor
 import pytensor.tensor as pt
 from pytensor.compile.mode import Mode
 from pytensor.graph.replace import vectorize_graph
+from pytensor.graph.traversal import toposort
 
 from bayes_dcssl._support._typing import Floats
 
@@ -19,7 +20,7 @@ def interpreted(inputs: list[Any], outputs: Any) -> Any:
 
 
 def uncompiled(inputs: list[Any], outputs: Any, seed: int = 0) -> Any:
-    """As `interpreted`, but it simplifies shapes, and any random variable is drawn anew."""
+    """As `interpreted`, but any random variable is drawn anew."""
     mode = Mode("py", "fast_compile")
     return pm.compile(inputs, outputs, random_seed=seed, mode=mode, on_unused_input="ignore")
 
@@ -34,3 +35,18 @@ def at_draws(outputs: list[Any], draws: Mapping[Any, Floats], count: int) -> lis
         np.broadcast_to(result, (count, *result.shape[result.ndim - output.ndim :]))
         for output, result in zip(outputs, results, strict=True)
     ]
+
+
+def substitute(outputs: list[Any], replacements: Mapping[Any, Any]) -> list[Any]:
+    """The graphs with some variables replaced, and each type that follows inferred afresh.
+
+    Unlike PyTensor's own functions, it never copies a replacement, which would make a random
+    variable another one, and it lets one replaced variable depend on another.
+    """
+    new = dict(replacements)
+    for node in toposort(outputs, blockers=list(new)):
+        inputs = [new.get(x, x) for x in node.inputs]
+        if any(x is not y for x, y in zip(inputs, node.inputs, strict=True)):
+            for old, remade in zip(node.outputs, node.op.make_node(*inputs).outputs, strict=True):
+                new.setdefault(old, remade)
+    return [new.get(x, x) for x in outputs]
