@@ -6,6 +6,7 @@ Run it once when the version rises. The folders of earlier versions never change
 from pathlib import Path
 
 import pandas as pd
+import pymc as pm
 
 import bayes_dcssl as dc
 from bayes_dcssl.results._archive import FORMAT_VERSION
@@ -14,9 +15,25 @@ SAVED = Path(__file__).parent / "saved"
 NEW = pd.DataFrame({"age": [45, 60], "sex": ["male", "female"], "site": ["S1", "new"]})
 
 
+def predictor(data):
+    """That of the files whose names begin with it. It must never change."""
+    effect = pm.HalfNormal("sd", 0.5) * pm.Normal("offset", dims="site")
+    male = pm.Normal("male") * (data.frame["sex"] == "male").to_numpy()
+    return (
+        data.encode("cr(age, df=2)") @ pm.Normal("w", shape=2) + male + effect[data.groups["site"]]
+    )
+
+
+def load(path, like):
+    """With the predictor, if the file that it is `like` needs one."""
+    return dc.load(path, predictor=predictor if like.stem.startswith("predictor") else None)
+
+
 def answers(fit):
     """The numbers that a fit gives, as one column."""
-    risks = [fit.predict_risk(NEW, [60, 70], event_free_at=since) for since in (None, 55)]
+    # A predictor's new group is drawn by PyMC, whose versions draw differently.
+    new = NEW.assign(site="S1") if "offset[S1]" in fit.summary().index else NEW
+    risks = [fit.predict_risk(new, [60, 70], event_free_at=since) for since in (None, 55)]
     tables = [fit.summary(), dc.compare(fit), *risks]
     return pd.Series([x for table in tables for x in table.to_numpy(float).ravel()], name="value")
 
@@ -42,6 +59,10 @@ if __name__ == "__main__":
         "npmle-patients": ssl["SL"],
         "ssl-death-patients": dc.fit_ssl(mortal, "age + strata(sex)"),
         "npmle-indicator": dc.fit_npmle(named, formula, missing="indicator"),
+        "bayes-smooth": dc.fit_bayes(cohort, "s(age, k=4) + sex", **short),
+        "predictor-patients": dc.fit_bayes(
+            cohort, "sex + (1 | site)", predictor=predictor, **short
+        ),
         "bayes-death": dc.fit_bayes(mortal, "age + strata(sex)", **short),
     }
     for name, fit in fits.items():

@@ -12,7 +12,7 @@ import bayes_dcssl as dc
 from bayes_dcssl._support import _saving
 from bayes_dcssl.results import _archive
 from tests.helpers import FORMULA, cohort_of
-from tests.report.make_saved import SAVED, answers
+from tests.report.make_saved import SAVED, answers, load
 
 
 @pytest.mark.parametrize(
@@ -22,7 +22,7 @@ def test_files_of_every_release_open_and_can_be_saved_again(path, tmp_path):
     expected = pd.read_csv(path.with_suffix(".csv"), skip_blank_lines=False)["value"]
     dc.load(path).save(tmp_path / "again")
     for each in (path, tmp_path / "again"):
-        assert_allclose(answers(dc.load(each)), expected, rtol=1e-5)
+        assert_allclose(answers(load(each, like=path)), expected, rtol=1e-5)
 
 
 def test_the_current_format_has_its_files():
