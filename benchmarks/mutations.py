@@ -113,11 +113,11 @@ FAULTS: dict[str, tuple[str, list[Edit]]] = {
     ),
     "new groups share one effect": (
         "new_groups",
-        [("bayes/posterior/_model.py", ", jointly=True)", ")")],
+        [("bayes/posterior/_linear.py", "        if new.any():", "        if False:")],
     ),
     "replicates are censored at a visit that the onset caused": (
         "bayes and checks_pass_it",
-        [("bayes/checks/_replicates.py", "if onset_moves_last_visit(", "if False and (")],
+        [("bayes/checks/_simulation.py", "if not onset_moves_last_visit(", "if True or (")],
     ),
     "so is the censoring curve of `evaluate`": (
         "calibrated",

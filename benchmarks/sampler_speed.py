@@ -102,6 +102,10 @@ def sampling(cohort: dc.Cohort, quick: bool) -> str:
     )
 
 
+def restated(data: dc.bayes.PredictorData, sd: float) -> Any:
+    return data.covariates @ pm.Normal("beta", 0, sd / data.scale, dims="term")
+
+
 def changes(cohort: dc.Cohort) -> str:
     """Each change's first fit, against the same fit made again with the same seed."""
     sites = [dc.simulate("ehr", n_unlabeled=0, n_sites=n, site_sd=0.5, seed=1) for n in (20, 35)]
@@ -113,6 +117,11 @@ def changes(cohort: dc.Cohort) -> str:
         "a step baseline": partial(fit, cohort, FORMULA, baseline="jumps"),
         "a group term, 20 sites": partial(fit, sites[0], f"{FORMULA} + (1 | site)"),
         "35 sites": partial(fit, sites[1], f"{FORMULA} + (1 | site)"),
+        "`s(age)`": partial(fit, cohort, "s(age) + sex"),
+        "a predictor": partial(fit, cohort, FORMULA, predictor=partial(restated, sd=2.5)),
+        "another of its form, on another cohort": partial(
+            fit, sites[0], "age + sex", predictor=partial(restated, sd=1)
+        ),
     }
     rows = []
     for name, call in work.items():

@@ -207,7 +207,8 @@ def _check_predictor(
             "semi_supervised=True speaks of the formula's coefficients, and this predictor is more "
             "than the formula's terms and group terms times coefficients, so they would be pulled "
             "to wrong values. Put all of its terms in the formula, as in 'sex + bs(bmi, df=8) + "
-            "(1 + sex | site)', where they may have any priors, or leave out semi_supervised=True."
+            "(1 + sex | site)', where they may have any priors, and give dims= to the variables "
+            "by group. Or leave out semi_supervised=True."
         )
 
 
