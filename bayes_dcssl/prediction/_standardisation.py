@@ -127,7 +127,7 @@ def _estimates(
     n = np.count_nonzero(shares, axis=1, keepdims=True)
     mean = np.where(n, np.sum(shares * risks, axis=1, keepdims=True), np.nan)
     sampling = shares * (risks - mean) * np.sqrt(n / np.maximum(n - 1, 1))
-    with np.errstate(divide="ignore", invalid="ignore"):
+    with np.errstate(all="ignore"):
         estimate = _quantities(mean)[:, 0]
         fitted, sampled = (np.linalg.norm(_linearised(mean, x), axis=1) for x in (errors, sampling))
         se = np.hypot(fitted, sampled)

@@ -46,8 +46,8 @@ def onsets_known_to_the_year_give_nearly_the_same_risks(analysis):
         table[name] = table[name].astype(object).mask(vague, years)
     cohort = dated.cohort_of(table)
     assert cohort.counts().loc["outcome", "interval"] >= 0.9 * vague.sum()
-    own, exact = (
-        dated.risks(dated.fit_to(cohort, dated.formula), smooth=True),
-        dated.risks(smooth=True),
-    )
-    assert_allclose((own["risk"] - exact["risk"]) / exact.eval("upper - lower"), 0, atol=0.2)
+    fit = dated.fit_to(cohort, dated.formula)
+    # The learned control is fitted anew to the vaguer onsets, so it moves by a share of its error.
+    for name, apart in {"SL": 0.1, "learned": 0.35}.items():
+        own, exact = (dated.risks(each[name], smooth=True) for each in (fit, dated.fit))
+        assert_allclose((own["risk"] - exact["risk"]) / exact.eval("upper - lower"), 0, atol=apart)

@@ -57,10 +57,12 @@ def _large(analysis, charts):
 
 def the_fit_finds_the_true_risks(analysis):
     truth = world.true_risk(analysis.case, analysis.typical, 45, 65)
+    # With weights and no fixed r there is no factor to narrow a tempered posterior.
+    widest = 12 if analysis.case["weights"] and analysis.case["r"] == "estimated" else 6
     for smooth in (False, True):
         table = analysis.risks(smooth=smooth)
         assert_allclose(_scores(table, truth), 0, atol=SES)
-        assert (table["upper"] < 6 * table["lower"]).all()
+        assert (table["upper"] < widest * table["lower"]).all()
 
 
 def a_large_cohort_gives_the_true_average(analysis):
@@ -89,11 +91,16 @@ def true_risks_are_calibrated(analysis):
 
 
 def the_checks_pass_a_right_model(analysis):
-    options = {"replicates": 400} if analysis.is_posterior else {}
-    table = analysis.fit.check(**options).table
-    # No replicate is as far out as a cohort that fails for a reason.
-    least = np.where(table.index.str.match("prop|left|choice"), 1e-4, 1.5 / 401)
-    assert (table["tail_probability"] > least).all(), table
+    # No replicate is as far out as a cohort that fails for a reason. Among the hundreds of checks
+    # of a run, one may outdo 400 by chance, so it must then outdo ten times as many.
+    for replicates in (400, 4000):
+        table = analysis.fit.check(
+            **{"replicates": replicates} if analysis.is_posterior else {}
+        ).table
+        least = np.where(table.index.str.match("prop|left|choice"), 1e-4, 1.5 / (1 + replicates))
+        if (table["tail_probability"] > least).all():
+            return
+    pytest.fail(str(table))
 
 
 def the_checks_pass_it_among_many_charts_whose_records_end_with_the_onset(analysis):

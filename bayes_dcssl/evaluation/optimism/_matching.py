@@ -21,6 +21,8 @@ _ALIKE = 0.8
 _NEARER = (1e-4, 0.1)
 # Charts are told by their values if this many times as many match as chance would give.
 _BEYOND_CHANCE = 3.0
+# Where no two of the fitted are near by chance, up to this many might have been: the rule of three.
+_UNSEEN = 3
 # A search for neighbours is quick in this many columns, which are enough to tell patients apart.
 _MOST_COLUMNS = 8
 # Rounding moves a mean by far less than this many SEs, and the end of follow-up by less than this
@@ -93,7 +95,8 @@ def _by_value(theirs: Floats, ours: Floats) -> Ints:
             return first[found[:, 0]]
         # A stranger matches about as often as one of the fitted matches another.
         twins = (counts > 1) | (among_theirs[:, 1] <= nearer * among_theirs[:, 2])
-        by_chance = (counts @ twins + (nearer > _NEARER[0])) / len(theirs) + twins.any() / len(ours)
+        unseen = _UNSEEN * (nearer > _NEARER[0])
+        by_chance = (counts @ twins + unseen) / len(theirs) + twins.any() / len(ours)
         if (excess := matched.mean() - _BEYOND_CHANCE * by_chance) > most:
             best, most = np.where(matched, first[found[:, 0]], -1), excess
     return best
