@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import pymc as pm
+import pytensor.tensor as pt
 
 from bayes_dcssl._support._typing import Floats
 from bayes_dcssl.bayes.model._beta_prior import beta_covariance
@@ -53,10 +54,14 @@ def _covariance(design: Design, rows: ModelData, free: list[int]) -> Floats:
 
 
 def _curves(design: Design, rows: ModelData, priors: Mapping[str, Any]) -> Any:
-    """The penalised coefficients, term after term, in non-centred form.
+    """The penalised coefficients, term after term.
 
     By default, a curve's root mean square distance from a straight line has a mean of 1. The prior
     is exponential, so it favours the line and yet allows a sharp bend.
+
+    Each is sampled in units of its posterior SD given the smoothness, as near as that is known.
+    That is non-centred where the data say little and centred where they say much, so that NUTS
+    meets no funnel at either end.
     """
     blocks = Block.of_smooths(design, rows.covariates)
     names = [design.terms[j] for block in blocks for j in block.places]
@@ -67,4 +72,14 @@ def _curves(design: Design, rows: ModelData, priors: Mapping[str, Any]) -> Any:
         default = pm.Exponential.dist(scale=data([block.size**-0.5 for block in blocks]))
         sd = variable("smooth_sd", default, ("smooth",), default_transform=Softplus())
     own = np.repeat(np.arange(len(blocks)), [len(block.places) for block in blocks])
-    return sd[data(own)] * variable("smooth_offset", pm.Normal.dist(), ("smooth_term",))
+    stretch = pt.sqrt(1 + sd[data(own)] ** 2 * data(curve_information(rows)))
+    offset = variable("smooth_offset", pm.Normal.dist(0, stretch), ("smooth_term",))
+    return sd[data(own)] * offset / stretch
+
+
+def curve_information(rows: ModelData) -> Floats:
+    """Roughly, the charts' information about each penalised coefficient."""
+    sample = sample_of(rows)
+    onsets = ~sample.records.outcome.right * (1.0 if rows.weights is None else rows.weights)
+    places = [place for own in sample.encoder.design.smooths.values() for place in own]
+    return onsets.sum() * rows.scale[places] ** 2

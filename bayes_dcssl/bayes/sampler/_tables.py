@@ -9,6 +9,7 @@ from scipy import linalg
 from bayes_dcssl._support._typing import Floats, Ints, StratumCodes
 from bayes_dcssl.bayes._graphs import interpreted
 from bayes_dcssl.bayes.model._build import Specification
+from bayes_dcssl.bayes.model._coefficients import curve_information
 from bayes_dcssl.bayes.model._groups import ANGLE_UNIT
 from bayes_dcssl.bayes.model._inputs import sample_of
 from bayes_dcssl.bayes.sampler import _kernel as k
@@ -65,9 +66,10 @@ class _Tables:
     def __init__(self, spec: Specification, density: Density) -> None:
         self._spec, self._density, self._rows = spec, density, sample_of(spec.data)
         self._values = [0.0] * len(density.start)
-        # The places, mean and precision of any joint prior.
-        self._joint = np.empty(0, dtype=np.int64), np.empty(0), np.empty((0, 0))
+        # The places, mean and precision of each normal density in some of the coefficients.
+        self._normals: list[tuple[Ints, Floats, Floats]] = []
         self._sections: dict[int, list[Any]] = {section: [] for section in range(k.END)}
+        self._add(k.CODES, [ANGLE_UNIT])
 
     def buffer(self) -> Ints:
         spec, outcome = self._spec, self._rows.records.outcome
@@ -126,8 +128,11 @@ class _Tables:
             if name == _JOINT:
                 mean, covariance = (np.asarray(known[x], float) for x in parameters)
                 inverse = np.linalg.inv(np.linalg.cholesky(covariance.reshape(len(own), -1)))
-                self._joint = own, np.broadcast_to(mean.ravel(), len(own)), inverse.T @ inverse
+                mean = np.broadcast_to(mean.ravel(), len(own))
+                self._normals.append((own, mean, inverse.T @ inverse))
                 name, parameters = "flat", []
+            elif rv.name == "smooth_offset" and self._rows.encoder.design.smooths:
+                parameters = [0.0, 1.0]  # `_curves` has the rest
             family, left_out = _FAMILIES[name]
             a, b = left_out + [known.get(x, x) for x in parameters]
             if hasattr(a, "owner"):  # a location that is itself a variable of the model
@@ -149,20 +154,35 @@ class _Tables:
         return np.array([at[0] if len(at) else next(others) for at in own], dtype=np.int64)
 
     def _curves(self) -> dict[int, Ints]:
-        """By column, the places of a smooth term's coefficients: to the kernel, group effects."""
+        """By column, the places of a smooth term's coefficients.
+
+        To the kernel they are group effects whose codes agree with them, and give an estimate of 0
+        with the precision of `curve_information`. That scales them as the model does. A normal
+        density with the opposite precision then takes that made-up evidence out again.
+        """
         places: dict[int, Ints] = {}
+        information, [angle] = curve_information(self._spec.data), self._new([0.0])
         smooths = self._rows.encoder.design.smooths.values()
         for columns, sd in zip(smooths, self._at("smooth_sd"), strict=False):
-            standard, effect = (self._new([0.0] * len(columns)) for _ in range(2))
-            layout = [len(columns), 1, self._at("smooth_offset")[len(places)], standard[0], sd, -1]
-            self._add(k.GROUPS, layout + [0] * (k.GROUP_WIDTH - len(layout)))
+            count, first = len(columns), len(places)
+            standard, effect = (self._new([0.0] * count) for _ in range(2))
+            own = information[first : first + count]
+            layout = [count, 1, self._at("smooth_offset")[first], standard[0], sd, -1]
+            at = self._codes(np.column_stack([0 * own, own]))
+            self._add(k.GROUPS, [*layout, 1, 0, sd, -1, angle, at])
+            self._normals.append((effect, 0 * own, -np.diag(own)))
             places |= zip(columns, effect[:, None], strict=True)
         return places
 
+    def _codes(self, table: Floats) -> int:
+        """Add a table of codes, and give its place."""
+        used = sum(part.size for part in self._sections[k.CODES])
+        self._add(k.CODES, table)
+        return used
+
     def _groups(self, patients: Ints) -> Ints:
         """The places of all the effects."""
-        rows, used, effects = self._rows, 1, [patients[:0]]
-        self._add(k.CODES, [ANGLE_UNIT])
+        rows, effects = self._rows, [patients[:0]]
         for grouping, (places, varying), codes in zip(
             rows.encoder.groupings, rows.groups, self._spec.codes, strict=True
         ):
@@ -174,14 +194,11 @@ class _Tables:
             )
             coded, directions = (0, 0) if codes is None else codes.shared.shape[1:]
             layout = [groups, terms, offset, standard[0], sd, partial]
-            self._add(k.GROUPS, [*layout, coded, directions, spread, shift, link, used])
+            parts = [] if codes is None else [codes.estimate, codes.precision, codes.shared]
+            at = self._codes(np.dstack(parts) if parts else np.empty(0))
+            self._add(k.GROUPS, [*layout, coded, directions, spread, shift, link, at])
             self._add(k.SPARSE_INDEX, effect.reshape(groups, terms)[places[patients]].T)
             self._add(k.SPARSE_VALUE, varying[patients].T)
-            if codes is not None:
-                self._add(
-                    k.CODES, table := np.dstack([codes.estimate, codes.precision, codes.shared])
-                )
-                used += table.size
             effects.append(effect)
         return np.concatenate(effects)
 
@@ -223,11 +240,11 @@ class _Tables:
             np.add.at(of_levels, places[..., used], products[..., used, :])
         columns = linalg.block_diag(np.eye(len(beta)), of_levels, np.eye(len(evidence.effects)))
         index = np.concatenate([beta, coef, effects[evidence.effects]])
-        own, mean, of_prior = self._joint
-        at = np.flatnonzero(np.isin(beta, own))
         slope, precision = evidence.slope.copy(), evidence.precision.copy()
-        slope[at] += of_prior @ (mean - evidence.estimate[at])
-        precision[np.ix_(at, at)] += of_prior
+        for own, mean, of_prior in self._normals:
+            at = np.flatnonzero(np.isin(beta, own))
+            slope[at] += of_prior @ (mean - evidence.estimate[at])
+            precision[np.ix_(at, at)] += of_prior
         used = columns.any(axis=1)
         self._add(k.FACTOR_INDEX, index[used])
         self._add(k.FACTOR, np.vstack([columns[used], evidence.estimate, slope, precision]))
