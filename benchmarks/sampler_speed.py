@@ -132,11 +132,14 @@ def changes(cohort: dc.Cohort) -> str:
 
 
 def main() -> None:
-    args = options(__doc__)
+    args = options(__doc__, only="changes, to leave the peers out")
     logging.getLogger("pymc").setLevel(logging.ERROR)
     cohort = dc.simulate("ehr", n_unlabeled=0, seed=1)
-    tables = sampling(cohort, args.quick), changes(cohort), hardware("pymc", "nutpie")
-    publish(f"sampler-pymc{pm.__version__[0]}", *tables, quick=args.quick)
+    machine, version = hardware("pymc", "nutpie"), pm.__version__[0]
+    if args.only is None:
+        publish(f"sampler-pymc{version}", sampling(cohort, args.quick), machine, quick=args.quick)
+    dc.fit_bayes(cohort, FORMULA, seed=0)
+    publish(f"changes-pymc{version}", changes(cohort), machine, quick=args.quick)
 
 
 if __name__ == "__main__":

@@ -27,7 +27,6 @@ def test_the_squared_coefficients_are_the_curvature():
     assert_allclose(np.corrcoef(at_rows.T), np.eye(6), atol=0.1)  # exactly so over its quantiles
 
 
-@pytest.mark.filterwarnings("ignore::bayes_dcssl.ConvergenceWarning")  # short runs, not repeated
 @pytest.mark.parametrize("truth", ["straight", "a wave"])
 def test_it_finds_the_curve_and_the_codes_narrow_it(truth):
     cohort, new, widths = draw(truth, 0), pd.DataFrame({"x": GRID, "male": 0}), []

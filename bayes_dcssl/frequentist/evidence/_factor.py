@@ -64,13 +64,15 @@ def gaussian_factor(
     With S, O and C the covariance blocks of (θ̂, D), `before` is S, `after` is S − O C⁻¹ O' and
     `shift` is O C⁻¹ D. The ratio is then the density of D given θ̂ and θ, which is normal with
     mean O'S⁻¹(θ̂ − θ) and covariance C − O'S⁻¹O. Where `after` is above `before`, the factor adds
-    no precision. The `likelihood`'s own covariance is not quite S, so the slope is the one that
+    no precision, and takes only the share of the shift that leaves about the variance `before`.
+    The `likelihood`'s own covariance is not quite S, so the slope is the one that
     moves its mode by `shift` all the same.
     """
     if not len(shift):
         return shift, before
     ratios, directions = linalg.eigh(after, before)
     precision = (directions * (1 / ratios.clip(max=1) - 1)) @ directions.T
+    shift = before @ directions @ (shift @ directions / ratios.clip(min=1))
     return -np.linalg.solve(likelihood, shift) - precision @ shift, precision
 
 

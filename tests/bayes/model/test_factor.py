@@ -84,3 +84,11 @@ def test_the_model_does_not_grow_with_the_unlabeled_rows():
         )
 
     assert size(50_000) == pytest.approx(size(500), rel=0.15)
+
+
+def test_a_correction_that_adds_noise_is_taken_only_in_part():
+    """In the first direction the control halves the variance, and in the second it triples it."""
+    unit = np.eye(2)
+    slope, precision = gaussian_factor(np.ones(2), unit, np.diag([0.5, 3]), unit)
+    assert_allclose(np.linalg.inv(unit + precision), np.diag([0.5, 1]))
+    assert_allclose(np.linalg.solve(unit + precision, slope), [-1, -1 / 3])
