@@ -1,6 +1,7 @@
 """Every property, in cases that hold every pair of options."""
 
 import inspect
+import os
 from functools import lru_cache
 
 import pytest
@@ -9,6 +10,8 @@ from tests.combinations import exports, properties, world
 from tests.combinations.analysis import Analysis
 from tests.combinations.options import CASES, SEED, every_pair, is_possible, pairs_of
 
+# COMBINATIONS_PART=1/2 takes every second case from case 1, so that two runs can share them.
+PART, PARTS = map(int, os.environ.get("COMBINATIONS_PART", "0/1").split("/"))
 PROPERTIES = [
     each
     for module in (properties, exports)
@@ -31,7 +34,9 @@ def test_every_pair_of_options_occurs():
 @pytest.mark.filterwarnings("ignore::bayes_dcssl.DataWarning")
 @pytest.mark.filterwarnings("ignore::bayes_dcssl.ConvergenceWarning")
 @pytest.mark.parametrize("holds", PROPERTIES)
-@pytest.mark.parametrize("k", range(len(CASES)), ids=lambda k: f"case{k}-{CASES[k]['fit']}")
+@pytest.mark.parametrize(
+    "k", range(PART, len(CASES), PARTS), ids=lambda k: f"case{k}-{CASES[k]['fit']}"
+)
 @pytest.mark.slow
 def test_that(k, holds):
     print(CASES[k])

@@ -23,11 +23,13 @@ def test_the_factor_is_the_conditional_density_of_the_controls():
         assert slope @ gap - gap @ precision @ gap / 2 == pytest.approx(expected)
 
 
-def test_it_moves_the_mode_by_the_shift_even_where_it_adds_no_precision():
+def test_it_moves_the_mode_by_the_shift_or_by_less_where_that_adds_noise():
     shift, likelihood = np.array([0.3, -0.2]), np.array([[1.4, 0.2], [0.2, 0.8]])
     slope, precision = gaussian_factor(shift, np.eye(2), np.diag([0.5, 1.2]), likelihood)
     assert_allclose(precision, np.diag([1, 0]), atol=1e-12)
-    assert_allclose(np.linalg.solve(np.linalg.inv(likelihood) + precision, slope), -shift)
+    assert_allclose(
+        np.linalg.solve(np.linalg.inv(likelihood) + precision, slope), -shift / [1, 1.2]
+    )
 
 
 def test_it_matches_the_learned_estimator(ehr):
@@ -84,11 +86,3 @@ def test_the_model_does_not_grow_with_the_unlabeled_rows():
         )
 
     assert size(50_000) == pytest.approx(size(500), rel=0.15)
-
-
-def test_a_correction_that_adds_noise_is_taken_only_in_part():
-    """In the first direction the control halves the variance, and in the second it triples it."""
-    unit = np.eye(2)
-    slope, precision = gaussian_factor(np.ones(2), unit, np.diag([0.5, 3]), unit)
-    assert_allclose(np.linalg.inv(unit + precision), np.diag([0.5, 1]))
-    assert_allclose(np.linalg.solve(unit + precision, slope), [-1, -1 / 3])
