@@ -110,7 +110,8 @@ class Coefficients(Displayed):
         weights = np.array([read_combination(text, places, size) for text in texts])
         table = self._combinations(weights[:, :-1], weights[:, -1], level)
         table = table.set_axis(pd.Index(texts, name="term"))
-        return self._with_ratios(table, ~weights[:, self._count_of_effects() : -1].any(axis=1))
+        others = np.count_nonzero(weights[:, self._count_of_effects() : -1], axis=1)
+        return self._with_ratios(table, others == 0)
 
     def _contrasted(self) -> tuple[dict[str, int | None], int]:
         """The place of each name that a contrast may use, and the number of places."""

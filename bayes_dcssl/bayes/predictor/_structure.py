@@ -53,7 +53,8 @@ class Structure:
         graph, probes = self._call(self._charts), _probes(self._charts)
         _check_names(graph.model)
         self._values = trial_values(graph)
-        if (blank := ~np.isfinite(eta := graph.at(self._values, TRIALS)).any(axis=0)).any():
+        eta = graph.at(self._values, TRIALS)
+        if (blank := np.isfinite(eta).sum(axis=0) == 0).any():
             raise DataError(
                 f"The predictor's η is not finite in {locate(labeled.index, blank)}. Look for a "
                 "value that it cannot take, as in the log of zero."
