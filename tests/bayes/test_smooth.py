@@ -43,6 +43,18 @@ def test_it_finds_the_curve_and_the_codes_narrow_it(truth):
     assert "proportionality (s(x))" in fit.check(replicates=200).table.index
 
 
+def test_two_curves_have_a_smoothness_and_a_check_each(mortal):
+    formula = "s(age, k=5) + sex + s(weight, k=4)"
+    fit = dc.fit_bayes(mortal, formula, missing="indicator", seed=1, chains=2, draws=500)
+    assert {"sd(s(age, k=5))", "sd(s(weight, k=4))"} < set(fit.summary().index)
+    tested = fit.check(replicates=200).table.filter(like="proportionality", axis=0).index
+    assert len(tested) == 4
+    line = dc.fit_npmle(mortal, "age + sex + weight", missing="indicator")
+    new = {"age": [40, 50], "sex": "male", "weight": [80, None]}
+    one, other = (x.predict_risk(new, 70, event_free_at=50) for x in (fit, line))
+    assert_allclose((one["risk"] - other["risk"]) / other.eval("upper - lower"), 0, atol=0.35)
+
+
 def test_the_codes_factor_does_not_rest_on_the_penalty(monkeypatch):
     sample = prepare(draw("U-shaped", 0), "s(x, k=4)", whole_cohort=True, hierarchical=True)
     variates, modes, estimates = ControlVariates(sample, 0.0), [], []

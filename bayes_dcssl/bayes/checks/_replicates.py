@@ -38,11 +38,7 @@ _REST = "the rest of the predictor"
 
 def run_checks(model: PosteriorModel, replicates: int, seed: int | None) -> Check:
     check_count("replicates", replicates, _LEAST_REPLICATES)
-    posterior, patients, encoder = (
-        model.posterior,
-        model.labeled_for("check()"),
-        model.summary.encoder,
-    )
+    posterior, patients = model.posterior, model.labeled_for("check()")
     rng, outcome, n = np.random.default_rng(seed), patients.outcome, len(patients.outcome)
     at_mean = posterior.mean()
     [eta] = at_mean.eta(patients.encoded)
@@ -52,7 +48,7 @@ def run_checks(model: PosteriorModel, replicates: int, seed: int | None) -> Chec
         min(1 + replicates * n // _RECORDS_AT_ONCE, replicates),
     )
     typical = replicate(posterior[pieces[0]], patients, window, rng)
-    group_names = [(g.name, g.labels) for g in encoder.groupings]
+    group_names = [(g.name, g.labels) for g in model.summary.encoder.groupings]
     measure = Discrepancies(at_mean, eta, patients, group_names, window, typical)
     if "residuals for r" not in measure.cells:
         skipped.append("Without covariates, r and the risk score cannot be checked.")
@@ -96,11 +92,12 @@ def _as_covariates(
     A smooth term is its fitted curve. What is left of η, such as the groups' effects, comes last.
     """
     design, x = model.summary.encoder.design, patients.covariates
-    columns = dict(zip(design.terms, x.T, strict=True))
-    for term in design.layout() if model.predictor is None else ():
-        if term.penalised:
-            columns = {k: v for k, v in columns.items() if design.terms.index(k) not in term.places}
+    columns: dict[str, Floats] = {}
+    for term in design.layout():
+        if term.penalised and model.predictor is None:
             columns[term.label] = x[:, term.places] @ model.coef[term.places]
+        else:
+            columns |= {design.terms[j]: x[:, j] for j in term.places}
     known = np.column_stack([np.ones(len(x)), *columns.values()])
     rest, terms = eta - x @ np.nan_to_num(model.coef), list(columns)
     if not agree(eta, known @ np.linalg.lstsq(known, eta)[0]):

@@ -147,8 +147,8 @@ class Density:
 def _with_constants_as_data(output: Any, inputs: list[Any]) -> tuple[Any, list[Any]]:
     """The graph with a user's arrays as data, and inputs of any length.
 
-    Another cohort then needs no compiling, and no patient's value is written into
-    code that PyTensor may keep on disk.
+    Another cohort then needs no compiling, and no patient's value is written into code that
+    PyTensor may keep on disk.
     """
     lifted = {}
     for x in ancestors([output], blockers=(opaque := _opaque(output))):
