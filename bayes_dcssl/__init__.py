@@ -20,6 +20,8 @@ from bayes_dcssl.frequentist._semi_supervised import fit_ssl
 from bayes_dcssl.frequentist._supervised import NPMLEFit, fit_npmle
 from bayes_dcssl.frequentist.checks._check import Check
 from bayes_dcssl.frequentist.working._protocol import WorkingModel, WorkingRows
+from bayes_dcssl.illness_death._fit import fit_illness_death
+from bayes_dcssl.illness_death._result import IllnessDeathFit
 from bayes_dcssl.report._compare import compare, compare_risks
 from bayes_dcssl.report._load import load
 from bayes_dcssl.report._plots import plot_comparison, plot_risk
@@ -43,6 +45,7 @@ __all__ = [
     "DataWarning",
     "Evaluation",
     "Fit",
+    "IllnessDeathFit",
     "Interval",
     "MAPFit",
     "NPMLEFit",
@@ -60,6 +63,7 @@ __all__ = [
     "compare_risks",
     "evaluate",
     "fit_bayes",
+    "fit_illness_death",
     "fit_map",
     "fit_npmle",
     "fit_ssl",

@@ -28,11 +28,11 @@ FAULTS: dict[str, tuple[str, list[Edit]]] = {
     ),
     "the prior is one for each design column": (
         "another_basis",
-        [("bayes/model/_beta_prior.py", "root.T @ root", "np.diag((2.5 / scale) ** 2)")],
+        [("frequentist/_beta_prior.py", "root.T @ root", "np.diag((2.5 / scale) ** 2)")],
     ),
     "a rare category has a very wide prior": (
         "protected",
-        [("bayes/model/_beta_prior.py", "_CATEGORY_SD = 2.0", "_CATEGORY_SD = 1e9")],
+        [("frequentist/_beta_prior.py", "_CATEGORY_SD = 2.0", "_CATEGORY_SD = 1e9")],
     ),
     "infinite times count as the same": (
         "start_of_zero",

@@ -16,6 +16,7 @@ LAYERS = [
     "results",
     "frequentist",
     "bayes",
+    "illness_death",
     "evaluation",
     "review",
     "report",

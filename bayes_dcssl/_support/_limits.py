@@ -6,6 +6,8 @@ MAX_DESIGN_COLUMNS = 500
 MAX_GROUPS = 10_000
 # The factor inverts a dense matrix of this order at each Newton step.
 MAX_SEMI_SUPERVISED_GROUP_EFFECTS = 2_000
+# The three transitions' coefficients, baselines and group effects, with a dense information.
+MAX_ILLNESS_DEATH_PARAMETERS = 2_000
 # Each jump is a parameter, and fit_map takes a dense Hessian in them.
 MAX_JUMPS = 5_000
 # A hundred characters for each design column.

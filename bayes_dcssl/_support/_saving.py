@@ -24,7 +24,7 @@ def saved(
     """
 
     def register(cls: T) -> T:
-        layout = dict(_LAYOUTS.get(cls.__bases__[0], {}))
+        layout = dict(next((_LAYOUTS[base] for base in cls.__mro__ if base in _LAYOUTS), {}))
         for name, kind in (dict.fromkeys(plain) | nested).items():
             layout[name] = (keys or {}).get(name, name), kind
         if odd := {*layout, *unsaved} ^ {each.name for each in dataclasses.fields(cls)}:

@@ -1,28 +1,21 @@
 """The posterior as a fit. Summaries, predictions and checks of a formula need no PyMC."""
 
-import pickle
-from dataclasses import replace
 from functools import cached_property
+from itertools import compress
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from bayes_dcssl._support._errors import DataError, check_choice, check_level
-from bayes_dcssl._support._limits import MAX_RISK_DRAWS
+from bayes_dcssl._support._errors import DataError, check_choice, check_level, listing
 from bayes_dcssl.bayes._compat import arviz, quiet_backend
-from bayes_dcssl.bayes._posterior_tables import PosteriorTables
+from bayes_dcssl.bayes._sampled_fit import SampledFit
 from bayes_dcssl.bayes.checks._arviz import MAKERS, predictive_data, sensitivity_data
 from bayes_dcssl.bayes.checks._replicates import run_checks
 from bayes_dcssl.bayes.posterior._frailty import draw_latent
-from bayes_dcssl.bayes.posterior._groups import (
-    effect_rows,
-    plot_effects,
-)
 from bayes_dcssl.bayes.posterior._model import PosteriorModel
+from bayes_dcssl.data.formula._grouping import Grouping
 from bayes_dcssl.frequentist.checks._check import Check
-from bayes_dcssl.prediction._horizons import Times, check_size, count_times
-from bayes_dcssl.prediction._predict import Prediction, Query
 
 # Values of the pointwise log-likelihood that are held at once: 400 MB.
 _MOST_POINTWISE = 50_000_000
@@ -32,7 +25,7 @@ _MOST_LATENT = _MOST_POINTWISE // 10
 _LEAST_LATENT_DRAWS = 200
 
 
-class BayesFit(PosteriorTables):
+class BayesFit(SampledFit):
     """The posterior. ``coef`` is its mean and ``se`` its standard deviation.
 
     With ``predictor=``, a coefficient is the slope of η in a term of the formula. It is blank if
@@ -40,27 +33,9 @@ class BayesFit(PosteriorTables):
     """
 
     def __init__(self, model: PosteriorModel, graph: Any = None) -> None:
-        super().__init__(model)
-        self._graph = graph
-
-    @property
-    def model(self) -> Any:
-        """The ``pm.Model`` that was sampled."""
-        if self._graph is None:
-            raise DataError(
-                "A saved fit does not hold its PyMC model. Fit again for what needs its priors, or "
-                "remake the model alone with build_model."
-            )
-        if isinstance(self._graph, bytes):
-            self._graph = pickle.loads(self._graph)
-        return self._graph
-
-    def __getstate__(self) -> dict[str, Any]:
-        """The PyMC model needs cloudpickle, and is unpacked when asked for."""
-        import cloudpickle
-
-        packed = isinstance(self._graph, bytes | None)
-        return vars(self) | {"_graph": self._graph if packed else cloudpickle.dumps(self._graph)}
+        super().__init__(model, graph)
+        self._model: PosteriorModel = model
+        self._posterior = model.posterior
 
     @cached_property
     def idata(self) -> Any:
@@ -91,61 +66,6 @@ class BayesFit(PosteriorTables):
         seed : int, optional
         """
         return run_checks(self._model, replicates, seed)
-
-    def risk_draws(
-        self,
-        new: Any,
-        times: Times | None = None,
-        *,
-        event_free_at: float | str | None = None,
-        within: Times | None = None,
-        smooth: bool = False,
-        ignore_death: bool = False,
-        prior: bool = False,
-        seed: int | None = 0,
-    ) -> Any:
-        """The risks of `predict_risk` at each draw of `idata`.
-
-        Parameters
-        ----------
-        new, times, event_free_at, within, smooth, ignore_death
-            As for `predict_risk`. Each new group has an effect of its own.
-        prior : bool
-            Give the risks that the priors alone imply. The model of death has no prior, so it is
-            still the fitted one.
-        seed : int, optional
-            For the draws from the priors.
-
-        Returns
-        -------
-        xarray.DataArray
-            By ``chain``, ``draw``, ``patient`` and ``time``. Patients have their ids, or else the
-            index of `new`. With `within`, ``time`` is the horizon.
-        """
-        import xarray
-
-        model, shape = self._model, self._trace.shape
-        frame, _ = model.summary.read(new)
-        count = count_times(times if within is None else within)
-        check_size(
-            {"patients": len(frame), "times": count, "draws": self._trace.size}, MAX_RISK_DRAWS
-        )
-        query = Query.read(
-            model.summary, frame, (times, within, event_free_at), smooth, ignore_death
-        )
-        Prediction(model, query).extrapolated()
-        if prior:
-            graph = self.model
-            with quiet_backend():
-                from bayes_dcssl.bayes._priors_alone import prior_model
-
-                model = prior_model(model, graph, seed)
-        draws = Prediction(replace(model, thinned=False), query).draws(self._trace.size)
-        coords: dict[str, Any] = {"chain": range(shape[0]), "draw": range(shape[1])}
-        coords["patient"] = frame.index.to_flat_index().rename("patient")
-        coords["time"] = query.horizons.labels(within is not None)
-        values = np.moveaxis(draws, 2, 0).reshape(*shape, *draws.shape[:2])
-        return xarray.DataArray(values, coords, list(coords), "risk")
 
     def to_arviz(self, kind: str, *, seed: int | None = 0) -> Any:
         """The data for one of ArviZ's checks, none of which can read the bounds in `idata`.
@@ -200,46 +120,30 @@ class BayesFit(PosteriorTables):
             table[f"{name}_lower"], table[f"{name}_upper"] = lower, upper
         return pd.DataFrame(table, patients.index)
 
-    def plot_groups(
-        self, group: str, term: str | None = None, *, level: float = 0.95, ax: Any = None
-    ) -> Any:
-        """Draw each group's effect with its interval, ranked, and return the axes.
+    def _priors_alone(self, seed: int | None) -> PosteriorModel:
+        graph = self.model
+        with quiet_backend():
+            from bayes_dcssl.bayes._priors_alone import prior_model
 
-        Parameters
-        ----------
-        group : str
-            A grouping column of the formula.
-        term : str, optional
-            One of the terms that vary by it. By default, the first. With ``predictor=``, the name
-            of a variable that has the group as its one dimension, and by default the last of them.
-        level : float
-        ax : matplotlib.axes.Axes, optional
-        """
-        check_level(level)
-        groupings = {g.name: g for g in self._model.summary.encoder.groupings}
-        if not groupings:
-            raise DataError(f"This fit has no group term. Add one, as in '... + (1 | {group})'.")
-        check_choice("group", group, groupings)
-        grouping, estimates = groupings[group], self._estimates(level)
-        if self._model.predictor is not None:
-            rows = {
-                k: x
-                for k, x in self._model.effect_rows.items()
-                if self._trace.dims.get(k) == [group]
-            }
-            if not rows:
-                raise DataError(f"None of the predictor's variables has dims={group!r} alone.")
-            check_choice("term", term := list(rows)[-1] if term is None else term, rows)
-            table, quantity = estimates.loc[rows[term]], f"{term} ({100 * level:g}% interval)"
-            return plot_effects(table.set_axis(grouping.labels), group, quantity, ax)
-        check_choice("term", term := grouping.terms[0] if term is None else term, grouping.terms)
-        table = estimates.loc[effect_rows(grouping, [term])]
-        scale = {0.0: "Log hazard ratio", 1.0: "Log odds ratio"}.get(
-            -1 if self.r is None else self.r, "Effect"
-        )
-        of = "" if term == "Intercept" else f" of {term}"
-        quantity = f"{scale}{of}, from the average ({100 * level:g}% interval)"
-        return plot_effects(table.set_axis(grouping.labels), group, quantity, ax)
+            return prior_model(self._model, graph, seed)
+
+    def _count_of_effects(self) -> int:
+        """The scale of a predictor's own variables is not known."""
+        return super()._count_of_effects() if self._model.predictor is None else len(self._terms)
+
+    def _group_rows(self, grouping: Grouping, term: str | None) -> tuple[list[str], str]:
+        if self._model.predictor is None:
+            return super()._group_rows(grouping, term)
+        dims, group = self._trace.dims, grouping.name
+        rows = {k: x for k, x in self._model.effect_rows.items() if dims.get(k) == [group]}
+        if not rows:
+            raise DataError(f"None of the predictor's variables has dims={group!r} alone.")
+        check_choice("term", term := list(rows)[-1] if term is None else term, rows)
+        return rows[term], term
+
+    def _notes_on_effects(self) -> list[str]:
+        model = self._model
+        return super()._notes_on_effects() if model.predictor is None else _predictor_notes(model)
 
     def _check_loo(self) -> None:
         if not self._posterior.bases.is_spline:
@@ -262,3 +166,13 @@ class BayesFit(PosteriorTables):
         return trace.inference_data(
             {"onset": ["patient"]}, log_likelihood={"onset": values.reshape(*kept.shape, -1)}
         )
+
+
+def _predictor_notes(model: PosteriorModel) -> list[str]:
+    arrays = f" summary() also has its {listing(model.effect_rows)}." if model.effect_rows else ""
+    notes = [f"The linear predictor is your own.{arrays}"]
+    if blank := list(compress(model.summary.encoder.design.terms, np.isnan(model.coef))):
+        notes.append(f"It has no one slope in {listing(blank)}. Compare risks to see that effect.")
+    if model.summary.counts_death() and not (model.predictor and model.predictor.is_linear):
+        notes.append("The model of death has only the formula's terms.")
+    return notes

@@ -26,7 +26,14 @@ from bayes_dcssl.cli._output import Folder
 from bayes_dcssl.data._cohort import records_of
 from bayes_dcssl.report._export import write_csv, write_plot
 
-_RESULTS = r"(summary|table|anova|comparison|check)\.csv|(comparison|forest|incidence|check)\.png"
+_RESULTS = (
+    r"(summary|table|anova|comparison|transitions|check)\.csv"
+    r"|(comparison|forest|incidence|check)\.png"
+)
+_METHODS = (
+    "npmle, ssl, map, bayes or bayes-ssl. auto is ssl with a surrogate, else npmle. For deaths "
+    "after the last visit, illness-death, which may end in -mle, -ssl, -bayes or -bayes-ssl."
+)
 
 
 class Method(enum.StrEnum):
@@ -38,6 +45,11 @@ class Method(enum.StrEnum):
     MAP = "map"
     BAYES = "bayes"
     BAYES_SSL = "bayes-ssl"
+    ILLNESS_DEATH = "illness-death"
+    ILLNESS_DEATH_MLE = "illness-death-mle"
+    ILLNESS_DEATH_SSL = "illness-death-ssl"
+    ILLNESS_DEATH_BAYES = "illness-death-bayes"
+    ILLNESS_DEATH_BAYES_SSL = "illness-death-bayes-ssl"
 
 
 @on_a_cohort
@@ -46,9 +58,7 @@ def fit(
     formula: Formula,
     auxiliary: Auxiliary = None,
     r: R = 0.0,
-    method: Annotated[
-        Method, Option(help="auto is ssl with a surrogate, else npmle.")
-    ] = Method.AUTO,
+    method: Annotated[Method, Option(metavar="NAME", help=_METHODS)] = Method.AUTO,
     drop_missing: DropMissing = False,
     level: Level = 0.95,
     seed: Seed = 0,
@@ -60,24 +70,26 @@ def fit(
     """Fit a model to a cohort in a file, and print its table."""
     check_level(level)
     cohort = source.read()
+    coded = bool(records_of(cohort).surrogates)
     if method is Method.AUTO:
-        method = Method.SSL if records_of(cohort).surrogates else Method.NPMLE
-    if auxiliary and method not in (Method.SSL, Method.BAYES_SSL):
-        raise dc.DataError("--auxiliary is used only by --method ssl and --method bayes-ssl.")
+        method = Method.SSL if coded else Method.NPMLE
+    elif method is Method.ILLNESS_DEATH:
+        method = Method.ILLNESS_DEATH_SSL if coded else Method.ILLNESS_DEATH_MLE
+    if auxiliary and not method.endswith("ssl"):
+        raise dc.DataError("--auxiliary is used only by --method ssl and the others that end so.")
     if folder := out and Folder(out, "fit.dcssl", _RESULTS):
         folder.prepare(source.files)
     options: dict[str, Any] = {"missing": "drop" if drop_missing else missing}
     if auxiliary:
         options["auxiliary"] = auxiliary
-    if method in (Method.BAYES, Method.BAYES_SSL):
-        options |= {"semi_supervised": method is Method.BAYES_SSL, "seed": seed}
-        options["correlated"] = correlated
+    if sampled := "bayes" in method:
+        options |= {"seed": seed, "correlated": correlated}
     elif correlated:
-        raise dc.DataError("--correlated is used only by --method bayes and --method bayes-ssl.")
+        raise dc.DataError("--correlated is used only by --method bayes and the other posteriors.")
     with working("Fitting"):
-        result = getattr(dc, f"fit_{method.removesuffix('-ssl')}")(cohort, formula, r, **options)
+        result = _fitted(cohort, formula, method, r, options)
 
-    check = result.check(seed=seed) if checked or isinstance(result, dc.BayesFit) else None
+    check = result.check(seed=seed) if checked or sampled else None
     try:
         if folder:
             with folder.replacing() as draft:
@@ -86,8 +98,20 @@ def fit(
         print(cohort, text_of(result, level=level), sep="\n\n")
     if method is Method.SSL:
         print(f"\n{Page('Every estimator', dc.compare(result, level=level, ratios=True)).text()}")
+    if isinstance(result, dc.IllnessDeathFit) and len(result.coef):
+        print(f"\n{Page('Every transition, with 95% intervals', result.transitions).text()}")
     if check is not None:
         print(f"\n{printable(check.verdict)}")
+
+
+def _fitted(cohort: dc.Cohort, formula: str, method: Method, r: float, options: Any) -> Any:
+    if (own := method.removeprefix(f"{Method.ILLNESS_DEATH}-")) != method:
+        if r:
+            raise dc.DataError("The illness-death model has proportional hazards. Leave out --r.")
+        return dc.fit_illness_death(cohort, formula, method=own, **options)
+    if method is Method.BAYES_SSL:
+        return dc.fit_bayes(cohort, formula, r, semi_supervised=True, **options)
+    return getattr(dc, f"fit_{method}")(cohort, formula, r, **options)
 
 
 def _write_results(out: Path, result: dc.Fit, level: float, check: Any) -> None:
@@ -96,6 +120,8 @@ def _write_results(out: Path, result: dc.Fit, level: float, check: Any) -> None:
     write_csv(result.table(level), out / "table.csv")
     write_csv(result.anova(), out / "anova.csv")
     write_csv(dc.compare(result, level=level), out / "comparison.csv")
+    if isinstance(result, dc.IllnessDeathFit):
+        write_csv(result.transitions, out / "transitions.csv")
     if len(result.coef):
         comparison = dc.compare(result, level=level, ratios=True)
         write_plot(dc.plot_comparison(comparison), out / "comparison.png")

@@ -61,6 +61,9 @@ def _read_cohort(
     placeholder: Placeholders = None,
     entry: Annotated[str | None, Option(help="The column of times of delayed entry.")] = None,
     death: Annotated[str | None, Option(help="The column of times of death.")] = None,
+    deaths_known_until: Annotated[
+        str | None, Option(help="A column, time or date up to which deaths are known.")
+    ] = None,
     id_column: Id = None,
     encoding: Encoding = None,
     decimal: Decimal = None,
@@ -82,6 +85,7 @@ def _read_cohort(
             placeholders=placeholders(placeholder),
             entry=entry,
             death=death,
+            deaths_known_until=_number_or_text(deaths_known_until),
             id=id_column,
             encoding=encoding,
             decimal=decimal,
@@ -111,11 +115,8 @@ def horizons(times: str | None, within: str | None, event_free_at: str | None) -
     """The options as the arguments of the same names."""
     if (times is None) == (within is None) or (within and event_free_at is None):
         raise dc.DataError("Give either --times, or --within and --event-free-at.")
-    since: float | str | None = event_free_at
-    with contextlib.suppress(ValueError):
-        since = None if event_free_at is None else float(event_free_at)
     at, after = _numbers(times, "--times"), _numbers(within, "--within")
-    return {"times": at, "within": after, "event_free_at": since}
+    return {"times": at, "within": after, "event_free_at": _number_or_text(event_free_at)}
 
 
 def date_formats(text: str | None) -> DateFormat:
@@ -139,6 +140,12 @@ def _event(text: str) -> Event:
     if ".." in text:
         return dc.Interval(*_pair(text, "..", "LOWER..UPPER"))
     return _pair(text, ",", "TIME,STATUS") if "," in text else text
+
+
+def _number_or_text(text: str | None) -> float | str | None:
+    with contextlib.suppress(ValueError):
+        return None if text is None else float(text)
+    return text
 
 
 def _numbers(text: str | None, option: str) -> list[float] | None:

@@ -15,6 +15,7 @@ from bayes_dcssl.data._records import Records
 from bayes_dcssl.data._table import as_frame, find, find_id, identifiers, locate, numbers, refuse
 from bayes_dcssl.data.columns._entry_and_death import ReviewedOnsets, read_death, read_entry
 from bayes_dcssl.data.columns._events import EventReader
+from bayes_dcssl.data.columns._registry import column_named, read_alive_until
 from bayes_dcssl.data.columns._roles import Event, Roles
 from bayes_dcssl.data.times._clock import DateFormat, Dating
 
@@ -57,6 +58,9 @@ class Cohort(Displayed):
     death : str, optional
         A column of times of death, or of any competing event, blank for the living. It must be
         known for everyone. Predicted risks are then those of onset before death.
+    deaths_known_until : str, float or date, optional
+        Up to when the living are known to be alive: a column, or one time or date for all, such as
+        the day to which a registry is complete. By default, the last visit.
     id : str, optional
         A column that names each patient once. Messages and results by patient then use it.
     placeholders : value, list or mapping, optional
@@ -88,6 +92,7 @@ class Cohort(Displayed):
         death: str | None = None,
         id: str | None = None,
         placeholders: Any = None,
+        deaths_known_until: Any = None,
     ) -> None:
         # Deep even under copy-on-write: the frame may be a view of the user's NumPy array.
         frame = as_frame(frame).copy()
@@ -98,7 +103,8 @@ class Cohort(Displayed):
         object.__setattr__(self, "_index", frame.index)
         if id is not None:
             frame.index = identifiers(find_id(frame, id))
-        roles = Roles([outcome, *(surrogates or {}).values()], window, labeled, entry, death)
+        events, linked = [outcome, *(surrogates or {}).values()], column_named(deaths_known_until)
+        roles = Roles(events, window, labeled, entry, death, linked)
         forms = dict(date_format) if isinstance(date_format, Mapping) else date_format
         reader = EventReader(frame, roles, codes, Dating(origin, forms), placeholders)
         onsets, has_label, as_given = reader.outcome(outcome, labeled)
@@ -132,6 +138,7 @@ class Cohort(Displayed):
             deaths,
             reader.clock.dating,
             id,
+            read_alive_until(deaths_known_until, reader.columns, reader.visits, deaths),
         ).with_ties()
         if isinstance(outcome, str):
             _warn_of_lost_prevalence(outcome, records)
@@ -169,7 +176,8 @@ class Cohort(Displayed):
         pandas.DataFrame
             ``labeled``, and the onset's ``status`` and its bounds ``lower`` and ``upper``, which
             are blank for an unreviewed chart. Each surrogate has the same after its name. Any
-            visits, entry, death and chance of review follow. Dates are shown as years.
+            visits, entry, death, ``alive_until`` and chance of review follow. Dates are shown as
+            years.
         """
         records, rows = self._records, pd.RangeIndex(len(self))
         parts = [pd.DataFrame({"labeled": rows.isin(records.labeled)})]
@@ -181,6 +189,7 @@ class Cohort(Displayed):
             "last_visit": window and window.last,
             "entry": records.entry,
             "death": None if death is None else np.where(death < np.inf, death, np.nan),
+            "alive_until": None if records.alive_until is None else records.vital_end,
             "label_probability": records.probability,
         }
         parts += [pd.DataFrame({k: x for k, x in others.items() if x is not None}, rows)]
@@ -195,7 +204,10 @@ class Cohort(Displayed):
             idle = np.sum(~records.outcome.counted)
             notes.append(f"Entry is delayed. The records of {idle:,} labeled patients end by then.")
         if records.death is not None:
-            notes.append(f"{np.isfinite(records.death).sum():,} patients died.")
+            died = np.isfinite(records.death)
+            later = records.window and np.sum(died & (records.death > records.window.last))
+            after = f", {later:,} of them after their last visit" if later else ""
+            notes.append(f"{died.sum():,} patients died{after}.")
         return Page(title, self.counts(), notes)
 
 

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from bayes_dcssl._support._typing import Floats, Ints
+from bayes_dcssl.data._histories import Histories
 from bayes_dcssl.data._outcome import Outcome
 from bayes_dcssl.data._window import Window
 from bayes_dcssl.data.times._clock import Dating
@@ -19,8 +20,9 @@ class Records:
     """The validated arrays of a cohort.
 
     `outcome` has one entry for each of the `labeled` rows, and all else has one for each row.
-    `death` is inf for the living. `dating` is how any dates were read.
-    `id` is the column that names the patients, and is then the index of `frame`.
+    `death` is inf for the living, who are known to be alive until `alive_until`, if that was given.
+    `dating` is how any dates were read. `id` is the column that names the patients, and is then the
+    index of `frame`.
     """
 
     frame: pd.DataFrame
@@ -34,6 +36,7 @@ class Records:
     death: Floats | None = None
     dating: Dating = Dating()  # noqa: RUF009 (it is a tuple)
     id: str | None = None
+    alive_until: Floats | None = None
 
     @property
     def weights(self) -> Floats | None:
@@ -42,6 +45,27 @@ class Records:
             return None
         weights = 1 / self.probability[self.labeled]
         return weights / weights.mean()
+
+    @property
+    def vital_end(self) -> Floats:
+        """Each patient's death, or else the last time at which they are known to be alive."""
+        assert self.death is not None
+        known = [np.zeros(len(self.death)), self.alive_until, self.window and self.window.last]
+        alive = np.max([x for x in known if x is not None], axis=0)
+        return np.where(self.death < np.inf, self.death, alive)
+
+    @property
+    def has_vital_follow_up(self) -> bool:
+        """Whether deaths are given, and how long the living were followed for them."""
+        return self.death is not None and not (self.window is None and self.alive_until is None)
+
+    def histories(self) -> Histories | None:
+        """Those of the labeled rows, or None if there is no `death`."""
+        if self.death is None:
+            return None
+        rows = self.labeled
+        first = np.zeros(len(rows)) if self.window is None else self.window.first[rows]
+        return Histories.of(self.outcome, first, self.vital_end[rows], self.death[rows] < np.inf)
 
     def take(self, rows: Ints) -> "Records":
         """The given rows, which are in increasing order."""
@@ -64,6 +88,7 @@ class Records:
             of_rows(self.death),
             self.dating,
             self.id,
+            of_rows(self.alive_until),
         )
 
     def with_ties(self) -> "Records":
@@ -78,7 +103,7 @@ class Records:
         return records
 
     def _with_times(self, change: Callable[[Floats], Floats]) -> "Records":
-        window, entry, death = self.window, self.entry, self.death
+        window, entry, death, alive = self.window, self.entry, self.death, self.alive_until
         return replace(
             self,
             outcome=self.outcome.map(change),
@@ -86,6 +111,7 @@ class Records:
             window=window and Window(change(window.first), change(window.last)),
             entry=None if entry is None else change(entry),
             death=None if death is None else change(death),
+            alive_until=None if alive is None else change(alive),
         )
 
     def for_onset(self, stratum: Ints | None) -> "Records":

@@ -34,12 +34,16 @@ class FollowUp:
         """From the window if it marks the end, else from a surrogate that does, else the charts.
 
         If an onset changes when a record ends, only the charts tell whose was lost while at risk.
+        Where a model fills the gaps after the last visits, the end is that of the record of deaths.
         """
         records, window = period.records, period.records.window
         outcome, labeled = records.outcome, records.labeled
         weights = np.zeros(len(period))
         weights[labeled] = 1 / probability
         everyone = weights if len(labeled) == len(period) else np.ones(len(period))
+        if period.gaps is not None:
+            end, lost = period.clock(records.vital_end), period.death == np.inf
+            return cls(end, lost, everyone, len(labeled) == len(period), 0.0)
         if window is not None and _marks_the_end(records, window.last):
             end = period.clock(window.last)
             lost = period.death > end

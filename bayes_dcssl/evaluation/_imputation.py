@@ -64,13 +64,20 @@ def impute_status(
         [*common, near, evenly], rows, charted.case * asked, (onsets - period.prevalent) * asked
     )
     case = onset_in * np.where(outlasts, in_time, 1.0)
-    control = (onset_in - case) + (1 - onset) * (outlasts | (period.death <= last))
+    present = last > period.opening
+    case, later = case * present, (onset_in - case) * present
 
     when = (start + last.clip(max=0)) / 2
     for code in reversed(codes):
         when = np.where(code.coded, (code.time - code.lag).clip(max=0), when)
-    present = last > period.opening
-    return Status(case * present, control * present, when)
+    if period.gaps is None:
+        return Status(
+            case, later + (1 - onset) * (outlasts | (period.death <= last)) * present, when
+        )
+    gap = period.after_last_visit(period.gaps.of_everyone(auxiliary), slice(None))
+    unseen = (1 - onset) * gap.case
+    when = np.where(unseen > case, gap.onset, when)
+    return Status(case + unseen, later + (1 - onset) * gap.control, when)
 
 
 class _Code:

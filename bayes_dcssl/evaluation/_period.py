@@ -8,6 +8,7 @@ import numpy as np
 from bayes_dcssl._support._typing import Floats, Ints, Mask
 from bayes_dcssl.data._records import Records
 from bayes_dcssl.data.times._roundoff import after, onto, typical
+from bayes_dcssl.illness_death._gaps import GapModel, UnseenOnsets
 
 # The first moment after the horizon.
 PAST = np.nextafter(0.0, 1.0)
@@ -25,8 +26,11 @@ class Status:
     onset: Floats
 
 
-def absences(records: Records, since: Floats, time: Floats) -> dict[str, Mask]:
-    """By reason, the patients who are known without a chart not to be at risk in a period."""
+def absences(records: Records, since: Floats, time: Floats, gaps: bool) -> dict[str, Mask]:
+    """By reason, the patients who are known without a chart not to be at risk in a period.
+
+    With `gaps`, a patient is under observation for as long as they are known to be alive.
+    """
     scale, window = typical(time), records.window
     entry = 0.0 if records.entry is None else records.entry
     late = np.zeros(len(time), dtype=bool) | after(entry, since.clip(min=0), scale)
@@ -35,7 +39,9 @@ def absences(records: Records, since: Floats, time: Floats) -> dict[str, Mask]:
         # Nobody has had the onset by their entry, so a risk from then needs no visit until later.
         late |= after(window.first, np.where(after(since, entry, scale), since, time), scale)
         gone |= ~after(window.last, since, scale)
-    if records.death is not None:
+    if gaps:
+        gone = ~after(records.vital_end, since, scale)
+    elif records.death is not None:
         gone |= ~after(records.death, since, scale)
     late |= ~after(time, since, scale)
     return {"not yet under observation": late, "no longer under observation": gone & ~late}
@@ -45,12 +51,14 @@ def absences(records: Records, since: Floats, time: Floats) -> dict[str, Mask]:
 class Period:
     """The patients at risk from `since`, which is −inf for no condition, until `time`.
 
-    Its clock counts from each patient's own `time`, so that the horizon is 0 for all.
+    Its clock counts from each patient's own `time`, so that the horizon is 0 for all. With a model
+    of the `gaps` after the last visits, follow-up is that of deaths.
     """
 
     records: Records
     since: Floats
     time: Floats
+    gaps: GapModel | None = None
 
     def __len__(self) -> int:
         return len(self.time)
@@ -105,8 +113,22 @@ class Period:
         rows, (lower, _) = self.records.labeled, self.bounds
         outlasts = (lower >= seen_past) | (self.death[rows] <= lower)
         by_horizon = self._by(0.0)
-        control = np.where(self.records.outcome.right, outlasts, 1 - by_horizon)
-        return Status(by_horizon - self.prevalent, control, self.onset)
+        event_free = Status(np.zeros(len(rows)), outlasts * 1.0, self.onset)
+        if self.gaps is not None:
+            event_free = self.after_last_visit(self.gaps.charts, rows)
+        ill = Status(by_horizon - self.prevalent, 1 - by_horizon, self.onset)
+        pairs = zip(vars(event_free).values(), vars(ill).values(), strict=True)
+        return Status(*(np.where(self.records.outcome.right, *pair) for pair in pairs))
+
+    @cached_property
+    def outlasts(self) -> Mask:
+        """Whose death is known, or else that they lived until the horizon."""
+        return (self.clock(self.records.vital_end) >= 0) | (self.death < np.inf)
+
+    def after_last_visit(self, unseen: UnseenOnsets, rows: Ints | slice) -> Status:
+        """The shares of some patients, given that they were event-free at the last visit."""
+        control = (1 - unseen.before - unseen.inside) * self.outlasts[rows]
+        return Status(unseen.inside, control, self.clock(unseen.time, rows).clip(max=0))
 
     def _by(self, time: Floats | float) -> Floats:
         """The share of each onset that is at or before a time, if it is uniform in its bounds."""

@@ -74,6 +74,7 @@ class CaseControlWeights:
         imputed: Status | None,
     ) -> None:
         self._censoring, self._design, self._imputed = censoring, design, imputed
+        self._period = period
         self._labeled = labeled = period.records.labeled
         self._charted, leaving = charted, np.minimum(period.death, PAST)
         self.kept: Mask = censoring.to_the_end >= LEAST_CHANCE
@@ -107,6 +108,12 @@ class CaseControlWeights:
         residual = (
             influence if self._censoring.from_charts else own / chance
         ) - impute_status / chance
+        if (gaps := self._period.gaps) is not None:
+            before, inside = gaps.charts.slopes
+            as_control = self._as_control * self._period.outlasts[rows]
+            slopes = inside.T @ (a * self._as_case[:, None] / chance)
+            slopes -= (before + inside).T @ (b * as_control[:, None] / chance)
+            influence, residual = (x + gaps.influence @ slopes for x in (influence, residual))
         margin = np.zeros((a.shape[1],) * 2)
         if self._imputed is not None:
             flip = (a * self._as_case[:, None] - b * self._as_control[:, None]) / chance

@@ -15,6 +15,8 @@ def solve_death(sample: Sample) -> Solution | None:
         return None
     outcome, covariates = deaths.records.outcome, deaths.covariates
     if outcome.right.all():
+        if sample.histories and sample.histories.has_many_gap_deaths:
+            return None  # the risks will say so
         warn(
             "No labeled patient died before the onset and during follow-up, so risks are the same "
             "as if death were ignored. Check that death= is on the outcome's own scale.",

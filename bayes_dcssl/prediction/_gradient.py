@@ -11,6 +11,7 @@ from bayes_dcssl.data.formula._encoder import EncodedRows
 from bayes_dcssl.prediction._incidence import RiskPeriod, Trapezoid, trapezoid_partials
 from bayes_dcssl.prediction._model import Equation
 from bayes_dcssl.prediction._survival import Survival
+from bayes_dcssl.prediction.baselines._log_hazard import LogHazardBaseline
 from bayes_dcssl.prediction.baselines._spline import SplineBaseline
 from bayes_dcssl.prediction.baselines._step import StepBaseline
 
@@ -19,7 +20,7 @@ from bayes_dcssl.prediction.baselines._step import StepBaseline
 class EstimatedHazard:
     """A `CumulativeHazard` whose parameters are `coef`, followed by those of its `baseline`."""
 
-    baseline: StepBaseline | SplineBaseline
+    baseline: StepBaseline | SplineBaseline | LogHazardBaseline
     coef: Floats
     r: float
 

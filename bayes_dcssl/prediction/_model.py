@@ -11,6 +11,7 @@ from typing import Any, ClassVar, Protocol, Self
 
 import numpy as np
 
+from bayes_dcssl._support._errors import DataWarning, listing, warn
 from bayes_dcssl._support._saving import saved
 from bayes_dcssl._support._typing import Floats, Ints, Mask
 from bayes_dcssl.data.formula._encoder import EncodedRows
@@ -144,6 +145,37 @@ class FittedModel(ABC):
     @abstractmethod
     def deletion(self, labeled: LabeledRows, smooth: bool) -> CaseDeletion:
         """The model without each of its own charts, which are `labeled`."""
+
+    def counts_death(self, ignore_death: bool) -> bool:
+        """Whether the risks that a user asks for count death. It warns if they do so badly."""
+        for doubt in [] if ignore_death else self.doubts_of_death():
+            warn(doubt, DataWarning)
+        return self.summary.counts_death(ignore_death)
+
+    def doubts_of_death(self) -> list[str]:
+        """The ways in which a model of death during follow-up fails these patients."""
+        summary, doubts = self.summary, []
+        if summary.n_gap_deaths:
+            doubts.append(
+                f"{summary.n_gap_deaths:,} labeled patients died some time after an event-free "
+                "last visit. This fit cannot use such deaths, so its risks may be far out, though "
+                "its coefficients are less so. Use fit_illness_death, and give the cohort "
+                "deaths_known_until=."
+            )
+        if summary.counts_death() and (groups := [x.name for x in summary.encoder.groupings]):
+            doubts.append(
+                f"This fit's model of death has no term for {listing(groups)}, so each group's "
+                "risks ignore its own mortality. Use fit_illness_death with method='bayes'."
+            )
+        return doubts
+
+    def notes_on_death(self) -> list[str]:
+        """What a printed fit says of it."""
+        if (count := self.summary.n_deaths) is None:
+            return ["Risks ignore death."]
+        note = f"Risks count death: {count:,} labeled patients died before onset."
+        none = "Risks ignore death: no labeled patient died during follow-up."
+        return [note if count else none, *self.doubts_of_death()]
 
     def labeled_for(self, purpose: str) -> LabeledRows:
         if self.labeled is None:

@@ -12,7 +12,6 @@ from bayes_dcssl._support._progress import tracked
 from bayes_dcssl._support._typing import Floats, Ints, Mask
 from bayes_dcssl.data._outcome import rows_by
 from bayes_dcssl.data.formula._encoder import EncodedRows
-from bayes_dcssl.data.sample._summary import SampleSummary
 from bayes_dcssl.prediction._draws import SampledHazards
 from bayes_dcssl.prediction._extrapolation import (
     is_flat,
@@ -41,16 +40,17 @@ class Query:
     @classmethod
     def read(
         cls,
-        summary: SampleSummary,
+        model: FittedModel,
         frame: pd.DataFrame,
         asked: tuple[Times | None, Times | None, float | str | None],
         smooth: bool,
         ignore_death: bool,
     ) -> Self:
         """A query from the user's ``times``, ``within`` and ``event_free_at``, in `asked`."""
+        summary = model.summary
         horizons = Horizons.read(frame, *asked, summary.in_years, summary.dating)
         patients = summary.encoder.encode(frame)
-        return cls(frame.index, patients, horizons, smooth, summary.counts_death(ignore_death))
+        return cls(frame.index, patients, horizons, smooth, model.counts_death(ignore_death))
 
 
 @dataclass(frozen=True)

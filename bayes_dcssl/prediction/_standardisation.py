@@ -47,7 +47,7 @@ def standardised_risks(
     risks, shares = np.empty((2, len(settings), len(frame), count))
     parts, first = [], None
     for i, own in enumerate(tracked(settings.values(), "Averaging")):
-        query = Query.read(summary, _set(frame, own), asked, smooth, ignore_death)
+        query = Query.read(model, _set(frame, own), asked, smooth, ignore_death)
         first = first or query.patients
         patients = _with_first_new_group(query.patients, first)
         prediction = Prediction(model, replace(query, patients=patients))

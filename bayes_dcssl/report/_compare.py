@@ -13,7 +13,7 @@ from bayes_dcssl.results._coefficients import model_of
 from bayes_dcssl.results._fit import Fit
 from bayes_dcssl.results.journal._table import ratio_name
 
-_SUPERVISED = ("SL", "NPMLE", "MAP", "Bayes")
+_SUPERVISED = ("SL", "NPMLE", "MAP", "Bayes", "Illness-death MLE", "Illness-death Bayes")
 
 
 def compare(*fits: Fit, level: float = 0.95, ratios: bool = False, **named: Fit) -> pd.DataFrame:
@@ -35,8 +35,8 @@ def compare(*fits: Fit, level: float = 0.95, ratios: bool = False, **named: Fit)
     pandas.DataFrame
         By method and term: ``estimate``, ``se`` (a posterior's SD), ``lower``, ``upper``, and
         ``se_ratio``. The ratio is the supervised SE over this one, the paper's relative
-        efficiency, so above 1 is tighter. The supervised fit is the first of SL, NPMLE, MAP and
-        Bayes that is present, or else the first fit.
+        efficiency, so above 1 is tighter. The supervised fit is the first of SL, NPMLE, MAP,
+        Bayes and the supervised illness-death fits that is present, or else the first fit.
     """
     if isinstance(ratios, Fit):  # a fit may be given any name
         named, ratios = {"ratios": ratios, **named}, False

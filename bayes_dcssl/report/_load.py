@@ -12,6 +12,8 @@ from bayes_dcssl.bayes.predictor._data import PredictorFunction
 from bayes_dcssl.frequentist._augmented_fit import AugmentedFit, SSLFit
 from bayes_dcssl.frequentist._models import AugmentedModel, NPMLEModel
 from bayes_dcssl.frequentist._supervised import NPMLEFit
+from bayes_dcssl.illness_death._models import NormalModel, SampledIllnessDeathModel
+from bayes_dcssl.illness_death._result import IllnessDeathFit, IllnessDeathPosterior
 from bayes_dcssl.report._migrate import migrate
 from bayes_dcssl.results import _archive
 from bayes_dcssl.results._coefficients import model_of
@@ -22,6 +24,8 @@ _KINDS: dict[str, tuple[type, Any]] = {
     AugmentedModel.kind: (AugmentedModel, AugmentedFit),
     MAPModel.kind: (MAPModel, MAPFit),
     PosteriorModel.kind: (PosteriorModel, BayesFit),
+    NormalModel.kind: (NormalModel, IllnessDeathFit),
+    SampledIllnessDeathModel.kind: (SampledIllnessDeathModel, IllnessDeathPosterior),
 }
 
 

@@ -165,7 +165,7 @@ class Coefficients(Displayed):
         sizes = f"{summary.n_labeled:,} labeled{onsets}{unlabeled}"
         table = self.summary(level).iloc[: len(self._model.coef)]
         table = table.drop(columns=["lower", "upper"] if self.r in (0, 1) else [])
-        notes = self._notes(level) + summary.notes()
+        notes = self._notes(level) + summary.notes() + self._model.notes_on_death()
         return Page(f"{self.method}: {self.formula}, {r}, {sizes}", table, notes)
 
 

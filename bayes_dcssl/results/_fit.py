@@ -80,20 +80,14 @@ class Fit(Coefficients):
         check_level(level)
         summary = self._model.summary
         frame, index = summary.read(new)
-        query = Query.read(summary, frame, (times, within, event_free_at), smooth, ignore_death)
+        query = Query.read(self._model, frame, (times, within, event_free_at), smooth, ignore_death)
         prediction = Prediction(self._model, query)
         beyond, (risk, lower, upper) = prediction.extrapolated(), prediction.risks(level)
-        columns = {"time": np.broadcast_to(query.horizons.times, risk.shape), "risk": risk}
+        columns: dict[str, Any] = {"time": query.horizons.times, "risk": risk}
         columns |= {"lower": lower, "upper": upper, "extrapolated": beyond}
         if summary.n_deaths is not None:
-            columns["death_counted"] = np.full(risk.shape, query.counts_death)
-        table = pd.DataFrame(
-            {name: values.ravel() for name, values in columns.items()},
-            index=index.repeat(risk.shape[1]),
-        )
-        if frame.index.name != index.name and frame.index.name not in table:
-            table.insert(0, frame.index.name, frame.index.repeat(risk.shape[1]))
-        return table
+            columns["death_counted"] = query.counts_death
+        return table_by_patient(columns, frame.index, index)
 
     def average_risk(
         self,
@@ -154,7 +148,7 @@ class Fit(Coefficients):
         """
         summary = self._model.summary
         at = None if times is None else np.unique(read_times(times, "times", summary.in_years))
-        return equation_table(self._model, at, smooth, summary.counts_death(ignore_death))
+        return equation_table(self._model, at, smooth, self._model.counts_death(ignore_death))
 
     def plot(self, level: float = 0.95, *, ax: Any = None) -> Any:
         """Draw `table` as a forest plot, or `plot_incidence` if the fit has no terms.
@@ -209,3 +203,13 @@ class Fit(Coefficients):
     def _state(self, include_patients: bool) -> dict[str, Any]:
         model = replace(self._model, method=self.method, converged=self.converged)
         return {"kind": model.kind} | state_of(model.for_saving(include_patients))
+
+
+def table_by_patient(columns: Mapping[str, Any], ids: pd.Index, index: pd.Index) -> pd.DataFrame:
+    """A row for each patient and time. Any `ids` come first, unless they are the `index`."""
+    shape = len(index), columns["time"].shape[1]
+    values = {name: np.broadcast_to(x, shape).ravel() for name, x in columns.items()}
+    table = pd.DataFrame(values, index.repeat(shape[1]))
+    if ids.name != index.name and ids.name not in table:
+        table.insert(0, ids.name, ids.repeat(shape[1]))
+    return table

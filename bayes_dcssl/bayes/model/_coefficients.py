@@ -9,11 +9,11 @@ import pymc as pm
 import pytensor.tensor as pt
 
 from bayes_dcssl._support._typing import Floats
-from bayes_dcssl.bayes.model._beta_prior import beta_covariance
 from bayes_dcssl.bayes.model._data import data
 from bayes_dcssl.bayes.model._inputs import ModelData, sample_of
 from bayes_dcssl.bayes.model._priors import Softplus, variable
 from bayes_dcssl.data.formula._design import Design
+from bayes_dcssl.frequentist._beta_prior import beta_covariance
 from bayes_dcssl.frequentist.npmle._penalised import Block
 
 

@@ -8,15 +8,13 @@ import numpy as np
 
 from bayes_dcssl._support._typing import Floats, Ints, StratumCodes
 from bayes_dcssl.bayes.posterior._bases import Bases
+from bayes_dcssl.bayes.posterior._sampled import for_prediction
 from bayes_dcssl.data.formula._encoder import EncodedRows
 from bayes_dcssl.data.sample._labeled import LabeledRows
 from bayes_dcssl.prediction.baselines._smoothing import smoother
 from bayes_dcssl.prediction.baselines._step import StepBaseline, choose_nodes
 from bayes_dcssl.transformation import G, G_inverse
 
-# These put the Monte Carlo error of a 95% limit below a tenth of the posterior's SD. A longer run
-# than the default gives one draw in every few.
-_PREDICTION_DRAWS, _STRIDE = 1000, 4
 # Draws evaluated together, which bounds the temporary arrays at little cost in speed.
 _DRAWS_AT_ONCE = 200
 
@@ -57,7 +55,7 @@ class Posterior:
         )
 
     def for_prediction(self) -> "Posterior":
-        return self.thin(max(_PREDICTION_DRAWS, len(self) // _STRIDE))
+        return self[for_prediction(len(self))]
 
     def mean(self) -> "Posterior":
         baseline, r = (x.mean(axis=0, keepdims=True) for x in (self.baseline, self.r))

@@ -18,12 +18,14 @@ class LinearDraws:
 
     Each of `effects` is (draws, groups + 1, terms). Its last group is a new one, which is that of
     the place −1. Each of `spreads`, (draws, terms, terms), is a root of the groups' covariance.
+    Predictors whose new groups are independent have different `streams`.
     """
 
     centre: Floats
     beta: Floats
     effects: list[Floats]
     spreads: list[Floats]
+    streams: tuple[int, ...] = ()
 
     @classmethod
     def of(cls, trace: Trace, centre: Floats, groupings: list[Grouping]) -> Self:
@@ -52,11 +54,11 @@ class LinearDraws:
 
     def _map(self, function: Any) -> Self:
         effects, spreads = (list(map(function, x)) for x in (self.effects, self.spreads))
-        return type(self)(self.centre, function(self.beta), effects, spreads)
+        return type(self)(self.centre, function(self.beta), effects, spreads, self.streams)
 
     def _new_effects(self, grouping: int, places: Ints) -> Floats:
         """Draws that are seeded by the places, so that a group has the same in any population."""
         spread, (keys, own) = self.spreads[grouping], np.unique(-places, return_inverse=True)
-        generators = (np.random.default_rng([grouping, key]) for key in keys)
+        generators = (np.random.default_rng([grouping, key, *self.streams]) for key in keys)
         standard = np.array([rng.standard_normal(spread.shape[:2]) for rng in generators])
         return np.einsum("dqp,gdp->dgq", spread, standard)[:, own]

@@ -15,7 +15,8 @@ from bayes_dcssl.bayes.posterior._deletion import DeletionByDraws
 from bayes_dcssl.bayes.posterior._draws import EtaDraws, Posterior
 from bayes_dcssl.bayes.posterior._groups import effect_rows, spread_rows
 from bayes_dcssl.bayes.posterior._linear import LinearDraws
-from bayes_dcssl.bayes.posterior._trace import COEFFICIENTS, Trace
+from bayes_dcssl.bayes.posterior._sampled import SampledModel
+from bayes_dcssl.bayes.posterior._trace import COEFFICIENTS
 from bayes_dcssl.bayes.predictor._data import PredictorFunction
 from bayes_dcssl.bayes.predictor._predictor import CENTRE, Predictor, PredictorDraws, agree
 from bayes_dcssl.data.formula._encoder import EncodedRows
@@ -23,7 +24,7 @@ from bayes_dcssl.data.sample._labeled import LabeledRows
 from bayes_dcssl.frequentist.influence._deletion import DeletionByScores
 from bayes_dcssl.prediction._draws import NormalDraws, SampledHazards, single
 from bayes_dcssl.prediction._gradient import DeathModel
-from bayes_dcssl.prediction._model import CaseDeletion, Equation, FittedModel
+from bayes_dcssl.prediction._model import CaseDeletion, Equation
 from bayes_dcssl.prediction.baselines._basis import Basis, restore_basis
 
 # Cells for each of the two curves. A risk with death is then summed to about a thousandth of it.
@@ -33,27 +34,23 @@ _CELLS = 32
 @saved(
     "centre",
     "power",
-    trace=Trace,
     bases=[restore_basis],
     deaths=[DeathModel],
     predictor=Predictor,
     unsaved=["thinned"],
 )
 @dataclass(frozen=True, eq=False)
-class PosteriorModel(FittedModel):
+class PosteriorModel(SampledModel):
     """The draws, with each stratum's basis and model of death, and any user's `predictor`.
 
-    The charts' weights were multiplied by `power`, if that is known. If it is `thinned`, risks
-    rest on only some of the draws.
+    The charts' weights were multiplied by `power`, if that is known.
     """
 
-    trace: Trace
     bases: list[Basis]
     centre: Floats
     deaths: Sequence[DeathModel | None]
     predictor: Predictor | None = None
     power: float | None = None
-    thinned: bool = True
 
     kind = "bayes"
 
@@ -89,13 +86,6 @@ class PosteriorModel(FittedModel):
         draws = self.posterior.for_prediction()
         return DeletionByDraws(draws, strata, labeled, by_scores.efficiency, scale)
 
-    def for_saving(self, include_patients: bool) -> Self:
-        """With the diagnostics, which then read the same everywhere."""
-        if include_patients:
-            self.labeled_for("include_patients")
-        trace = self.diagnosed if include_patients else self.diagnosed.without_patients()
-        return replace(super().for_saving(include_patients), trace=trace)
-
     def with_function(self, function: PredictorFunction) -> Self:
         """A saved model with its predictor's code again, which must give what it gave."""
         assert self.predictor is not None
@@ -105,7 +95,6 @@ class PosteriorModel(FittedModel):
 
     @property
     def coefficient_name(self) -> str:
-        """The variable that holds the draws of `coef`."""
         return "beta" if self.predictor is None else COEFFICIENTS
 
     @cached_property
@@ -129,7 +118,6 @@ class PosteriorModel(FittedModel):
 
     @cached_property
     def spread_rows(self) -> dict[str, list[str]]:
-        """By variable, the rows of a summary that follow the coefficients, and are printed."""
         encoder, rows = self.summary.encoder, {"r": ["r"] * (self.summary.r is None)}
         if self.predictor is not None:
             return rows | {k: x for k, x in self._own_rows.items() if self.trace.draws[k].ndim == 2}
@@ -140,15 +128,9 @@ class PosteriorModel(FittedModel):
 
     @cached_property
     def effect_rows(self) -> dict[str, list[str]]:
-        """By variable, the last rows: the groups' effects, or a predictor's arrays."""
         if self.predictor is not None:
             return {k: x for k, x in self._own_rows.items() if k not in self.spread_rows}
         return {f"{g.name}_effect": effect_rows(g, g.terms) for g in self.summary.encoder.groupings}
-
-    @property
-    def summary_rows(self) -> dict[str, list[str]]:
-        rows = {self.coefficient_name: list(self.summary.encoder.design.terms)}
-        return {k: x for k, x in (rows | self.spread_rows | self.effect_rows).items() if x}
 
     @cached_property
     def _own_rows(self) -> dict[str, list[str]]:
@@ -157,10 +139,6 @@ class PosteriorModel(FittedModel):
         rows = {k: self.trace.labels(k) for k in names if not agree(draws[k], draws[COEFFICIENTS])}
         terms = set(self.summary.encoder.design.terms)
         return {k: [f"{x} (variable)" if x in terms else x for x in own] for k, own in rows.items()}
-
-    @cached_property
-    def diagnosed(self) -> Trace:
-        return self.trace.with_diagnostics(self.summary_rows)
 
     @cached_property
     def _onsets(self) -> list["OnsetDraws"]:

@@ -83,7 +83,7 @@ def read_death(name: str, columns: TimeColumns, visits: Visits, charts: Reviewed
         at_end = meets & (outcome.right | (own < outcome.time))
         end = outcome.time if visits.window is None else visits.window.last[labeled]
         death[labeled] = np.where(at_end, np.maximum(outcome.time, np.minimum(end, own)), own)
-    early, gap = np.zeros((2, len(death)), dtype=bool)
+    early = np.zeros(len(death), dtype=bool)
     early[labeled] = death[labeled] < outcome.time
     refuse(
         column,
@@ -92,14 +92,4 @@ def read_death(name: str, columns: TimeColumns, visits: Visits, charts: Reviewed
         "Leave it blank for the living. Otherwise correct the times, or end the record at the "
         "competing event, with any later onset as none.",
     )
-    gap[labeled] = outcome.right & (death[labeled] > outcome.lower)
-    if gap.any():
-        warn(
-            f"Column {column.name!r} has {gap.sum():,} death(s) of event-free labeled patients "
-            f"after their follow-up ended, in {locate(column.index, gap)}. Onset in that gap "
-            "is unknown, so they count as alive at the end of follow-up, which understates "
-            "death and overstates risks. Where an onset would have been recorded, make the "
-            "death the last visit.",
-            DataWarning,
-        )
     return np.where(np.isnan(death), np.inf, death)

@@ -41,6 +41,7 @@ class Roles:
     labeled: str | None = None
     entry: str | None = None
     death: str | None = None
+    alive_until: str | None = None
 
     def __post_init__(self) -> None:
         if self.window is not None and not _is_pair(self.window):
@@ -73,7 +74,7 @@ class Roles:
 
     @property
     def times(self) -> list[str]:
-        others = [name for name in (self.entry, self.death) if name is not None]
+        others = [name for name in (self.entry, self.death, self.alive_until) if name is not None]
         return [*(self.window or ()), *self.onsets, *self.bounds, *others]
 
     def words(self, codes: Mapping[Any, str] | None) -> dict[str, dict[str, int]]:

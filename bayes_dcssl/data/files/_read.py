@@ -10,6 +10,7 @@ import pandas as pd
 
 from bayes_dcssl._support._errors import DataError, listing, suggestion
 from bayes_dcssl.data._cohort import Cohort
+from bayes_dcssl.data.columns._registry import column_named
 from bayes_dcssl.data.columns._roles import Roles
 from bayes_dcssl.data.files._cells import table_from_cells
 from bayes_dcssl.data.files._packages import READERS, read_package
@@ -59,7 +60,8 @@ def read_cohort(
     given = inspect.signature(Cohort).bind(None, *args, **kwargs).arguments
     surrogates = given.get("surrogates")
     events = [given["outcome"], *(surrogates.values() if isinstance(surrogates, Mapping) else [])]
-    roles = Roles(events, *map(given.get, ["window", "labeled", "entry", "death"]))
+    names: Any = {role: given.get(role) for role in ("window", "labeled", "entry", "death")}
+    roles = Roles(events, **names, alive_until=column_named(given.get("deaths_known_until")))
     request = Request(
         [*roles.onsets, *roles.bounds, *roles.statuses],
         given.get("id"),

@@ -8,6 +8,7 @@ import pandas as pd
 from bayes_dcssl._support._errors import DataError
 from bayes_dcssl._support._saving import saved
 from bayes_dcssl._support._typing import Floats, Ints
+from bayes_dcssl.data._histories import Histories
 from bayes_dcssl.data._outcome import Outcome
 from bayes_dcssl.data._window import Window
 from bayes_dcssl.data.formula._encoder import EncodedRows
@@ -16,10 +17,13 @@ from bayes_dcssl.data.sample._sample import Sample
 Groups = list[tuple[Ints, Floats]]
 
 
-@saved("covariates", "weights", "groups", "inputs", index=pd.Index, outcome=Outcome, window=Window)
+@saved(
+    "covariates", "weights", "groups", "inputs",
+    index=pd.Index, outcome=Outcome, window=Window, histories=Histories,
+)  # fmt: skip
 @dataclass(frozen=True, eq=False)
 class LabeledRows:
-    """The labeled rows that a fit was made from."""
+    """The labeled rows that a fit was made from. Only an illness-death model keeps `histories`."""
 
     index: pd.Index
     outcome: Outcome
@@ -28,6 +32,7 @@ class LabeledRows:
     window: Window | None
     weights: Floats | None
     inputs: Floats | None = None
+    histories: Histories | None = None
 
     @classmethod
     def of(cls, sample: Sample) -> "LabeledRows":
@@ -66,6 +71,7 @@ class LabeledRows:
             self.window and self.window[rows],
             None if self.weights is None else self.weights[rows],
             None if self.inputs is None else self.inputs[rows],
+            self.histories and self.histories[rows],
         )
 
 

@@ -129,6 +129,7 @@ def apply_encoder(encoder: Encoder, frame: ModelFrame) -> Sample:
         frame.rows,
         frame.from_charts,
         None if encoder.inputs is None else np.hstack(list(map(matrix, encoder.inputs.designs))),
+        records.histories(),
     )
 
 

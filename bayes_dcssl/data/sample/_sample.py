@@ -3,10 +3,13 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
+import numpy as np
+
 from bayes_dcssl._support._errors import DataWarning, listing, warn
 from bayes_dcssl._support._typing import Floats, Ints
+from bayes_dcssl.data._histories import Histories
 from bayes_dcssl.data._records import Records
-from bayes_dcssl.data.formula._encoder import Encoder
+from bayes_dcssl.data.formula._encoder import EncodedRows, Encoder
 
 
 @dataclass(frozen=True, eq=False)
@@ -17,7 +20,7 @@ class Sample:
     the fit has no effect for it, as for one of a great many that have no labeled patient. `deaths`
     has the same patients' records for a model of death before onset. `rows` are their places in the
     records that were prepared. `from_charts` are the covariates that only a review fills in.
-    `inputs` is as in `EncodedRows`.
+    `inputs` is as in `EncodedRows`. The `histories` are of the labeled rows alone.
     """
 
     records: Records
@@ -30,6 +33,7 @@ class Sample:
     rows: Ints
     from_charts: Sequence[str] = ()
     inputs: Floats | None = None
+    histories: Histories | None = None
 
     @property
     def terms(self) -> list[str]:
@@ -38,6 +42,11 @@ class Sample:
     @property
     def weights(self) -> Floats | None:
         return self.records.weights
+
+    @property
+    def encoded(self) -> EncodedRows:
+        stratum = np.zeros(len(self.covariates), np.int64) if self.stratum is None else self.stratum
+        return EncodedRows(self.covariates, self.groups, {}, stratum, self.inputs)
 
     def labeled(self) -> "Sample":
         return self.take(self.records.labeled)
@@ -67,10 +76,11 @@ class Sample:
             None if self.stratum is None else self.stratum[rows],
             self.rows[rows],
             inputs=None if self.inputs is None else self.inputs[rows],
+            histories=self.histories and self.histories[np.isin(self.records.labeled, rows)],
         )
 
     def of_death(self) -> "Sample | None":
         """The same patients and common terms, with death before onset as the outcome."""
         if self.deaths is None:
             return None
-        return replace(self, records=self.deaths, groups=[], deaths=None)
+        return replace(self, records=self.deaths, groups=[], deaths=None, histories=None)

@@ -23,6 +23,7 @@ from bayes_dcssl.data.times._clock import Dating
     "in_years",
     "n_idle",
     "n_deaths",
+    "n_gap_deaths",
     "id",
     encoder=Encoder,
     spans=[ObservedRange],
@@ -38,7 +39,8 @@ class SampleSummary:
     times were read from dates or durations, and None if that is not known. `n_idle` counts the
     labeled records that end by entry, and `n_deaths` the labeled deaths before onset. They are None
     for a cohort without entry or death. `dating` and `id` are the cohort's, as in `Records`. The
-    `counts` are None while they can be counted from the fit's own design matrix.
+    `counts` are None while they can be counted from the fit's own design matrix. `n_gap_deaths`
+    counts the labeled deaths that followed an event-free last visit, if they are enough to matter.
     """
 
     encoder: Encoder
@@ -52,12 +54,13 @@ class SampleSummary:
     dating: Dating
     id: str | None
     counts: EventCounts | None = None
+    n_gap_deaths: int = 0
 
     @classmethod
     def of(cls, sample: Sample, r: float | None) -> "SampleSummary":
         outcome = sample.records.outcome
         deaths = None if sample.deaths is None else sample.deaths.outcome
-        design, counts = sample.encoder.design, None
+        design, counts, histories = sample.encoder.design, None, sample.histories
         if design.has_interactions:
             charts = sample.records.frame.iloc[sample.records.labeled]
             counts = EventCounts.of(design, design.memberships(charts), outcome)
@@ -76,6 +79,7 @@ class SampleSummary:
             sample.records.dating,
             sample.records.id,
             counts,
+            int(histories.died_in_gap.sum()) if histories and histories.has_many_gap_deaths else 0,
         )
 
     def read(self, new: Any) -> tuple[pd.DataFrame, pd.Index]:
@@ -90,7 +94,7 @@ class SampleSummary:
         return bool(self.n_deaths) and not ignore_death
 
     def notes(self) -> list[str]:
-        """What a printed fit says of its strata, entry and death."""
+        """What a printed fit says of its strata and entry."""
         notes = []
         if self.encoder.strata is not None:
             notes.append(f"Each of {self.encoder.n_strata:,} strata has its own baseline.")
@@ -100,8 +104,4 @@ class SampleSummary:
                 f"Entry is delayed, from {first:.4g} on. The records of {self.n_idle:,} labeled "
                 "patients end by their entry, and add nothing."
             )
-        if self.n_deaths is None:
-            return [*notes, "Risks ignore death."]
-        if not self.n_deaths:
-            return [*notes, "Risks ignore death: no labeled patient died during follow-up."]
-        return [*notes, f"Risks count death: {self.n_deaths:,} labeled patients died before onset."]
+        return notes

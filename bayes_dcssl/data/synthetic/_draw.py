@@ -21,3 +21,4 @@ class Draw:
     truth: dict[str, float]
     site_effects: dict[str, float] = field(default_factory=dict)
     death: Floats | None = None
+    registry_end: Floats | None = None

@@ -24,6 +24,7 @@ def ehr(
     false_code_rate: float | tuple[float, float] = 0.004,
     mortality: float = 0.0,
     mortality_ratio: float = 2.0,
+    death_gap: float | None = None,
 ) -> Draw:
     """Age at onset, with Λ(t) = (t / 78)^6 for a non-white woman enrolled at 45.
 
@@ -32,7 +33,8 @@ def ehr(
     cohort in its shares of men and of left, exact and right onsets and codes.
 
     The cumulative hazard of death before onset is ``mortality`` × exp((t − 90) / 10) for a woman,
-    and 1.5 times that for a man.
+    and 1.5 times that for a man. With a `death_gap`, a registry reports deaths to the end of the
+    study, and the last visit is an exponential time before the death or that end.
     """
     amounts = [mortality, mortality_ratio - 1, site_sd, mean_lag, false_code_rate, sensitivity]
     if len(beta) != 3 or not (np.hstack(amounts) >= 0).all() or np.max(sensitivity) > 1:
@@ -40,6 +42,8 @@ def ehr(
             "beta needs three values, sensitivity lies in [0, 1], mortality_ratio is at least 1, "
             "and site_sd, mean_lag, false_code_rate and mortality cannot be negative."
         )
+    if death_gap is not None and not (mortality and death_gap >= 0):
+        raise DataError("death_gap cannot be negative, and needs deaths: give mortality=1 too.")
     check_count("n_sites", n_sites, 1)
     age = 18 + 60 * rng.beta(2.2, 2.8, n)
     last = age + 29 * rng.beta(2, 2, n)
@@ -54,11 +58,13 @@ def ehr(
         v = G_inverse(rng.exponential(size=len(age[rows])), r)
         return 78 * (v * np.exp(-eta[rows])) ** (1 / 6)
 
-    onset, death = draw_onset(slice(None)), None
+    onset, death, registry_end = draw_onset(slice(None)), None, None if death_gap is None else last
     if mortality:
         frailty = mortality * np.where(male, 1.5, 1.0)
         death = _deaths(rng, onset, draw_onset, age, frailty, mortality_ratio)
         death, last = np.where(death <= last, death, np.nan), np.minimum(last, death)
+    if death_gap is not None:
+        last = np.maximum(last - death_gap * rng.exponential(size=n), age)
 
     def by_site(value: Any) -> Any:
         if np.shape(value) not in [(), (2,)]:
@@ -99,6 +105,7 @@ def ehr(
         truth,
         dict(zip(sites, effects + 0.0, strict=True)),
         death,
+        registry_end,
     )
 
 

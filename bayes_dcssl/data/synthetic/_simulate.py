@@ -45,8 +45,12 @@ class SyntheticCohort(Cohort):
         formula: str,
         site_effects: Mapping[str, float] | None = None,
         death: str | None = None,
+        deaths_known_until: str | None = None,
     ) -> None:
-        super().__init__(frame, outcome, surrogates, ("first_visit", "last_visit"), death=death)
+        super().__init__(
+            frame, outcome, surrogates, ("first_visit", "last_visit"),
+            death=death, deaths_known_until=deaths_known_until,
+        )  # fmt: skip
         by_term = pd.Series(truth, name="truth", dtype=float).rename_axis("term")
         object.__setattr__(self, "truth", by_term)
         object.__setattr__(self, "formula", formula)
@@ -84,7 +88,8 @@ def simulate(
         (a year). Give ``sensitivity`` or ``false_code_rate`` as a (low, high) pair, and each site
         draws its own from that range. With ``mortality=1`` patients die at about the rate of a
         national population, and ``mortality_ratio=2`` times as fast after onset. The cohort then
-        has ``death="death_age"``.
+        has ``death="death_age"``, and a record runs until the death. With ``death_gap=1`` as well,
+        visits stop a mean of one year before it, and deaths are known until ``"registry_end"``.
 
     Returns
     -------
@@ -123,7 +128,8 @@ def _observe(drawn: Draw, n_labeled: int) -> SyntheticCohort:
     for name, onset in drawn.surrogates.items():
         surrogates[name] = (f"{name}_{drawn.time_suffix}", f"{name}_status")
         columns.update(zip(surrogates[name], record(onset, len(onset)), strict=True))
-    death = {} if drawn.death is None else {"death_age": drawn.death}
+    vital = {"death_age": drawn.death, "registry_end": drawn.registry_end}
+    death = {name: x for name, x in vital.items() if x is not None}
     frame = pd.DataFrame(columns | window | drawn.covariates | death, copy=False)
     return SyntheticCohort(
         frame,

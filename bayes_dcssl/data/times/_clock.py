@@ -189,6 +189,17 @@ class Clock:
         )
         return ages
 
+    def at(self, date: Any, argument: str) -> Floats:
+        """Each patient's time on one date, which is negative if it precedes their origin."""
+        if self._origin is None:
+            raise DataError(
+                f"{argument}={date!r} is a date. Name the column to count from, such as "
+                "origin='birth_date', or give a time on the outcome's own scale."
+            )
+        dates = _written.from_typed(pd.Series([date]))[np.zeros(len(self._origin), dtype=np.int64)]
+        refuse(self._origin, ~self._start.known, "is blank", "Fill it in or remove these rows.")
+        return Ages.since(self._start, dates, "day").value
+
     def warn_if_vague(self, column: pd.Series, vague: Any) -> None:
         """For times that, unlike an onset, must each be one time."""
         form = _format_of(column, self.dating.date_format)

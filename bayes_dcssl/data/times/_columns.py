@@ -36,6 +36,7 @@ class TimeColumns:
         placeholders: Any,
     ) -> None:
         _check_formats(frame, dating)
+        self.index = frame.index
         origin = [] if dating.origin is None else [dating.origin]
         self._given = {name: find(frame, name) for name in [*origin, *others, *times]}
         self._columns, self._said, self._explained = {}, {}, {}

@@ -14,6 +14,7 @@ from bayes_dcssl.frequentist.checks._plots import PLOTS
 # The conventional error rate, shared equally among the kinds of check.
 FALSE_ALARMS = 0.05
 PROPORTIONALITY, PREVALENCE, PROFILE = "proportionality", "left-censored onsets", "choice of r"
+DURATION, SURVIVORS = "mortality by time since onset", "prevalent cases"
 _FOR_R = {
     "residuals for r": "try another r, and compare with loo()",
     PROFILE: "try another r, guided by plot('profile')",
@@ -23,6 +24,10 @@ _ADVICE = {
     "baselines with strata(), after cutting a number into a few ranges",
     PREVALENCE: "the left-censored disagree with the rest, as when the disease kills or "
     "old onsets are missed, so fit from the first visit with Cohort(entry=)",
+    DURATION: "mortality depends on the time since onset, so unseen onsets are misjudged; compare "
+    "with a fit whose registry ends sooner after the last visits",
+    SURVIVORS: "the left-censored disagree with the rest, as when old onsets are missed, so fit "
+    "from the first visit with Cohort(entry=)",
     "shares": "check how statuses were recorded, and whether a covariate is missing",
     "onsets": "onsets found at the first visit should be left-censored, not exact",
     "Turnbull": "try more knots, or look for times that were rounded or filled in",

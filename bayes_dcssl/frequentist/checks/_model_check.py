@@ -111,7 +111,7 @@ def _proportionality(findings: Findings, solution: Solution, terms: list[str]) -
     accrued = np.tanh(h / spread)[:, None]
     slopes = (1 - accrued**2) / spread
     for j, term in enumerate(terms):
-        cells = _cells(changing_effect(solution, j, accrued, slopes), ["change with time"])
+        cells = cells_of(changing_effect(solution, j, accrued, slopes), ["change with time"])
         tail = cells["tail_probability"].iloc[0] * len(terms)
         findings.add(f"{PROPORTIONALITY} ({term})", cells, 0, tail)
 
@@ -157,7 +157,7 @@ def _prevalence(
     own = own_prevalence(solution, np.where(left, outcome.upper, first), left, weights)
     if not left.any() and own.p_value(_FIRST) == 1:
         return
-    cells = _cells(own, ["their number", *(f"their effect of {term}" for term in terms)])
+    cells = cells_of(own, ["their number", *(f"their effect of {term}" for term in terms)])
     tails = [own.p_value(_FIRST), *([own.p_value(slice(1, len(cells)))] if terms else [])]
     worst = 1 + cells["tail_probability"].iloc[1:].argmin() if np.argmin(tails) else 0
     findings.add(PREVALENCE, cells, worst, min(tails) * len(tails))
@@ -168,7 +168,7 @@ def _prevalence(
         findings.parts["twin"] = pd.DataFrame(columns, pd.Index(terms, name="term"))
 
 
-def _cells(extension: ScoreTest, names: list[str]) -> pd.DataFrame:
+def cells_of(extension: ScoreTest, names: list[str]) -> pd.DataFrame:
     """The signed normal score of each of the first parameters, on its own."""
     tails = np.array([extension.p_value(slice(k, k + 1)) for k in range(len(names))])
     scores = -special.ndtri(np.maximum(tails, TINY) / 2) * np.sign(extension.score[: len(names)])

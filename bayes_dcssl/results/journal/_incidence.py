@@ -39,7 +39,7 @@ def plot_incidence(
         )
     if count > MOST_CURVES:
         raise DataError(f"That is {count:,} curves. Plot at most {MOST_CURVES} strata.")
-    counts_death = summary.counts_death(ignore_death)
+    counts_death = model.counts_death(ignore_death)
     since, times = _time_axis(summary, since, counts_death)
     rows = EncodedRows(np.empty((count, 0)), [], {}, np.arange(count))
     horizons = Horizons(times[None], np.full((1, 1), since))

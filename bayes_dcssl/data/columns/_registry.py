@@ -1,0 +1,89 @@
+"""`deaths_known_until`: how long the living are known to have lived."""
+
+import datetime
+import numbers
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayes_dcssl._support._errors import DataError, DataWarning, warn
+from bayes_dcssl._support._typing import Floats
+from bayes_dcssl.data._table import locate, refuse
+from bayes_dcssl.data.columns._visits import Visits
+from bayes_dcssl.data.times._clock import years
+from bayes_dcssl.data.times._columns import TimeColumns
+from bayes_dcssl.data.times._placeholders import OLDEST
+from bayes_dcssl.data.times._written import looks_like_a_date
+
+_NAME = "deaths_known_until"
+# Time in which no death could be reported lowers mortality by about its share of all follow-up.
+_MOST_UNLINKED = 0.02
+# Deaths that are this share of all, and come after the date, show that it is not the registry's.
+_MOST_LATE = 0.02
+
+
+def column_named(given: Any) -> str | None:
+    """The column that the argument names, unless it is one time or date."""
+    return given if isinstance(given, str) and not looks_like_a_date(given) else None
+
+
+def read_alive_until(
+    given: Any, columns: TimeColumns, visits: Visits, death: Floats | None
+) -> Floats | None:
+    """Each patient's time, which for the dead is that of their death."""
+    if given is None:
+        return None
+    if death is None:
+        raise DataError(f"{_NAME}= says how far death= is complete, so give that column too.")
+    living, index = death == np.inf, columns.index
+    if (name := column_named(given)) is not None:
+        until = visits.placed(columns.moments(name), at=1)
+        remedy = "Give each living patient the last time known alive, such as their last visit."
+        refuse(columns[name], living & np.isnan(until), "is blank", remedy)
+    else:
+        until = np.broadcast_to(_one_for_all(given, columns), len(death))
+        if (late := ~living & (death > until)).sum() > _MOST_LATE * np.sum(~living):
+            warn(
+                f"{late.sum():,} deaths are after {_NAME}={given!r}, in {locate(index, late)}. "
+                "They count, while the living count only until then, which overstates mortality. "
+                "Give a later time if deaths are complete to it, or else blank these.",
+                DataWarning,
+            )
+    if (window := visits.window) is not None:
+        beyond = living * (window.last - np.fmax(until, window.first)).clip(min=0)
+        if beyond.sum() > _MOST_UNLINKED * np.sum(window.last - window.first):
+            warn(
+                f"{_NAME}={given!r} is before the last visit in {locate(index, beyond > 0)}. These "
+                "patients count as alive until that visit, which understates mortality if deaths "
+                "were not reported by then. Check its scale, or end the records at it.",
+                DataWarning,
+            )
+    return np.where(living, until.clip(min=0), death)
+
+
+def _one_for_all(given: Any, columns: TimeColumns) -> Floats | float:
+    if isinstance(given, datetime.timedelta | np.timedelta64):
+        given = years(pd.Series([given])).item()
+    if isinstance(given, str | datetime.date | np.datetime64) and not pd.isna(given):
+        return columns.clock.at(_as_date(given), _NAME)
+    if (
+        isinstance(given, bool)
+        or not isinstance(given, numbers.Real)
+        or not 0 < float(given) < np.inf
+    ):
+        raise DataError(f"{_NAME} must be a column's name, a time or a date, not {given!r}.")
+    if columns.clock.in_years and float(given) > OLDEST:
+        raise DataError(
+            f"{_NAME}={given!r} would be a time in years since the origin. Write a date in full, "
+            "as in '2024-12-31'."
+        )
+    return float(given)
+
+
+def _as_date(given: Any) -> pd.Timestamp:
+    try:
+        day = datetime.datetime.fromisoformat(given.strip()) if isinstance(given, str) else given
+    except ValueError:
+        raise DataError(f"Write {_NAME}={given!r} in full, as in '2024-12-31'.") from None
+    return pd.Timestamp(day).tz_localize(None).normalize()

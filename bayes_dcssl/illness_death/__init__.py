@@ -1,0 +1,1 @@
+"""The illness-death model, for deaths that come after the last visit."""

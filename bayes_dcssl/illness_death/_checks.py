@@ -1,0 +1,101 @@
+"""Score tests of the illness-death model against larger ones, which need no further fit."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from bayes_dcssl._support._typing import Floats
+from bayes_dcssl.frequentist.checks._check import (
+    DURATION,
+    PROPORTIONALITY,
+    SURVIVORS,
+    Check,
+    Findings,
+)
+from bayes_dcssl.frequentist.checks._model_check import ModelCheck, cells_of
+from bayes_dcssl.frequentist.checks._score_tests import ScoreTest
+from bayes_dcssl.illness_death.estimation._problem import Problem
+from bayes_dcssl.illness_death.estimation._supervised import Estimate, estimate
+from bayes_dcssl.illness_death.likelihood._likelihood import Point
+from bayes_dcssl.illness_death.likelihood._parameters import DEATH_AFTER_ONSET, TRANSITIONS
+from bayes_dcssl.prediction.baselines._log_hazard import interpolation
+
+# A chart that alone decides a parameter has leverage 1. This keeps its residual finite.
+_MOST_LEVERAGE = 0.9
+# An onset is recent for this quantile of the times from a known onset to death.
+_RECENT = 0.25
+
+
+def run_checks(problem: Problem, terms: list[str]) -> Check:
+    fit, findings = estimate(replace(problem, held=True)), Findings(r_may_help=False)
+    histories, z = problem.histories, problem.seen.covariates[:, : len(terms)]
+    z = z / z.std(axis=0)
+    survived = (histories.end - histories.upper)[histories.ill & histories.died]
+    recent = float(np.quantile(survived, _RECENT)) if len(survived) else 0.0
+    scores = np.empty((len(problem.seen), 5))
+    for block in fit.likelihood.blocks:
+        point = block.at(fit.theta)
+        early = block.paths.ill & (block.paths.time <= block.histories.first[block.paths.history])
+        each = [*(_trend(point, k) for k in range(3)), _recency(point, recent), early]
+        scores[block.rows] = block.paths.total(np.column_stack(each) * point.share[:, None])
+    *trends, recency, prevalence = problem.seen.by_patient(scores, problem.signed).T
+    test = _Tests(fit)
+
+    for j, term in enumerate(terms):
+        cells = cells_of(test(z[:, [j]] * np.transpose(trends)), list(TRANSITIONS))
+        tails = cells["tail_probability"]
+        findings.add(
+            f"{PROPORTIONALITY} ({term})", cells, tails.argmin(), tails.min() * 3 * len(terms)
+        )
+    if recent > 0:
+        cells = cells_of(test(recency[:, None]), [f"the first {recent:.3g} after onset"])
+        findings.add(DURATION, cells, 0, cells["tail_probability"].iloc[0])
+    else:
+        findings.skipped.append("Too few died after a known onset to check its duration.")
+    if np.any(histories.first > histories.start):
+        own = test(np.column_stack([prevalence, z * prevalence[:, None]]))
+        cells = cells_of(own, ["their number", *(f"their effect of {term}" for term in terms)])
+        tails = cells["tail_probability"]
+        findings.add(SURVIVORS, cells, tails.argmin(), tails.min() * len(tails))
+    return ModelCheck(findings)
+
+
+def _trend(point: Point, transition: int) -> Floats:
+    """Each path's score for a log hazard that also rises from −1 to 1, over the knots."""
+    block = point.block
+    basis = block.bases[transition]
+    line = np.interp(basis.edges, basis.knots, np.linspace(-1, 1, len(basis.knots)))
+    rises = basis.increments(point.coef[transition]) * (line[1:] + line[:-1]) / 2
+    expected = block.over_stay(transition, np.append(0.0, np.cumsum(rises)))
+    return block.at_event(transition, line) - point.relative[transition] * expected
+
+
+def _recency(point: Point, recent: float) -> Floats:
+    """Each path's score for a hazard of death that differs while the onset is `recent`."""
+    block, k = point.block, DEATH_AFTER_ONSET
+    time, end = block.paths.time, block.histories.end[block.paths.history]
+    basis = block.bases[k]
+    stay = interpolation(basis.edges, np.minimum(time + recent, end)) - interpolation(
+        basis.edges, time
+    )
+    expected = point.relative[k] * (stay @ basis.cumulative(point.coef[k]))
+    return block.events[k] * (end - time <= recent) - expected
+
+
+class _Tests:
+    """Tests of further scores, given those of the fit, whose outer product is its information."""
+
+    def __init__(self, fit: Estimate) -> None:
+        problem = fit.problem
+        self._design, self._weights = fit.influence.design, problem.weights[:, None]
+        self._own = own = fit.likelihood.scores(fit.theta, problem.signed) * problem.unit
+        information = own.T @ (own / self._weights)
+        information += problem.precision * np.outer(problem.unit, problem.unit)
+        self._pull = np.linalg.solve(information, own.T).T
+        leverage = np.sum(self._pull * own / self._weights, axis=1, keepdims=True)
+        self._kept = 1 - leverage.clip(max=_MOST_LEVERAGE)
+
+    def __call__(self, scores: Floats) -> ScoreTest:
+        residual = scores - self._pull @ (self._own.T @ (scores / self._weights))
+        variance = self._design.covariance(residual / self._kept)
+        return ScoreTest(scores.sum(axis=0), variance, variance)

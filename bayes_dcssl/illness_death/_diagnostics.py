@@ -1,0 +1,152 @@
+"""What the illness-death model asks of a cohort, and the doubts that a fit of it may raise."""
+
+from dataclasses import replace
+from itertools import compress
+
+import numpy as np
+
+from bayes_dcssl._support._errors import ConvergenceWarning, DataError, DataWarning, listing, warn
+from bayes_dcssl.data._histories import Histories
+from bayes_dcssl.data._outcome import Outcome
+from bayes_dcssl.data._records import Records
+from bayes_dcssl.data._table import locate
+from bayes_dcssl.data.formula._strata import names_of
+from bayes_dcssl.data.formula.syntax._parse import parse
+from bayes_dcssl.data.sample._model_frame import SplitFormula
+from bayes_dcssl.data.sample._range import ObservedRange
+from bayes_dcssl.data.sample._sample import Sample
+from bayes_dcssl.data.sample._summary import SampleSummary
+from bayes_dcssl.illness_death.estimation._supervised import Estimate
+from bayes_dcssl.illness_death.likelihood._parameters import DEATH, TRANSITIONS
+
+# With fewer deaths of one kind than this, their hazard is mostly the prior's.
+_FEW_DEATHS = 10
+# A coefficient rests on the prior if that has this share of its precision.
+_FROM_PRIOR = 0.3
+
+
+def check_cohort(records: Records) -> None:
+    if records.death is None:
+        raise DataError(
+            "The illness-death model needs deaths. Give the cohort death=, and deaths_known_until= "
+            "for the time up to which they are complete."
+        )
+    if not np.isfinite(records.death).any():
+        raise DataError(
+            "Nobody died: the column of death= is blank throughout. Check that the table of deaths "
+            "was joined to these patients. With no deaths, use fit_npmle or fit_ssl."
+        )
+    if not records.has_vital_follow_up:
+        raise DataError(
+            "The illness-death model needs to know how long the living were followed, after an "
+            "onset too. Give the cohort deaths_known_until=, or window=."
+        )
+    if (
+        records.entry is None
+        and (at_zero := records.outcome.left & (records.outcome.upper == 0)).any()
+    ):
+        raise DataError(
+            f"The onset is before time 0 in {locate(records.frame.index[records.labeled], at_zero)}"
+            ", where the illness-death model has everyone well. Count time from birth, or give "
+            "entry= to leave out those who were ill by then."
+        )
+
+
+def check_formula(formula: str, sampled: bool) -> None:
+    parsed = SplitFormula.of(formula, None)
+    if smooths := parse(parsed.common).smooths:
+        raise DataError(
+            f"fit_illness_death cannot learn the smoothness of {smooths[0]}. Use a natural spline "
+            "of fixed size, as in cr(x, df=4)."
+        )
+    if parsed.varying and not sampled:
+        raise DataError(
+            f"The formula {formula!r} has a group term, which only a posterior can honour. Use "
+            f"method='bayes', or make it a fixed effect: C({next(iter(parsed.varying))[0]})."
+        )
+
+
+def check_histories(charts: Sample) -> Histories:
+    """The labeled rows' histories, if they can tell both hazards of death."""
+    histories = charts.histories
+    assert histories is not None
+    counts = {
+        "with no onset seen": np.sum(histories.died & ~histories.ill),
+        "after an onset": np.sum(histories.died & histories.ill),
+    }
+    if not histories.died.any():
+        raise DataError(
+            "No labeled patient died, so mortality cannot be told apart by onset. Check that "
+            "deaths were joined to the reviewed charts too, or use fit_npmle or fit_ssl."
+        )
+    for kind, count in counts.items():
+        if not count:
+            raise DataError(
+                f"No labeled patient died {kind}, so that hazard cannot be estimated. death= must "
+                "have every death, with an onset or without. If it does, review more charts, or "
+                "use fit_npmle or fit_ssl."
+            )
+        if count < _FEW_DEATHS:
+            warn(
+                f"Only {count} labeled patient(s) died {kind}, so that hazard rests partly on the "
+                "other and on a weak prior. Review more charts, or use fewer terms.",
+                DataWarning,
+            )
+    if (strata := charts.encoder.strata) is not None and charts.stratum is not None:
+        deathless = np.bincount(charts.stratum, histories.died) == 0
+        if lacking := list(compress(names_of(strata), deathless)):
+            warn(
+                f"No labeled patient died in the stratum {listing(lacking)}, so its mortality "
+                "rests on a weak prior. Merge it with another.",
+                DataWarning,
+            )
+    warn_of_unknown_follow_up(charts.records, histories)
+    return histories
+
+
+def warn_of_unknown_follow_up(records: Records, histories: Histories) -> None:
+    if records.alive_until is None and histories.has_many_gap_deaths:
+        warn(
+            f"{histories.died_in_gap.sum():,} labeled patients died after an event-free last "
+            "visit, but the living count only until theirs. That overstates mortality, and "
+            "understates risks, if they were followed for longer. Give the cohort "
+            "deaths_known_until=, such as the date to which the registry is complete.",
+            DataWarning,
+        )
+
+
+def doubt_about(fit: Estimate, terms: list[str]) -> str | None:
+    """Any reason not to rely on an estimate. It warns of that, and of lesser things."""
+    names, problem = np.array(terms, dtype=object), fit.problem
+    for k, places in enumerate(problem.parameters.coefficients[DEATH:], DEATH):
+        shares = np.diag(fit.inverse)[places] / np.diag(np.linalg.inv(problem.weak))
+        if (thin := shares > _FROM_PRIOR).any():
+            warn(
+                f"The effect of {listing(names[thin])} on {TRANSITIONS[k]} rests largely on a weak "
+                "prior, as when nobody in a category died. Merge categories, or review more.",
+                DataWarning,
+            )
+    if fit.unbounded.any():
+        doubt = (
+            f"Separation: {listing(names[fit.unbounded])} has no finite estimate, as when a "
+            "category has no onsets, so its value means nothing and it has no interval. Merge "
+            "categories, remove the term, or use method='bayes', whose prior bounds it."
+        )
+    elif not fit.converged:
+        doubt = "The fit did not converge. Try fewer terms, or fewer knots."
+    else:
+        return None
+    warn(doubt, ConvergenceWarning)
+    return doubt
+
+
+def summary_of(sample: Sample, histories: Histories) -> SampleSummary:
+    """With every death counted, and every patient who was well at entry."""
+    summary, onset = SampleSummary.of(sample, 0.0), sample.records.outcome
+    death = Outcome(histories.end, np.where(histories.died, histories.end, np.inf), histories.first)
+    return replace(
+        summary,
+        spans=[ObservedRange.of(onset[rows], death[rows]) for rows in onset.by_stratum()],
+        n_idle=None if summary.n_idle is None else int(np.sum(~histories.counted)),
+        n_deaths=int(histories.died.sum()),
+    )

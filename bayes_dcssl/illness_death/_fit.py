@@ -1,0 +1,199 @@
+"""Fitting the illness-death model."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+from bayes_dcssl._support._errors import (
+    ConvergenceWarning,
+    DataError,
+    check_choice,
+    check_count,
+    warn,
+)
+from bayes_dcssl._support._typing import Floats
+from bayes_dcssl.bayes._compat import quiet_backend
+from bayes_dcssl.data._cohort import Cohort, records_of
+from bayes_dcssl.data.sample._labeled import LabeledRows
+from bayes_dcssl.data.sample._prepare import prepare
+from bayes_dcssl.data.sample._sample import Sample
+from bayes_dcssl.frequentist._diagnostics import check_sampling, warn_of_few_onsets
+from bayes_dcssl.frequentist.evidence._factor import reviewable
+from bayes_dcssl.frequentist.imputation._chart_model import ChartModel
+from bayes_dcssl.illness_death._diagnostics import (
+    check_cohort,
+    check_formula,
+    check_histories,
+    doubt_about,
+    summary_of,
+)
+from bayes_dcssl.illness_death._models import Layout, NormalModel, SampledIllnessDeathModel
+from bayes_dcssl.illness_death._result import IllnessDeathFit, IllnessDeathPosterior
+from bayes_dcssl.illness_death.estimation._augmented import augmented
+from bayes_dcssl.illness_death.estimation._evidence import Evidence
+from bayes_dcssl.illness_death.estimation._problem import Problem
+from bayes_dcssl.illness_death.estimation._supervised import Estimate, estimate
+from bayes_dcssl.illness_death.likelihood._parameters import DEATH, ONSET, Parameters
+
+METHODS = {"mle": "MLE", "ssl": "SSL", "bayes": "Bayes", "bayes-ssl": "Bayes SSL"}
+
+
+def fit_illness_death(
+    cohort: Cohort,
+    formula: str,
+    *,
+    method: str | None = None,
+    auxiliary: str | Sequence[str] = (),
+    missing: str = "raise",
+    knots: int | None = None,
+    seed: int | None = None,
+    priors: Mapping[str, Any] | None = None,
+    correlated: bool = False,
+    **sampler: Any,
+) -> IllnessDeathFit:
+    """Fit onset, death without it and death after it, where deaths may follow the last visit.
+
+    Each of the three has proportional hazards, with the formula's terms and a smooth baseline. An
+    onset between the last visit and death is unseen, and the likelihood allows for it.
+
+    Parameters
+    ----------
+    cohort : Cohort
+        With ``death=``, and best with ``deaths_known_until=``.
+    formula : str
+        As in `fit_npmle`. A posterior may also have group terms, which act on all three hazards.
+    method : {"mle", "ssl", "bayes", "bayes-ssl"}, optional
+        Maximum likelihood or the posterior, from the charts alone or with everyone's surrogates and
+        deaths. By default "ssl" if the cohort has surrogates, and otherwise "mle".
+    auxiliary, missing
+        As in `fit_ssl`.
+    knots : int, optional
+        Each baseline's interior knots. At 0 it is Weibull. By default they grow with the events.
+    seed : int, optional
+    priors : mapping, optional
+        For a posterior's ``beta``, ``beta_death``, ``<group>_sd``, ``<group>_death_sd`` and
+        ``<group>_after_onset_sd``.
+    correlated, **sampler
+        For a posterior, as in `fit_bayes`.
+
+    Returns
+    -------
+    IllnessDeathFit
+
+    References
+    ----------
+    Joly, Commenges, Helmer and Letenneur (2002), Biostatistics 3, 433-443.
+    """
+    records = records_of(cohort)
+    method = ("ssl" if records.surrogates else "mle") if method is None else method
+    check_choice("method", method, METHODS)
+    with_codes, sampled = method.endswith("ssl"), method.startswith("bayes")
+    of_posterior = sampler | {
+        k: x for k, x in [("priors", priors), ("correlated", correlated)] if x
+    }
+    _check_options(method, of_posterior, auxiliary, bool(records.surrogates))
+    if knots is not None:
+        check_count("knots", knots, 0)
+    check_cohort(records)
+    check_formula(formula, sampled)
+    options: Any = {"auxiliary": auxiliary, "missing": missing, "hierarchical": sampled}
+    sample = prepare(cohort, formula, whole_cohort=with_codes, **options).for_augmentation()
+    sample = reviewable(sample)
+    charts = sample.labeled()
+    histories, design = check_histories(charts), sample.encoder.design
+    labeled = replace(LabeledRows.of(charts), histories=histories)
+    parameters = Parameters.place(histories, labeled.encoded.stratum, len(sample.terms), knots)
+    problem = replace(Problem.of(parameters, labeled, design), held=sampled)
+    # These matrices are small, and threads that wait on each other make them many times slower.
+    with threadpool_limits(1, "blas"):
+        fit = estimate(problem)
+        if sampled:
+            evidence = _evidence(fit, sample, labeled)
+        else:
+            fit = _with_codes(fit, sample) or fit
+    layout = Layout(parameters, problem.centre, _overall_ratio(problem))
+    known = summary_of(sample, histories), labeled, f"Illness-death {METHODS[method]}"
+    own = parameters.coefficients[ONSET]
+    if not sampled:
+        covariance, doubt = fit.influence.covariance, doubt_about(fit, sample.terms)
+        model = NormalModel(
+            *known, fit.theta[own], covariance[np.ix_(own, own)], doubt is None, doubt, layout,
+            fit.theta, covariance,
+        )  # fmt: skip
+        return IllnessDeathFit(model.with_warnings(fit.unbounded, None))
+
+    with quiet_backend():
+        from bayes_dcssl.illness_death._posterior import build, sample_posterior
+
+    graph = build(fit, sample.encoder, evidence, priors, correlated)
+    trace, problems = sample_posterior(graph, sample.encoder, seed, sampler)
+    beta = trace.pooled("beta") if len(own) else np.empty((trace.size, 0))
+    centred = beta - beta.mean(axis=0)
+    posterior = SampledIllnessDeathModel(
+        *known, beta.mean(axis=0), centred.T @ centred / (len(beta) - 1), not problems,
+        " ".join(problems) or None, trace, layout,
+    )  # fmt: skip
+    return IllnessDeathPosterior(posterior, graph)
+
+
+def _check_options(
+    method: str, of_posterior: Mapping[str, Any], auxiliary: Any, has_surrogates: bool
+) -> None:
+    if "r" in of_posterior:
+        raise DataError("The illness-death model has proportional hazards, so it takes no r=.")
+    for name in of_posterior.keys() & {"predictor", "frailty", "baseline", "working_models"}:
+        raise DataError(f"fit_illness_death has no {name}=. Leave it out.")
+    if "semi_supervised" in of_posterior:
+        raise DataError("In place of semi_supervised=, give method='ssl' or method='bayes-ssl'.")
+    for name in () if method.startswith("bayes") else of_posterior:
+        raise DataError(f"method={method!r} has no {name}=. A posterior's need method='bayes'.")
+    if method.endswith("ssl") and not has_surrogates:
+        raise DataError(f"method={method!r} needs a cohort with surrogates=. Use method='mle'.")
+    if auxiliary and not method.endswith("ssl"):
+        raise DataError("auxiliary columns are used only with method='ssl' or 'bayes-ssl'.")
+
+
+def _with_codes(fit: Estimate, sample: Sample) -> Estimate | None:
+    """None if there is no unlabeled patient, or they cannot be used."""
+    if len(sample.records.labeled) == len(sample.covariates):
+        return None
+    check_sampling(sample.records, sample.terms, sample.covariates)
+    warn_of_few_onsets(sample)
+    found = augmented(fit, ChartModel(sample.records, sample.auxiliary), sample.encoded)
+    if found is None:
+        warn(
+            "The semi-supervised equations have no solution, so this is the fit to the charts "
+            "alone. Use fewer terms or strata, or review more charts.",
+            ConvergenceWarning,
+        )
+    return found
+
+
+def _evidence(fit: Estimate, sample: Sample, labeled: LabeledRows) -> Evidence | None:
+    """Group effects are first held only loosely, so that the posterior can learn their spread."""
+    if len(sample.records.labeled) == len(sample.covariates) and not labeled.unequal:
+        return None
+    if groupings := sample.encoder.groupings:
+        sizes = [np.sqrt(np.mean(varying**2, axis=0)) for _, varying in labeled.groups]
+        spreads = [
+            np.ones((3, len(g.levels), 1)) / np.where(x > 0, x, 1)
+            for g, x in zip(groupings, sizes, strict=True)
+        ]
+        problem = Problem.of(fit.problem.parameters, labeled, sample.encoder.design, spreads)
+        fit = estimate(replace(problem, held=True))
+    return Evidence.of(fit, _with_codes(fit, sample))
+
+
+def _overall_ratio(problem: Problem) -> Floats:
+    """The mean over the deaths after a known onset, as a contrast of the parameters."""
+    histories, parameters = problem.histories, problem.parameters
+    shares, out = problem.weights * (histories.ill & histories.died), np.zeros(parameters.size)
+    shares = shares / shares.sum()
+    for k, basis in enumerate(parameters.death):
+        own = np.flatnonzero((shares > 0) & (problem.patients.stratum == k))
+        rows = np.hstack([problem.seen.covariates[own], basis.matrix(histories.end[own])])
+        out[parameters.places(k)[DEATH:]] += np.outer([-1, 1], shares[own] @ rows)
+    return out

@@ -1,0 +1,218 @@
+"""The illness-death model as a fitted model: a normal estimate, or a posterior."""
+
+from abc import abstractmethod
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from bayes_dcssl._support._lazy import LazyList
+from bayes_dcssl._support._saving import saved
+from bayes_dcssl._support._typing import Floats
+from bayes_dcssl.bayes.posterior._groups import effect_rows, spread_rows
+from bayes_dcssl.bayes.posterior._linear import LinearDraws
+from bayes_dcssl.bayes.posterior._sampled import SampledModel, for_prediction
+from bayes_dcssl.data.formula._grouping import Grouping
+from bayes_dcssl.data.sample._labeled import LabeledRows
+from bayes_dcssl.frequentist.influence._deletion import DeletionByScores
+from bayes_dcssl.illness_death._curves import HazardDraws
+from bayes_dcssl.illness_death.estimation._deletion import DeletionByInfluence
+from bayes_dcssl.illness_death.estimation._problem import Problem
+from bayes_dcssl.illness_death.likelihood._parameters import DEATH, ONSET, Parameters
+from bayes_dcssl.prediction._delta_method import NormalHazards
+from bayes_dcssl.prediction._draws import SampledHazards
+from bayes_dcssl.prediction._gradient import EstimatedHazard
+from bayes_dcssl.prediction._model import CaseDeletion, FittedModel
+from bayes_dcssl.prediction.baselines._log_hazard import LogHazardBaseline
+
+# The delta method moves the parameters by this many SEs to find a derivative.
+_STEP = 1e-4
+# A posterior's risks are summed over one in so many of the baseline's edges.
+_STRIDE = 5
+# What each transition's group effects are called, after their grouping. Those after onset are in
+# addition to those on death.
+SUFFIXES = ("", "_death", "_after_onset")
+
+
+def by_transition(groupings: list[Grouping]) -> list[list[Grouping]]:
+    return [[replace(g, name=g.name + suffix) for g in groupings] for suffix in SUFFIXES]
+
+
+@saved("centre", "ratio", parameters=Parameters)
+@dataclass(frozen=True, eq=False)
+class Layout:
+    """The parameters, the covariates' `centre`, and the log mortality `ratio` as a contrast."""
+
+    parameters: Parameters
+    centre: Floats
+    ratio: Floats
+
+
+class IllnessDeathModel(FittedModel):
+    """What an estimate and a posterior share. A quantity is computed at each of their `points`."""
+
+    layout: Layout
+
+    @property
+    @abstractmethod
+    def points(self) -> Floats:
+        """(points, parameters)."""
+
+    @abstractmethod
+    def curves(self, stratum: int) -> list[HazardDraws]:
+        """The three hazards at some points."""
+
+    @abstractmethod
+    def interval(self, values: Floats, level: float, link: Any = None) -> Floats:
+        """The estimate, SE and limits of a quantity, whose last axis is by point.
+
+        `link` is a function and its inverse. A normal interval is symmetric on that scale.
+        """
+
+    @property
+    def spreads(self) -> list[Floats]:
+        """As in `Problem`."""
+        return []
+
+    def problem(self, labeled: LabeledRows, with_groups: bool) -> Problem:
+        spreads = self.spreads if with_groups else []
+        return Problem.of(self.layout.parameters, labeled, self.summary.encoder.design, spreads)
+
+    def deletion(self, labeled: LabeledRows, smooth: bool) -> CaseDeletion:
+        if labeled.histories is None:  # its charts are known only from a cohort without deaths
+            return DeletionByScores(self, labeled, 0.0, smooth=True)
+        variances = np.diag(self.cov) if self.summary.n_unlabeled else None
+        return DeletionByInfluence(self.problem(labeled, with_groups=True), variances)
+
+    def doubts_of_death(self) -> list[str]:
+        return []
+
+    def notes_on_death(self) -> list[str]:
+        return ["Risks count death, and any onset between the last visit and death."]
+
+
+@saved("theta", "covariance", layout=Layout)
+@dataclass(frozen=True, eq=False)
+class NormalModel(IllnessDeathModel):
+    """An estimate `theta` of all the parameters, with its `covariance`."""
+
+    layout: Layout
+    theta: Floats
+    covariance: Floats
+
+    kind = "illness-death"
+
+    def hazards(
+        self, stratum: int, smooth: bool = False, counts_death: bool = False
+    ) -> NormalHazards:
+        parameters, centre, causes = self.layout.parameters, self.layout.centre, []
+        places = parameters.places(stratum)[: 1 + counts_death]
+        for own, basis in zip(places, parameters.bases(stratum), strict=False):
+            beta, coef = np.split(self.theta[own], [parameters.width])
+            baseline = LogHazardBaseline(basis, centre, coef, self.covariance[np.ix_(own, own)])
+            causes.append(EstimatedHazard(baseline, beta, 0.0))
+        joint = self.covariance[np.ix_(places.ravel(), places.ravel())]
+        return NormalHazards(causes[0], causes[0], causes[1] if counts_death else None, joint)
+
+    @cached_property
+    def points(self) -> Floats:
+        return _nudged(self.theta, self.covariance)
+
+    def curves(self, stratum: int) -> list[HazardDraws]:
+        parameters, out = self.layout.parameters, []
+        places = parameters.places(stratum).ravel()
+        points = _nudged(self.theta[places], self.covariance[np.ix_(places, places)])
+        for basis, own in zip(parameters.bases(stratum), np.split(points, 3, axis=1), strict=True):
+            beta, coef = np.split(own, [parameters.width], axis=1)
+            out.append(HazardDraws(basis, coef.T, [LinearDraws(self.layout.centre, beta, [], [])]))
+        return out
+
+    def interval(self, values: Floats, level: float, link: Any = None) -> Floats:
+        forward, back = link or (np.positive, np.positive)
+        with np.errstate(all="ignore"):
+            se, linked = (
+                np.nan_to_num(np.linalg.norm(x[..., 1:] - x[..., :1], axis=-1), posinf=0) / _STEP
+                for x in (values, forward(values))
+            )
+            margin, middle = special.ndtri((1 + level) / 2) * linked, forward(values[..., 0])
+            return np.array([values[..., 0], se, back(middle - margin), back(middle + margin)])
+
+
+def _nudged(theta: Floats, covariance: Floats) -> Floats:
+    """The estimate, and then a small step from it along each column of a root of its covariance."""
+    sd = np.sqrt(np.diag(covariance))
+    values, vectors = np.linalg.eigh(covariance / np.outer(sd, sd))
+    return np.vstack([theta, theta + _STEP * (vectors * np.sqrt(values.clip(min=0))).T * sd])
+
+
+@saved(layout=Layout, unsaved=["thinned"])
+@dataclass(frozen=True, eq=False)
+class SampledIllnessDeathModel(SampledModel, IllnessDeathModel):
+    """The posterior."""
+
+    layout: Layout
+
+    kind = "illness-death posterior"
+
+    def hazards(
+        self, stratum: int, smooth: bool = False, counts_death: bool = False
+    ) -> SampledHazards:
+        onset, death, _ = self.curves(stratum)
+        return SampledHazards(onset, death if counts_death else None, onset.basis.edges[::_STRIDE])
+
+    @cached_property
+    def points(self) -> Floats:
+        trace, parameters = self.trace, self.layout.parameters
+        out = np.empty((trace.size, parameters.size))
+        out[:, parameters.baselines] = trace.pooled("log_hazard")
+        if parameters.width:
+            out[:, parameters.coefficients[ONSET]] = trace.pooled("beta")
+            out[:, parameters.coefficients[DEATH:]] = trace.pooled("beta_death")
+        return out
+
+    def curves(self, stratum: int) -> list[HazardDraws]:
+        return self._curves[stratum]
+
+    def interval(self, values: Floats, level: float, link: Any = None) -> Floats:
+        limits = np.quantile(values, [(1 - level) / 2, (1 + level) / 2], axis=-1)
+        return np.array([values.mean(axis=-1), values.std(axis=-1, ddof=1), *limits])
+
+    @cached_property
+    def groupings(self) -> list[Grouping]:
+        return [g for each in by_transition(self.summary.encoder.groupings) for g in each]
+
+    @property
+    def spreads(self) -> list[Floats]:
+        return [
+            np.array([self.trace.pooled(f"{g.name}{x}_sd").mean(axis=0) for x in SUFFIXES])[
+                :, None
+            ].repeat(len(g.levels), axis=1)
+            for g in self.summary.encoder.groupings
+        ]
+
+    @cached_property
+    def spread_rows(self) -> dict[str, list[str]]:
+        return {k: x for g in self.groupings for k, x in spread_rows(self.trace, g).items()}
+
+    @cached_property
+    def effect_rows(self) -> dict[str, list[str]]:
+        return {f"{g.name}_effect": effect_rows(g, g.terms) for g in self.groupings}
+
+    @cached_property
+    def _curves(self) -> LazyList:
+        parameters, count = self.layout.parameters, self.trace.size
+        kept = for_prediction(count) if self.thinned else np.arange(count)
+        points, each = self.points[kept], []
+        for k, groupings in enumerate(by_transition(self.summary.encoder.groupings)):
+            own = LinearDraws.of(self.trace, self.layout.centre, groupings)[kept]
+            each.append(replace(own, beta=points[:, parameters.coefficients[k]], streams=(1, k)))
+        on_both = replace(each[DEATH], beta=0 * each[DEATH].beta)
+        predictors = [[each[ONSET]], [each[DEATH]], [each[-1], on_both]]
+
+        def make(stratum: int) -> list[HazardDraws]:
+            parts = parameters.bases(stratum), parameters.baselines[stratum], predictors
+            return [HazardDraws(b, points[:, own].T, x) for b, own, x in zip(*parts, strict=True)]
+
+        return LazyList(make, len(parameters.onset))

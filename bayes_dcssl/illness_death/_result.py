@@ -1,0 +1,183 @@
+"""The results of `fit_illness_death`."""
+
+from collections.abc import Callable, Iterator
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from bayes_dcssl._support._errors import DataError, check_level
+from bayes_dcssl._support._progress import tracked
+from bayes_dcssl._support._typing import Floats, Ints
+from bayes_dcssl.bayes._sampled_fit import SampledFit
+from bayes_dcssl.data._outcome import rows_by
+from bayes_dcssl.frequentist.checks._check import Check
+from bayes_dcssl.illness_death._checks import run_checks
+from bayes_dcssl.illness_death._curves import STATES, log_mortality_ratio, state_probabilities
+from bayes_dcssl.illness_death._models import IllnessDeathModel, SampledIllnessDeathModel
+from bayes_dcssl.illness_death.likelihood._parameters import TRANSITIONS
+from bayes_dcssl.prediction._draws import in_one_new_group
+from bayes_dcssl.prediction._horizons import Times
+from bayes_dcssl.prediction._predict import Prediction, Query
+from bayes_dcssl.prediction._survival import own_rows
+from bayes_dcssl.results._fit import Fit, table_by_patient
+
+# Patients times points that are taken at once, so as to stay in the processor's cache.
+_CHUNK = 50_000
+
+
+class IllnessDeathFit(Fit):
+    """A fit of the illness-death model. ``coef``, and the tables of any fit, are of the onset.
+
+    A posterior also has ``idata``, ``model``, ``risk_draws`` and ``plot_groups``, as `BayesFit`
+    does.
+    """
+
+    _model: IllnessDeathModel
+
+    @property
+    def transitions(self) -> pd.DataFrame:
+        """By transition and term, the coefficients and hazard ratios, with 95% intervals."""
+        model = self._model
+        values = model.points[:, model.layout.parameters.coefficients.ravel()].T
+        index = pd.MultiIndex.from_product([TRANSITIONS, self._terms], names=["transition", "term"])
+        columns = ["estimate", "se", "lower", "upper"]
+        table = pd.DataFrame(model.interval(values, 0.95).T, index, columns)
+        table.iloc[np.flatnonzero(self.se.isna()), 1:] = np.nan
+        return self._with_ratios(table, np.ones(len(table), dtype=bool))
+
+    def predict_states(
+        self,
+        new: Any,
+        times: Times | None = None,
+        level: float = 0.95,
+        *,
+        event_free_at: float | str | None = None,
+        within: Times | None = None,
+    ) -> pd.DataFrame:
+        """The chances of being well, ill or dead at each time, for each patient.
+
+        To be ill is to be alive after the onset. The arguments are those of `predict_risk`.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The index of `new`, repeated for each time, with ``time``, ``well``, ``ill`` and
+            ``dead``, the ``_lower`` and ``_upper`` limits of each, and ``extrapolated``.
+        """
+
+        def columns(query: Query) -> dict[str, Floats]:
+            out, horizons = np.empty((4, 3, *_shape(query))), query.horizons
+            for curves, rows, j in self._pieces(query):
+                since, time = (
+                    own_rows(horizons.since[:, 0], rows),
+                    own_rows(horizons.times[:, j], rows),
+                )
+                values = state_probabilities(
+                    curves, in_one_new_group(query.patients[rows]), since, time
+                )
+                out[:, :, rows, j] = self._model.interval(
+                    values, level, (special.logit, special.expit)
+                )
+            out = np.where(horizons.passed, np.nan, out)
+            limits = {
+                f"{state}_{side}": out[k, i]
+                for i, state in enumerate(STATES)
+                for k, side in enumerate(["lower", "upper"], 2)
+            }
+            return dict(zip(STATES, out[0], strict=True)) | limits
+
+        return self._by_patient(new, (times, within, event_free_at), level, columns)
+
+    def mortality_ratio(
+        self, new: Any = None, times: Times | None = None, level: float = 0.95
+    ) -> pd.DataFrame:
+        """The hazard of death after onset, over that without it.
+
+        Parameters
+        ----------
+        new, times : optional
+            Patients and times, as for `predict_risk`. Without them it is one overall ratio: the
+            geometric mean at the times and covariates of the labeled who died after an onset.
+        level : float
+
+        Returns
+        -------
+        pandas.DataFrame
+            ``ratio``, ``lower`` and ``upper``. For patients, also ``time`` and ``extrapolated``.
+        """
+        model, names = self._model, ["ratio", "lower", "upper"]
+        if (new is None) != (times is None):
+            raise DataError("Give both patients and times, or neither for the overall ratio.")
+        if new is None:
+            check_level(level)
+            logs = model.interval(model.points @ model.layout.ratio, level)[[0, 2, 3]]
+            return pd.DataFrame([np.exp(logs)], ["overall"], names)
+
+        def columns(query: Query) -> dict[str, Floats]:
+            out = np.empty((4, *_shape(query)))
+            for curves, rows, j in self._pieces(query):
+                patients, time = in_one_new_group(query.patients[rows]), query.horizons.times[:, j]
+                out[:, rows, j] = model.interval(log_mortality_ratio(curves, patients, time), level)
+            with np.errstate(over="ignore"):
+                return dict(zip(names, np.exp(out[[0, 2, 3]]), strict=True))
+
+        return self._by_patient(new, (times, None, None), level, columns)
+
+    def check(self, *, seed: int | None = 0) -> Check:
+        """Test proportionality, the left-censored, and whether death depends on time since onset.
+
+        The tests are of the supervised fit to the labeled rows.
+
+        Parameters
+        ----------
+        seed : int, optional
+            It is taken as by any fit's check, though nothing here is random.
+        """
+        problem = self._model.problem(self._model.labeled_for("check()"), with_groups=True)
+        return run_checks(problem, list(self._terms))
+
+    def _by_patient(
+        self, new: Any, asked: Any, level: float, columns: Callable[[Query], dict[str, Floats]]
+    ) -> pd.DataFrame:
+        check_level(level)
+        frame, index = self._model.summary.read(new)
+        query = Query.read(self._model, frame, asked, smooth=False, ignore_death=False)
+        beyond = Prediction(self._model, query).extrapolated()
+        every = {"time": query.horizons.times} | columns(query) | {"extrapolated": beyond}
+        return table_by_patient(every, frame.index, index)
+
+    def _pieces(self, query: Query) -> Iterator[tuple[Any, Ints, int]]:
+        """A stratum's curves, some of its rows, and the place of a time."""
+        pieces = []
+        for k, rows in enumerate(rows_by(query.patients.stratum)):
+            if len(rows):
+                curves = self._model.curves(k)
+                parts = np.array_split(
+                    rows, 1 + (len(rows) - 1) * curves[0].coef.shape[1] // _CHUNK
+                )
+                pieces += [(curves, x, j) for x in parts for j in range(_shape(query)[1])]
+        return tracked(pieces, "Predicting")
+
+    def _notes(self, level: float) -> list[str]:
+        ratio, lower, upper = self.mortality_ratio(level=level).iloc[0]
+        note = f"Onset multiplies mortality by {ratio:.3g} ({lower:.3g} to {upper:.3g})."
+        more = " .transitions has the coefficients of death." * bool(len(self._terms))
+        return [*super()._notes(level), note + more]
+
+
+def _shape(query: Query) -> tuple[int, int]:
+    return len(query.patients), query.horizons.times.shape[1]
+
+
+class IllnessDeathPosterior(IllnessDeathFit, SampledFit):
+    """The posterior of the illness-death model."""
+
+    _model: SampledIllnessDeathModel
+
+    @cached_property
+    def idata(self) -> Any:
+        """The draws for ArviZ: ``beta``, ``beta_death``, ``log_hazard`` and any group effects."""
+        return self._trace.inference_data()

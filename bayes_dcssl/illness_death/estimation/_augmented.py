@@ -1,0 +1,131 @@
+"""The semi-supervised estimate, by augmented inverse probability weighting.
+
+It maximises the charts' log-likelihood, plus the imputed log-likelihood of the cohort, less that of
+the charts. The last two have the same expectation, however poor the imputation. The equations are
+solved, since the deaths leave so little variance that one step's remainder would be most of the
+error. The prior enters once, so it cannot bias the difference.
+
+References
+----------
+Robins, Rotnitzky and Zhao (1994), Journal of the American Statistical Association 89, 846-866.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from bayes_dcssl._support._typing import Floats, Ints
+from bayes_dcssl.data._records import Records
+from bayes_dcssl.data.formula._encoder import EncodedRows
+from bayes_dcssl.frequentist.imputation._chart_model import ChartModel
+from bayes_dcssl.frequentist.influence._influence import Influence, ReviewDesign
+from bayes_dcssl.illness_death.estimation._imputation import CHUNK, ImputedCharts
+from bayes_dcssl.illness_death.estimation._supervised import Estimate, influence_of, search
+
+# Unlabeled patients whose information stands for that of all. Only the score needs everyone.
+_SAMPLE = 4_000
+# A further pass over the cohort is made if the last moved the estimate by this squared distance,
+# in the SEs of the charts alone. The next would move it by a small part of that.
+_MOVED, _MOST_PASSES = 0.25, 6
+# The charts' imputed terms have negative weights, which can leave a rare category with no maximum.
+# Any share of the control is as valid as the whole, so these are tried in turn.
+_SHARES = (1.0, 0.5, 0.25, 0.1)
+_SETTLED = 1e-8
+
+
+def augmented(fit: Estimate, charts: ChartModel, patients: EncodedRows) -> Estimate | None:
+    """The estimate, from the supervised `fit` and everyone's rows, or None if it has no maximum."""
+    control = _Control(ImputedCharts(charts, patients, fit), charts.records, fit.problem.weights)
+    problem = fit.problem
+    for share in _SHARES:
+        if (found := _solve(fit, control, share)) is None:
+            continue
+        (theta, inverse), weights = found, problem.weights[:, None]
+        scores = fit.likelihood.scores(theta, problem.signed)
+        imputed, expected = control.variances(theta, share)
+        residual = scores - share * weights * imputed
+        residual -= weights * residual.mean(axis=0)
+        design = ReviewDesign.of(charts.records)
+        of_score = replace(Influence.of(design, scores), residual=residual)
+        influence = influence_of(problem, inverse, of_score, expected)
+        influence = replace(influence, shift=fit.theta - theta)
+        return replace(fit, theta=theta, inverse=inverse, influence=influence)
+    return None
+
+
+def _solve(fit: Estimate, control: "_Control", share: float) -> tuple[Floats, Floats] | None:
+    problem, theta = fit.problem, fit.theta
+    missed = np.zeros(len(theta))
+
+    def objective(x: Floats) -> tuple[float, Floats, Floats]:
+        (value, gradient, information), own = control(x), fit.likelihood(x, problem.signed)
+        return (
+            own[0] + share * (value + float(missed @ x)),
+            own[1] + share * (gradient + missed),
+            own[2] + share * information,
+        )
+
+    for passes in range(_MOST_PASSES + 1):
+        start = theta
+        theta, inverse, converged = search(problem, objective, start, _SETTLED)
+        if not converged:
+            return None
+        moved = (theta - start) @ np.linalg.solve(fit.inverse, theta - start)
+        if control.is_whole or (passes and moved < _MOVED):
+            return theta, inverse
+        missed = control.missed(theta)
+    return None
+
+
+class _Control:
+    """The cohort's imputed log-likelihood less the charts', from a sample of the unlabeled."""
+
+    def __init__(self, imputed: ImputedCharts, records: Records, weights: Floats) -> None:
+        labeled, total = records.labeled, len(records.frame)
+        self._imputed, self._n, self._each = imputed, len(labeled), len(labeled) / total
+        self._unlabeled = np.delete(np.arange(total), labeled)
+        # Spread over the chances of onset, and the same in whatever order the rows come.
+        ordered = self._unlabeled[np.argsort(imputed.chances[-1, self._unlabeled])]
+        sample = ordered[:: 1 + len(ordered) // _SAMPLE]
+        self.is_whole, rows = len(sample) == len(ordered), np.append(labeled, sample)
+        self._likelihood, self._chances = imputed.likelihood(rows)
+        self._standing = np.full(len(rows), self._each * len(ordered) / len(sample))
+        self._standing[: self._n] = self._each
+        self._weights = self._chances * np.tile(
+            self._standing - np.pad(weights, (0, len(sample))), 5
+        )
+        self._probability = _chances_of_review(records, rows)
+
+    def __call__(self, theta: Floats) -> tuple[float, Floats, Floats]:
+        return self._likelihood(theta, self._weights)
+
+    def missed(self, theta: Floats) -> Floats:
+        """What the sample's score lacks of the whole cohort's."""
+        unlabeled = self._likelihood.seen.patient >= self._n
+        out = -self._likelihood.gradient(theta, self._weights * unlabeled)
+        for rows in np.array_split(self._unlabeled, 1 + len(self._unlabeled) // CHUNK):
+            likelihood, chances = self._imputed.likelihood(rows)
+            out += likelihood.gradient(theta, self._each * chances)
+        return out
+
+    def variances(self, theta: Floats, share: float) -> tuple[Floats, Floats]:
+        """The charts' imputed scores, and the augmented score's covariance, were they right."""
+        count, probability = len(self._standing), self._probability
+        chances = self._chances.reshape(5, count)[:4]
+        each = self._likelihood.each_score(theta).reshape(5, count, -1)
+        scores = each[:4] - each[4]
+        mean = np.einsum("kn,knp->np", chances, scores)
+        weights = self._standing * self._each / probability
+        explained = weights * (1 - probability) * share * (2 - share)
+        whole = sum((x.T * (weights * own)) @ x for x, own in zip(scores, chances, strict=True))
+        return mean[: self._n], whole - (mean.T * explained) @ mean
+
+
+def _chances_of_review(records: Records, rows: Ints) -> Floats:
+    """Those of some rows, scaled as in `ReviewDesign.of`. One that is not given is the average."""
+    total = len(records.frame)
+    average = np.full(len(rows), len(records.labeled) / total)
+    if (given := records.probability) is None:
+        return average
+    scaled = given[rows] * np.sum(1 / given[records.labeled]) / total
+    return np.where(np.isnan(scaled), average, scaled.clip(max=1))

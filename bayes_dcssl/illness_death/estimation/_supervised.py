@@ -1,0 +1,104 @@
+"""The maximum likelihood estimate from the charts."""
+
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+from scipy import linalg
+
+from bayes_dcssl._support._typing import Floats, Mask
+from bayes_dcssl.frequentist.influence._influence import Influence, ReviewDesign
+from bayes_dcssl.illness_death.estimation._problem import Problem
+from bayes_dcssl.illness_death.likelihood._likelihood import Likelihood, quadrature
+from bayes_dcssl.illness_death.likelihood._parameters import ONSET
+from bayes_dcssl.illness_death.likelihood._paths import Quadrature
+from bayes_dcssl.numerics._newton import LEAST_INFORMATION, Objective, maximise, unbounded
+
+# The relative error of each chart's integrals, which is far below that of any estimate.
+_ACCURACY = 1e-3
+# A first search needs only to come near, so it takes so many nodes, and at most so many charts.
+_FIRST_NODES, _FIRST_CHARTS = 6, 5_000
+# The nodes are chosen again if the estimate has since moved by this squared distance, in SEs.
+_MOVED, _MOST_ROUNDS = 1.0, 4
+# Newton's method stops at this squared distance from the optimum, in SEs.
+_SETTLED = 1e-10
+
+
+@dataclass(frozen=True, eq=False)
+class Estimate:
+    """The parameters, the inverse of the `information` with its prior, and each chart's influence.
+
+    `likelihood` is that of the charts. The onset's coefficients that are `unbounded` have no finite
+    estimate, and were held by the weak prior.
+    """
+
+    problem: Problem
+    likelihood: Likelihood
+    theta: Floats
+    inverse: Floats
+    influence: Influence
+    converged: bool
+    unbounded: Mask
+
+
+def estimate(problem: Problem) -> Estimate:
+    parameters, seen, weights = problem.parameters, problem.seen, problem.signed
+    some = np.flatnonzero(seen.patient % (1 + len(problem.weights) // _FIRST_CHARTS) == 0)
+    rough = Likelihood(parameters, seen[some], Quadrature(np.full(len(some), _FIRST_NODES)))
+    held = replace(problem, held=True)
+    theta = search(held, partial(rough, weights=weights[some]), problem.mean, _MOVED)[0]
+    for _ in range(_MOST_ROUNDS):
+        start, rule = theta, quadrature(parameters, seen, theta, _ACCURACY)
+        likelihood = Likelihood(parameters, seen, rule)
+        theta, inverse, converged = search(problem, partial(likelihood, weights=weights), start)
+        own, unit = parameters.coefficients[ONSET, : len(problem.weak)], problem.unit
+        z = seen.covariates[:, : len(own)] * unit[own]
+        free = unbounded((inverse / np.outer(unit, unit))[np.ix_(own, own)], z.T @ z / len(z))
+        if free.any() and not problem.held:
+            return replace(estimate(held), unbounded=free)
+        if (theta - start) @ np.linalg.solve(inverse, theta - start) < _MOVED:
+            break
+    design = ReviewDesign.of_charts(len(problem.weights), problem.weights)
+    scores = likelihood.scores(theta, weights)
+    expected = likelihood(theta, weights * np.tile(problem.weights, 2))[2]
+    influence = influence_of(problem, inverse, Influence.of(design, scores), expected)
+    return Estimate(problem, likelihood, theta, inverse, influence, converged, free)
+
+
+def search(
+    problem: Problem, objective: Objective, start: Floats, tolerance: float = _SETTLED
+) -> tuple[Floats, Floats, bool]:
+    """As `maximise`, for a log-likelihood with the problem's prior."""
+    unit, units = problem.unit, np.outer(problem.unit, problem.unit)
+
+    def penalised(x: Floats) -> tuple[float, Floats, Floats]:
+        (value, gradient, information), gap = objective(x * unit), x * unit - problem.mean
+        pull = problem.precision @ gap
+        return (
+            value - gap @ pull / 2,
+            (gradient - pull) * unit,
+            (information + problem.precision) * units,
+        )
+
+    floor = LEAST_INFORMATION * len(problem.weights)
+    x, inverse, converged = maximise(penalised, start / unit, floor, tolerance)
+    return x * unit, inverse * units, converged
+
+
+def influence_of(
+    problem: Problem, inverse: Floats, scores: Influence, expected: Floats
+) -> Influence:
+    """That on the parameters, from that on the score, whose `expected` covariance is the model's.
+
+    Where few events are expected, charts that happen to have none show too little variance, so it
+    is raised to the model's in each direction in which it is less. The prior's precision is added
+    to it, which allows for the bias of the smoothing.
+    """
+    units = np.outer(problem.unit, problem.unit)
+    shown, expected = scores.covariance * units, expected * units
+    values, vectors = np.linalg.eigh(shown + expected + problem.precision * units)
+    root = vectors * np.sqrt(np.maximum(np.abs(values), LEAST_INFORMATION * values.max()))
+    lacking, directions = np.linalg.eigh(linalg.solve(root, linalg.solve(root, expected - shown).T))
+    back = root @ directions
+    margin = (back * lacking.clip(min=0)) @ back.T / units + problem.precision
+    return replace(scores, margin=margin) @ inverse

@@ -1,0 +1,1 @@
+"""The likelihood of the illness-death model, in NumPy."""

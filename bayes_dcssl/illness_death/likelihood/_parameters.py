@@ -1,0 +1,117 @@
+"""The parameters of the three transitions, and the weak prior that keeps their splines tame."""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+from scipy import linalg
+
+from bayes_dcssl._support._saving import saved
+from bayes_dcssl._support._typing import Floats, Ints
+from bayes_dcssl.data._histories import Histories
+from bayes_dcssl.data._outcome import rows_by
+from bayes_dcssl.prediction.baselines._log_hazard import HazardBasis, grid_edges
+
+TRANSITIONS = ("onset", "death without onset", "death after onset")
+ONSET, DEATH, DEATH_AFTER_ONSET = range(3)
+# The outer knots leave this share of the events beyond each.
+_TAIL = 0.025
+# Prior SDs of a log hazard: of its mean, of its rise over the knots, and of each knot's distance
+# from the line through its neighbours. They matter only where there are next to no events.
+_OF_HAZARD = 5.0, 10.0, 1.0
+# The same for the log of the ratio of the two hazards of death.
+_OF_RATIO = 3.0, 2.0, 0.5
+
+
+@saved("width", onset=[HazardBasis], death=[HazardBasis])
+@dataclass(frozen=True, eq=False)
+class Parameters:
+    """The layout of the vector of parameters, with each stratum's bases.
+
+    Each transition in turn has `width` coefficients, and then each stratum's baseline. The two
+    hazards of death share a basis, so that their ratio is a spline too.
+    """
+
+    width: int
+    onset: list[HazardBasis]
+    death: list[HazardBasis]
+
+    @classmethod
+    def place(cls, histories: Histories, stratum: Ints, width: int, knots: int | None) -> Self:
+        """By default, the interior `knots` grow as the fifth root of a stratum's events."""
+        strata = [histories[rows] for rows in rows_by(stratum)]
+        if knots is None:
+            events = max(histories.ill.sum(), histories.died.sum())
+            knots = round((events / len(strata)) ** 0.2)
+        pairs = [_bases(each[each.counted], knots + 2) for each in strata]
+        return cls(width, *map(list, zip(*pairs, strict=True)))
+
+    @property
+    def n_knots(self) -> int:
+        return len(self.onset[0].knots)
+
+    @property
+    def size(self) -> int:
+        return 3 * (self.width + len(self.onset) * self.n_knots)
+
+    def bases(self, stratum: int) -> list[HazardBasis]:
+        return [self.onset[stratum], self.death[stratum], self.death[stratum]]
+
+    @property
+    def coefficients(self) -> Ints:
+        """Their places, (transitions, terms)."""
+        return np.arange(self.size).reshape(3, -1)[:, : self.width]
+
+    @property
+    def baselines(self) -> Ints:
+        """Their places, (strata, transitions, knots)."""
+        places = np.arange(self.size).reshape(3, -1)[:, self.width :]
+        return places.reshape(3, len(self.onset), -1).transpose(1, 0, 2)
+
+    def places(self, stratum: int) -> Ints:
+        """Those of one stratum, (transitions, terms and then knots)."""
+        return np.hstack([self.coefficients, self.baselines[stratum]])
+
+    def baseline_root(self, stratum: int) -> Floats:
+        """A root of the prior precision of a stratum's three baselines."""
+        onset, death, _ = self.bases(stratum)
+        ratio = _contrasts(death, *_OF_RATIO)
+        root = linalg.block_diag(*(_contrasts(x, *_OF_HAZARD) for x in (onset, death)), ratio)
+        root[2 * self.n_knots :, self.n_knots : 2 * self.n_knots] = -ratio
+        return root
+
+    def crude(self, histories: Histories, stratum: Ints) -> Floats:
+        """The parameters of constant hazards and no effects, about which the prior is centred."""
+        out = np.zeros(self.size)
+        for places, rows in zip(self.baselines, rows_by(stratum), strict=True):
+            own = histories[rows]
+            well, alive = np.minimum(own.upper, own.end) - own.start, own.end - own.first
+            followed = np.sum(own.end - own.start)
+            out[places[ONSET]] = np.log((own.ill.sum() + 0.5) / (well.sum() or followed))
+            out[places[DEATH:]] = np.log((own.died.sum() + 0.5) / (alive.sum() or followed))
+        return out
+
+
+def _bases(histories: Histories, count: int) -> tuple[HazardBasis, HazardBasis]:
+    onsets, deaths = histories.upper[histories.ill], histories.end[histories.died]
+    edges = grid_edges(histories.start.min(), np.append(onsets, histories.end))
+    first, last = histories.first.min(), histories.end.max()
+    # A few times from across follow-up keep the knots apart where events are few or tied.
+    spread = np.linspace(first if first < last else edges[0], last, count + 1)[1:]
+    floor = edges[edges > edges[0]][0] / 2
+
+    def knots(events: Floats) -> Floats:
+        times = np.union1d(events[events > floor], spread)
+        return np.quantile(times, np.linspace(_TAIL, 1 - _TAIL, count))
+
+    # Nothing bounds mortality long before anyone's first visit, so it is held constant there.
+    held = max(floor, first / 2)
+    return HazardBasis(knots(onsets), floor, edges), HazardBasis(knots(deaths), held, edges)
+
+
+def _contrasts(basis: HazardBasis, mean: float, rise: float, bend: float) -> Floats:
+    """The combinations of a spline's coefficients that have a standard normal prior."""
+    x, each = np.log(basis.knots), np.eye(len(basis.knots))
+    along = ((x[1:-1] - x[:-2]) / (x[2:] - x[:-2]))[:, None]
+    bends = each[1:-1] - (1 - along) * each[:-2] - along * each[2:]
+    return np.vstack([each.mean(axis=0) / mean, (each[-1] - each[0]) / rise, bends / bend])
