@@ -87,5 +87,5 @@ def log_mortality_ratio(
 ) -> Floats:
     """(patients, draws)."""
     _, without, after = hazards
-    baseline = after.basis.matrix(time.clip(min=TINY)) @ (after.coef - without.coef)
+    baseline = after.basis.matrix(time) @ (after.coef - without.coef)
     return baseline + after.log_relative(patients) - without.log_relative(patients)

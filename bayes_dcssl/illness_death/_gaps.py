@@ -89,11 +89,10 @@ class GapModel:
         if precisely:
             rule = quadrature(parameters, seen, theta, _ACCURACY)
         likelihood = Likelihood(parameters, seen, rule)
-        logs, scores = np.zeros(3 * len(rows)), np.zeros((3 * len(rows), len(theta) * precisely))
-        logs[wanted] = likelihood.log_probabilities(theta)
+        logs, scores = np.zeros((3, len(rows))), np.zeros((3, len(rows), len(theta) * precisely))
+        logs.flat[wanted] = likelihood.log_probabilities(theta)
         if precisely:
-            scores[wanted] = likelihood.each_score(theta)
-        logs, scores = logs.reshape(3, -1), scores.reshape(3, len(rows), scores.shape[1])
+            scores[np.divmod(wanted, len(rows))] = likelihood.each_score(theta)
         chances = np.exp(np.where(possible, logs[:2] - logs[2], -np.inf))
         chances /= np.maximum(chances.sum(axis=0), 1)
         slopes = chances[..., None] * (scores[:2] - scores[2])

@@ -49,11 +49,16 @@ def improves(new: float, old: float) -> bool:
 
 
 def maximise(
-    objective: Objective, start: Floats, floor: float, tolerance: float = TOLERANCE
+    objective: Objective,
+    start: Floats,
+    floor: float,
+    tolerance: float = TOLERANCE,
+    longest: float = np.inf,
 ) -> tuple[Floats, Floats, bool]:
     """The maximiser, the inverse information there, and whether the search converged.
 
-    `objective` returns a value, its gradient and its negative Hessian.
+    `objective` returns a value, its gradient and its negative Hessian. No step moves a parameter
+    by more than `longest`.
     """
     x = start
     with np.errstate(all="ignore"):
@@ -63,6 +68,7 @@ def maximise(
             step = covariance @ gradient
             if gradient @ step < tolerance:
                 return x, covariance, True
+            step /= max(np.abs(step).max() / longest, 1.0)
             for _ in range(HALVINGS):
                 trial = objective(x + step)
                 if improves(trial[0], value) and np.isfinite(trial[2]).all():

@@ -169,10 +169,12 @@ def risks_summarise_their_draws(analysis):
 def a_predictor_that_restates_the_formula_gives_its_fit(analysis):
     # The codes inform each site's effect only if the formula makes it.
     if analysis.predictor and not (analysis.case["groups"] and analysis.case["fit"] == "bayes-ssl"):
-        own, usual = analysis.fit, analysis.but(form="linear").fit
+        # A short run's correction for its own charts is out by up to a third of an SE.
+        both = analysis, analysis.but(form="linear")
+        own, usual = (x.fit_to(x.cohort, x.formula, draws=1200) for x in both)
         assert_allclose((own.coef - usual.coef) / usual.se, 0, atol=0.35)
         assert_allclose(own.se, usual.se, rtol=0.2)
-        _assert_same_risks(analysis, analysis.risks(), analysis.risks(usual))
+        _assert_same_risks(analysis, analysis.risks(own), analysis.risks(usual))
         one, other = (_metrics(_judged(analysis, fit)) for fit in (own, usual))
         assert_allclose((one["estimate"] - other["estimate"]) / other["se"], 0, atol=0.25)
 

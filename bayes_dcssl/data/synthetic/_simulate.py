@@ -45,6 +45,7 @@ class SyntheticCohort(Cohort):
         formula: str,
         site_effects: Mapping[str, float] | None = None,
         death: str | None = None,
+        *,
         deaths_known_until: str | None = None,
     ) -> None:
         super().__init__(
@@ -138,5 +139,6 @@ def _observe(drawn: Draw, n_labeled: int) -> SyntheticCohort:
         drawn.truth,
         drawn.formula,
         drawn.site_effects,
-        *death,
+        None if drawn.death is None else "death_age",
+        deaths_known_until=None if drawn.registry_end is None else "registry_end",
     )

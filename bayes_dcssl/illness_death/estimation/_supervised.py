@@ -22,6 +22,8 @@ _FIRST_NODES, _FIRST_CHARTS = 6, 5_000
 _MOVED, _MOST_ROUNDS = 1.0, 4
 # Newton's method stops at this squared distance from the optimum, in SEs.
 _SETTLED = 1e-10
+# The longest step in a log hazard. The nodes suit only parameters near those they were chosen at.
+_LONGEST = 1.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,7 +83,7 @@ def search(
         )
 
     floor = LEAST_INFORMATION * len(problem.weights)
-    x, inverse, converged = maximise(penalised, start / unit, floor, tolerance)
+    x, inverse, converged = maximise(penalised, start / unit, floor, tolerance, _LONGEST)
     return x * unit, inverse * units, converged
 
 

@@ -16,6 +16,11 @@ TRANSITIONS = ("onset", "death without onset", "death after onset")
 ONSET, DEATH, DEATH_AFTER_ONSET = range(3)
 # The outer knots leave this share of the events beyond each.
 _TAIL = 0.025
+# What came before the first visits shows only in who is ill by then. That tells one number, so
+# the onset has one knot there, at this share of their time, and death has none.
+_EARLY = 0.5
+# A hazard levels off at this share of that knot's time, or else of the whole follow-up.
+_FLOOR, _LEAST_FLOOR = 0.5, 1e-6
 # Prior SDs of a log hazard: of its mean, of its rise over the knots, and of each knot's distance
 # from the line through its neighbours. They matter only where there are next to no events.
 _OF_HAZARD = 5.0, 10.0, 1.0
@@ -42,7 +47,8 @@ class Parameters:
         strata = [histories[rows] for rows in rows_by(stratum)]
         if knots is None:
             events = max(histories.ill.sum(), histories.died.sum())
-            knots = round((events / len(strata)) ** 0.2)
+            unseen = np.quantile(histories.first, _TAIL) * _EARLY > histories.start.min()
+            knots = round((events / len(strata)) ** 0.2) + int(unseen)
         pairs = [_bases(each[each.counted], knots + 2) for each in strata]
         return cls(width, *map(list, zip(*pairs, strict=True)))
 
@@ -98,15 +104,19 @@ def _bases(histories: Histories, count: int) -> tuple[HazardBasis, HazardBasis]:
     first, last = histories.first.min(), histories.end.max()
     # A few times from across follow-up keep the knots apart where events are few or tied.
     spread = np.linspace(first if first < last else edges[0], last, count + 1)[1:]
-    floor = edges[edges > edges[0]][0] / 2
+    least, seen = _LEAST_FLOOR * last, np.quantile(histories.first, _TAIL)
 
-    def knots(events: Floats) -> Floats:
-        times = np.union1d(events[events > floor], spread)
-        return np.quantile(times, np.linspace(_TAIL, 1 - _TAIL, count))
+    def basis(events: Floats, own_knot: bool) -> HazardBasis:
+        times = np.union1d(events[events > least], spread)
+        knots = np.quantile(times, np.linspace(_TAIL, 1 - _TAIL, count))
+        if (early := _EARLY * min(seen, times[0])) <= max(edges[0], least):
+            return HazardBasis(knots, least, edges)
+        if own_knot:
+            later = np.quantile(times, np.linspace(1 - _TAIL, _TAIL, count - 1)[::-1])
+            knots = np.append(early, later)
+        return HazardBasis(knots, _FLOOR * early, edges)
 
-    # Nothing bounds mortality long before anyone's first visit, so it is held constant there.
-    held = max(floor, first / 2)
-    return HazardBasis(knots(onsets), floor, edges), HazardBasis(knots(deaths), held, edges)
+    return basis(onsets, own_knot=True), basis(deaths, own_knot=False)
 
 
 def _contrasts(basis: HazardBasis, mean: float, rise: float, bend: float) -> Floats:
@@ -114,4 +124,5 @@ def _contrasts(basis: HazardBasis, mean: float, rise: float, bend: float) -> Flo
     x, each = np.log(basis.knots), np.eye(len(basis.knots))
     along = ((x[1:-1] - x[:-2]) / (x[2:] - x[:-2]))[:, None]
     bends = each[1:-1] - (1 - along) * each[:-2] - along * each[2:]
+    bends /= 2 * np.sqrt(along * (1 - along))  # a near neighbour tells more
     return np.vstack([each.mean(axis=0) / mean, (each[-1] - each[0]) / rise, bends / bend])

@@ -21,6 +21,10 @@ from bayes_dcssl._support._typing import Floats, Ints
 _EVEN, _GEOMETRIC, _BY_DATA, _BEYOND = 192, 96, 64, 32
 # The first cell's share of the whole follow-up.
 _FIRST_CELL = 1e-5
+# A time that is just after 0, as a share of the grid.
+_EARLY = 1e-4
+# At three times the floor, this leaves the logarithm of time within 0.003.
+_SHARPNESS = 4
 # No hazard is above the exponential of this, so that sums of them stay finite.
 MOST_LOG_HAZARD = 200.0
 # Points past the grid at which a risk is summed.
@@ -55,8 +59,9 @@ def interpolation(edges: Floats, times: Floats) -> sparse.csr_array:
 class HazardBasis:
     """The basis whose coefficients are the log hazards at the `knots`, which are times.
 
-    Beyond the knots it is a Weibull hazard, and before the time `floor` it is constant. Λ is 0 at
-    the first of the `edges`.
+    Beyond the knots it is a Weibull hazard. The one before them passes through both outer
+    knots, since a tangent would be too unsteady to carry far, and levels off before the time
+    `floor`. Λ is 0 at the first of the `edges`.
     """
 
     knots: Floats
@@ -65,9 +70,11 @@ class HazardBasis:
 
     def matrix(self, times: Floats) -> Floats:
         """The log hazard at `times` is this times the coefficients."""
-        x, knots = np.log(times.clip(min=self.floor)), np.log(self.knots)
+        x, knots = self._x(times), self._x(self.knots)
         inside = x.clip(knots[0], knots[-1])
-        return self._spline(inside) + (x - inside)[:, None] * self._spline(inside, 1)
+        chord = (self._spline(knots[-1]) - self._spline(knots[0])) / (knots[-1] - knots[0])
+        slopes = np.where((x < inside)[:, None], chord, self._spline(knots[-1], 1))
+        return self._spline(inside) + (x - inside)[:, None] * slopes
 
     @cached_property
     def at_edges(self) -> Floats:
@@ -91,12 +98,17 @@ class HazardBasis:
         return _from_zero(self.increments(coef)[:, None] * self.in_cells)
 
     def early_shape(self, coef: Floats) -> float:
-        """The Weibull shape before the first knot."""
-        return 1 + float(self._spline(np.log(self.knots[0]), 1) @ coef)
+        """The Weibull shape just after time 0."""
+        times = self.edges[-1] * _EARLY * np.array([1, np.e])
+        return 1 + float(np.diff(self.matrix(times) @ coef).item())
+
+    def _x(self, times: Floats) -> Floats:
+        """Log time, with a corner at the floor that is rounded, so that few nodes integrate it."""
+        return np.log(self.floor) + np.log1p((times / self.floor) ** _SHARPNESS) / _SHARPNESS
 
     @cached_property
     def _spline(self) -> CubicSpline:
-        return CubicSpline(np.log(self.knots), np.eye(len(self.knots)), bc_type="natural")
+        return CubicSpline(self._x(self.knots), np.eye(len(self.knots)), bc_type="natural")
 
 
 def _from_zero(increments: Floats) -> Floats:
