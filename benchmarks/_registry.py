@@ -1,6 +1,7 @@
 """Synthetic cohorts whose deaths come from a registry, made with nothing from the library."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -82,7 +83,7 @@ class Registry:
             chance=chance,
         )
 
-    def cohort(self, frame: pd.DataFrame, **changes) -> dc.Cohort:
+    def cohort(self, frame: pd.DataFrame, **changes: Any) -> dc.Cohort:
         roles = {
             "outcome": dc.Interval("lower", "upper"),
             "surrogates": {"code": "code"},
@@ -99,7 +100,7 @@ class Registry:
 
     def truth(self, z: float, since: float, time: float, site: int = 0) -> dict[str, float]:
         """The risk, and the chances of being well and ill, for someone who is well at `since`."""
-        own, (on_onset, on_death) = (AGES >= since) & (AGES <= time + 1e-9), self.effects[site]
+        own, (on_onset, on_death) = (since <= AGES) & (time + 1e-9 >= AGES), self.effects[site]
         onset = SHAPES[self.shape][0][own] * np.exp(ON_ONSET * z + on_onset)
         death = SHAPES[self.shape][1][own] * np.exp(ON_DEATH * z + on_death)
         dying = _cumulative(death)
@@ -111,7 +112,9 @@ class Registry:
         z, site = 1.0 * (rng.random(n) < 0.5), rng.integers(len(self.effects), size=n)
         on_onset, on_death = np.array(self.effects)[site].T
         of_onset, of_death = map(_cumulative, SHAPES[self.shape])
-        reached = rng.exponential(size=(2, n)) / np.exp([ON_ONSET * z + on_onset, ON_DEATH * z + on_death])
+        reached = rng.exponential(size=(2, n)) / np.exp(
+            [ON_ONSET * z + on_onset, ON_DEATH * z + on_death]
+        )
         onset = np.interp(reached[0], of_onset, AGES, right=1_000)
         at_onset, a_year_on = (np.interp(onset + x, AGES, of_death) for x in (0, 1))
         fatal = np.minimum(reached[1], at_onset + (reached[1] - at_onset) / self.ratio / self.acute)

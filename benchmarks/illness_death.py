@@ -1,8 +1,10 @@
-"""The illness-death model: its bias and coverage, its checks, `evaluate` with gaps, and its speed."""
+"""The illness-death model: its bias, coverage, checks and speed, and `evaluate` with gaps."""
 
 import timeit
 import warnings
+from collections.abc import Callable
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -23,11 +25,13 @@ DESIGNS = [
     Registry("constant", weights=True),
     Registry(code="useless"),
 ]
-SITES = Registry(effects=((0.0, -0.9), (0.0, 0.9), (0.3, 0.0), (-0.3, 0.0), (0.2, 0.4), (-0.2, -0.4)))
+SITES = Registry(
+    effects=((0.0, -0.9), (0.0, 0.9), (0.3, 0.0), (-0.3, 0.0), (0.2, 0.4), (-0.2, -0.4))
+)
 SHORT = {"chains": 2, "draws": 400, "tune": 250, "cores": 1}
 
 
-def each_seed(replicate, count: int, *arguments) -> pd.DataFrame:
+def each_seed(replicate: Callable[..., list[dict]], count: int, *arguments: Any) -> pd.DataFrame:
     def quietly(seed: int) -> list[dict]:
         with warnings.catch_warnings(action="ignore"):
             return replicate(seed, *arguments)
@@ -37,7 +41,11 @@ def each_seed(replicate, count: int, *arguments) -> pd.DataFrame:
 
 
 def errors(name: str, estimate: float, lower: float, upper: float, truth: float) -> dict:
-    return {name: estimate - truth, f"{name} covers": lower < truth < upper, f"{name} width": upper - lower}
+    return {
+        name: estimate - truth,
+        f"{name} covers": lower < truth < upper,
+        f"{name} width": upper - lower,
+    }
 
 
 def one_cohort(seed: int, design: Registry) -> list[dict]:
@@ -59,7 +67,10 @@ def accuracy(quick: bool) -> None:
     count, rows = 6 if quick else 200, []
     for design in DESIGNS:
         mean = each_seed(one_cohort, count, design).groupby("method").mean().astype(float)
-        row = {"design": str(design), "`fit_npmle`'s bias in the risk": f"{mean['NPMLE'].iloc[0]:.3f}"}
+        row = {
+            "design": str(design),
+            "`fit_npmle`'s bias in the risk": f"{mean['NPMLE'].iloc[0]:.3f}",
+        }
         row |= {f"bias in {x}": joined(mean[x], 3) for x in ("risk", "β")}
         for x in ("risk", "β", "ill", "ratio"):
             row[f"coverage: {x}"] = joined(100 * mean[f"{x} covers"], 1)
@@ -78,7 +89,9 @@ def one_posterior(seed: int) -> list[dict]:
         table = fit.predict_risk(new, TIME, event_free_at=SINCE)[["risk", "lower", "upper"]]
         beta = errors("β", *fit.summary().loc["z", ["estimate", "lower", "upper"]], ON_ONSET)
         for site, own in enumerate(table.to_numpy()):
-            rows.append(errors("risk", *own, truths[site]) | beta | {"method": method, "site": site})
+            rows.append(
+                errors("risk", *own, truths[site]) | beta | {"method": method, "site": site}
+            )
     return rows
 
 
@@ -104,10 +117,14 @@ def with_true_risks(design: Registry, frame: pd.DataFrame) -> pd.DataFrame:
 def one_evaluation(seed: int, design: Registry, auc: float) -> list[dict]:
     cohort, rows = design.cohort(with_true_risks(design, design.frame(seed))), []
     for codes in (False, True):
-        result = dc.evaluate(cohort, "risk", within=10, event_free_at="first", semi_supervised=codes)
+        result = dc.evaluate(
+            cohort, "risk", within=10, event_free_at="first", semi_supervised=codes
+        )
         table = result.table.set_index("metric")[["estimate", "lower", "upper"]]
         row = errors("AUC", *table.loc["auc"], auc)
-        rows.append(row | errors("O/E", *table.loc["observed_over_expected"], 1.0) | {"codes": codes})
+        rows.append(
+            row | errors("O/E", *table.loc["observed_over_expected"], 1.0) | {"codes": codes}
+        )
     return rows
 
 
@@ -119,12 +136,14 @@ def evaluation(quick: bool) -> None:
         auc = (people["risk"].rank()[case].mean() - (case.sum() + 1) / 2) / np.sum(~case)
         mean = each_seed(one_evaluation, count, design, auc).groupby("codes").mean().astype(float)
         row = {"design": str(design)} | {f"bias in {x}": joined(mean[x], 3) for x in ("AUC", "O/E")}
-        rows.append(row | {f"coverage: {x}": joined(100 * mean[f"{x} covers"], 1) for x in ("AUC", "O/E")})
+        rows.append(
+            row | {f"coverage: {x}": joined(100 * mean[f"{x} covers"], 1) for x in ("AUC", "O/E")}
+        )
     publish("illness-death-evaluation", markdown(rows), f"{count} cohorts each.", quick=quick)
 
 
-def seconds(call, *arguments, **options) -> float:
-    return min(timeit.repeat(lambda: call(*arguments, **options), number=1, repeat=3))
+def seconds(call: Callable[..., Any], *arguments: Any) -> float:
+    return min(timeit.repeat(lambda: call(*arguments), number=1, repeat=3))
 
 
 def speed(quick: bool) -> None:
@@ -139,16 +158,22 @@ def speed(quick: bool) -> None:
 
 def paquid(path: str, quick: bool) -> None:
     rows = pd.read_csv(path, sep=r"\s+")
-    rows = rows.assign(r=rows["r"].where(rows["dementia"] == 1), died=rows["t"].where(rows["death"] == 1))
+    rows = rows.assign(
+        r=rows["r"].where(rows["dementia"] == 1), died=rows["t"].where(rows["death"] == 1)
+    )
     cohort = dc.Cohort(rows, dc.Interval("l", "r"), entry="e", death="died", deaths_known_until="t")
     fit = dc.fit_illness_death(cohort, "certif + gender")
-    row = {name: joined(own, 3) for name, own in fit.transitions["estimate"].groupby(level=0, sort=False)}
+    row = {
+        name: joined(own, 3)
+        for name, own in fit.transitions["estimate"].groupby(level=0, sort=False)
+    }
     risk = fit.predict_risk({"certif": 0, "gender": 0}, 90, event_free_at=70)["risk"].item()
     row = {"fit": "`fit_illness_death`"} | row | {"the onset's SEs": joined(fit.se, 3)}
     row |= {"risk from 70 to 90": f"{risk:.3f}"}
     peer = ["SmoothHazard, splines", "-0.498, -0.056", "0.129, 0.504", "-0.204, 0.645"]
     peer += ["0.207, 0.166", "0.423"]
-    time = f"Ours takes {seconds(dc.fit_illness_death, cohort, 'certif + gender'):.2f} s on {hardware()}"
+    taken = seconds(dc.fit_illness_death, cohort, fit.formula)
+    time = f"Ours takes {taken:.2f} s on {hardware()}"
     publish("paquid", markdown([row, dict(zip(row, peer, strict=True))]), time, quick=quick)
 
 

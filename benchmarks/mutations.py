@@ -121,7 +121,7 @@ FAULTS: dict[str, tuple[str, list[Edit]]] = {
     ),
     "so is the censoring curve of `evaluate`": (
         "calibrated",
-        [("evaluation/_follow_up.py", "if not onset_moves_last_visit(", "if True or (")],
+        [("evaluation/follow_up/_end.py", "if not onset_moves_last_visit(", "if True or (")],
     ),
     "death is said to be counted when none is used": (
         "counts_are",

@@ -18,6 +18,7 @@ CONTENTS = {
         "bayes",
         "checking",
         "risk",
+        "deaths",
         "evaluation",
         "choosing",
         "reporting",

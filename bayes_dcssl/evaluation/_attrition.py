@@ -38,7 +38,7 @@ def attrition(metrics: HorizonMetrics, left_out: Mapping[str, Mask], labeled: In
         x[own].sum() for x in (period.prevalent, charted.case, charted.control)
     )
     if period.gaps is not None:
-        ended, prevalent = np.zeros_like(ended), prevalent + period.gaps.charts.before[own].sum()
+        ended, prevalent = np.zeros_like(ended), prevalent + period.unseen.before[own].sum()
     counts = {reason: (mask.sum(), mask[labeled].sum()) for reason, mask in left_out.items()}
     counts[f"under {LEAST_CHANCE:.0%} chance of follow-up"] = (np.sum(~kept), np.sum(~own))
     gone = ", ".join(f"{n:,} {reason}" for reason, (n, _) in counts.items() if n)
@@ -58,7 +58,7 @@ def attrition(metrics: HorizonMetrics, left_out: Mapping[str, Mask], labeled: In
     notes = [f"{at}: {kept.sum():,} patients, of whom {own.sum():,} are labeled: {found}."]
     notes += [f"{at}, left out: {gone}."] * bool(gone)
     if period.gaps is not None:
-        unseen = period.gaps.charts.inside[own].sum()
+        unseen = period.unseen.inside[own].sum()
         notes.append(f"{at}, {unseen:,.0f} of those cases are onsets expected after a last visit.")
     if min(cases, controls) < _FEW:
         warn(

@@ -27,20 +27,10 @@ from bayes_dcssl.evaluation._evaluation import Evaluation
 from bayes_dcssl.evaluation._horizon import HorizonMetrics
 from bayes_dcssl.evaluation._models import FitRisks, RiskColumns, RiskSource, read_models
 from bayes_dcssl.evaluation._period import Period, absences
+from bayes_dcssl.evaluation.follow_up._gaps import ASSUMPTIONS, has_gaps, with_gap_model
 from bayes_dcssl.frequentist._diagnostics import check_sampling
-from bayes_dcssl.illness_death._diagnostics import warn_of_unknown_follow_up
-from bayes_dcssl.illness_death._gaps import GapModel
 from bayes_dcssl.prediction._horizons import Horizons, Times
 from bayes_dcssl.results._fit import Fit
-
-_ON_GAPS = (
-    "Many deaths follow an event-free last visit, and no chart can show an onset in between. Its "
-    "chance is taken from an illness-death model of the charts, given the risks. That assumes that "
-    "the end of visits says nothing of an onset, and that mortality does not depend on the time "
-    "since onset."
-)
-# In that model, a risk is held this far from 0 and 1.
-_LEAST_RISK = 1e-4
 
 
 def evaluate(
@@ -94,12 +84,12 @@ def evaluate(
     from_entry = records.entry if event_free_at is None else None
     since = np.broadcast_to(asked.since[:, 0], n) if from_entry is None else from_entry
     ends = np.broadcast_to(asked.times, (n, len(labels))).T
-    gaps = _has_gaps(records)
+    gaps = has_gaps(records)
     absent = [absences(records, since, end, gaps) for end in ends]
     present = [~np.any(list(each.values()), axis=0) for each in absent]
     wanted = np.any(present, axis=0)
     named = read_models(models, records, wanted, len(labels), smooth)
-    notes = _notes_on_models(named, records) + [_ON_GAPS] * gaps
+    notes = _notes_on_models(named, records) + [ASSUMPTIONS] * gaps
     if from_entry is not None:
         notes.append(_note_on_entry(named, from_entry))
 
@@ -116,7 +106,7 @@ def evaluate(
     metrics, attritions = [], []
     for k, label in enumerate(tracked(labels, "Evaluating")):
         rows = np.flatnonzero(present[k] & keep)
-        period = Period(records.take(rows), since[rows], ends[k, rows])
+        period = (whole := Period(records, since, ends[k])).take(rows)
         if not len(period.records.labeled):
             raise DataError(
                 f"No labeled patient is under observation for the horizon {label:g}. Check that "
@@ -125,7 +115,7 @@ def evaluate(
         predictions = {name: model.predict(period, rows, k) for name, model in named.items()}
         risks = np.column_stack([each.risks.value for each in predictions.values()])
         if gaps:
-            period = _with_gap_model(period, risks)
+            period = with_gap_model(whole, rows, risks, named, k)
         if k == 0:
             check_sampling(period.records, [f"the risk from {name}" for name in named], risks)
         helpers = auxiliary_matrix({name: x[rows] for name, x in extras.items()}, len(rows))
@@ -135,29 +125,6 @@ def evaluate(
         left_out = absent[k] | {"lacking a value": present[k] & ~keep}
         attritions.append(attrition(metrics[-1], left_out, records.labeled))
     return Evaluation(metrics, attritions, _question(within, event_free_at), level, notes)
-
-
-def _has_gaps(records: Records) -> bool:
-    """Whether follow-up is to go on past the last visits, because many deaths do."""
-    if not (histories := records.histories()) or not histories.has_many_gap_deaths:
-        return False
-    if records.has_vital_follow_up:
-        warn_of_unknown_follow_up(records, histories)
-        return True
-    warn(
-        f"{histories.died_in_gap.sum():,} labeled patients died after their event-free follow-up "
-        "ended. They count as lost then, which overstates the observed risks. Give the cohort "
-        "deaths_known_until=.",
-        DataWarning,
-    )
-    return False
-
-
-def _with_gap_model(period: Period, risks: Floats) -> Period:
-    """Its terms are the risks' log hazards, and when the period starts, if that varies."""
-    hazards = np.log(-np.log1p(-risks.clip(_LEAST_RISK, 1 - _LEAST_RISK)))
-    terms = np.column_stack([hazards, period.since.clip(min=0)])
-    return replace(period, gaps=GapModel(period.records, period.since, period.time, terms))
 
 
 def _usable(

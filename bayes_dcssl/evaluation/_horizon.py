@@ -6,13 +6,13 @@ import numpy as np
 
 from bayes_dcssl._support._errors import DataError
 from bayes_dcssl._support._typing import Floats
-from bayes_dcssl.evaluation._censoring import CensoringDistribution
-from bayes_dcssl.evaluation._follow_up import FollowUp
 from bayes_dcssl.evaluation._imputation import impute_status
 from bayes_dcssl.evaluation._metrics import METRICS, Risks
 from bayes_dcssl.evaluation._models import ModelRisks
 from bayes_dcssl.evaluation._period import Period
 from bayes_dcssl.evaluation._weights import LEAST_CHANCE, CaseControlWeights, Linearised
+from bayes_dcssl.evaluation.follow_up._censoring import CensoringDistribution
+from bayes_dcssl.evaluation.follow_up._end import FollowUp
 from bayes_dcssl.frequentist.influence._influence import ReviewDesign
 
 # An SE below this is that of a constant, such as the AUC of one risk for all.

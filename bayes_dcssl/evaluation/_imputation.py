@@ -74,7 +74,7 @@ def impute_status(
         return Status(
             case, later + (1 - onset) * (outlasts | (period.death <= last)) * present, when
         )
-    gap = period.after_last_visit(period.gaps.of_everyone(auxiliary), slice(None))
+    gap = period.if_event_free(model)
     unseen = (1 - onset) * gap.case
     when = np.where(unseen > case, gap.onset, when)
     return Status(case + unseen, later + (1 - onset) * gap.control, when)

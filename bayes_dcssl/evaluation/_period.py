@@ -8,7 +8,9 @@ import numpy as np
 from bayes_dcssl._support._typing import Floats, Ints, Mask
 from bayes_dcssl.data._records import Records
 from bayes_dcssl.data.times._roundoff import after, onto, typical
+from bayes_dcssl.frequentist.imputation._chart_model import ChartModel
 from bayes_dcssl.illness_death._gaps import GapModel, UnseenOnsets
+from bayes_dcssl.illness_death.estimation._imputation import histories_of
 
 # The first moment after the horizon.
 PAST = np.nextafter(0.0, 1.0)
@@ -24,6 +26,18 @@ class Status:
     case: Floats
     control: Floats
     onset: Floats
+
+
+@dataclass(frozen=True, eq=False)
+class Gaps:
+    """A `model` of unseen onsets, and its `predictors` for a period's patients.
+
+    `places` are those of the period's charts among the charts that it was fitted to.
+    """
+
+    model: GapModel
+    predictors: Floats
+    places: Ints
 
 
 def absences(records: Records, since: Floats, time: Floats, gaps: bool) -> dict[str, Mask]:
@@ -58,10 +72,13 @@ class Period:
     records: Records
     since: Floats
     time: Floats
-    gaps: GapModel | None = None
+    gaps: Gaps | None = None
 
     def __len__(self) -> int:
         return len(self.time)
+
+    def take(self, rows: Ints) -> "Period":
+        return Period(self.records.take(rows), self.since[rows], self.time[rows])
 
     def clock(self, times: Floats, rows: Ints | slice = slice(None)) -> Floats:
         since, time, scale = self.since[rows], self.time[rows], typical(self.time)
@@ -115,7 +132,7 @@ class Period:
         by_horizon = self._by(0.0)
         event_free = Status(np.zeros(len(rows)), outlasts * 1.0, self.onset)
         if self.gaps is not None:
-            event_free = self.after_last_visit(self.gaps.charts, rows)
+            event_free = self._after_last_visit(self.unseen, rows)
         ill = Status(by_horizon - self.prevalent, 1 - by_horizon, self.onset)
         pairs = zip(vars(event_free).values(), vars(ill).values(), strict=True)
         return Status(*(np.where(self.records.outcome.right, *pair) for pair in pairs))
@@ -125,8 +142,23 @@ class Period:
         """Whose death is known, or else that they lived until the horizon."""
         return (self.clock(self.records.vital_end) >= 0) | (self.death < np.inf)
 
-    def after_last_visit(self, unseen: UnseenOnsets, rows: Ints | slice) -> Status:
-        """The shares of some patients, given that they were event-free at the last visit."""
+    @cached_property
+    def unseen(self) -> UnseenOnsets:
+        """The labeled patients' onsets after the last visit."""
+        rows, histories = self.records.labeled, self.records.histories()
+        assert self.gaps is not None
+        assert histories is not None
+        ends = np.array([self.since[rows], self.time[rows]])
+        return self.gaps.model.unseen(histories, self.gaps.predictors[rows], ends)
+
+    def if_event_free(self, charts: ChartModel) -> Status:
+        """Everyone's shares, were they event-free at the last visit."""
+        assert self.gaps is not None
+        ends = np.array([self.since, self.time])
+        unseen = self.gaps.model.roughly(histories_of(charts), self.gaps.predictors, ends)
+        return self._after_last_visit(unseen, slice(None))
+
+    def _after_last_visit(self, unseen: UnseenOnsets, rows: Ints | slice) -> Status:
         control = (1 - unseen.before - unseen.inside) * self.outlasts[rows]
         return Status(unseen.inside, control, self.clock(unseen.time, rows).clip(max=0))
 

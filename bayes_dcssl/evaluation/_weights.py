@@ -16,8 +16,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from bayes_dcssl._support._typing import Floats, Index, Ints, Mask
-from bayes_dcssl.evaluation._censoring import CensoringDistribution
 from bayes_dcssl.evaluation._period import PAST, Period, Status
+from bayes_dcssl.evaluation.follow_up._censoring import CensoringDistribution
 from bayes_dcssl.frequentist.influence._influence import Influence, ReviewDesign
 
 # A patient with less chance than this of being followed to the horizon would count for 20 others.
@@ -108,18 +108,20 @@ class CaseControlWeights:
         residual = (
             influence if self._censoring.from_charts else own / chance
         ) - impute_status / chance
+        margin = np.zeros((a.shape[1],) * 2)
         if (gaps := self._period.gaps) is not None:
-            before, inside = gaps.charts.slopes
+            before, inside = self._period.unseen.slopes
             as_control = self._as_control * self._period.outlasts[rows]
             slopes = inside.T @ (a * self._as_case[:, None] / chance)
             slopes -= (before + inside).T @ (b * as_control[:, None] / chance)
-            influence, residual = (x + gaps.influence @ slopes for x in (influence, residual))
-        margin = np.zeros((a.shape[1],) * 2)
+            through = gaps.model.influence.values @ slopes
+            influence, residual = (x + through[gaps.places] for x in (influence, residual))
+            margin = gaps.model.influence.design.covariance(np.delete(through, gaps.places, axis=0))
         if self._imputed is not None:
             flip = (a * self._as_case[:, None] - b * self._as_control[:, None]) / chance
             share = self._charted.case * self.kept[rows]
             share = share / share.sum() * (1 - self._design.probability)
-            margin = _UNSEEN * (flip.T * share) @ flip
+            margin += _UNSEEN * (flip.T * share) @ flip
         return Influence(self._design, influence, residual, np.zeros(len(margin)), margin)
 
     def gain(self) -> float:

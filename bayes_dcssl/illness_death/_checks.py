@@ -37,7 +37,7 @@ def run_checks(problem: Problem, terms: list[str]) -> Check:
         point = block.at(fit.theta)
         early = block.paths.ill & (block.paths.time <= block.histories.first[block.paths.history])
         each = [*(_trend(point, k) for k in range(3)), _recency(point, recent), early]
-        scores[block.rows] = block.paths.total(np.column_stack(each) * point.share[:, None])
+        scores[block.rows] = block.paths.sums(point.share) @ np.column_stack(each)
     *trends, recency, prevalence = problem.seen.by_patient(scores, problem.signed).T
     test = _Tests(fit)
 
@@ -66,8 +66,8 @@ def _trend(point: Point, transition: int) -> Floats:
     basis = block.bases[transition]
     line = np.interp(basis.edges, basis.knots, np.linspace(-1, 1, len(basis.knots)))
     rises = basis.increments(point.coef[transition]) * (line[1:] + line[:-1]) / 2
-    expected = block.over_stay(transition, np.append(0.0, np.cumsum(rises)))
-    return block.at_event(transition, line) - point.relative[transition] * expected
+    expected = block.stays[transition] @ np.append(0.0, np.cumsum(rises))
+    return block.happens[transition] @ line - point.relative[transition] * expected
 
 
 def _recency(point: Point, recent: float) -> Floats:

@@ -8,7 +8,7 @@ from typing import ClassVar
 import numpy as np
 from scipy import special
 
-from bayes_dcssl._support._numerics import MAX_EXPONENT, TINY
+from bayes_dcssl._support._numerics import MAX_EXPONENT
 from bayes_dcssl._support._typing import Floats
 from bayes_dcssl.bayes.posterior._linear import LinearDraws
 from bayes_dcssl.data.formula._encoder import EncodedRows

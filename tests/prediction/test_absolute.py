@@ -117,10 +117,11 @@ def test_doubtful_deaths(mortal):
     def cohort(death, columns=COLUMNS):
         return dc.Cohort(frame.assign(death_age=death), *columns, death="death_age")
 
-    with pytest.warns(dc.DataWarning, match=f"{len(dead)} death.*understates death.*last visit"):
-        late = cohort(frame["death_age"] + 1)
+    late = dc.fit_npmle(cohort(frame["death_age"] + 1), "age")
+    with pytest.warns(dc.DataWarning, match=f"{len(dead)} labeled patients died.*illness_death"):
+        late.predict_risk({"age": 50}, 70)
     with pytest.warns(dc.DataWarning, match="No labeled patient died before the onset"):
-        dc.fit_npmle(late, "age")
+        dc.fit_npmle(cohort(frame["death_age"].mask(frame.index.isin(dead))), "age")
     with pytest.raises(
         dc.DataError, match=f"before the patient's onset or last visit in row {dead[0]}"
     ):

@@ -35,8 +35,9 @@ def as_patients(charts: Records, rows: EncodedRows, stratified: bool) -> Labeled
     outcome = charts.outcome.from_entry(rows.stratum if stratified else None)
     index = charts.frame.index
     return LabeledRows(
-        index, outcome, rows.covariates, rows.groups, None, charts.weights, rows.inputs
-    )
+        index, outcome, rows.covariates, rows.groups, None, charts.weights, rows.inputs,
+        charts.histories(),
+    )  # fmt: skip
 
 
 def among(fitted: LabeledRows, charts: LabeledRows) -> Ints:

@@ -20,22 +20,26 @@ from bayes_dcssl.data.formula._encoder import EncodedRows
 from bayes_dcssl.frequentist.imputation._chart_model import ChartModel
 from bayes_dcssl.frequentist.influence._influence import Influence, ReviewDesign
 from bayes_dcssl.illness_death.estimation._imputation import CHUNK, ImputedCharts
+from bayes_dcssl.illness_death.estimation._problem import Problem
 from bayes_dcssl.illness_death.estimation._supervised import Estimate, influence_of, search
+from bayes_dcssl.numerics._whitening import RANK_TOLERANCE, whitener
 
 # Unlabeled patients whose information stands for that of all. Only the score needs everyone.
-_SAMPLE = 4_000
+# They are at least so many, and so many for each parameter.
+_SAMPLE, _FOR_EACH = 2_000, 60
 # A further pass over the cohort is made if the last moved the estimate by this squared distance,
 # in the SEs of the charts alone. The next would move it by a small part of that.
-_MOVED, _MOST_PASSES = 0.25, 6
+_MOVED, _MOST_PASSES = 4.0, 3
 # The charts' imputed terms have negative weights, which can leave a rare category with no maximum.
 # Any share of the control is as valid as the whole, so these are tried in turn.
 _SHARES = (1.0, 0.5, 0.25, 0.1)
-_SETTLED = 1e-8
+# Squared distances from the maximum, at which to stop before the first pass and after it.
+_NEAR, _SETTLED = 1e-2, 1e-8
 
 
 def augmented(fit: Estimate, charts: ChartModel, patients: EncodedRows) -> Estimate | None:
     """The estimate, from the supervised `fit` and everyone's rows, or None if it has no maximum."""
-    control = _Control(ImputedCharts(charts, patients, fit), charts.records, fit.problem.weights)
+    control = _Control(ImputedCharts(charts, patients, fit), charts.records, fit.problem)
     problem = fit.problem
     for share in _SHARES:
         if (found := _solve(fit, control, share)) is None:
@@ -55,58 +59,63 @@ def augmented(fit: Estimate, charts: ChartModel, patients: EncodedRows) -> Estim
 
 def _solve(fit: Estimate, control: "_Control", share: float) -> tuple[Floats, Floats] | None:
     problem, theta = fit.problem, fit.theta
-    missed = np.zeros(len(theta))
 
     def objective(x: Floats) -> tuple[float, Floats, Floats]:
-        (value, gradient, information), own = control(x), fit.likelihood(x, problem.signed)
-        return (
-            own[0] + share * (value + float(missed @ x)),
-            own[1] + share * (gradient + missed),
-            own[2] + share * information,
-        )
+        own, more = fit.likelihood(x, problem.signed), control(x)
+        return own[0] + share * more[0], own[1] + share * more[1], own[2] + share * more[2]
 
     for passes in range(_MOST_PASSES + 1):
-        start = theta
-        theta, inverse, converged = search(problem, objective, start, _SETTLED)
+        start, is_last = theta, control.is_whole or passes > 0
+        theta, inverse, converged = search(
+            problem, objective, start, _SETTLED if is_last else _NEAR
+        )
         if not converged:
             return None
         moved = (theta - start) @ np.linalg.solve(fit.inverse, theta - start)
-        if control.is_whole or (passes and moved < _MOVED):
-            return theta, inverse
-        missed = control.missed(theta)
-    return None
+        if control.is_whole or (is_last and moved < _MOVED) or passes == _MOST_PASSES:
+            break
+        control.calibrate(theta)
+    return theta, inverse
 
 
 class _Control:
     """The cohort's imputed log-likelihood less the charts', from a sample of the unlabeled."""
 
-    def __init__(self, imputed: ImputedCharts, records: Records, weights: Floats) -> None:
+    def __init__(self, imputed: ImputedCharts, records: Records, problem: Problem) -> None:
+        size, weights = problem.parameters.size, problem.weights
         labeled, total = records.labeled, len(records.frame)
         self._imputed, self._n, self._each = imputed, len(labeled), len(labeled) / total
         self._unlabeled = np.delete(np.arange(total), labeled)
         # Spread over the chances of onset, and the same in whatever order the rows come.
         ordered = self._unlabeled[np.argsort(imputed.chances[-1, self._unlabeled])]
-        sample = ordered[:: 1 + len(ordered) // _SAMPLE]
+        sample = ordered[:: max(len(ordered) // max(_SAMPLE, _FOR_EACH * size), 1)]
         self.is_whole, rows = len(sample) == len(ordered), np.append(labeled, sample)
         self._likelihood, self._chances = imputed.likelihood(rows)
         self._standing = np.full(len(rows), self._each * len(ordered) / len(sample))
         self._standing[: self._n] = self._each
-        self._weights = self._chances * np.tile(
-            self._standing - np.pad(weights, (0, len(sample))), 5
-        )
+        self._weights = self._standing - np.pad(weights, (0, len(sample)))
         self._probability = _chances_of_review(records, rows)
+        self._missed = np.zeros(size)
 
     def __call__(self, theta: Floats) -> tuple[float, Floats, Floats]:
-        return self._likelihood(theta, self._weights)
+        weights = self._chances * self._weights[self._likelihood.seen.patient]
+        value, gradient, information = self._likelihood(theta, weights)
+        return value + float(self._missed @ theta), gradient + self._missed, information
 
-    def missed(self, theta: Floats) -> Floats:
-        """What the sample's score lacks of the whole cohort's."""
-        unlabeled = self._likelihood.seen.patient >= self._n
-        out = -self._likelihood.gradient(theta, self._weights * unlabeled)
+    def calibrate(self, theta: Floats) -> None:
+        """Weight the sample so that its score is the cohort's, as a survey is calibrated.
+
+        They then stay close as the parameters move. What weights cannot mend is added as it is.
+        """
+        whole = np.zeros(len(theta))
         for rows in np.array_split(self._unlabeled, 1 + len(self._unlabeled) // CHUNK):
-            likelihood, chances = self._imputed.likelihood(rows)
-            out += likelihood.gradient(theta, self._each * chances)
-        return out
+            likelihood, chances = self._imputed.likelihood(rows, possible_only=True)
+            whole += likelihood.gradient(theta, self._each * chances)
+        scores = self._likelihood.scores(theta, self._chances)[self._n :]
+        standing, whiten = self._standing[self._n :], whitener(scores, RANK_TOLERANCE)
+        change = scores @ (whiten @ ((whole - standing @ scores) @ whiten))
+        self._weights[self._n :] = (standing + change).clip(min=0)
+        self._missed = whole - self._weights[self._n :] @ scores
 
     def variances(self, theta: Floats, share: float) -> tuple[Floats, Floats]:
         """The charts' imputed scores, and the augmented score's covariance, were they right."""

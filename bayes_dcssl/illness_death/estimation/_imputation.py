@@ -56,12 +56,16 @@ class ImputedCharts:
         shares = [onset * early, later * (1 - near), later * near, 1 - onset]
         self.chances = np.array(shares) * counted * well.counted
 
-    def likelihood(self, rows: Ints) -> tuple[Likelihood, Floats]:
+    def likelihood(self, rows: Ints, *, possible_only: bool = False) -> tuple[Likelihood, Floats]:
         """That of some patients' four charts and then of their condition, with the weights."""
-        rule = Quadrature(self._nodes.repeat(len(rows)), self._power)
         chances = self.chances[:, rows]
         weights = np.append(chances, -chances.sum(axis=0))
-        return Likelihood(self._fit.problem.parameters, self._observations(rows), rule), weights
+        kept = np.flatnonzero((weights != 0) | (not possible_only))
+        return self._of(rows, kept), weights[kept]
+
+    def _of(self, rows: Ints, kept: Ints) -> Likelihood:
+        rule = Quadrature(self._nodes.repeat(len(rows))[kept], self._power)
+        return Likelihood(self._fit.problem.parameters, self._observations(rows)[kept], rule)
 
     def _observations(self, rows: Ints) -> Observations:
         well, time, patients = self._well[rows], self._time[rows], self._patients[rows]
@@ -113,12 +117,10 @@ class ImputedCharts:
 
     def _log_probabilities(self) -> Floats:
         """Those of an early onset, a later one and none, by the fitted model."""
-        well, parameters, parts = self._well, self._fit.problem.parameters, []
+        well, parts = self._well, []
         for rows in np.array_split(np.arange(len(well)), 1 + len(well) // CHUNK):
             wanted = np.arange(5 * len(rows)).reshape(5, -1)[[0, 1, 3]].ravel()
-            rule = Quadrature(self._nodes.repeat(len(rows))[wanted], self._power)
-            likelihood = Likelihood(parameters, self._observations(rows)[wanted], rule)
-            parts.append(likelihood.log_probabilities(self._fit.theta).reshape(3, -1))
+            parts.append(self._of(rows, wanted).log_probabilities(self._fit.theta).reshape(3, -1))
         out = np.hstack(parts)
         out[0, well.first == well.start] = out[1, well.lower == well.first] = -np.inf
         return out

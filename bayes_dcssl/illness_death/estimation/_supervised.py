@@ -10,9 +10,8 @@ from bayes_dcssl._support._typing import Floats, Mask
 from bayes_dcssl.frequentist.influence._influence import Influence, ReviewDesign
 from bayes_dcssl.illness_death.estimation._problem import Problem
 from bayes_dcssl.illness_death.likelihood._likelihood import Likelihood, quadrature
-from bayes_dcssl.illness_death.likelihood._parameters import ONSET
 from bayes_dcssl.illness_death.likelihood._paths import Quadrature
-from bayes_dcssl.numerics._newton import LEAST_INFORMATION, Objective, maximise, unbounded
+from bayes_dcssl.numerics._newton import LEAST_INFORMATION, Objective, maximise
 
 # The relative error of each chart's integrals, which is far below that of any estimate.
 _ACCURACY = 1e-3
@@ -53,9 +52,8 @@ def estimate(problem: Problem) -> Estimate:
         start, rule = theta, quadrature(parameters, seen, theta, _ACCURACY)
         likelihood = Likelihood(parameters, seen, rule)
         theta, inverse, converged = search(problem, partial(likelihood, weights=weights), start)
-        own, unit = parameters.coefficients[ONSET, : len(problem.weak)], problem.unit
-        z = seen.covariates[:, : len(own)] * unit[own]
-        free = unbounded((inverse / np.outer(unit, unit))[np.ix_(own, own)], z.T @ z / len(z))
+        # The baseline's prior stops a coefficient that runs away, but far beyond the weak one.
+        free = np.diag(inverse)[: len(problem.weak)] > np.diag(np.linalg.inv(problem.weak))
         if free.any() and not problem.held:
             return replace(estimate(held), unbounded=free)
         if (theta - start) @ np.linalg.solve(inverse, theta - start) < _MOVED:

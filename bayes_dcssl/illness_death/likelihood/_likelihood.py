@@ -10,21 +10,20 @@ Louis (1982), Journal of the Royal Statistical Society B 44, 226-233.
 """
 
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
-from scipy import linalg, sparse
+from scipy import sparse
 
 from bayes_dcssl._support._numerics import MAX_EXPONENT
 from bayes_dcssl._support._typing import Floats, Ints
 from bayes_dcssl.data._histories import Histories
 from bayes_dcssl.data._outcome import rows_by
-from bayes_dcssl.illness_death.likelihood._parameters import DEATH_AFTER_ONSET, ONSET, Parameters
+from bayes_dcssl.illness_death.likelihood._parameters import ONSET, Parameters
 from bayes_dcssl.illness_death.likelihood._paths import MOST_NODES, Paths, Quadrature
-from bayes_dcssl.prediction.baselines._log_hazard import HazardBasis, interpolation
+from bayes_dcssl.prediction.baselines._log_hazard import HazardBasis, combination, locate
 
 # Histories whose paths are taken at once, so that the arrays stay in the processor's cache.
-_CHUNK = 4_000
+_CHUNK = 2_000
 # The numbers of nodes that are tried in turn, each against the next.
 _LADDER = (1, 2, 3, 5, 8, 12, 20, 36, MOST_NODES)
 # A steeper pole at time 0 than that of this Weibull shape is left to the number of nodes.
@@ -125,7 +124,16 @@ def quadrature(
 
 
 class Block:
-    """Some `rows` of the observations that are in one stratum, with their paths."""
+    """Some `rows` of the observations that are in one stratum, with their paths.
+
+    Attributes
+    ----------
+    events : list of ndarray
+        By transition, the paths that have it.
+    happens, stays : list of sparse matrices
+        By transition, they take a function at the grid's edges to its value at each path's event,
+        or else 0, and to its rise while the path is at risk.
+    """
 
     def __init__(
         self, parameters: Parameters, stratum: int, seen: Observations, rows: Ints, rule: Quadrature
@@ -134,43 +142,21 @@ class Block:
         self.bases, self.covariates = parameters.bases(stratum), seen.covariates[seen.patient[rows]]
         self.histories = histories = seen.histories[rows]
         self.paths = paths = Paths.of(histories, rule.nodes[rows], rule.power)
-        self._edges, died = self.bases[0].edges, histories.died[paths.history]
+        died, edges = histories.died[paths.history], self.bases[0].edges
         self.events = [paths.ill, died & ~paths.ill, died & paths.ill]
-        self._at_time, self._at_start, self._at_end = (
-            interpolation(self._edges, x) for x in (paths.time, histories.start, histories.end)
-        )
+        time, start, end = (locate(edges, x) for x in (paths.time, histories.start, histories.end))
+        start, end = ((cell[paths.history], along[paths.history]) for cell, along in (start, end))
+        well = combination(edges, [(time, 1.0), (start, -1.0)])
+        self.stays = [well, well, combination(edges, [(end, 1.0), (time, -1.0)])]
+        pairs = zip([time, end, end], self.events, strict=True)
+        self.happens = [combination(edges, [pair]) for pair in pairs]
 
     def at(self, theta: Floats) -> "Point":
         return Point(self, theta[self.places])
 
-    def over_stay(self, transition: int, table: Floats) -> Floats:
-        """The rise of a function, given at the edges, while each path is at risk."""
-        if transition == DEATH_AFTER_ONSET:
-            return (self._at_end @ table)[self.paths.history] - self._at_time @ table
-        return self._at_time @ table - (self._at_start @ table)[self.paths.history]
-
-    def at_event(self, transition: int, table: Floats) -> Floats:
-        """Its value at each path's event, or 0 for a path without one."""
-        if transition == ONSET:
-            return ((self._at_time @ table).T * self.paths.ill).T
-        return ((self._at_end @ table)[self.paths.history].T * self.events[transition]).T
-
     def time_at_risk(self, transition: int, weights: Floats) -> Floats:
         """The weighted share of each cell for which paths are at risk."""
-        own, whole = weights @ self._at_time, self.paths.total(weights)
-        net = (
-            whole @ self._at_end - own
-            if transition == DEATH_AFTER_ONSET
-            else own - whole @ self._at_start
-        )
-        return np.cumsum(net[::-1])[::-1][1:]
-
-    def count(self, transition: int, weights: Floats) -> Floats:
-        """The weighted events, shared among the edges."""
-        weights = weights * self.events[transition]
-        if transition == ONSET:
-            return weights @ self._at_time
-        return self.paths.total(weights) @ self._at_end
+        return np.cumsum((weights @ self.stays[transition])[::-1])[::-1][1:]
 
 
 class Point:
@@ -193,8 +179,8 @@ class Point:
         for k, (basis, coef) in self._baselines():
             eta = np.minimum(block.covariates @ beta[k], MAX_EXPONENT / 2)
             self.relative.append(np.exp(eta)[paths.history])
-            self.exposure.append(self.relative[k] * block.over_stay(k, basis.cumulative(coef)))
-            total += block.at_event(k, basis.at_edges @ coef) - self.exposure[k]
+            self.exposure.append(self.relative[k] * (block.stays[k] @ basis.cumulative(coef)))
+            total += block.happens[k] @ (basis.at_edges @ coef) - self.exposure[k]
             total += block.events[k] * eta[paths.history]
         greatest = np.maximum.reduceat(total, paths.starts)
         share = np.exp(total - greatest[paths.history])
@@ -207,52 +193,48 @@ class Point:
         for k, (basis, coef) in self._baselines():
             expected = block.time_at_risk(k, own * self.relative[k]) * basis.increments(coef)
             residuals = block.paths.total(own * (block.events[k] - self.exposure[k]))
-            of_baseline = block.count(k, own) @ basis.at_edges - expected @ basis.in_cells
+            of_baseline = own @ block.happens[k] @ basis.at_edges - expected @ basis.in_cells
             rows.append(np.append(residuals @ block.covariates, of_baseline))
         return np.array(rows)
 
     def scores(self) -> Floats:
         """Each history's."""
-        means = np.split(self._mean_scores, 3, axis=1)
-        z = self.block.covariates
+        z, means = self.block.covariates, np.split(self._baseline_scores()[0], 3, axis=1)
         return np.hstack([x for own in means for x in (z * own.sum(axis=1)[:, None], own)])
 
     def information(self, weights: Floats) -> Floats:
-        """A basis sums to 1, so a derivative in η is the sum of those in the baseline."""
+        """That of the complete paths, less the covariance of their scores given the histories."""
         block, paths, z = self.block, self.block.paths, self.block.covariates
-        own, size = self.share * weights[paths.history], self.coef.shape[1]
-        spread = self._path_scores[0] - self._mean_scores[paths.history]
-        weighted, complete, with_eta = spread * own[:, None], [], []
+        own, (p, size) = self.share * weights[paths.history], (z.shape[1], self.coef.shape[1])
+        (_, spread, slopes), out = self._baseline_scores(), np.zeros((3, p + size, 3, p + size))
+        out[:, p:, :, p:] = -((spread.T * own) @ spread).reshape(3, size, 3, size)
         for k, (basis, coef) in self._baselines():
             expected = block.time_at_risk(k, own * self.relative[k]) * basis.increments(coef)
-            complete.append((basis.in_cells.T * expected) @ basis.in_cells)
-            part = slice(k * size, (k + 1) * size)
-            row = -weighted * spread[:, part].sum(axis=1)[:, None]
-            row[:, part] += own[:, None] * self._path_scores[1][k]
-            with_eta.append(paths.total(row))
-        among = linalg.block_diag(*complete) - spread.T @ weighted
-        p = z.shape[1]
-        out = np.empty((3, p + size, 3, p + size))
-        out[:, p:, :, p:] = among.reshape(3, size, 3, size)
-        for k, row in enumerate(with_eta):
-            out[k, :p, :, p:] = (z.T @ row).reshape(p, 3, size)
+            out[k, p:, k, p:] += (basis.in_cells.T * expected) @ basis.in_cells
+            of_eta = block.events[k] - self.exposure[k]
+            of_eta -= paths.total(of_eta * self.share)[paths.history]
+            with_eta = -(paths.sums(own * of_eta) @ spread).reshape(-1, 3, size)
+            with_eta[:, k] += slopes[k] * weights[:, None]
+            out[k, :p, :, p:] = np.tensordot(z, with_eta, (0, 0))
             out[:, p:, k, :p] = out[k, :p, :, p:].transpose(1, 2, 0)
-            for j, in_eta in enumerate(row.reshape(-1, 3, size).sum(axis=2).T):
+            # A basis sums to 1, so a derivative in η is the sum of those in the baseline.
+            for j, in_eta in enumerate((with_eta @ np.ones(size)).T):
                 out[k, :p, j, :p] = (z.T * in_eta) @ z
         return out.reshape(3 * (p + size), -1)
 
     def _baselines(self) -> list[tuple[int, tuple[HazardBasis, Floats]]]:
         return list(enumerate(zip(self.block.bases, self.coef, strict=True)))
 
-    @cached_property
-    def _path_scores(self) -> tuple[Floats, list[Floats]]:
-        """Each path's scores for the three baselines, and the derivatives of its exposures."""
-        block, scores, slopes = self.block, [], []
+    def _baseline_scores(self) -> tuple[Floats, Floats, list[Floats]]:
+        """The histories' scores, the paths' departures from them, and each exposure's slopes."""
+        block, mean = self.block, self.block.paths.sums(self.share)
+        parts, slopes = [], []
         for k, (basis, coef) in self._baselines():
-            slopes.append(self.relative[k][:, None] * block.over_stay(k, basis.jacobian(coef)))
-            scores.append(block.at_event(k, basis.at_edges) - slopes[k])
-        return np.hstack(scores), slopes
-
-    @cached_property
-    def _mean_scores(self) -> Floats:
-        return self.block.paths.total(self._path_scores[0] * self.share[:, None])
+            at_risk = block.stays[k] @ basis.jacobian(coef)
+            at_risk *= self.relative[k][:, None]
+            parts.append(block.happens[k] @ basis.at_edges - at_risk)
+            slopes.append(mean @ at_risk)
+        scores = np.hstack(parts)
+        means = mean @ scores
+        scores -= np.repeat(means, np.diff(mean.indptr), axis=0)
+        return means, scores, slopes

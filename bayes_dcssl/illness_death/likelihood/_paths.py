@@ -1,7 +1,7 @@
 """Gauss-Legendre quadrature over the time of an unseen onset."""
 
 from dataclasses import dataclass
-from functools import cache, cached_property
+from functools import cache
 from typing import Self
 
 import numpy as np
@@ -58,12 +58,12 @@ class Paths:
 
     def total(self, values: Floats) -> Floats:
         """The sums over each history's paths."""
-        return self._sums @ values
+        return np.bincount(self.history, values, len(self.starts))
 
-    @cached_property
-    def _sums(self) -> sparse.csr_array:
-        count = len(self.time)
-        return sparse.csr_array((np.ones(count), np.arange(count), np.append(self.starts, count)))
+    def sums(self, weights: Floats) -> sparse.csr_array:
+        """The matrix that takes weighted sums of the same."""
+        parts = weights, np.arange(count := len(self.time)), np.append(self.starts, count)
+        return sparse.csr_array(parts, (len(self.starts), count))
 
 
 @cache

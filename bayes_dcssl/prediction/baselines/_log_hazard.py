@@ -48,10 +48,20 @@ def locate(edges: Floats, times: Floats) -> tuple[Ints, Floats]:
 
 def interpolation(edges: Floats, times: Floats) -> sparse.csr_array:
     """The matrix that takes values at the `edges` to those at `times`."""
-    cell, along = locate(edges, times)
-    values, columns = np.column_stack([1 - along, along]), np.column_stack([cell, cell + 1])
-    parts = values.ravel(), columns.ravel(), 2 * np.arange(len(times) + 1)
-    return sparse.csr_array(parts, shape=(len(times), len(edges)))
+    return combination(edges, [(locate(edges, times), 1.0)])
+
+
+def combination(
+    edges: Floats, terms: list[tuple[tuple[Ints, Floats], Floats | float]]
+) -> sparse.csr_array:
+    """The same for a sum of values, each at some times that were located, and with its factor."""
+    shape = len(terms[0][0][0]), 2 * len(terms)
+    values, columns = np.empty(shape), np.empty(shape, np.int32)
+    for k, ((cell, along), factor) in enumerate(terms):
+        columns[:, 2 * k], columns[:, 2 * k + 1] = cell, cell + 1
+        values[:, 2 * k], values[:, 2 * k + 1] = factor * (1 - along), factor * along
+    rows = np.arange(0, values.size + 1, shape[1], dtype=np.int32)
+    return sparse.csr_array((values.ravel(), columns.ravel(), rows), (shape[0], len(edges)))
 
 
 @saved("knots", "floor", "edges")

@@ -10,7 +10,7 @@ import numpy as np
 
 from bayes_dcssl._support._numerics import TINY
 from bayes_dcssl._support._typing import Floats, Index, Ints, Mask
-from bayes_dcssl.evaluation._follow_up import FollowUp
+from bayes_dcssl.evaluation.follow_up._end import FollowUp
 
 # A group is halved if the log-rank statistic between its halves is above this.
 _CLEARLY = 2.0

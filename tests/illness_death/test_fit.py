@@ -1,0 +1,174 @@
+"""Estimates of the illness-death model, against the truths of synthetic cohorts."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+
+import bayes_dcssl as dc
+from benchmarks._registry import ON_DEATH, ON_ONSET, Registry
+
+MAN, PERIOD = {"z": 1}, {"times": 85, "event_free_at": 65}
+HARD = Registry(gap=2.5, ratio=5)
+NO_END = {"window": None, "surrogates": None, "entry": "first", "deaths_known_until": None}
+
+
+@pytest.fixture(scope="module")
+def frame():
+    return HARD.frame(0, 1_200, 8_000)
+
+
+@pytest.fixture(scope="module")
+def fit(frame):
+    return dc.fit_illness_death(HARD.cohort(frame), "z")
+
+
+@pytest.mark.parametrize(
+    "design",
+    [
+        HARD,
+        Registry("Gompertz", 3, 3, entry=True, intervals=True),
+        Registry("a peak at 65", ratio=1),
+    ],
+    ids=str,
+)
+def test_many_charts_give_the_truth(design):
+    fit = dc.fit_illness_death(design.draw(1, 15_000, 15_000), "z", method="mle")
+    table, truth = fit.transitions, design.truth(1, 65, 85)
+    assert_allclose((table["estimate"] - [ON_ONSET, ON_DEATH, ON_DEATH]) / table["se"], 0, atol=3.5)
+    assert fit.predict_risk(MAN, **PERIOD)["risk"].item() == pytest.approx(truth["risk"], abs=0.035)
+    states = fit.predict_states(MAN, **PERIOD).iloc[0]
+    assert_allclose(states[["well", "ill"]].astype(float), [truth["well"], truth["ill"]], atol=0.02)
+    assert fit.mortality_ratio()["ratio"].item() == pytest.approx(design.ratio, rel=0.12)
+
+
+@pytest.mark.parametrize("design", [HARD, Registry(weights=True), Registry(entry=True)], ids=str)
+def test_the_codes_bring_the_charts_near_the_fit_to_every_chart(design):
+    cohort = design.draw(2, 1_000, 12_000)
+    every = Registry(**vars(design) | {"weights": False}).draw(2, 12_000, 12_000)
+    whole = dc.fit_illness_death(every, "z", method="mle").transitions
+    alone, ssl = (dc.fit_illness_death(cohort, "z", method=x) for x in ("mle", "ssl"))
+    assert_allclose((ssl.transitions - whole)["estimate"] / ssl.transitions["se"], 0, atol=3)
+    assert (ssl.transitions["se"] < 0.8 * alone.transitions["se"]).all()
+    assert (ssl.transitions["se"] > whole["se"]).all()
+    assert dc.compare(alone, ssl)["se_ratio"].iloc[1] == alone.se.item() / ssl.se.item()
+
+
+def test_with_no_gaps_it_agrees_with_the_npmle():
+    cohort = Registry(gap=0, ratio=1, leaving=0).draw(3, 6_000, 6_000)
+    own, usual = dc.fit_illness_death(cohort, "z"), dc.fit_npmle(cohort, "z")
+    assert own.coef.item() == pytest.approx(usual.coef.item(), abs=0.4 * usual.se.item())
+    one, other = (x.predict_risk(MAN, **PERIOD).iloc[0] for x in (own, usual))
+    assert one["risk"] == pytest.approx(other["risk"], abs=(other["upper"] - other["lower"]) / 4)
+
+
+def test_states_agree_with_risks_and_with_the_ratio(fit):
+    new = pd.DataFrame({"z": [0, 1, 1], "now": [60, 70, 90]})
+    with pytest.warns(dc.DataWarning, match="later than times"):
+        states = fit.predict_states(new, [70, 85], event_free_at="now")
+    assert states.loc[2, ["well", "ill_upper"]].isna().all(axis=None)
+    assert_allclose(states[["well", "ill", "dead"]].sum(axis=1).head(4), 1)
+    assert states["well"].iloc[2] == 1
+    # So soon that nobody has died after the onset, to be ill is to have had it.
+    soon = {"within": 0.01, "event_free_at": 70}
+    ill, risk = fit.predict_states(new, **soon), fit.predict_risk(new, **soon)
+    assert_allclose(ill[["ill", "ill_lower", "ill_upper"]], risk[["risk", "lower", "upper"]], 5e-3)
+    ratios = fit.mortality_ratio(new.head(2), 75)["ratio"]
+    difference = fit.transitions["estimate"].diff().iloc[-1]
+    assert np.log(ratios[1] / ratios[0]) == pytest.approx(difference)
+    with pytest.raises(dc.DataError, match="both patients and times"):
+        fit.mortality_ratio(new)
+
+
+def test_each_stratum_has_its_own_three_baselines():
+    design = Registry(effects=((0, -0.9), (0, 0.9)))
+    fit = dc.fit_illness_death(design.draw(4, 3_000, 9_000), "z + strata(site)")
+    table = fit.predict_risk({"z": [1, 1], "site": [0, 1]}, level=0.999, **PERIOD)
+    truths = [design.truth(1, 65, 85, site)["risk"] for site in (0, 1)]
+    assert ((table["lower"] < truths) & (table["upper"] > truths)).all()
+    assert table["lower"].iloc[0] > table["upper"].iloc[1]
+
+
+def test_a_hazard_that_is_infinite_at_time_zero():
+    rng, n = np.random.default_rng(5), 4_000
+    onset, death = 20 * rng.exponential(size=n) ** 2, 10 * rng.exponential(size=n)
+    last = np.minimum(death, 8) * rng.random(n)
+    frame = pd.DataFrame({"lower": np.where(onset < last, onset, last), "until": 8.0})
+    frame = frame.assign(
+        upper=np.where(onset < last, onset, np.nan), died=np.where(death < 8, death, np.nan)
+    )
+    cohort = dc.Cohort(frame, dc.Interval("lower", "upper"), death="died", deaths_known_until=8)
+    risk = dc.fit_illness_death(cohort, "1").predict_risk({}, [0.5, 5])["risk"]
+    assert_allclose(risk, [np.mean(onset < np.minimum(death, x)) for x in (0.5, 5)], atol=0.025)
+
+
+def test_the_check_finds_mortality_that_follows_the_onset_and_a_changing_effect(fit, frame):
+    assert fit.check().passed
+    acute = dc.fit_illness_death(Registry(acute=5).draw(6, 2_500, 2_500), "z").check()
+    assert acute.table.loc["mortality by time since onset", "flagged"]
+    assert "time since onset" in acute.verdict
+    late = frame.assign(z=np.where(frame["onset"] < 65, 1 - frame["z"], frame["z"]))
+    changing = dc.fit_illness_death(HARD.cohort(late), "z", method="mle").check()
+    assert changing.table.loc["proportionality (z)", "flagged"]
+
+
+def test_other_fits_warn_of_their_risks_and_point_here(frame):
+    other = dc.fit_npmle(HARD.cohort(frame), "z")
+    assert other.coef.equals(
+        dc.fit_npmle(HARD.cohort(frame, death=None, deaths_known_until=None), "z").coef
+    )
+    for call in (other.predict_risk, other.average_risk):
+        with pytest.warns(dc.DataWarning, match="fit_illness_death"):
+            call(MAN, **PERIOD)
+    assert "fit_illness_death" in str(other)
+    assert other.predict_risk(MAN, **PERIOD, ignore_death=True)["risk"].item() > 0
+
+
+def test_without_the_end_of_the_registry_it_warns(frame):
+    with pytest.warns(dc.DataWarning, match="overstates mortality"):
+        dc.fit_illness_death(HARD.cohort(frame, deaths_known_until=None), "z", method="mle")
+
+
+def test_a_category_with_no_onset_or_no_death_is_named(frame):
+    rare = frame.index % 40 == 0
+    cohort = HARD.cohort(frame.assign(a=rare & frame["died"].isna()))
+    with pytest.warns(dc.DataWarning, match="'a' on death"):
+        assert dc.fit_illness_death(cohort, "z + a").converged
+    cohort = HARD.cohort(frame.assign(a=rare & frame["upper"].isna() & frame["died"].isna()))
+    with pytest.warns(dc.DataWarning), pytest.warns(dc.ConvergenceWarning, match="Separation: 'a'"):
+        fit = dc.fit_illness_death(cohort, "z + a", method="mle")
+    assert fit.se.isna().tolist() == [False, True] == fit.transitions["se"].isna().tolist()[:2]
+
+
+@pytest.mark.parametrize(
+    ("died", "message"),
+    [
+        (lambda x: x["died"] * np.nan, "Nobody died"),
+        (lambda x: x["died"].where(x["lower"].isna()), "No labeled patient died, so"),
+        (lambda x: x["died"].where(x["upper"].isna()), "died after an onset"),
+        (lambda x: x["died"].where(x["upper"].notna()), "died with no onset seen"),
+    ],
+)
+def test_too_few_deaths_are_named(frame, died, message):
+    with pytest.raises(dc.DataError, match=message):
+        dc.fit_illness_death(HARD.cohort(frame.assign(died=died)), "z")
+
+
+@pytest.mark.parametrize(
+    ("roles", "formula", "options", "message"),
+    [
+        ({"death": None, "deaths_known_until": None}, "z", {}, "needs deaths"),
+        (NO_END, "z", {}, "how long the living"),
+        ({"surrogates": None}, "z", {"method": "ssl"}, "needs a cohort with surrogates"),
+        ({}, "z + (1 | site)", {}, "method='bayes'"),
+        ({}, "s(first)", {"method": "bayes"}, "cannot learn the smoothness"),
+        ({}, "z", {"r": 1}, "takes no r="),
+        ({}, "z", {"predictor": print, "method": "bayes"}, "no predictor="),
+        ({}, "z", {"draws": 10}, "no draws="),
+        ({}, "z", {"method": "mle", "auxiliary": "z"}, "auxiliary"),
+        ({}, "z", {"method": "npmle"}, "Did you mean 'mle'"),
+    ],
+)
+def test_what_it_cannot_do_is_refused_by_name(frame, roles, formula, options, message):
+    with pytest.raises(dc.DataError, match=message):
+        dc.fit_illness_death(HARD.cohort(frame, **roles), formula, **options)
