@@ -14,6 +14,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from bayes_dcssl._support._numerics import TINY
 from bayes_dcssl._support._typing import Floats, Ints
 from bayes_dcssl.data._records import Records
 from bayes_dcssl.data.formula._encoder import EncodedRows
@@ -32,7 +33,10 @@ _SAMPLE, _FOR_EACH = 2_000, 60
 _MOVED, _MOST_PASSES = 4.0, 3
 # The charts' imputed terms have negative weights, which can leave a rare category with no maximum.
 # Any share of the control is as valid as the whole, so these are tried in turn.
-_SHARES = (1.0, 0.5, 0.25, 0.1)
+_SHARES = (1.0, 0.8, 0.6, 0.4, 0.2)
+# The squared distance that the codes move the estimate, in the charts' SEs, is about the number of
+# parameters at most. A search that goes so many times as far has run away.
+_TOO_FAR = 6
 # Squared distances from the maximum, at which to stop before the first pass and after it.
 _NEAR, _SETTLED = 1e-2, 1e-8
 
@@ -42,9 +46,11 @@ def augmented(fit: Estimate, charts: ChartModel, patients: EncodedRows) -> Estim
     control = _Control(ImputedCharts(charts, patients, fit), charts.records, fit.problem)
     problem = fit.problem
     for share in _SHARES:
-        if (found := _solve(fit, control, share)) is None:
+        try:
+            theta, inverse = _solve(fit, control, share)
+        except _NoMaximumError:
             continue
-        (theta, inverse), weights = found, problem.weights[:, None]
+        weights = problem.weights[:, None]
         scores = fit.likelihood.scores(theta, problem.signed)
         imputed, expected = control.variances(theta, share)
         residual = scores - share * weights * imputed
@@ -57,43 +63,59 @@ def augmented(fit: Estimate, charts: ChartModel, patients: EncodedRows) -> Estim
     return None
 
 
-def _solve(fit: Estimate, control: "_Control", share: float) -> tuple[Floats, Floats] | None:
-    problem, theta = fit.problem, fit.theta
+class _NoMaximumError(Exception):
+    """The search has found no maximum near the charts' own estimate."""
+
+
+def _solve(fit: Estimate, control: "_Control", share: float) -> tuple[Floats, Floats]:
+    problem, theta, information = fit.problem, fit.theta, np.linalg.inv(fit.inverse)
+    values: list[float] = []
 
     def objective(x: Floats) -> tuple[float, Floats, Floats]:
         own, more = fit.likelihood(x, problem.signed), control(x)
-        return own[0] + share * more[0], own[1] + share * more[1], own[2] + share * more[2]
+        values.append(own[0] + share * more[0])
+        far = (x - fit.theta) @ information @ (x - fit.theta) > _TOO_FAR * (len(x) + _TOO_FAR)
+        if far and values[-1] >= max(values):
+            raise _NoMaximumError
+        return values[-1], own[1] + share * more[1], own[2] + share * more[2]
 
     for passes in range(_MOST_PASSES + 1):
         start, is_last = theta, control.is_whole or passes > 0
-        theta, inverse, converged = search(
-            problem, objective, start, _SETTLED if is_last else _NEAR
-        )
-        if not converged:
-            return None
-        moved = (theta - start) @ np.linalg.solve(fit.inverse, theta - start)
+        values.clear()
+        theta, inverse, found = search(problem, objective, start, _SETTLED if is_last else _NEAR)
+        if not found:
+            raise _NoMaximumError
+        moved = (theta - start) @ information @ (theta - start)
         if control.is_whole or (is_last and moved < _MOVED) or passes == _MOST_PASSES:
             break
         control.calibrate(theta)
     return theta, inverse
 
 
+def _sample(sizes: Floats, count: int) -> tuple[Ints, Floats]:
+    """A systematic sample with probabilities by size, which is the same in any order of the rows."""
+    order = np.argsort(sizes)
+    chances = (
+        np.ones(len(sizes)) if len(sizes) < 2 * count else count * sizes / max(sizes.sum(), TINY)
+    )
+    chances = chances.clip(max=1)
+    rows = order[np.diff(np.floor(np.cumsum(chances[order]) + 0.5), prepend=0) > 0]
+    return rows, chances[rows]
+
+
 class _Control:
     """The cohort's imputed log-likelihood less the charts', from a sample of the unlabeled."""
 
     def __init__(self, imputed: ImputedCharts, records: Records, problem: Problem) -> None:
-        size, weights = problem.parameters.size, problem.weights
-        labeled, total = records.labeled, len(records.frame)
+        labeled, total, size = records.labeled, len(records.frame), problem.parameters.size
         self._imputed, self._n, self._each = imputed, len(labeled), len(labeled) / total
-        self._unlabeled = np.delete(np.arange(total), labeled)
-        # Spread over the chances of onset, and the same in whatever order the rows come.
-        ordered = self._unlabeled[np.argsort(imputed.chances[-1, self._unlabeled])]
-        sample = ordered[:: max(len(ordered) // max(_SAMPLE, _FOR_EACH * size), 1)]
-        self.is_whole, rows = len(sample) == len(ordered), np.append(labeled, sample)
+        self._unlabeled = unlabeled = np.delete(np.arange(total), labeled)
+        events = imputed.expected_events[unlabeled]
+        sample, chances = _sample(events + events.mean() / 2, max(_SAMPLE, _FOR_EACH * size))
+        self.is_whole, rows = len(sample) == len(unlabeled), np.append(labeled, unlabeled[sample])
         self._likelihood, self._chances = imputed.likelihood(rows)
-        self._standing = np.full(len(rows), self._each * len(ordered) / len(sample))
-        self._standing[: self._n] = self._each
-        self._weights = self._standing - np.pad(weights, (0, len(sample)))
+        self._standing = self._each / np.append(np.ones(self._n), chances)
+        self._weights = self._standing - np.pad(problem.weights, (0, len(sample)))
         self._probability = _chances_of_review(records, rows)
         self._missed = np.zeros(size)
 
@@ -112,9 +134,10 @@ class _Control:
             likelihood, chances = self._imputed.likelihood(rows, possible_only=True)
             whole += likelihood.gradient(theta, self._each * chances)
         scores = self._likelihood.scores(theta, self._chances)[self._n :]
-        standing, whiten = self._standing[self._n :], whitener(scores, RANK_TOLERANCE)
+        standing = self._standing[self._n :]
+        whiten = whitener(scores * np.sqrt(standing)[:, None], RANK_TOLERANCE)
         change = scores @ (whiten @ ((whole - standing @ scores) @ whiten))
-        self._weights[self._n :] = (standing + change).clip(min=0)
+        self._weights[self._n :] = standing * (1 + change).clip(min=0)
         self._missed = whole - self._weights[self._n :] @ scores
 
     def variances(self, theta: Floats, share: float) -> tuple[Floats, Floats]:

@@ -56,6 +56,11 @@ class ImputedCharts:
         shares = [onset * early, later * (1 - near), later * near, 1 - onset]
         self.chances = np.array(shares) * counted * well.counted
 
+    @property
+    def expected_events(self) -> Floats:
+        """Each patient's onsets and deaths, which are about their share of the information."""
+        return self.chances[:3].sum(axis=0) + self._well.died * self.chances.sum(axis=0)
+
     def likelihood(self, rows: Ints, *, possible_only: bool = False) -> tuple[Likelihood, Floats]:
         """That of some patients' four charts and then of their condition, with the weights."""
         chances = self.chances[:, rows]
