@@ -32,6 +32,23 @@ def test_death_entry_strata_and_the_check(run, tmp_path):
     assert (risk["death_counted"] & ~net["death_counted"]).all()
 
 
+def test_deaths_after_the_last_visit(run):
+    cohort = dc.simulate("ehr", 800, 2_000, mortality=2, death_gap=1, seed=1)
+    cohort.frame.to_csv("linked.csv")
+    command = (
+        *("fit", "linked.csv", "--outcome", "onset_age,onset_status", "--formula", "age + sex"),
+        *("--surrogate", "icd_age,icd_status", "--window", "first_visit,last_visit"),
+        *("--death", "death_age", "--deaths-known-until", "registry_end", "--out", "fit"),
+    )
+    for name, method in {"illness-death": "ssl", "illness-death-mle": "mle"}.items():
+        status, out, err = run(*command, "--method", name, "--check")
+        assert (status, err) == (0, "")
+        assert "death after onset" in out
+        expected = dc.fit_illness_death(cohort, "age + sex", method=method).transitions
+        assert_allclose(pd.read_csv("fit/transitions.csv")["estimate"], expected["estimate"], 1e-5)
+    assert "Leave out --r" in run(*command, "--method", "illness-death", "--r", "1")[2]
+
+
 def test_version(run):
     assert run("--version") == (0, f"bayes-dcssl {dc.__version__}\n", "")
 

@@ -15,6 +15,7 @@ COVARIATES = ["x", "sex", "lab", "smoking", "site", "ward", "region"]
 # A column that no fit uses, and that must go nowhere.
 SECRET = "Patient Name"
 BORN = pd.Timestamp("1940-01-01")
+_VISITS_AND_DEATH = ("first", "last", "entry", "death", "linked")
 # Each form, and another basis for it. `age` is 50 + 10 x.
 FORMS = {
     "linear": ("x + sex", "age + C(sex, contr.treatment('male'))"),
@@ -62,6 +63,10 @@ class Analysis:
         return self.case["fit"].startswith("bayes")
 
     @property
+    def is_illness_death(self):
+        return self.case["model"] == "illness-death"
+
+    @property
     def predictor(self):
         """As an argument, if there is one."""
         own = self.is_posterior and self.case["form"] == "own predictor"
@@ -93,7 +98,7 @@ class Analysis:
             return durations if case["times"] == "durations" else BORN + durations
 
         first, last, reviewed = people["first"], people["last"], people["reviewed"]
-        rows = rows.assign(**{k: written(people[k]) for k in ("first", "last", "entry", "death")})
+        rows = rows.assign(**{k: written(people[k]) for k in _VISITS_AND_DEATH})
         for name, known in {"onset": reviewed, "code": reviewed | True}.items():
             age = people[name]
             status = np.select([age <= first, age <= last], ["left", "exact"], "right")
@@ -128,6 +133,7 @@ class Analysis:
     def roles(self):
         """The arguments of the cohort."""
         case = self.case
+        needs_end = case["death"] == "after it" or (self.is_illness_death and not case["window"])
         outcomes = {
             "status": {"outcome": ("onset_time", "onset_status")},
             "bare": {"outcome": "onset", "labeled": "reviewed"},
@@ -142,6 +148,7 @@ class Analysis:
             origin="born" if case["times"] == "dates" else None,
             entry=case["entry"] and "entry",
             death=case["death"] and "death",
+            deaths_known_until="linked" if needs_end else None,
             id=case["id"] and "mrn",
         )
 
@@ -161,6 +168,10 @@ class Analysis:
         case = self.case
         r = pm.Gamma.dist(4, 2) if case["r"] == "estimated" else case["r"]
         options = {"missing": "indicator" if case["blanks"] else "raise"} | options
+        if self.is_illness_death:
+            short = {"chains": 2, "draws": 300, "tune": 200, "seed": 1} if self.is_posterior else {}
+            method = case["fit"].replace("npmle", "mle")
+            return dc.fit_illness_death(cohort, formula, method=method, **short | options)
         if self.is_posterior:
             options |= {"semi_supervised": case["fit"] == "bayes-ssl", "seed": 1}
             options = {"chains": 2, "draws": 300, "tune": 300, "target_accept": 0.85} | options

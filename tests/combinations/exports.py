@@ -12,7 +12,7 @@ from tests.combinations import world
 from tests.data.exports import PLAIN, TIMED
 
 _ONSETS = ["onset", "onset_time", "lower", "upper"]
-_TIMES = [*_ONSETS, "code_time", "first", "last", "entry", "death"]
+_TIMES = [*_ONSETS, "code_time", "first", "last", "entry", "linked", "death"]
 
 
 def _rewritten(column, write):
@@ -47,7 +47,10 @@ def onsets_known_to_the_year_give_nearly_the_same_risks(analysis):
     cohort = dated.cohort_of(table)
     assert cohort.counts().loc["outcome", "interval"] >= 0.9 * vague.sum()
     fit = dated.fit_to(cohort, dated.formula)
-    # The learned control is fitted anew to the vaguer onsets, so it moves by a share of its error.
-    for name, apart in {"SL": 0.1, "learned": 0.35}.items():
-        own, exact = (dated.risks(each[name], smooth=True) for each in (fit, dated.fit))
+    # A control is fitted anew to the vaguer onsets, so it moves by a share of its error.
+    pairs = {0.35: (fit, dated.fit)}
+    if not analysis.is_illness_death:
+        pairs[0.1] = fit["SL"], dated.fit["SL"]
+    for apart, fits in pairs.items():
+        own, exact = (dated.risks(each, smooth=True) for each in fits)
         assert_allclose((own["risk"] - exact["risk"]) / exact.eval("upper - lower"), 0, atol=apart)

@@ -1,5 +1,7 @@
 """The options that meet, and a few seeded cases in which every pair of their values occurs.
 
+The illness-death model has cases of its own, in which it meets every value that it can take.
+
 A new feature joins by adding its values here, what they mean to `world.py` and `analysis.py`, and
 anything that must be true of it to `properties.py`.
 """
@@ -27,6 +29,13 @@ OPTIONS = {
     "blanks": [None, "number", "category"],
     "groups": [False, True],
 }
+NOT_FOR_ILLNESS_DEATH = {
+    "fit": ["map"],
+    "r": [1, "estimated"],
+    "baseline": ["jumps"],
+    "death": [None],
+    "form": ["smooth", "own predictor"],
+}
 # Another seed draws other cases and other patients: COMBINATIONS_SEED=3 pytest tests/combinations
 SEED = int(os.environ.get("COMBINATIONS_SEED", 0))
 TRIES = 12
@@ -48,6 +57,7 @@ def is_possible(case):
         or has(baseline=["spline", "jumps"], fit=["npmle", "ssl"])
         or has(r=["estimated"], fit=["npmle", "ssl", "map", "bayes-ssl"])
         or has(outcome=["bare", "sheet"], window=[False])
+        or any(has(model=["illness-death"], **{k: x}) for k, x in NOT_FOR_ILLNESS_DEATH.items())
         or has(death=OPTIONS["death"][1:], window=[False], entry=[None, "earlier"])
     )
 
@@ -78,9 +88,27 @@ def draw_cases(seed):
     while wanted:
         first = dict(next(pair for pair in pairs if pair in wanted))
         best = max((attempt(first) for _ in range(TRIES)), key=lambda x: len(pairs_of(x) & wanted))
-        cases.append({name: best[name] for name in OPTIONS})
+        cases.append({name: best[name] for name in OPTIONS} | {"model": "transformation"})
         wanted -= pairs_of(best)
     return cases
 
 
-CASES = draw_cases(SEED)
+def values_for(model):
+    values = ((name, value) for name, each in OPTIONS.items() for value in each)
+    return {x for x in values if is_possible(dict([x], model=model))}
+
+
+def cover_values(model, seed):
+    """Greedily: each case is the best of many random ones at the values that have not occurred."""
+    rng, wanted, cases, tries = np.random.default_rng(seed), values_for(model), [], []
+    choices = {name: [x for x in OPTIONS[name] if (name, x) in wanted] for name in OPTIONS}
+    while len(tries) < 100 * TRIES:
+        case = {name: x[rng.integers(len(x))] for name, x in choices.items()} | {"model": model}
+        tries += [case] * is_possible(case)
+    while wanted:
+        cases.append(max(tries, key=lambda case: len(case.items() & wanted)))
+        wanted -= cases[-1].items()
+    return cases
+
+
+CASES = draw_cases(SEED) + cover_values("illness-death", SEED)

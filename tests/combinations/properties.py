@@ -47,6 +47,10 @@ def _metrics(evaluation):
     return evaluation.table.set_index("metric")
 
 
+def _check(fit, replicates):
+    return fit.check(replicates=replicates) if isinstance(fit, dc.BayesFit) else fit.check()
+
+
 def _large(analysis, charts):
     people = world.draw_people(analysis.case, 20_000, 99)
     return analysis.but(world.review(analysis.case, people, charts))
@@ -56,7 +60,7 @@ def _large(analysis, charts):
 
 
 def the_fit_finds_the_true_risks(analysis):
-    truth = world.true_risk(analysis.case, analysis.typical, 45, 65)
+    truth = world.true_risk(analysis.case, analysis.typical, 45, 65, of_fit=True)
     # With weights and no fixed r there is no factor to narrow a tempered posterior.
     widest = 12 if analysis.case["weights"] and analysis.case["r"] == "estimated" else 6
     for smooth in (False, True):
@@ -65,12 +69,29 @@ def the_fit_finds_the_true_risks(analysis):
         assert (table["upper"] < widest * table["lower"]).all()
 
 
+def the_states_are_the_true_ones(analysis):
+    if analysis.is_illness_death:
+        people, at = analysis.typical, analysis.at
+        table = analysis.fit.predict_states(
+            analysis.covariates(people), at(65), event_free_at=at(45)
+        )
+        alive = np.exp(world.mortality(people) * (45**6 - 65**6))
+        free = np.divide(*world.event_free(analysis.case, people, np.array([65, 45])).T)
+        for state, truth in {"ill": alive * (1 - free), "dead": 1 - alive}.items():
+            own = table[[state, f"{state}_lower", f"{state}_upper"]]
+            assert_allclose(
+                _scores(own.set_axis(["risk", "lower", "upper"], axis=1), truth), 0, atol=SES
+            )
+        ratio = analysis.fit.mortality_ratio(level=0.9999).iloc[0]
+        assert ratio["lower"] < 1 < ratio["upper"]
+
+
 def a_large_cohort_gives_the_true_average(analysis):
     large = _large(analysis, 8_000).but(fit="npmle", groups=False, r=world.r_of(analysis.case))
     fit = large.fit_to(large.cohort, analysis.formula.replace("(1 | site)", "site"))
     found = fit.average_risk(large.cohort, large.at(65), event_free_at=large.at(45)).iloc[0]
     everyone = world.draw_people(analysis.case, 20_000, 99).assign(first=0.0)
-    truth = world.true_risk(analysis.case, everyone, 45, 65).mean()
+    truth = world.true_risk(analysis.case, everyone, 45, 65, of_fit=True).mean()
     assert found["estimate"] == pytest.approx(truth, abs=SES * found["se"])
     assert found["se"] < 0.04 * truth
 
@@ -94,10 +115,9 @@ def the_checks_pass_a_right_model(analysis):
     # No replicate is as far out as a cohort that fails for a reason. Among the hundreds of checks
     # of a run, one may outdo 400 by chance, so it must then outdo ten times as many.
     for replicates in (400, 4000):
-        table = analysis.fit.check(
-            **{"replicates": replicates} if analysis.is_posterior else {}
-        ).table
-        least = np.where(table.index.str.match("prop|left|choice"), 1e-4, 1.5 / (1 + replicates))
+        table = _check(analysis.fit, replicates).table
+        tests = table.index.str.match("prop|left|choice|mortality|prevalent")
+        least = np.where(tests, 1e-4, 1.5 / (1 + replicates))
         if (table["tail_probability"] > least).all():
             return
     pytest.fail(str(table))
@@ -206,10 +226,12 @@ def weights_are_repeated_rows(analysis):
     repeated = plain.but(
         pd.concat([charts, charts.query("chance < 1")], ignore_index=True), weights=None
     )
-    assert_allclose(weighted.risks(repeated.fit)["risk"], weighted.risks()["risk"], rtol=1e-5)
+    # More rows give splines more knots, and count for more against their prior.
+    rtol = 0.05 if analysis.is_illness_death else 1e-5
+    assert_allclose(weighted.risks(repeated.fit)["risk"], weighted.risks()["risk"], rtol=rtol)
     question = {"within": plain.at(10), "event_free_at": "first"}
     one, other = (x.fit.average_risk(x.cohort, **question) for x in (weighted, repeated))
-    assert_allclose(one["estimate"], other["estimate"], rtol=1e-5)
+    assert_allclose(one["estimate"], other["estimate"], rtol=rtol)
 
 
 def the_equation_gives_the_risks(analysis):
@@ -250,8 +272,8 @@ def every_fit_is_corrected_for_its_charts_as_the_npmle_is(analysis):
         one, other = (_metrics(_judged(apparent, model)) for model in (fit, "risk"))
         return (one["estimate"] - other["estimate"]) / one["se"]
 
-    if analysis.case["fit"] != "npmle":
-        plain = analysis.but(fit="npmle", r=world.r_of(analysis.case))
+    if analysis.case["fit"] != "npmle" or analysis.is_illness_death:
+        plain = analysis.but(fit="npmle", r=world.r_of(analysis.case), model="transformation")
         npmle = plain.fit_to(analysis.cohort, analysis.formula.replace("(1 | site)", "site"))
         own, expected = correction(analysis.fit), correction(npmle)
         assert (abs(own - expected) < 0.3 + 0.6 * abs(expected)).all(), (own, expected)
@@ -280,10 +302,12 @@ def counts_are_those_of_the_table(analysis):
         rows = table.loc[table.index.str.contains(f"sex: {sex}"), ["patients", "onsets"]]
         assert len(rows) == 1 + (case["form"] == "interaction")
         assert (rows == [len(own), np.isfinite(own["onset"]).sum()]).all(axis=None)
-    if case["death"]:
+    if analysis.is_illness_death:
+        assert analysis.risks()["death_counted"].all()
+    elif case["death"]:
         deaths = len(charts.query("death == last and onset > last"))
         assert (analysis.risks()["death_counted"] == (deaths > 0)).all()
-        assert (f"{deaths:,} labeled patients died" in str(fit)) == (deaths > 0)
+        assert (f"{deaths:,} labeled patients died before" in str(fit)) == (deaths > 0)
 
 
 def numbers_at_risk_are_those_under_observation(analysis):
@@ -309,7 +333,7 @@ def a_covariate_from_the_charts_gives_the_supervised_fit(analysis):
         table = analysis.table
         cohort = analysis.cohort_of(table.assign(x=table["x"].where(table["reviewed"])))
         fit = analysis.fit_to(cohort, "x + sex", missing="indicator")
-        assert_allclose(fit.coef, dc.fit_npmle(cohort, "x + sex", analysis.case["r"]).coef)
+        assert_allclose(fit.coef, analysis.but(fit="npmle").fit_to(cohort, "x + sex").coef)
 
 
 # What must change nothing
@@ -368,6 +392,7 @@ def _every_call(analysis, fit):
         dc.NPMLEFit: lambda: (fit.baseline, fit.influence, fit.model_se),
         dc.AugmentedFit: lambda: (fit.baseline, fit.charts_worth(), fit.charts_needed(0.05)),
         dc.MAPFit: lambda: fit.baseline,
+        dc.IllnessDeathFit: lambda: (fit.transitions, fit.mortality_ratio(new, analysis.at(70))),
         dc.BayesFit: lambda: (fit.idata, fit.frailty(), fit.plot_groups("site")),
     }
     if isinstance(fit, dc.BayesFit):
@@ -401,11 +426,11 @@ def so_does_every_call_with_very_few_charts(analysis):
             if few.is_posterior:
                 assert all(doubt in str(fit) for doubt in doubts)
             _every_call(few, fit)
-            assert fit.check(**{"replicates": 200} if few.is_posterior else {}).verdict
+            assert _check(fit, 200).verdict
 
 
 def a_model_of_death_with_no_estimate_is_not_called_converged(analysis):
-    if analysis.case["death"] != "at the last visit":
+    if analysis.case["death"] != "at the last visit" or analysis.is_illness_death:
         return
     people = analysis.people
     men_alone = analysis.but(
@@ -427,4 +452,6 @@ def bad_input_is_named(analysis):
     if analysis.is_posterior:
         priors = {"beta": pm.Normal.dist(0, pm.HalfNormal.dist(1))}
         with pytest.raises(dc.DataError, match="hyperprior"):
-            analysis.fit_to(analysis.cohort, "x", priors=priors, predictor=None)
+            analysis.fit_to(
+                analysis.cohort, "x", priors=priors, **dict.fromkeys(analysis.predictor)
+            )

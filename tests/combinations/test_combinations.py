@@ -8,7 +8,7 @@ import pytest
 
 from tests.combinations import exports, properties, world
 from tests.combinations.analysis import Analysis
-from tests.combinations.options import CASES, SEED, every_pair, is_possible, pairs_of
+from tests.combinations.options import CASES, SEED, every_pair, is_possible, pairs_of, values_for
 
 # COMBINATIONS_PART=1/2 takes every second case from case 1, so that two runs can share them.
 PART, PARTS = map(int, os.environ.get("COMBINATIONS_PART", "0/1").split("/"))
@@ -29,6 +29,8 @@ def analysis_of(k):
 def test_every_pair_of_options_occurs():
     assert all(map(is_possible, CASES))
     assert set().union(*map(pairs_of, CASES)) == set(every_pair())
+    own = [case.items() for case in CASES if case["model"] == "illness-death"]
+    assert set().union(*own) > values_for("illness-death")
 
 
 @pytest.mark.filterwarnings("ignore::bayes_dcssl.DataWarning")

@@ -40,18 +40,22 @@ def mortality(people):
     return np.where(people["sex"] == "male", 1.4, 1.0) / 78.0**6
 
 
-def true_risk(case, people, start, end):
-    """That of onset by `end`, from `start`. Death competes from the first visit, if it is seen."""
+def true_risk(case, people, start, end, *, of_fit=False):
+    """That of onset by `end`, from `start`. Death competes from the first visit.
+
+    For the risk `of_fit`, it does so only if the fit can use the deaths.
+    """
     ages = np.linspace(*np.broadcast_arrays(start, end, people["x"])[:2], 200, axis=1)
     free, alive = event_free(case, people, ages), np.ones_like(ages)
-    if case["death"] == "at the last visit":
+    unused = of_fit and case["death"] == "after it" and case["model"] == "transformation"
+    if case["death"] and not unused:
         first = np.maximum(people["first"].to_numpy(), start)[:, None]
         alive = np.exp(mortality(people)[:, None] * (first**6 - np.maximum(ages, first) ** 6))
     return np.sum(-np.diff(free) * (alive[:, 1:] + alive[:, :-1]) / 2, axis=1) / free[:, 0]
 
 
 def draw_people(case, n, seed):
-    """Ages of onset, code and death are infinite where there is none by the last visit."""
+    """Ages of onset, code and death are infinite where none is recorded."""
     rng = np.random.default_rng(seed)
     people = pd.DataFrame(
         {
@@ -68,7 +72,7 @@ def draw_people(case, n, seed):
     first, hazard, r = people["first"].to_numpy(), rng.exponential(size=n), r_of(case)
     v = np.expm1(r * hazard) / r if r else hazard
     onset = in_days(85 * (v / relative_hazard(case, people)) ** 0.25)
-    last = first + rng.uniform(3, 35, n)
+    last = linked = first + rng.uniform(3, 35, n)
     if case["ending"] == "soon after onset":
         last = np.minimum(last, np.maximum(onset, first) + rng.uniform(0.1, 1.5, n))
     last, death = in_days(last), np.full(n, np.inf)
@@ -76,12 +80,14 @@ def draw_people(case, n, seed):
     if case["death"] == "at the last visit":
         death, last = np.where(dies <= last, dies, np.inf), np.minimum(last, dies)
     if case["death"] == "after it":
-        death = np.where(rng.random(n) < 0.3, last + 1 / YEAR, np.inf)
+        death, gap = np.where(dies <= in_days(linked), dies, np.inf), rng.uniform(0.01, 3, n)
+        last = np.minimum(last, in_days(np.maximum(np.minimum(linked, dies) - gap, first)))
+    linked = in_days(linked) if case["death"] == "after it" else last
     code = np.where(rng.random(n) < 0.85, onset + rng.exponential(0.3, n), np.inf)
     code = in_days(np.minimum(code, first + rng.exponential(300, n)))
     onset, code = (np.where(x <= last, x, np.inf) for x in (onset, code))
     entry = {None: -np.inf, "first visit": first, "earlier": in_days(first - rng.uniform(1, 8, n))}
-    people = people.assign(last=last, onset=onset, code=code, death=death)
+    people = people.assign(last=last, onset=onset, code=code, death=death, linked=linked)
     people = people.assign(entry=entry[case["entry"]], luck=rng.random(n))
     return people.query("onset > entry") if case["entry"] == "earlier" else people
 

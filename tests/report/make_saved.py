@@ -35,6 +35,12 @@ def answers(fit):
     new = NEW.assign(site="S1") if "offset[S1]" in fit.summary().index else NEW
     risks = [fit.predict_risk(new, [60, 70], event_free_at=since) for since in (None, 55)]
     tables = [fit.summary(), dc.compare(fit), *risks]
+    if isinstance(fit, dc.IllnessDeathFit):
+        tables += [
+            fit.transitions,
+            fit.mortality_ratio(),
+            fit.predict_states(new, 70, event_free_at=55),
+        ]
     return pd.Series([x for table in tables for x in table.to_numpy(float).ravel()], name="value")
 
 
@@ -48,6 +54,7 @@ if __name__ == "__main__":
     mortal = dc.Cohort(rows, onset, code, entry="first_visit", death="death_age")
     gaps = rows.assign(mrn=rows.index + 1, age=rows["age"].mask(rows.index % 5 == 0))
     named = dc.Cohort(gaps, onset, code, id="mrn")
+    linked = dc.simulate("ehr", 800, 1000, mortality=2, death_gap=1, n_sites=3, seed=0)
     fits = {
         "npmle": dc.fit_npmle(cohort, formula, 1),
         "ssl": ssl,
@@ -64,6 +71,10 @@ if __name__ == "__main__":
             cohort, "sex + (1 | site)", predictor=predictor, **short
         ),
         "bayes-death": dc.fit_bayes(mortal, "age + strata(sex)", **short),
+        "illness-death-patients": dc.fit_illness_death(linked, "age + strata(sex)"),
+        "illness-death-bayes": dc.fit_illness_death(
+            linked, "age + (1 | site)", method="bayes", **short
+        ),
     }
     for name, fit in fits.items():
         fit.save(folder / f"{name}.dcssl", include_patients=name.endswith("patients"))

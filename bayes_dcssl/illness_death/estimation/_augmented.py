@@ -38,7 +38,7 @@ _SHARES = (1.0, 0.8, 0.6, 0.4, 0.2)
 # parameters at most. A search that goes so many times as far has run away.
 _TOO_FAR = 6
 # Squared distances from the maximum, at which to stop before the first pass and after it.
-_NEAR, _SETTLED = 1e-2, 1e-8
+_NEAR, _SETTLED = 1e-2, 1e-7
 
 
 def augmented(fit: Estimate, charts: ChartModel, patients: EncodedRows) -> Estimate | None:
@@ -93,7 +93,7 @@ def _solve(fit: Estimate, control: "_Control", share: float) -> tuple[Floats, Fl
 
 
 def _sample(sizes: Floats, count: int) -> tuple[Ints, Floats]:
-    """A systematic sample with probabilities by size, which is the same in any order of the rows."""
+    """A systematic sample with probabilities by size, the same in any order of the rows."""
     order = np.argsort(sizes)
     chances = (
         np.ones(len(sizes)) if len(sizes) < 2 * count else count * sizes / max(sizes.sum(), TINY)

@@ -16,11 +16,11 @@ from bayes_dcssl.numerics._newton import LEAST_INFORMATION, Objective, maximise
 # The relative error of each chart's integrals, which is far below that of any estimate.
 _ACCURACY = 1e-3
 # A first search needs only to come near, so it takes so many nodes, and at most so many charts.
-_FIRST_NODES, _FIRST_CHARTS = 6, 5_000
+_FIRST_NODES, _FIRST_CHARTS = 5, 2_000
 # The nodes are chosen again if the estimate has since moved by this squared distance, in SEs.
 _MOVED, _MOST_ROUNDS = 1.0, 4
 # Newton's method stops at this squared distance from the optimum, in SEs.
-_SETTLED = 1e-10
+_SETTLED = 1e-7
 # The longest step in a log hazard. The nodes suit only parameters near those they were chosen at.
 _LONGEST = 1.0
 
@@ -60,7 +60,9 @@ def estimate(problem: Problem) -> Estimate:
             break
     design = ReviewDesign.of_charts(len(problem.weights), problem.weights)
     scores = likelihood.scores(theta, weights)
-    expected = likelihood(theta, weights * np.tile(problem.weights, 2))[2]
+    expected = np.linalg.inv(inverse) - problem.precision
+    if np.ptp(problem.weights):
+        expected = likelihood(theta, weights * np.tile(problem.weights, 2))[2]
     influence = influence_of(problem, inverse, Influence.of(design, scores), expected)
     return Estimate(problem, likelihood, theta, inverse, influence, converged, free)
 
