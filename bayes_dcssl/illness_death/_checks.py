@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from bayes_dcssl._support._typing import Floats
+from bayes_dcssl.data._histories import Histories
 from bayes_dcssl.frequentist.checks._check import (
     DURATION,
     PROPORTIONALITY,
@@ -16,24 +17,28 @@ from bayes_dcssl.frequentist.checks._model_check import ModelCheck, cells_of
 from bayes_dcssl.frequentist.checks._score_tests import ScoreTest
 from bayes_dcssl.illness_death.estimation._problem import Problem
 from bayes_dcssl.illness_death.estimation._supervised import Estimate, estimate
-from bayes_dcssl.illness_death.likelihood._likelihood import Point
+from bayes_dcssl.illness_death.likelihood._likelihood import Likelihood, Point
 from bayes_dcssl.illness_death.likelihood._parameters import DEATH_AFTER_ONSET, TRANSITIONS
 from bayes_dcssl.prediction.baselines._log_hazard import interpolation
 
 # A chart that alone decides a parameter has leverage 1. This keeps its residual finite.
 _MOST_LEVERAGE = 0.9
-# An onset is recent for this quantile of the times from a known onset to death.
-_RECENT = 0.25
+# An onset is recent for this quantile of the times from a dated one to death, of which there must
+# be so many, and for at least this share of a typical follow-up.
+_RECENT, _FEW_DATED, _SHORTEST = 0.25, 10, 0.01
+_MANY_NODES = 24
 
 
 def run_checks(problem: Problem, terms: list[str]) -> Check:
     fit, findings = estimate(replace(problem, held=True)), Findings(r_may_help=False)
     histories, z = problem.histories, problem.seen.covariates[:, : len(terms)]
     z = z / z.std(axis=0)
-    survived = (histories.end - histories.upper)[histories.ill & histories.died]
-    recent = float(np.quantile(survived, _RECENT)) if len(survived) else 0.0
-    scores = np.empty((len(problem.seen), 5))
-    for block in fit.likelihood.blocks:
+    recent, seen, rule = _recent(histories), problem.seen, fit.likelihood.rule
+    # Whether an onset is recent changes sharply within an interval, so a wide one needs more nodes.
+    widths = np.minimum(seen.histories.upper, seen.histories.end) - seen.histories.lower
+    nodes = np.maximum(rule.nodes, np.where(widths > (recent or np.inf), _MANY_NODES, 1))
+    scores = np.empty((len(seen), 5))
+    for block in Likelihood(problem.parameters, seen, replace(rule, nodes=nodes)).blocks:
         point = block.at(fit.theta)
         early = block.paths.ill & (block.paths.time <= block.histories.first[block.paths.history])
         each = [*(_trend(point, k) for k in range(3)), _recency(point, recent), early]
@@ -48,16 +53,25 @@ def run_checks(problem: Problem, terms: list[str]) -> Check:
             f"{PROPORTIONALITY} ({term})", cells, tails.argmin(), tails.min() * 3 * len(terms)
         )
     if recent > 0:
-        cells = cells_of(test(recency[:, None]), [f"the first {recent:.3g} after onset"])
+        cells = cells_of(test(recency[:, None]), [f"deaths within {recent:.3g} of onset"])
         findings.add(DURATION, cells, 0, cells["tail_probability"].iloc[0])
     else:
-        findings.skipped.append("Too few died after a known onset to check its duration.")
+        findings.skipped.append(f"Too few died after a dated onset to check {DURATION}.")
     if np.any(histories.first > histories.start):
         own = test(np.column_stack([prevalence, z * prevalence[:, None]]))
         cells = cells_of(own, ["their number", *(f"their effect of {term}" for term in terms)])
         tails = cells["tail_probability"]
         findings.add(SURVIVORS, cells, tails.argmin(), tails.min() * len(tails))
     return ModelCheck(findings)
+
+
+def _recent(histories: Histories) -> float:
+    """The time for which an onset is recent, or 0 if too few can show what follows it."""
+    dated = histories.ill & histories.died & (histories.upper > histories.first)
+    if len(survived := (histories.end - histories.upper)[dated]) < _FEW_DATED:
+        return 0.0
+    shortest = _SHORTEST * np.mean(histories.end - histories.first)
+    return max(float(np.quantile(survived, _RECENT)), shortest)
 
 
 def _trend(point: Point, transition: int) -> Floats:

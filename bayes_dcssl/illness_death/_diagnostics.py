@@ -62,7 +62,8 @@ def check_formula(formula: str, sampled: bool) -> None:
     if parsed.varying and not sampled:
         raise DataError(
             f"The formula {formula!r} has a group term, which only a posterior can honour. Use "
-            f"method='bayes', or make it a fixed effect: C({next(iter(parsed.varying))[0]})."
+            "method='bayes' (--method illness-death-bayes), or make it a fixed effect: "
+            f"C({next(iter(parsed.varying))[0]})."
         )
 
 

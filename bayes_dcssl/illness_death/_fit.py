@@ -8,10 +8,11 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from bayes_dcssl._support._errors import (
-    ConvergenceWarning,
     DataError,
+    DataWarning,
     check_choice,
     check_count,
+    suggestion,
     warn,
 )
 from bayes_dcssl._support._typing import Floats
@@ -39,6 +40,7 @@ from bayes_dcssl.illness_death.estimation._supervised import Estimate, estimate
 from bayes_dcssl.illness_death.likelihood._parameters import DEATH, ONSET, Parameters
 
 METHODS = {"mle": "MLE", "ssl": "SSL", "bayes": "Bayes", "bayes-ssl": "Bayes SSL"}
+_OF_POSTERIORS = "priors", "correlated", "draws", "tune", "chains", "cores", "target_accept"
 
 
 def fit_illness_death(
@@ -110,14 +112,15 @@ def fit_illness_death(
     # These matrices are small, and threads that wait on each other make them many times slower.
     with threadpool_limits(1, "blas"):
         fit = estimate(problem)
-        if sampled:
-            evidence = _evidence(fit, sample, labeled)
-        else:
-            fit = _with_codes(fit, sample) or fit
+        alone = _for_factor(fit, sample, labeled) if sampled else fit
+        best = _with_codes(alone, sample)
+    if best is None:
+        sample, method = charts, {"ssl": "mle"}.get(method, method.removesuffix("-ssl"))
     layout = Layout(parameters, problem.centre, _overall_ratio(problem))
     known = summary_of(sample, histories), labeled, f"Illness-death {METHODS[method]}"
     own = parameters.coefficients[ONSET]
     if not sampled:
+        fit = best or fit
         covariance, doubt = fit.influence.covariance, doubt_about(fit, sample.terms)
         model = NormalModel(
             *known, fit.theta[own], covariance[np.ix_(own, own)], doubt is None, doubt, layout,
@@ -128,6 +131,7 @@ def fit_illness_death(
     with quiet_backend():
         from bayes_dcssl.illness_death._posterior import build, sample_posterior
 
+    evidence = Evidence.of(alone, best) if best is not None or labeled.unequal else None
     graph = build(fit, sample.encoder, evidence, priors, correlated)
     trace, problems = sample_posterior(graph, sample.encoder, seed, sampler)
     beta = trace.pooled("beta") if len(own) else np.empty((trace.size, 0))
@@ -149,7 +153,9 @@ def _check_options(
     if "semi_supervised" in of_posterior:
         raise DataError("In place of semi_supervised=, give method='ssl' or method='bayes-ssl'.")
     for name in () if method.startswith("bayes") else of_posterior:
-        raise DataError(f"method={method!r} has no {name}=. A posterior's need method='bayes'.")
+        hint = suggestion(name, ["auxiliary", "missing", "knots", "method"])
+        hint = "It is for method='bayes' or 'bayes-ssl'." if name in _OF_POSTERIORS else hint
+        raise DataError(f"method={method!r} has no {name}=. {hint}")
     if method.endswith("ssl") and not has_surrogates:
         raise DataError(f"method={method!r} needs a cohort with surrogates=. Use method='mle'.")
     if auxiliary and not method.endswith("ssl"):
@@ -165,26 +171,28 @@ def _with_codes(fit: Estimate, sample: Sample) -> Estimate | None:
     found = augmented(fit, ChartModel(sample.records, sample.auxiliary), sample.encoded)
     if found is None:
         warn(
-            "The semi-supervised equations have no solution, so this is the fit to the charts "
-            "alone. Use fewer terms or strata, or review more charts.",
-            ConvergenceWarning,
+            "The cohort could not be made to improve on these charts, as when they have few events "
+            "for the model. This is the fit to the charts alone.",
+            DataWarning,
         )
     return found
 
 
-def _evidence(fit: Estimate, sample: Sample, labeled: LabeledRows) -> Evidence | None:
-    """Group effects are first held only loosely, so that the posterior can learn their spread."""
-    if len(sample.records.labeled) == len(sample.covariates) and not labeled.unequal:
-        return None
-    if groupings := sample.encoder.groupings:
-        sizes = [np.sqrt(np.mean(varying**2, axis=0)) for _, varying in labeled.groups]
-        spreads = [
-            np.ones((3, len(g.levels), 1)) / np.where(x > 0, x, 1)
-            for g, x in zip(groupings, sizes, strict=True)
-        ]
-        problem = Problem.of(fit.problem.parameters, labeled, sample.encoder.design, spreads)
-        fit = estimate(replace(problem, held=True))
-    return Evidence.of(fit, _with_codes(fit, sample))
+def _for_factor(fit: Estimate, sample: Sample, labeled: LabeledRows) -> Estimate:
+    """The estimate on which a posterior's factor is built, if it needs one.
+
+    Its group effects are held only loosely, so that the posterior can learn their spread.
+    """
+    groupings, has_cohort = sample.encoder.groupings, len(labeled.index) < len(sample.covariates)
+    if not (groupings and (has_cohort or labeled.unequal)):
+        return fit
+    sizes = [np.sqrt(np.mean(varying**2, axis=0)) for _, varying in labeled.groups]
+    spreads = [
+        np.ones((3, len(g.levels), 1)) / np.where(x > 0, x, 1)
+        for g, x in zip(groupings, sizes, strict=True)
+    ]
+    problem = Problem.of(fit.problem.parameters, labeled, sample.encoder.design, spreads)
+    return estimate(replace(problem, held=True))
 
 
 def _overall_ratio(problem: Problem) -> Floats:

@@ -1,6 +1,7 @@
 """The results of `fit_illness_death`."""
 
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -19,7 +20,7 @@ from bayes_dcssl.illness_death._curves import STATES, log_mortality_ratio, state
 from bayes_dcssl.illness_death._models import IllnessDeathModel, SampledIllnessDeathModel
 from bayes_dcssl.illness_death.likelihood._parameters import TRANSITIONS
 from bayes_dcssl.prediction._draws import in_one_new_group
-from bayes_dcssl.prediction._horizons import Times
+from bayes_dcssl.prediction._horizons import Horizons, Times
 from bayes_dcssl.prediction._predict import Prediction, Query
 from bayes_dcssl.prediction._survival import own_rows
 from bayes_dcssl.results._fit import Fit, table_by_patient
@@ -124,7 +125,9 @@ class IllnessDeathFit(Fit):
             with np.errstate(over="ignore"):
                 return dict(zip(names, np.exp(out[[0, 2, 3]]), strict=True))
 
-        return self._by_patient(new, (times, None, None), level, columns)
+        # Nobody is followed for death before the first patients enter.
+        start = max(max(x.start, x.earliest_alive) for x in model.summary.spans)
+        return self._by_patient(new, (times, None, None), level, columns, start)
 
     def check(self, *, seed: int | None = 0) -> Check:
         """Test proportionality, the left-censored, and whether death depends on time since onset.
@@ -140,12 +143,25 @@ class IllnessDeathFit(Fit):
         return run_checks(problem, list(self._terms))
 
     def _by_patient(
-        self, new: Any, asked: Any, level: float, columns: Callable[[Query], dict[str, Floats]]
+        self,
+        new: Any,
+        asked: Any,
+        level: float,
+        columns: Callable[[Query], dict[str, Floats]],
+        start: float | None = None,
     ) -> pd.DataFrame:
+        """With a `start`, the quantity is at each time, and not over a period until then."""
         check_level(level)
         frame, index = self._model.summary.read(new)
         query = Query.read(self._model, frame, asked, smooth=False, ignore_death=False)
-        beyond = Prediction(self._model, query).extrapolated()
+        if start is None:
+            beyond = Prediction(self._model, query).extrapolated()
+        else:
+            later = replace(
+                query,
+                horizons=Horizons(query.horizons.times.clip(min=start), np.full((1, 1), start)),
+            )
+            beyond = Prediction(self._model, later).extrapolated() | (query.horizons.times < start)
         every = {"time": query.horizons.times} | columns(query) | {"extrapolated": beyond}
         return table_by_patient(every, frame.index, index)
 

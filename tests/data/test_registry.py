@@ -8,6 +8,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import bayes_dcssl as dc
+from benchmarks._registry import Registry
 
 DATES = pd.DataFrame(
     {
@@ -64,6 +65,7 @@ def test_later_visits_and_deaths_count_with_a_warning():
         ("linkde", {}, "Did you mean 'linked'"),
         ("linked", {"death": None}, "give that column too"),
         (2020, {}, "Write a date in full"),
+        ("2020", {}, "in full"),
         ("01/02/2020", {}, "in full"),
         (-1, {}, "a time or a date"),
         (pd.NaT, {}, "a time or a date"),
@@ -72,6 +74,28 @@ def test_later_visits_and_deaths_count_with_a_warning():
 def test_what_cannot_be_read_is_named(given, changes, message):
     with pytest.raises(dc.DataError, match=message):
         until(given, **changes)
+
+
+@pytest.mark.parametrize(
+    ("changes", "given", "message"),
+    [
+        ({}, 2024, "deaths stop well before"),
+        ({"linked": lambda x: x["linked"] + 9}, "linked", "deaths stop well before"),
+        ({"linked": lambda x: 3 * x["linked"].where(x["died"].isna())}, "linked", "deaths stop"),
+        ({"died": lambda x: x["died"].fillna(x["linked"])}, "linked", "Every patient has a time"),
+    ],
+)
+def test_deaths_that_do_not_match_the_registrys_end_are_doubted(changes, given, message):
+    frame = Registry().frame(0, 100, 1_000).assign(**changes)
+    with pytest.warns(dc.DataWarning, match=message):
+        Registry().cohort(frame, deaths_known_until=given)
+
+
+def test_an_interval_that_holds_the_death_is_cut_at_it():
+    frame = pd.DataFrame({"lower": [60, 70], "upper": [61, None], "died": [60.5, None]})
+    cohort = dc.Cohort(frame, dc.Interval("lower", "upper"), death="died")
+    assert cohort.records()["upper"][0] == 60.5
+    assert frame["upper"][0] == 61
 
 
 def test_the_ehr_design_can_have_a_registry_and_is_otherwise_as_it_was():

@@ -76,6 +76,7 @@ def test_states_agree_with_risks_and_with_the_ratio(fit):
     ratios = fit.mortality_ratio(new.head(2), 75)["ratio"]
     difference = fit.transitions["estimate"].diff().iloc[-1]
     assert np.log(ratios[1] / ratios[0]) == pytest.approx(difference)
+    assert fit.mortality_ratio(MAN, [0, 70])["extrapolated"].tolist() == [True, False]
     with pytest.raises(dc.DataError, match="both patients and times"):
         fit.mortality_ratio(new)
 
@@ -124,9 +125,34 @@ def test_other_fits_warn_of_their_risks_and_point_here(frame):
     assert other.predict_risk(MAN, **PERIOD, ignore_death=True)["risk"].item() > 0
 
 
-def test_without_the_end_of_the_registry_it_warns(frame):
+def test_the_check_sees_deaths_on_the_day_of_onset_and_needs_dated_onsets(frame):
+    fatal = (frame["lower"] == frame["upper"]) & (frame.index % 2 == 0)
+    ends = {x: frame[x].mask(fatal, frame["onset"]) for x in ("died", "last")}
+    cohort = HARD.cohort(frame.assign(**ends), surrogates=None)
+    assert (
+        dc.fit_illness_death(cohort, "z").check().table["flagged"]["mortality by time since onset"]
+    )
+    once = frame.head(1_200).assign(
+        last=lambda x: x["first"], ill=lambda x: x["onset"] < x["first"]
+    )
+    once = once.assign(
+        lower=once["first"].mask(once["ill"], 0), upper=once["first"].where(once["ill"])
+    )
+    check = dc.fit_illness_death(HARD.cohort(once, surrogates=None), "z").check()
+    assert check.passed
+    assert "Too few died after a dated onset" in check.verdict
+
+
+def test_the_codes_do_no_harm_where_the_disease_is_soon_fatal():
+    cohort = Registry(ratio=40).draw(1, 1_500, 8_000)
+    alone, ssl = (dc.fit_illness_death(cohort, "z", method=x) for x in ("mle", "ssl"))
+    assert (ssl.transitions["se"] < alone.transitions["se"]).all()
+
+
+@pytest.mark.parametrize("until", [None, "last"])
+def test_without_the_end_of_the_registry_it_warns(frame, until):
     with pytest.warns(dc.DataWarning, match="overstates mortality"):
-        dc.fit_illness_death(HARD.cohort(frame, deaths_known_until=None), "z", method="mle")
+        dc.fit_illness_death(HARD.cohort(frame, deaths_known_until=until), "z", method="mle")
 
 
 def test_a_category_with_no_onset_or_no_death_is_named(frame):
@@ -164,6 +190,7 @@ def test_too_few_deaths_are_named(frame, died, message):
         ({}, "s(first)", {"method": "bayes"}, "cannot learn the smoothness"),
         ({}, "z", {"r": 1}, "takes no r="),
         ({}, "z", {"predictor": print, "method": "bayes"}, "no predictor="),
+        ({}, "z", {"auxilary": "z"}, "Did you mean 'auxiliary'"),
         ({}, "z", {"draws": 10}, "no draws="),
         ({}, "z", {"method": "mle", "auxiliary": "z"}, "auxiliary"),
         ({}, "z", {"method": "npmle"}, "Did you mean 'mle'"),

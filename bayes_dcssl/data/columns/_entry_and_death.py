@@ -65,7 +65,7 @@ def _warn_of_straddling(column: pd.Series, entry: Floats, charts: ReviewedOnsets
 
 
 def read_death(name: str, columns: TimeColumns, visits: Visits, charts: ReviewedOnsets) -> Floats:
-    """Inf for the living. An onset in the year of a death, say, is made to be no later."""
+    """Inf for the living. An onset whose interval holds the death is made to be no later."""
     labeled, outcome, _ = charts
     column, ages = columns[name], columns.moments(name)
     death = visits.placed(ages, at=1).copy()
@@ -83,6 +83,8 @@ def read_death(name: str, columns: TimeColumns, visits: Visits, charts: Reviewed
         at_end = meets & (outcome.right | (own < outcome.time))
         end = outcome.time if visits.window is None else visits.window.last[labeled]
         death[labeled] = np.where(at_end, np.maximum(outcome.time, np.minimum(end, own)), own)
+    cut = outcome.interval & (outcome.lower < death[labeled])
+    outcome.upper[cut] = np.minimum(outcome.upper, death[labeled])[cut]
     early = np.zeros(len(death), dtype=bool)
     early[labeled] = death[labeled] < outcome.time
     refuse(

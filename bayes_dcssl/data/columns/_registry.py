@@ -21,17 +21,21 @@ _NAME = "deaths_known_until"
 _MOST_UNLINKED = 0.02
 # Deaths that are this share of all, and come after the date, show that it is not the registry's.
 _MOST_LATE = 0.02
+# Deaths stop early if there is none in the last stretch of this share of their own spread. With
+# fewer than so many deaths to tell that, the living must outlast them all by this factor.
+_QUIET, _ENOUGH, _FAR = 0.25, 30, 2.0
 
 
 def column_named(given: Any) -> str | None:
     """The column that the argument names, unless it is one time or date."""
-    return given if isinstance(given, str) and not looks_like_a_date(given) else None
+    is_name = isinstance(given, str) and not (looks_like_a_date(given) or given.isdecimal())
+    return given if is_name else None
 
 
 def read_alive_until(
     given: Any, columns: TimeColumns, visits: Visits, death: Floats | None
 ) -> Floats | None:
-    """Each patient's time, which for the dead is that of their death."""
+    """Each patient's time, which for the dead is that of their death. None is the last visit."""
     if given is None:
         return None
     if death is None:
@@ -39,8 +43,10 @@ def read_alive_until(
     living, index = death == np.inf, columns.index
     if (name := column_named(given)) is not None:
         until = visits.placed(columns.moments(name), at=1)
-        remedy = "Give each living patient the last time known alive, such as their last visit."
+        remedy = "Give each living patient the time up to which a death would have been reported."
         refuse(columns[name], living & np.isnan(until), "is blank", remedy)
+        if (window := visits.window) and (until == window.last).all():
+            return None
     else:
         until = np.broadcast_to(_one_for_all(given, columns), len(death))
         if (late := ~living & (death > until)).sum() > _MOST_LATE * np.sum(~living):
@@ -50,6 +56,7 @@ def read_alive_until(
                 "Give a later time if deaths are complete to it, or else blank these.",
                 DataWarning,
             )
+    _warn_of_missing_deaths(given, until, death)
     if (window := visits.window) is not None:
         beyond = living * (window.last - np.fmax(until, window.first)).clip(min=0)
         if beyond.sum() > _MOST_UNLINKED * np.sum(window.last - window.first):
@@ -60,6 +67,30 @@ def read_alive_until(
                 DataWarning,
             )
     return np.where(living, until.clip(min=0), death)
+
+
+def _warn_of_missing_deaths(given: Any, until: Floats, death: Floats) -> None:
+    """Deaths go on until a registry closes, and some patients outlive it."""
+    living, before = death == np.inf, (until - death)[until >= death]
+    if not living.any() and len(death) >= _ENOUGH:
+        warn(
+            "Every patient has a time of death. If that column also holds the end of follow-up of "
+            "the living, blank those, as in frame['time'].where(frame['died'] == 1).",
+            DataWarning,
+        )
+    if living.all() or not living.any():
+        return
+    stops = np.median(until[living]) > _FAR * death[~living].max()
+    if len(before) >= _ENOUGH:
+        quiet = max(_QUIET, _ENOUGH / len(before)) * (np.median(before) - before.min())
+        stops = before.min() > quiet > 0
+    if stops:
+        warn(
+            f"The deaths stop well before {_NAME}={given!r}. If they are not complete until then, "
+            "mortality is understated. Check its value and its unit: a number is a time on the "
+            "outcome's own scale, and a date is written as '2024-12-31'.",
+            DataWarning,
+        )
 
 
 def _one_for_all(given: Any, columns: TimeColumns) -> Floats | float:

@@ -24,8 +24,8 @@ _ADVICE = {
     "baselines with strata(), after cutting a number into a few ranges",
     PREVALENCE: "the left-censored disagree with the rest, as when the disease kills or "
     "old onsets are missed, so fit from the first visit with Cohort(entry=)",
-    DURATION: "mortality depends on the time since onset, so unseen onsets are misjudged; compare "
-    "with a fit whose registry ends sooner after the last visits",
+    DURATION: "mortality depends on the time since onset, so the chance of an unseen onset "
+    "may be wrong, which matters less the fewer deaths there are long after a last visit",
     SURVIVORS: "the left-censored disagree with the rest, as when old onsets are missed, so fit "
     "from the first visit with Cohort(entry=)",
     "shares": "check how statuses were recorded, and whether a covariate is missing",

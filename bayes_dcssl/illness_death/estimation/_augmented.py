@@ -31,9 +31,11 @@ _SAMPLE, _FOR_EACH = 2_000, 60
 # A further pass over the cohort is made if the last moved the estimate by this squared distance,
 # in the SEs of the charts alone. The next would move it by a small part of that.
 _MOVED, _MOST_PASSES = 4.0, 3
-# The charts' imputed terms have negative weights, which can leave a rare category with no maximum.
-# Any share of the control is as valid as the whole, so these are tried in turn.
+# The charts' imputed terms have negative weights, which can leave no maximum, or a flat one. Any
+# share of the control is as valid as the whole, so these are tried in turn.
 _SHARES = (1.0, 0.8, 0.6, 0.4, 0.2)
+# A share is too much if it multiplies some coefficient's variance by this.
+_NOISIER = 1.5
 # The squared distance that the codes move the estimate, in the charts' SEs, is about the number of
 # parameters at most. A search that goes so many times as far has run away.
 _TOO_FAR = 6
@@ -42,7 +44,7 @@ _NEAR, _SETTLED = 1e-2, 1e-7
 
 
 def augmented(fit: Estimate, charts: ChartModel, patients: EncodedRows) -> Estimate | None:
-    """The estimate, from the supervised `fit` and everyone's rows, or None if it has no maximum."""
+    """The estimate, from the supervised `fit` and everyone's rows, or None if none is as good."""
     control = _Control(ImputedCharts(charts, patients, fit), charts.records, fit.problem)
     problem = fit.problem
     for share in _SHARES:
@@ -58,8 +60,10 @@ def augmented(fit: Estimate, charts: ChartModel, patients: EncodedRows) -> Estim
         design = ReviewDesign.of(charts.records)
         of_score = replace(Influence.of(design, scores), residual=residual)
         influence = influence_of(problem, inverse, of_score, expected)
-        influence = replace(influence, shift=fit.theta - theta)
-        return replace(fit, theta=theta, inverse=inverse, influence=influence)
+        ratios = np.diag(influence.covariance) / np.diag(fit.influence.covariance)
+        if np.median(ratios) < 1 and (ratios[problem.parameters.coefficients] < _NOISIER).all():
+            influence = replace(influence, shift=fit.theta - theta)
+            return replace(fit, theta=theta, inverse=inverse, influence=influence)
     return None
 
 

@@ -18,8 +18,12 @@ from bayes_dcssl.numerics._logistic import PriorBlock, ridge_probabilities
 
 # A guess needs its integrals only to this accuracy, for this share of the patients.
 _ACCURACY, _MOSTLY = 0.03, 0.8
-# The model's log odds are held to this, so that a code can overturn them.
-_MOST_ODDS = 10.0
+# The model's log odds are held to the first as an offset, and to the second as a predictor. A chart
+# that is all but impossible has an enormous score, so its chance must stay as small as it is.
+_MOST_OFFSET, _MOST_ODDS = 30.0, 8.0
+# For that reason, the codes' time has less weight if the model gives it under this share of the
+# mean density between the visits, as for someone who long outlived a fatal disease.
+_IMPLAUSIBLE = 0.1
 # Patients whose paths are held at once.
 CHUNK = 25_000
 
@@ -51,7 +55,11 @@ class ImputedCharts:
         rule = quadrature(fit.problem.parameters, seen, fit.theta, _ACCURACY)
         nodes = np.quantile(rule.nodes.reshape(5, -1), _MOSTLY, axis=1, method="higher")
         self._nodes, self._power = nodes.clip(min=1), rule.power
-        counted, onset, early = self._regressions(charts)
+        *logs, at_time = self._log_probabilities()
+        with np.errstate(divide="ignore", invalid="ignore"):
+            density = at_time + np.log((well.lower - well.first) / _IMPLAUSIBLE) - logs[1]
+        near *= np.exp(np.fmin(density, 0))
+        counted, onset, early = self._regressions(charts, logs[0], logs[1], logs[2])
         later = onset * (1 - early)
         shares = [onset * early, later * (1 - near), later * near, 1 - onset]
         self.chances = np.array(shares) * counted * well.counted
@@ -91,10 +99,11 @@ class ImputedCharts:
         x, y = (time - middle)[rows] * between, onset - middle[rows]
         return time, self._coded * np.clip(x @ y / max(x @ x, TINY), 0, 1)
 
-    def _regressions(self, charts: ChartModel) -> tuple[Floats | float, Floats, Floats]:
+    def _regressions(
+        self, charts: ChartModel, early: Floats, later: Floats, none: Floats
+    ) -> tuple[Floats | float, Floats, Floats]:
         """The chances of being well at entry; if so, of an onset; if so, of its being early."""
         well, own, coded = self._well, self._fit.problem.histories, self._coded
-        early, later, none = self._log_probabilities()
         timing = [
             normal_scores(x, ~code.right)
             for code in charts.codes
@@ -106,8 +115,8 @@ class ImputedCharts:
         common += [PriorBlock(timing, STRONG / 3), *charts.counts(coded, timing[0])]
 
         def chance(yes: Mask, among: Mask, odds: Floats) -> Floats:
-            offset = odds.clip(-_MOST_ODDS, _MOST_ODDS)
-            slopes = PriorBlock([offset - offset.mean(), (offset - offset.mean()) * coded], WEAK)
+            offset, held = (odds.clip(-x, x) for x in (_MOST_OFFSET, _MOST_ODDS))
+            slopes = PriorBlock([held - held.mean(), (held - held.mean()) * coded], WEAK)
             blocks, trials = [*common, slopes], among * np.isfinite(odds[self._labeled]) * 1.0
             fitted = ridge_probabilities(blocks, self._labeled, yes * trials, trials, offset)
             return np.where(np.isfinite(odds), fitted, odds > 0)
@@ -121,11 +130,11 @@ class ImputedCharts:
         return counted, onset, chance(own.upper <= own.first, own.ill, odds)
 
     def _log_probabilities(self) -> Floats:
-        """Those of an early onset, a later one and none, by the fitted model."""
+        """Those of an early onset, a later one, none, and one at the codes' time, by the model."""
         well, parts = self._well, []
         for rows in np.array_split(np.arange(len(well)), 1 + len(well) // CHUNK):
-            wanted = np.arange(5 * len(rows)).reshape(5, -1)[[0, 1, 3]].ravel()
-            parts.append(self._of(rows, wanted).log_probabilities(self._fit.theta).reshape(3, -1))
+            wanted = np.arange(5 * len(rows)).reshape(5, -1)[[0, 1, 3, 2]].ravel()
+            parts.append(self._of(rows, wanted).log_probabilities(self._fit.theta).reshape(4, -1))
         out = np.hstack(parts)
         out[0, well.first == well.start] = out[1, well.lower == well.first] = -np.inf
         return out
