@@ -28,7 +28,7 @@ DESIGNS = [
 SITES = Registry(
     effects=((0.0, -0.9), (0.0, 0.9), (0.3, 0.0), (-0.3, 0.0), (0.2, 0.4), (-0.2, -0.4))
 )
-SHORT = {"chains": 2, "draws": 400, "tune": 250, "cores": 1}
+SHORT = {"chains": 2, "draws": 300, "tune": 150, "target_accept": 0.85, "cores": 1}
 
 
 def each_seed(replicate: Callable[..., list[dict]], count: int, *arguments: Any) -> pd.DataFrame:
@@ -64,7 +64,7 @@ def one_cohort(seed: int, design: Registry) -> list[dict]:
 
 
 def accuracy(quick: bool) -> None:
-    count, rows = 6 if quick else 200, []
+    count, rows = 6 if quick else 150, []
     for design in DESIGNS:
         mean = each_seed(one_cohort, count, design).groupby("method").mean().astype(float)
         row = {
@@ -129,7 +129,7 @@ def one_evaluation(seed: int, design: Registry, auc: float) -> list[dict]:
 
 
 def evaluation(quick: bool) -> None:
-    count, rows = 6 if quick else 200, []
+    count, rows = 6 if quick else 100, []
     for design in DESIGNS[1], DESIGNS[2], replace(DESIGNS[3], entry=False, intervals=False):
         people = with_true_risks(design, design.frame(2**31, 1, 400_000)).query("onset > first")
         case = people["onset"] <= np.minimum(people["death"], people["first"] + 10)

@@ -1,6 +1,6 @@
 """The illness-death model in PyMC."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -18,6 +18,7 @@ from bayes_dcssl.bayes.posterior._groups import with_new_groups
 from bayes_dcssl.bayes.posterior._trace import Trace
 from bayes_dcssl.bayes.sampler._nuts import run_nuts
 from bayes_dcssl.data.formula._encoder import Encoder
+from bayes_dcssl.data.formula._grouping import Grouping
 from bayes_dcssl.data.formula._strata import names_of
 from bayes_dcssl.illness_death._models import by_transition
 from bayes_dcssl.illness_death.estimation._evidence import Evidence
@@ -59,14 +60,21 @@ def build(
     }
     with pm.Model(coords=coords | {g.name: g.labels for g in named}) as model:
         log_hazard, beta = _baselines(fit), _coefficients(fit, priors)
-        covariates, eta = data(problem.seen.covariates), []
-        for own, each in zip(beta, groupings, strict=True):
-            effects = [
-                group_effects(g, *rows, priors or {}, correlated=correlated, codes=None)
-                for g, rows in zip(each, problem.patients.groups, strict=True)
-            ]
-            eta.append(sum(effects, (covariates * own).sum(axis=1)))
-        eta[-1] += eta[DEATH] - (covariates * beta[DEATH]).sum(axis=1) if named else 0
+        covariates, of_groups = data(problem.seen.covariates), []
+        for k, each in enumerate(groupings):
+            rows = zip(
+                each, problem.patients.groups, _information(fit, each, k, evidence), strict=True
+            )
+            of_groups.append(
+                sum(
+                    group_effects(
+                        g, *own, priors or {}, correlated=correlated, codes=None, information=x
+                    )
+                    for g, own, x in rows
+                )
+            )
+        of_groups[-1] += of_groups[DEATH]
+        eta = [(covariates * x).sum(axis=1) + own for x, own in zip(beta, of_groups, strict=True)]
         weights = problem.signed * (1.0 if evidence is None else evidence.power)
         pm.Potential("charts", data(weights) @ log_probabilities(fit.likelihood, log_hazard, eta))
         if evidence is not None:
@@ -86,6 +94,24 @@ def _check_names(groups: list[str], priors: Mapping[str, Any] | None) -> None:
     for name in groups:
         if groups.count(name) > 1 or name in (*_OWN_NAMES, "stratum", "charts"):
             raise DataError(f"The model needs the name {name!r}. Rename that grouping column.")
+
+
+def _information(
+    fit: Estimate, groupings: list[Grouping], transition: int, evidence: Evidence | None
+) -> Iterator[Floats]:
+    """Roughly, that about each grouping's effects: the events, and what the cohort adds."""
+    problem, histories = fit.problem, fit.problem.histories
+    events = [histories.ill, histories.died, histories.died & histories.ill][transition]
+    added = None if evidence is None else np.diag(evidence.precision).reshape(3, -1)[transition]
+    start, weights = len(problem.weak), events * problem.weights
+    for grouping, (places, varying) in zip(groupings, problem.patients.groups, strict=True):
+        own = np.zeros((len(grouping.levels), varying.shape[1]))
+        np.add.at(own, places, weights[:, None] * varying**2)
+        if evidence is not None and added is not None:
+            own = evidence.power * own + added[start : (start := start + own.size)].reshape(
+                own.shape
+            )
+        yield own
 
 
 def _near(fit: Estimate, places: Ints) -> dict[str, Any]:

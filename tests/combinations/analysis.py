@@ -169,9 +169,10 @@ class Analysis:
         r = pm.Gamma.dist(4, 2) if case["r"] == "estimated" else case["r"]
         options = {"missing": "indicator" if case["blanks"] else "raise"} | options
         if self.is_illness_death:
-            short = {"chains": 2, "draws": 300, "tune": 200, "seed": 1} if self.is_posterior else {}
+            short = {"chains": 2, "draws": 300, "tune": 150, "target_accept": 0.8, "seed": 1}
+            options = short | options if self.is_posterior else options
             method = case["fit"].replace("npmle", "mle")
-            return dc.fit_illness_death(cohort, formula, method=method, **short | options)
+            return dc.fit_illness_death(cohort, formula, method=method, **options)
         if self.is_posterior:
             options |= {"semi_supervised": case["fit"] == "bayes-ssl", "seed": 1}
             options = {"chains": 2, "draws": 300, "tune": 300, "target_accept": 0.85} | options

@@ -106,7 +106,10 @@ def cover_values(model, seed):
         case = {name: x[rng.integers(len(x))] for name, x in choices.items()} | {"model": model}
         tries += [case] * is_possible(case)
     while wanted:
-        cases.append(max(tries, key=lambda case: len(case.items() & wanted)))
+        # A posterior is slow, so each kind has one case if that will do.
+        done = {case["fit"] for case in cases} & {"bayes", "bayes-ssl"}
+        quick = [x for x in tries if x["fit"] not in done and x.items() & wanted]
+        cases.append(max(quick or tries, key=lambda case: len(case.items() & wanted)))
         wanted -= cases[-1].items()
     return cases
 

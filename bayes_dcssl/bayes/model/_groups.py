@@ -38,15 +38,23 @@ def group_effects(
     *,
     correlated: bool,
     codes: CodeEffects | None,
+    information: Floats | None = None,
 ) -> Any:
-    """Non-centred normal effects, and what they add to each linear predictor."""
+    """Non-centred normal effects, and what they add to each linear predictor.
+
+    Given the data's rough `information` about each, they are centred as far as it warrants.
+    """
     name, dims = grouping.name, (grouping.name, f"{grouping.name}_term")
     pm.modelcontext(None).add_coord(dims[1], grouping.terms)
     size = np.sqrt(np.mean(varying**2, axis=0))
     unit = 1 / np.where(size > 0, size, 1)
     default = pm.HalfNormal.dist(data(unit))
     sd = variable(f"{name}_sd", chosen(priors, f"{name}_sd", default), dims[1:], positive=True)
-    standard = variable(f"{name}_offset", pm.Normal.dist(), dims)
+    if information is None:
+        standard = variable(f"{name}_offset", pm.Normal.dist(), dims)
+    else:
+        stretch = pt.sqrt(1 + sd**2 * data(information))
+        standard = variable(f"{name}_offset", pm.Normal.dist(0, stretch), dims) / stretch
     if codes is not None:
         standard = _given_codes(grouping, standard, codes, unit)
     if correlated and grouping.pairs:

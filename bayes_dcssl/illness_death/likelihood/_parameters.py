@@ -43,12 +43,12 @@ class Parameters:
 
     @classmethod
     def place(cls, histories: Histories, stratum: Ints, width: int, knots: int | None) -> Self:
-        """By default, the interior `knots` grow as the fifth root of a stratum's events."""
+        """By default, the interior `knots` grow as the fourth root of a stratum's events."""
         strata = [histories[rows] for rows in rows_by(stratum)]
         if knots is None:
             events = max(histories.ill.sum(), histories.died.sum())
             unseen = np.quantile(histories.first, _TAIL) * _EARLY > histories.start.min()
-            knots = round((events / len(strata)) ** 0.2) + int(unseen)
+            knots = round((events / len(strata)) ** 0.25) + int(unseen)
         pairs = [_bases(each[each.counted], knots + 2) for each in strata]
         return cls(width, *map(list, zip(*pairs, strict=True)))
 
