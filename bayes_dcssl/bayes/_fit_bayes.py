@@ -100,14 +100,12 @@ def fit_bayes(
         trace, name = with_new_groups(trace, spec.sample.encoder.groupings, rng), "beta"
     else:
         trace, name = structure.completed(trace), COEFFICIENTS
-    beta = trace.pooled(name) if spec.sample.terms else np.empty((trace.size, 0))
-    centred, death = beta - beta.mean(axis=0), AugmentedDeathModel(reviewable(spec.sample), deaths)
+    death = AugmentedDeathModel(reviewable(spec.sample), deaths)
     model = PosteriorModel(
         SampleSummary.of(spec.sample, spec.r),
         LabeledRows.of(sample_of(spec.data)),
         "Bayes" + " SSL" * bool(semi_supervised) + " (jumps)" * (baseline == "jumps"),
-        beta.mean(axis=0),
-        centred.T @ centred / (len(centred) - 1),
+        *trace.moments(name),
         not problems,
         " ".join(problems) or None,
         trace,

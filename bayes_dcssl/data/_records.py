@@ -50,8 +50,8 @@ class Records:
     def vital_end(self) -> Floats:
         """Each patient's death, or else the last time at which they are known to be alive."""
         assert self.death is not None
-        known = [np.zeros(len(self.death)), self.alive_until, self.window and self.window.last]
-        alive = np.max([x for x in known if x is not None], axis=0)
+        alive = np.zeros(len(self.death)) if self.window is None else self.window.last
+        alive = alive if self.alive_until is None else np.maximum(alive, self.alive_until)
         return np.where(self.death < np.inf, self.death, alive)
 
     @property

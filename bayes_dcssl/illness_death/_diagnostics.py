@@ -2,10 +2,18 @@
 
 from dataclasses import replace
 from itertools import compress
+from typing import Any
 
 import numpy as np
 
-from bayes_dcssl._support._errors import ConvergenceWarning, DataError, DataWarning, listing, warn
+from bayes_dcssl._support._errors import (
+    ConvergenceWarning,
+    DataError,
+    DataWarning,
+    listing,
+    suggestion,
+    warn,
+)
 from bayes_dcssl.data._histories import Histories
 from bayes_dcssl.data._outcome import Outcome
 from bayes_dcssl.data._records import Records
@@ -23,6 +31,25 @@ from bayes_dcssl.illness_death.likelihood._parameters import DEATH, TRANSITIONS
 _FEW_DEATHS = 10
 # A coefficient rests on the prior if that has this share of its precision.
 _FROM_PRIOR = 0.3
+_OF_POSTERIORS = "priors", "correlated", "draws", "tune", "chains", "cores", "target_accept"
+
+
+def check_options(method: str, others: list[str], auxiliary: Any, has_surrogates: bool) -> None:
+    """`others` are the names of the options that only a posterior could take."""
+    if "r" in others:
+        raise DataError("The illness-death model has proportional hazards, so it takes no r=.")
+    for name in set(others) & {"predictor", "frailty", "baseline", "working_models"}:
+        raise DataError(f"fit_illness_death has no {name}=. Leave it out.")
+    if "semi_supervised" in others:
+        raise DataError("In place of semi_supervised=, give method='ssl' or method='bayes-ssl'.")
+    for name in () if method.startswith("bayes") else others:
+        hint = suggestion(name, ["auxiliary", "missing", "knots", "method"])
+        hint = "It is for method='bayes' or 'bayes-ssl'." if name in _OF_POSTERIORS else hint
+        raise DataError(f"method={method!r} has no {name}=. {hint}")
+    if method.endswith("ssl") and not has_surrogates:
+        raise DataError(f"method={method!r} needs a cohort with surrogates=. Use method='mle'.")
+    if auxiliary and not method.endswith("ssl"):
+        raise DataError("auxiliary columns are used only with method='ssl' or 'bayes-ssl'.")
 
 
 def check_cohort(records: Records) -> None:

@@ -8,11 +8,9 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from bayes_dcssl._support._errors import (
-    DataError,
     DataWarning,
     check_choice,
     check_count,
-    suggestion,
     warn,
 )
 from bayes_dcssl._support._typing import Floats
@@ -21,6 +19,7 @@ from bayes_dcssl.data._cohort import Cohort, records_of
 from bayes_dcssl.data.sample._labeled import LabeledRows
 from bayes_dcssl.data.sample._prepare import prepare
 from bayes_dcssl.data.sample._sample import Sample
+from bayes_dcssl.data.sample._summary import SampleSummary
 from bayes_dcssl.frequentist._diagnostics import check_sampling, warn_of_few_onsets
 from bayes_dcssl.frequentist.evidence._factor import reviewable
 from bayes_dcssl.frequentist.imputation._chart_model import ChartModel
@@ -28,6 +27,7 @@ from bayes_dcssl.illness_death._diagnostics import (
     check_cohort,
     check_formula,
     check_histories,
+    check_options,
     doubt_about,
     summary_of,
 )
@@ -40,7 +40,6 @@ from bayes_dcssl.illness_death.estimation._supervised import Estimate, estimate
 from bayes_dcssl.illness_death.likelihood._parameters import DEATH, ONSET, Parameters
 
 METHODS = {"mle": "MLE", "ssl": "SSL", "bayes": "Bayes", "bayes-ssl": "Bayes SSL"}
-_OF_POSTERIORS = "priors", "correlated", "draws", "tune", "chains", "cores", "target_accept"
 
 
 def fit_illness_death(
@@ -93,10 +92,8 @@ def fit_illness_death(
     method = ("ssl" if records.surrogates else "mle") if method is None else method
     check_choice("method", method, METHODS)
     with_codes, sampled = method.endswith("ssl"), method.startswith("bayes")
-    of_posterior = sampler | {
-        k: x for k, x in [("priors", priors), ("correlated", correlated)] if x
-    }
-    _check_options(method, of_posterior, auxiliary, bool(records.surrogates))
+    own = {"priors": priors, "correlated": correlated}
+    check_options(method, [*sampler, *filter(own.get, own)], auxiliary, bool(records.surrogates))
     if knots is not None:
         check_count("knots", knots, 0)
     check_cohort(records)
@@ -118,15 +115,8 @@ def fit_illness_death(
         sample, method = charts, {"ssl": "mle"}.get(method, method.removesuffix("-ssl"))
     layout = Layout(parameters, problem.centre, _overall_ratio(problem))
     known = summary_of(sample, histories), labeled, f"Illness-death {METHODS[method]}"
-    own = parameters.coefficients[ONSET]
     if not sampled:
-        fit = best or fit
-        covariance, doubt = fit.influence.covariance, doubt_about(fit, sample.terms)
-        model = NormalModel(
-            *known, fit.theta[own], covariance[np.ix_(own, own)], doubt is None, doubt, layout,
-            fit.theta, covariance,
-        )  # fmt: skip
-        return IllnessDeathFit(model.with_warnings(fit.unbounded, None))
+        return _normal_fit(known, layout, best or fit)
 
     with quiet_backend():
         from bayes_dcssl.illness_death._posterior import build, sample_posterior
@@ -134,32 +124,21 @@ def fit_illness_death(
     evidence = Evidence.of(alone, best) if best is not None or labeled.unequal else None
     graph = build(fit, sample.encoder, evidence, priors, correlated)
     trace, problems = sample_posterior(graph, sample.encoder, seed, sampler)
-    beta = trace.pooled("beta") if len(own) else np.empty((trace.size, 0))
-    centred = beta - beta.mean(axis=0)
-    posterior = SampledIllnessDeathModel(
-        *known, beta.mean(axis=0), centred.T @ centred / (len(beta) - 1), not problems,
-        " ".join(problems) or None, trace, layout,
-    )  # fmt: skip
-    return IllnessDeathPosterior(posterior, graph)
+    doubt = " ".join(problems) or None
+    model = SampledIllnessDeathModel(
+        *known, *trace.moments("beta"), not doubt, doubt, trace, layout
+    )
+    return IllnessDeathPosterior(model, graph)
 
 
-def _check_options(
-    method: str, of_posterior: Mapping[str, Any], auxiliary: Any, has_surrogates: bool
-) -> None:
-    if "r" in of_posterior:
-        raise DataError("The illness-death model has proportional hazards, so it takes no r=.")
-    for name in of_posterior.keys() & {"predictor", "frailty", "baseline", "working_models"}:
-        raise DataError(f"fit_illness_death has no {name}=. Leave it out.")
-    if "semi_supervised" in of_posterior:
-        raise DataError("In place of semi_supervised=, give method='ssl' or method='bayes-ssl'.")
-    for name in () if method.startswith("bayes") else of_posterior:
-        hint = suggestion(name, ["auxiliary", "missing", "knots", "method"])
-        hint = "It is for method='bayes' or 'bayes-ssl'." if name in _OF_POSTERIORS else hint
-        raise DataError(f"method={method!r} has no {name}=. {hint}")
-    if method.endswith("ssl") and not has_surrogates:
-        raise DataError(f"method={method!r} needs a cohort with surrogates=. Use method='mle'.")
-    if auxiliary and not method.endswith("ssl"):
-        raise DataError("auxiliary columns are used only with method='ssl' or 'bayes-ssl'.")
+def _normal_fit(
+    known: tuple[SampleSummary, LabeledRows, str], layout: Layout, fit: Estimate
+) -> IllnessDeathFit:
+    own, covariance = layout.parameters.coefficients[ONSET], fit.influence.covariance
+    of_onset = fit.theta[own], covariance[np.ix_(own, own)]
+    doubt = doubt_about(fit, known[0].encoder.design.terms)
+    model = NormalModel(*known, *of_onset, not doubt, doubt, layout, fit.theta, covariance)
+    return IllnessDeathFit(model.with_warnings(fit.unbounded, None))
 
 
 def _with_codes(fit: Estimate, sample: Sample) -> Estimate | None:

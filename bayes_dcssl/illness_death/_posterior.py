@@ -1,6 +1,7 @@
 """The illness-death model in PyMC."""
 
 from collections.abc import Iterator, Mapping, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -60,31 +61,31 @@ def build(
     }
     with pm.Model(coords=coords | {g.name: g.labels for g in named}) as model:
         log_hazard, beta = _baselines(fit), _coefficients(fit, priors)
-        covariates, of_groups = data(problem.seen.covariates), []
+        covariates = data(problem.seen.covariates)
+        effects = partial(group_effects, priors=priors or {}, correlated=correlated, codes=None)
+        of_groups: list[Any] = [0, 0, 0]
         for k, each in enumerate(groupings):
-            rows = zip(
-                each, problem.patients.groups, _information(fit, each, k, evidence), strict=True
-            )
-            of_groups.append(
-                sum(
-                    group_effects(
-                        g, *own, priors or {}, correlated=correlated, codes=None, information=x
-                    )
-                    for g, own, x in rows
-                )
-            )
+            known = _information(fit, each, k, evidence)
+            for grouping, rows, own in zip(each, problem.patients.groups, known, strict=True):
+                of_groups[k] += effects(grouping, *rows, information=own)
         of_groups[-1] += of_groups[DEATH]
         eta = [(covariates * x).sum(axis=1) + own for x, own in zip(beta, of_groups, strict=True)]
         weights = problem.signed * (1.0 if evidence is None else evidence.power)
         pm.Potential("charts", data(weights) @ log_probabilities(fit.likelihood, log_hazard, eta))
         if evidence is not None:
-            effects = [[model[f"{g.name}_effect"].ravel() for g in each] for each in groupings]
-            effects[-1] = [a + b for a, b in zip(effects[DEATH], effects[-1], strict=True)]
-            parts = [[beta[k], *effects[k], log_hazard[:, k].ravel()] for k in range(3)]
-            gap = pt.concatenate([x for own in parts for x in own]) - data(evidence.estimate)
-            pull = data(evidence.slope) - data(evidence.precision / 2) @ gap
-            pm.Potential(evidence.name, gap @ pull)
+            _add_factor(evidence, beta, log_hazard, groupings)
     return model
+
+
+def _add_factor(
+    evidence: Evidence, beta: list[Any], log_hazard: Any, groupings: list[list[Grouping]]
+) -> None:
+    model = pm.modelcontext(None)
+    effects = [[model[f"{g.name}_effect"].ravel() for g in each] for each in groupings]
+    effects[-1] = [a + b for a, b in zip(effects[DEATH], effects[-1], strict=True)]
+    parts = [[beta[k], *effects[k], log_hazard[:, k].ravel()] for k in range(3)]
+    gap = pt.concatenate([x for own in parts for x in own]) - data(evidence.estimate)
+    pm.Potential(evidence.name, gap @ (data(evidence.slope) - data(evidence.precision / 2) @ gap))
 
 
 def _check_names(groups: list[str], priors: Mapping[str, Any] | None) -> None:
@@ -102,15 +103,13 @@ def _information(
     """Roughly, that about each grouping's effects: the events, and what the cohort adds."""
     problem, histories = fit.problem, fit.problem.histories
     events = [histories.ill, histories.died, histories.died & histories.ill][transition]
-    added = None if evidence is None else np.diag(evidence.precision).reshape(3, -1)[transition]
     start, weights = len(problem.weak), events * problem.weights
     for grouping, (places, varying) in zip(groupings, problem.patients.groups, strict=True):
         own = np.zeros((len(grouping.levels), varying.shape[1]))
         np.add.at(own, places, weights[:, None] * varying**2)
-        if evidence is not None and added is not None:
-            own = evidence.power * own + added[start : (start := start + own.size)].reshape(
-                own.shape
-            )
+        if evidence is not None:
+            added = np.diag(evidence.precision).reshape(3, -1)[transition, start : start + own.size]
+            own, start = evidence.power * own + added.reshape(own.shape), start + own.size
         yield own
 
 

@@ -22,11 +22,11 @@ from bayes_dcssl.illness_death.likelihood._parameters import TRANSITIONS
 from bayes_dcssl.prediction._draws import in_one_new_group
 from bayes_dcssl.prediction._horizons import Horizons, Times
 from bayes_dcssl.prediction._predict import Prediction, Query
-from bayes_dcssl.prediction._survival import own_rows
 from bayes_dcssl.results._fit import Fit, table_by_patient
 
 # Patients times points that are taken at once, so as to stay in the processor's cache.
 _CHUNK = 50_000
+_LOGIT = special.logit, special.expit
 
 
 class IllnessDeathFit(Fit):
@@ -72,16 +72,9 @@ class IllnessDeathFit(Fit):
         def columns(query: Query) -> dict[str, Floats]:
             out, horizons = np.empty((4, 3, *_shape(query))), query.horizons
             for curves, rows, j in self._pieces(query):
-                since, time = (
-                    own_rows(horizons.since[:, 0], rows),
-                    own_rows(horizons.times[:, j], rows),
-                )
-                values = state_probabilities(
-                    curves, in_one_new_group(query.patients[rows]), since, time
-                )
-                out[:, :, rows, j] = self._model.interval(
-                    values, level, (special.logit, special.expit)
-                )
+                own, patients = horizons[rows], in_one_new_group(query.patients[rows])
+                values = state_probabilities(curves, patients, own.since[:, 0], own.times[:, j])
+                out[:, :, rows, j] = self._model.interval(values, level, _LOGIT)
             out = np.where(horizons.passed, np.nan, out)
             limits = {
                 f"{state}_{side}": out[k, i]
@@ -154,15 +147,11 @@ class IllnessDeathFit(Fit):
         check_level(level)
         frame, index = self._model.summary.read(new)
         query = Query.read(self._model, frame, asked, smooth=False, ignore_death=False)
-        if start is None:
-            beyond = Prediction(self._model, query).extrapolated()
-        else:
-            later = replace(
-                query,
-                horizons=Horizons(query.horizons.times.clip(min=start), np.full((1, 1), start)),
-            )
-            beyond = Prediction(self._model, later).extrapolated() | (query.horizons.times < start)
-        every = {"time": query.horizons.times} | columns(query) | {"extrapolated": beyond}
+        times, judged = query.horizons.times, query
+        if start is not None:
+            judged = replace(query, horizons=Horizons(times.clip(start), np.full((1, 1), start)))
+        beyond = Prediction(self._model, judged).extrapolated() | (times < (start or 0))
+        every = {"time": times} | columns(query) | {"extrapolated": beyond}
         return table_by_patient(every, frame.index, index)
 
     def _pieces(self, query: Query) -> Iterator[tuple[Any, Ints, int]]:

@@ -44,6 +44,12 @@ class Trace:
         chains, draws, *shape = self.draws[name].shape
         return self.draws[name].reshape(chains * draws, *shape)
 
+    def moments(self, name: str) -> tuple[Floats, Floats]:
+        """The mean and covariance of a vector, which has no entries if the model lacks it."""
+        draws = self.pooled(name) if name in self.draws else np.empty((self.size, 0))
+        centred = draws - draws.mean(axis=0)
+        return draws.mean(axis=0), centred.T @ centred / (self.size - 1)
+
     def labels(self, name: str) -> list[str]:
         """Words for each entry of a variable, such as ``effect[north]``."""
         shape, dims = self.draws[name].shape[2:], self.dims.get(name, [])

@@ -61,7 +61,8 @@ def augmented(fit: Estimate, charts: ChartModel, patients: EncodedRows) -> Estim
         of_score = replace(Influence.of(design, scores), residual=residual)
         influence = influence_of(problem, inverse, of_score, expected)
         ratios = np.diag(influence.covariance) / np.diag(fit.influence.covariance)
-        if np.median(ratios) < 1 and (ratios[problem.parameters.coefficients] < _NOISIER).all():
+        of_terms = ratios[problem.parameters.coefficients[:, : len(problem.weak)]]
+        if np.median(ratios) < 1 and (of_terms < _NOISIER).all():
             influence = replace(influence, shift=fit.theta - theta)
             return replace(fit, theta=theta, inverse=inverse, influence=influence)
     return None
@@ -98,11 +99,9 @@ def _solve(fit: Estimate, control: "_Control", share: float) -> tuple[Floats, Fl
 
 def _sample(sizes: Floats, count: int) -> tuple[Ints, Floats]:
     """A systematic sample with probabilities by size, the same in any order of the rows."""
-    order = np.argsort(sizes)
-    chances = (
-        np.ones(len(sizes)) if len(sizes) < 2 * count else count * sizes / max(sizes.sum(), TINY)
-    )
-    chances = chances.clip(max=1)
+    order, chances = np.argsort(sizes), np.ones(len(sizes))
+    if len(sizes) > 2 * count:
+        chances = np.minimum(count * sizes / max(sizes.sum(), TINY), 1)
     rows = order[np.diff(np.floor(np.cumsum(chances[order]) + 0.5), prepend=0) > 0]
     return rows, chances[rows]
 

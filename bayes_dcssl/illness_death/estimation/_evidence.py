@@ -37,10 +37,8 @@ class Evidence:
         prior = problem.precision * units
         before = np.linalg.inv(power * (np.linalg.inv(before) - prior) + prior)
         # The prior moves a tempered likelihood's mode further than it moved the estimate.
-        mode = (
-            charts.theta
-            - (1 - power) * before @ prior @ ((charts.theta - problem.mean) / unit) * unit
-        )
+        pull = before @ prior @ ((charts.theta - problem.mean) / unit)
+        mode = charts.theta - (1 - power) * pull * unit
         slope, precision = gaussian_factor((mode - best.theta) / unit, before, after, before)
         name = "review_design" if cohort is None else "unlabeled"
         return cls(name, mode, slope / unit, precision / units, power)
