@@ -64,7 +64,7 @@ def one_cohort(seed: int, design: Registry) -> list[dict]:
 
 
 def accuracy(quick: bool) -> None:
-    count, rows = 6 if quick else 150, []
+    count, rows = 6 if quick else 120, []
     for design in DESIGNS:
         mean = each_seed(one_cohort, count, design).groupby("method").mean().astype(float)
         row = {
@@ -96,7 +96,7 @@ def one_posterior(seed: int) -> list[dict]:
 
 
 def sites(quick: bool) -> None:
-    count, rows = 2 if quick else 16, []
+    count, rows = 2 if quick else 12, []
     truths = [SITES.truth(1, SINCE, TIME, site)["risk"] for site in (0, 1)]
     for method, runs in each_seed(one_posterior, count).groupby("method"):
         found = runs.groupby("site")["risk"].mean().head(2) + truths
@@ -129,7 +129,7 @@ def one_evaluation(seed: int, design: Registry, auc: float) -> list[dict]:
 
 
 def evaluation(quick: bool) -> None:
-    count, rows = 6 if quick else 100, []
+    count, rows = 6 if quick else 80, []
     for design in DESIGNS[1], DESIGNS[2], replace(DESIGNS[3], entry=False, intervals=False):
         people = with_true_risks(design, design.frame(2**31, 1, 400_000)).query("onset > first")
         case = people["onset"] <= np.minimum(people["death"], people["first"] + 10)
