@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import bayes_dcssl as dc
-from bayes_dcssl.evaluation import _censoring
+from bayes_dcssl.evaluation.follow_up import _censoring
 from tests.evaluation.test_evaluate import TEN_YEARS, cohort_of, metrics, people, truth
 
 
