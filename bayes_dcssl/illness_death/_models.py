@@ -76,15 +76,16 @@ class IllnessDeathModel(FittedModel):
         """As in `Problem`."""
         return []
 
-    def problem(self, labeled: LabeledRows, with_groups: bool) -> Problem:
-        spreads = self.spreads if with_groups else []
-        return Problem.of(self.layout.parameters, labeled, self.summary.encoder.design, spreads)
+    def problem(self, labeled: LabeledRows) -> Problem:
+        return Problem.of(
+            self.layout.parameters, labeled, self.summary.encoder.design, self.spreads
+        )
 
     def deletion(self, labeled: LabeledRows, smooth: bool) -> CaseDeletion:
         if labeled.histories is None:  # its charts are known only from a cohort without deaths
             return DeletionByScores(self, labeled, 0.0, smooth=True)
         variances = np.diag(self.cov) if self.summary.n_unlabeled else None
-        return DeletionByInfluence(self.problem(labeled, with_groups=True), variances)
+        return DeletionByInfluence(self.problem(labeled), variances)
 
     def doubts_of_death(self) -> list[str]:
         return []

@@ -132,7 +132,7 @@ class IllnessDeathFit(Fit):
         seed : int, optional
             It is taken as by any fit's check, though nothing here is random.
         """
-        problem = self._model.problem(self._model.labeled_for("check()"), with_groups=True)
+        problem = self._model.problem(self._model.labeled_for("check()"))
         return run_checks(problem, list(self._terms))
 
     def _by_patient(

@@ -76,15 +76,13 @@ def read_death(name: str, columns: TimeColumns, visits: Visits, charts: Reviewed
         )
     columns.warn_of_words(name, True, "count as alive")
     death[labeled] = onto(death[labeled], outcome.time, typical(outcome.time))
+    cut = outcome.interval & (outcome.lower < death[labeled])
+    outcome.upper[cut] = np.minimum(outcome.upper, death[labeled])[cut]
     if ages.is_vague or charts.onsets.is_vague:
         own, meets = death[labeled], ages[labeled].meets(charts.onsets[labeled])
-        cut = meets & outcome.interval & (own > outcome.lower)
-        outcome.upper[cut] = np.minimum(outcome.upper, own)[cut]
         at_end = meets & (outcome.right | (own < outcome.time))
         end = outcome.time if visits.window is None else visits.window.last[labeled]
         death[labeled] = np.where(at_end, np.maximum(outcome.time, np.minimum(end, own)), own)
-    cut = outcome.interval & (outcome.lower < death[labeled])
-    outcome.upper[cut] = np.minimum(outcome.upper, death[labeled])[cut]
     early = np.zeros(len(death), dtype=bool)
     early[labeled] = death[labeled] < outcome.time
     refuse(

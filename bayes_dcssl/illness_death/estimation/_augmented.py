@@ -63,7 +63,6 @@ def augmented(fit: Estimate, charts: ChartModel, patients: EncodedRows) -> Estim
         ratios = np.diag(influence.covariance) / np.diag(fit.influence.covariance)
         of_terms = ratios[problem.parameters.coefficients[:, : len(problem.weak)]]
         if np.median(ratios) < 1 and (of_terms < _NOISIER).all():
-            influence = replace(influence, shift=fit.theta - theta)
             return replace(fit, theta=theta, inverse=inverse, influence=influence)
     return None
 

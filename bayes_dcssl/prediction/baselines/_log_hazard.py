@@ -26,7 +26,7 @@ _EARLY = 1e-4
 # At three times the floor, this leaves the logarithm of time within 0.003.
 _SHARPNESS = 4
 # No hazard is above the exponential of this, so that sums of them stay finite.
-MOST_LOG_HAZARD = 200.0
+_MOST_LOG_HAZARD = 200.0
 # Points past the grid at which a risk is summed.
 _FURTHER = 33
 
@@ -96,7 +96,7 @@ class HazardBasis:
 
     def increments(self, coef: Floats) -> Floats:
         """The rise of Λ in each cell. Any further axis of `coef` holds draws."""
-        hazard = np.exp(np.minimum(self.in_cells @ coef, MOST_LOG_HAZARD))
+        hazard = np.exp(np.minimum(self.in_cells @ coef, _MOST_LOG_HAZARD))
         return (hazard.T * np.diff(self.edges)).T
 
     def cumulative(self, coef: Floats) -> Floats:
