@@ -2,6 +2,7 @@
 
 import timeit
 import warnings
+import zlib
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
@@ -36,7 +37,9 @@ def each_seed(replicate: Callable[..., list[dict]], count: int, *arguments: Any)
         with warnings.catch_warnings(action="ignore"):
             return replicate(seed, *arguments)
 
-    runs = Parallel(-1)(delayed(quietly)(seed) for seed in range(count))
+    # Each design has seeds of its own, so that the cells of a table are independent.
+    first = zlib.crc32("".join(map(str, arguments[:1])).encode())
+    runs = Parallel(-1)(delayed(quietly)(first + k) for k in range(count))
     return pd.DataFrame([row for run in runs for row in run])
 
 
@@ -60,11 +63,12 @@ def one_cohort(seed: int, design: Registry) -> list[dict]:
         row |= errors("ratio", *fit.mortality_ratio().iloc[0], design.ratio)
         rows.append(row | {"method": method})
     old = dc.fit_npmle(cohort, "z").predict_risk({"z": 1}, TIME, event_free_at=SINCE)["risk"].item()
-    return [x | {"NPMLE": old - truth["risk"], "flagged": not fit.check().passed} for x in rows]
+    flagged = np.nan if seed % 2 else float(not fit.check().passed)
+    return [x | {"NPMLE": old - truth["risk"], "flagged": flagged} for x in rows]
 
 
 def accuracy(quick: bool) -> None:
-    count, rows = 6 if quick else 120, []
+    count, rows = 6 if quick else 300, []
     for design in DESIGNS:
         mean = each_seed(one_cohort, count, design).groupby("method").mean().astype(float)
         row = {
@@ -77,7 +81,8 @@ def accuracy(quick: bool) -> None:
         row["narrower"] = f"{mean.loc['mle', 'risk width'] / mean.loc['ssl', 'risk width']:.2f}"
         rows.append(row | {"`check()` fails": f"{100 * mean['flagged'].iloc[0]:.1f}"})
         print(rows[-1], flush=True)
-    publish("illness-death", markdown(rows), f"{count} cohorts each.", quick=quick)
+    note = f"{count} cohorts each, of which half were checked."
+    publish("illness-death", markdown(rows), note, quick=quick)
 
 
 def one_posterior(seed: int) -> list[dict]:
@@ -96,7 +101,7 @@ def one_posterior(seed: int) -> list[dict]:
 
 
 def sites(quick: bool) -> None:
-    count, rows = 2 if quick else 12, []
+    count, rows = 2 if quick else 30, []
     truths = [SITES.truth(1, SINCE, TIME, site)["risk"] for site in (0, 1)]
     for method, runs in each_seed(one_posterior, count).groupby("method"):
         found = runs.groupby("site")["risk"].mean().head(2) + truths
@@ -129,7 +134,7 @@ def one_evaluation(seed: int, design: Registry, auc: float) -> list[dict]:
 
 
 def evaluation(quick: bool) -> None:
-    count, rows = 6 if quick else 80, []
+    count, rows = 6 if quick else 200, []
     for design in DESIGNS[1], DESIGNS[2], replace(DESIGNS[3], entry=False, intervals=False):
         people = with_true_risks(design, design.frame(2**31, 1, 400_000)).query("onset > first")
         case = people["onset"] <= np.minimum(people["death"], people["first"] + 10)

@@ -54,6 +54,12 @@ def test_the_codes_bring_the_charts_near_the_fit_to_every_chart(design):
     assert dc.compare(alone, ssl)["se_ratio"].iloc[1] == alone.se.item() / ssl.se.item()
 
 
+def test_weights_that_depend_on_the_codes_do_not_swell_the_standard_errors():
+    # Over 300 such cohorts, the estimate's SD is about 0.13.
+    fit = dc.fit_illness_death(Registry("constant", weights=True).draw(1_000), "z", method="mle")
+    assert 0.09 < fit.se.item() < 0.18
+
+
 def test_with_no_gaps_it_agrees_with_the_npmle():
     cohort = Registry(gap=0, ratio=1, leaving=0).draw(3, 6_000, 6_000)
     own, usual = dc.fit_illness_death(cohort, "z"), dc.fit_npmle(cohort, "z")

@@ -60,9 +60,11 @@ def estimate(problem: Problem) -> Estimate:
             break
     design = ReviewDesign.of_charts(len(problem.weights), problem.weights)
     scores = likelihood.scores(theta, weights)
-    expected = np.linalg.inv(inverse) - problem.precision
-    if np.ptp(problem.weights):
-        expected = likelihood(theta, weights * np.tile(problem.weights, 2))[2]
+    # Chances of review may depend on the outcome, so only sums that are weighted once estimate
+    # the information. What the scores lack of it is then scaled by Kish's design effect.
+    lacking = np.linalg.inv(inverse) - problem.precision
+    lacking -= design.covariance(scores / np.sqrt(problem.weights)[:, None])
+    expected = design.covariance(scores) + np.mean(problem.weights**2) * lacking
     influence = influence_of(problem, inverse, Influence.of(design, scores), expected)
     return Estimate(problem, likelihood, theta, inverse, influence, converged, free)
 

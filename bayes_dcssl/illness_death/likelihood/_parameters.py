@@ -14,6 +14,9 @@ from bayes_dcssl.prediction.baselines._log_hazard import HazardBasis, grid_edges
 
 TRANSITIONS = ("onset", "death without onset", "death after onset")
 ONSET, DEATH, DEATH_AFTER_ONSET = range(3)
+# Knots grow with the events to this power. A fourth root misses a step in mortality by enough to
+# move a risk by 0.01, and a cube root gains nothing more for half as much time again.
+_GROWTH = 0.3
 # The outer knots leave this share of the events beyond each.
 _TAIL = 0.025
 # What came before the first visits shows only in who is ill by then. That tells one number, so
@@ -43,12 +46,12 @@ class Parameters:
 
     @classmethod
     def place(cls, histories: Histories, stratum: Ints, width: int, knots: int | None) -> Self:
-        """By default, the interior `knots` grow as the fourth root of a stratum's events."""
+        """By default, the interior `knots` grow with a stratum's events."""
         strata = [histories[rows] for rows in rows_by(stratum)]
         if knots is None:
             events = max(histories.ill.sum(), histories.died.sum())
             unseen = np.quantile(histories.first, _TAIL) * _EARLY > histories.start.min()
-            knots = round((events / len(strata)) ** 0.25) + int(unseen)
+            knots = round((events / len(strata)) ** _GROWTH) + int(unseen)
         pairs = [_bases(each[each.counted], knots + 2) for each in strata]
         return cls(width, *map(list, zip(*pairs, strict=True)))
 
