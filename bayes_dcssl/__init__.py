@@ -19,6 +19,8 @@ from bayes_dcssl.frequentist._augmented_fit import AugmentedFit, SSLFit
 from bayes_dcssl.frequentist._semi_supervised import fit_ssl
 from bayes_dcssl.frequentist._supervised import NPMLEFit, fit_npmle
 from bayes_dcssl.frequentist.checks._check import Check
+from bayes_dcssl.frequentist.risk._fit_risk import fit_risk
+from bayes_dcssl.frequentist.risk._result import RiskFit
 from bayes_dcssl.frequentist.working._protocol import WorkingModel, WorkingRows
 from bayes_dcssl.illness_death._fit import fit_illness_death
 from bayes_dcssl.illness_death._result import IllnessDeathFit
@@ -50,6 +52,7 @@ __all__ = [
     "MAPFit",
     "NPMLEFit",
     "ReviewPlan",
+    "RiskFit",
     "SSLFit",
     "Study",
     "SyntheticCohort",
@@ -66,6 +69,7 @@ __all__ = [
     "fit_illness_death",
     "fit_map",
     "fit_npmle",
+    "fit_risk",
     "fit_ssl",
     "load",
     "plot_comparison",

@@ -9,20 +9,24 @@ from bayes_dcssl.frequentist.npmle._penalised import bounded
 from bayes_dcssl.frequentist.npmle._solution import Solution
 
 
-def solve_death(sample: Sample) -> Solution | None:
-    """The fit to the labeled rows, or None if there is no death to model."""
-    if (deaths := sample.labeled().of_death()) is None:
-        return None
-    outcome, covariates = deaths.records.outcome, deaths.covariates
-    if outcome.right.all():
-        if sample.histories and sample.histories.has_many_gap_deaths:
-            return None  # the risks will say so
+def with_deaths(sample: Sample) -> Sample | None:
+    """The sample with death as its outcome, or None if there is no death to model."""
+    if (deaths := sample.of_death()) is None or not deaths.records.outcome.right.all():
+        return deaths
+    if not (sample.histories and sample.histories.has_many_gap_deaths):  # the risks will say so
         warn(
             "No labeled patient died before the onset and during follow-up, so risks are the same "
             "as if death were ignored. Check that death= is on the outcome's own scale.",
             DataWarning,
         )
+    return None
+
+
+def solve_death(sample: Sample) -> Solution | None:
+    """The fit to the labeled rows, or None if there is no death to model."""
+    if (deaths := with_deaths(sample.labeled())) is None:
         return None
+    outcome, covariates = deaths.records.outcome, deaths.covariates
     solution = bounded(outcome, covariates, 0.0, deaths.weights, sample.encoder.design)
     if warning := warning_about_death(solution, sample.encoder.design):
         warn(warning, ConvergenceWarning)

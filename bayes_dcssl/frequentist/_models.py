@@ -43,7 +43,7 @@ class StepModel(FittedModel):
         return self._smoothed[stratum] if smooth else (own.onset, own.death)
 
     def deletion(self, labeled: LabeledRows, smooth: bool) -> CaseDeletion:
-        return DeletionByScores(self, labeled, self.summary.r or 0.0, smooth)
+        return DeletionByScores.of_npmle(self, labeled, self.summary.r or 0.0, smooth)
 
     @cached_property
     def _smoothed(self) -> LazyList:

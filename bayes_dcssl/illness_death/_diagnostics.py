@@ -19,8 +19,6 @@ from bayes_dcssl.data._outcome import Outcome
 from bayes_dcssl.data._records import Records
 from bayes_dcssl.data._table import locate
 from bayes_dcssl.data.formula._strata import names_of
-from bayes_dcssl.data.formula.syntax._parse import parse
-from bayes_dcssl.data.sample._model_frame import SplitFormula
 from bayes_dcssl.data.sample._range import ObservedRange
 from bayes_dcssl.data.sample._sample import Sample
 from bayes_dcssl.data.sample._summary import SampleSummary
@@ -76,21 +74,6 @@ def check_cohort(records: Records) -> None:
             f"The onset is before time 0 in {locate(records.frame.index[records.labeled], at_zero)}"
             ", where the illness-death model has everyone well. Count time from birth, or give "
             "entry= to leave out those who were ill by then."
-        )
-
-
-def check_formula(formula: str, sampled: bool) -> None:
-    parsed = SplitFormula.of(formula, None)
-    if smooths := parse(parsed.common).smooths:
-        raise DataError(
-            f"fit_illness_death cannot learn the smoothness of {smooths[0]}. Use a natural spline "
-            "of fixed size, as in cr(x, df=4)."
-        )
-    if parsed.varying and not sampled:
-        raise DataError(
-            f"The formula {formula!r} has a group term, which only a posterior can honour. Use "
-            "method='bayes' (--method illness-death-bayes), or make it a fixed effect: "
-            f"C({next(iter(parsed.varying))[0]})."
         )
 
 

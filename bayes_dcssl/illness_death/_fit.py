@@ -25,7 +25,6 @@ from bayes_dcssl.frequentist.evidence._factor import reviewable
 from bayes_dcssl.frequentist.imputation._chart_model import ChartModel
 from bayes_dcssl.illness_death._diagnostics import (
     check_cohort,
-    check_formula,
     check_histories,
     check_options,
     doubt_about,
@@ -97,8 +96,7 @@ def fit_illness_death(
     if knots is not None:
         check_count("knots", knots, 0)
     check_cohort(records)
-    check_formula(formula, sampled)
-    options: Any = {"auxiliary": auxiliary, "missing": missing, "hierarchical": sampled}
+    options: Any = {"auxiliary": auxiliary, "missing": missing, "groups": sampled}
     sample = prepare(cohort, formula, whole_cohort=with_codes, **options).for_augmentation()
     sample = reviewable(sample)
     charts = sample.labeled()

@@ -83,7 +83,7 @@ class IllnessDeathModel(FittedModel):
 
     def deletion(self, labeled: LabeledRows, smooth: bool) -> CaseDeletion:
         if labeled.histories is None:  # its charts are known only from a cohort without deaths
-            return DeletionByScores(self, labeled, 0.0, smooth=True)
+            return DeletionByScores.of_npmle(self, labeled, 0.0, smooth=True)
         variances = np.diag(self.cov) if self.summary.n_unlabeled else None
         return DeletionByInfluence(self.problem(labeled), variances)
 

@@ -138,6 +138,11 @@ class FittedModel(ABC):
 
     kind: ClassVar[str]
 
+    @property
+    def has_p_values(self) -> bool:
+        """False if the coefficients are for prediction alone, and cannot be tested."""
+        return True
+
     @abstractmethod
     def hazards(self, stratum: int, smooth: bool = False, counts_death: bool = False) -> Hazards:
         """With any steps made `smooth`, and with death only if it `counts_death`."""

@@ -12,6 +12,8 @@ from bayes_dcssl.bayes.predictor._data import PredictorFunction
 from bayes_dcssl.frequentist._augmented_fit import AugmentedFit, SSLFit
 from bayes_dcssl.frequentist._models import AugmentedModel, NPMLEModel
 from bayes_dcssl.frequentist._supervised import NPMLEFit
+from bayes_dcssl.frequentist.risk._models import RiskModel
+from bayes_dcssl.frequentist.risk._result import RiskFit
 from bayes_dcssl.illness_death._models import NormalModel, SampledIllnessDeathModel
 from bayes_dcssl.illness_death._result import IllnessDeathFit, IllnessDeathPosterior
 from bayes_dcssl.report._migrate import migrate
@@ -22,6 +24,7 @@ from bayes_dcssl.results._fit import Fit
 _KINDS: dict[str, tuple[type, Any]] = {
     NPMLEModel.kind: (NPMLEModel, NPMLEFit),
     AugmentedModel.kind: (AugmentedModel, AugmentedFit),
+    RiskModel.kind: (RiskModel, RiskFit),
     MAPModel.kind: (MAPModel, MAPFit),
     PosteriorModel.kind: (PosteriorModel, BayesFit),
     NormalModel.kind: (NormalModel, IllnessDeathFit),

@@ -63,7 +63,7 @@ class Coefficients(Displayed):
             ``hazard_ratio`` with its own ``lower`` and ``upper`` limits, ``p_value``, and the ratio
             and limits as ``text``. The ratio is ``odds_ratio`` at r = 1, and ``ratio`` at any
             other r. A term that is 0 or 1 counts the patients with a 1. A spline has one row, with
-            its joint p-value. A posterior has no p-values.
+            its joint p-value. A posterior has no p-values, and nor has a fit for prediction.
         """
         check_level(level)
         estimates, name = self._estimates(level), ratio_name(self.r)
@@ -84,7 +84,7 @@ class Coefficients(Displayed):
             statistic, p_value = wald(self._model.coef[own], self._model.cov[np.ix_(own, own)])
             rows.append([statistic, len(own), p_value])
         index = pd.Index([term.label for term in terms], name="term")
-        return pd.DataFrame(rows, index, ["statistic", "df", "p_value"])
+        return self._tested(pd.DataFrame(rows, index, ["statistic", "df", "p_value"]))
 
     def contrast(self, combination: str | Sequence[str], level: float = 0.95) -> pd.DataFrame:
         """Estimate a linear combination of the coefficients, or several.
@@ -135,13 +135,17 @@ class Coefficients(Displayed):
         return self._model.summary.encoder.design.layout()
 
     def _estimates(self, level: float) -> pd.DataFrame:
-        return _normal(self._model.coef, np.diag(self._model.cov), level, self._terms)
+        return self._tested(_normal(self._model.coef, np.diag(self._model.cov), level, self._terms))
 
     def _combinations(self, weights: Floats, constants: Floats, level: float) -> pd.DataFrame:
         variance = [
             w[w != 0] @ self._model.cov[np.ix_(w != 0, w != 0)] @ w[w != 0] for w in weights
         ]
-        return _normal(weights @ self._model.coef + constants, np.array(variance), level, None)
+        estimates = weights @ self._model.coef + constants
+        return self._tested(_normal(estimates, np.array(variance), level, None))
+
+    def _tested(self, table: pd.DataFrame) -> pd.DataFrame:
+        return table if self._model.has_p_values else table.drop(columns="p_value")
 
     def _with_ratios(self, table: pd.DataFrame, rows: Mask) -> pd.DataFrame:
         """For some of its `rows`."""

@@ -56,7 +56,7 @@ def test_two_curves_have_a_smoothness_and_a_check_each(mortal):
 
 
 def test_the_codes_factor_does_not_rest_on_the_penalty(monkeypatch):
-    sample = prepare(draw("U-shaped", 0), "s(x, k=4)", whole_cohort=True, hierarchical=True)
+    sample = prepare(draw("U-shaped", 0), "s(x, k=4)", whole_cohort=True, smooths=True)
     variates, modes, estimates = ControlVariates(sample, 0.0), [], []
     for sd in (0.05, 3.0):
         for name in ("START_SD", "LEAST_SD", "MOST_SD"):
@@ -74,7 +74,7 @@ def test_the_codes_factor_does_not_rest_on_the_penalty(monkeypatch):
 def test_each_level_has_a_curve_and_only_the_lines_need_identifying(frame):
     rows = frame.assign(arm=np.resize(["a", "b"], len(frame)), few=frame.index % 4)
     design = prepare(
-        cohort_of(rows), "arm + s(z1, k=50):arm + s(few)", hierarchical=True
+        cohort_of(rows), "arm + s(z1, k=50):arm + s(few)", smooths=True
     ).encoder.design
     assert {k: len(x) for k, x in design.smooths.items()} == {"s(few)": 2, "s(z1, k=50):arm": 96}
 

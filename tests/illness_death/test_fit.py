@@ -193,7 +193,7 @@ def test_too_few_deaths_are_named(frame, died, message):
         (NO_END, "z", {}, "how long the living"),
         ({"surrogates": None}, "z", {"method": "ssl"}, "needs a cohort with surrogates"),
         ({}, "z + (1 | site)", {}, "method='bayes'"),
-        ({}, "s(first)", {"method": "bayes"}, "cannot learn the smoothness"),
+        ({}, "s(first)", {"method": "bayes"}, "smoothness of s.first. is learned only"),
         ({}, "z", {"r": 1}, "takes no r="),
         ({}, "z", {"predictor": print, "method": "bayes"}, "no predictor="),
         ({}, "z", {"auxilary": "z"}, "Did you mean 'auxiliary'"),

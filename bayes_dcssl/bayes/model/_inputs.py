@@ -104,7 +104,7 @@ def model_data(cohort: Cohort, formula: str, *, missing: str = "raise") -> Model
 
 
 def bayes_sample(cohort: Cohort, formula: str, **options: Any) -> Sample:
-    sample = prepare(cohort, formula, hierarchical=True, **options).for_augmentation()
+    sample = prepare(cohort, formula, groups=True, smooths=True, **options).for_augmentation()
     if_used = {"stratum": sample.encoder.strata, "smooth": sample.encoder.design.smooths}
     for grouping in sample.encoder.groupings:
         taken = grouping.name in RESERVED or if_used.get(grouping.name)

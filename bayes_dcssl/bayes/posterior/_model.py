@@ -70,7 +70,7 @@ class PosteriorModel(SampledModel):
         return SampledHazards(onset, death, grid)
 
     def deletion(self, labeled: LabeledRows, smooth: bool) -> CaseDeletion:
-        by_scores = DeletionByScores(self, labeled, float(self.posterior.r.mean()), smooth)
+        by_scores = DeletionByScores.of_npmle(self, labeled, float(self.posterior.r.mean()), smooth)
         scale = by_scores.efficiency
         if labeled.unequal and self.predictor is not None and not self.predictor.is_linear:
             scale = self.power or 1.0  # it has no factor, so it is just its weighted likelihood

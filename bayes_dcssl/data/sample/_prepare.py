@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayes_dcssl._support._errors import DataError, check_choice
+from bayes_dcssl._support._errors import DataError, DataWarning, check_choice, listing, warn
 from bayes_dcssl._support._limits import MAX_SEMI_SUPERVISED_GROUP_EFFECTS
 from bayes_dcssl._support._typing import Floats
 from bayes_dcssl.data._cohort import records_of
@@ -22,8 +22,11 @@ from bayes_dcssl.data.formula._identifiability import check_categories, check_co
 from bayes_dcssl.data.formula._inputs import Inputs
 from bayes_dcssl.data.formula._strata import check_onsets, check_places, learn_strata
 from bayes_dcssl.data.formula.syntax._parse import parse
-from bayes_dcssl.data.sample._model_frame import ModelFrame, SplitFormula, auxiliary_matrix
+from bayes_dcssl.data.sample._model_frame import ModelFrame, SplitFormula, auxiliary_matrix, check_auxiliary, complete, names_in
 from bayes_dcssl.data.sample._sample import Sample
+
+# Another hospital's tails may be longer, but this share beyond the first one's suggests other units.
+_MANY_BEYOND = 0.2
 
 
 def prepare(
@@ -31,24 +34,24 @@ def prepare(
     formula: str,
     *,
     whole_cohort: bool = False,
-    hierarchical: bool = False,
+    groups: bool = False,
+    smooths: bool = False,
     auxiliary: str | Sequence[str] = (),
     missing: str = "raise",
     inputs: Inputs | None = None,
 ) -> Sample:
     """The sample for a fit to the labeled rows, or to the `whole_cohort`.
 
-    Only a `hierarchical` fit may have group terms and smooth ones.
+    Only some fits may have terms for `groups`, or `smooths`.
     """
     records = records_of(cohort)
     check_choice("missing", missing, ("raise", "drop", "indicator"))
     parsed = SplitFormula.of(formula, inputs)
-    _check_hierarchy(parsed, hierarchical)
+    _check_hierarchy(parsed, groups, smooths)
     # Knots and centres come from everyone, so that all fits to a cohort share their terms.
     if not (whole_cohort or missing == "indicator" or any(x.stateful for x in parsed.parts)):
         records = records.take(records.labeled)
-    names = [auxiliary] if isinstance(auxiliary, str) else list(auxiliary)
-    frame = ModelFrame.read(records, parsed, names, missing, whole_cohort)
+    frame = ModelFrame.read(records, parsed, names_in(auxiliary), missing, whole_cohort)
     if frame.records.outcome.right.all():  # there may be no row to learn from
         check_events(frame.records.outcome)
     sample = apply_encoder(learn_encoder(parsed, frame), frame)
@@ -56,16 +59,47 @@ def prepare(
     return sample if whole_cohort else sample.labeled()
 
 
-def _check_hierarchy(formula: SplitFormula, allowed: bool) -> None:
-    if formula.varying and not allowed:
+def prepare_for(
+    encoder: Encoder, cohort: Any, auxiliary: str | Sequence[str], missing: str
+) -> Sample:
+    """The sample of another cohort, with the common terms of a fit's `encoder`, and its own strata.
+
+    It has the unlabeled rows only if they have surrogates.
+    """
+    records, design = records_of(cohort), encoder.design
+    check_choice("missing", missing, ("raise", "drop"))
+    check_auxiliary(records, auxiliary)
+    if not records.surrogates:
+        records = records.take(records.labeled)
+    blanks, needed = list(design.blanks(records.frame).items()), np.ones(len(records.frame), bool)
+    records = records.take(np.flatnonzero(complete(records.frame, blanks, needed, missing, ())))
+    check_events(records.outcome)
+    parsed = replace(SplitFormula.of(encoder.formula), common="1", varying={})
+    frame = ModelFrame.read(records, parsed, names_in(auxiliary), missing, everyone=True)
+    sample = apply_encoder(learn_encoder(parsed, frame), frame)
+    _check(sample, frame)
+    covariates, beyond = design.encode(sample.records.frame)
+    if far := [name for name, rows in beyond.items() if rows.mean() > _MANY_BEYOND]:
+        warn(
+            f"Many of these patients have values of {listing(far)} far beyond those that the fit "
+            "was made from. Check that the units are the same.",
+            DataWarning,
+        )
+    strata = sample.encoder.strata
+    return replace(sample, covariates=covariates, encoder=Encoder(encoder.formula, design, [], strata))
+
+
+def _check_hierarchy(formula: SplitFormula, with_groups: bool, with_smooths: bool) -> None:
+    if formula.varying and not with_groups:
         raise DataError(
             f"The formula {formula.text!r} has a group term, which only a posterior can honour. "
-            f"Use fit_bayes, or make it a fixed effect: C({next(iter(formula.varying))[0]})."
+            "Use fit_bayes, or fit_illness_death with method='bayes', or make it a fixed effect: "
+            f"C({next(iter(formula.varying))[0]})."
         )
-    if (smooths := parse(formula.common).smooths) and not allowed:
+    if (smooths := parse(formula.common).smooths) and not with_smooths:
         raise DataError(
-            f"The smoothness of {smooths[0]} is learned only by fit_bayes. Use that, or a natural "
-            "spline of fixed size, as in cr(x, df=4)."
+            f"The smoothness of {smooths[0]} is learned only by fit_bayes and fit_risk. Use one of "
+            "those, or a natural spline of fixed size, as in cr(x, df=4)."
         )
     for texts in formula.varying.values():
         if smooths := [label for text in texts for label in parse(text).smooths]:

@@ -1,7 +1,7 @@
 """Case deletion by one Newton step: the infinitesimal jackknife, corrected for leverage."""
 
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
@@ -19,17 +19,22 @@ from bayes_dcssl.prediction.baselines._smoothing import smoothed
 
 
 class DeletionByScores:
-    """A `CaseDeletion` by the NPMLE's influence on β and on each stratum's baseline."""
+    """A `CaseDeletion` by a solution's influence on β and on each stratum's baseline."""
 
-    def __init__(self, model: FittedModel, labeled: LabeledRows, r: float, smooth: bool) -> None:
-        self.r, self._model, self._smooth = r, model, smooth
+    def __init__(
+        self, model: FittedModel, solution: Solution, efficiency: float, smooth: bool
+    ) -> None:
+        self.r, self.solution, self.efficiency = solution.r, solution, efficiency
+        self._model, self._smooth = model, smooth
+
+    @classmethod
+    def of_npmle(cls, model: FittedModel, labeled: LabeledRows, r: float, smooth: bool) -> Self:
         design = model.summary.encoder.design
-        self.solution = solution = bounded(
-            labeled.outcome, labeled.covariates, r, labeled.weights, design
-        )
-        alone = solution.design.variance(corrected_influence(solution, solution.response()))
-        self._alone, self._weights = alone, labeled.weights
-        self.efficiency = max(self.relative(alone), 1.0) if model.summary.n_unlabeled else 1.0
+        solution = bounded(labeled.outcome, labeled.covariates, r, labeled.weights, design)
+        deletion = cls(model, solution, 1.0, smooth)
+        if model.summary.n_unlabeled:
+            deletion.efficiency = max(deletion.relative(_variances(solution)), 1.0)
+        return deletion
 
     def relative(self, variances: Floats) -> float:
         """The typical ratio of some variances of the coefficients to the model's own."""
@@ -43,13 +48,13 @@ class DeletionByScores:
 
         The least shrunk coefficient tells what the surrogates did.
         """
-        solution, ratios = self.solution, self._alone / np.diag(self._model.cov)
+        solution, ratios = self.solution, _variances(self.solution) / np.diag(self._model.cov)
         if np.isfinite(ratios).any():
             self.efficiency = min(self.efficiency, max(np.nanmin(ratios), 1.0))
             excess = np.fmax(ratios / self.efficiency - 1, 0)
             precision = solution.likelihood.precision * solution.likelihood.scale**2
             precision += excess / np.diag(solution.model_covariance)
-            rows = solution.outcome, solution.covariates, self.r, self._weights
+            rows = solution.outcome, solution.covariates, self.r, solution.weights
             self.solution = Solution(*rows, precision=precision)
 
     def influence(self, charts: Ints) -> Floats:
@@ -84,3 +89,7 @@ class DeletionByScores:
             response = Nodes(solution, k).response @ change[len(solution.coef) :].T
             out.append((EstimatedHazard(baseline, solution.coef, self.r), response))
         return out
+
+
+def _variances(solution: Solution) -> Floats:
+    return solution.design.variance(corrected_influence(solution, solution.response()))

@@ -38,8 +38,10 @@ class Information:
         That of each end, as it was used.
     drift : ndarray, (cells, p)
         How far the best h falls for a unit increase in each coefficient.
+    profile : ndarray, (p, p)
+        The information about β once h is profiled out, without any penalty.
     covariance : ndarray, (p, p)
-        The β block of the inverse information.
+        The β block of the inverse information. It is zero if β is fixed.
     """
 
     def __init__(self, likelihood: Likelihood, terms: Derivatives, support: Mask) -> None:
@@ -62,8 +64,11 @@ class Information:
         for out, column in zip(cross, weighted, strict=True):
             out[:] = self.total(column)
         self.drift = self.baseline.solve(cross.T)
-        schur = weighted @ z.T - cross @ self.drift + np.diag(likelihood.precision)
-        self.covariance = floored_inverse(schur, LEAST_INFORMATION * likelihood.n)
+        self.profile = weighted @ z.T - cross @ self.drift
+        self.covariance = np.zeros_like(self.profile)
+        if not likelihood.is_fixed:
+            penalised = self.profile + np.diag(likelihood.precision)
+            self.covariance = floored_inverse(penalised, LEAST_INFORMATION * likelihood.n)
 
     def _factorise(self, grid: Grid, terms: Derivatives) -> "_BaselineBlock":
         return _BaselineBlock(

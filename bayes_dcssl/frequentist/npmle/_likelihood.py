@@ -71,7 +71,7 @@ class Likelihood:
     """The data of one fit, in the order and scale that the solvers want.
 
     `weights` multiply each patient's log-likelihood. `precision` is that of an independent normal
-    penalty on each coefficient.
+    penalty on each coefficient. If they are `fixed` at some values, only the baseline is free.
     """
 
     def __init__(
@@ -81,12 +81,15 @@ class Likelihood:
         r: float,
         weights: Floats | None = None,
         precision: Floats | None = None,
+        fixed: Floats | None = None,
     ) -> None:
         self.r, self.n = r, len(outcome)
         self.grid = grid = Grid.build(outcome)
         self.weights = None if weights is None else weights[grid.row]
         self.z, self.centre, self.scale = standardise(covariates, grid.row)
         self.precision = (0.0 if precision is None else precision) / self.scale**2
+        self.is_fixed = fixed is not None
+        self.start = np.zeros(len(self.z)) if fixed is None else fixed * self.scale
         self.end_weights = np.ones(len(grid.row)) if self.weights is None else self.weights
         self.events = grid.total(self.end_weights[grid.exact], grid.exact)
         self._with_rise = np.flatnonzero((self.events > 0) & ~grid.axis.is_first)

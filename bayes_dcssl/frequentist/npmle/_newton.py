@@ -48,7 +48,7 @@ class _Step:
 def newton(likelihood: Likelihood) -> Optimum:
     """Maximise the likelihood. About eight steps suffice at any sample size."""
     jumps = likelihood.starting_jumps(likelihood.grid.least_support().astype(float))
-    point = Point.from_jumps(np.zeros(len(likelihood.z)), jumps, likelihood.grid.axis)
+    point = Point.from_jumps(likelihood.start, jumps, likelihood.grid.axis)
     with np.errstate(all="ignore"):
         terms = likelihood.terms(point)
         step = _feasible_step(likelihood, point, terms, admit=False)

@@ -32,6 +32,11 @@ class InfluenceMap:
     to_beta: Floats  # (p, estimates)
     to_h: Floats  # (support, estimates)
 
+    def join(self, other: "InfluenceMap") -> "InfluenceMap":
+        """These estimates followed by `other`'s."""
+        parts = (self.to_beta, other.to_beta), (self.to_h, other.to_h)
+        return InfluenceMap(self.centre, *map(np.hstack, parts))
+
     def __matmul__(self, combinations: Floats) -> "InfluenceMap":
         return InfluenceMap(self.centre, self.to_beta @ combinations, self.to_h @ combinations)
 
@@ -45,7 +50,7 @@ class InfluenceMap:
 
 
 class Solution:
-    """The NPMLE.
+    """The NPMLE, or with `fixed` coefficients that of the baseline alone.
 
     Attributes
     ----------
@@ -67,13 +72,14 @@ class Solution:
         weights: Floats | None = None,
         *,
         precision: Floats | None = None,
+        fixed: Floats | None = None,
         algorithm: str = "newton",
     ) -> None:
-        self.likelihood = likelihood = Likelihood(outcome, covariates, r, weights, precision)
+        self.likelihood = likelihood = Likelihood(outcome, covariates, r, weights, precision, fixed)
         self.optimum = optimum = ALGORITHMS[algorithm](likelihood)
         information, scale = optimum.information, likelihood.scale
         self.outcome, self.covariates, self.r = outcome, covariates, r
-        self.centre, self._weights = likelihood.centre, weights
+        self.centre, self.weights = likelihood.centre, weights
         self.coef = optimum.point.beta / scale
         self.model_covariance = information.covariance / np.outer(scale, scale)
         self.axis = likelihood.grid.axis[information.support]
@@ -127,9 +133,29 @@ class Solution:
             to_beta, to_h = np.hstack([to_beta, beta]), np.hstack([to_h, h])
         return InfluenceMap(self.centre, to_beta / scale[:, None], np.ascontiguousarray(to_h))
 
+    @property
+    def drift(self) -> Floats:
+        """How far the best h falls for a unit increase in each coefficient, (support, p)."""
+        return self.optimum.information.drift * self.likelihood.scale
+
+    @property
+    def profile_information(self) -> Floats:
+        """That of the likelihood of β in which h is always at its best."""
+        scale = self.likelihood.scale
+        return self.optimum.information.profile * np.outer(scale, scale)
+
+    def profile_scores(self) -> InfluenceMap:
+        """The map to the scores of that likelihood."""
+        return InfluenceMap(self.centre, np.eye(len(self.coef)), -self.drift)
+
+    def respond_with(self, sensitivity: Floats) -> None:
+        """Take fixed coefficients as estimates that move by this times the profile score."""
+        scale = self.likelihood.scale
+        self.optimum.information.covariance = sensitivity * np.outer(scale, scale)
+
     @cached_property
     def design(self) -> ReviewDesign:
-        return ReviewDesign.of_charts(len(self.outcome), self._weights)
+        return ReviewDesign.of_charts(len(self.outcome), self.weights)
 
     def influence(self, response: InfluenceMap, rows: Index | None = None) -> Floats:
         """That of each patient, or of some, on the estimates that have this `response`."""

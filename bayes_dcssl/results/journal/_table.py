@@ -49,7 +49,8 @@ def journal_table(
             reference = [label, *own, 1.0, *[np.nan] * 3, REFERENCE]
             yield reference if place is None else coefficient(label, place)
 
-    lines = [row for pair in zip(terms, tests["p_value"], strict=True) for row in rows(*pair)]
+    joint = tests.get("p_value", np.nan * tests["df"])
+    lines = [row for pair in zip(terms, joint, strict=True) for row in rows(*pair)]
     columns = ["term", "patients", "onsets", name, "lower", "upper", "p_value", "text"]
     table = pd.DataFrame(lines, columns=columns).set_index("term")
     table = table.astype({"patients": "Int64", "onsets": "Int64"})

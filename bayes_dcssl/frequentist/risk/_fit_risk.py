@@ -1,0 +1,56 @@
+"""Fitting a risk model that borrows from the codes."""
+
+from collections.abc import Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from bayes_dcssl._support._errors import check_r
+from bayes_dcssl.data._cohort import Cohort, records_of
+from bayes_dcssl.data.formula._identifiability import warn_of_ties
+from bayes_dcssl.data.sample._model_frame import check_auxiliary
+from bayes_dcssl.data.sample._prepare import prepare
+from bayes_dcssl.frequentist._diagnostics import check_sampling
+from bayes_dcssl.frequentist.risk._models import RiskModel
+from bayes_dcssl.frequentist.risk._result import RiskFit
+from bayes_dcssl.frequentist.risk._shrinkage import shrunk
+
+
+def fit_risk(
+    cohort: Cohort,
+    formula: str,
+    r: float = 0,
+    *,
+    auxiliary: str | Sequence[str] = (),
+    missing: str = "raise",
+    seed: int | None = 0,
+) -> RiskFit:
+    """Fit a model for prediction, whose coefficients are shrunk toward those of the codes.
+
+    The charts decide how far, and for which terms. Without surrogates, or without unlabeled
+    patients, they are shrunk toward zero. To report hazard ratios, use `fit_ssl`.
+
+    Parameters
+    ----------
+    cohort : Cohort
+    formula : str
+        As in `fit_npmle`. It may have nearly as many terms as onsets, and ``s(x)`` for a curve.
+    r, auxiliary, missing
+        As in `fit_ssl`.
+    seed : int, optional
+        For the Gibbs sampler that averages over the amounts of shrinkage.
+
+    Returns
+    -------
+    RiskFit
+    """
+    r, (for_onset, for_death) = check_r(r), np.random.default_rng(seed).spawn(2)
+    check_auxiliary(records := records_of(cohort), auxiliary)
+    has_codes = bool(records.surrogates)
+    options: Any = {"auxiliary": auxiliary, "missing": missing, "smooths": True}
+    sample = prepare(cohort, formula, whole_cohort=has_codes, **options).for_augmentation()
+    check_sampling(sample.records, sample.terms, sample.covariates)
+    warn_of_ties(sample.records.outcome)
+    onset, death = shrunk(sample, r, for_onset), partial(shrunk, r=0.0, rng=for_death)
+    return RiskFit(RiskModel.of(sample, "Risk", onset, death))

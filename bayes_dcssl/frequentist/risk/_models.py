@@ -1,0 +1,108 @@
+"""The fitted models that are for prediction alone."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import cache
+
+from bayes_dcssl._support._errors import ConvergenceWarning, warn
+from bayes_dcssl._support._lazy import LazyList
+from bayes_dcssl._support._saving import saved
+from bayes_dcssl._support._typing import Floats
+from bayes_dcssl.data.sample._labeled import LabeledRows
+from bayes_dcssl.data.sample._sample import Sample
+from bayes_dcssl.data.sample._summary import SampleSummary
+from bayes_dcssl.frequentist._baselines import Nodes, StratumEstimate, has_support
+from bayes_dcssl.frequentist._death import with_deaths
+from bayes_dcssl.frequentist._models import StepModel
+from bayes_dcssl.frequentist.influence._deletion import DeletionByScores
+from bayes_dcssl.frequentist.npmle._solution import Solution
+from bayes_dcssl.frequentist.risk._profile import Profile
+from bayes_dcssl.prediction._model import CaseDeletion
+
+_UNSETTLED = "The fit did not settle, as when a term nearly separates the onsets. Use fewer terms."
+
+
+@saved("surrogates", "scales", "from_codes", "chances", "explained")
+@dataclass(frozen=True)
+class Agreement:
+    """How far the charts bear out the codes' coefficients.
+
+    Those of the `surrogates`, times their `scales`, add up to `from_codes`. That makes up the share
+    `explained` of the linear predictor's variance. `chances` are those of each term being wrong.
+    """
+
+    surrogates: list[str]
+    scales: Floats
+    from_codes: Floats
+    chances: Floats
+    explained: float
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """One cause's coefficients, at which its `profile` is. The rest is as in `RiskModel`."""
+
+    profile: Profile
+    covariance: Floats
+    sensitivity: Floats
+    efficiency: float
+    converged: bool = True
+    agreement: Agreement | None = None
+    slope: Floats | None = None
+
+
+@saved("sensitivity", "efficiency", "slope", agreement=Agreement)
+@dataclass(frozen=True, eq=False)
+class RiskModel(StepModel):
+    """A model whose coefficients lean on something besides its own charts.
+
+    They move by `sensitivity` times the charts' profile score, whose variance the codes divided by
+    `efficiency`. A recalibrated model has a `slope` and its SE, which is 0 if it was not estimated.
+    """
+
+    sensitivity: Floats
+    efficiency: float
+    agreement: Agreement | None
+    slope: Floats | None
+
+    kind = "risk"
+
+    @property
+    def has_p_values(self) -> bool:
+        return False
+
+    @classmethod
+    def of(
+        cls, sample: Sample, method: str, onset: Estimate, death: Callable[[Sample], Estimate]
+    ) -> "RiskModel":
+        """The model of `death` is made from its own sample, when a risk first needs it."""
+        solution, deaths = onset.profile.solution, with_deaths(sample)
+        if not (converged := onset.converged and solution.converged):
+            warn(_UNSETTLED, ConvergenceWarning)
+        return cls(
+            SampleSummary.of(sample, solution.r), LabeledRows.of(sample.labeled()), method,
+            solution.coef, onset.covariance, converged, None if converged else _UNSETTLED,
+            _strata(onset, cache(lambda: deaths and death(deaths)), sample.encoder.n_strata),
+            onset.sensitivity, onset.efficiency, onset.agreement, onset.slope,
+        )  # fmt: skip
+
+    def deletion(self, labeled: LabeledRows, smooth: bool) -> CaseDeletion:
+        rows = labeled.outcome, labeled.covariates, self.summary.r or 0.0, labeled.weights
+        solution = Solution(*rows, fixed=self.coef)
+        solution.respond_with(self.sensitivity)
+        return DeletionByScores(self, solution, self.efficiency, smooth)
+
+
+def _strata(
+    onset: Estimate, death: Callable[[], Estimate | None], count: int
+) -> Sequence[StratumEstimate]:
+    def make(stratum: int) -> StratumEstimate:
+        curve, other = onset.profile.baseline(stratum, onset.covariance), death()
+        if other is None or not has_support(solution := other.profile.solution, stratum):
+            return StratumEstimate(curve, None)
+        of_death = other.profile.baseline(stratum, other.covariance)
+        model = Nodes(solution, stratum).death_model(of_death, solution.coef)
+        onset_h = Nodes(onset.profile.solution, stratum).product_limit(curve.h)
+        return StratumEstimate(curve, replace(model, onset_h=onset_h))
+
+    return LazyList(make, count)

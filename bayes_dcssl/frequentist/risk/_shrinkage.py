@@ -1,0 +1,167 @@
+"""Coefficients that are shrunk toward those of the codes.
+
+They are β = Σ ρ γ + δ, where each γ is one surrogate's coefficients in the whole cohort. The charts
+tell ρ, and how small δ is: for all the terms, for all but a few, or for none.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from bayes_dcssl._support._numerics import TINY
+from bayes_dcssl._support._typing import Floats
+from bayes_dcssl.data.sample._sample import Sample
+from bayes_dcssl.frequentist._controls import ControlVariates
+from bayes_dcssl.frequentist.npmle._solution import Solution
+from bayes_dcssl.frequentist.risk._coordinates import Coordinates
+from bayes_dcssl.frequentist.risk._models import Agreement, Estimate
+from bayes_dcssl.frequentist.risk._profile import Profile, control_variates
+from bayes_dcssl.numerics._spike_slab import Draws, NormalLikelihood, SpikeSlabPrior, sample
+
+# Prior SDs of the sum of the ρ, which is 1 for a perfect code and more for one that false codes
+# dilute, and of how it is shared among several.
+_SCALE_SD, _SHARE_SD = 3.0, 1.0
+# The SD that δ adds to the linear predictor, in the ridge regression that starts the search.
+_PILOT_SD = 0.5
+# Iterations of a run that only finds where to expand the likelihood, and of one that is kept. The
+# Monte Carlo error of the latter is about a twentieth of the posterior's SD.
+_SHORT, _LONG = 150, 1_500
+# The likelihood is expanded anew until the linear predictor moves by less than this SD.
+_SETTLED, _MOST_ROUNDS = 0.25, 8
+# No step is longer than this SD, over which a quadratic still holds.
+_LONGEST = 1.0
+# A term is wrong if its δ moves the linear predictor by this SD, a tenth of the hazard.
+_MATERIAL = 0.1
+
+
+def shrunk(whole: Sample, r: float, rng: np.random.Generator) -> Estimate:
+    """The estimate for a sample's outcome, with its surrogates if it has any."""
+    charts, variates = whole.labeled(), control_variates(whole, r)
+    coordinates = Coordinates.of(whole.encoder.design, charts.covariates)
+    basis = coordinates.basis
+    if not len(basis):
+        return Estimate(Profile(charts, r, variates, np.empty(0), basis), basis, basis, 1.0)
+    codes = _Codes.of(whole, variates, coordinates, rng)
+    z = (charts.covariates - charts.covariates.mean(axis=0)) @ basis
+    scales, theta = _pilot(charts, z, r, codes.prior)
+    moved = np.inf
+    for rounds in range(1, _MOST_ROUNDS + 1):
+        is_last = moved < _SETTLED or rounds == _MOST_ROUNDS
+        profile = Profile(charts, r, variates, basis @ theta, basis)
+        posterior = _Posterior(
+            profile.likelihood(theta), codes, scales, _LONG if is_last else _SHORT, rng
+        )
+        moved, scales = np.std(z @ (posterior.mean - theta)), posterior.scales
+        theta = theta + (posterior.mean - theta) / max(moved / _LONGEST, 1.0)
+        if is_last:
+            break
+    covariance, sensitivity = (basis @ x @ basis.T for x in posterior.errors(profile))
+    final = Profile(charts, r, variates, basis @ theta, basis)
+    estimate = Estimate(final, covariance, sensitivity, profile.efficiency, moved < _LONGEST)
+    return replace(estimate, agreement=_agreement(posterior.draws, codes, basis, z))
+
+
+@dataclass(frozen=True)
+class _Codes:
+    """The `prior` whose subspace is the surrogates' coefficients, and their `covariances`."""
+
+    names: list[str]
+    prior: SpikeSlabPrior
+    covariances: Floats
+
+    @classmethod
+    def of(
+        cls,
+        whole: Sample,
+        variates: ControlVariates | None,
+        coordinates: Coordinates,
+        rng: np.random.Generator,
+    ) -> "_Codes":
+        """Each surrogate's are shrunk too, since a rare one may not tell them all."""
+        basis, p = coordinates.basis, len(coordinates.basis)
+        alone = SpikeSlabPrior(np.empty((p, 0)), np.eye(0), coordinates.block, coordinates.is_curve)
+        names, means, covariances = [], [], []
+        models = [] if variates is None else variates.surrogate_models()
+        for name, model in zip(whole.records.surrogates, models, strict=False):
+            if model is not None:
+                draws = sample(_likelihood_of(model, basis), alone, _LONG // 3, rng)
+                names.append(name)
+                means.append(draws.means.mean(axis=0))
+                covariances.append(np.cov(draws.values.T))
+        k = len(names)
+        together = np.full((k, k), 1 / max(k, 1))
+        precision = k * together / _SCALE_SD**2 + (np.eye(k) - together) / _SHARE_SD**2
+        prior = replace(alone, subspace=np.reshape(means, (k, p)).T, precision=precision)
+        return cls(names, prior, np.reshape(covariances, (k, p, p)))
+
+
+def _likelihood_of(model: Solution, basis: Floats) -> NormalLikelihood:
+    values, vectors = np.linalg.eigh(basis.T @ model.profile_information @ basis)
+    precision = (vectors * values.clip(min=0)) @ vectors.T
+    return NormalLikelihood(precision @ np.linalg.solve(basis, model.coef), precision)
+
+
+def _pilot(charts: Sample, z: Floats, r: float, prior: SpikeSlabPrior) -> tuple[Floats, Floats]:
+    """ρ and θ, from a ridge regression on the charts."""
+    p, k = prior.subspace.shape
+    both = np.hstack([prior.subspace, np.eye(p)])
+    precision = np.append(np.diag(prior.precision), np.full(p, p / _PILOT_SD**2))
+    coef = Solution(charts.records.outcome, z @ both, r, charts.weights, precision=precision).coef
+    return coef[:k], both @ coef
+
+
+class _Posterior:
+    """That of θ, with the error of the codes' coefficients taken at some earlier `scales` ρ."""
+
+    def __init__(
+        self,
+        likelihood: NormalLikelihood,
+        codes: _Codes,
+        scales: Floats,
+        iterations: int,
+        rng: np.random.Generator,
+    ) -> None:
+        subspace, self._precision = codes.prior.subspace, likelihood.precision
+        self._error = error = np.tensordot(scales**2, codes.covariances, 1)
+        self.draws = sample(likelihood.blurred(error), codes.prior, iterations, rng)
+        both, means = np.hstack([subspace, np.eye(len(error))]), self.draws.means.mean(axis=0)
+        # θ is Γρ + δ and that error, of which the charts tell a little too.
+        back = np.linalg.inv(np.eye(len(error)) + error @ likelihood.precision)
+        self.scales = means[: len(scales)]
+        self.mean = back @ (both @ means + error @ likelihood.slope)
+        spread = (self.draws.values - means) @ (back @ both).T
+        self._covariance = spread.T @ spread / len(spread) + back @ error
+
+    def errors(self, profile: Profile) -> tuple[Floats, Floats]:
+        """The covariance of θ, and its derivative in the charts' score.
+
+        The codes' coefficients and the augmented score share the luck of the one cohort, as far as
+        the codes explain the charts. The posterior took the two as independent.
+        """
+        from_charts = self._covariance @ self._precision
+        from_codes = np.eye(len(from_charts)) - from_charts
+        shared = from_codes @ self._error * (1 - 1 / profile.efficiency)
+        covariance = self._covariance + 2 * shared @ from_charts.T
+        sensitivity = (self._covariance + shared) / profile.dispersion
+        return _positive(covariance), _positive(sensitivity)
+
+
+def _positive(matrix: Floats) -> Floats:
+    values, vectors = np.linalg.eigh((matrix + matrix.T) / 2)
+    return (vectors * values.clip(min=0)) @ vectors.T
+
+
+def _agreement(draws: Draws, codes: _Codes, basis: Floats, z: Floats) -> Agreement | None:
+    if not (k := len(codes.names)):
+        return None
+    (scales, delta), block = np.split(draws.values, [k], axis=1), codes.prior.block
+    covariance, chances = z.T @ z / len(z), np.empty(len(block))
+    for own in (block == each for each in np.unique(block)):
+        variance = np.sum(delta[:, own] @ covariance[np.ix_(own, own)] * delta[:, own], axis=1)
+        chances[own] = np.mean(variance > _MATERIAL**2)
+    rest, whole = (
+        np.sum(x @ covariance * x) for x in (delta, scales @ codes.prior.subspace.T + delta)
+    )
+    mean = draws.means[:, :k].mean(axis=0)
+    explained = max(1 - rest / max(whole, TINY), 0.0)
+    return Agreement(codes.names, mean, basis @ codes.prior.subspace @ mean, chances, explained)
