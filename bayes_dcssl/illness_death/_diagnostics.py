@@ -19,6 +19,7 @@ from bayes_dcssl.data._outcome import Outcome
 from bayes_dcssl.data._records import Records
 from bayes_dcssl.data._table import locate
 from bayes_dcssl.data.formula._strata import names_of
+from bayes_dcssl.data.sample._counts import EventCounts
 from bayes_dcssl.data.sample._range import ObservedRange
 from bayes_dcssl.data.sample._sample import Sample
 from bayes_dcssl.data.sample._summary import SampleSummary
@@ -29,6 +30,8 @@ from bayes_dcssl.illness_death.likelihood._parameters import DEATH, TRANSITIONS
 _FEW_DEATHS = 10
 # A coefficient rests on the prior if that has this share of its precision.
 _FROM_PRIOR = 0.3
+# An entry that this share of the charts have in common is a fixed age, not a visit.
+_ONE_TIME = 0.25
 _OF_POSTERIORS = "priors", "correlated", "draws", "tune", "chains", "cores", "target_accept"
 
 
@@ -103,6 +106,8 @@ def check_histories(charts: Sample) -> Histories:
                 "other and on a weak prior. Review more charts, or use fewer terms.",
                 DataWarning,
             )
+    _warn_of_deathless_categories(charts, histories)
+    _warn_of_entry_between_visits(charts.records, histories)
     if (strata := charts.encoder.strata) is not None and charts.stratum is not None:
         deathless = np.bincount(charts.stratum, histories.died) == 0
         if lacking := list(compress(names_of(strata), deathless)):
@@ -115,12 +120,52 @@ def check_histories(charts: Sample) -> Histories:
     return histories
 
 
+def _warn_of_deathless_categories(charts: Sample, histories: Histories) -> None:
+    design, lacking = charts.encoder.design, []
+    counts = EventCounts.of(design, design.memberships(charts.records.frame), _deaths(histories))
+    for term in design.layout():
+        rows = dict(zip(term.rows, counts.having[term.places], strict=True))
+        if len(term.columns) == 1:
+            rows[f"{term.name}: the reference"] = counts.reference[term.places[0]]
+        for name, (patients, deaths) in rows.items():
+            if not deaths and patients * counts.total[1] > _FEW_DEATHS * counts.total[0]:
+                lacking.append(name)
+    if lacking:
+        warn(
+            f"No labeled patient died in {listing(lacking)}, where many deaths would be expected. "
+            "Check that deaths were linked for these patients too.",
+            DataWarning,
+        )
+
+
+def _warn_of_entry_between_visits(records: Records, histories: Histories) -> None:
+    """To be seen after such an entry a patient must live until then, which is immortal time."""
+    if records.entry is None or records.window is None or not histories.has_many_gap_deaths:
+        return
+    entry, last = records.entry[records.labeled], records.outcome.time
+    unseen = records.outcome.right & (last < entry) & (records.vital_end[records.labeled] > entry)
+    later = entry[entry > records.window.first[records.labeled]]
+    shared = np.unique(later, return_counts=True)[1].max(initial=0)
+    if unseen.sum() >= _FEW_DEATHS or shared > _ONE_TIME * len(entry):
+        warn(
+            "entry= seems to fall between visits. Only those who lived until a later visit are "
+            "known to be well at entry, so mortality soon after it is understated. Make entry= "
+            "each patient's first visit from that time on, or leave it out and ask for risks with "
+            "event_free_at=.",
+            DataWarning,
+        )
+
+
+def _deaths(histories: Histories) -> Outcome:
+    return Outcome(histories.end, np.where(histories.died, histories.end, np.inf), histories.first)
+
+
 def warn_of_unknown_follow_up(records: Records, histories: Histories) -> None:
     if records.alive_until is None and histories.has_many_gap_deaths:
         warn(
             f"{histories.died_in_gap.sum():,} labeled patients died after an event-free last "
             "visit, but the living count only until theirs. That overstates mortality, and "
-            "understates risks, if they were followed for longer. Give the cohort "
+            "understates risks, if they were followed for longer. Give the cohort a later "
             "deaths_known_until=, such as the date to which the registry is complete.",
             DataWarning,
         )
@@ -154,7 +199,7 @@ def doubt_about(fit: Estimate, terms: list[str]) -> str | None:
 def summary_of(sample: Sample, histories: Histories) -> SampleSummary:
     """With every death counted, and every patient who was well at entry."""
     summary, onset = SampleSummary.of(sample, 0.0), sample.records.outcome
-    death = Outcome(histories.end, np.where(histories.died, histories.end, np.inf), histories.first)
+    death = _deaths(histories)
     return replace(
         summary,
         spans=[ObservedRange.of(onset[rows], death[rows]) for rows in onset.by_stratum()],

@@ -164,8 +164,8 @@ class FittedModel(ABC):
             doubts.append(
                 f"{summary.n_gap_deaths:,} labeled patients died some time after an event-free "
                 "last visit. This fit cannot use such deaths, so its risks may be far out, though "
-                "its coefficients are less so. Use fit_illness_death, and give the cohort "
-                "deaths_known_until=."
+                "its coefficients are less so. Use fit_illness_death (--method illness-death), on "
+                "a cohort with deaths_known_until=."
             )
         if summary.counts_death() and (groups := [x.name for x in summary.encoder.groupings]):
             doubts.append(

@@ -81,6 +81,7 @@ def test_what_cannot_be_read_is_named(given, changes, message):
     [
         ({}, 2024, "deaths stop well before"),
         ({"linked": lambda x: x["linked"] + 9}, "linked", "deaths stop well before"),
+        ({"linked": lambda x: x["linked"] + 1.5}, "linked", "deaths stop well before"),
         ({"linked": lambda x: 3 * x["linked"].where(x["died"].isna())}, "linked", "deaths stop"),
         ({"died": lambda x: x["died"].fillna(x["linked"])}, "linked", "Every patient has a time"),
     ],

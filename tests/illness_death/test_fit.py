@@ -1,5 +1,7 @@
 """Estimates of the illness-death model, against the truths of synthetic cohorts."""
 
+import warnings
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -205,3 +207,19 @@ def test_too_few_deaths_are_named(frame, died, message):
 def test_what_it_cannot_do_is_refused_by_name(frame, roles, formula, options, message):
     with pytest.raises(dc.DataError, match=message):
         dc.fit_illness_death(HARD.cohort(frame, **roles), formula, **options)
+
+
+@pytest.mark.parametrize("site", ["a", "b"])
+def test_a_category_whose_deaths_were_not_linked_is_named(frame, site):
+    rows = frame.assign(site=np.where(frame.index % 4, *("ab" if site == "b" else "ba")))
+    cohort = HARD.cohort(rows.assign(died=rows["died"].mask(rows["site"] == site)))
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        dc.fit_illness_death(cohort, "z + site", method="mle")
+    named = "site: b" if site == "b" else "site: the reference"
+    assert any(f"died in '{named}'" in str(each.message) for each in caught)
+
+
+def test_an_entry_between_visits_is_warned_of(frame):
+    rows = frame.assign(entry=frame["first"].clip(70)).query("last > entry")
+    with pytest.warns(dc.DataWarning, match="between visits"):
+        dc.fit_illness_death(HARD.cohort(rows, entry="entry"), "z", method="mle")

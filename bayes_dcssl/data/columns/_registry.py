@@ -24,6 +24,9 @@ _MOST_LATE = 0.02
 # Deaths stop early if there is none in the last stretch of this share of their own spread. With
 # fewer than so many deaths to tell that, the living must outlast them all by this factor.
 _QUIET, _ENOUGH, _FAR = 0.25, 30, 2.0
+# They also do if a stretch has none, and one as long just before it has enough. A stretch of under
+# this share of their usual distance from the end hardly moves mortality.
+_BRIEF = 0.05
 
 
 def column_named(given: Any) -> str | None:
@@ -83,7 +86,9 @@ def _warn_of_missing_deaths(given: Any, until: Floats, death: Floats) -> None:
     stops = np.median(until[living]) > _FAR * death[~living].max()
     if len(before) >= _ENOUGH:
         quiet = max(_QUIET, _ENOUGH / len(before)) * (np.median(before) - before.min())
-        stops = before.min() > quiet > 0
+        stops = (gap := before.min()) > quiet > 0
+        if gap > _BRIEF * np.median(before):
+            stops |= np.sum((before > (1 + _BRIEF) * gap) & (before < 2 * gap)) >= _ENOUGH
     if stops:
         warn(
             f"The deaths stop well before {_NAME}={given!r}. If they are not complete until then, "
@@ -116,5 +121,5 @@ def _as_date(given: Any) -> pd.Timestamp:
     try:
         day = datetime.datetime.fromisoformat(given.strip()) if isinstance(given, str) else given
     except ValueError:
-        raise DataError(f"Write {_NAME}={given!r} in full, as in '2024-12-31'.") from None
+        raise DataError(f"Write {_NAME}={given!r} in full as a real date, as in '2024-12-31'.") from None
     return pd.Timestamp(day).tz_localize(None).normalize()
