@@ -4,11 +4,15 @@ import argparse
 import os
 import platform
 import re
+import warnings
+import zlib
+from collections.abc import Callable
 from importlib import metadata
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
+from joblib import Parallel, delayed
 
 DOCS = Path(__file__).parents[1] / "docs"
 
@@ -19,6 +23,17 @@ def options(description: str | None, **extra: str) -> argparse.Namespace:
     for name, text in extra.items():
         parser.add_argument(f"--{name}", help=text)
     return parser.parse_args()
+
+
+def each_seed(replicate: Callable[..., list[dict]], count: int, *arguments: Any) -> pd.DataFrame:
+    def quietly(seed: int) -> list[dict]:
+        with warnings.catch_warnings(action="ignore"):
+            return replicate(seed, *arguments)
+
+    # Each design has seeds of its own, so that the cells of a table are independent.
+    first = zlib.crc32("".join(map(str, arguments[:1])).encode())
+    runs = Parallel(-1)(delayed(quietly)(first + k) for k in range(count))
+    return pd.DataFrame([row for run in runs for row in run])
 
 
 def markdown(rows: pd.DataFrame | list[dict[str, Any]]) -> str:

@@ -2,17 +2,15 @@
 
 import timeit
 import warnings
-import zlib
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from joblib import Parallel, delayed
 
 import bayes_dcssl as dc
-from benchmarks._common import hardware, joined, markdown, options, publish
+from benchmarks._common import each_seed, hardware, joined, markdown, options, publish
 from benchmarks._registry import ON_ONSET, Registry
 
 SINCE, TIME = 65, 85
@@ -30,17 +28,6 @@ SITES = Registry(
     effects=((0.0, -0.9), (0.0, 0.9), (0.3, 0.0), (-0.3, 0.0), (0.2, 0.4), (-0.2, -0.4))
 )
 SHORT = {"chains": 2, "draws": 300, "tune": 150, "target_accept": 0.85, "cores": 1}
-
-
-def each_seed(replicate: Callable[..., list[dict]], count: int, *arguments: Any) -> pd.DataFrame:
-    def quietly(seed: int) -> list[dict]:
-        with warnings.catch_warnings(action="ignore"):
-            return replicate(seed, *arguments)
-
-    # Each design has seeds of its own, so that the cells of a table are independent.
-    first = zlib.crc32("".join(map(str, arguments[:1])).encode())
-    runs = Parallel(-1)(delayed(quietly)(first + k) for k in range(count))
-    return pd.DataFrame([row for run in runs for row in run])
 
 
 def errors(name: str, estimate: float, lower: float, upper: float, truth: float) -> dict:

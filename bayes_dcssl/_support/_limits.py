@@ -32,3 +32,7 @@ MAX_RISK_DRAWS = 250_000_000
 MAX_POPULATIONS, MAX_AVERAGES = 1_000, 20_000
 # Patients times horizons. An evaluation keeps about 200 bytes for each.
 MAX_EVALUATED = 20_000_000
+# Rows of one covariate's effect, each of which a posterior works out at every draw.
+MAX_EFFECT_ROWS = 20_000
+# Each is evaluated on its own charts, and every pair is compared.
+MAX_SUBGROUPS = 50

@@ -1,5 +1,6 @@
 """The posterior as a fit. Summaries, predictions and checks of a formula need no PyMC."""
 
+from dataclasses import replace
 from functools import cached_property
 from itertools import compress
 from typing import Any
@@ -15,7 +16,12 @@ from bayes_dcssl.bayes.checks._replicates import run_checks
 from bayes_dcssl.bayes.posterior._frailty import draw_latent
 from bayes_dcssl.bayes.posterior._model import PosteriorModel
 from bayes_dcssl.data.formula._grouping import Grouping
+from bayes_dcssl.data.sample._sample import Sample
 from bayes_dcssl.frequentist.checks._check import Check
+from bayes_dcssl.frequentist.risk._recalibrate import recalibrated
+from bayes_dcssl.prediction._draws import in_one_new_group
+from bayes_dcssl.results._effect import Differences
+from bayes_dcssl.results._fit import Fit
 
 # Values of the pointwise log-likelihood that are held at once: 400 MB.
 _MOST_POINTWISE = 50_000_000
@@ -126,6 +132,28 @@ class BayesFit(SampledFit):
             from bayes_dcssl.bayes._priors_alone import prior_model
 
             return prior_model(self._model, graph, seed)
+
+    def _recalibrated(self, sample: Sample, slope: bool) -> Fit:
+        return recalibrated(self._model, sample, slope)
+
+    def _differences(self, new: pd.DataFrame, base: pd.DataFrame, level: float) -> Differences:
+        if self._model.predictor is None:
+            return super()._differences(new, base, level)
+        encoder = replace(self._model.summary.encoder, strata=None)
+        ours, theirs = (in_one_new_group(encoder.encode(x)) for x in (new, base))
+        draws = (self._posterior.eta(ours) - self._posterior.eta(theirs)).T
+        mean, (lower, upper) = (
+            draws.mean(axis=1),
+            np.quantile(draws, [(1 - level) / 2, (1 + level) / 2], axis=1),
+        )
+        columns = {
+            "estimate": mean,
+            "se": draws.std(axis=1, ddof=1),
+            "lower": lower,
+            "upper": upper,
+        }
+        root = (draws - mean[:, None]) / np.sqrt(draws.shape[1])
+        return Differences(pd.DataFrame(columns), root, ours.beyond)
 
     def _count_of_effects(self) -> int:
         """The scale of a predictor's own variables is not known."""

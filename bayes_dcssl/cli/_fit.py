@@ -27,12 +27,13 @@ from bayes_dcssl.data._cohort import records_of
 from bayes_dcssl.report._export import write_csv, write_plot
 
 _RESULTS = (
-    r"(summary|table|anova|comparison|transitions|check)\.csv"
+    r"(summary|table|anova|comparison|transitions|agreement|check)\.csv"
     r"|(comparison|forest|incidence|check)\.png"
 )
 _METHODS = (
-    "npmle, ssl, map, bayes or bayes-ssl. auto is ssl with a surrogate, else npmle. For deaths "
-    "after the last visit, illness-death, which may end in -mle, -ssl, -bayes or -bayes-ssl."
+    "npmle, ssl, map, bayes or bayes-ssl. auto is ssl with a surrogate, else npmle. To predict, "
+    "risk. For deaths after the last visit, illness-death, which may end in -mle, -ssl, -bayes or "
+    "-bayes-ssl."
 )
 
 
@@ -42,6 +43,7 @@ class Method(enum.StrEnum):
     AUTO = "auto"
     NPMLE = "npmle"
     SSL = "ssl"
+    RISK = "risk"
     MAP = "map"
     BAYES = "bayes"
     BAYES_SSL = "bayes-ssl"
@@ -75,13 +77,15 @@ def fit(
         method = Method.SSL if coded else Method.NPMLE
     elif method is Method.ILLNESS_DEATH:
         method = Method.ILLNESS_DEATH_SSL if coded else Method.ILLNESS_DEATH_MLE
-    if auxiliary and not method.endswith("ssl"):
-        raise dc.DataError("--auxiliary is used only by --method ssl and the others that end so.")
+    if auxiliary and not method.endswith(("ssl", "risk")):
+        raise dc.DataError("--auxiliary is used only by --method risk, ssl and those that end so.")
     if folder := out and Folder(out, "fit.dcssl", _RESULTS):
         folder.prepare(source.files)
     options: dict[str, Any] = {"missing": "drop" if drop_missing else missing}
     if auxiliary:
         options["auxiliary"] = auxiliary
+    if method is Method.RISK:
+        options["seed"] = seed
     if sampled := "bayes" in method:
         options |= {"seed": seed, "correlated": correlated}
     elif correlated:
@@ -122,6 +126,9 @@ def _write_results(out: Path, result: dc.Fit, level: float, check: Any) -> None:
     write_csv(dc.compare(result, level=level), out / "comparison.csv")
     if isinstance(result, dc.IllnessDeathFit):
         write_csv(result.transitions, out / "transitions.csv")
+    if isinstance(result, dc.RiskFit):
+        with suppress(dc.DataError):  # it had no codes to borrow from
+            write_csv(result.agreement, out / "agreement.csv")
     if len(result.coef):
         comparison = dc.compare(result, level=level, ratios=True)
         write_plot(dc.plot_comparison(comparison), out / "comparison.png")

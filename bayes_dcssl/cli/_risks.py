@@ -42,7 +42,10 @@ from bayes_dcssl.prediction._horizons import read_starts
 from bayes_dcssl.report._export import write_csv, write_plot
 from bayes_dcssl.results._coefficients import model_of
 
-_RESULTS = rf"(differences|population)\.csv|({'|'.join(PLOTS)})(-[-+e.\d]+)?\.png"
+_RESULTS = (
+    r"(differences|population|calibration_error|thresholds)\.csv"
+    rf"|({'|'.join(PLOTS)})(-[-+e.\d]+)?\.png"
+)
 
 
 def predict(
@@ -106,6 +109,10 @@ def evaluate(
     drop_missing: DropMissing = False,
     level: Level = 0.95,
     out: Annotated[Path | None, Option(help="A folder for tables and plots.")] = None,
+    by: Annotated[str | None, Option(help="A column of subgroups.")] = None,
+    threshold: Annotated[
+        list[float] | None, Option(help="A risk from which to treat. May be repeated.")
+    ] = None,
 ) -> None:
     """Measure the discrimination and calibration of saved fits, or of columns of risks."""
     asked = horizons(times, within, event_free_at)
@@ -126,22 +133,29 @@ def evaluate(
             level=level,
             smooth=smooth,
             missing="drop" if drop_missing else "raise",
+            by=by,
             **asked,
         )
-    differences = result.differences.set_index(["model", "reference", "time", "metric"])
+    tables = {"differences": result.differences}
+    if threshold:
+        tables["thresholds"] = result.at_thresholds(threshold)
+    tables = {k: x.set_index(list(x.loc[:, :"metric"].columns)) for k, x in tables.items()}
     try:
         if folder:
             with folder.replacing() as draft:
-                _write_results(draft, result, differences)
+                _write_results(draft, result, tables)
     finally:
         print(result)
-    if len(differences):
-        print(f"\n{Page('Differences', differences).text()}")
+    for name, table in tables.items():
+        if len(table):
+            print(f"\n{Page(name.capitalize(), table).text()}")
 
 
-def _write_results(out: Path, result: dc.Evaluation, differences: pd.DataFrame) -> None:
+def _write_results(out: Path, result: dc.Evaluation, tables: dict[str, pd.DataFrame]) -> None:
     write_csv(result.table.set_index("model"), out / "evaluation.csv")
-    write_csv(differences, out / "differences.csv")
+    write_csv(result.calibration_error.set_index("model"), out / "calibration_error.csv")
+    for name, table in tables.items():
+        write_csv(table, out / f"{name}.csv")
     write_csv(result.population, out / "population.csv")
     times = result.table["time"].unique()
     for time in times:

@@ -28,8 +28,10 @@ class Attrition:
     notes: list[str]
 
 
-def attrition(metrics: HorizonMetrics, left_out: Mapping[str, Mask], labeled: Ints) -> Attrition:
-    """The attrition at one horizon. `left_out` and `labeled` are of the whole cohort."""
+def attrition(
+    metrics: HorizonMetrics, left_out: Mapping[str, Mask], labeled: Ints, at: str
+) -> Attrition:
+    """The attrition at one horizon, which `at` names. The rows are those of the whole cohort."""
     period, charted = metrics.period, metrics.charted
     kept, rows = metrics.ipcw.kept, period.records.labeled
     own = kept[rows]
@@ -53,7 +55,6 @@ def attrition(metrics: HorizonMetrics, left_out: Mapping[str, Mask], labeled: In
     counts |= {name: (np.nan, round(count, 1) + 0.0) for name, count in parts.items()}
     table = pd.DataFrame(list(counts.values()), list(counts), ["patients", "labeled"], dtype=float)
 
-    at = f"At {metrics.horizon:g}"
     found = ", ".join(f"{count:,.0f} {name}" for name, count in parts.items() if round(count))
     notes = [f"{at}: {kept.sum():,} patients, of whom {own.sum():,} are labeled: {found}."]
     notes += [f"{at}, left out: {gone}."] * bool(gone)

@@ -1,10 +1,12 @@
 """From a cohort and some models to their evaluation."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from bayes_dcssl._support._errors import (
     DataError,
@@ -14,16 +16,21 @@ from bayes_dcssl._support._errors import (
     listing,
     warn,
 )
-from bayes_dcssl._support._limits import MAX_EVALUATED
+from bayes_dcssl._support._limits import MAX_EVALUATED, MAX_SUBGROUPS
 from bayes_dcssl._support._progress import tracked
 from bayes_dcssl._support._typing import Floats, Mask
 from bayes_dcssl.data._cohort import Cohort, records_of
 from bayes_dcssl.data._records import Records
 from bayes_dcssl.data._table import find
-from bayes_dcssl.data.formula._covariates import is_blank, read_covariate
-from bayes_dcssl.data.sample._model_frame import auxiliary_matrix, complete
-from bayes_dcssl.evaluation._attrition import attrition
-from bayes_dcssl.evaluation._evaluation import Evaluation
+from bayes_dcssl.data.formula._covariates import Covariate, categories, is_blank, read_covariate
+from bayes_dcssl.data.sample._model_frame import (
+    auxiliary_matrix,
+    check_auxiliary,
+    complete,
+    names_in,
+)
+from bayes_dcssl.evaluation._attrition import Attrition, attrition
+from bayes_dcssl.evaluation._evaluation import Evaluation, Result
 from bayes_dcssl.evaluation._horizon import HorizonMetrics
 from bayes_dcssl.evaluation._models import FitRisks, RiskColumns, RiskSource, read_models
 from bayes_dcssl.evaluation._period import Period, absences
@@ -45,6 +52,7 @@ def evaluate(
     level: float = 0.95,
     smooth: bool = False,
     missing: str = "raise",
+    by: str | None = None,
 ) -> Evaluation:
     """Measure the discrimination and calibration of risks, with no model of the outcome.
 
@@ -68,6 +76,8 @@ def evaluate(
         Predict from the fits with a smooth baseline.
     missing : {"raise", "drop"}
         What to do with rows that lack a risk or a covariate. They are dropped for every model.
+    by : str, optional
+        A column of subgroups, each of which is also evaluated as if it were the whole cohort.
 
     Returns
     -------
@@ -86,45 +96,89 @@ def evaluate(
     ends = np.broadcast_to(asked.times, (n, len(labels))).T
     gaps = has_gaps(records)
     absent = [absences(records, since, end, gaps) for end in ends]
-    present = [~np.any(list(each.values()), axis=0) for each in absent]
-    wanted = np.any(present, axis=0)
+    wanted = np.any([~np.any(list(each.values()), axis=0) for each in absent], axis=0)
     named = read_models(models, records, wanted, len(labels), smooth)
     notes = _notes_on_models(named, records) + [ASSUMPTIONS] * gaps
     if from_entry is not None:
         notes.append(_note_on_entry(named, from_entry))
 
-    names = [auxiliary] if isinstance(auxiliary, str) else list(auxiliary)
-    if names and not records.surrogates:
-        raise DataError("auxiliary= helps to read surrogates. Give the cohort surrogates= too.")
+    check_auxiliary(records, auxiliary)
     imputing = bool(semi_supervised and records.surrogates and len(records.labeled) < n)
-    extras = {name: read_covariate(find(frame, name)) for name in names if imputing}
+    extras = {name: read_covariate(find(frame, name)) for name in names_in(auxiliary) if imputing}
     blanks = [pair for model in named.values() for pair in model.blanks.items()]
     blanks += [(name, is_blank(column)) for name, column in extras.items()]
+    groups = {} if by is None else _subgroups(find(frame, by))
+    if by is not None:
+        blanks.append((by, ~np.any([np.zeros(n, dtype=bool), *groups.values()], axis=0)))
+    everyone = "(all)" if "all" in groups else "all"
     keep = _usable(records, blanks, wanted, imputing, missing)
 
     records = replace(records, frame=frame.iloc[:, :0])  # the result must not keep the table
-    metrics, attritions = [], []
+    cohort_wide, results = _Cohort(named, extras if imputing else None, keep, gaps), []
     for k, label in enumerate(tracked(labels, "Evaluating")):
-        rows = np.flatnonzero(present[k] & keep)
-        period = (whole := Period(records, since, ends[k])).take(rows)
+        whole, at = Period(records, since, ends[k]), f"At {label:g}"
+        measure = partial(cohort_wide.measure, whole, k, float(label), absent[k])
+        results.append(Result(everyone, *measure(np.ones(n, dtype=bool), at, check=k == 0)))
+        for value, member in groups.items():
+            try:
+                results.append(Result(value, *measure(member, f"{at} for {by} = {value}")))
+            except DataError as error:
+                notes.append(f"{at}, {by} = {value} is not evaluated. {error}")
+                warn(notes[-1], DataWarning)
+    return Evaluation(results, by, _question(within, event_free_at), level, notes)
+
+
+@dataclass(frozen=True)
+class _Cohort:
+    """What every horizon and subgroup shares. Without imputation, `auxiliary` is None."""
+
+    models: Mapping[str, RiskSource]
+    auxiliary: Mapping[str, Covariate] | None
+    usable: Mask
+    has_gaps: bool
+
+    def measure(
+        self,
+        whole: Period,
+        place: int,
+        horizon: float,
+        absent: Mapping[str, Mask],
+        group: Mask,
+        at: str,
+        *,
+        check: bool = False,
+    ) -> tuple[HorizonMetrics, Attrition]:
+        """One group at the horizon in this `place`, as if it were a cohort of its own."""
+        present = group & ~np.any(list(absent.values()), axis=0)
+        period = whole.take(rows := np.flatnonzero(present & self.usable))
         if not len(period.records.labeled):
             raise DataError(
-                f"No labeled patient is under observation for the horizon {label:g}. Check that "
+                f"No labeled patient is under observation for the horizon {horizon:g}. Check that "
                 "times= and event_free_at= are on the outcome's own scale, such as age."
             )
-        predictions = {name: model.predict(period, rows, k) for name, model in named.items()}
+        predictions = {name: x.predict(period, rows, place) for name, x in self.models.items()}
         risks = np.column_stack([each.risks.value for each in predictions.values()])
-        if gaps:
-            period = with_gap_model(whole, rows, risks, named, k)
-        if k == 0:
-            check_sampling(period.records, [f"the risk from {name}" for name in named], risks)
-        helpers = auxiliary_matrix({name: x[rows] for name, x in extras.items()}, len(rows))
-        metrics.append(
-            HorizonMetrics(float(label), period, predictions, helpers if imputing else None)
+        if self.has_gaps:
+            period = with_gap_model(whole, group, rows, risks, self.models, place)
+        if check:
+            check_sampling(period.records, [f"the risk from {x}" for x in self.models], risks)
+        helpers = None
+        if self.auxiliary is not None:
+            helpers = auxiliary_matrix({k: x[rows] for k, x in self.auxiliary.items()}, len(rows))
+        metrics = HorizonMetrics(horizon, period, predictions, helpers)
+        left_out = {reason: x & group for reason, x in absent.items()}
+        left_out["lacking a value"] = present & ~self.usable
+        return metrics, attrition(metrics, left_out, whole.records.labeled, at)
+
+
+def _subgroups(column: pd.Series) -> dict[Any, Mask]:
+    values = categories(column).remove_unused_categories()
+    if len(values.categories) > MAX_SUBGROUPS:
+        raise DataError(
+            f"Column {column.name!r} has {len(values.categories):,} values, and by= takes at most "
+            f"{MAX_SUBGROUPS}. Cut it into a few ranges, as with pandas.cut."
         )
-        left_out = absent[k] | {"lacking a value": present[k] & ~keep}
-        attritions.append(attrition(metrics[-1], left_out, records.labeled))
-    return Evaluation(metrics, attritions, _question(within, event_free_at), level, notes)
+    return {value: values.codes == i for i, value in enumerate(values.categories.tolist())}
 
 
 def _usable(

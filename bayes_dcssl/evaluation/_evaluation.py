@@ -1,6 +1,8 @@
 """The result of `evaluate`."""
 
-from itertools import combinations
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from itertools import combinations, product
 from typing import Any
 
 import numpy as np
@@ -9,16 +11,34 @@ from scipy import special
 
 from bayes_dcssl._support._display import Displayed, Page
 from bayes_dcssl._support._errors import DataError, check_choice, listing
+from bayes_dcssl._support._numerics import TINY
 from bayes_dcssl.evaluation._attrition import Attrition
-from bayes_dcssl.evaluation._horizon import HorizonMetrics
-from bayes_dcssl.evaluation._metrics import METRICS
-from bayes_dcssl.evaluation._plots import PLOTS
+from bayes_dcssl.evaluation._curves import CURVES, Calibration
+from bayes_dcssl.evaluation._horizon import Estimates, HorizonMetrics
+from bayes_dcssl.evaluation._metrics import DECISIONS, METRICS, Bounds, at_threshold
+from bayes_dcssl.evaluation._plots import PLOTS, Curve
+
+_NUMBERS = ["estimate", "se", "lower", "upper"]
+
+
+@dataclass(frozen=True)
+class Result:
+    """That for one group of patients at one horizon."""
+
+    group: Any
+    metrics: HorizonMetrics
+    attrition: Attrition
+
+    @property
+    def time(self) -> float:
+        return self.metrics.horizon
 
 
 class Evaluation(Displayed):
     """How well some risks discriminate, and how well they are calibrated.
 
-    It comes from `evaluate`. Its constructor is not public.
+    It comes from `evaluate`. Its constructor is not public. With ``by=``, each table also has a
+    column ``group``, which is "all" for the whole cohort.
 
     Attributes
     ----------
@@ -29,16 +49,12 @@ class Evaluation(Displayed):
     """
 
     def __init__(
-        self,
-        metrics: list[HorizonMetrics],
-        attritions: list[Attrition],
-        query: str,
-        level: float,
-        notes: list[str],
+        self, results: list[Result], by: str | None, query: str, level: float, notes: list[str]
     ) -> None:
-        self._horizons, self._attritions, self._question = metrics, attritions, query
+        self._results, self._by, self._question = results, by, query
         self._level, self._notes = level, notes
-        self._models = list(metrics[0].risks)
+        self._models, self._everyone = list(results[0].metrics.risks), results[0].group
+        metrics = [each.metrics for each in results]
         self.semi_supervised = any(each.is_semi_supervised for each in metrics)
         self.corrected = [
             name for name in self._models if any(x.predictions[name].left_out for x in metrics)
@@ -52,42 +68,108 @@ class Evaluation(Displayed):
         ``calibration_slope``. ``se_ratio`` is the supervised SE over this one.
         """
         rows = []
-        for i, model in enumerate(self._models):
-            for each in self._horizons:
-                for j, (name, metric) in enumerate(METRICS.items(), i * len(METRICS)):
-                    estimate, se, freedom = each.combine({j: 1.0})
-                    estimate = np.clip(estimate, metric.least, metric.greatest)
-                    ratio = each.supervised_se[j] / se if se != 0 else 1.0
-                    limits = metric.interval(estimate, self._critical(freedom) * se)
-                    rows.append([model, each.horizon, name, estimate, se, *limits, ratio])
-        columns = ["model", "time", "metric", "estimate", "se", "lower", "upper", "se_ratio"]
-        return pd.DataFrame(rows, columns=columns)
+        for (i, model), each in product(enumerate(self._models), self._results):
+            for j, (name, (_, bounds)) in enumerate(METRICS.items(), i * len(METRICS)):
+                numbers = self._bounded(each.metrics.estimates, j, bounds)
+                ratio = each.metrics.supervised_se[j] / numbers[1] if numbers[1] != 0 else 1.0
+                rows.append([model, each.group, each.time, name, *numbers, ratio])
+        return self._frame(rows, ["model", "group", "time", "metric", *_NUMBERS, "se_ratio"])
 
     @property
     def differences(self) -> pd.DataFrame:
-        """Each ``model`` less each earlier one, its ``reference``, on the same patients."""
+        """Each ``model`` less each earlier one, its ``reference``, on the same patients.
+
+        With ``by=``, there follows each ``group`` less each earlier one, its ``reference_group``,
+        for the same model.
+        """
         rows, size = [], len(METRICS)
         for (i, reference), (j, model) in combinations(enumerate(self._models), 2):
-            for each in self._horizons:
-                for k, name in enumerate(METRICS):
-                    estimate, se, freedom = each.combine({j * size + k: 1.0, i * size + k: -1.0})
-                    margin = self._critical(freedom) * se
-                    tail = special.stdtr(freedom, -abs(estimate) / se) if se else (not estimate) / 2
-                    numbers = estimate, se, estimate - margin, estimate + margin, 2 * tail
-                    rows.append([model, reference, each.horizon, name, *numbers])
-        columns = ["model", "reference", "time", "metric", "estimate", "se", "lower", "upper"]
-        return pd.DataFrame(rows, columns=[*columns, "p_value"])
+            for each, (k, name) in product(self._results, enumerate(METRICS)):
+                found = each.metrics.estimates.combine({j * size + k: 1.0, i * size + k: -1.0})
+                labels = model, reference, each.group, each.group, each.time, name
+                rows.append([*labels, *self._tested(*found)])
+        for (i, model), (first, each) in product(enumerate(self._models), self._pairs_of_groups()):
+            for k, name in enumerate(METRICS, i * size):
+                parts = (x.metrics.estimates.combine({k: 1.0}) for x in (first, each))
+                labels = model, model, each.group, first.group, each.time, name
+                rows.append([*labels, *self._tested(*_welch(*parts))])
+        columns = ["model", "reference", "group", "reference_group", "time", "metric"]
+        return self._frame(rows, [*columns, *_NUMBERS, "p_value"])
+
+    @property
+    def calibration_error(self) -> pd.DataFrame:
+        """By ``model`` and ``time``, the mean distance between the observed and predicted risks.
+
+        This is the integrated calibration index, from the curve of `plot`. Its ``estimate`` is
+        above 0 even for perfect risks, by about ``by_chance``. ``lower`` and ``upper`` allow for
+        that, and are conservative.
+        """
+        rows = [
+            [model, each.group, each.time, *Calibration(each.metrics, model).index(self._level)]
+            for model, each in product(self._models, self._results)
+        ]
+        return self._frame(
+            rows, ["model", "group", "time", "estimate", "lower", "upper", "by_chance"]
+        )
 
     @property
     def population(self) -> pd.DataFrame:
         """By time, how many ``patients`` and ``labeled`` charts were left out, why, and the rest.
 
-        The rows after "evaluated" divide its charts by what they show.
+        The rows after "evaluated" divide its charts by what they show. With ``by=``, the index
+        starts with the ``subgroup``.
         """
-        counts, times = [x.counts for x in self._attritions], [x.horizon for x in self._horizons]
-        return pd.concat(counts, keys=times, names=["time", "group"])
+        counts = {(x.group, x.time): x.attrition.counts for x in self._results}
+        table = pd.concat(counts, names=["subgroup", "time", "group"])
+        return table.droplevel(0) if self._by is None else table
 
-    def plot(self, kind: str = "calibration", *, time: float | None = None, ax: Any = None) -> Any:
+    def at_thresholds(self, thresholds: float | Sequence[float]) -> pd.DataFrame:
+        """How each model would do if everyone whose risk reached a threshold were treated.
+
+        Returns
+        -------
+        pandas.DataFrame
+            As `table`, by ``threshold`` too. The metrics are ``sensitivity``, ``specificity``,
+            ``ppv``, ``npv``, ``share_treated``, ``net_benefit`` and
+            ``net_benefit_of_treating_all``. A predictive value is blank if it is of nobody.
+        """
+        rows = []
+        for model, each, x in product(self._models, self._results, _read_thresholds(thresholds)):
+            ipcw = each.metrics.ipcw
+            found = Estimates(at_threshold(each.metrics.risks[model], ipcw, x), ipcw)
+            for j, (name, bounds) in enumerate(DECISIONS.items()):
+                rows.append(
+                    [model, each.group, each.time, x, name, *self._bounded(found, j, bounds)]
+                )
+        return self._frame(rows, ["model", "group", "time", "threshold", "metric", *_NUMBERS])
+
+    def curve(self, kind: str = "calibration", *, time: float | None = None) -> pd.DataFrame:
+        """The numbers that `plot` draws, by ``model`` and ``time``.
+
+        Parameters
+        ----------
+        kind : {"calibration", "roc", "net_benefit"}
+            The first has ``risk``, ``observed``, ``lower`` and ``upper``. The others have
+            ``threshold``, and the metrics of `at_thresholds` that they show.
+        time : float, optional
+            One of the horizons. By default, all.
+        """
+        check_choice("kind", kind, CURVES)
+        tables = []
+        for model, each in product(self._models, self._at(time)):
+            table = CURVES[kind](each.metrics, model, self._level)
+            labels = [[model, each.group, each.time]] * len(table)
+            tables.append(self._frame(labels, ["model", "group", "time"]).join(table))
+        return pd.concat([x for x in tables if len(x)] or tables, ignore_index=True)
+
+    def plot(
+        self,
+        kind: str = "calibration",
+        *,
+        time: float | None = None,
+        ax: Any = None,
+        group: Any = None,
+    ) -> Any:
         """Draw every model's curve, and return the axes.
 
         Parameters
@@ -96,22 +178,78 @@ class Evaluation(Displayed):
         time : float, optional
             One of the horizons. By default, the last.
         ax : matplotlib.axes.Axes, optional
+        group : optional
+            With ``by=``, one subgroup or "all". By default each subgroup has a curve.
         """
         check_choice("kind", kind, PLOTS)
-        times = [each.horizon for each in self._horizons]
-        chosen = [x for x in self._horizons if time is None or np.isclose(x.horizon, time)]
+        time = self._at(time)[-1].time
+        results = list({x.group: x for x in self._at(time)}.values())
+        chosen = (
+            results[1:] or results if group is None else [x for x in results if x.group == group]
+        )
         if not chosen:
-            raise DataError(f"time={time!r} was not evaluated. Choose from {listing(times)}.")
-        period = self._question.format(f"{chosen[-1].horizon:g}")
-        return PLOTS[kind](chosen[-1], period, self._critical(np.inf), ax)
+            groups = [x.group for x in results]
+            raise DataError(f"group={group!r} was not evaluated. Choose from {listing(groups)}.")
+        curves = []
+        for model, each in product(self._models, chosen):
+            label = model if self._by is None else f"{model}, {self._by} = {each.group}"
+            table = CURVES[kind](own := each.metrics, model, self._level)
+            curves.append(Curve(label, table, own.risks[model], own.ipcw))
+        return PLOTS[kind](curves, self._question.format(f"{time:g}"), ax)
+
+    def _at(self, time: float | None) -> list[Result]:
+        if not (chosen := [x for x in self._results if time is None or np.isclose(x.time, time)]):
+            raise DataError(f"time={time!r} was not evaluated. Choose from {listing(self._times)}.")
+        return chosen
+
+    @property
+    def _times(self) -> list[float]:
+        return [x.time for x in self._results if x.group == self._everyone]
+
+    def _pairs_of_groups(self) -> Iterator[tuple[Result, Result]]:
+        for time in dict.fromkeys(self._times):
+            groups = {x.group: x for x in self._results if x.time == time}
+            yield from combinations(list(groups.values())[1:], 2)
+
+    def _frame(self, rows: list[list[Any]], columns: list[str]) -> pd.DataFrame:
+        table = pd.DataFrame(rows, columns=columns)
+        return table if self._by is not None else table.filter(regex="^(?!.*group)")
+
+    def _bounded(self, estimates: Estimates, place: int, bounds: Bounds) -> list[float]:
+        estimate, se, freedom = estimates.combine({place: 1.0})
+        estimate = np.clip(estimate, bounds.least, bounds.greatest)
+        return [estimate, se, *bounds.interval(estimate, self._critical(freedom) * se)]
+
+    def _tested(self, estimate: float, se: float, freedom: float) -> list[float]:
+        margin = self._critical(freedom) * se
+        tail = special.stdtr(freedom, -abs(estimate) / se) if se else (not estimate) / 2
+        return [estimate, se, estimate - margin, estimate + margin, 2 * tail]
 
     def _critical(self, freedom: float) -> float:
         return special.stdtrit(freedom, (1 + self._level) / 2)
 
     def _page(self) -> Page:
         how = "Semi-supervised" if self.semi_supervised else "Supervised"
-        period = self._question.format(", ".join(f"{x.horizon:g}" for x in self._horizons))
+        period = self._question.format(", ".join(f"{time:g}" for time in self._times))
         title = f"{how} evaluation of the risk {period}, with {100 * self._level:g}% intervals"
-        notes = [note for each in self._attritions for note in each.notes] + self._notes
-        table = self.table.set_index(["model", "time", "metric"])
+        notes = [note for each in self._results for note in each.attrition.notes] + self._notes
+        table = self.table
+        table = table.set_index(list(table.columns[: table.columns.get_loc("estimate")]))
         return Page(title, table if self.semi_supervised else table.drop(columns="se_ratio"), notes)
+
+
+def _welch(*parts: tuple[float, float, float]) -> tuple[float, float, float]:
+    """The second of two independent estimates less the first, with its SE and freedom."""
+    (first, second), se, freedom = np.transpose(parts)
+    shares = (se / max(total := np.hypot(*se), TINY)) ** 2
+    return second - first, total, 1 / max(np.sum(shares**2 / freedom), TINY)
+
+
+def _read_thresholds(given: Any) -> list[float]:
+    try:
+        values = np.atleast_1d(np.asarray(given, float))
+    except (TypeError, ValueError):
+        values = np.array([np.nan])
+    if values.ndim > 1 or not len(values) or not ((values > 0) & (values < 1)).all():
+        raise DataError(f"thresholds are risks between 0 and 1, such as [0.1, 0.2], not {given!r}.")
+    return values.tolist()

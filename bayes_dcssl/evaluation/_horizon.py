@@ -19,13 +19,37 @@ from bayes_dcssl.frequentist.influence._influence import ReviewDesign
 _ROUNDING = 1e-12
 
 
+class Estimates:
+    """Some estimates from the same weights, with their errors."""
+
+    def __init__(self, estimates: Linearised, ipcw: CaseControlWeights) -> None:
+        self._values, self._unit = estimates.value, estimates.unit
+        self._errors = ipcw.errors(estimates / self._unit)
+        self._covariance = self._errors.covariance
+        self.se = self._unit * np.sqrt(np.diag(self._covariance))
+
+    def combine(self, signs: Mapping[int, float]) -> tuple[float, float, float]:
+        """A sum of estimates, by their places: its value, SE and degrees of freedom."""
+        contrast = np.zeros(len(self._values))
+        contrast[list(signs)] = list(signs.values())
+        estimate = sum(sign * self._values[j] for j, sign in signs.items())
+        unit = self._unit[list(signs)].max()
+        contrast *= self._unit / unit
+        se = unit * np.sqrt(max(float(contrast @ self._covariance @ contrast), 0.0))
+        if np.isnan(estimate) or se < _ROUNDING:
+            return estimate, 0 * estimate, np.inf
+        return estimate, se, self._errors.degrees_of_freedom(contrast)
+
+
 class HorizonMetrics:
     """Every model's metrics at one horizon, by AIPW, or by IPCW if `auxiliary` is None.
 
     Attributes
     ----------
-    estimates, supervised_se : ndarray
+    estimates : Estimates
         By model, and within that by metric.
+    supervised_se : ndarray
+        Theirs, were the surrogates not used.
     risks : dict
         By model, those of the patients with weight, after any correction for its own charts.
     """
@@ -63,26 +87,11 @@ class HorizonMetrics:
             self._check(self.ipcw)
         risks = {name: x.corrected(self.ipcw.gain()) for name, x in predictions.items()}
         self.risks = {name: x[self.ipcw.rows] for name, x in risks.items()}
-        estimates = _measure(risks, self.ipcw)
-        self.estimates, self._unit = estimates.value, estimates.unit
-        self._errors = self.ipcw.errors(estimates / self._unit)
-        self._covariance = self._errors.covariance
-        alone = self._errors
+        self.estimates = Estimates(_measure(risks, self.ipcw), self.ipcw)
+        alone = self.estimates
         if self.is_semi_supervised:
-            alone = supervised.errors(_measure(risks, supervised) / self._unit)
-        self.supervised_se = self._unit * np.sqrt(np.diag(alone.covariance))
-
-    def combine(self, signs: Mapping[int, float]) -> tuple[float, float, float]:
-        """A sum of estimates, by their places: its value, SE and degrees of freedom."""
-        contrast = np.zeros(len(self.estimates))
-        contrast[list(signs)] = list(signs.values())
-        estimate = sum(sign * self.estimates[j] for j, sign in signs.items())
-        unit = self._unit[list(signs)].max()
-        contrast *= self._unit / unit
-        se = unit * np.sqrt(max(float(contrast @ self._covariance @ contrast), 0.0))
-        if np.isnan(estimate) or se < _ROUNDING:
-            return estimate, 0 * estimate, np.inf
-        return estimate, se, self._errors.degrees_of_freedom(contrast)
+            alone = Estimates(_measure(risks, supervised), supervised)
+        self.supervised_se = alone.se
 
     def _check(self, ipcw: CaseControlWeights) -> None:
         rows, at = self.period.records.labeled, f"the horizon {self.horizon:g}"
@@ -101,9 +110,7 @@ class HorizonMetrics:
 
 def _measure(risks: Mapping[str, Risks], ipcw: CaseControlWeights) -> Linearised:
     parts = [
-        metric.compute(each[ipcw.rows], ipcw)
-        for each in risks.values()
-        for metric in METRICS.values()
+        compute(each[ipcw.rows], ipcw) for each in risks.values() for compute, _ in METRICS.values()
     ]
     return Linearised.join(parts)
 

@@ -5,7 +5,6 @@ References
 Blanche, Dartigues and Jacqmin-Gadda (2013), Statistics in Medicine, for the AUC with death.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -70,6 +69,22 @@ def calibration_slope(risks: Risks, ipcw: CaseControlWeights) -> Linearised:
     return Linearised(fit.value[1:], fit.in_case[:, 1:], fit.in_control[:, 1:])
 
 
+def at_threshold(risks: Risks, ipcw: CaseControlWeights, threshold: float) -> Linearised:
+    """The `DECISIONS` of treating everyone whose risk is at least a threshold."""
+    high, odds = 1.0 * (risks.value >= threshold), threshold / (1 - threshold)
+    low, none, all_ = 1 - high, 0 * high, 1 + 0 * high
+    ratios = [
+        ((high, none), (all_, none)),
+        ((none, low), (none, all_)),
+        ((high, none), (high, high)),
+        ((none, low), (low, low)),
+        ((high, high), (all_, all_)),
+        ((high, -odds * high), (all_, all_)),
+        ((all_, -odds * all_), (all_, all_)),
+    ]
+    return Linearised.join([_ratio(ipcw, *each) for each in ratios])
+
+
 def log_odds(risk: Floats) -> tuple[Floats, Floats]:
     """The log odds, or 0 where they are infinite, and which are finite."""
     finite = (risk > 0) & (risk < 1)
@@ -106,10 +121,9 @@ def _one(value: float, in_case: Floats, in_control: Floats) -> Linearised:
 
 
 @dataclass(frozen=True)
-class Metric:
-    """A metric's function, and the least and the greatest that it can be."""
+class Bounds:
+    """The least and the greatest that a metric can be."""
 
-    compute: Callable[[Risks, CaseControlWeights], Linearised]
     least: float
     greatest: float
 
@@ -123,10 +137,13 @@ class Metric:
         return lower, upper
 
 
+_SHARE, _UP_TO_ONE = Bounds(0, 1), Bounds(-np.inf, 1)
 METRICS = {
-    "auc": Metric(auc, 0, 1),
-    "brier": Metric(brier, 0, 1),
-    "brier_gain": Metric(brier_gain, -np.inf, 1),
-    "observed_over_expected": Metric(observed_over_expected, 0, np.inf),
-    "calibration_slope": Metric(calibration_slope, -np.inf, np.inf),
+    "auc": (auc, _SHARE),
+    "brier": (brier, _SHARE),
+    "brier_gain": (brier_gain, _UP_TO_ONE),
+    "observed_over_expected": (observed_over_expected, Bounds(0, np.inf)),
+    "calibration_slope": (calibration_slope, Bounds(-np.inf, np.inf)),
 }
+DECISIONS = dict.fromkeys(["sensitivity", "specificity", "ppv", "npv", "share_treated"], _SHARE)
+DECISIONS |= dict.fromkeys(["net_benefit", "net_benefit_of_treating_all"], _UP_TO_ONE)

@@ -15,7 +15,7 @@ from bayes_dcssl.frequentist._baselines import StratumEstimate
 from bayes_dcssl.frequentist._planning import VarianceComponents
 from bayes_dcssl.frequentist.influence._deletion import DeletionByScores
 from bayes_dcssl.prediction._delta_method import NormalHazards
-from bayes_dcssl.prediction._gradient import DeathModel, EstimatedHazard
+from bayes_dcssl.prediction._gradient import DeathModel, EstimatedHazard, coefficients_among
 from bayes_dcssl.prediction._model import CaseDeletion, FittedModel
 from bayes_dcssl.prediction.baselines._smoothing import smoothed
 from bayes_dcssl.prediction.baselines._spline import SplineBaseline
@@ -41,6 +41,9 @@ class StepModel(FittedModel):
     ) -> tuple[StepBaseline | SplineBaseline, DeathModel | None]:
         own = self.strata[stratum]
         return self._smoothed[stratum] if smooth else (own.onset, own.death)
+
+    def death_coefficients(self) -> tuple[Floats, Floats] | None:
+        return coefficients_among(each.death for each in self.strata)
 
     def deletion(self, labeled: LabeledRows, smooth: bool) -> CaseDeletion:
         return DeletionByScores.of_npmle(self, labeled, self.summary.r or 0.0, smooth)

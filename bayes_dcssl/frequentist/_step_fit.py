@@ -5,6 +5,7 @@ import pandas as pd
 
 from bayes_dcssl._support._typing import Floats
 from bayes_dcssl.data.formula._strata import names_of
+from bayes_dcssl.data.sample._sample import Sample
 from bayes_dcssl.frequentist._models import StepModel
 from bayes_dcssl.frequentist.checks._check import Check
 from bayes_dcssl.frequentist.checks._model_check import check_model
@@ -43,6 +44,11 @@ class StepFit(Fit):
         return check_model(
             self._model.labeled_for("check()"), list(self._terms), self.r or 0.0, seed
         )
+
+    def _recalibrated(self, sample: Sample, slope: bool) -> Fit:
+        from bayes_dcssl.frequentist.risk._recalibrate import recalibrated  # which extends this
+
+        return recalibrated(self._model, sample, slope)
 
     def _notes(self, level: float) -> list[str]:
         notes, spans = super()._notes(level), self._model.summary.spans

@@ -10,7 +10,7 @@ from scipy import special
 
 from bayes_dcssl._support._lazy import LazyList
 from bayes_dcssl._support._saving import saved
-from bayes_dcssl._support._typing import Floats
+from bayes_dcssl._support._typing import Floats, Ints
 from bayes_dcssl.bayes.posterior._groups import effect_rows, spread_rows
 from bayes_dcssl.bayes.posterior._linear import LinearDraws
 from bayes_dcssl.bayes.posterior._sampled import SampledModel, for_prediction
@@ -19,12 +19,13 @@ from bayes_dcssl.data.sample._labeled import LabeledRows
 from bayes_dcssl.frequentist.influence._deletion import DeletionByScores
 from bayes_dcssl.illness_death._curves import HazardDraws
 from bayes_dcssl.illness_death.estimation._deletion import DeletionByInfluence
-from bayes_dcssl.illness_death.estimation._problem import Problem
+from bayes_dcssl.illness_death.estimation._problem import Anchor, Problem
 from bayes_dcssl.illness_death.likelihood._parameters import DEATH, ONSET, Parameters
+from bayes_dcssl.numerics._whitening import covariance_root
 from bayes_dcssl.prediction._delta_method import NormalHazards
 from bayes_dcssl.prediction._draws import SampledHazards
 from bayes_dcssl.prediction._gradient import EstimatedHazard
-from bayes_dcssl.prediction._model import CaseDeletion, FittedModel
+from bayes_dcssl.prediction._model import CaseDeletion, FittedModel, note_on_slope
 from bayes_dcssl.prediction.baselines._log_hazard import LogHazardBaseline
 
 # The delta method moves the parameters by this many SEs to find a derivative.
@@ -40,14 +41,18 @@ def by_transition(groupings: list[Grouping]) -> list[list[Grouping]]:
     return [[replace(g, name=g.name + suffix) for g in groupings] for suffix in SUFFIXES]
 
 
-@saved("centre", "ratio", parameters=Parameters)
+@saved("centre", "ratio", parameters=Parameters, anchor=Anchor)
 @dataclass(frozen=True, eq=False)
 class Layout:
-    """The parameters, the covariates' `centre`, and the log mortality `ratio` as a contrast."""
+    """The parameters, the covariates' `centre`, and the log mortality `ratio` as a contrast.
+
+    A recalibrated model has an `anchor`.
+    """
 
     parameters: Parameters
     centre: Floats
     ratio: Floats
+    anchor: Anchor | None = None
 
 
 class IllnessDeathModel(FittedModel):
@@ -77,9 +82,26 @@ class IllnessDeathModel(FittedModel):
         return []
 
     def problem(self, labeled: LabeledRows) -> Problem:
-        return Problem.of(
-            self.layout.parameters, labeled, self.summary.encoder.design, self.spreads
-        )
+        layout, design = self.layout, self.summary.encoder.design
+        return Problem.of(layout.parameters, labeled, design, self.spreads, layout.anchor)
+
+    def moments(self, places: Ints) -> tuple[Floats, Floats]:
+        """The estimates of some parameters, and their covariance."""
+        centred = (own := self.points[:, places]) - own.mean(axis=0)
+        return own.mean(axis=0), centred.T @ centred / len(own)
+
+    @property
+    def has_p_values(self) -> bool:
+        return self.layout.anchor is None
+
+    def notes_on_coefficients(self) -> list[str]:
+        if (anchor := self.layout.anchor) is None:
+            return []
+        old = anchor.coef[ONSET]
+        if not (anchor.has_slope and old.any()):
+            return [note_on_slope(None)]
+        along = old / anchor.variance[ONSET]
+        return [note_on_slope(along @ self.coef / (along @ old))]
 
     def deletion(self, labeled: LabeledRows, smooth: bool) -> CaseDeletion:
         if labeled.histories is None:  # its charts are known only from a cohort without deaths
@@ -121,6 +143,9 @@ class NormalModel(IllnessDeathModel):
     def points(self) -> Floats:
         return _nudged(self.theta, self.covariance)
 
+    def moments(self, places: Ints) -> tuple[Floats, Floats]:
+        return self.theta[places], self.covariance[np.ix_(places, places)]
+
     def curves(self, stratum: int) -> list[HazardDraws]:
         parameters, out = self.layout.parameters, []
         places = parameters.places(stratum).ravel()
@@ -143,9 +168,7 @@ class NormalModel(IllnessDeathModel):
 
 def _nudged(theta: Floats, covariance: Floats) -> Floats:
     """The estimate, and then a small step from it along each column of a root of its covariance."""
-    sd = np.sqrt(np.diag(covariance))
-    values, vectors = np.linalg.eigh(covariance / np.outer(sd, sd))
-    return np.vstack([theta, theta + _STEP * (vectors * np.sqrt(values.clip(min=0))).T * sd])
+    return np.vstack([theta, theta + _STEP * covariance_root(covariance).T])
 
 
 @saved(layout=Layout, unsaved=["thinned"])

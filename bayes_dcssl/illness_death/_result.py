@@ -14,6 +14,7 @@ from bayes_dcssl._support._progress import tracked
 from bayes_dcssl._support._typing import Floats, Ints
 from bayes_dcssl.bayes._sampled_fit import SampledFit
 from bayes_dcssl.data._outcome import rows_by
+from bayes_dcssl.data.sample._sample import Sample
 from bayes_dcssl.frequentist.checks._check import Check
 from bayes_dcssl.illness_death._checks import run_checks
 from bayes_dcssl.illness_death._curves import STATES, log_mortality_ratio, state_probabilities
@@ -134,6 +135,11 @@ class IllnessDeathFit(Fit):
         """
         problem = self._model.problem(self._model.labeled_for("check()"))
         return run_checks(problem, list(self._terms))
+
+    def _recalibrated(self, sample: Sample, slope: bool) -> Fit:
+        from bayes_dcssl.illness_death._recalibrate import recalibrated  # which makes one of these
+
+        return recalibrated(self._model, sample, slope)
 
     def _by_patient(
         self,

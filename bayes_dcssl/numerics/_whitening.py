@@ -11,6 +11,7 @@ from typing import Self
 
 import numpy as np
 
+from bayes_dcssl._support._numerics import TINY
 from bayes_dcssl._support._typing import Floats, Ints, Mask
 
 # Coordinates have unit length, so a value that is beyond a range by less than this is within it.
@@ -31,6 +32,15 @@ def whitener(columns: Floats, tolerance: float = _REPEAT) -> Floats:
     _, values, vectors = np.linalg.svd(np.linalg.qr(columns / size, "r"), full_matrices=False)
     kept = values**2 > tolerance
     return vectors[kept].T / values[kept] / size[:, None]
+
+
+def covariance_root(covariance: Floats) -> Floats:
+    """A matrix that times its transpose is a covariance, in any units. It is NaN if that is."""
+    if not np.isfinite(covariance).all():
+        return np.nan * covariance
+    sd = np.sqrt(np.diag(covariance).clip(min=TINY))
+    values, vectors = np.linalg.eigh(covariance / sd / sd[:, None])
+    return sd[:, None] * vectors * np.sqrt(values.clip(min=0))
 
 
 @dataclass(frozen=True)

@@ -1,5 +1,6 @@
 """An estimated hazard, and the gradients of risks in its parameters."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
@@ -55,6 +56,13 @@ class DeathModel:
     @property
     def hazard(self) -> EstimatedHazard:
         return EstimatedHazard(self.baseline, self.coef, 0.0)
+
+
+def coefficients_among(deaths: Iterable[DeathModel | None]) -> tuple[Floats, Floats] | None:
+    """Those that some strata's models of death share, and their covariance."""
+    if (death := next(filter(None, deaths), None)) is None:
+        return None
+    return death.coef, death.baseline.covariance[: len(death.coef), : len(death.coef)]
 
 
 class Gradient:

@@ -174,6 +174,14 @@ class FittedModel(ABC):
             )
         return doubts
 
+    def death_coefficients(self) -> tuple[Floats, Floats] | None:
+        """Those of any proportional model of death before onset, and their covariance."""
+        return None
+
+    def notes_on_coefficients(self) -> list[str]:
+        """What a printed fit says of where they came from."""
+        return []
+
     def notes_on_death(self) -> list[str]:
         """What a printed fit says of it."""
         if (count := self.summary.n_deaths) is None:
@@ -206,3 +214,9 @@ class FittedModel(ABC):
             if warning and self.converged
             else model
         )
+
+
+def note_on_slope(slope: float | None) -> str:
+    """What a recalibrated fit says of its coefficients."""
+    how = "as they were" if slope is None else f"times a slope of {slope:.2f}"
+    return f"The coefficients are another fit's, {how}. They are for prediction, not for tests."

@@ -1,6 +1,7 @@
 """What every fit can say of its coefficients."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,8 +12,11 @@ from bayes_dcssl._support._display import Displayed, Page
 from bayes_dcssl._support._errors import check_level
 from bayes_dcssl._support._typing import Floats, Mask
 from bayes_dcssl.data.formula._layout import Term
+from bayes_dcssl.numerics._whitening import covariance_root
 from bayes_dcssl.prediction._model import FittedModel
 from bayes_dcssl.results._combinations import read_combination, wald
+from bayes_dcssl.results._effect import Differences, effect_table
+from bayes_dcssl.results.journal._effect_plot import plot_effect
 from bayes_dcssl.results.journal._table import journal_table, ratio_name
 
 
@@ -113,6 +117,74 @@ class Coefficients(Displayed):
         others = np.count_nonzero(weights[:, self._count_of_effects() : -1], axis=1)
         return self._with_ratios(table, others == 0)
 
+    def effect(
+        self,
+        column: str,
+        at: Any = None,
+        reference: Any = None,
+        *,
+        given: Mapping[str, Any] | None = None,
+        level: float = 0.95,
+    ) -> pd.DataFrame:
+        """One covariate's effect against a reference value, through every term that holds it.
+
+        Parameters
+        ----------
+        column : str
+        at : value or sequence, optional
+            By default its levels, or 101 points across its labeled range.
+        reference : value, optional
+            By default its reference level, or its labeled median, rounded.
+        given : mapping, optional
+            One or more values for columns that it interacts with. By default there is a curve for
+            each level of those, and a number is at its median.
+        level : float
+
+        Returns
+        -------
+        pandas.DataFrame
+            By value, any `given` columns, the estimates and ratios of `summary`, ``reference`` and
+            ``extrapolated``. A number also has ``nonlinear_p_value``, from Wald's test that its
+            whole curve is straight. That is blank for a straight line, and for a posterior it is
+            only a guide.
+        """
+        check_level(level)
+        encoder, compare = self._model.summary.encoder, partial(self._differences, level=level)
+        table = effect_table(encoder, compare, column, at, reference, given)
+        start = list(table.columns).index("estimate")
+        own = self._with_ratios(
+            table.iloc[:, start:].reset_index(drop=True), np.ones(len(table), bool)
+        )
+        table = pd.concat([table.iloc[:, :start], own.set_axis(table.index)], axis=1)
+        return self._tested(table, "nonlinear_p_value")
+
+    def plot_effect(
+        self,
+        column: str,
+        at: Any = None,
+        reference: Any = None,
+        *,
+        given: Mapping[str, Any] | None = None,
+        level: float = 0.95,
+        ax: Any = None,
+    ) -> Any:
+        """Draw `effect` as ratios with their pointwise intervals, and return the axes."""
+        table = self.effect(column, at, reference, given=given, level=level)
+        return plot_effect(table, ratio_name(self.r), level, ax)
+
+    def _differences(self, new: pd.DataFrame, base: pd.DataFrame, level: float) -> Differences:
+        model = self._model
+        (ours, beyond), (theirs, also) = map(model.summary.encoder.design.encode, (new, base))
+        weights = ours - theirs
+        used, moves = weights.any(axis=0), weights.any(axis=1)
+        table = pd.DataFrame(0.0, new.index, ["estimate", "se", "lower", "upper"])
+        if moves.any():
+            padded = np.pad(weights[moves], [(0, 0), (0, self._contrasted()[1] - len(used))])
+            found = self._combinations(padded, np.zeros(len(padded)), level)
+            table[moves] = found[table.columns].to_numpy()
+        root = weights[:, used] @ covariance_root(model.cov[np.ix_(used, used)])
+        return Differences(table, root, {name: x | also[name] for name, x in beyond.items()})
+
     def _contrasted(self) -> tuple[dict[str, int | None], int]:
         """The place of each name that a contrast may use, and the number of places."""
         places: dict[str, int | None] = {}
@@ -144,8 +216,8 @@ class Coefficients(Displayed):
         estimates = weights @ self._model.coef + constants
         return self._tested(_normal(estimates, np.array(variance), level, None))
 
-    def _tested(self, table: pd.DataFrame) -> pd.DataFrame:
-        return table if self._model.has_p_values else table.drop(columns="p_value")
+    def _tested(self, table: pd.DataFrame, column: str = "p_value") -> pd.DataFrame:
+        return table if self._model.has_p_values else table.drop(columns=column, errors="ignore")
 
     def _with_ratios(self, table: pd.DataFrame, rows: Mask) -> pd.DataFrame:
         """For some of its `rows`."""
@@ -159,7 +231,7 @@ class Coefficients(Displayed):
 
     def _notes(self, level: float) -> list[str]:
         warning = self._model.warning or "This fit did not converge. Do not rely on it."
-        return [] if self.converged else [warning]
+        return [warning] * (not self.converged) + self._model.notes_on_coefficients()
 
     def _page(self, level: float = 0.95) -> Page:
         summary, counts = self._model.summary, self._model.counts()

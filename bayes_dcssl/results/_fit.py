@@ -1,14 +1,17 @@
 """What every fit can do."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from bayes_dcssl._support._errors import check_level
+from bayes_dcssl._support._errors import DataError, check_level, listing
 from bayes_dcssl._support._saving import state_of
+from bayes_dcssl.data._cohort import Cohort
+from bayes_dcssl.data.sample._prepare import prepare_for
+from bayes_dcssl.data.sample._sample import Sample
 from bayes_dcssl.prediction._horizons import Times, read_times
 from bayes_dcssl.prediction._predict import Prediction, Query
 from bayes_dcssl.prediction._standardisation import standardised_risks
@@ -125,6 +128,52 @@ class Fit(Coefficients):
         check_level(level)
         asked = times, within, event_free_at
         return standardised_risks(self._model, population, asked, vary, level, smooth, ignore_death)
+
+    def recalibrate(
+        self,
+        cohort: Cohort,
+        *,
+        slope: bool = True,
+        auxiliary: str | Sequence[str] = (),
+        missing: str = "raise",
+    ) -> "Fit":
+        """This fit for another hospital, from its charts and any surrogates.
+
+        The baseline is estimated anew, for that cohort's own strata, and so is any model of death.
+        Its group effects are left behind. The intervals allow for the error of both cohorts.
+
+        Parameters
+        ----------
+        cohort : Cohort
+        slope : bool
+            Also estimate one factor for all the coefficients. With False they stay as they are.
+        auxiliary : str or sequence of str
+            As in `fit_ssl`.
+        missing : {"raise", "drop"}
+            What to do with rows that lack a covariate for which the fit has no indicator.
+
+        Returns
+        -------
+        RiskFit, or for the illness-death model an IllnessDeathFit
+        """
+        if not isinstance(slope, bool | np.bool_):
+            raise DataError(f"slope is True to estimate one, or False to keep 1, not {slope!r}.")
+        model = self._model
+        if not model.hazards(0).onset.equation().is_whole:
+            raise DataError(
+                "recalibrate needs a fit that is its terms times their coefficients, and this "
+                "predictor= is more. Put its linear predictor in a column, and fit that there."
+            )
+        if not self.converged and np.isnan(variances := np.diag(model.cov)).any():
+            raise DataError(
+                f"The fit has no finite estimate for {listing(self._terms[np.isnan(variances)])}, "
+                "so it cannot be recalibrated. Merge categories, or use fit_risk."
+            )
+        sample = prepare_for(model.summary.encoder, cohort, auxiliary, missing)
+        return self._recalibrated(sample, bool(slope))
+
+    def _recalibrated(self, sample: Sample, slope: bool) -> "Fit":
+        raise DataError("A fit of this kind cannot be recalibrated.")
 
     def equation(
         self, times: Times | None = None, *, smooth: bool = False, ignore_death: bool = False

@@ -73,9 +73,7 @@ def test_the_codes_factor_does_not_rest_on_the_penalty(monkeypatch):
 
 def test_each_level_has_a_curve_and_only_the_lines_need_identifying(frame):
     rows = frame.assign(arm=np.resize(["a", "b"], len(frame)), few=frame.index % 4)
-    design = prepare(
-        cohort_of(rows), "arm + s(z1, k=50):arm + s(few)", smooths=True
-    ).encoder.design
+    design = prepare(cohort_of(rows), "arm + s(z1, k=50):arm + s(few)", smooths=True).encoder.design
     assert {k: len(x) for k, x in design.smooths.items()} == {"s(few)": 2, "s(z1, k=50):arm": 96}
 
 

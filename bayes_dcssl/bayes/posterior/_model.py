@@ -23,7 +23,7 @@ from bayes_dcssl.data.formula._encoder import EncodedRows
 from bayes_dcssl.data.sample._labeled import LabeledRows
 from bayes_dcssl.frequentist.influence._deletion import DeletionByScores
 from bayes_dcssl.prediction._draws import NormalDraws, SampledHazards, single
-from bayes_dcssl.prediction._gradient import DeathModel
+from bayes_dcssl.prediction._gradient import DeathModel, coefficients_among
 from bayes_dcssl.prediction._model import CaseDeletion, Equation
 from bayes_dcssl.prediction.baselines._basis import Basis, restore_basis
 
@@ -68,6 +68,9 @@ class PosteriorModel(SampledModel):
         evenly = np.linspace(deaths[0], deaths[-1], _CELLS + 1)
         grid = np.unique(np.concatenate([onsets, np.quantile(deaths, shares[::2]), evenly]))
         return SampledHazards(onset, death, grid)
+
+    def death_coefficients(self) -> tuple[Floats, Floats] | None:
+        return coefficients_among(self.deaths)
 
     def deletion(self, labeled: LabeledRows, smooth: bool) -> CaseDeletion:
         by_scores = DeletionByScores.of_npmle(self, labeled, float(self.posterior.r.mean()), smooth)

@@ -121,5 +121,7 @@ def _as_date(given: Any) -> pd.Timestamp:
     try:
         day = datetime.datetime.fromisoformat(given.strip()) if isinstance(given, str) else given
     except ValueError:
-        raise DataError(f"Write {_NAME}={given!r} in full as a real date, as in '2024-12-31'.") from None
+        raise DataError(
+            f"Write {_NAME}={given!r} in full as a real date, as in '2024-12-31'."
+        ) from None
     return pd.Timestamp(day).tz_localize(None).normalize()

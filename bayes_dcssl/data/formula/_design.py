@@ -38,6 +38,7 @@ _LEEWAY = 0.5
     "logical_sums",
     "fills",
     "indicators",
+    "medians",
 )
 @dataclass(frozen=True)
 class Design:
@@ -57,8 +58,8 @@ class Design:
         The categories of each factor, and the knots, centres and scales of each call.
     numeric : list of str
         The columns among `levels` that are numbers wherever they are not given to ``C()``.
-    ranges : dict
-        The least and greatest labeled value of each column of numbers.
+    ranges, medians : dict
+        The least and greatest labeled value of each column of numbers, and one in the middle.
     logical_sums : bool
         Whether the sum of two conditions is their logical or, as in fits saved in format 1.
     fills : dict
@@ -78,6 +79,7 @@ class Design:
     logical_sums: bool = False
     fills: dict[str, Any] = field(default_factory=dict)
     indicators: list[list[str]] = field(default_factory=list)
+    medians: dict[str, float] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         parse(self.formula)  # a file may hold any text, and this refuses all but arithmetic
@@ -103,15 +105,16 @@ class Design:
             name: np.asarray(columns[name], float) if name in only_numbers else columns[name]
             for name in terms.columns
         }
-        levels, ranges = {}, {}
+        levels, ranges, medians = {}, {}, {}
         for name, column in columns.items():
             if isinstance(column, pd.Categorical):
                 levels[name] = list(column.categories)
             else:
                 values = column if len(labeled) == len(column) else column[labeled]
                 ranges[name] = [float(values.min()), float(values.max())]
+                medians[name] = _round_median(values)
         both = [name for name in levels if name in numeric and name in terms.outside_c]
-        blank = cls(formula, intercept, [], levels, numeric=both, ranges=ranges)
+        blank = cls(formula, intercept, [], levels, numeric=both, ranges=ranges, medians=medians)
         made = blank._factors(columns, index, learning=True)[0]
         for caution in blank._terms().cautions:
             if all(map(made.is_quantity, caution.if_quantities)):
@@ -275,3 +278,9 @@ class Design:
             raise
         except (FormulaicError, ArithmeticError, LookupError, TypeError, ValueError) as error:
             raise DataError(f"The formula {self.formula!r} fails on these rows: {error}") from None
+
+
+def _round_median(values: Floats) -> float:
+    """The median, to the second digit of the interquartile range."""
+    low, middle, high = np.quantile(values, [0.25, 0.5, 0.75], method="lower")
+    return float(round(middle, 1 - int(np.floor(np.log10(high - low)))) if high > low else middle)

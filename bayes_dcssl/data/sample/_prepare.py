@@ -13,7 +13,7 @@ from bayes_dcssl._support._errors import DataError, DataWarning, check_choice, l
 from bayes_dcssl._support._limits import MAX_SEMI_SUPERVISED_GROUP_EFFECTS
 from bayes_dcssl._support._typing import Floats
 from bayes_dcssl.data._cohort import records_of
-from bayes_dcssl.data._table import find
+from bayes_dcssl.data._table import answering, find
 from bayes_dcssl.data.formula import _gaps
 from bayes_dcssl.data.formula._design import Design
 from bayes_dcssl.data.formula._encoder import Encoder
@@ -22,10 +22,17 @@ from bayes_dcssl.data.formula._identifiability import check_categories, check_co
 from bayes_dcssl.data.formula._inputs import Inputs
 from bayes_dcssl.data.formula._strata import check_onsets, check_places, learn_strata
 from bayes_dcssl.data.formula.syntax._parse import parse
-from bayes_dcssl.data.sample._model_frame import ModelFrame, SplitFormula, auxiliary_matrix, check_auxiliary, complete, names_in
+from bayes_dcssl.data.sample._model_frame import (
+    ModelFrame,
+    SplitFormula,
+    auxiliary_matrix,
+    check_auxiliary,
+    complete,
+    names_in,
+)
 from bayes_dcssl.data.sample._sample import Sample
 
-# Another hospital's tails may be longer, but this share beyond the first one's suggests other units.
+# Another hospital's tails may be longer, but this share beyond the first's suggests other units.
 _MANY_BEYOND = 0.2
 
 
@@ -85,8 +92,23 @@ def prepare_for(
             "was made from. Check that the units are the same.",
             DataWarning,
         )
-    strata = sample.encoder.strata
-    return replace(sample, covariates=covariates, encoder=Encoder(encoder.formula, design, [], strata))
+    for grouping in encoder.groupings:
+        _check_new_groups(grouping, sample.records.frame)
+    text, strata = encoder.formula, sample.encoder.strata
+    if encoder.groupings:
+        text = " + ".join([design.formula, *(f"strata({x})" for x in parsed.stratifying)])
+    return replace(sample, covariates=covariates, encoder=Encoder(text, design, [], strata))
+
+
+def _check_new_groups(grouping: Grouping, frame: pd.DataFrame) -> None:
+    if all(answering(frame.columns, name) for name in grouping.columns):
+        places = grouping.places(frame)
+        if (count := len(np.unique(places[places >= 0]))) > 1:
+            raise DataError(
+                f"Column {grouping.name!r} has {count:,} groups that the fit knows, and "
+                "recalibrate would lose their effects. Give one group at a time, or drop that "
+                "column to do without them."
+            )
 
 
 def _check_hierarchy(formula: SplitFormula, with_groups: bool, with_smooths: bool) -> None:

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from bayes_dcssl._support._errors import DataWarning, warn
-from bayes_dcssl._support._typing import Floats, Ints
+from bayes_dcssl._support._typing import Floats, Ints, Mask
 from bayes_dcssl.data._records import Records
 from bayes_dcssl.data.times._roundoff import after, typical
 from bayes_dcssl.evaluation._models import RiskSource
@@ -41,13 +41,19 @@ def has_gaps(records: Records) -> bool:
 
 
 def with_gap_model(
-    whole: Period, rows: Ints, risks: Floats, models: Mapping[str, RiskSource], horizon: int
+    whole: Period,
+    group: Mask,
+    rows: Ints,
+    risks: Floats,
+    models: Mapping[str, RiskSource],
+    horizon: int,
 ) -> Period:
     """The period of the `rows` at risk, who have these `risks`, with a model of its gaps.
 
-    The model is fitted to every chart that has risks, since those at risk are only the survivors.
+    The model is fitted to every chart of their `group` that has risks, since those at risk are only
+    the survivors.
     """
-    records, labeled = whole.records, whole.records.labeled
+    records, labeled = whole.records, whole.records.labeled[group[whole.records.labeled]]
     asked = labeled[after(whole.time, whole.since, typical(whole.time))[labeled]]
     blank = np.zeros(len(whole), dtype=bool)
     for each in (mask for model in models.values() for mask in model.blanks.values()):

@@ -28,7 +28,8 @@ class Coordinates:
         scale, terms, free = covariates.std(axis=0), design.layout(), design.unpenalised
         scale[scale == 0] = 1.0
         z = (covariates - covariates.mean(axis=0)) / scale / np.sqrt(len(covariates))
-        basis, block, is_curve = np.eye(len(scale)), np.empty(len(scale), np.int64), []
+        basis, block = np.eye(len(scale)), np.empty(len(scale), np.int64)
+        is_curve: list[bool] = []
         for i, term in enumerate(terms):
             lower = [
                 place

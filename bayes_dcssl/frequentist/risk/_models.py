@@ -17,8 +17,12 @@ from bayes_dcssl.frequentist._models import StepModel
 from bayes_dcssl.frequentist.influence._deletion import DeletionByScores
 from bayes_dcssl.frequentist.npmle._solution import Solution
 from bayes_dcssl.frequentist.risk._profile import Profile
-from bayes_dcssl.prediction._model import CaseDeletion
+from bayes_dcssl.prediction._model import CaseDeletion, note_on_slope
 
+_SHRUNK = (
+    "These coefficients are shrunk, for prediction. To test or report hazard ratios, use fit_ssl, "
+    "or fit_npmle without surrogates."
+)
 _UNSETTLED = "The fit did not settle, as when a term nearly separates the onsets. Use fewer terms."
 
 
@@ -71,18 +75,24 @@ class RiskModel(StepModel):
     def has_p_values(self) -> bool:
         return False
 
+    def notes_on_coefficients(self) -> list[str]:
+        if self.slope is not None:
+            return [note_on_slope(self.slope[0] if self.slope[1] else None)]
+        return [_SHRUNK] * bool(len(self.coef))
+
     @classmethod
     def of(
         cls, sample: Sample, method: str, onset: Estimate, death: Callable[[Sample], Estimate]
     ) -> "RiskModel":
         """The model of `death` is made from its own sample, when a risk first needs it."""
         solution, deaths = onset.profile.solution, with_deaths(sample)
+        of_death = cache(lambda: None if deaths is None else death(deaths))
         if not (converged := onset.converged and solution.converged):
             warn(_UNSETTLED, ConvergenceWarning)
         return cls(
             SampleSummary.of(sample, solution.r), LabeledRows.of(sample.labeled()), method,
             solution.coef, onset.covariance, converged, None if converged else _UNSETTLED,
-            _strata(onset, cache(lambda: deaths and death(deaths)), sample.encoder.n_strata),
+            _strata(onset, of_death, sample.encoder.n_strata),
             onset.sensitivity, onset.efficiency, onset.agreement, onset.slope,
         )  # fmt: skip
 

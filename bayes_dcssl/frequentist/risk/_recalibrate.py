@@ -11,7 +11,6 @@ from functools import partial
 import numpy as np
 
 from bayes_dcssl._support._errors import DataWarning, warn
-from bayes_dcssl._support._numerics import TINY
 from bayes_dcssl._support._typing import Floats
 from bayes_dcssl.data.formula._identifiability import warn_of_ties
 from bayes_dcssl.data.sample._sample import Sample

@@ -1,6 +1,5 @@
 """The result of `fit_risk`, and of recalibrating a fit."""
 
-import numpy as np
 import pandas as pd
 
 from bayes_dcssl._support._errors import DataError, listing
@@ -15,6 +14,13 @@ class RiskFit(StepFit):
     """A model for prediction. Its coefficients are shrunk or borrowed, so it has no p-values."""
 
     _model: RiskModel
+
+    @property
+    def slope(self) -> pd.Series:
+        """The ``estimate`` and ``se`` of the factor on a recalibrated fit's old coefficients."""
+        if self._model.slope is None:
+            raise DataError("Only the result of recalibrate has a slope. evaluate gives any fit's.")
+        return pd.Series(self._model.slope, ["estimate", "se"], name="slope", copy=True)
 
     @property
     def agreement(self) -> pd.DataFrame:
@@ -35,8 +41,8 @@ class RiskFit(StepFit):
         return pd.DataFrame(columns, self._terms, copy=True)
 
     def _notes(self, level: float) -> list[str]:
-        notes, model = super()._notes(level), self._model
-        if (own := model.agreement) is not None:
+        notes = super()._notes(level)
+        if (own := self._model.agreement) is not None:
             pairs = zip(own.surrogates, own.scales, strict=True)
             scaled = " and ".join(f"{name!r} times {scale:.2f}" for name, scale in pairs)
             wrong = [x.label for x in self._layout() if own.chances[x.places].max() > _PROBABLY]
@@ -46,7 +52,4 @@ class RiskFit(StepFit):
                 f"The codes are probably wrong about {listing(wrong, 10) or 'no single term'}. "
                 "See .agreement.",
             ]
-        if np.size(model.coef) and model.slope is None:
-            notes.append("These coefficients are shrunk, for prediction. To test or report hazard "
-                "ratios, use fit_ssl, or fit_npmle without surrogates.")
         return notes

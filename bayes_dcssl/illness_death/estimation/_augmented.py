@@ -62,7 +62,8 @@ def augmented(fit: Estimate, charts: ChartModel, patients: EncodedRows) -> Estim
         influence = influence_of(problem, inverse, of_score, expected)
         ratios = np.diag(influence.covariance) / np.diag(fit.influence.covariance)
         of_terms = ratios[problem.parameters.coefficients[:, : len(problem.weak)]]
-        if np.median(ratios) < 1 and (of_terms < _NOISIER).all():
+        free = np.delete(ratios, problem.parameters.coefficients if problem.anchor else [])
+        if np.median(free) < 1 and (of_terms < _NOISIER).all():
             return replace(fit, theta=theta, inverse=inverse, influence=influence)
     return None
 

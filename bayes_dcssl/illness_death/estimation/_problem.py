@@ -10,12 +10,14 @@ from scipy import linalg
 
 from bayes_dcssl._support._errors import DataError
 from bayes_dcssl._support._limits import MAX_ILLNESS_DEATH_PARAMETERS
+from bayes_dcssl._support._saving import saved
 from bayes_dcssl._support._typing import Floats
 from bayes_dcssl.data._histories import Histories
 from bayes_dcssl.data.formula._design import Design
 from bayes_dcssl.data.formula._encoder import EncodedRows
 from bayes_dcssl.data.sample._labeled import LabeledRows
 from bayes_dcssl.frequentist._beta_prior import beta_covariance
+from bayes_dcssl.frequentist.risk._recalibrate import SLOPE_SD
 from bayes_dcssl.illness_death.likelihood._likelihood import Observations
 from bayes_dcssl.illness_death.likelihood._parameters import (
     DEATH,
@@ -24,13 +26,38 @@ from bayes_dcssl.illness_death.likelihood._parameters import (
     Parameters,
 )
 
+# An anchored coefficient keeps this share of its old variance, which is as good as none.
+_TIGHT = 1e-4
+# The precision of the weak prior where an anchor does its job.
+_NEGLIGIBLE = 1e-12
+
+
+@saved("coef", "variance", "has_slope")
+@dataclass(frozen=True, eq=False)
+class Anchor:
+    """Another fit's coefficients and their variances, (transitions, terms), as a tight prior.
+
+    If it `has_slope`, each transition's may be multiplied by one number.
+    """
+
+    coef: Floats
+    variance: Floats
+    has_slope: bool
+
+    @property
+    def precision(self) -> Floats:
+        along = self.has_slope * SLOPE_SD * self.coef
+        pairs = zip(along, _TIGHT * self.variance, strict=True)
+        return linalg.block_diag(*(np.linalg.inv(np.outer(x, x) + np.diag(v)) for x, v in pairs))
+
 
 @dataclass(frozen=True, eq=False)
 class Problem:
     """Charts, their `weights` with mean 1, and a model for them.
 
     The `weak` prior's precision is for the coefficients of each hazard of death, since a category
-    often has no death after onset. Those of onset have it only if they are `held`.
+    often has no death after onset. Those of onset have it only if they are `held`. An
+    `anchor` takes its place.
 
     Each of `spreads` is a grouping's prior SDs, (transitions, groups, terms). Its effects then
     follow the coefficients, as if they were some more. That after onset is about the one without.
@@ -43,6 +70,7 @@ class Problem:
     weak: Floats
     spreads: Sequence[Floats] = ()
     held: bool = False
+    anchor: Anchor | None = None
 
     @classmethod
     def of(
@@ -51,13 +79,16 @@ class Problem:
         labeled: LabeledRows,
         design: Design,
         spreads: Sequence[Floats] = (),
+        anchor: Anchor | None = None,
     ) -> Self:
         assert labeled.histories is not None
         z, weights = labeled.covariates, labeled.weights
-        weak = np.linalg.inv(beta_covariance(z, design.layout())) if z.shape[1] else np.eye(0)
+        weak = _NEGLIGIBLE * np.eye(z.shape[1])
+        if len(weak) and anchor is None:
+            weak = np.linalg.inv(beta_covariance(z, design.layout()))
         wider = replace(parameters, width=z.shape[1] + sum(x[0].size for x in spreads))
         weights = np.ones(len(z)) if weights is None else weights
-        return cls(wider, labeled.histories, labeled.encoded, weights, weak, spreads)
+        return cls(wider, labeled.histories, labeled.encoded, weights, weak, spreads, anchor=anchor)
 
     def __post_init__(self) -> None:
         if self.parameters.size > MAX_ILLNESS_DEATH_PARAMETERS:
@@ -99,7 +130,10 @@ class Problem:
     @cached_property
     def mean(self) -> Floats:
         """The prior's."""
-        return self.parameters.crude(self.histories, self.patients.stratum)
+        out = self.parameters.crude(self.histories, self.patients.stratum)
+        if self.anchor is not None:
+            out[self.parameters.coefficients] = self.anchor.coef
+        return out
 
     @cached_property
     def precision(self) -> Floats:
@@ -111,7 +145,7 @@ class Problem:
             out[np.ix_(places.ravel(), places.ravel())] = root.T @ root
         common, effects = np.split(parameters.coefficients, [p], axis=1)
         weak = linalg.block_diag(self.weak * self.held, self.weak, self.weak)
-        out[np.ix_(common.ravel(), common.ravel())] = weak
+        out[np.ix_(common.ravel(), common.ravel())] = self.anchor.precision if self.anchor else weak
         own = np.hstack([np.empty((3, 0)), *(x.reshape(3, -1) for x in self.spreads)]) ** -2.0
         out[effects[ONSET], effects[ONSET]] = own[ONSET]
         out[effects[DEATH], effects[DEATH]] = own[DEATH]

@@ -51,13 +51,14 @@ def plot_forest(table: pd.DataFrame, name: str, level: float, ax: Any) -> Any:
     return ax
 
 
-def ratio_axis(ax: Any, name: str, level: float | None = None) -> None:
-    """Make the horizontal axis of a finished plot logarithmic, with plain numbers."""
+def ratio_axis(ax: Any, name: str, level: float | None = None, side: str = "x") -> None:
+    """Make one axis of a finished plot logarithmic, with plain numbers."""
     from matplotlib import ticker
 
-    ax.axvline(1, color="0.7", linewidth=0.8, zorder=0)
-    ax.set_xscale("log")
-    low, high = ax.get_xlim()
+    axis, line = (ax.xaxis, ax.axvline) if side == "x" else (ax.yaxis, ax.axhline)
+    line(1, color="0.7", linewidth=0.8, zorder=0)
+    ax.set(**{f"{side}scale": "log"})
+    low, high = getattr(ax, f"get_{side}lim")()
     powers = 10.0 ** np.arange(np.floor(np.log10(low)), np.log10(high))
     options = [np.outer(powers, multiples).ravel() for multiples in _MULTIPLES]
     if high / low < _NARROW:
@@ -65,9 +66,9 @@ def ratio_axis(ax: Any, name: str, level: float | None = None) -> None:
     options = [ticks[(ticks >= low) & (ticks <= high)] for ticks in options]
     ticks = next((x for x in options if len(x) <= _MOST_TICKS), options[-1])
     ticks = ticks[:: 1 + (len(ticks) - 1) // _MOST_TICKS]
-    ax.set_xticks(ticks, [f"{tick:g}" for tick in ticks])
-    ax.xaxis.set_minor_locator(ticker.NullLocator())
-    ax.set_xlabel(_words(name) + ("" if level is None else f" ({100 * level:g}% interval)"))
+    axis.set_ticks(ticks, [f"{tick:g}" for tick in ticks])
+    axis.set_minor_locator(ticker.NullLocator())
+    axis.set_label_text(_words(name) + ("" if level is None else f" ({100 * level:g}% interval)"))
 
 
 def _words(name: str) -> str:

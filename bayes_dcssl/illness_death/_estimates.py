@@ -1,0 +1,120 @@
+"""From a sample to the illness-death model's estimates, with the codes and without."""
+
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+from bayes_dcssl._support._errors import DataWarning, warn
+from bayes_dcssl._support._typing import Floats
+from bayes_dcssl.data.sample._labeled import LabeledRows
+from bayes_dcssl.data.sample._sample import Sample
+from bayes_dcssl.data.sample._summary import SampleSummary
+from bayes_dcssl.frequentist._diagnostics import check_sampling, warn_of_few_onsets
+from bayes_dcssl.frequentist.imputation._chart_model import ChartModel
+from bayes_dcssl.illness_death._diagnostics import check_histories, doubt_about, summary_of
+from bayes_dcssl.illness_death._models import Layout, NormalModel
+from bayes_dcssl.illness_death._result import IllnessDeathFit
+from bayes_dcssl.illness_death.estimation._augmented import augmented
+from bayes_dcssl.illness_death.estimation._evidence import Evidence
+from bayes_dcssl.illness_death.estimation._problem import Anchor, Problem
+from bayes_dcssl.illness_death.estimation._supervised import Estimate, estimate
+from bayes_dcssl.illness_death.likelihood._parameters import DEATH, ONSET, Parameters
+
+
+@dataclass(frozen=True, eq=False)
+class Estimates:
+    """The `supervised` estimate, and any that improves on the charts `alone` `with_codes`.
+
+    The last two have any group effects, if a posterior's factor is to be built on them.
+    """
+
+    summary: SampleSummary
+    labeled: LabeledRows
+    layout: Layout
+    supervised: Estimate
+    alone: Estimate
+    with_codes: Estimate | None
+
+    @classmethod
+    def of(
+        cls,
+        sample: Sample,
+        knots: int | None = None,
+        *,
+        sampled: bool = False,
+        anchor: Anchor | None = None,
+    ) -> Self:
+        charts = sample.labeled()
+        histories, design = check_histories(charts), sample.encoder.design
+        labeled = replace(LabeledRows.of(charts), histories=histories)
+        parameters = Parameters.place(histories, labeled.encoded.stratum, len(sample.terms), knots)
+        problem = replace(Problem.of(parameters, labeled, design, anchor=anchor), held=sampled)
+        # These matrices are small, and threads that wait on each other make them many times slower.
+        with threadpool_limits(1, "blas"):
+            fit = estimate(problem)
+            alone = _for_factor(fit, sample, labeled) if sampled else fit
+            best = _with_codes(alone, sample)
+        layout = Layout(parameters, problem.centre, _overall_ratio(problem), anchor)
+        summary = summary_of(charts if best is None else sample, histories)
+        return cls(summary, labeled, layout, fit, alone, best)
+
+    def evidence(self) -> Evidence | None:
+        """What the codes and any weights add to a posterior."""
+        is_needed = self.with_codes is not None or self.labeled.unequal
+        return Evidence.of(self.alone, self.with_codes) if is_needed else None
+
+    def normal_fit(self, fit: Estimate, method: str) -> IllnessDeathFit:
+        own, covariance = self.layout.parameters.coefficients[ONSET], fit.influence.covariance
+        of_onset = fit.theta[own], covariance[np.ix_(own, own)]
+        doubt = doubt_about(fit, self.summary.encoder.design.terms)
+        known = self.summary, self.labeled, method, *of_onset, not doubt, doubt
+        model = NormalModel(*known, self.layout, fit.theta, covariance)
+        return IllnessDeathFit(model.with_warnings(fit.unbounded, None))
+
+
+def _with_codes(fit: Estimate, sample: Sample) -> Estimate | None:
+    """None if there is no unlabeled patient, or they cannot be used."""
+    if len(sample.records.labeled) == len(sample.covariates):
+        return None
+    check_sampling(sample.records, sample.terms, sample.covariates)
+    if fit.problem.anchor is None:
+        warn_of_few_onsets(sample)
+    found = augmented(fit, ChartModel(sample.records, sample.auxiliary), sample.encoded)
+    if found is None:
+        warn(
+            "The cohort could not be made to improve on these charts, as when they have few events "
+            "for the model. This is the fit to the charts alone.",
+            DataWarning,
+        )
+    return found
+
+
+def _for_factor(fit: Estimate, sample: Sample, labeled: LabeledRows) -> Estimate:
+    """The estimate on which a posterior's factor is built, if it needs one.
+
+    Its group effects are held only loosely, so that the posterior can learn their spread.
+    """
+    groupings, has_cohort = sample.encoder.groupings, len(labeled.index) < len(sample.covariates)
+    if not (groupings and (has_cohort or labeled.unequal)):
+        return fit
+    sizes = [np.sqrt(np.mean(varying**2, axis=0)) for _, varying in labeled.groups]
+    spreads = [
+        np.ones((3, len(g.levels), 1)) / np.where(x > 0, x, 1)
+        for g, x in zip(groupings, sizes, strict=True)
+    ]
+    problem = Problem.of(fit.problem.parameters, labeled, sample.encoder.design, spreads)
+    return estimate(replace(problem, held=True))
+
+
+def _overall_ratio(problem: Problem) -> Floats:
+    """The mean over the deaths after a known onset, as a contrast of the parameters."""
+    histories, parameters = problem.histories, problem.parameters
+    shares, out = problem.weights * (histories.ill & histories.died), np.zeros(parameters.size)
+    shares = shares / shares.sum()
+    for k, basis in enumerate(parameters.death):
+        own = np.flatnonzero((shares > 0) & (problem.patients.stratum == k))
+        rows = np.hstack([problem.seen.covariates[own], basis.matrix(histories.end[own])])
+        out[parameters.places(k)[DEATH:]] += np.outer([-1, 1], shares[own] @ rows)
+    return out
