@@ -18,6 +18,7 @@ CONTENTS = {
         "bayes",
         "checking",
         "risk",
+        "prediction",
         "deaths",
         "evaluation",
         "choosing",

@@ -63,6 +63,10 @@ class Analysis:
         return self.case["fit"].startswith("bayes")
 
     @property
+    def is_sampled(self):
+        return self.is_posterior or self.case["model"] == "risk"
+
+    @property
     def is_illness_death(self):
         return self.case["model"] == "illness-death"
 
@@ -140,9 +144,10 @@ class Analysis:
             "sheet": {"outcome": "onset", "codes": {"before first visit": "left", "none": "right"}},
             "bounds": {"outcome": dc.Interval("lower", "upper")},
         }
+        without_codes = case["model"] == "risk" and case["fit"] == "npmle"
         return dict(
             **outcomes[case["outcome"]],
-            surrogates={"code": ("code_time", "code_status")},
+            surrogates=None if without_codes else {"code": ("code_time", "code_status")},
             window=("first", "last") if case["window"] else None,
             label_probability=case["weights"] and "chance",
             origin="born" if case["times"] == "dates" else None,
@@ -173,6 +178,8 @@ class Analysis:
             options = short | options if self.is_posterior else options
             method = case["fit"].replace("npmle", "mle")
             return dc.fit_illness_death(cohort, formula, method=method, **options)
+        if case["model"] == "risk":
+            return dc.fit_risk(cohort, formula, r, **options)
         if self.is_posterior:
             options |= {"semi_supervised": case["fit"] == "bayes-ssl", "seed": 1}
             options = {"chains": 2, "draws": 300, "tune": 300, "target_accept": 0.85} | options

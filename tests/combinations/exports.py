@@ -49,7 +49,7 @@ def onsets_known_to_the_year_give_nearly_the_same_risks(analysis):
     fit = dated.fit_to(cohort, dated.formula)
     # A control is fitted anew to the vaguer onsets, so it moves by a share of its error.
     pairs = {0.35: (fit, dated.fit)}
-    if not analysis.is_illness_death:
+    if isinstance(fit, dc.SSLFit):
         pairs[0.1] = fit["SL"], dated.fit["SL"]
     for apart, fits in pairs.items():
         own, exact = (dated.risks(each, smooth=True) for each in fits)

@@ -1,9 +1,10 @@
 """The options that meet, and a few seeded cases in which every pair of their values occurs.
 
-The illness-death model has cases of its own, in which it meets every value that it can take.
+The illness-death model and `fit_risk` have cases of their own, in which each meets every value
+that it can take.
 
 A new feature joins by adding its values here, what they mean to `world.py` and `analysis.py`, and
-anything that must be true of it to `properties.py`.
+anything that must be true of it to `properties/`.
 """
 
 import os
@@ -29,12 +30,21 @@ OPTIONS = {
     "blanks": [None, "number", "category"],
     "groups": [False, True],
 }
-NOT_FOR_ILLNESS_DEATH = {
-    "fit": ["map"],
-    "r": [1, "estimated"],
-    "baseline": ["jumps"],
-    "death": [None],
-    "form": ["smooth", "own predictor"],
+NOT_FOR = {
+    "illness-death": {
+        "fit": ["map"],
+        "r": [1, "estimated"],
+        "baseline": ["jumps"],
+        "death": [None],
+        "form": ["smooth", "own predictor"],
+    },
+    "risk": {
+        "fit": ["map", "bayes", "bayes-ssl"],
+        "r": ["estimated"],
+        "baseline": ["spline", "jumps"],
+        "form": ["own predictor"],
+        "groups": [True],
+    },
 }
 # Another seed draws other cases and other patients: COMBINATIONS_SEED=3 pytest tests/combinations
 SEED = int(os.environ.get("COMBINATIONS_SEED", 0))
@@ -47,17 +57,18 @@ def is_possible(case):
     def has(**values):
         return all(name in case and case[name] in each for name, each in values.items())
 
+    needs_posterior = ["own predictor"] + ["smooth"] * (case.get("model") != "risk")
     return not (
         has(groups=[True], fit=["npmle", "ssl", "map"])
         or has(baseline=[None], fit=["map", "bayes", "bayes-ssl"])
-        or has(form=OPTIONS["form"][-2:], fit=["npmle", "ssl", "map"])
-        or has(form=OPTIONS["form"][-2:], baseline=[None])
+        or has(form=needs_posterior, fit=["npmle", "ssl", "map"])
+        or has(form=needs_posterior, baseline=[None])
         or has(baseline=[None], groups=[True])
         or has(baseline=[None], r=["estimated"])
         or has(baseline=["spline", "jumps"], fit=["npmle", "ssl"])
         or has(r=["estimated"], fit=["npmle", "ssl", "map", "bayes-ssl"])
         or has(outcome=["bare", "sheet"], window=[False])
-        or any(has(model=["illness-death"], **{k: x}) for k, x in NOT_FOR_ILLNESS_DEATH.items())
+        or any(has(**{k: x}) for k, x in NOT_FOR.get(case.get("model"), {}).items())
         or has(death=OPTIONS["death"][1:], window=[False], entry=[None, "earlier"])
     )
 
@@ -114,4 +125,4 @@ def cover_values(model, seed):
     return cases
 
 
-CASES = draw_cases(SEED) + cover_values("illness-death", SEED)
+CASES = draw_cases(SEED) + [case for model in NOT_FOR for case in cover_values(model, SEED)]

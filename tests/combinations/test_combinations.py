@@ -6,15 +6,24 @@ from functools import lru_cache
 
 import pytest
 
-from tests.combinations import exports, properties, world
+from tests.combinations import exports, world
 from tests.combinations.analysis import Analysis
-from tests.combinations.options import CASES, SEED, every_pair, is_possible, pairs_of, values_for
+from tests.combinations.options import (
+    CASES,
+    NOT_FOR,
+    SEED,
+    every_pair,
+    is_possible,
+    pairs_of,
+    values_for,
+)
+from tests.combinations.properties import errors, invariance, routes, truth
 
 # COMBINATIONS_PART=1/2 takes every second case from case 1, so that two runs can share them.
 PART, PARTS = map(int, os.environ.get("COMBINATIONS_PART", "0/1").split("/"))
 PROPERTIES = [
     each
-    for module in (properties, exports)
+    for module in (truth, routes, invariance, errors, exports)
     for name, each in vars(module).items()
     if inspect.isfunction(each) and each.__module__ == module.__name__ and name[0] != "_"
 ]
@@ -29,8 +38,9 @@ def analysis_of(k):
 def test_every_pair_of_options_occurs():
     assert all(map(is_possible, CASES))
     assert set().union(*map(pairs_of, CASES)) == set(every_pair())
-    own = [case.items() for case in CASES if case["model"] == "illness-death"]
-    assert set().union(*own) > values_for("illness-death")
+    for model in NOT_FOR:
+        own = [case.items() for case in CASES if case["model"] == model]
+        assert set().union(*own) > values_for(model)
 
 
 @pytest.mark.filterwarnings("ignore::bayes_dcssl.DataWarning")

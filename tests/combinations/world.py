@@ -23,7 +23,7 @@ def relative_hazard(case, people):
         eta += SITES[people["site"].str[1:].astype(int)]
     if case["strata"]:
         eta += 0.5 * (people["ward"] == "b")
-    return np.exp(eta.to_numpy(float))
+    return case.get("level", 1) * np.exp(eta.to_numpy(float))
 
 
 def r_of(case):
@@ -47,7 +47,7 @@ def true_risk(case, people, start, end, *, of_fit=False):
     """
     ages = np.linspace(*np.broadcast_arrays(start, end, people["x"])[:2], 200, axis=1)
     free, alive = event_free(case, people, ages), np.ones_like(ages)
-    unused = of_fit and case["death"] == "after it" and case["model"] == "transformation"
+    unused = of_fit and case["death"] == "after it" and case["model"] != "illness-death"
     if case["death"] and not unused:
         first = np.maximum(people["first"].to_numpy(), start)[:, None]
         alive = np.exp(mortality(people)[:, None] * (first**6 - np.maximum(ages, first) ** 6))

@@ -75,7 +75,12 @@ if __name__ == "__main__":
         "illness-death-bayes": dc.fit_illness_death(
             linked, "age + (1 | site)", method="bayes", **short
         ),
+        "risk-patients": dc.fit_risk(mortal, "s(age, k=4) + strata(sex)"),
+        "recalibrated": ssl.recalibrate(named, missing="drop"),
     }
+    fits["illness-death-recalibrated"] = fits["illness-death-bayes"].recalibrate(
+        dc.simulate("ehr", 500, 500, mortality=3, death_gap=1, n_sites=1, seed=1)
+    )
     for name, fit in fits.items():
         fit.save(folder / f"{name}.dcssl", include_patients=name.endswith("patients"))
         answers(fit).to_csv(folder / f"{name}.csv", index=False)

@@ -1,0 +1,111 @@
+"""Every call gives a result or a DataError."""
+
+import warnings
+from contextlib import suppress
+from functools import partial
+
+import numpy as np
+import pymc as pm
+import pytest
+
+import bayes_dcssl as dc
+from tests.combinations import world
+from tests.combinations.properties.common import (
+    check_of,
+    evaluated,
+    metrics_of,
+)
+
+
+def _every_table(result):
+    curves = [result.curve(kind) for kind in ("calibration", "roc", "net_benefit")]
+    tables = result.differences, result.calibration_error, result.at_thresholds([0.01, 0.2, 0.99])
+    return str(result), curves, tables, result.population, result.plot("net_benefit")
+
+
+def _every_call(analysis, fit):
+    new, question = analysis.table.head(20), {"within": analysis.at(10), "event_free_at": "first"}
+    calls = [fit.summary, fit.table, fit.anova, fit.equation, fit.plot, fit.plot_incidence]
+    calls += [fit._repr_html_, lambda: dc.compare(fit, ratios=True)]
+    calls += [lambda: fit.contrast(f"2 * {fit.coef.index[0]}")] * bool(len(fit.coef))
+    calls += [
+        lambda: dc.plot_risk(fit.predict_risk(new.head(3), analysis.at([0, 30, 60, 200]))),
+        lambda: dc.plot_risk(dc.compare_risks([fit, fit], new.head(3), **question)),
+        lambda: fit.predict_risk(new.head(0), analysis.at(60), smooth=True),
+        lambda: fit.average_risk(new, **question, vary={"sex": ["female", "male"]}, smooth=True),
+        lambda: dc.evaluate(analysis.cohort, fit, **question, smooth=True).plot("roc"),
+        lambda: fit.plot_effect("sex"),
+        lambda: fit.plot_effect("x" if "x" in fit.formula else "age", given={"sex": "male"}),
+        lambda: fit.recalibrate(
+            analysis.but(analysis.people.head(250)).cohort, slope=False
+        ).table(),
+        lambda: _every_table(dc.evaluate(analysis.cohort, fit, **question, by="sex")),
+    ]
+    own = {
+        dc.RiskFit: lambda: (fit.baseline, fit.agreement),
+        dc.NPMLEFit: lambda: (fit.baseline, fit.influence, fit.model_se),
+        dc.AugmentedFit: lambda: (fit.baseline, fit.charts_worth(), fit.charts_needed(0.05)),
+        dc.MAPFit: lambda: fit.baseline,
+        dc.IllnessDeathFit: lambda: (fit.transitions, fit.mortality_ratio(new, analysis.at(70))),
+        dc.BayesFit: lambda: (fit.idata, fit.frailty(), fit.plot_groups("site")),
+    }
+    if isinstance(fit, dc.BayesFit):
+        calls += [
+            partial(fit.to_arviz, x) for x in ("loo_pit", "ppc_censored", "ppc_dist", "psense")
+        ]
+        calls += [lambda: fit.risk_draws(new, **question, prior=True)]
+    for call in calls + [call for kind, call in own.items() if isinstance(fit, kind)]:
+        with suppress(dc.DataError):
+            assert call() is not None
+
+
+def every_call_gives_a_result_or_a_data_error(analysis):
+    _every_call(analysis, analysis.fit)
+    with suppress(dc.DataError):
+        plan = dc.choose_charts(analysis.cohort, "x + sex", 50, seed=0)
+        assert plan["chosen"].sum() == 50
+
+
+def so_does_every_call_with_very_few_charts(analysis):
+    for k, (charts, formula) in enumerate([(15, "1"), (25, "x + sex"), (60, analysis.formula)]):
+        people = world.review(analysis.case, world.draw_people(analysis.case, 200, k), charts)
+        few = analysis.but(people, form="linear" if analysis.predictor else analysis.case["form"])
+        if analysis.case["fit"] == "map" or (analysis.is_posterior and k < 2):
+            few = few.but(fit="ssl", r=world.r_of(few.case))
+        with suppress(dc.DataError), warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always", dc.ConvergenceWarning)
+            fit = few.fit_to(few.cohort, formula)
+            doubts = [str(x.message) for x in caught if "working model" not in str(x.message)]
+            assert fit.converged == (not doubts)
+            if few.is_posterior:
+                assert all(doubt in str(fit) for doubt in doubts)
+            _every_call(few, fit)
+            assert check_of(fit, 200).verdict
+
+
+def a_model_of_death_with_no_estimate_is_not_called_converged(analysis):
+    if analysis.case["death"] != "at the last visit" or analysis.case["model"] != "transformation":
+        return
+    people = analysis.people
+    men_alone = analysis.but(
+        people.assign(death=people["death"].where(people["sex"] == "male", np.inf))
+    )
+    if analysis.case["fit"] not in ("npmle", "ssl"):
+        men_alone = men_alone.but(fit="npmle", r=1)
+    with pytest.warns(dc.ConvergenceWarning, match="death"):
+        assert not men_alone.fit_to(men_alone.cohort, "x + sex").converged
+
+
+def bad_input_is_named(analysis):
+    new, time = analysis.covariates(analysis.typical), analysis.at(60)
+    for name in {None: [], "one": ["ward"], "two": ["ward", "region"]}[analysis.case["strata"]]:
+        with pytest.raises(dc.DataError, match=f"Column '{name}'"):
+            analysis.fit.predict_risk(new.assign(**{name: None}), time)
+    tiny = analysis.but(analysis.people.assign(risk=1e-300 * np.exp(analysis.people["x"])))
+    assert np.isfinite(metrics_of(evaluated(tiny, "risk"))["se"]).all()
+    if analysis.is_posterior:
+        priors = {"beta": pm.Normal.dist(0, pm.HalfNormal.dist(1))}
+        with pytest.raises(dc.DataError, match="hyperprior"):
+            analysis.fit_to(
+                analysis.cohort, "x", priors=priors, **dict.fromkeys(analysis.predictor)
+            )

@@ -1,0 +1,219 @@
+"""Two routes to one answer agree."""
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+import pytest
+from numpy.testing import assert_allclose
+
+import bayes_dcssl as dc
+from tests.combinations import world
+from tests.combinations.properties.common import (
+    assert_same_risks,
+    evaluated,
+    metrics_of,
+)
+from tests.results.test_equation import ByHand
+
+
+def another_basis_gives_the_same_risks(analysis):
+    assert_same_risks(analysis, analysis.risks(), analysis.but(basis=1).risks())
+
+
+def a_start_of_zero_is_no_start(analysis):
+    new, time = analysis.covariates(analysis.typical), analysis.at(62)
+    one, other = (analysis.fit.predict_risk(new, time, event_free_at=x) for x in (None, 0))
+    assert_allclose(one["risk"], other["risk"], rtol=1e-5)
+    if not analysis.case["entry"]:
+        one, other = (
+            evaluated(analysis, analysis.fit, times=time, event_free_at=x) for x in (None, 0)
+        )
+        assert one.population.equals(other.population)
+        assert_allclose(metrics_of(one)["estimate"], metrics_of(other)["estimate"], rtol=1e-4)
+
+
+def within_is_a_later_time(analysis):
+    new = analysis.covariates(analysis.typical).assign(now=analysis.at(45))
+    table = analysis.fit.predict_risk(new, within=analysis.at(20), event_free_at="now")
+    assert_allclose(table["risk"], analysis.risks()["risk"], rtol=1e-5)
+
+
+def risks_summarise_their_draws(analysis):
+    if analysis.is_posterior:
+        new, at = analysis.covariates(analysis.typical), analysis.at
+        draws = analysis.fit.risk_draws(new, at(65), event_free_at=at(45), smooth=True)[..., 0]
+        table, pooled = analysis.risks(smooth=True), np.concatenate(draws.to_numpy())
+        assert_same_risks(
+            analysis,
+            table,
+            table.assign(
+                risk=pooled.mean(axis=0),
+                lower=np.quantile(pooled, 0.025, axis=0),
+                upper=np.quantile(pooled, 0.975, axis=0),
+            ),
+        )
+
+
+def a_predictor_that_restates_the_formula_gives_its_fit(analysis):
+    # The codes inform each site's effect only if the formula makes it.
+    if analysis.predictor and not (analysis.case["groups"] and analysis.case["fit"] == "bayes-ssl"):
+        # A short run's correction for its own charts is out by up to a third of an SE.
+        both = analysis, analysis.but(form="linear")
+        own, usual = (x.fit_to(x.cohort, x.formula, draws=1200) for x in both)
+        assert_allclose((own.coef - usual.coef) / usual.se, 0, atol=0.35)
+        assert_allclose(own.se, usual.se, rtol=0.2)
+        assert_same_risks(analysis, analysis.risks(own), analysis.risks(usual))
+        one, other = (metrics_of(evaluated(analysis, fit)) for fit in (own, usual))
+        assert_allclose((one["estimate"] - other["estimate"]) / other["se"], 0, atol=0.25)
+
+
+def an_average_is_that_of_its_patients(analysis):
+    some = analysis.but(analysis.people.head(300))
+    question = {"times": some.at(50), "event_free_at": "first"}
+    risk = analysis.fit.predict_risk(some.table, **question)["risk"].to_numpy()
+    asked = (some.people["first"] <= 50).to_numpy()
+    assert np.array_equal(np.isnan(risk), ~asked)
+    weights = 1 / some.people["chance"] if some.people["reviewed"].all() else np.ones(300)
+    average = analysis.fit.average_risk(some.cohort, **question)["estimate"].item()
+    assert average == pytest.approx(np.average(risk[asked], weights=np.array(weights)[asked]))
+
+
+def a_patient_alone_has_the_risk_that_they_have_among_many(analysis):
+    # The latest start comes first, since a smooth baseline's grid reaches the latest time.
+    rows = analysis.but(analysis.people.head(150).sort_values("first", ascending=False)).table
+    for period in {"times": analysis.at(70)}, {"within": analysis.at(30), "event_free_at": "first"}:
+        many, few = (analysis.fit.predict_risk(x, **period) for x in (rows, rows.head(3)))
+        limits = ["risk", "lower", "upper"]
+        assert_allclose(many[limits].head(3), few[limits], rtol=0, atol=1e-4)
+
+
+def weights_are_repeated_rows(analysis):
+    charts = analysis.charts.assign(chance=np.where(analysis.charts["code"] < np.inf, 1, 0.5))
+    plain = analysis.but(fit="npmle", r=world.r_of(analysis.case), groups=False, id=None)
+    weighted = plain.but(charts, weights="charts alone")
+    repeated = plain.but(
+        pd.concat([charts, charts.query("chance < 1")], ignore_index=True), weights=None
+    )
+    # More rows give splines more knots, and count for more against their prior.
+    rtol = 1e-5 if analysis.case["model"] == "transformation" else 0.05
+    assert_allclose(weighted.risks(repeated.fit)["risk"], weighted.risks()["risk"], rtol=rtol)
+    question = {"within": plain.at(10), "event_free_at": "first"}
+    one, other = (x.fit.average_risk(x.cohort, **question) for x in (weighted, repeated))
+    assert_allclose(one["estimate"], other["estimate"], rtol=rtol)
+
+
+def the_equation_gives_the_risks(analysis):
+    if analysis.case["blanks"] == "category":  # the recipe's reader takes "missing" for a blank
+        return
+    if analysis.predictor and analysis.case["groups"]:
+        with pytest.raises(dc.DataError, match="a table cannot hold it"):
+            analysis.fit.equation()
+        return
+    equation = analysis.fit.equation(analysis.at(np.arange(45, 65.1, 0.25)), smooth=True)
+    rows = analysis.covariates(analysis.typical)
+    rows["stratum"] = {None: "", "one": rows["ward"], "two": rows["ward"] + ", " + rows["region"]}[
+        analysis.case["strata"]
+    ]
+    rows = rows.assign(**{f"age ** {k}": rows["age"] ** k for k in (2, 3)})
+    tolerance = (
+        0.15 if analysis.case["r"] == "estimated" else 0.1 if analysis.is_posterior else 0.01
+    )
+    by_hand, ends = ByHand(equation), analysis.at([45, 65])
+    risks = [by_hand.risk(row, *ends, "stratum") for row in rows.to_dict("records")]
+    assert_allclose(risks, analysis.risks(smooth=True)["risk"], rtol=tolerance)
+
+
+def a_fit_is_judged_on_strangers_as_its_risks_are(analysis):
+    people = world.draw_people(analysis.case, 1_500, 7)
+    others = analysis.but(world.review(analysis.case, people, 800))
+    risk = analysis.fit.predict_risk(others.table, within=others.at(10), event_free_at="first")
+    others = others.but(others.people.assign(risk=risk["risk"].to_numpy()))
+    one, other = (evaluated(others, model) for model in (analysis.fit, "risk"))
+    assert not one.corrected
+    assert_allclose(
+        metrics_of(one)["estimate"], metrics_of(other)["estimate"], rtol=0.01, atol=1e-3
+    )
+
+
+def a_subgroup_is_judged_as_a_cohort_of_its_own(analysis):
+    risk = world.true_risk(analysis.case, analysis.people, 45, 60)
+    whole = analysis.but(analysis.people.assign(risk=risk))
+    question = {"within": whole.at(10), "event_free_at": "first"}
+    own = metrics_of(evaluated(whole, "risk", by="sex", **question)).query("group == 'male'")
+    alone = metrics_of(evaluated(whole.but(whole.people.query("sex == 'male'")), "risk"))
+    assert_allclose(own[["estimate", "se"]], alone[["estimate", "se"]], rtol=1e-6)
+
+
+def every_fit_is_corrected_for_its_charts_as_the_npmle_is(analysis):
+    def correction(fit):
+        risk = fit.predict_risk(analysis.table, within=analysis.at(10), event_free_at="first")
+        apparent = analysis.but(analysis.people.assign(risk=risk["risk"].to_numpy()))
+        one, other = (metrics_of(evaluated(apparent, model)) for model in (fit, "risk"))
+        return (one["estimate"] - other["estimate"]) / one["se"]
+
+    if analysis.case["fit"] != "npmle" or analysis.case["model"] != "transformation":
+        plain = analysis.but(fit="npmle", r=world.r_of(analysis.case), model="transformation")
+        npmle = plain.fit_to(analysis.cohort, analysis.formula.replace("(1 | site)", "site"))
+        own, expected = correction(analysis.fit), correction(npmle)
+        # With weights and no fixed r, a posterior is so wide that its risks follow the charts less.
+        if analysis.case["weights"] and analysis.case["r"] == "estimated":
+            expected *= np.clip(own["auc"] / expected["auc"], 0.1, 1)
+        assert (abs(own - expected) < 0.3 + 0.6 * abs(expected)).all(), (own, expected)
+
+
+def a_sharp_prior_on_r_is_corrected_as_that_r_is(analysis):
+    if analysis.case["r"] != "estimated":
+        return
+    few = analysis.but(world.review(analysis.case, analysis.people, 150), fit="bayes")
+    corrections = []
+    for r in (pm.LogNormal.dist(np.log(4), 0.02), 4):
+        fit = dc.fit_bayes(few.cohort, "x + sex + site + ward + region", r, seed=1, chains=2)
+        risk = fit.predict_risk(few.table, within=few.at(10), event_free_at="first")
+        apparent = few.but(few.people.assign(risk=risk["risk"].to_numpy()))
+        one, other = (metrics_of(evaluated(apparent, model))["estimate"] for model in (fit, "risk"))
+        corrections.append((one - other)["brier"])
+    assert corrections[0] == pytest.approx(corrections[1], rel=0.12)
+
+
+def counts_are_those_of_the_table(analysis):
+    case, fit, charts = analysis.case, analysis.fit, analysis.charts
+    counted, table = charts.query("onset > entry and last > entry"), fit.table()
+    assert table.index.is_unique
+    for sex in ("female", "male"):
+        own = counted[counted["sex"] == sex]
+        rows = table.loc[table.index.str.contains(f"sex: {sex}"), ["patients", "onsets"]]
+        assert len(rows) == 1 + (case["form"] == "interaction")
+        assert (rows == [len(own), np.isfinite(own["onset"]).sum()]).all(axis=None)
+    if analysis.is_illness_death:
+        assert analysis.risks()["death_counted"].all()
+    elif case["death"]:
+        deaths = len(charts.query("death == last and onset > last"))
+        assert (analysis.risks()["death_counted"] == (deaths > 0)).all()
+        assert (f"{deaths:,} labeled patients died before" in str(fit)) == (deaths > 0)
+
+
+def numbers_at_risk_are_those_under_observation(analysis):
+    case, charts = analysis.case, analysis.charts
+    ax = dc.fit_npmle(analysis.but(outcome="status").cohort, "1").plot_incidence()
+    ages, shown = ax.get_xticks() / analysis.at(1), [x.get_text() for x in ax.texts[2:]]
+    free = charts.query("onset > first")
+    start, end = free["first" if case["window"] else "entry"], free[["onset", "last"]].min(axis=1)
+    expected = [np.sum((start <= age) & (age <= end)) for age in ages]
+    assert_allclose([int(x.replace(",", "")) for x in shown], expected, atol=1)
+
+
+def new_groups_differ_from_each_other(analysis):
+    if analysis.case["groups"]:
+        new, question = analysis.covariates(analysis.typical), {"event_free_at": analysis.at(45)}
+        vary = {"site": ["new", "newer"]}
+        se = analysis.fit.average_risk(new, analysis.at(65), vary=vary, **question)["se"]
+        assert se.iloc[2] > 0.8 * se.iloc[0]
+
+
+def a_covariate_from_the_charts_gives_the_supervised_fit(analysis):
+    if analysis.case["fit"] == "ssl":
+        table = analysis.table
+        cohort = analysis.cohort_of(table.assign(x=table["x"].where(table["reviewed"])))
+        fit = analysis.fit_to(cohort, "x + sex", missing="indicator")
+        alone = analysis.but(fit="npmle")
+        assert_allclose(fit.coef, alone.fit_to(alone.cohort, "x + sex").coef)
