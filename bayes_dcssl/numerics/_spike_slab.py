@@ -20,14 +20,14 @@ from threadpoolctl import threadpool_limits
 from bayes_dcssl._support._numerics import TINY
 from bayes_dcssl._support._typing import Floats, Ints, Mask
 
-# τ, as the SD that all the blocks together add to the linear predictor, and its prior. Half of that
+# τ, as the SD that all the blocks together add to the linear predictor, and its prior. Most of that
 # is on next to nothing, and the rest is even in the logarithm.
 _SPREADS = np.array([0.01, 0.05, 0.07, 0.1, 0.14, 0.2, 0.28, 0.4, 0.56, 0.8, 1.1, 1.6, 2.3, 3.2])
-_SPREAD_PRIOR = np.append(0.5, np.full(len(_SPREADS) - 1, 0.5 / (len(_SPREADS) - 1)))
+_SPREAD_PRIOR = np.append(0.85, np.full(len(_SPREADS) - 1, 0.15 / (len(_SPREADS) - 1)))
 # The expected numbers of blocks with a slab, each as likely as the others. π is at most a half.
-_EXPECTED_SLABS = np.array([0.25, 0.5, 1.0, 2.0, 4.0])
+_EXPECTED_SLABS = np.array([1.0, 2.0, 4.0])
 # A slab's SD is one of these, which makes its tails heavy.
-_SLABS = np.array([0.0, 0.2, 0.4, 0.8])
+_SLABS = np.array([0.0, 0.25, 0.5, 1.0])
 # The share of the iterations that are left out at the start.
 _WARM_UP = 0.1
 # The completed likelihood is this much tighter than it must be, so that it has a Cholesky factor.
