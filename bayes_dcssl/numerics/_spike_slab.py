@@ -30,6 +30,8 @@ _EXPECTED_SLABS = np.array([1.0, 2.0, 4.0])
 _SLABS = np.array([0.0, 0.25, 0.5, 1.0])
 # The share of the iterations that are left out at the start.
 _WARM_UP = 0.1
+# The covariance given the variances changes slowly, and is taken at one iteration in so many.
+_STRIDE = 5
 # The completed likelihood is this much tighter than it must be, so that it has a Cholesky factor.
 _SLACK = 1.001
 
@@ -63,10 +65,11 @@ class SpikeSlabPrior:
 
 @dataclass(frozen=True)
 class Draws:
-    """Draws of (ρ, δ), and at each their mean given the variances, which has less noise."""
+    """Draws of (ρ, δ), with their moments, which are averaged given the variances."""
 
     values: Floats
-    means: Floats
+    mean: Floats
+    covariance: Floats
 
 
 # These matrices are small, and threads that wait on each other make them many times slower.
@@ -81,15 +84,18 @@ def sample(
     scales = _Scales(precision[k:, k:], prior)
     values, means = np.empty((2, iterations, k + p))
     variances, own = np.full(p, 1 / p), np.arange(k, k + p)
+    kept, within = range(int(_WARM_UP * iterations), iterations), np.zeros_like(precision)
     for i in range(iterations):
         whole = precision.copy()
         whole[own, own] += 1 / variances
         root = lapack.dpotrf(whole, overwrite_a=True)[0]
         means[i] = lapack.dpotrs(root, slope)[0]
         values[i] = means[i] + lapack.dtrtrs(root, rng.standard_normal(k + p))[0]
+        if i in kept[::_STRIDE]:
+            within += lapack.dpotri(root)[0] / len(kept[::_STRIDE])
         variances = scales.draw(slope[k:] - precision[k:] @ values[i], values[i, k:], rng)
-    kept = slice(int(_WARM_UP * iterations), None)
-    return Draws(values[kept], means[kept])
+    between = np.cov(means[kept].T)
+    return Draws(values[kept], means[kept].mean(axis=0), within + np.triu(within, 1).T + between)
 
 
 class _Scales:

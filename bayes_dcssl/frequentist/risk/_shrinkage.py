@@ -25,7 +25,7 @@ _SCALE_SD, _SHARE_SD = 3.0, 1.0
 _PILOT_SD = 0.5
 # Iterations of a run that only finds where to expand the likelihood, and of one that is kept. The
 # Monte Carlo error of the latter is about a twentieth of the posterior's SD.
-_SHORT, _LONG = 150, 1_500
+_SHORT, _LONG = 100, 1_200
 # The likelihood is expanded anew until the linear predictor moves by less than this SD.
 _SETTLED, _MOST_ROUNDS = 0.25, 8
 # No step is longer than this SD, over which a quadratic still holds.
@@ -84,10 +84,10 @@ class _Codes:
         models = [] if variates is None else variates.surrogate_models()
         for name, model in zip(whole.records.surrogates, models, strict=False):
             if model is not None:
-                draws = sample(_likelihood_of(model, basis), alone, _LONG // 3, rng)
+                draws = sample(_likelihood_of(model, basis), alone, _LONG // 2, rng)
                 names.append(name)
-                means.append(draws.means.mean(axis=0))
-                covariances.append(np.cov(draws.values.T))
+                means.append(draws.mean)
+                covariances.append(draws.covariance)
         k = len(names)
         together = np.full((k, k), 1 / max(k, 1))
         precision = k * together / _SCALE_SD**2 + (np.eye(k) - together) / _SHARE_SD**2
@@ -124,13 +124,12 @@ class _Posterior:
         subspace, self._precision = codes.prior.subspace, likelihood.precision
         self._error = error = np.tensordot(scales**2, codes.covariances, 1)
         self.draws = sample(likelihood.blurred(error), codes.prior, iterations, rng)
-        both, means = np.hstack([subspace, np.eye(len(error))]), self.draws.means.mean(axis=0)
+        both, means = np.hstack([subspace, np.eye(len(error))]), self.draws.mean
         # θ is Γρ + δ and that error, of which the charts tell a little too.
         back = np.linalg.inv(np.eye(len(error)) + error @ likelihood.precision)
         self.scales = means[: len(scales)]
         self.mean = back @ (both @ means + error @ likelihood.slope)
-        spread = (self.draws.values - means) @ (back @ both).T
-        self._covariance = spread.T @ spread / len(spread) + back @ error
+        self._covariance = back @ (both @ self.draws.covariance @ both.T @ back.T + error)
 
     def errors(self, profile: Profile) -> tuple[Floats, Floats]:
         """The covariance of θ, and its derivative in the charts' score.
@@ -162,6 +161,6 @@ def _agreement(draws: Draws, codes: _Codes, basis: Floats, z: Floats) -> Agreeme
     rest, whole = (
         np.sum(x @ covariance * x) for x in (delta, scales @ codes.prior.subspace.T + delta)
     )
-    mean = draws.means[:, :k].mean(axis=0)
+    mean = draws.mean[:k]
     explained = max(1 - rest / max(whole, TINY), 0.0)
     return Agreement(codes.names, mean, basis @ codes.prior.subspace @ mean, chances, explained)

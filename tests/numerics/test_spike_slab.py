@@ -24,5 +24,5 @@ def test_its_mean_is_that_of_the_exact_posterior():
         cost = np.linalg.slogdet(np.eye(4) + covariance @ precision)[1]
         logs.append(np.log(chance * chance_of_slabs) + (likelihood.slope @ means[-1] - cost) / 2)
     draws = own.sample(likelihood, prior, 6_000, np.random.default_rng(0))
-    found = np.hstack([codes, np.eye(4)]) @ draws.means.mean(axis=0)
+    found = np.hstack([codes, np.eye(4)]) @ draws.mean
     assert_allclose(found, special.softmax(logs) @ means, atol=0.006)
