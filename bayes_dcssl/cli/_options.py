@@ -115,7 +115,7 @@ def horizons(times: str | None, within: str | None, event_free_at: str | None) -
     """The options as the arguments of the same names."""
     if (times is None) == (within is None) or (within and event_free_at is None):
         raise dc.DataError("Give either --times, or --within and --event-free-at.")
-    at, after = _numbers(times, "--times"), _numbers(within, "--within")
+    at, after = numbers_in(times, "--times"), numbers_in(within, "--within")
     return {"times": at, "within": after, "event_free_at": _number_or_text(event_free_at)}
 
 
@@ -148,7 +148,7 @@ def _number_or_text(text: str | None) -> float | str | None:
     return text
 
 
-def _numbers(text: str | None, option: str) -> list[float] | None:
+def numbers_in(text: str | None, option: str) -> list[float] | None:
     try:
         return None if text is None else [float(part) for part in text.split(",")]
     except ValueError:

@@ -29,6 +29,7 @@ from bayes_dcssl.cli._options import (
     Within,
     date_formats,
     horizons,
+    numbers_in,
     on_a_cohort,
     placeholders,
 )
@@ -110,9 +111,7 @@ def evaluate(
     level: Level = 0.95,
     out: Annotated[Path | None, Option(help="A folder for tables and plots.")] = None,
     by: Annotated[str | None, Option(help="A column of subgroups.")] = None,
-    threshold: Annotated[
-        list[float] | None, Option(help="A risk from which to treat. May be repeated.")
-    ] = None,
+    thresholds: Annotated[str | None, Option(help="Risks from which to treat, as 0.1,0.2.")] = None,
 ) -> None:
     """Measure the discrimination and calibration of saved fits, or of columns of risks."""
     asked = horizons(times, within, event_free_at)
@@ -137,8 +136,8 @@ def evaluate(
             **asked,
         )
     tables = {"differences": result.differences}
-    if threshold:
-        tables["thresholds"] = result.at_thresholds(threshold)
+    if cuts := numbers_in(thresholds, "--thresholds"):
+        tables["thresholds"] = result.at_thresholds(cuts)
     tables = {k: x.set_index(list(x.loc[:, :"metric"].columns)) for k, x in tables.items()}
     try:
         if folder:

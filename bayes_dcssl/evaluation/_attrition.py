@@ -13,7 +13,7 @@ from bayes_dcssl.evaluation._horizon import HorizonMetrics
 from bayes_dcssl.evaluation._weights import LEAST_CHANCE
 
 # With fewer cases or controls than this, a normal interval is not to be trusted.
-_FEW = 10
+FEW = 10
 # Past this share of the onsets, the guess at where intervals hold them can move a metric.
 _MANY_STRADDLE = 0.1
 # A whole cohort always has some share of patients beyond its charts. This one suggests a mistake.
@@ -61,10 +61,10 @@ def attrition(
     if period.gaps is not None:
         unseen = period.unseen.inside[own].sum()
         notes.append(f"{at}, {unseen:,.0f} of those cases are onsets expected after a last visit.")
-    if min(cases, controls) < _FEW:
+    if min(cases, controls) < FEW:
         warn(
             f"{at} the labeled rows have {cases:,.0f} case(s) and {controls:,.0f} control(s). With "
-            f"fewer than {_FEW} of either, the intervals may be too narrow. Review more charts, or "
+            f"fewer than {FEW} of either, the intervals may be too narrow. Review more charts, or "
             "choose another horizon.",
             DataWarning,
         )

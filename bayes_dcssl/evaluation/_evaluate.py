@@ -21,7 +21,7 @@ from bayes_dcssl._support._progress import tracked
 from bayes_dcssl._support._typing import Floats, Mask
 from bayes_dcssl.data._cohort import Cohort, records_of
 from bayes_dcssl.data._records import Records
-from bayes_dcssl.data._table import find
+from bayes_dcssl.data._table import find, refuse
 from bayes_dcssl.data.formula._covariates import Covariate, categories, is_blank, read_covariate
 from bayes_dcssl.data.sample._model_frame import (
     auxiliary_matrix,
@@ -107,9 +107,13 @@ def evaluate(
     extras = {name: read_covariate(find(frame, name)) for name in names_in(auxiliary) if imputing}
     blanks = [pair for model in named.values() for pair in model.blanks.items()]
     blanks += [(name, is_blank(column)) for name, column in extras.items()]
+    if isinstance(by, list | tuple):
+        raise DataError("by= takes one column. For several, make one that joins their values.")
     groups = {} if by is None else _subgroups(find(frame, by))
     if by is not None:
-        blanks.append((by, ~np.any([np.zeros(n, dtype=bool), *groups.values()], axis=0)))
+        blanks.append((by, lacking := ~np.any([np.zeros(n, bool), *groups.values()], axis=0)))
+        remedy = "Give these a subgroup such as 'unknown', or pass missing='drop'."
+        refuse(find(frame, by), lacking & wanted & (missing != "drop"), "is missing", remedy)
     everyone = "(all)" if "all" in groups else "all"
     keep = _usable(records, blanks, wanted, imputing, missing)
 
@@ -151,6 +155,8 @@ class _Cohort:
         """One group at the horizon in this `place`, as if it were a cohort of its own."""
         present = group & ~np.any(list(absent.values()), axis=0)
         period = whole.take(rows := np.flatnonzero(present & self.usable))
+        if not group[whole.records.labeled].any():
+            raise DataError("None of its charts was reviewed. Merge it with another.")
         if not len(period.records.labeled):
             raise DataError(
                 f"No labeled patient is under observation for the horizon {horizon:g}. Check that "

@@ -10,9 +10,9 @@ import pandas as pd
 from scipy import special
 
 from bayes_dcssl._support._display import Displayed, Page
-from bayes_dcssl._support._errors import DataError, check_choice, listing
+from bayes_dcssl._support._errors import DataError, DataWarning, check_choice, listing, warn
 from bayes_dcssl._support._numerics import TINY
-from bayes_dcssl.evaluation._attrition import Attrition
+from bayes_dcssl.evaluation._attrition import FEW, Attrition
 from bayes_dcssl.evaluation._curves import CURVES, Calibration
 from bayes_dcssl.evaluation._horizon import Estimates, HorizonMetrics
 from bayes_dcssl.evaluation._metrics import DECISIONS, METRICS, Bounds, at_threshold
@@ -37,7 +37,7 @@ class Result:
 class Evaluation(Displayed):
     """How well some risks discriminate, and how well they are calibrated.
 
-    It comes from `evaluate`. Its constructor is not public. With ``by=``, each table also has a
+    It comes from `evaluate`. Its constructor is not public. With ``by=``, the tables also have a
     column ``group``, which is "all" for the whole cohort.
 
     Attributes
@@ -133,14 +133,25 @@ class Evaluation(Displayed):
             ``ppv``, ``npv``, ``share_treated``, ``net_benefit`` and
             ``net_benefit_of_treating_all``. A predictive value is blank if it is of nobody.
         """
-        rows = []
+        rows, thin = [], []
         for model, each, x in product(self._models, self._results, _read_thresholds(thresholds)):
             ipcw = each.metrics.ipcw
             found = Estimates(at_threshold(each.metrics.risks[model], ipcw, x), ipcw)
+            charts = _charts_on_the_rarer_side(each.metrics, model, x)
+            if charts < FEW:
+                thin.append(f"{x:g} for {model}" + f" in {each.group}" * (self._by is not None))
             for j, (name, bounds) in enumerate(DECISIONS.items()):
-                rows.append(
-                    [model, each.group, each.time, x, name, *self._bounded(found, j, bounds)]
-                )
+                estimate, *errors = self._bounded(found, j, bounds)
+                if not charts and name not in ("share_treated", "net_benefit_of_treating_all"):
+                    errors = [np.nan] * len(errors)
+                rows.append([model, each.group, each.time, x, name, estimate, *errors])
+        if thin:
+            warn(
+                f"Fewer than {FEW} charts have risks on one side of {listing(thin)}. Those "
+                "intervals may be too narrow, and with no chart they are blank. Choose a threshold "
+                "nearer the middle of the risks.",
+                DataWarning,
+            )
         return self._frame(rows, ["model", "group", "time", "threshold", "metric", *_NUMBERS])
 
     def curve(self, kind: str = "calibration", *, time: float | None = None) -> pd.DataFrame:
@@ -236,6 +247,13 @@ class Evaluation(Displayed):
         table = self.table
         table = table.set_index(list(table.columns[: table.columns.get_loc("estimate")]))
         return Page(title, table if self.semi_supervised else table.drop(columns="se_ratio"), notes)
+
+
+def _charts_on_the_rarer_side(metrics: HorizonMetrics, model: str, threshold: float) -> int:
+    """Those that are known to be cases or controls."""
+    ipcw, charted = metrics.ipcw, metrics.charted
+    high = metrics.risks[model].value[ipcw.charts][charted.case + charted.control > 0] >= threshold
+    return int(min(high.sum(), (~high).sum()))
 
 
 def _welch(*parts: tuple[float, float, float]) -> tuple[float, float, float]:

@@ -97,11 +97,13 @@ class IllnessDeathModel(FittedModel):
     def notes_on_coefficients(self) -> list[str]:
         if (anchor := self.layout.anchor) is None:
             return []
-        old = anchor.coef[ONSET]
-        if not (anchor.has_slope and old.any()):
-            return [note_on_slope(None)]
-        along = old / anchor.variance[ONSET]
-        return [note_on_slope(along @ self.coef / (along @ old))]
+        return [note_on_slope(self.slopes()[ONSET, 0] if anchor.is_scaled else None)]
+
+    def slopes(self) -> Floats:
+        """Those of a recalibrated model and their SEs, by transition."""
+        anchor = self.layout.anchor
+        assert anchor is not None
+        return anchor.slopes(*self.moments(self.layout.parameters.coefficients.ravel()))
 
     def deletion(self, labeled: LabeledRows, smooth: bool) -> CaseDeletion:
         if labeled.histories is None:  # its charts are known only from a cohort without deaths

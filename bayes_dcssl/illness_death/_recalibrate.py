@@ -5,11 +5,13 @@ from dataclasses import replace
 import numpy as np
 
 from bayes_dcssl.data.sample._sample import Sample
+from bayes_dcssl.frequentist.risk._recalibrate import warn_of_slope
 from bayes_dcssl.illness_death._diagnostics import check_cohort
 from bayes_dcssl.illness_death._estimates import Estimates
 from bayes_dcssl.illness_death._models import IllnessDeathModel
 from bayes_dcssl.illness_death._result import IllnessDeathFit
 from bayes_dcssl.illness_death.estimation._problem import Anchor
+from bayes_dcssl.illness_death.likelihood._parameters import ONSET
 
 
 def recalibrated(model: IllnessDeathModel, sample: Sample, slope: bool) -> IllnessDeathFit:
@@ -21,7 +23,10 @@ def recalibrated(model: IllnessDeathModel, sample: Sample, slope: bool) -> Illne
     found = Estimates.of(sample, anchor=anchor)
     fit = found.with_codes or found.supervised
     own = fit.problem.parameters.coefficients.ravel()
-    through = fit.inverse @ fit.problem.precision[:, own]
+    slopes = anchor.slopes(fit.theta[own], fit.influence.covariance[np.ix_(own, own)])
+    if anchor.is_scaled:
+        warn_of_slope(*slopes[ONSET])
+    through = fit.inverse @ fit.problem.precision[:, own] * slopes[:, 0].repeat(places.shape[1])
     margin = fit.influence.margin + through @ covariance @ through.T
     fit = replace(fit, influence=replace(fit.influence, margin=margin))
     return found.normal_fit(fit, "Recalibrated illness-death")

@@ -50,6 +50,14 @@ class IllnessDeathFit(Fit):
         table.iloc[np.flatnonzero(self.se.isna()), 1:] = np.nan
         return self._with_ratios(table, np.ones(len(table), dtype=bool))
 
+    @property
+    def slope(self) -> pd.DataFrame:
+        """By transition, the ``estimate`` and ``se`` of a recalibrated fit's factor."""
+        if self._model.layout.anchor is None:
+            raise DataError("Only the result of recalibrate has a slope. evaluate gives any fit's.")
+        index = pd.Index(TRANSITIONS, name="transition")
+        return pd.DataFrame(self._model.slopes(), index, ["estimate", "se"])
+
     def predict_states(
         self,
         new: Any,

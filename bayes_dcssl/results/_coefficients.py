@@ -177,7 +177,7 @@ class Coefficients(Displayed):
         (ours, beyond), (theirs, also) = map(model.summary.encoder.design.encode, (new, base))
         weights = ours - theirs
         used, moves = weights.any(axis=0), weights.any(axis=1)
-        table = pd.DataFrame(0.0, new.index, ["estimate", "se", "lower", "upper"])
+        table = pd.DataFrame(0.0, range(len(new)), ["estimate", "se", "lower", "upper"])
         if moves.any():
             padded = np.pad(weights[moves], [(0, 0), (0, self._contrasted()[1] - len(used))])
             found = self._combinations(padded, np.zeros(len(padded)), level)

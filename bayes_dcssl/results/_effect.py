@@ -106,8 +106,11 @@ def effect_table(
         rest = dict.fromkeys(encoder.columns) | {k: known.typical(k) for k in known.names} | own
 
         def along(points: list[Any], rest: dict[str, Any] = rest) -> Differences:
-            ends = points, [reference] * len(points)
-            return compare(*(pd.DataFrame(rest | {name: x}) for x in ends))
+            labels = (
+                pd.Index(points, name="at"),
+                pd.Index([reference] * len(points), name="reference"),
+            )
+            return compare(*(pd.DataFrame(rest | {name: list(x)}, x) for x in labels))
 
         found = along(values)
         far |= {k for k, x in found.beyond.items() if x.any()}

@@ -32,7 +32,8 @@ def test_thresholds_give_the_shares_and_their_binomial_errors(rows):
     for name, x in values.items():
         expected = [x.mean(), x.std(ddof=0) / np.sqrt(len(x))]
         assert_allclose(table.loc[name, ["estimate", "se"]].astype(float), expected, rtol=1e-6)
-    assert evaluated(rows).at_thresholds(0.999).set_index("metric").loc["ppv"].isna().any()
+    with pytest.warns(dc.DataWarning, match="one side of '0.999 for risk'"):
+        assert evaluated(rows).at_thresholds(0.999)["lower"].iloc[:4].isna().all()
     with pytest.raises(dc.DataError, match="between 0 and 1"):
         evaluated(rows).at_thresholds([10, 20])
 

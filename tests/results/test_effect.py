@@ -41,6 +41,13 @@ def test_a_posterior_gives_the_quantiles_of_its_draws():
     assert fit.effect("age")["nonlinear_p_value"].between(0, 1).all()
 
 
+def test_blanks_do_not_move_the_reference(mortal):
+    fit = dc.fit_npmle(mortal, "weight", missing="indicator")
+    assert fit.effect("weight")["reference"].iloc[0] == pytest.approx(
+        mortal.frame["weight"].median(), abs=1
+    )
+
+
 def test_values_beyond_the_data_are_marked(ehr):
     with pytest.warns(dc.DataWarning, match="beyond the data, of 'age'"):
         table = dc.fit_npmle(ehr, "age").effect("age", [50, 500])

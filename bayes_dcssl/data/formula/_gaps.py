@@ -81,6 +81,7 @@ def with_indicators(
             together.setdefault(blank[labeled].tobytes(), []).append(name)
     indicators = list(together.values())
     design = replace(design, fills={name: fills[name] for names in indicators for name in names})
+    design = replace(design, medians={k: fills.get(k, x) for k, x in design.medians.items()})
     if not own_terms:
         return design
     terms = design.terms + [indicator_name(names) for names in indicators]

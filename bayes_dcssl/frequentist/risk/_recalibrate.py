@@ -22,6 +22,8 @@ from bayes_dcssl.prediction._model import FittedModel
 
 # The SD of a normal prior about the old slope. It matters only with a handful of onsets.
 SLOPE_SD = 1.0
+# A slope that is under so many SEs above zero gets a warning.
+_CLEAR = 2.0
 # Newton's method ends with a step of under so many SEs, and takes none longer than this slope.
 _SETTLED, _LONGEST, _MOST_STEPS = 0.2, 0.5, 12
 
@@ -41,6 +43,8 @@ def recalibrated(model: FittedModel, sample: Sample, slope: bool) -> RiskFit:
     warn_of_ties(sample.records.outcome)
     equation = model.hazards(0).onset.equation()
     onset = _rescaled(_Score(equation.coef, np.nan_to_num(model.cov)), sample, equation.r, slope)
+    if onset.slope is not None and onset.slope[1]:
+        warn_of_slope(*onset.slope)
     death = partial(_rescaled, _Score(equation.coef, 0 * onset.covariance, 0.0), r=0.0, slope=True)
     if (old := model.death_coefficients()) is not None:
         death = partial(_rescaled, _Score(*old), r=0.0, slope=slope)
@@ -51,6 +55,16 @@ def recalibrated(model: FittedModel, sample: Sample, slope: bool) -> RiskFit:
                 DataWarning,
             )
     return RiskFit(RiskModel.of(sample, "Recalibrated", onset, death))
+
+
+def warn_of_slope(estimate: float, se: float) -> None:
+    if estimate < _CLEAR * se:
+        warn(
+            f"The slope is {estimate:.2f} with an SE of {se:.2f}, so these charts do not show that "
+            "the fit ranks these patients rightly. Check that the covariates are coded as they "
+            "were. With few onsets, pass slope=False.",
+            DataWarning,
+        )
 
 
 def _rescaled(old: _Score, sample: Sample, r: float, slope: bool) -> Estimate:

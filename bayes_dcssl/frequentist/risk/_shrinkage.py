@@ -24,7 +24,7 @@ _SCALE_SD, _SHARE_SD = 3.0, 1.0
 # The SD that δ adds to the linear predictor, in the ridge regression that starts the search.
 _PILOT_SD = 0.5
 # Iterations of a run that only finds where to expand the likelihood, and of one that is kept. The
-# Monte Carlo error of the latter is about a twentieth of the posterior's SD.
+# Monte Carlo error of the latter is under a tenth of the posterior's SD.
 _SHORT, _LONG = 100, 1_200
 # The likelihood is expanded anew until the linear predictor moves by less than this SD.
 _SETTLED, _MOST_ROUNDS = 0.25, 8
@@ -84,7 +84,7 @@ class _Codes:
         models = [] if variates is None else variates.surrogate_models()
         for name, model in zip(whole.records.surrogates, models, strict=False):
             if model is not None:
-                draws = sample(_likelihood_of(model, basis), alone, _LONG // 2, rng)
+                draws = sample(_likelihood_of(model, basis), alone, _LONG, rng)
                 names.append(name)
                 means.append(draws.mean)
                 covariances.append(draws.covariance)

@@ -45,6 +45,18 @@ class Anchor:
     has_slope: bool
 
     @property
+    def is_scaled(self) -> bool:
+        return bool(self.has_slope and self.coef.any())
+
+    def slopes(self, coef: Floats, covariance: Floats) -> Floats:
+        """By transition, the factor that gives some new `coef`, and its SE."""
+        if not self.is_scaled:
+            return np.tile([1.0, 0.0], (len(self.coef), 1))
+        along = self.coef / self.variance
+        along = linalg.block_diag(*along / np.sum(along * self.coef, axis=1, keepdims=True))
+        return np.column_stack([along @ coef, np.sqrt(np.diag(along @ covariance @ along.T))])
+
+    @property
     def precision(self) -> Floats:
         along = self.has_slope * SLOPE_SD * self.coef
         pairs = zip(along, _TIGHT * self.variance, strict=True)

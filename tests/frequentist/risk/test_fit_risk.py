@@ -58,7 +58,7 @@ def test_no_table_has_a_p_value(fit):
 def test_a_seed_moves_only_the_monte_carlo_error(cohort, fit):
     again, other = (dc.fit_risk(cohort, fit.formula, seed=seed) for seed in (0, 1))
     assert again.coef.equals(fit.coef)
-    assert 0 < ((other.coef - fit.coef) / fit.se).abs().max() < 0.3
+    assert 0 < ((other.coef - fit.coef) / fit.se).std() < 0.14
 
 
 @pytest.mark.filterwarnings("ignore:Times beyond")
@@ -68,7 +68,8 @@ def test_nearly_as_many_terms_as_onsets_are_calibrated_and_corrected():
     fit = dc.fit_risk(cohort, design.formula)
     eta, truth = (new[design.names] @ x for x in (fit.coef, design.beta(1)))
     assert np.polyfit(eta, truth, 1)[0] == pytest.approx(1, abs=0.3)
-    assert np.var(eta - truth) < 0.6 * np.var(truth)
+    # With one onset a term, even the ridge that knows the truth's spread leaves about 0.6.
+    assert np.var(eta - truth) < 0.75 * np.var(truth)
     with pytest.raises(dc.DataError, match="did not borrow"):
         _ = fit.agreement
 

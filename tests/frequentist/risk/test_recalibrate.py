@@ -73,7 +73,10 @@ def test_an_illness_death_fit_keeps_its_model():
     assert_allclose(
         kept.transitions[["estimate", "se"]], fit.transitions[["estimate", "se"]], rtol=0.01
     )
-    assert ours.coef.item() != pytest.approx(fit.coef.item(), abs=1e-3)
+    assert_allclose(
+        ours.transitions["estimate"],
+        fit.transitions["estimate"] * ours.slope["estimate"].to_numpy(),
+    )
     for each in kept, ours:
         risk = each.predict_risk({"z": 1}, 85, 0.999, event_free_at=65).iloc[0]
         assert (
@@ -93,5 +96,7 @@ def test_what_does_not_fit_is_named(fit, frame):
         fit.recalibrate(THERE.cohort(frame), slope=0.8)
     with pytest.raises(dc.DataError, match="no events"):
         fit.recalibrate(THERE.cohort(frame.assign(onset=np.nan), surrogates=None))
+    with pytest.warns(dc.DataWarning, match="coded as they were"):
+        fit.recalibrate(THERE.cohort(frame.assign(z0=-frame["z0"], z1=-frame["z1"])))
     with pytest.warns(dc.DataWarning, match="'z3' far beyond.*units"):
         fit.recalibrate(THERE.cohort(frame.assign(z3=frame["z3"] + 40)))
