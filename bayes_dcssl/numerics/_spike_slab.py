@@ -11,7 +11,6 @@ Ghosh and Clyde (2011), Journal of the American Statistical Association 106, 104
 """
 
 from dataclasses import dataclass
-from typing import Self
 
 import numpy as np
 from scipy.linalg import lapack
@@ -42,12 +41,6 @@ class NormalLikelihood:
 
     slope: Floats
     precision: Floats
-
-    def blurred(self, covariance: Floats) -> Self:
-        """That of θ less an independent normal error."""
-        blur = np.linalg.inv(np.eye(len(self.slope)) + self.precision @ covariance)
-        precision = blur @ self.precision
-        return type(self)(blur @ self.slope, (precision + precision.T) / 2)
 
 
 @dataclass(frozen=True)

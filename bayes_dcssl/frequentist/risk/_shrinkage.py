@@ -48,14 +48,14 @@ def shrunk(whole: Sample, r: float, rng: np.random.Generator) -> Estimate:
     for rounds in range(1, _MOST_ROUNDS + 1):
         is_last = moved < _SETTLED or rounds == _MOST_ROUNDS
         profile = Profile(charts, r, variates, basis @ theta, basis)
-        posterior = _Posterior(
-            profile.likelihood(theta), codes, scales, _LONG if is_last else _SHORT, rng
-        )
+        posterior = _Posterior(profile, theta, codes, scales, _LONG if is_last else _SHORT, rng)
         moved, scales = np.std(z @ (posterior.mean - theta)), posterior.scales
         theta = theta + (posterior.mean - theta) / max(moved / _LONGEST, 1.0)
         if is_last:
             break
-    covariance, sensitivity = (basis @ x @ basis.T for x in posterior.errors(profile))
+    covariance, sensitivity = (
+        basis @ x @ basis.T for x in (posterior.covariance, posterior.sensitivity)
+    )
     final = Profile(charts, r, variates, basis @ theta, basis)
     estimate = Estimate(final, covariance, sensitivity, profile.efficiency, moved < _LONGEST)
     return replace(estimate, agreement=_agreement(posterior.draws, codes, basis, z))
@@ -63,11 +63,15 @@ def shrunk(whole: Sample, r: float, rng: np.random.Generator) -> Estimate:
 
 @dataclass(frozen=True)
 class _Codes:
-    """The `prior` whose subspace is the surrogates' coefficients, and their `covariances`."""
+    """The `prior` whose subspace is the surrogates' coefficients, and their `covariances`.
+
+    Each row of `noise` is what shrinkage took from one surrogate's.
+    """
 
     names: list[str]
     prior: SpikeSlabPrior
     covariances: Floats
+    noise: Floats
 
     @classmethod
     def of(
@@ -80,19 +84,22 @@ class _Codes:
         """Each surrogate's are shrunk too, since a rare one may not tell them all."""
         basis, p = coordinates.basis, len(coordinates.basis)
         alone = SpikeSlabPrior(np.empty((p, 0)), np.eye(0), coordinates.block, coordinates.is_curve)
-        names, means, covariances = [], [], []
+        names, means, covariances, noise = [], [], [], []
         models = [] if variates is None else variates.surrogate_models()
         for name, model in zip(whole.records.surrogates, models, strict=False):
             if model is not None:
-                draws = sample(_likelihood_of(model, basis), alone, _LONG, rng)
+                likelihood = _likelihood_of(model, basis)
+                draws = sample(likelihood, alone, _LONG, rng)
                 names.append(name)
+                inverse = np.linalg.inv(likelihood.precision + np.eye(p))
+                noise.append(inverse @ (likelihood.slope - likelihood.precision @ draws.mean))
                 means.append(draws.mean)
                 covariances.append(draws.covariance)
         k = len(names)
         together = np.full((k, k), 1 / max(k, 1))
         precision = k * together / _SCALE_SD**2 + (np.eye(k) - together) / _SHARE_SD**2
         prior = replace(alone, subspace=np.reshape(means, (k, p)).T, precision=precision)
-        return cls(names, prior, np.reshape(covariances, (k, p, p)))
+        return cls(names, prior, np.reshape(covariances, (k, p, p)), np.reshape(noise, (k, p)))
 
 
 def _likelihood_of(model: Solution, basis: Floats) -> NormalLikelihood:
@@ -111,38 +118,44 @@ def _pilot(charts: Sample, z: Floats, r: float, prior: SpikeSlabPrior) -> tuple[
 
 
 class _Posterior:
-    """That of θ, with the error of the codes' coefficients taken at some earlier `scales` ρ."""
+    """That of θ = Γρ + δ + e, where e is the error of the codes' coefficients at earlier `scales`.
+
+    The codes and the augmented score come from one cohort, and share its luck as far as the codes
+    explain the charts. That share of the codes' error is in the score too, and tells nothing.
+
+    Attributes
+    ----------
+    mean, covariance : ndarray
+    sensitivity : ndarray
+        The derivative of the mean in the charts' score, with what their own codes do to it.
+    """
 
     def __init__(
         self,
-        likelihood: NormalLikelihood,
+        profile: Profile,
+        at: Floats,
         codes: _Codes,
         scales: Floats,
         iterations: int,
         rng: np.random.Generator,
     ) -> None:
-        subspace, self._precision = codes.prior.subspace, likelihood.precision
-        self._error = error = np.tensordot(scales**2, codes.covariances, 1)
-        self.draws = sample(likelihood.blurred(error), codes.prior, iterations, rng)
-        both, means = np.hstack([subspace, np.eye(len(error))]), self.draws.mean
-        # θ is Γρ + δ and that error, of which the charts tell a little too.
-        back = np.linalg.inv(np.eye(len(error)) + error @ likelihood.precision)
-        self.scales = means[: len(scales)]
-        self.mean = back @ (both @ means + error @ likelihood.slope)
-        self._covariance = back @ (both @ self.draws.covariance @ both.T @ back.T + error)
+        shared, identity = 1 - 1 / profile.efficiency, np.eye(len(at))
+        error = np.tensordot(scales**2, codes.covariances, 1)
+        seen = (1 - shared) * error
+        own = profile.likelihood(at - shared * scales @ codes.noise)
+        blur = np.linalg.inv(identity + own.precision @ seen * (1 - shared))
+        likelihood = NormalLikelihood(blur @ own.slope, _positive(blur @ own.precision))
+        self.draws = draws = sample(likelihood, codes.prior, iterations, rng)
 
-    def errors(self, profile: Profile) -> tuple[Floats, Floats]:
-        """The covariance of θ, and its derivative in the charts' score.
-
-        The codes' coefficients and the augmented score share the luck of the one cohort, as far as
-        the codes explain the charts. The posterior took the two as independent.
-        """
-        from_charts = self._covariance @ self._precision
-        from_codes = np.eye(len(from_charts)) - from_charts
-        shared = from_codes @ self._error * (1 - 1 / profile.efficiency)
-        covariance = self._covariance + 2 * shared @ from_charts.T
-        sensitivity = (self._covariance + shared) / profile.dispersion
-        return _positive(covariance), _positive(sensitivity)
+        left = identity - seen @ likelihood.precision
+        both = np.hstack([codes.prior.subspace, identity])
+        spread = left @ both @ draws.covariance @ both.T
+        self.scales = draws.mean[: len(scales)]
+        self.mean = left @ both @ draws.mean + seen @ likelihood.slope
+        self.covariance = _positive(spread @ left.T + error - seen @ likelihood.precision @ seen)
+        from_codes = identity - (spread + seen) @ likelihood.precision
+        sensitivity = (spread + seen) @ blur + shared * from_codes @ error
+        self.sensitivity = _positive(sensitivity / profile.dispersion)
 
 
 def _positive(matrix: Floats) -> Floats:
