@@ -13,6 +13,7 @@ from bayes_dcssl.data._cohort import Cohort
 from bayes_dcssl.data.columns._roles import Interval
 from bayes_dcssl.data.files._read import read_cohort
 from bayes_dcssl.data.synthetic._simulate import SyntheticCohort, simulate
+from bayes_dcssl.data.warehouse._codes import Codes
 from bayes_dcssl.evaluation._evaluate import evaluate
 from bayes_dcssl.evaluation._evaluation import Evaluation
 from bayes_dcssl.frequentist._augmented_fit import AugmentedFit, SSLFit
@@ -36,11 +37,13 @@ if TYPE_CHECKING:
     from bayes_dcssl.bayes._fit_bayes import fit_bayes
     from bayes_dcssl.bayes._fit_map import fit_map
     from bayes_dcssl.bayes.model._build import build_model
+    from bayes_dcssl.data.warehouse._warehouse import Warehouse, WarehouseCohort
 
 __all__ = [
     "AugmentedFit",
     "BayesFit",
     "Check",
+    "Codes",
     "Cohort",
     "ConvergenceWarning",
     "DataError",
@@ -56,6 +59,8 @@ __all__ = [
     "SSLFit",
     "Study",
     "SyntheticCohort",
+    "Warehouse",
+    "WarehouseCohort",
     "WorkingModel",
     "WorkingRows",
     "__version__",
@@ -82,6 +87,8 @@ __all__ = [
 __getattr__ = lazy_names(
     __name__,
     {
+        "Warehouse": ".data.warehouse._warehouse",
+        "WarehouseCohort": ".data.warehouse._warehouse",
         "build_model": ".bayes.model._build",
         "fit_bayes": ".bayes._fit_bayes",
         "fit_map": ".bayes._fit_map",

@@ -36,6 +36,8 @@ GRID = [
 def one_cohort(seed: int, design: ManyTerms) -> list[dict]:
     cohort, new = design.cohort(design.frame(seed)), design.new_patients(seed, 1_000)
     ours, learned = (fit(cohort, design.formula) for fit in (dc.fit_risk, dc.fit_ssl))
+    if not learned.converged:  # a term has no finite estimate, so there is no error to compare
+        return []
     errors = [np.var(new[design.names] @ (x.coef - design.beta(seed))) for x in (ours, learned)]
     risk = ours.predict_risk(new, **TEN_YEARS)
     covers = new["true_risk"].between(risk["lower"], risk["upper"]).mean()
@@ -53,7 +55,10 @@ def accuracy(quick: bool) -> None:
             row[f"{terms} terms: error"] = f"{ratio:.2f} ± {se:.2f}"
             row[f"{terms} terms: coverage"] = f"{100 * runs['covers'].mean():.1f}"
         print(row, flush=True)
-    note = f"{counts[30]} cohorts with 30 terms and {counts[5]} with 5. ± is the Monte Carlo SE."
+    note = (
+        f"{counts[30]} cohorts with 30 terms and {counts[5]} with 5, less any in which the learned "
+    )
+    note += "estimator was not finite. ± is the Monte Carlo SE."
     publish("risk", markdown(rows), note, quick=quick)
 
 

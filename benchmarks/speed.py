@@ -17,7 +17,7 @@ import pandas as pd
 
 import bayes_dcssl as dc
 from bayes_dcssl._support._axes import COLOURS, MARKERS, axes
-from bayes_dcssl.report._export import write_plot
+from bayes_dcssl._support._export import write_plot
 from benchmarks._common import DOCS, hardware, markdown, options, publish
 from benchmarks.paper_table import run_blocks
 

@@ -18,6 +18,7 @@ from bayes_dcssl.bayes.predictor._data import PredictorFunction
 from bayes_dcssl.bayes.sampler._nuts import run_nuts
 from bayes_dcssl.bayes.sampler._tables import from_formula
 from bayes_dcssl.data._cohort import Cohort
+from bayes_dcssl.data._records import ITS_OWN
 from bayes_dcssl.data.sample._labeled import LabeledRows
 from bayes_dcssl.data.sample._summary import SampleSummary
 from bayes_dcssl.frequentist._death import solve_death, warning_about_death
@@ -36,7 +37,7 @@ def fit_bayes(
     *,
     frailty: bool = False,
     knots: int = 5,
-    auxiliary: str | Sequence[str] = (),
+    auxiliary: str | Sequence[str] = ITS_OWN,
     missing: str = "raise",
     correlated: bool = False,
     predictor: PredictorFunction | None = None,

@@ -10,6 +10,7 @@ from typer import Option
 
 import bayes_dcssl as dc
 from bayes_dcssl.cli._choose import choose
+from bayes_dcssl.cli._cohort import cohort
 from bayes_dcssl.cli._examples import demo, simulate
 from bayes_dcssl.cli._fit import fit
 from bayes_dcssl.cli._output import tell
@@ -27,7 +28,7 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
-for _command in (fit, predict, evaluate, choose, simulate, demo):
+for _command in (cohort, fit, predict, evaluate, choose, simulate, demo):
     app.command()(_command)
 
 

@@ -6,10 +6,10 @@ from typing import Annotated
 from typer import Option
 
 import bayes_dcssl as dc
+from bayes_dcssl._support._export import write_csv
 from bayes_dcssl._support._progress import working
 from bayes_dcssl.cli._options import Auxiliary, Formula, Missing, R, Seed, Source, on_a_cohort
 from bayes_dcssl.cli._output import Folder
-from bayes_dcssl.report._export import write_csv
 
 
 @on_a_cohort

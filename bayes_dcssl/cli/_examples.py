@@ -7,14 +7,14 @@ from typer import Option
 
 import bayes_dcssl as dc
 from bayes_dcssl._support._display import Page
+from bayes_dcssl._support._export import write_csv, write_plot
 from bayes_dcssl.cli._options import R, Seed, Table
 from bayes_dcssl.cli._output import check_table, emit
 from bayes_dcssl.report._demo import nafld, rotterdam
-from bayes_dcssl.report._export import write_csv, write_plot
 
 
 def simulate(
-    design: Annotated[str, Option(help="paper or ehr.")] = "paper",
+    design: Annotated[str, Option(help="paper, ehr or warehouse.")] = "paper",
     n_labeled: Annotated[int | None, Option(help="Reviewed charts.")] = None,
     n_unlabeled: Annotated[int | None, Option(help="Other patients.")] = None,
     r: R = 0.0,

@@ -10,6 +10,7 @@ from typer import Option
 import bayes_dcssl as dc
 from bayes_dcssl._support._display import Page, printable, text_of
 from bayes_dcssl._support._errors import check_level
+from bayes_dcssl._support._export import write_csv, write_plot
 from bayes_dcssl._support._progress import working
 from bayes_dcssl.cli._options import (
     Auxiliary,
@@ -24,7 +25,6 @@ from bayes_dcssl.cli._options import (
 )
 from bayes_dcssl.cli._output import Folder
 from bayes_dcssl.data._cohort import records_of
-from bayes_dcssl.report._export import write_csv, write_plot
 
 _RESULTS = (
     r"(summary|table|anova|comparison|transitions|agreement|check)\.csv"

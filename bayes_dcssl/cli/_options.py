@@ -73,11 +73,10 @@ def _read_cohort(
     with working("Reading"):
         return dc.read_cohort(
             file,
-            outcome=_event(outcome),
-            surrogates={text: _event(text) for text in surrogate or []},
-            window=window and _pair(window, ",", "--window FIRST_VISIT,LAST_VISIT"),
-            codes=codes
-            and dict(_pair(x, "=", "--codes 1=right,2=exact") for x in codes.split(",")),
+            outcome=event(outcome),
+            surrogates={text: event(text) for text in surrogate or []},
+            window=window and pair(window, ",", "--window FIRST_VISIT,LAST_VISIT"),
+            codes=meanings(codes),
             labeled=labeled,
             label_probability=label_probability,
             origin=origin,
@@ -85,7 +84,7 @@ def _read_cohort(
             placeholders=placeholders(placeholder),
             entry=entry,
             death=death,
-            deaths_known_until=_number_or_text(deaths_known_until),
+            deaths_known_until=number_or_text(deaths_known_until),
             id=id_column,
             encoding=encoding,
             decimal=decimal,
@@ -116,14 +115,19 @@ def horizons(times: str | None, within: str | None, event_free_at: str | None) -
     if (times is None) == (within is None) or (within and event_free_at is None):
         raise dc.DataError("Give either --times, or --within and --event-free-at.")
     at, after = numbers_in(times, "--times"), numbers_in(within, "--within")
-    return {"times": at, "within": after, "event_free_at": _number_or_text(event_free_at)}
+    return {"times": at, "within": after, "event_free_at": number_or_text(event_free_at)}
 
 
 def date_formats(text: str | None) -> DateFormat:
     if text is None or "=" not in text:
         return text
     parts = re.split(",(?=[^,=%]+=)", text)  # a format may have a comma of its own
-    return dict(_pair(part, "=", "--date-format born=%Y,onset=%Y%m%d") for part in parts)
+    return dict(pair(part, "=", "--date-format born=%Y,onset=%Y%m%d") for part in parts)
+
+
+def meanings(text: str | None) -> dict[str, str] | None:
+    pairs = (pair(x, "=", "--codes 1=right,2=exact") for x in text.split(",")) if text else ()
+    return dict(pairs) or None
 
 
 def placeholders(texts: list[str] | None) -> dict[str, list[str]] | list[str] | None:
@@ -136,13 +140,13 @@ def placeholders(texts: list[str] | None) -> dict[str, list[str]] | list[str] | 
     return {name: [x for own, _, x in pairs if own == name and x] for name, _, _ in pairs}
 
 
-def _event(text: str) -> Event:
+def event(text: str) -> Event:
     if ".." in text:
-        return dc.Interval(*_pair(text, "..", "LOWER..UPPER"))
-    return _pair(text, ",", "TIME,STATUS") if "," in text else text
+        return dc.Interval(*pair(text, "..", "LOWER..UPPER"))
+    return pair(text, ",", "TIME,STATUS") if "," in text else text
 
 
-def _number_or_text(text: str | None) -> float | str | None:
+def number_or_text(text: str | None) -> float | str | None:
     with contextlib.suppress(ValueError):
         return None if text is None else float(text)
     return text
@@ -155,7 +159,7 @@ def numbers_in(text: str | None, option: str) -> list[float] | None:
         raise dc.DataError(f"{option} takes numbers such as 50,60,70, not {text!r}.") from None
 
 
-def _pair(text: str, separator: str, form: str) -> tuple[str, str]:
+def pair(text: str, separator: str, form: str) -> tuple[str, str]:
     parts = [part.strip() for part in text.split(separator)]
     if len(parts) != 2 or not all(parts):
         raise dc.DataError(f"Cannot read {text!r}. Write it as {form}.")

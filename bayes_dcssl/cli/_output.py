@@ -13,8 +13,8 @@ import pandas as pd
 
 from bayes_dcssl._support._display import printable
 from bayes_dcssl._support._errors import DataError
+from bayes_dcssl._support._export import csv_text, write_csv
 from bayes_dcssl._support._files import check_writable, draft_name, put_in_place
-from bayes_dcssl.report._export import csv_text, write_csv
 
 
 def check_table(out: Path | None, inputs: Sequence[Path] = ()) -> None:

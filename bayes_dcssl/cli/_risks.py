@@ -8,6 +8,7 @@ from typer import Argument, Option
 
 import bayes_dcssl as dc
 from bayes_dcssl._support._display import Page
+from bayes_dcssl._support._export import write_csv, write_plot
 from bayes_dcssl._support._progress import working
 from bayes_dcssl.cli._options import (
     Auxiliary,
@@ -40,7 +41,6 @@ from bayes_dcssl.data.files._request import Request
 from bayes_dcssl.data.times._clock import Dating
 from bayes_dcssl.evaluation._plots import PLOTS
 from bayes_dcssl.prediction._horizons import read_starts
-from bayes_dcssl.report._export import write_csv, write_plot
 from bayes_dcssl.results._coefficients import model_of
 
 _RESULTS = (

@@ -1,6 +1,6 @@
 """The validated cohort."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from bayes_dcssl._support._display import Displayed, Page
-from bayes_dcssl._support._errors import DataError, DataWarning, warn
+from bayes_dcssl._support._errors import DataError, DataWarning, listing, warn
 from bayes_dcssl._support._typing import Floats, Ints
 from bayes_dcssl.data._outcome import Outcome
 from bayes_dcssl.data._records import Records
@@ -32,10 +32,11 @@ class Cohort(Displayed):
     ----------
     frame : pandas.DataFrame or polars.DataFrame
         One row a patient, reviewed or not. It is copied.
-    outcome : (str, str), str or Interval
+    outcome : (str, str), str, Interval or None
         The true onset: a time and a status column, both blank where the chart was not reviewed;
         or a bare time column, which needs `window`; or bounds. In a bare column, no onset is a word
-        that `codes` explains, or a blank for a chart that is marked in `labeled`.
+        that `codes` explains, or a blank for a chart that is marked in `labeled`. It is None before
+        any chart is reviewed.
     surrogates : mapping, optional
         Error-prone onsets known for everyone, by name, each given in one of the same three ways.
     window : (str, str), optional
@@ -66,6 +67,9 @@ class Cohort(Displayed):
     placeholders : value, list or mapping, optional
         What stands for a blank among times and statuses, such as ``"9999-12-31"``. A mapping gives
         the values for each of some columns, and says that they have no others.
+    auxiliary : str or sequence of str, optional
+        Columns that help to read the surrogates, such as counts of codes. Every semi-supervised
+        analysis uses them, unless it is given its own.
 
     Raises
     ------
@@ -79,7 +83,7 @@ class Cohort(Displayed):
     def __init__(
         self,
         frame: Any,
-        outcome: Event,
+        outcome: Event | None,
         surrogates: Mapping[str, Event] | None = None,
         window: tuple[str, str] | None = None,
         codes: Mapping[Any, str] | None = None,
@@ -93,6 +97,7 @@ class Cohort(Displayed):
         id: str | None = None,
         placeholders: Any = None,
         deaths_known_until: Any = None,
+        auxiliary: str | Sequence[str] = (),
     ) -> None:
         # Deep even under copy-on-write: the frame may be a view of the user's NumPy array.
         frame = as_frame(frame).copy()
@@ -103,12 +108,12 @@ class Cohort(Displayed):
         object.__setattr__(self, "_index", frame.index)
         if id is not None:
             frame.index = identifiers(find_id(frame, id))
-        events, linked = [outcome, *(surrogates or {}).values()], column_named(deaths_known_until)
-        roles = Roles(events, window, labeled, entry, death, linked)
+        events = ([] if outcome is None else [outcome]) + list((surrogates or {}).values())
+        roles = Roles(events, window, labeled, entry, death, column_named(deaths_known_until))
         forms = dict(date_format) if isinstance(date_format, Mapping) else date_format
         reader = EventReader(frame, roles, codes, Dating(origin, forms), placeholders)
         onsets, has_label, as_given = reader.outcome(outcome, labeled)
-        if not has_label.any():
+        if outcome is not None and not has_label.any():
             raise DataError(
                 f"No row is labeled: {labeled or outcome!r} is blank or false throughout. "
                 "Fill in the outcome for the reviewed charts."
@@ -142,7 +147,8 @@ class Cohort(Displayed):
         ).with_ties()
         if isinstance(outcome, str):
             _warn_of_lost_prevalence(outcome, records)
-        object.__setattr__(self, "_records", records)
+        names = tuple(find(frame, name).name for name in records.auxiliary_columns(auxiliary))
+        object.__setattr__(self, "_records", replace(records, auxiliary=names))
 
     def __setattr__(self, name: str, value: Any) -> None:
         raise AttributeError("A Cohort cannot be changed. Make a new one from cohort.frame.")
@@ -161,6 +167,11 @@ class Cohort(Displayed):
     def n_labeled(self) -> int:
         """The number of reviewed charts."""
         return len(self._records.labeled)
+
+    @property
+    def auxiliary(self) -> list[str]:
+        """The columns with which the surrogates are read, unless an analysis is given others."""
+        return list(self._records.auxiliary)
 
     def counts(self) -> pd.DataFrame:
         """How many patients have each status, for the outcome and for each surrogate."""
@@ -200,6 +211,8 @@ class Cohort(Displayed):
         records, notes = self._records, []
         if records.probability is not None:
             notes.append("Charts were chosen with known probabilities.")
+        if records.auxiliary:
+            notes.append(f"The surrogates are read with {listing(records.auxiliary)}.")
         if records.entry is not None:
             idle = np.sum(~records.outcome.counted)
             notes.append(f"Entry is delayed. The records of {idle:,} labeled patients end by then.")
@@ -217,6 +230,8 @@ def records_of(cohort: Any) -> Records:
             f"Expected a Cohort, not {type(cohort).__name__}. Make one with "
             "Cohort(frame, outcome=('time', 'status'))."
         )
+    if not cohort.n_labeled:
+        raise DataError("No chart of this cohort has been reviewed. Make it again with an outcome.")
     return cohort._records
 
 

@@ -1,18 +1,27 @@
 """A cohort as the rest of the package sees it."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from bayes_dcssl._support._errors import DataError
 from bayes_dcssl._support._typing import Floats, Ints
 from bayes_dcssl.data._histories import Histories
 from bayes_dcssl.data._outcome import Outcome
 from bayes_dcssl.data._window import Window
 from bayes_dcssl.data.times._clock import Dating
 from bayes_dcssl.data.times._roundoff import onto, ties_of, typical, with_ties
+
+
+class _Unasked(tuple[str, ...]):
+    """No columns, but told apart from an empty tuple that a user gives."""
+
+
+# The default of ``auxiliary=``, which stands for the columns that a cohort brings along.
+ITS_OWN = _Unasked()
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,7 +31,7 @@ class Records:
     `outcome` has one entry for each of the `labeled` rows, and all else has one for each row.
     `death` is inf for the living, who are known to be alive until `alive_until`, if that was given.
     `dating` is how any dates were read. `id` is the column that names the patients, and is then the
-    index of `frame`.
+    index of `frame`. `auxiliary` names the columns that help to read the surrogates.
     """
 
     frame: pd.DataFrame
@@ -37,6 +46,14 @@ class Records:
     dating: Dating = Dating()  # noqa: RUF009 (it is a tuple)
     id: str | None = None
     alive_until: Floats | None = None
+    auxiliary: tuple[str, ...] = ()
+
+    def auxiliary_columns(self, given: str | Sequence[str]) -> list[str]:
+        """Those that a user named, or else the cohort's own."""
+        names = [given] if isinstance(given, str) else list(given)
+        if names and not self.surrogates:
+            raise DataError("auxiliary= helps to read surrogates. Give the cohort surrogates= too.")
+        return list(self.auxiliary) if isinstance(given, _Unasked) else names
 
     @property
     def weights(self) -> Floats | None:
@@ -89,6 +106,7 @@ class Records:
             self.dating,
             self.id,
             of_rows(self.alive_until),
+            self.auxiliary,
         )
 
     def with_ties(self) -> "Records":

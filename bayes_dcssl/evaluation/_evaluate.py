@@ -20,15 +20,14 @@ from bayes_dcssl._support._limits import MAX_EVALUATED, MAX_SUBGROUPS
 from bayes_dcssl._support._progress import tracked
 from bayes_dcssl._support._typing import Floats, Mask
 from bayes_dcssl.data._cohort import Cohort, records_of
-from bayes_dcssl.data._records import Records
+from bayes_dcssl.data._records import ITS_OWN, Records
 from bayes_dcssl.data._table import find, refuse
 from bayes_dcssl.data.formula._covariates import Covariate, categories, is_blank, read_covariate
 from bayes_dcssl.data.sample._model_frame import (
     auxiliary_matrix,
-    check_auxiliary,
     complete,
-    names_in,
 )
+from bayes_dcssl.data.sample._screening import screened
 from bayes_dcssl.evaluation._attrition import Attrition, attrition
 from bayes_dcssl.evaluation._evaluation import Evaluation, Result
 from bayes_dcssl.evaluation._horizon import HorizonMetrics
@@ -48,7 +47,7 @@ def evaluate(
     within: Times | None = None,
     event_free_at: float | str | None = None,
     semi_supervised: bool = True,
-    auxiliary: str | Sequence[str] = (),
+    auxiliary: str | Sequence[str] = ITS_OWN,
     level: float = 0.95,
     smooth: bool = False,
     missing: str = "raise",
@@ -102,9 +101,12 @@ def evaluate(
     if from_entry is not None:
         notes.append(_note_on_entry(named, from_entry))
 
-    check_auxiliary(records, auxiliary)
     imputing = bool(semi_supervised and records.surrogates and len(records.labeled) < n)
-    extras = {name: read_covariate(find(frame, name)) for name in names_in(auxiliary) if imputing}
+    extras = {
+        name: read_covariate(find(frame, name))
+        for name in records.auxiliary_columns(auxiliary)
+        if imputing
+    }
     blanks = [pair for model in named.values() for pair in model.blanks.items()]
     blanks += [(name, is_blank(column)) for name, column in extras.items()]
     if isinstance(by, list | tuple):
@@ -171,6 +173,8 @@ class _Cohort:
         helpers = None
         if self.auxiliary is not None:
             helpers = auxiliary_matrix({k: x[rows] for k, x in self.auxiliary.items()}, len(rows))
+            records, helpers = screened(period.records, helpers, risks)
+            period = replace(period, records=records)
         metrics = HorizonMetrics(horizon, period, predictions, helpers)
         left_out = {reason: x & group for reason, x in absent.items()}
         left_out["lacking a value"] = present & ~self.usable

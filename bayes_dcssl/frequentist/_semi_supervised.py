@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 
 from bayes_dcssl._support._errors import DataError, check_r
 from bayes_dcssl.data._cohort import Cohort
+from bayes_dcssl.data._records import ITS_OWN
 from bayes_dcssl.data.sample._prepare import prepare
 from bayes_dcssl.frequentist._augmented_fit import AugmentedFit, SSLFit
 from bayes_dcssl.frequentist._controls import ControlVariates
@@ -27,7 +28,7 @@ def fit_ssl(
     formula: str,
     r: float = 0,
     *,
-    auxiliary: str | Sequence[str] = (),
+    auxiliary: str | Sequence[str] = ITS_OWN,
     working_models: Mapping[str, WorkingModel] | None = None,
     learned: bool = True,
     missing: str = "raise",
@@ -41,7 +42,8 @@ def fit_ssl(
     formula, r, missing
         As in `fit_npmle`.
     auxiliary : str or sequence of str
-        Further columns known for everyone, such as code counts, for the learned control.
+        Further columns known for everyone, such as code counts, for the learned control. By
+        default, those of the cohort.
     working_models : mapping, optional
         Your own working models by name. Each gives an estimator of that name, and is offered to
         the learned control.

@@ -9,6 +9,7 @@ from bayes_dcssl._support._errors import (
 )
 from bayes_dcssl.bayes._compat import quiet_backend
 from bayes_dcssl.data._cohort import Cohort, records_of
+from bayes_dcssl.data._records import ITS_OWN
 from bayes_dcssl.data.sample._prepare import prepare
 from bayes_dcssl.frequentist.evidence._factor import reviewable
 from bayes_dcssl.illness_death._diagnostics import (
@@ -27,7 +28,7 @@ def fit_illness_death(
     formula: str,
     *,
     method: str | None = None,
-    auxiliary: str | Sequence[str] = (),
+    auxiliary: str | Sequence[str] = ITS_OWN,
     missing: str = "raise",
     knots: int | None = None,
     seed: int | None = None,

@@ -10,6 +10,7 @@ import pandas as pd
 from bayes_dcssl._support._errors import DataError, check_level, listing
 from bayes_dcssl._support._saving import state_of
 from bayes_dcssl.data._cohort import Cohort
+from bayes_dcssl.data._records import ITS_OWN
 from bayes_dcssl.data.sample._prepare import prepare_for
 from bayes_dcssl.data.sample._sample import Sample
 from bayes_dcssl.prediction._horizons import Times, read_times
@@ -134,7 +135,7 @@ class Fit(Coefficients):
         cohort: Cohort,
         *,
         slope: bool = True,
-        auxiliary: str | Sequence[str] = (),
+        auxiliary: str | Sequence[str] = ITS_OWN,
         missing: str = "raise",
     ) -> "Fit":
         """This fit for another hospital, from its charts and any surrogates.

@@ -11,7 +11,7 @@ from bayes_dcssl._support._errors import DataError, check_count, check_r, sugges
 from bayes_dcssl._support._numerics import TINY
 from bayes_dcssl._support._typing import Floats, Ints, Seed
 from bayes_dcssl.data._cohort import Cohort, records_of
-from bayes_dcssl.data._records import Records
+from bayes_dcssl.data._records import ITS_OWN, Records
 from bayes_dcssl.data._table import locate
 from bayes_dcssl.data.formula._identifiability import is_informative
 from bayes_dcssl.data.sample._prepare import prepare
@@ -42,7 +42,7 @@ def choose_charts(
     *,
     seed: Seed = None,
     terms: str | Sequence[str] | None = None,
-    auxiliary: str | Sequence[str] = (),
+    auxiliary: str | Sequence[str] = ITS_OWN,
     missing: str = "raise",
 ) -> ReviewPlan:
     """Draw the charts to review next, favouring those that will narrow the intervals most.

@@ -29,6 +29,7 @@ from bayes_dcssl.bayes.predictor._data import PredictorFunction
 from bayes_dcssl.bayes.predictor._discovery import inputs_of
 from bayes_dcssl.bayes.predictor._structure import Structure
 from bayes_dcssl.data._cohort import Cohort
+from bayes_dcssl.data._records import ITS_OWN
 from bayes_dcssl.data.sample._sample import Sample
 from bayes_dcssl.frequentist._controls import ControlVariates
 from bayes_dcssl.frequentist.evidence._codes import CodeEffects, code_effects
@@ -65,7 +66,7 @@ def build_model(
     *,
     frailty: bool = False,
     knots: int = 5,
-    auxiliary: str | Sequence[str] = (),
+    auxiliary: str | Sequence[str] = ITS_OWN,
     missing: str = "raise",
     correlated: bool = False,
     predictor: PredictorFunction | None = None,
@@ -89,7 +90,7 @@ def specify(
     knots: int,
     missing: str,
     frailty: bool = False,
-    auxiliary: str | Sequence[str] = (),
+    auxiliary: str | Sequence[str] = ITS_OWN,
     correlated: bool = False,
     predictor: PredictorFunction | None = None,
 ) -> Specification:

@@ -11,6 +11,7 @@ from bayes_dcssl.bayes.model._baselines import Baseline, symbolic_of
 from bayes_dcssl.bayes.model._data import data
 from bayes_dcssl.bayes.model._inputs import bayes_sample
 from bayes_dcssl.data._cohort import Cohort
+from bayes_dcssl.data._records import ITS_OWN
 from bayes_dcssl.frequentist._controls import ControlVariates
 from bayes_dcssl.frequentist.evidence._factor import GaussianFactor, cohort_factor, reviewable
 from bayes_dcssl.frequentist.evidence._tempering import tempering_power
@@ -23,7 +24,7 @@ def semi_supervised_factor(
     r: float = 0,
     *,
     baseline: Baseline | None = None,
-    auxiliary: str | Sequence[str] = (),
+    auxiliary: str | Sequence[str] = ITS_OWN,
     missing: str = "raise",
 ) -> Any:
     """Add the evidence of the cohort's surrogates to the current model, as ``unlabeled``.

@@ -42,9 +42,12 @@ class EventReader:
         self.visits = Visits(self.columns, roles.window)
         self.window = self.visits.window
 
-    def outcome(self, event: Event, marks: str | None) -> tuple[Outcome, Mask, Ages]:
+    def outcome(self, event: Event | None, marks: str | None) -> tuple[Outcome, Mask, Ages]:
         """Each row's outcome, whether it has one, and its time. `marks` names the charts."""
         columns, labeled = self.columns, None
+        if event is None:
+            unknown = np.full(len(columns.index), np.nan)
+            return Outcome(unknown, unknown), np.isfinite(unknown), Ages(unknown)
         if marks is not None:
             labeled = flags(columns[marks])
             columns.warn_of_words(marks, ~labeled, _UNREVIEWED)

@@ -1,13 +1,13 @@
 """The model frame: the rows and columns that a formula uses, cleaned and with no blank left."""
 
-from collections.abc import Collection, Sequence
+from collections.abc import Collection
 from dataclasses import dataclass
 from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 
-from bayes_dcssl._support._errors import DataError, DataWarning, listing, warn
+from bayes_dcssl._support._errors import DataWarning, listing, warn
 from bayes_dcssl._support._typing import Floats, Ints, Mask
 from bayes_dcssl.data._records import Records
 from bayes_dcssl.data._table import find, locate, refuse
@@ -166,15 +166,6 @@ def _in_use(column: Covariate) -> Covariate:
         return column
     used = np.bincount(column.codes, minlength=len(column.categories)) > 0
     return column if used.all() else column.set_categories(column.categories[used])
-
-
-def names_in(auxiliary: str | Sequence[str]) -> list[str]:
-    return [auxiliary] if isinstance(auxiliary, str) else list(auxiliary)
-
-
-def check_auxiliary(records: Records, auxiliary: str | Sequence[str]) -> None:
-    if names_in(auxiliary) and not records.surrogates:
-        raise DataError("auxiliary= helps to read surrogates. Give the cohort surrogates= too.")
 
 
 def auxiliary_matrix(columns: dict[str, Covariate], n: int) -> Floats:

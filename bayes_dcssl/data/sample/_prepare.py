@@ -26,11 +26,10 @@ from bayes_dcssl.data.sample._model_frame import (
     ModelFrame,
     SplitFormula,
     auxiliary_matrix,
-    check_auxiliary,
     complete,
-    names_in,
 )
 from bayes_dcssl.data.sample._sample import Sample
+from bayes_dcssl.data.sample._screening import screened
 
 # Another hospital's tails may be longer, but this share beyond the first's suggests other units.
 _MANY_BEYOND = 0.2
@@ -58,12 +57,13 @@ def prepare(
     # Knots and centres come from everyone, so that all fits to a cohort share their terms.
     if not (whole_cohort or missing == "indicator" or any(x.stateful for x in parsed.parts)):
         records = records.take(records.labeled)
-    frame = ModelFrame.read(records, parsed, names_in(auxiliary), missing, whole_cohort)
+    names = records.auxiliary_columns(auxiliary) if whole_cohort else []
+    frame = ModelFrame.read(records, parsed, names, missing, whole_cohort)
     if frame.records.outcome.right.all():  # there may be no row to learn from
         check_events(frame.records.outcome)
     sample = apply_encoder(learn_encoder(parsed, frame), frame)
     _check(sample, frame)
-    return sample if whole_cohort else sample.labeled()
+    return _screened(sample) if whole_cohort else sample.labeled()
 
 
 def prepare_for(
@@ -75,14 +75,15 @@ def prepare_for(
     """
     records, design = records_of(cohort), encoder.design
     check_choice("missing", missing, ("raise", "drop"))
-    check_auxiliary(records, auxiliary)
     if not records.surrogates:
         records = records.take(records.labeled)
     blanks, needed = list(design.blanks(records.frame).items()), np.ones(len(records.frame), bool)
     records = records.take(np.flatnonzero(complete(records.frame, blanks, needed, missing, ())))
     check_events(records.outcome)
     parsed = replace(SplitFormula.of(encoder.formula), common="1", varying={})
-    frame = ModelFrame.read(records, parsed, names_in(auxiliary), missing, everyone=True)
+    frame = ModelFrame.read(
+        records, parsed, records.auxiliary_columns(auxiliary), missing, everyone=True
+    )
     sample = apply_encoder(learn_encoder(parsed, frame), frame)
     _check(sample, frame)
     covariates, beyond = design.encode(sample.records.frame)
@@ -97,7 +98,15 @@ def prepare_for(
     text, strata = encoder.formula, sample.encoder.strata
     if encoder.groupings:
         text = " + ".join([design.formula, *(f"strata({x})" for x in parsed.stratifying)])
-    return replace(sample, covariates=covariates, encoder=Encoder(text, design, [], strata))
+    encoder = Encoder(text, design, [], strata)
+    return _screened(replace(sample, covariates=covariates, encoder=encoder))
+
+
+def _screened(sample: Sample) -> Sample:
+    records, auxiliary = screened(sample.records, sample.auxiliary, sample.covariates)
+    if (deaths := sample.deaths) is not None:
+        deaths = replace(deaths, surrogates={k: deaths.surrogates[k] for k in records.surrogates})
+    return replace(sample, records=records, auxiliary=auxiliary, deaths=deaths)
 
 
 def _check_new_groups(grouping: Grouping, frame: pd.DataFrame) -> None:

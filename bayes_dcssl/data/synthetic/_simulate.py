@@ -14,9 +14,10 @@ from bayes_dcssl.data._outcome import Outcome
 from bayes_dcssl.data.columns._roles import Event
 from bayes_dcssl.data.synthetic._draw import Draw
 from bayes_dcssl.data.synthetic._ehr import ehr
+from bayes_dcssl.data.synthetic._long_tables import as_omop, long_tables
 from bayes_dcssl.data.synthetic._paper import paper
 
-_DESIGNS: dict[str, Callable[..., Draw]] = {"paper": paper, "ehr": ehr}
+_DESIGNS: dict[str, Callable[..., Draw]] = {"paper": paper, "ehr": ehr, "warehouse": ehr}
 
 
 class SyntheticCohort(Cohort):
@@ -30,11 +31,15 @@ class SyntheticCohort(Cohort):
         The formula that they belong to.
     site_effects : pandas.Series
         Each site's true effect, in the "ehr" design.
+    tables, omop : dict of DataFrame
+        In the "warehouse" design, its ``patients``, ``events`` and ``review``, and the first two as
+        OMOP tables. Otherwise they are empty.
     """
 
     truth: pd.Series
     formula: str
     site_effects: pd.Series
+    tables: dict[str, pd.DataFrame]
 
     def __init__(
         self,
@@ -47,6 +52,7 @@ class SyntheticCohort(Cohort):
         death: str | None = None,
         *,
         deaths_known_until: str | None = None,
+        tables: Mapping[str, pd.DataFrame] | None = None,
     ) -> None:
         super().__init__(
             frame, outcome, surrogates, ("first_visit", "last_visit"),
@@ -57,6 +63,11 @@ class SyntheticCohort(Cohort):
         object.__setattr__(self, "formula", formula)
         by_site = pd.Series(site_effects, name="effect", dtype=float).rename_axis("site")
         object.__setattr__(self, "site_effects", by_site)
+        object.__setattr__(self, "tables", dict(tables or {}))
+
+    @property
+    def omop(self) -> dict[str, pd.DataFrame]:
+        return as_omop(self.tables["patients"], self.tables["events"]) if self.tables else {}
 
 
 def simulate(
@@ -72,10 +83,12 @@ def simulate(
 
     Parameters
     ----------
-    design : {"paper", "ehr"}
-        The paper's simulation design, or a cohort shaped like its diabetes study.
+    design : {"paper", "ehr", "warehouse"}
+        The paper's simulation design, a cohort shaped like its diabetes study, or that cohort with
+        deaths after the last visit and the long tables that it came from.
     n_labeled, n_unlabeled : int, optional
-        By default 200 and five times the labeled for "paper", and 1,613 and 113,623 for "ehr".
+        By default 200 and five times the labeled for "paper", 1,613 and 113,623 for "ehr", and
+        1,613 and 20,000 for "warehouse".
     r : float
         The transformation of the true onset.
     r_surrogate : float, optional
@@ -91,6 +104,7 @@ def simulate(
         national population, and ``mortality_ratio=2`` times as fast after onset. The cohort then
         has ``death="death_age"``, and a record runs until the death. With ``death_gap=1`` as well,
         visits stop a mean of one year before it, and deaths are known until ``"registry_end"``.
+        "warehouse" has those of "ehr", with ``mortality=1`` and ``death_gap=1``.
 
     Returns
     -------
@@ -103,18 +117,26 @@ def simulate(
         n_labeled = 200 if design == "paper" else 1_613
     check_count("n_labeled", n_labeled, 1)
     if n_unlabeled is None:
-        n_unlabeled = 5 * n_labeled if design == "paper" else 113_623
+        n_unlabeled = {"paper": 5 * n_labeled, "ehr": 113_623, "warehouse": 20_000}[design]
     check_count("n_unlabeled", n_unlabeled, 0)
     if r_surrogate is not None:
         parameters["r_surrogate"] = check_r(r_surrogate, "r_surrogate")
     known = list(inspect.signature(draw).parameters)[3:]
     for name in parameters.keys() - known:
         raise DataError(f"The {design!r} design has no {name!r}. {suggestion(name, known)}")
-    drawn = draw(np.random.default_rng(seed), n_labeled + n_unlabeled, check_r(r), **parameters)
-    return _observe(drawn, n_labeled)
+    if design == "warehouse":
+        parameters = {
+            "mortality": 1,
+            "death_gap": 1 if parameters.get("mortality", 1) else None,
+        } | parameters
+    rng = np.random.default_rng(seed)
+    drawn, tables = draw(rng, n_labeled + n_unlabeled, check_r(r), **parameters), None
+    if design == "warehouse":
+        drawn, tables = long_tables(drawn, n_labeled, rng)
+    return _observe(drawn, n_labeled, tables)
 
 
-def _observe(drawn: Draw, n_labeled: int) -> SyntheticCohort:
+def _observe(drawn: Draw, n_labeled: int, tables: Any) -> SyntheticCohort:
     window = {"first_visit": drawn.first_visit, "last_visit": drawn.last_visit}
     names = pd.array(["exact", "left", "right"], dtype=pd.Series(["text"]).dtype)
 
@@ -141,4 +163,5 @@ def _observe(drawn: Draw, n_labeled: int) -> SyntheticCohort:
         drawn.site_effects,
         None if drawn.death is None else "death_age",
         deaths_known_until=None if drawn.registry_end is None else "registry_end",
+        tables=tables,
     )

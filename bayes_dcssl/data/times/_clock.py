@@ -304,6 +304,23 @@ class Clock:
             )
 
 
+def read_dates(column: pd.Series, form: str | None, *, of_birth: bool = False) -> Dates:
+    """One column on its own. Only a date `of_birth` may be just a year or a month."""
+    if _is_typed(column):
+        return _written.from_typed(column)
+    (codes, values), order = distinct(column, MISSING_VALUE), None
+    if form is None and (shown := _written.orders_shown(values)) is not None:
+        order = _one_order(column, values, shown)
+    dates = _written.from_values([*values, None], order, form)[codes]
+    refuse(
+        column,
+        (codes >= 0) & (~dates.known | dates.lacks_century | (dates.length > 1) & (not of_birth)),
+        "has dates that are not whole, or cannot be read,",
+        "Write them as 2020-12-31, or pass their format, as in date_format='%d/%m/%Y'.",
+    )
+    return dates
+
+
 def _one_order(column: pd.Series, values: list[Any], orders: set[_written.Order]) -> _written.Order:
     if len(orders) != 1:
         example = next(x for x in values if _written.orders_shown([x]) is not None)

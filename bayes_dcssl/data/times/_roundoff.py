@@ -85,6 +85,8 @@ def ties_of(outcome: Outcome) -> Callable[[Floats], Floats] | None:
     """
     entry = np.empty(0) if outcome.entry is None else outcome.entry
     both = np.concatenate([outcome.time, outcome.lower[outcome.interval], entry])
+    if not len(both):
+        return None
     both.sort()
     starts = np.flatnonzero(np.concatenate([[True], both[1:] > both[:-1], [True]]))
     times, scale = both[starts[:-1]], typical(both)

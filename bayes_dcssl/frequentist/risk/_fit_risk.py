@@ -8,8 +8,8 @@ import numpy as np
 
 from bayes_dcssl._support._errors import check_r
 from bayes_dcssl.data._cohort import Cohort, records_of
+from bayes_dcssl.data._records import ITS_OWN
 from bayes_dcssl.data.formula._identifiability import warn_of_ties
-from bayes_dcssl.data.sample._model_frame import check_auxiliary
 from bayes_dcssl.data.sample._prepare import prepare
 from bayes_dcssl.frequentist._diagnostics import check_sampling
 from bayes_dcssl.frequentist.risk._models import RiskModel
@@ -22,7 +22,7 @@ def fit_risk(
     formula: str,
     r: float = 0,
     *,
-    auxiliary: str | Sequence[str] = (),
+    auxiliary: str | Sequence[str] = ITS_OWN,
     missing: str = "raise",
     seed: int | None = 0,
 ) -> RiskFit:
@@ -46,8 +46,7 @@ def fit_risk(
     RiskFit
     """
     r, (for_onset, for_death) = check_r(r), np.random.default_rng(seed).spawn(2)
-    check_auxiliary(records := records_of(cohort), auxiliary)
-    has_codes = bool(records.surrogates)
+    has_codes = bool(records_of(cohort).surrogates or len(auxiliary))
     options: Any = {"auxiliary": auxiliary, "missing": missing, "smooths": True}
     sample = prepare(cohort, formula, whole_cohort=has_codes, **options).for_augmentation()
     check_sampling(sample.records, sample.terms, sample.covariates)

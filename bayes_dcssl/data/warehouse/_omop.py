@@ -1,0 +1,152 @@
+"""The tables of the OMOP Common Data Model, version 5.4, with its conventions."""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import ibis
+
+from bayes_dcssl._support._errors import DataError, listing
+from bayes_dcssl.data.warehouse import _tables
+from bayes_dcssl.data.warehouse._sources import as_table, connection_of, is_path, is_table_file
+from bayes_dcssl.data.warehouse._tables import Tables, blank, column, days, number
+
+# By table of events, the start of its columns' names, and its date's.
+_EVENTS = {
+    "visit_occurrence": ("visit", "visit_start_date"),
+    "condition_occurrence": ("condition", "condition_start_date"),
+    "drug_exposure": ("drug", "drug_exposure_start_date"),
+    "procedure_occurrence": ("procedure", "procedure_date"),
+    "measurement": ("measurement", "measurement_date"),
+    "observation": ("observation", "observation_date"),
+}
+_NEEDED = "person", "observation_period"
+_READ = (*_NEEDED, *_EVENTS, "death", "concept_ancestor")
+# Observations of a patient's own history, whose value is the concept that they once had.
+_HISTORY = [1340204, 4214956]
+_NAMES = {
+    "gender": {8507: "male", 8532: "female"},
+    "race": {
+        8527: "White",
+        8516: "Black or African American",
+        8515: "Asian",
+        8657: "American Indian or Alaska Native",
+        8557: "Native Hawaiian or Other Pacific Islander",
+    },
+    "ethnicity": {38003563: "Hispanic or Latino", 38003564: "Not Hispanic or Latino"},
+}
+
+
+@_tables.quiet_ibis()
+def omop_tables(source: Any, database: Any) -> Tables:
+    sources = _sources(source, database)
+    if lacking := [name for name in _NEEDED if name not in sources]:
+        raise DataError(
+            f"There is no table {listing(lacking)}, which OMOP requires. Give the folder that has "
+            "its CSV or Parquet files, or a connection and its schema as database=."
+        )
+    connection = connection_of(sources)
+    raw = {name: as_table(each, connection) for name, each in sources.items()}
+    visits = raw.get("visit_occurrence")
+    has_visits = visits is not None and len(connection.to_pyarrow(visits.limit(1))) > 0
+    parts = [_events(name, raw[name], has_visits) for name in _EVENTS if name in raw]
+    if not parts:
+        raise DataError(f"There is no table of events. Give one of {listing(_EVENTS, 10)}.")
+    periods, ancestors = raw["observation_period"], raw.get("concept_ancestor")
+    ends = {x: _get(periods, f"observation_period_{x}_date") for x in ("start", "end")}
+    periods = periods.select(id=_id(periods), **{k: days(x) for k, x in ends.items()})
+    if ancestors is not None:
+        ids = {x: _id(ancestors, f"{x}_concept_id") for x in ("ancestor", "descendant")}
+        ancestors = ancestors.select(**ids)
+    people = _people(raw["person"], raw.get("death"))
+    return Tables(
+        connection, people, _others(raw["person"]), ibis.union(*parts), periods, ancestors
+    )
+
+
+def _sources(source: Any, database: Any) -> dict[str, Any]:
+    """By its name in lower case, each table that is read."""
+    if isinstance(source, ibis.BaseBackend):
+        names = [x for x in source.list_tables(database=database) if x.lower() in _READ]
+        return {name.lower(): source.table(name, database=database) for name in names}
+    if database is not None:
+        raise DataError("database= names a schema of a connection. Leave it out for files.")
+    if isinstance(source, Mapping):
+        return {name.lower(): x for name, x in source.items() if name.lower() in _READ}
+    if not (is_path(source) and (folder := Path(source).expanduser()).is_dir()):
+        raise DataError(f"from_omop takes a folder or an Ibis connection, not {source!r}.")
+    found: dict[str, Path] = {}
+    for path in filter(is_table_file, sorted(folder.iterdir())):
+        name = path.name.lower().partition(".")[0]
+        if name in _READ and found.setdefault(name, path) != path:
+            raise DataError(f"{found[name].name!r} and {path.name!r} are both {name}. Keep one.")
+    return found
+
+
+def _get(table: Any, name: str, *, needed: bool = True) -> Any:
+    return column(table, name, "OMOP tables", needed=needed)
+
+
+def _id(table: Any, name: str = "person_id", *, needed: bool = True) -> Any:
+    """All 64 bits of it."""
+    values = _get(table, name, needed=needed)
+    if values is not None and values.type().is_string():
+        return _tables.text(values).re_replace(r"\.0$", "").cast("int64")
+    return number(values, "int64")
+
+
+def _people(person: Any, death: Any) -> Any:
+    parts = [_get(person, f"{x}_of_birth", needed=x == "year") for x in ("year", "month", "day")]
+    born, moment = _tables.births(*parts), days(_get(person, "birth_datetime", needed=False))
+    is_vague = (born["birth"] > born["earliest"]).fill_null(True)
+    born = {k: is_vague.ifelse(moment.fill_null(x), x) for k, x in born.items()}
+    people = person.select(id=_id(person), **born, is_unreadable=ibis.literal(False))
+    if death is None:
+        return people.mutate(death=blank("int32"))
+    date = _get(death, "death_date")
+    deaths = death.select(who=_id(death), day=days(date), bad=_tables.is_unreadable(date))
+    deaths = deaths.group_by("who").agg(death=deaths["day"].min(), bad=deaths["bad"].any())
+    both = people.left_join(deaths, people["id"] == deaths["who"])
+    return both.select(
+        "id", "birth", "earliest", "death", is_unreadable=both["bad"].fill_null(False)
+    )
+
+
+def _others(person: Any) -> Any:
+    columns = {}
+    for name, words in _NAMES.items():
+        if _get(person, f"{name}_concept_id", needed=False) is not None:
+            concept = _id(person, f"{name}_concept_id")
+            columns[name] = concept.cases(*words.items(), else_=concept.nullif(0).cast("string"))
+            columns[f"{name}_concept_id"] = concept
+    if _get(person, "care_site_id", needed=False) is not None:
+        columns["care_site_id"] = _id(person, "care_site_id")
+    return person.select(**columns, id=_id(person))
+
+
+def _events(name: str, table: Any, has_visits: bool) -> Any:
+    prefix, dated = _EVENTS[name]
+    date, concept = (
+        _get(table, dated),
+        _id(table, f"{prefix}_concept_id", needed=name != "visit_occurrence"),
+    )
+    code, value = (
+        _get(table, x, needed=False) for x in (f"{prefix}_source_value", "value_as_number")
+    )
+    is_history = ibis.literal(False)
+    if name == "observation":
+        is_history = concept.isin(_HISTORY).fill_null(False)
+        once_had = _id(table, "value_as_concept_id", needed=False).nullif(0)
+        concept = is_history.ifelse(once_had.fill_null(concept), concept)
+    return table.select(
+        id=_id(table),
+        day=days(date),
+        code=blank("string") if code is None else code.cast("string"),
+        value=number(value),
+        unit=_id(table, "unit_concept_id", needed=False).nullif(0),
+        is_visit=ibis.literal(name == "visit_occurrence" or not has_visits),
+        is_word=_tables.is_word(value),
+        is_unreadable=_tables.is_unreadable(date),
+        concept=concept.nullif(0),
+        is_history=is_history,
+    )

@@ -1,0 +1,203 @@
+"""One row a patient, from what the queries bring back."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayes_dcssl._support._errors import DataError, DataWarning, listing, warn
+from bayes_dcssl._support._typing import Floats, Mask
+from bayes_dcssl.data._table import answering, identifiers, locate
+from bayes_dcssl.data.times._precision import DAYS_A_YEAR
+from bayes_dcssl.data.warehouse import _queries
+from bayes_dcssl.data.warehouse._codes import Codes, Match, Vocabulary
+from bayes_dcssl.data.warehouse._tables import Tables
+
+# Those of the columns that say how a sign recurred.
+SUFFIXES = "_count", "_rate", "_lapse"
+# A rate starts from so many repeats in so many visits, so that a late sign's is not 0 over 0.
+_PRIOR_REPEATS, _PRIOR_VISITS = 0.1, 2.0
+_AS_DATES = "Write them as 2020-12-31, or pass their format, as in date_format='%d/%m/%Y'."
+
+
+@dataclass(frozen=True)
+class Reduction:
+    """Every patient of a warehouse, in the order of their ids, with times as ages.
+
+    `unusable` has, by reason, those who can be in no cohort. `faults` counts the other rows that
+    were left out. `auxiliary` names the columns that say more about the surrogates.
+    """
+
+    frame: pd.DataFrame
+    auxiliary: list[str]
+    unusable: dict[str, Mask]
+    faults: dict[str, int]
+    notes: list[str]
+
+
+def keys_of(ids: Any) -> pd.Index:
+    """Ids as text, so that those of two tables match whatever their types."""
+    whole = pd.Series(ids).dtype.kind == "f"
+    text = pd.Index(pd.Series(ids).astype(object).map(str)).str.strip()
+    return text.str.removesuffix(".0") if whole else text
+
+
+class Reducer:
+    """The reductions of some tables. Each asks them afresh."""
+
+    def __init__(self, tables: Tables) -> None:
+        self._tables = tables
+        people, others = tables.fetch(tables.patients), tables.fetch(tables.others)
+        if people.empty:
+            raise DataError("The table of patients has no rows.")
+        ids, own = identifiers(people["id"]), others.assign(id=identifiers(others["id"]))
+        order = np.argsort(
+            own["id"].to_numpy() if own["id"].dtype.kind in "iuf" else keys_of(own["id"])
+        )
+        self._others = own.iloc[order].reset_index(drop=True)
+        people = people.iloc[places := keys_of(ids).get_indexer(keys_of(self._others["id"]))]
+        self._index = ids[places]
+        if (bad := people["is_unreadable"].to_numpy(bool)).any():
+            where = locate(self._index, bad)
+            raise DataError(f"A birth or a death cannot be read as a date in {where}. {_AS_DATES}")
+        self._birth, self._earliest, self._death = (
+            _floats(people[x]) for x in ("birth", "earliest", "death")
+        )
+
+    def reduce(
+        self,
+        surrogates: Mapping[str, Codes],
+        covariates: Mapping[str, Codes],
+        baseline_days: tuple[int, int],
+    ) -> Reduction:
+        vocabulary = self._vocabulary([*surrogates.values(), *covariates.values()])
+        signs = {k: vocabulary.match(k, x, is_covariate=False) for k, x in surrogates.items()}
+        values = {k: vocabulary.match(k, x, is_covariate=True) for k, x in covariates.items()}
+        found = _queries.records(self._tables, signs)
+        faults = {x: int(found[f"fault{k}"].sum()) for k, x in enumerate(_queries.FAULTS)}
+        record, notes = self._by_patient(found), []
+        first, last, death = record["first"], record["last"], self._death.copy()
+        if (alive := death > self._earliest + _queries.LONGEST_LIFE).any():
+            death[alive] = np.nan
+            notes.append(f"{alive.sum():,} dates of death are beyond any life, and count as none.")
+        if self._tables.periods is not None:
+            first, last = self._observed(faults, notes)
+            last = np.where(death < last, death, last)
+        birth = np.where(
+            self._birth > self._earliest,
+            np.fmin(self._birth, np.fmin(first, record["first"])),
+            self._birth,
+        )
+        if vague := np.sum(self._birth > self._earliest):
+            notes.append(
+                f"{vague:,} births have only a year or a month, and are put in its middle."
+            )
+        unusable = {
+            "no date of birth": np.isnan(birth),
+            "death before birth": death < self._earliest,
+            "no record while alive": ~(first <= last),
+        }
+
+        def age(day: Floats) -> Floats:
+            return (day - birth) / DAYS_A_YEAR
+
+        columns = {
+            "birth": birth.astype("M8[D]"),
+            "first_visit": age(first),
+            "last_visit": age(last),
+        }
+        columns |= {"death": age(death)} if np.isfinite(death).any() else {}
+        more = {"visits": (visits := np.nan_to_num(record["visits"]).astype(int))}
+        a_day = (visits - 1).clip(min=0) / np.maximum(last - first, 1)
+        for k, (name, match) in enumerate(signs.items()):
+            columns[name] = age(np.maximum(self._sign(k, match, record, first), first))
+            since = (
+                a_day * (last - np.maximum(record[f"{x}{k}"], first)) for x in ("first", "last")
+            )
+            names = (f"{name}{suffix}" for suffix in SUFFIXES)
+            more |= zip(names, _recurrence(record[f"count{k}"], *since), strict=True)
+        columns |= self._baselines(values, baseline_days) | more
+        others = self._others
+        for name in (x for x in columns if answering(others.columns, x)):
+            raise DataError(
+                f"The patients have a column {name!r}, and the cohort makes one of that name. "
+                "Rename or drop one of them."
+            )
+        parts = [others[["id"]], pd.DataFrame(columns), others.drop(columns="id")]
+        return Reduction(pd.concat(parts, axis=1), list(more), unusable, faults, notes)
+
+    def _vocabulary(self, wanted: list[Codes]) -> Vocabulary:
+        tables, counts = self._tables, _queries.vocabulary(self._tables)
+        if counts.empty:
+            raise DataError("The table of events has no rows.")
+        if (bad := counts["unreadable"] > 0).any():
+            raise DataError(
+                f"The dates of {counts['unreadable'].sum():,} event(s) cannot be read, with the "
+                f"codes {listing(counts['code'][bad].dropna().unique())}. {_AS_DATES}"
+            )
+        if tables.periods is None:
+            return Vocabulary(counts, None)
+        concepts = sorted({x for each in wanted for x in each.codes if isinstance(x, int)})
+        if 0 in concepts:
+            raise DataError("Concept 0 is every event that was not mapped. Give source values.")
+        known = _queries.descendants(tables, concepts)
+        if concepts and not known:
+            warn(
+                f"concept_ancestor has no row for {listing(concepts)}, so no descendant is "
+                "counted. Load that table, or list the descendants too.",
+                DataWarning,
+            )
+        return Vocabulary(counts, known)
+
+    def _observed(self, faults: dict[str, int], notes: list[str]) -> tuple[Floats, Floats]:
+        """From the start of the first observation period to the end of the last."""
+        found = self._tables.fetch(_queries.periods(self._tables))
+        known, own = found["id"].isin(self._index).to_numpy(bool), self._by_patient(found)
+        faults["observation period with no patient"] = int(found["periods"][~known].sum())
+        faults["observation period with no span"] = int(found["broken"][known].sum())
+        if several := np.sum(own["periods"] - own["broken"] > 1):
+            notes.append(f"{several:,} patients have several periods, which their window spans.")
+        return np.maximum(own["start"], self._earliest), own["end"]
+
+    def _sign(
+        self, place: int, match: Match, record: Mapping[str, Floats], first: Floats
+    ) -> Floats:
+        """Its day. A history of it, with no such event earlier, is from before the `first`."""
+        day = earliest = record[f"first{place}"]
+        if match.wanted.occurrence > 1:
+            day = self._by_patient(_queries.occurrence(self._tables, match))["day"]
+        return np.where(record.get(f"history{place}", np.nan) <= earliest, first, day)
+
+    def _baselines(self, wanted: Mapping[str, Match], period: tuple[int, int]) -> dict[str, Floats]:
+        if not wanted:
+            return {}
+        found = self._by_patient(_queries.baselines(self._tables, list(wanted.values()), *period))
+        out = {}
+        for k, (name, match) in enumerate(wanted.items()):
+            codes, days = match.wanted, found[f"days{k}"]
+            is_value = match.has_values and not codes.has_bounds and codes.occurrence == 1
+            out[name] = found[f"value{k}"] if is_value else (days >= codes.occurrence).astype(int)
+            if not (days > 0).any():
+                warn(
+                    f"Nobody has {name!r} from {period[0]:,} days before their first visit to "
+                    f"{period[1]:,} after it. Widen baseline_days=.",
+                    DataWarning,
+                )
+        return out
+
+    def _by_patient(self, found: pd.DataFrame) -> dict[str, Floats]:
+        found = found.dropna(subset="id")
+        found = found.set_index(pd.Index(found["id"].to_numpy())).reindex(self._index)
+        return {str(name): _floats(x) for name, x in found.items() if name != "id"}
+
+
+def _recurrence(count: Floats, since_first: Floats, since_last: Floats) -> list[Floats]:
+    """A sign's days, its repeats a visit, and the visits without it, from the visits since each."""
+    rate = (count - 1 + _PRIOR_REPEATS) / (since_first + _PRIOR_VISITS)
+    return [np.nan_to_num(count).astype(int), np.nan_to_num(rate), np.nan_to_num(since_last)]
+
+
+def _floats(column: pd.Series) -> Floats:
+    return column.to_numpy(float, na_value=np.nan)

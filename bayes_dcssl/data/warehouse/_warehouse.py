@@ -1,0 +1,203 @@
+"""A warehouse of long tables, and the cohorts that it gives."""
+
+import inspect
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+
+from bayes_dcssl._support._display import Page
+from bayes_dcssl._support._errors import DataError, check_count, listing, suggestion
+from bayes_dcssl._support._export import write_csv
+from bayes_dcssl.data._cohort import Cohort
+from bayes_dcssl.data._table import find_id, flags
+from bayes_dcssl.data.columns._roles import Event
+from bayes_dcssl.data.times._precision import DAYS_A_YEAR
+from bayes_dcssl.data.warehouse._codes import Codes
+from bayes_dcssl.data.warehouse._eligibility import check_least, eligible
+from bayes_dcssl.data.warehouse._omop import omop_tables
+from bayes_dcssl.data.warehouse._plain import plain_tables
+from bayes_dcssl.data.warehouse._reduction import SUFFIXES, Reducer
+from bayes_dcssl.data.warehouse._review import REVIEWED, places_of, with_review
+
+_OWN_COLUMNS = "id", "birth", "first_visit", "last_visit", "death", "visits", REVIEWED
+_OWN_OPTIONS = "window", "origin", "id"
+
+
+class WarehouseCohort(Cohort):
+    """A cohort from a `Warehouse`."""
+
+    _attrition: pd.DataFrame
+    _notes: list[str]
+
+    def __init__(self, attrition: pd.DataFrame, notes: list[str], *args: Any, **roles: Any) -> None:
+        super().__init__(*args, **roles)
+        vars(self).update(_attrition=attrition, _notes=notes)
+
+    @property
+    def attrition(self) -> pd.DataFrame:
+        """By reason, the ``patients``, the ``labeled`` among them, and the ``events`` left out."""
+        return self._attrition.copy()
+
+    def _page(self) -> Page:
+        page, total = super()._page(), self._attrition.loc["in the tables", "patients"]
+        note = f"The tables have {total:,} patients. See .attrition for what was left out."
+        return replace(page, notes=[*page.notes, note, *self._notes])
+
+
+class Warehouse:
+    """Long tables of health records, which are only ever read.
+
+    Parameters
+    ----------
+    patients : DataFrame, path or Ibis table
+        ``id``, ``birth``, perhaps ``death``, and any other columns, which are kept.
+    events : DataFrame, path or Ibis table
+        ``id``, ``date``, ``code``, and perhaps ``value`` and ``unit``. A CSV or Parquet file, or a
+        folder of Parquet files, is not loaded into memory. Given Ibis tables, the queries run in
+        their database.
+    date_format : str, optional
+        The ``strftime`` format of dates that are not written as 2020-12-31.
+    """
+
+    def __init__(self, patients: Any, events: Any, *, date_format: str | None = None) -> None:
+        self._tables = plain_tables(patients, events, date_format)
+
+    @classmethod
+    def from_omop(cls, source: Any, *, database: str | tuple[str, str] | None = None) -> Self:
+        """The tables of the OMOP Common Data Model, version 5.
+
+        Parameters
+        ----------
+        source : path, Ibis connection or mapping
+            A folder with a CSV or Parquet file for each table, a database, or frames by name.
+        database : str or (str, str), optional
+            The connection's schema, or its catalog and schema.
+        """
+        warehouse = cls.__new__(cls)
+        warehouse._tables = omop_tables(source, database)
+        return warehouse
+
+    def cohort(
+        self,
+        surrogates: Mapping[str, Codes] | None = None,
+        covariates: Mapping[str, Codes] | None = None,
+        review: Any = None,
+        outcome: Event | None = None,
+        *,
+        baseline_days: tuple[int, int] = (365, 0),
+        min_age: float = 0,
+        min_years: float = 0,
+        min_visits: int = 0,
+        **options: Any,
+    ) -> WarehouseCohort:
+        """Reduce the tables to one row a patient, on the age scale.
+
+        Parameters
+        ----------
+        surrogates : mapping of str to Codes
+            Each gives the age at its first day, and how often it recurred.
+        covariates : mapping of str to Codes
+            Each gives its value nearest to the first visit. Without values, or with bounds on them,
+            it gives 1 if there was such an event, and 0 if not.
+        review : DataFrame or path, optional
+            ``id`` and the columns of the `outcome`, for the reviewed patients alone.
+        outcome : (str, str), str or Interval
+            As in `Cohort`. Its times are dates, or ages in years.
+        baseline_days : (int, int)
+            Covariates are from so many days before the first visit to so many after it.
+        min_age, min_years, min_visits : float
+            The least age at the first visit, length of record and number of days with a visit.
+        **options
+            Others of `Cohort`, such as ``codes``, ``deaths_known_until`` or ``entry``.
+
+        Returns
+        -------
+        WarehouseCohort
+        """
+        signs, values = _checked(surrogates, covariates)
+        _check_options(review, outcome, baseline_days, options)
+        check_least(min_age=min_age, min_years=min_years, min_visits=min_visits)
+        reduction = Reducer(self._tables).reduce(signs, values, baseline_days)
+        frame, reviewed = reduction.frame, np.zeros(len(reduction.frame), dtype=bool)
+        if review is not None:
+            frame = with_review(frame, review, outcome, options)
+            reviewed = flags(frame[options.setdefault("labeled", REVIEWED)])
+        kept, attrition = eligible(reduction, reviewed, min_age, min_years, min_visits)
+        notes = reduction.notes + [
+            f"{listing(values, 10)}: from {baseline_days[0]:,} days before the first visit to "
+            f"{baseline_days[1]:,} after it."
+        ] * bool(values)
+        roles: dict[str, Any] = {"death": "death" if "death" in frame else None}
+        roles |= {"auxiliary": reduction.auxiliary if signs else ()}
+        return WarehouseCohort(
+            attrition, notes, frame[kept].reset_index(drop=True), outcome, {x: x for x in signs},
+            ("first_visit", "last_visit"), origin="birth", id="id", **roles | options,
+        )  # fmt: skip
+
+    def review_sheet(self, patients: Any, path: Any = None) -> pd.DataFrame:
+        """A sheet for the reviewers, with each patient's window and no hint of their codes.
+
+        Parameters
+        ----------
+        patients : ReviewPlan or sequence
+            The result of `choose_charts`, whose random order is kept, or ids, which are sorted.
+        path : str or path, optional
+            A CSV file to write. One that exists is never replaced.
+
+        Returns
+        -------
+        pandas.DataFrame
+            ``id``, the dates ``first_visit`` and ``last_visit``, and a blank ``onset``.
+        """
+        target = None if path is None else Path(path).expanduser()
+        if target is not None and (target.exists() or target.suffix.lower() != ".csv"):
+            raise DataError(
+                f"path must name a new .csv file, since an old one may hold reviewers' work, not "
+                f"{str(target)!r}."
+            )
+        ids = getattr(patients, "for_reviewers", patients)
+        ids = find_id(ids, "id") if isinstance(ids, pd.DataFrame) else np.atleast_1d(ids)
+        frame = Reducer(self._tables).reduce({}, {}, (0, 0)).frame
+        places = pd.unique(places_of(ids, frame, "of these patients"))
+        rows = frame.iloc[places if hasattr(patients, "for_reviewers") else np.sort(places)]
+        dates = {
+            name: rows["birth"] + pd.to_timedelta((rows[name] * DAYS_A_YEAR).round(), "D")
+            for name in ("first_visit", "last_visit")
+        }
+        sheet = rows[["id"]].assign(**dates, onset="").reset_index(drop=True)
+        if target is not None:
+            write_csv(sheet.set_index("id"), target)
+        return sheet
+
+
+def _checked(*given: Any) -> list[dict[str, Codes]]:
+    """The surrogates and the covariates, each of which makes columns with names of their own."""
+    out: list[Any] = [{} if each is None else each for each in given]
+    for each in out:
+        if not isinstance(each, Mapping) or not all(
+            isinstance(k, str) and isinstance(x, Codes) for k, x in each.items()
+        ):
+            raise DataError("Give surrogates and covariates by name, as in {'dx': Codes('E11*')}.")
+    names = [*_OWN_COLUMNS, *(f"{k}{x}" for k in out[0] for x in ("", *SUFFIXES)), *out[1]]
+    for name in (x for x in names if names.count(x) > 1):
+        raise DataError(f"The cohort would have two columns {name!r}. Choose another name.")
+    return [dict(each) for each in out]
+
+
+def _check_options(review: Any, outcome: Any, days: Any, options: Mapping[str, Any]) -> None:
+    if (review is None) != (outcome is None):
+        raise DataError("Give both review= and outcome=, or neither before any chart is reviewed.")
+    if not (isinstance(days, Sequence) and len(days) == 2):
+        raise DataError(f"baseline_days is the days before and after, as (365, 30), not {days!r}.")
+    for each in days:
+        check_count("Each of baseline_days", each, 0)
+    known = set(inspect.signature(Cohort).parameters) - {"frame", *_OWN_OPTIONS}
+    for name in options.keys() - known:
+        hint = suggestion(name, [*known, "baseline_days", "min_age", "min_years", "min_visits"])
+        raise DataError(
+            f"cohort() has no {name}=. {'The warehouse sets it.' if name in _OWN_OPTIONS else hint}"
+        )
