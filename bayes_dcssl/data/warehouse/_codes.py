@@ -73,7 +73,7 @@ def _is_code(code: Any) -> bool:
 class Match:
     """The values of a warehouse's columns that are among the `wanted`.
 
-    `units` is None if any will do. It `has_values` if most of its events do.
+    `units` is None if any will do. It `has_values` if most of its `events` do.
     """
 
     wanted: Codes
@@ -81,6 +81,7 @@ class Match:
     concepts: list[int]
     units: list[Any] | None
     has_values: bool
+    events: int
 
 
 class Vocabulary:
@@ -92,6 +93,7 @@ class Vocabulary:
 
     def __init__(self, counts: pd.DataFrame, descendants: dict[int, list[int]] | None) -> None:
         self._counts, self._descendants = counts, descendants
+        self.events = int(counts["events"].sum())
         self._text = counts["code"].map(_text).astype(object)
 
     def match(self, name: str, wanted: Codes, *, is_covariate: bool) -> Match:
@@ -118,7 +120,14 @@ class Vocabulary:
         has_values = 2 * rows["values"].sum() > rows["events"].sum()
         if wanted.has_bounds or (is_covariate and rows[["values", "words"]].any(axis=None)):
             _check_values(name, rows, wanted.has_bounds or has_values, is_covariate)
-        return Match(wanted, sorted(codes), sorted(concepts), units, bool(has_values))
+        return Match(
+            wanted,
+            sorted(codes),
+            sorted(concepts),
+            units,
+            bool(has_values),
+            int(rows["events"].sum()),
+        )
 
     def _check_spelling(self, name: str, wanted: Codes, chosen: Mask, unmatched: list[Any]) -> None:
         loose = self._text.map(_loosely).astype(object)

@@ -3,7 +3,7 @@
 Each reads the events afresh, since a shared subquery would be held in memory whole.
 """
 
-from collections.abc import Mapping
+from collections.abc import Callable
 from functools import reduce
 from operator import or_
 from typing import Any
@@ -14,9 +14,12 @@ import pandas as pd
 from bayes_dcssl.data.times._placeholders import OLDEST
 from bayes_dcssl.data.times._precision import DAYS_A_YEAR
 from bayes_dcssl.data.warehouse._codes import Match
+from bayes_dcssl.data.warehouse._sources import as_arrow
 from bayes_dcssl.data.warehouse._tables import Tables
 
 LONGEST_LIFE = int(OLDEST * DAYS_A_YEAR)
+# Events whose distinct days are found in one pass. They take up to about 2 GB.
+_MOST_AT_ONCE = 25_000_000
 # Why an event is left out. Each has the first of these that applies.
 FAULTS = (
     "event with no patient",
@@ -59,46 +62,59 @@ def periods(tables: Tables) -> Any:
     )
 
 
-def records(tables: Tables, signs: Mapping[str, Match]) -> pd.DataFrame:
-    """By ``id``, the ``first`` and ``last`` event, the ``visits``, each fault, and each sign.
+def windows(tables: Tables, size: int) -> pd.DataFrame:
+    """By ``id``, the ``first`` and ``last`` day and the ``visits``; by ``fault``, the ``events``.
 
-    A sign has the ``first`` and ``last`` of its days, their ``count``, and its first ``history``.
+    There are `size` events in all.
     """
-    events = _with_faults(tables, tables.events)
-    day, is_sound = events["day"], events["fault"].isnull()
-    columns = {
-        "first": day.min(where=is_sound),
-        "last": day.max(where=is_sound),
-        "visits": day.nunique(where=is_sound & events["is_visit"]),
-    }
-    columns |= {f"fault{k}": events.count(where=events["fault"] == k) for k in range(len(FAULTS))}
-    for k, match in enumerate(signs.values()):
-        own = is_sound & _is_among(events, match)
-        columns |= {f"first{k}": day.min(where=own), f"last{k}": day.max(where=own)}
-        columns[f"count{k}"] = day.nunique(where=own)
+
+    def query(events: Any) -> Any:
+        daily = events.group_by("id", "day").agg(n=events.count(), visit=_any(events["is_visit"]))
+        daily = _with_faults(tables, daily)
+        who = daily["fault"].isnull().ifelse(daily["id"], ibis.null(daily["id"].type()))
+        columns = {"first": daily["day"].min(), "last": daily["day"].max()}
+        columns |= {"visits": daily["visit"].sum(), "events": daily["n"].sum()}
+        return daily.group_by("fault", id=who).agg(**columns)
+
+    return _in_parts(tables, tables.events, size, query, ["fault", "id"])
+
+
+def signs(tables: Tables, matches: list[Match]) -> pd.DataFrame:
+    """By ``id``, each sign's ``first`` and ``last`` day, its ``count`` and ``first_history``."""
+
+    def query(events: Any) -> Any:
+        flags = {f"{k}": _is_among(events, match) for k, match in enumerate(matches)}
         if "is_history" in events.columns:
-            columns[f"history{k}"] = day.min(where=own & events["is_history"])
-    return tables.fetch(events.group_by(id=events["patient"]).agg(**columns))
+            flags |= {f"_history{k}": x & events["is_history"] for k, x in flags.items()}
+        daily = events.group_by("id", "day").agg(**{f"has{k}": _any(x) for k, x in flags.items()})
+        daily, columns = _sound(tables, daily), {}
+        for k in flags:
+            day = (daily[f"has{k}"] > 0).ifelse(daily["day"], ibis.null("int32"))
+            columns |= {f"first{k}": day.min(), f"last{k}": day.max(), f"count{k}": day.count()}
+        return daily.group_by("id").agg(**columns)
+
+    size = sum(match.events for match in matches)
+    return _in_parts(tables, _among(tables, matches), size, query, ["id"])
 
 
 def occurrence(tables: Tables, match: Match) -> pd.DataFrame:
     """By ``id``, the ``day`` on which a sign has occurred as often as is wanted."""
-    events = _with_faults(tables, tables.events.filter(_is_among(tables.events, match)))
-    own = events.filter(events["fault"].isnull()).select("id", "day").distinct()
+    own = _sound(tables, _among(tables, [match])).select("id", "day").distinct()
     own = own.mutate(place=ibis.row_number().over(group_by="id", order_by="day"))
     return tables.fetch(own.filter(own["place"] == match.wanted.occurrence - 1).drop("place"))
 
 
-def baselines(tables: Tables, covariates: list[Match], before: int, after: int) -> pd.DataFrame:
+def baselines(
+    tables: Tables, covariates: list[Match], first: pd.Series, before: int, after: int
+) -> pd.DataFrame:
     """By ``id``, each covariate's ``days`` near the first visit, and its nearest ``value``.
 
     Those of one day are averaged. Of two days that are as near, the earlier is taken.
     """
-    chosen = reduce(or_, (_is_among(tables.events, match) for match in covariates))
-    events, starts = _with_faults(tables, tables.events.filter(chosen)), _starts(tables)
+    events, starts = _sound(tables, _among(tables, covariates)), _starts(tables, first)
     near = events.join(starts, events["id"] == starts["who"])
     near = near.mutate(since=near["day"] - near["opens"])
-    near = near.filter(near["fault"].isnull(), near["since"].between(-before, after))
+    near = near.filter(near["since"].between(-before, after))
     each_day: dict[str, Any] = {}
     for k, match in enumerate(covariates):
         own = _is_among(near, match)
@@ -112,11 +128,47 @@ def baselines(tables: Tables, covariates: list[Match], before: int, after: int) 
     return tables.fetch(daily.group_by("id").agg(**columns))
 
 
-def _starts(tables: Tables) -> Any:
-    """For each patient `who`, the day on which their window `opens`."""
+def _in_parts(
+    tables: Tables, events: Any, size: int, query: Callable[[Any], Any], keys: list[str]
+) -> pd.DataFrame:
+    """A query's result, from a share of the days at a time if DuckDB must hold them in memory."""
+    count = -(-size // _MOST_AT_ONCE) if tables.connection.name == "duckdb" else 1
+    if count <= 1:
+        return tables.fetch(query(events))
+    part, found = events["day"].fill_null(0).abs() % count, pd.DataFrame()
+    for k in range(count):
+        found = pd.concat([found, tables.fetch(query(events.filter(part == k)))])
+        ends = {x: "min" if "first" in x else "max" if "last" in x else "sum" for x in found}
+        found = (
+            found.groupby(keys, dropna=False, sort=False)
+            .agg({x: ends[x] for x in found if x not in keys})
+            .reset_index()
+        )
+    return found
+
+
+def _any(flags: Any) -> Any:
+    return flags.ifelse(1, 0).max()
+
+
+def _among(tables: Tables, matches: list[Match]) -> Any:
+    return tables.events.filter(reduce(or_, (_is_among(tables.events, x) for x in matches)))
+
+
+def _sound(tables: Tables, events: Any) -> Any:
+    events = _with_faults(tables, events)
+    return events.filter(events["fault"].isnull())
+
+
+def _starts(tables: Tables, known: pd.Series) -> Any:
+    """For each patient `who`, the day on which their window `opens`.
+
+    That is `known` already, but only DuckDB can be given it without a table being written.
+    """
+    if tables.connection.name == "duckdb":
+        return ibis.memtable(as_arrow(known.rename_axis("who").reset_index(name="opens")))
     if tables.periods is None:
-        events = _with_faults(tables, tables.events.filter(tables.events["day"].notnull()))
-        sound = events.filter(events["fault"].isnull())
+        sound = _sound(tables, tables.events.select("id", "day"))
         return sound.group_by(who=sound["id"]).agg(opens=sound["day"].min())
     both = tables.patients.join(periods(tables), "id")
     return both.select(who=both["id"], opens=ibis.greatest(both["start"], both["earliest"]))

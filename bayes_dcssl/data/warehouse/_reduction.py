@@ -75,9 +75,12 @@ class Reducer:
         vocabulary = self._vocabulary([*surrogates.values(), *covariates.values()])
         signs = {k: vocabulary.match(k, x, is_covariate=False) for k, x in surrogates.items()}
         values = {k: vocabulary.match(k, x, is_covariate=True) for k, x in covariates.items()}
-        found = _queries.records(self._tables, signs)
-        faults = {x: int(found[f"fault{k}"].sum()) for k, x in enumerate(_queries.FAULTS)}
+        found = _queries.windows(self._tables, vocabulary.events)
+        counts = found.groupby("fault")["events"].sum()
+        faults = {x: int(counts.get(k, 0)) for k, x in enumerate(_queries.FAULTS)}
         record, notes = self._by_patient(found), []
+        if signs:
+            record |= self._by_patient(_queries.signs(self._tables, list(signs.values())))
         first, last, death = record["first"], record["last"], self._death.copy()
         if (alive := death > self._earliest + _queries.LONGEST_LIFE).any():
             death[alive] = np.nan
@@ -118,7 +121,7 @@ class Reducer:
             )
             names = (f"{name}{suffix}" for suffix in SUFFIXES)
             more |= zip(names, _recurrence(record[f"count{k}"], *since), strict=True)
-        columns |= self._baselines(values, baseline_days) | more
+        columns |= self._baselines(values, first, baseline_days) | more
         others = self._others
         for name in (x for x in columns if answering(others.columns, x)):
             raise DataError(
@@ -168,12 +171,17 @@ class Reducer:
         day = earliest = record[f"first{place}"]
         if match.wanted.occurrence > 1:
             day = self._by_patient(_queries.occurrence(self._tables, match))["day"]
-        return np.where(record.get(f"history{place}", np.nan) <= earliest, first, day)
+        return np.where(record.get(f"first_history{place}", np.nan) <= earliest, first, day)
 
-    def _baselines(self, wanted: Mapping[str, Match], period: tuple[int, int]) -> dict[str, Floats]:
+    def _baselines(
+        self, wanted: Mapping[str, Match], first: Floats, period: tuple[int, int]
+    ) -> dict[str, Floats]:
         if not wanted:
             return {}
-        found = self._by_patient(_queries.baselines(self._tables, list(wanted.values()), *period))
+        starts = pd.Series(first, self._index).dropna().astype(np.int32)
+        found = self._by_patient(
+            _queries.baselines(self._tables, list(wanted.values()), starts, *period)
+        )
         out = {}
         for k, (name, match) in enumerate(wanted.items()):
             codes, days = match.wanted, found[f"days{k}"]

@@ -72,7 +72,8 @@ def by_hand(patients, events, after):
     return out.fillna({"dx_count": 0}).astype(float)
 
 
-def test_it_equals_a_reduction_by_hand(store, faulty, synthetic):
+def test_it_equals_a_reduction_by_hand(store, faulty, synthetic, monkeypatch):
+    monkeypatch.setattr("bayes_dcssl.data.warehouse._queries._MOST_AT_ONCE", 8_000)
     given = {"patients": faulty[0], "events": faulty[1]}
     copies, review = {k: x.copy() for k, x in given.items()}, synthetic.tables["review"]
     warehouse = dc.Warehouse(**store(given)[0])
