@@ -55,11 +55,13 @@ def one_cohort(seed: int, design: Registry) -> list[dict]:
 
 
 def accuracy(quick: bool) -> None:
-    count, rows = 6 if quick else 300, []
+    rows = []
     for design in DESIGNS:
+        count = 6 if quick else 300 if design in DESIGNS[:3] else 150
         mean = each_seed(one_cohort, count, design).groupby("method").mean().astype(float)
         row = {
             "design": str(design),
+            "cohorts": count,
             "`fit_npmle`'s bias in the risk": f"{mean['NPMLE'].iloc[0]:.3f}",
         }
         row |= {f"bias in {x}": joined(mean[x], 3) for x in ("risk", "β")}
@@ -68,8 +70,7 @@ def accuracy(quick: bool) -> None:
         row["narrower"] = f"{mean.loc['mle', 'risk width'] / mean.loc['ssl', 'risk width']:.2f}"
         rows.append(row | {"`check()` fails": f"{100 * mean['flagged'].iloc[0]:.1f}"})
         print(rows[-1], flush=True)
-    note = f"{count} cohorts each, of which half were checked."
-    publish("illness-death", markdown(rows), note, quick=quick)
+    publish("illness-death", markdown(rows), "Half of the cohorts were checked.", quick=quick)
 
 
 def one_posterior(seed: int) -> list[dict]:
@@ -88,7 +89,7 @@ def one_posterior(seed: int) -> list[dict]:
 
 
 def sites(quick: bool) -> None:
-    count, rows = 2 if quick else 30, []
+    count, rows = 2 if quick else 16, []
     truths = [SITES.truth(1, SINCE, TIME, site)["risk"] for site in (0, 1)]
     for method, runs in each_seed(one_posterior, count).groupby("method"):
         found = runs.groupby("site")["risk"].mean().head(2) + truths
@@ -121,7 +122,7 @@ def one_evaluation(seed: int, design: Registry, auc: float) -> list[dict]:
 
 
 def evaluation(quick: bool) -> None:
-    count, rows = 6 if quick else 200, []
+    count, rows = 6 if quick else 120, []
     for design in DESIGNS[1], DESIGNS[2], replace(DESIGNS[3], entry=False, intervals=False):
         people = with_true_risks(design, design.frame(2**31, 1, 400_000)).query("onset > first")
         case = people["onset"] <= np.minimum(people["death"], people["first"] + 10)

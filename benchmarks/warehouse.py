@@ -74,7 +74,7 @@ def one_cohort(seed: int) -> list[dict]:
 
 
 def gain(quick: bool) -> None:
-    runs = each_seed(one_cohort, count := 4 if quick else 200)
+    runs = each_seed(one_cohort, count := 4 if quick else 120)
     runs = runs.eval("square = error**2\nclaimed = se**2\ncovers = abs(error) < 1.96 * se")
     mean = runs.groupby(["fit", "term"], sort=False).mean()
     rows = []

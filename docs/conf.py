@@ -11,6 +11,7 @@ ROOT = Path(__file__).resolve().parents[1]
 CONTENTS = {
     "Notebooks": [f"notebooks/{path.stem}" for path in sorted(ROOT.glob("notebooks/*.ipynb"))],
     "Manual": [
+        "warehouse",
         "data",
         "exports",
         "formulas",

@@ -1,4 +1,5 @@
 import io
+import shlex
 
 import pandas as pd
 import pytest
@@ -154,3 +155,54 @@ def test_choose_writes_a_plan_once_and_a_blind_list(run):
     status, _, err = run(*choose)
     assert status != 0
     assert "exists" in err
+
+
+def test_a_model_for_prediction_and_its_subgroups(run):
+    status, out, err = run(*FIT, "--method", "risk", "--out", "fit")
+    assert (status, err, "use fit_ssl" in out) == (0, "", True)
+    expected = dc.fit_risk(cohort_of(frame := pd.read_csv("c.csv")), "z1 + z2")
+    assert_allclose(pd.read_csv("fit/agreement.csv")["estimate"], expected.coef, atol=0.01)
+    frame.assign(side=frame["z1"] > 0, risk=0.5 + frame["z1"] / 10).to_csv("c.csv")
+    more = (
+        "--risk",
+        "risk",
+        "--times",
+        "1",
+        "--by",
+        "side",
+        "--thresholds",
+        "0.5",
+        "--out",
+        "judged",
+    )
+    assert run("evaluate", *FIT[1:-2], *more)[0] == 0
+    assert set(pd.read_csv("judged/thresholds.csv")["group"]) == {"all", "False", "True"}
+
+
+def test_long_tables_become_a_file_that_fit_reads(run):
+    tables = dc.simulate("warehouse", 800, 1_200, seed=0).tables
+    for name, table in tables.items():
+        table.to_csv(f"{name}.csv", index=False)
+    command = (
+        *("cohort", *(x for name in tables for x in (f"--{name}", f"{name}.csv"))),
+        *("--surrogate", "dx=E11*", "--surrogate", "a1c=HbA1c>=6.5#2", "--outcome", "onset"),
+        *("--codes", "prevalent=left,none=right", "--deaths-known-until", "2024-12-31"),
+    )
+    status, out, err = run(*command, "--covariate", "smoker=F17*", "--out", "cohort.csv")
+    assert (status, err) == (0, "")
+    fitting = shlex.split(out.splitlines()[-1])[1:-1]
+    assert run(*fitting, "sex + smoker", "--out", "fit")[0] == 0
+    cohort = dc.Warehouse(tables["patients"], tables["events"]).cohort(
+        {"dx": dc.Codes("E11*"), "a1c": dc.Codes("HbA1c", at_least=6.5, occurrence=2)},
+        {"smoker": dc.Codes("F17*")},
+        tables["review"],
+        "onset",
+        codes={"prevalent": "left", "none": "right"},
+    )
+    assert_allclose(
+        dc.load("fit/fit.dcssl").coef, dc.fit_ssl(cohort, "sex + smoker").coef, rtol=1e-4
+    )
+    assert "is an input" in run(*command, "--out", "events.csv")[2]
+    assert (
+        "Cannot read 'x=HbA1c>6'" in run(*command, "--covariate", "x=HbA1c>6", "--out", "o.csv")[2]
+    )

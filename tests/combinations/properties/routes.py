@@ -20,6 +20,23 @@ def another_basis_gives_the_same_risks(analysis):
     assert_same_risks(analysis, analysis.risks(), analysis.but(basis=1).risks())
 
 
+def a_warehouse_of_the_same_records_gives_the_same_risks(analysis):
+    dated = analysis.but(times="dates", outcome="sheet", window=True, id="number", index="range")
+    if analysis.is_posterior:
+        dated = dated.but(fit="ssl", groups=False, r=world.r_of(analysis.case))
+    table = dated.table.rename(columns={"mrn": "id", "born": "birth"})
+    seen = table["code_status"] != "right"
+    dates = {"first": table["first"], "last": table["last"], "E11": table["code_time"][seen]}
+    events = pd.concat(
+        pd.DataFrame({"id": table["id"], "date": x, "code": k}) for k, x in dates.items()
+    )
+    roles = {k: x for k, x in dated.roles.items() if k not in ("window", "origin", "id")}
+    signs = roles.pop("surrogates") and {"code": dc.Codes("E11")}
+    warehouse = dc.Warehouse(table, events.dropna())
+    cohort = warehouse.cohort(signs, review=table.query("reviewed"), **roles, auxiliary=())
+    assert_same_risks(dated, dated.risks(dated.fit_to(cohort, dated.formula)), dated.risks())
+
+
 def a_start_of_zero_is_no_start(analysis):
     new, time = analysis.covariates(analysis.typical), analysis.at(62)
     one, other = (analysis.fit.predict_risk(new, time, event_free_at=x) for x in (None, 0))

@@ -10,6 +10,8 @@ from numpy.testing import assert_allclose
 
 import bayes_dcssl as dc
 from bayes_dcssl import Codes
+from benchmarks._whole_record import SIGNS as USEFUL
+from benchmarks._whole_record import USELESS, whole_record
 
 SLY = "x'); DROP TABLE events; --%_\\"
 WORDS = {"outcome": "onset", "codes": {"prevalent": "left", "none": "right"}}
@@ -210,3 +212,14 @@ def test_a_cohort_with_no_review_cannot_be_fitted(tidy):
 def test_ibis_is_imported_only_when_used():
     code = "import sys, bayes_dcssl as dc; dc.Codes('a'); print('ibis' in sys.modules)"
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "False"
+
+
+def test_useless_signs_change_little():
+    patients, events, review = whole_record(0, 4_000, 1_000)
+    warehouse = dc.Warehouse(patients, events)
+    few, many = (
+        dc.fit_ssl(warehouse.cohort(x, review=review, outcome="onset"), "z1 + z2 + z3")
+        for x in (USEFUL, USEFUL | USELESS)
+    )
+    assert_allclose(many.se, few.se, rtol=0.03)
+    assert_allclose((many.coef - few.coef) / few.se, 0, atol=0.4)
