@@ -50,9 +50,13 @@ def descendants(tables: Tables, concepts: list[int]) -> dict[int, list[int]]:
     return {int(k): x.tolist() for k, x in pairs.groupby("ancestor")["descendant"]}  # type: ignore[call-overload]
 
 
+def count_periods(tables: Tables) -> int:
+    return int(tables.fetch(tables.periods.agg(n=tables.periods.count()))["n"].item())
+
+
 def periods(tables: Tables) -> Any:
     """By ``id``, the ``start`` of the first period, the ``end`` of the last, and their number."""
-    own = tables.periods
+    own = tables.periods.filter(tables.periods["id"].notnull())
     whole = own["start"] <= own["end"]
     return own.group_by("id").agg(
         start=own["start"].min(where=whole),
@@ -71,7 +75,7 @@ def windows(tables: Tables, size: int) -> pd.DataFrame:
     def query(events: Any) -> Any:
         daily = events.group_by("id", "day").agg(n=events.count(), visit=_any(events["is_visit"]))
         daily = _with_faults(tables, daily)
-        who = daily["fault"].isnull().ifelse(daily["id"], ibis.null(daily["id"].type()))
+        who = daily["fault"].isnull().ifelse(daily["id"], _no_id(daily))
         columns = {"first": daily["day"].min(), "last": daily["day"].max()}
         columns |= {"visits": daily["visit"].sum(), "events": daily["n"].sum()}
         return daily.group_by("fault", id=who).agg(**columns)
@@ -145,6 +149,11 @@ def _in_parts(
             .reset_index()
         )
     return found
+
+
+def _no_id(table: Any) -> Any:
+    """What stands in for a null id, beside which Spark would round the others to floats."""
+    return ibis.literal(0).cast(table["id"].type())
 
 
 def _any(flags: Any) -> Any:

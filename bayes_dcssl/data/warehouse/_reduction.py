@@ -78,7 +78,7 @@ class Reducer:
         found = _queries.windows(self._tables, vocabulary.events)
         counts = found.groupby("fault")["events"].sum()
         faults = {x: int(counts.get(k, 0)) for k, x in enumerate(_queries.FAULTS)}
-        record, notes = self._by_patient(found), []
+        record, notes = self._by_patient(found[found["fault"].isna()]), []
         if signs:
             record |= self._by_patient(_queries.signs(self._tables, list(signs.values())))
         first, last, death = record["first"], record["last"], self._death.copy()
@@ -158,7 +158,9 @@ class Reducer:
         """From the start of the first observation period to the end of the last."""
         found = self._tables.fetch(_queries.periods(self._tables))
         known, own = found["id"].isin(self._index).to_numpy(bool), self._by_patient(found)
-        faults["observation period with no patient"] = int(found["periods"][~known].sum())
+        faults["observation period with no patient"] = _queries.count_periods(self._tables) - int(
+            found["periods"][known].sum()
+        )
         faults["observation period with no span"] = int(found["broken"][known].sum())
         if several := np.sum(own["periods"] - own["broken"] > 1):
             notes.append(f"{several:,} patients have several periods, which their window spans.")
@@ -196,7 +198,6 @@ class Reducer:
         return out
 
     def _by_patient(self, found: pd.DataFrame) -> dict[str, Floats]:
-        found = found.dropna(subset="id")
         found = found.set_index(pd.Index(found["id"].to_numpy())).reindex(self._index)
         return {str(name): _floats(x) for name, x in found.items() if name != "id"}
 

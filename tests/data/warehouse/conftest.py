@@ -28,12 +28,13 @@ def store(request, tmp_path):
         return
     writer = ibis.connect(URL) if kind == "database" else ibis.duckdb.connect(tmp_path / "db")
     writer.create_database(schema)
-    readers = []
+    readers, made = [], []
 
     def in_database(frames):
         for name, frame in frames.items():
             table = pa.Table.from_pandas(frame, preserve_index=False)
             writer.create_table(name, ibis.memtable(table), database=schema)
+        made.extend(frames)
         reader = writer
         if writer.name == "duckdb":
             writer.disconnect()
@@ -48,7 +49,7 @@ def store(request, tmp_path):
     for reader in readers:
         reader.disconnect()
     if kind == "database":
-        for name in writer.list_tables(database=schema):
+        for name in made:
             writer.drop_table(name, database=schema)
         writer.drop_database(schema)
         writer.disconnect()
