@@ -91,7 +91,8 @@ def signs(tables: Tables, matches: list[Match]) -> pd.DataFrame:
         if "is_history" in events.columns:
             flags |= {f"_history{k}": x & events["is_history"] for k, x in flags.items()}
         daily = events.group_by("id", "day").agg(**{f"has{k}": _any(x) for k, x in flags.items()})
-        daily, columns = _sound(tables, daily), {}
+        daily = _sound(tables, daily)
+        columns: dict[str, Any] = {}
         for k in flags:
             day = (daily[f"has{k}"] > 0).ifelse(daily["day"], ibis.null("int32"))
             columns |= {f"first{k}": day.min(), f"last{k}": day.max(), f"count{k}": day.count()}

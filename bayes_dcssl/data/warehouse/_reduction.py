@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from bayes_dcssl._support._errors import DataError, DataWarning, listing, warn
-from bayes_dcssl._support._typing import Floats, Mask
+from bayes_dcssl._support._typing import Floats, Ints, Mask
 from bayes_dcssl.data._table import answering, identifiers, locate
 from bayes_dcssl.data.times._precision import DAYS_A_YEAR
 from bayes_dcssl.data.warehouse import _queries
@@ -35,6 +35,32 @@ class Reduction:
     unusable: dict[str, Mask]
     faults: dict[str, int]
     notes: list[str]
+
+
+@dataclass(frozen=True)
+class _Lives:
+    """Each patient's days of birth, of the ends of the window and of death, and their visits."""
+
+    birth: Floats
+    first: Floats
+    last: Floats
+    death: Floats
+    visits: Ints
+    faults: dict[str, int]
+    notes: list[str]
+
+    def age(self, day: Floats) -> Floats:
+        return (day - self.birth) / DAYS_A_YEAR
+
+    def visits_since(self, day: Floats) -> Floats:
+        """Were they evenly spread."""
+        share = (self.last - day.clip(self.first)) / np.maximum(self.last - self.first, 1)
+        return (self.visits - 1).clip(min=0) * share
+
+    def columns(self) -> dict[str, Any]:
+        days = {"first_visit": self.first, "last_visit": self.last}
+        days |= {"death": self.death} if np.isfinite(self.death).any() else {}
+        return {"birth": self.birth.astype("M8[D]")} | {k: self.age(x) for k, x in days.items()}
 
 
 def keys_of(ids: Any) -> pd.Index:
@@ -75,12 +101,30 @@ class Reducer:
         vocabulary = self._vocabulary([*surrogates.values(), *covariates.values()])
         signs = {k: vocabulary.match(k, x, is_covariate=False) for k, x in surrogates.items()}
         values = {k: vocabulary.match(k, x, is_covariate=True) for k, x in covariates.items()}
-        found = _queries.windows(self._tables, vocabulary.events)
+        lives = self._lives(vocabulary.events)
+        columns = lives.columns()
+        onsets, recurrence = self._signs(signs, lives)
+        auxiliary = {"visits": lives.visits} | recurrence
+        columns |= onsets | self._baselines(values, lives.first, baseline_days) | auxiliary
+        for name in (x for x in columns if answering(self._others.columns, x)):
+            raise DataError(
+                f"The patients have a column {name!r}, and the cohort makes one of that name. "
+                "Rename or drop one of them."
+            )
+        parts = [self._others[["id"]], pd.DataFrame(columns), self._others.drop(columns="id")]
+        unusable = {
+            "no date of birth": np.isnan(lives.birth),
+            "death before birth": lives.death < self._earliest,
+            "no record while alive": ~(lives.first <= lives.last),
+        }
+        frame = pd.concat(parts, axis=1)
+        return Reduction(frame, list(auxiliary), unusable, lives.faults, lives.notes)
+
+    def _lives(self, events: int) -> _Lives:
+        found, notes = _queries.windows(self._tables, events), []
         counts = found.groupby("fault")["events"].sum()
         faults = {x: int(counts.get(k, 0)) for k, x in enumerate(_queries.FAULTS)}
-        record, notes = self._by_patient(found[found["fault"].isna()]), []
-        if signs:
-            record |= self._by_patient(_queries.signs(self._tables, list(signs.values())))
+        record = self._by_patient(found[found["fault"].isna()])
         first, last, death = record["first"], record["last"], self._death.copy()
         if (alive := death > self._earliest + _queries.LONGEST_LIFE).any():
             death[alive] = np.nan
@@ -88,48 +132,11 @@ class Reducer:
         if self._tables.periods is not None:
             first, last = self._observed(faults, notes)
             last = np.where(death < last, death, last)
-        birth = np.where(
-            self._birth > self._earliest,
-            np.fmin(self._birth, np.fmin(first, record["first"])),
-            self._birth,
-        )
-        if vague := np.sum(self._birth > self._earliest):
-            notes.append(
-                f"{vague:,} births have only a year or a month, and are put in its middle."
-            )
-        unusable = {
-            "no date of birth": np.isnan(birth),
-            "death before birth": death < self._earliest,
-            "no record while alive": ~(first <= last),
-        }
-
-        def age(day: Floats) -> Floats:
-            return (day - birth) / DAYS_A_YEAR
-
-        columns = {
-            "birth": birth.astype("M8[D]"),
-            "first_visit": age(first),
-            "last_visit": age(last),
-        }
-        columns |= {"death": age(death)} if np.isfinite(death).any() else {}
-        more = {"visits": (visits := np.nan_to_num(record["visits"]).astype(int))}
-        a_day = (visits - 1).clip(min=0) / np.maximum(last - first, 1)
-        for k, (name, match) in enumerate(signs.items()):
-            columns[name] = age(np.maximum(self._sign(k, match, record, first), first))
-            since = (
-                a_day * (last - np.maximum(record[f"{x}{k}"], first)) for x in ("first", "last")
-            )
-            names = (f"{name}{suffix}" for suffix in SUFFIXES)
-            more |= zip(names, _recurrence(record[f"count{k}"], *since), strict=True)
-        columns |= self._baselines(values, first, baseline_days) | more
-        others = self._others
-        for name in (x for x in columns if answering(others.columns, x)):
-            raise DataError(
-                f"The patients have a column {name!r}, and the cohort makes one of that name. "
-                "Rename or drop one of them."
-            )
-        parts = [others[["id"]], pd.DataFrame(columns), others.drop(columns="id")]
-        return Reduction(pd.concat(parts, axis=1), list(more), unusable, faults, notes)
+        if (vague := self._birth > self._earliest).any():
+            notes.append(f"{vague.sum():,} births are only a year or a month, taken at its middle.")
+        birth = np.where(vague, np.fmin.reduce([self._birth, first, record["first"]]), self._birth)
+        visits = np.nan_to_num(record["visits"]).astype(int)
+        return _Lives(birth, first, last, death, visits, faults, notes)
 
     def _vocabulary(self, wanted: list[Codes]) -> Vocabulary:
         tables, counts = self._tables, _queries.vocabulary(self._tables)
@@ -158,22 +165,31 @@ class Reducer:
         """From the start of the first observation period to the end of the last."""
         found = self._tables.fetch(_queries.periods(self._tables))
         known, own = found["id"].isin(self._index).to_numpy(bool), self._by_patient(found)
-        faults["observation period with no patient"] = _queries.count_periods(self._tables) - int(
-            found["periods"][known].sum()
-        )
+        orphans = _queries.count_periods(self._tables) - found["periods"][known].sum()
+        faults["observation period with no patient"] = int(orphans)
         faults["observation period with no span"] = int(found["broken"][known].sum())
         if several := np.sum(own["periods"] - own["broken"] > 1):
             notes.append(f"{several:,} patients have several periods, which their window spans.")
         return np.maximum(own["start"], self._earliest), own["end"]
 
-    def _sign(
-        self, place: int, match: Match, record: Mapping[str, Floats], first: Floats
-    ) -> Floats:
-        """Its day. A history of it, with no such event earlier, is from before the `first`."""
-        day = earliest = record[f"first{place}"]
-        if match.wanted.occurrence > 1:
-            day = self._by_patient(_queries.occurrence(self._tables, match))["day"]
-        return np.where(record.get(f"first_history{place}", np.nan) <= earliest, first, day)
+    def _signs(self, wanted: Mapping[str, Match], lives: _Lives) -> list[dict[str, Floats]]:
+        """Their ages, and their recurrence. A history with no such event earlier is prevalent."""
+        if not wanted:
+            return [{}, {}]
+        found = self._by_patient(_queries.signs(self._tables, list(wanted.values())))
+        onsets = {}
+        recurrence: dict[str, Floats] = {}
+        for k, (name, match) in enumerate(wanted.items()):
+            day = earliest = found[f"first{k}"]
+            if match.wanted.occurrence > 1:
+                day = self._by_patient(_queries.occurrence(self._tables, match))["day"]
+            is_prevalent = found.get(f"first_history{k}", np.nan) <= earliest
+            onsets[name] = lives.age(np.where(is_prevalent, lives.first, day.clip(lives.first)))
+            count, lapse = found[f"count{k}"], lives.visits_since(found[f"last{k}"])
+            rate = (count - 1 + _PRIOR_REPEATS) / (lives.visits_since(earliest) + _PRIOR_VISITS)
+            columns = np.nan_to_num(count).astype(int), np.nan_to_num(rate), np.nan_to_num(lapse)
+            recurrence.update(zip((name + x for x in SUFFIXES), columns, strict=True))
+        return [onsets, recurrence]
 
     def _baselines(
         self, wanted: Mapping[str, Match], first: Floats, period: tuple[int, int]
@@ -200,12 +216,6 @@ class Reducer:
     def _by_patient(self, found: pd.DataFrame) -> dict[str, Floats]:
         found = found.set_index(pd.Index(found["id"].to_numpy())).reindex(self._index)
         return {str(name): _floats(x) for name, x in found.items() if name != "id"}
-
-
-def _recurrence(count: Floats, since_first: Floats, since_last: Floats) -> list[Floats]:
-    """A sign's days, its repeats a visit, and the visits without it, from the visits since each."""
-    rate = (count - 1 + _PRIOR_REPEATS) / (since_first + _PRIOR_VISITS)
-    return [np.nan_to_num(count).astype(int), np.nan_to_num(rate), np.nan_to_num(since_last)]
 
 
 def _floats(column: pd.Series) -> Floats:

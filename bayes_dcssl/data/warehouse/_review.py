@@ -40,12 +40,8 @@ def with_review(frame: pd.DataFrame, review: Any, outcome: Any, options: Any) ->
         request = Request(own, "id", roles, options.get("codes"), options.get("placeholders"))
         review = read_table(review, request)
     sheet = as_frame(review.execute() if hasattr(review, "op") else review)
-    key = (
-        "person_id"
-        if not answering([*sheet.columns, sheet.index.name], "id")
-        and answering(sheet.columns, "person_id")
-        else "id"
-    )
+    names = [*sheet.columns, sheet.index.name]
+    key = next((x for x in ("id", "person_id") if answering(names, x)), "id")
     places = places_of(identifiers(find_id(sheet, key)), frame, "reviewed patient(s)")
     frame = frame.drop(
         columns=[frame.columns[j] for x in [*own, REVIEWED] for j in answering(frame.columns, x)]
