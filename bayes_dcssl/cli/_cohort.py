@@ -13,7 +13,7 @@ from bayes_dcssl._support._display import Page, printable
 from bayes_dcssl._support._export import write_csv
 from bayes_dcssl._support._progress import working
 from bayes_dcssl.cli._options import event, meanings, number_or_text, pair
-from bayes_dcssl.cli._output import check_table
+from bayes_dcssl.cli._output import check_table, tell
 
 _FORM = "NAME=CODE,CODE, perhaps with >=VALUE, <=VALUE, @UNIT or #OCCURRENCE"
 _QUALIFIERS = {">=": "at_least", "<=": "at_most", "@": "unit", "#": "occurrence"}
@@ -31,11 +31,15 @@ def cohort(
     outcome: Annotated[str | None, Option(help="Its columns, as for fit.")] = None,
     codes: Annotated[str | None, Option(help="Such as prevalent=left,none=right.")] = None,
     deaths_known_until: Annotated[str | None, Option(help="A date, or a column.")] = None,
+    label_probability: Annotated[
+        str | None, Option(help="The column of chances of review.")
+    ] = None,
     baseline_days: Annotated[str, Option(help="BEFORE,AFTER the first visit.")] = "365,0",
     min_age: Annotated[float, Option(help="The least age at the first visit.")] = 0,
     min_years: Annotated[float, Option(help="The least length of a record.")] = 0,
     min_visits: Annotated[int, Option(help="The least number of days with a visit.")] = 0,
     date_format: Annotated[str | None, Option(help="Such as %d/%m/%Y.")] = None,
+    placeholder: Annotated[list[str] | None, Option(help="A date or value for none.")] = None,
 ) -> None:
     """Reduce long tables to one row a patient, in a file that fit reads."""
     check_table(out, [x for x in (patients, events, review) if x is not None])
@@ -47,18 +51,27 @@ def cohort(
         )
     signs, values = (_named(x, has_concepts=omop is not None) for x in (surrogate, covariate))
     days: Any = [int(x) if x.isdecimal() else x for x in pair(baseline_days, ",", "BEFORE,AFTER")]
+    reading: Any = {
+        "date_format": date_format,
+        "placeholders": list(map(number_or_text, placeholder or [])),
+    }
     with working("Reducing"):
         if omop is None:
-            warehouse = dc.Warehouse(patients, events, date_format=date_format)
+            warehouse = dc.Warehouse(patients, events, **reading)
         else:
-            warehouse = dc.Warehouse.from_omop(omop)
+            warehouse = dc.Warehouse.from_omop(omop, **reading)
         result = warehouse.cohort(
             signs, values, review, event(outcome) if outcome else None,
             baseline_days=days, min_age=min_age,
             min_years=min_years, min_visits=min_visits, codes=meanings(codes),
             deaths_known_until=number_or_text(deaths_known_until),
+            label_probability=label_probability,
         )  # fmt: skip
     table, flags = _for_fit(result, list(signs))
+    if label_probability is not None:
+        flags += ["--label-probability", label_probability]
+    elif "label_probability" in table:
+        tell("Warning: the column label_probability is not used without --label-probability.")
     write_csv(table.set_index("id"), out)
     print(result, Page("Attrition", result.attrition.astype(float)).text(), sep="\n\n")
     if review is not None:

@@ -45,17 +45,27 @@ def check_dates(column: pd.Series, dates: Dates, *, trusted: bool) -> bool:
             "Correct a typing error. If it stands for no date, declare it, as in placeholders="
             f"{{{column.name!r}: {str(column[impossible].iloc[0])!r}}}, and it is read as a blank.",
         )
+    if trusted:
+        return False
     days = np.where(dates.length == 1, dates.day, np.nan)
-    suspect = np.zeros(len(days), dtype=bool)
-    usual = np.isin(days, [*_USUAL, *_EPOCHS]) | (np.isin(days, _SHORTENED) & dates.lacks_century)
-    for day in () if trusted else np.unique(days[usual]):
-        own, others = days == day, days[dates.known & (days != day)]
+    suspect = usual_placeholders(days, dates.known, dates.lacks_century)
+    return _warn(column, suspect, "a date that often stands for none")
+
+
+def usual_placeholders(
+    days: Floats, known: Mask | None = None, lacks_century: Mask | bool = False
+) -> Mask:
+    """The days that often stand for none, if they are heaped or far from the other `known`."""
+    suspect, known = np.zeros(len(days), dtype=bool), ~np.isnan(days) if known is None else known
+    usual = np.isin(days, [*_USUAL, *_EPOCHS]) | (np.isin(days, _SHORTENED) & lacks_century)
+    for day in np.unique(days[usual]):
+        own, others = days == day, days[known & (days != day)]
         if len(others):
             alone = day in _USUAL and not (np.abs(others - day) < 366).any()
             commonest = np.unique(others, return_counts=True)[1].max()
             heaped = own.sum() >= max(_LEAST_HEAP, _HEAP_RATIO * commonest)
             suspect |= own & (alone or heaped)
-    return _warn(column, suspect, "a date that often stands for none")
+    return suspect
 
 
 def check_ages(column: pd.Series, years: Floats) -> None:

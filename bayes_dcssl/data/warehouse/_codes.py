@@ -28,6 +28,8 @@ class Codes:
         Take the second day with such an event, say, in place of the first.
     unit : str or int, optional
         Keep only events in this unit, which in OMOP tables is a concept id.
+    flag : bool
+        As a covariate, say whether there was such an event, though they have values such as doses.
     """
 
     codes: tuple[str | int, ...]
@@ -35,6 +37,7 @@ class Codes:
     at_most: float | None
     occurrence: int
     unit: str | int | None
+    flag: bool
 
     def __init__(
         self,
@@ -43,6 +46,7 @@ class Codes:
         at_most: float | None = None,
         occurrence: int = 1,
         unit: str | int | None = None,
+        flag: bool = False,
     ) -> None:
         flat = [x for code in codes for x in (code if types.is_list_like(code) else [code])]
         if not flat or not all(map(_is_code, flat)):
@@ -54,13 +58,18 @@ class Codes:
             raise DataError(f"No value is at least {at_least:g} and at most {at_most:g}.")
         check_count("occurrence", occurrence, 1)
         own = tuple(str(x) if isinstance(x, str) else int(x) for x in flat)
-        values = own, at_least, at_most, int(occurrence), unit
+        values = own, at_least, at_most, int(occurrence), unit, bool(flag)
         vars(self).update(zip(self.__dataclass_fields__, values, strict=True))
 
     @property
     def has_bounds(self) -> bool:
         """Whether an event's value matters."""
         return self.at_least is not None or self.at_most is not None
+
+    @property
+    def may_be_value(self) -> bool:
+        """Whether, as a covariate, it gives a value if its events have any."""
+        return not (self.has_bounds or self.flag or self.occurrence > 1)
 
 
 def _is_code(code: Any) -> bool:
@@ -73,14 +82,14 @@ def _is_code(code: Any) -> bool:
 class Match:
     """The values of a warehouse's columns that are among the `wanted`.
 
-    `units` is None if any will do. It `has_values` if most of its `events` do.
+    `units` is None if any will do. A covariate `is_value` if it is not a yes or no.
     """
 
     wanted: Codes
     codes: list[Any]
     concepts: list[int]
     units: list[Any] | None
-    has_values: bool
+    is_value: bool
     events: int
 
 
@@ -117,17 +126,13 @@ class Vocabulary:
                     f"{listing(rows['unit'].dropna().unique()) or 'none'}."
                 )
             rows, units = rows[own], rows["unit"][own].unique().tolist()
-        has_values = 2 * rows["values"].sum() > rows["events"].sum()
-        if wanted.has_bounds or (is_covariate and rows[["values", "words"]].any(axis=None)):
-            _check_values(name, rows, wanted.has_bounds or has_values, is_covariate)
-        return Match(
-            wanted,
-            sorted(codes),
-            sorted(concepts),
-            units,
-            bool(has_values),
-            int(rows["events"].sum()),
+        is_value = (
+            is_covariate and wanted.may_be_value and bool(rows[["values", "words"]].any(axis=None))
         )
+        if wanted.has_bounds or is_value:
+            _check_values(name, rows, is_covariate)
+        events = int(rows["events"].sum())
+        return Match(wanted, sorted(codes), sorted(concepts), units, is_value, events)
 
     def _check_spelling(self, name: str, wanted: Codes, chosen: Mask, unmatched: list[Any]) -> None:
         loose = self._text.map(_loosely).astype(object)
@@ -145,17 +150,15 @@ class Vocabulary:
             )
 
 
-def _check_values(name: str, rows: pd.DataFrame, are_used: bool, is_covariate: bool) -> None:
+def _check_values(name: str, rows: pd.DataFrame, is_covariate: bool) -> None:
     if words := rows["words"].sum():
         warn(
             f"{words:,} event(s) of {name!r} have a value that is not a number, such as '<5'. "
             "They count as having no value. Convert them first if they matter.",
             DataWarning,
         )
-    if not are_used:
-        return
     if not rows["values"].any():
-        raise DataError(f"No event of {name!r} has a value, so at_least= and at_most= keep none.")
+        raise DataError(f"No event of {name!r} has a value that is a number. Check that column.")
     by_unit = rows[rows["values"] > 0].groupby("unit")["values"].sum()
     if len(by_unit) > 1:
         units = listing(

@@ -1,5 +1,6 @@
 """The tables of the OMOP Common Data Model, version 5.4, with its conventions."""
 
+import re
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -38,7 +39,7 @@ _NAMES = {
 
 
 @_tables.quiet_ibis()
-def omop_tables(source: Any, database: Any) -> Tables:
+def omop_tables(source: Any, database: Any, form: str | None) -> Tables:
     sources = _sources(source, database)
     if lacking := [name for name in _NEEDED if name not in sources]:
         raise DataError(
@@ -49,16 +50,18 @@ def omop_tables(source: Any, database: Any) -> Tables:
     raw = {name: as_table(each, connection) for name, each in sources.items()}
     visits = raw.get("visit_occurrence")
     has_visits = visits is not None and len(connection.to_pyarrow(visits.limit(1))) > 0
-    parts = [_events(name, raw[name], has_visits) for name in _EVENTS if name in raw]
+    parts = [_events(name, raw[name], has_visits, form) for name in _EVENTS if name in raw]
     if not parts:
         raise DataError(f"There is no table of events. Give one of {listing(_EVENTS, 10)}.")
     periods, ancestors = raw["observation_period"], raw.get("concept_ancestor")
-    ends = {x: _get(periods, f"observation_period_{x}_date") for x in ("start", "end")}
-    periods = periods.select(id=_id(periods), **{k: days(x) for k, x in ends.items()})
+    (start, _), (end, bad) = (
+        _dates(periods, f"observation_period_{x}_date", form) for x in ("start", "end")
+    )
+    periods = periods.select(id=_id(periods), start=bad.ifelse(blank("int32"), start), end=end)
     if ancestors is not None:
         ids = {x: _id(ancestors, f"{x}_concept_id") for x in ("ancestor", "descendant")}
         ancestors = ancestors.select(**ids)
-    people = _people(raw["person"], raw.get("death"))
+    people = _people(raw["person"], raw.get("death"), form)
     return Tables(
         connection, people, _others(raw["person"]), ibis.union(*parts), periods, ancestors
     )
@@ -78,6 +81,11 @@ def _sources(source: Any, database: Any) -> dict[str, Any]:
     found: dict[str, Path] = {}
     for path in filter(is_table_file, sorted(folder.iterdir())):
         name = path.name.lower().partition(".")[0]
+        if re.fullmatch(rf"({'|'.join(_READ)})[-_ ]?\d+", name):
+            raise DataError(
+                f"{path.name!r} seems to be part of a table. Join the parts in one file, or as "
+                "Parquet files in a folder with the table's name."
+            )
         if name in _READ and found.setdefault(name, path) != path:
             raise DataError(f"{found[name].name!r} and {path.name!r} are both {name}. Keep one.")
     return found
@@ -95,7 +103,16 @@ def _id(table: Any, name: str = "person_id", *, needed: bool = True) -> Any:
     return number(values, "int64")
 
 
-def _people(person: Any, death: Any) -> Any:
+def _dates(table: Any, name: str, form: str | None) -> tuple[Any, Any]:
+    """A column's days, or else those of its twin with times, and which cannot be read."""
+    date, moment = _get(table, name), _get(table, f"{name}time", needed=False)
+    day = days(date, form)
+    if moment is not None and not moment.type().is_numeric():
+        day = day.fill_null(days(moment))
+    return day, _tables.is_unreadable(date, form)
+
+
+def _people(person: Any, death: Any, form: str | None) -> Any:
     parts = [_get(person, f"{x}_of_birth", needed=x == "year") for x in ("year", "month", "day")]
     born, moment = _tables.births(*parts), days(_get(person, "birth_datetime", needed=False))
     is_vague = (born["birth"] > born["earliest"]).fill_null(True)
@@ -103,13 +120,11 @@ def _people(person: Any, death: Any) -> Any:
     people = person.select(id=_id(person), **born, is_unreadable=ibis.literal(False))
     if death is None:
         return people.mutate(death=blank("int32"))
-    date = _get(death, "death_date")
-    deaths = death.select(who=_id(death), day=days(date), bad=_tables.is_unreadable(date))
-    deaths = deaths.group_by("who").agg(death=deaths["day"].min(), bad=deaths["bad"].any())
+    deaths = death.select(who=_id(death), day=_dates(death, "death_date", form)[0])
+    deaths = deaths.group_by("who").agg(death=deaths["day"].min())
     both = people.left_join(deaths, people["id"] == deaths["who"])
-    return both.select(
-        "id", "birth", "earliest", "death", is_unreadable=both["bad"].fill_null(False)
-    )
+    is_undated = both["who"].notnull() & both["death"].isnull()
+    return both.select("id", "birth", "earliest", "death", is_unreadable=is_undated)
 
 
 def _others(person: Any) -> Any:
@@ -124,12 +139,10 @@ def _others(person: Any) -> Any:
     return person.select(**columns, id=_id(person))
 
 
-def _events(name: str, table: Any, has_visits: bool) -> Any:
+def _events(name: str, table: Any, has_visits: bool, form: str | None) -> Any:
     prefix, dated = _EVENTS[name]
-    date, concept = (
-        _get(table, dated),
-        _id(table, f"{prefix}_concept_id", needed=name != "visit_occurrence"),
-    )
+    day, is_unreadable = _dates(table, dated, form)
+    concept = _id(table, f"{prefix}_concept_id", needed=name != "visit_occurrence")
     code, value = (
         _get(table, x, needed=False) for x in (f"{prefix}_source_value", "value_as_number")
     )
@@ -140,13 +153,13 @@ def _events(name: str, table: Any, has_visits: bool) -> Any:
         concept = is_history.ifelse(once_had.fill_null(concept), concept)
     return table.select(
         id=_id(table),
-        day=days(date),
+        day=day,
         code=blank("string") if code is None else code.cast("string"),
         value=number(value),
         unit=_id(table, "unit_concept_id", needed=False).nullif(0),
         is_visit=ibis.literal(name == "visit_occurrence" or not has_visits),
         is_word=_tables.is_word(value),
-        is_unreadable=_tables.is_unreadable(date),
+        is_unreadable=is_unreadable,
         concept=concept.nullif(0),
         is_history=is_history,
     )

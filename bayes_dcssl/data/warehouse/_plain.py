@@ -7,13 +7,14 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
+from bayes_dcssl._support._errors import DataWarning, warn
 from bayes_dcssl.data._table import answering, as_frame, find, find_id, identifiers
 from bayes_dcssl.data.files._read import read_table
 from bayes_dcssl.data.files._request import Request
 from bayes_dcssl.data.times._clock import read_dates
 from bayes_dcssl.data.warehouse import _tables
 from bayes_dcssl.data.warehouse._sources import as_arrow, as_table, connection_of, is_path
-from bayes_dcssl.data.warehouse._tables import MID_MONTH, Tables, column, days
+from bayes_dcssl.data.warehouse._tables import MID_MONTH, Tables, column, days, naming
 
 _OF_PATIENTS, _OF_EVENTS = ("id", "birth", "death"), ("id", "date", "code", "value", "unit")
 # A date that stands for more days than this is a year, of which so many are from 15 June on.
@@ -26,14 +27,19 @@ def plain_tables(patients: Any, events: Any, date_format: str | None) -> Tables:
     if isinstance(patients, ibis.Table):
         people, others = _people_in_place(patients, date_format)
     else:
-        frame = (
-            read_table(patients, Request(["id", "birth"], "id")) if is_path(patients) else patients
-        )
-        if is_path(patients):
-            frame = _with_whole_ids(frame)
-        people, others = _people_in_memory(as_frame(frame), date_format)
+        with naming("the patients"):
+            if is_path(patients):
+                patients = _with_whole_ids(read_table(patients, Request(["id", "birth"], "id")))
+            people, others = _people_in_memory(as_frame(patients), date_format)
+    if not answering(patients.columns, "death") and (
+        near := [
+            x for x in others.columns if "death" in str(x).lower() and "date" in str(x).lower()
+        ]
+    ):
+        warn(f"Deaths are read from a column 'death', so {near[0]!r} is not used.", DataWarning)
     if not (is_path(events) or isinstance(events, ibis.Table)):
-        events = _with_typed_dates(as_frame(events), date_format)
+        with naming("the events"):
+            events = _with_typed_dates(as_frame(events), date_format)
     events = as_table(events, connection)
     who, date, code, value, unit = (
         column(events, name, "events", needed=name in _OF_EVENTS[:3]) for name in _OF_EVENTS

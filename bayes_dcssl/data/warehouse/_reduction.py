@@ -13,6 +13,7 @@ from bayes_dcssl.data._table import answering, identifiers, locate
 from bayes_dcssl.data.times._precision import DAYS_A_YEAR
 from bayes_dcssl.data.warehouse import _queries
 from bayes_dcssl.data.warehouse._codes import Codes, Match, Vocabulary
+from bayes_dcssl.data.warehouse._placeholders import OPEN, warn_of_odd_values, warn_of_odd_windows
 from bayes_dcssl.data.warehouse._tables import Tables
 
 # Those of the columns that say how a sign recurred.
@@ -87,7 +88,9 @@ class Reducer:
         self._index = ids[places]
         if (bad := people["is_unreadable"].to_numpy(bool)).any():
             where = locate(self._index, bad)
-            raise DataError(f"A birth or a death cannot be read as a date in {where}. {_AS_DATES}")
+            raise DataError(
+                f"A birth or a death has no date that can be read, in {where}. {_AS_DATES}"
+            )
         self._birth, self._earliest, self._death = (
             _floats(people[x]) for x in ("birth", "earliest", "death")
         )
@@ -102,6 +105,7 @@ class Reducer:
         signs = {k: vocabulary.match(k, x, is_covariate=False) for k, x in surrogates.items()}
         values = {k: vocabulary.match(k, x, is_covariate=True) for k, x in covariates.items()}
         lives = self._lives(vocabulary.events)
+        notes = lives.notes + _on_covariates(values, baseline_days)
         columns = lives.columns()
         onsets, recurrence = self._signs(signs, lives)
         auxiliary = {"visits": lives.visits} | recurrence
@@ -118,7 +122,7 @@ class Reducer:
             "no record while alive": ~(lives.first <= lives.last),
         }
         frame = pd.concat(parts, axis=1)
-        return Reduction(frame, list(auxiliary), unusable, lives.faults, lives.notes)
+        return Reduction(frame, list(auxiliary), unusable, lives.faults, notes)
 
     def _lives(self, events: int) -> _Lives:
         found, notes = _queries.windows(self._tables, events), []
@@ -131,7 +135,15 @@ class Reducer:
             notes.append(f"{alive.sum():,} dates of death are beyond any life, and count as none.")
         if self._tables.periods is not None:
             first, last = self._observed(faults, notes)
+            last = np.where(last >= OPEN, np.fmax(first, record["last"]), last)
             last = np.where(death < last, death, last)
+        if np.isnan(record["first"]).all():
+            counted = "; ".join(f"{k}: {n:,}" for k, n in faults.items() if n)
+            raise DataError(
+                f"No event can be used ({counted}). Check the dates, and that the ids of both "
+                "tables are of one kind, with no leading zero lost."
+            )
+        warn_of_odd_windows(first, last)
         if (vague := self._birth > self._earliest).any():
             notes.append(f"{vague.sum():,} births are only a year or a month, taken at its middle.")
         birth = np.where(vague, np.fmin.reduce([self._birth, first, record["first"]]), self._birth)
@@ -203,8 +215,10 @@ class Reducer:
         out = {}
         for k, (name, match) in enumerate(wanted.items()):
             codes, days = match.wanted, found[f"days{k}"]
-            is_value = match.has_values and not codes.has_bounds and codes.occurrence == 1
-            out[name] = found[f"value{k}"] if is_value else (days >= codes.occurrence).astype(int)
+            flags = (days >= codes.occurrence).astype(int)
+            out[name] = found[f"value{k}"] if match.is_value else flags
+            if match.is_value:
+                warn_of_odd_values(name, out[name])
             if not (days > 0).any():
                 warn(
                     f"Nobody has {name!r} from {period[0]:,} days before their first visit to "
@@ -216,6 +230,12 @@ class Reducer:
     def _by_patient(self, found: pd.DataFrame) -> dict[str, Floats]:
         found = found.set_index(pd.Index(found["id"].to_numpy())).reindex(self._index)
         return {str(name): _floats(x) for name, x in found.items() if name != "id"}
+
+
+def _on_covariates(covariates: Mapping[str, Match], period: tuple[int, int]) -> list[str]:
+    kinds = [f"{k!r} is {'a value' if x.is_value else '1 or 0'}" for k, x in covariates.items()]
+    when = f"from {period[0]:,} days before the first visit to {period[1]:,} after it"
+    return [f"{', '.join(kinds)}, {when}."] if kinds else []
 
 
 def _floats(column: pd.Series) -> Floats:

@@ -1,18 +1,30 @@
 """Joining the reviewers' sheet to the patients."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from bayes_dcssl._support._errors import DataError, listing
-from bayes_dcssl._support._typing import Ints
-from bayes_dcssl.data._table import answering, as_frame, find, find_id, identifiers
+from bayes_dcssl._support._errors import DataError, DataWarning, listing, warn
+from bayes_dcssl._support._typing import Ints, Mask
+from bayes_dcssl.data._table import (
+    answering,
+    as_frame,
+    distinct,
+    find,
+    find_id,
+    identifiers,
+    locate,
+)
 from bayes_dcssl.data.columns._roles import Roles
+from bayes_dcssl.data.columns._status import RIGHT
 from bayes_dcssl.data.files._read import read_table
 from bayes_dcssl.data.files._request import Request
+from bayes_dcssl.data.times._words import words_of
 from bayes_dcssl.data.warehouse._reduction import keys_of
 from bayes_dcssl.data.warehouse._sources import is_path
+from bayes_dcssl.data.warehouse._tables import naming
 
 REVIEWED = "reviewed"
 
@@ -29,28 +41,45 @@ def places_of(ids: Any, frame: pd.DataFrame, whose: str) -> Ints:
     return places
 
 
-def with_review(frame: pd.DataFrame, review: Any, outcome: Any, options: Any) -> pd.DataFrame:
-    """With the sheet's columns, and whether each patient is in it.
+def with_review(
+    frame: pd.DataFrame, review: Any, outcome: Any, options: dict[str, Any]
+) -> tuple[pd.DataFrame, dict[str, Any]]:
+    """With the sheet's columns and who is reviewed, and the options that read them.
 
     The outcome is the sheet's alone, whatever columns the patients have.
     """
-    roles = Roles([outcome], labeled=options.get("labeled"))
-    own = [*roles.onsets, *roles.bounds, *roles.statuses, *filter(None, [roles.labeled])]
+    roles, codes = Roles([outcome], labeled=options.get("labeled")), options.get("codes")
+    onsets = [*roles.onsets, *roles.bounds, *roles.statuses]
+    own = [*onsets, *filter(None, [roles.labeled])]
     if is_path(review):
-        request = Request(own, "id", roles, options.get("codes"), options.get("placeholders"))
-        review = read_table(review, request)
+        review = read_table(review, Request(own, "id", roles, codes, options.get("placeholders")))
     sheet = as_frame(review.execute() if hasattr(review, "op") else review)
     names = [*sheet.columns, sheet.index.name]
     key = next((x for x in ("id", "person_id") if answering(names, x)), "id")
-    places = places_of(identifiers(find_id(sheet, key)), frame, "reviewed patient(s)")
-    frame = frame.drop(
-        columns=[frame.columns[j] for x in [*own, REVIEWED] for j in answering(frame.columns, x)]
-    )
-    wanted = {find(sheet, name).name for name in own}
-    kept = [
-        x for x in sheet.columns if x in wanted or not answering([*frame.columns, key, REVIEWED], x)
-    ]
+    with naming("the review"):
+        ids, columns = identifiers(find_id(sheet, key)), [find(sheet, name) for name in own]
+    places = places_of(ids, frame, "reviewed patient(s)")
+    frame = frame.drop(columns=[x for x in frame if answering([*own, REVIEWED], x)])
+    taken, wanted = [*frame.columns, key, REVIEWED], {column.name for column in columns}
+    kept = [x for x in sheet.columns if x in wanted or not answering(taken, x)]
     joined = sheet[kept].set_axis(places).reindex(frame.index)
-    if not answering(kept, REVIEWED):
+    if roles.labeled is None:
+        if not isinstance(outcome, str) or RIGHT in words_of(codes).values():
+            places = places[_is_filled(columns, ids)]
         joined[REVIEWED] = np.isin(frame.index, places)
-    return pd.concat([frame, joined], axis=1)
+    options = options | {"labeled": roles.labeled or REVIEWED}
+    if not isinstance(given := options.get("placeholders"), Mapping | None):
+        options["placeholders"] = dict.fromkeys(onsets, given)
+    return pd.concat([frame, joined], axis=1), options
+
+
+def _is_filled(columns: list[pd.Series], ids: pd.Index) -> Mask:
+    """Where no onset has a way of being written, a blank is a chart that has not been read."""
+    filled = np.any([distinct(x, frozenset({""}))[0] >= 0 for x in columns], axis=0)
+    if not filled.all():
+        warn(
+            f"The review is blank in {locate(ids, ~filled)}, which count as not reviewed. That is "
+            "sound only if they are like the others. Fill them in, or remove them.",
+            DataWarning,
+        )
+    return filled

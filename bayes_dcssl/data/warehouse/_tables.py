@@ -13,7 +13,7 @@ import ibis
 import numpy as np
 import pandas as pd
 
-from bayes_dcssl._support._errors import DataError, suggestion
+from bayes_dcssl._support._errors import DataError, DataWarning, suggestion, warn
 from bayes_dcssl.data._table import answering
 
 _ISO = r"^\s*\d\d\d\d-\d\d-\d\d"
@@ -29,6 +29,15 @@ def quiet_ibis() -> Iterator[None]:
     """Without the notices that Ibis draws from the libraries under it."""
     with warnings.catch_warnings(action="ignore", category=DeprecationWarning):
         yield
+
+
+@contextmanager
+def naming(table: str) -> Iterator[None]:
+    """Say which table any error is about."""
+    try:
+        yield
+    except DataError as error:
+        raise DataError(f"In {table}: {error}") from None
 
 
 @dataclass(frozen=True)
@@ -82,7 +91,7 @@ def column(table: Any, name: str, of: str, *, needed: bool = True) -> Any:
     return None
 
 
-def blank(kind: str) -> Any:
+def blank(kind: Any) -> Any:
     return ibis.null(kind)
 
 
@@ -95,6 +104,12 @@ def days(values: Any, date_format: str | None = None) -> Any:
     """A column of dates, on the calendar of its own clock. What is not a date is null."""
     if values is None or (kind := values.type()).is_null():
         return blank("int32")
+    if kind.is_timestamp() and kind.timezone:
+        warn(
+            f"Column {values.get_name()!r} has a time zone, so its days are those of UTC. If the "
+            "review has local days, convert it to those first.",
+            DataWarning,
+        )
     if kind.is_date() or kind.is_timestamp():
         return values.cast("date").epoch_days().cast("int32")
     if date_format is not None:

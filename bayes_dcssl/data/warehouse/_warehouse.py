@@ -10,15 +10,16 @@ import numpy as np
 import pandas as pd
 
 from bayes_dcssl._support._display import Page
-from bayes_dcssl._support._errors import DataError, check_count, listing, suggestion
+from bayes_dcssl._support._errors import DataError, check_count, suggestion
 from bayes_dcssl._support._export import write_csv
 from bayes_dcssl.data._cohort import Cohort
-from bayes_dcssl.data._table import find_id, flags
+from bayes_dcssl.data._table import find, find_id, flags
 from bayes_dcssl.data.columns._roles import Event
 from bayes_dcssl.data.times._precision import DAYS_A_YEAR
 from bayes_dcssl.data.warehouse._codes import Codes
 from bayes_dcssl.data.warehouse._eligibility import check_least, eligible
 from bayes_dcssl.data.warehouse._omop import omop_tables
+from bayes_dcssl.data.warehouse._placeholders import without_placeholders
 from bayes_dcssl.data.warehouse._plain import plain_tables
 from bayes_dcssl.data.warehouse._reduction import SUFFIXES, Reducer
 from bayes_dcssl.data.warehouse._review import REVIEWED, places_of, with_review
@@ -61,13 +62,30 @@ class Warehouse:
         their database.
     date_format : str, optional
         The ``strftime`` format of dates that are not written as 2020-12-31.
+    placeholders : list, optional
+        Dates and values that stand for a blank, such as ``["1900-01-01", -999]``.
     """
 
-    def __init__(self, patients: Any, events: Any, *, date_format: str | None = None) -> None:
-        self._tables = plain_tables(patients, events, date_format)
+    def __init__(
+        self,
+        patients: Any,
+        events: Any,
+        *,
+        date_format: str | None = None,
+        placeholders: Any = None,
+    ) -> None:
+        tables = plain_tables(patients, events, date_format)
+        self._tables = without_placeholders(tables, placeholders)
 
     @classmethod
-    def from_omop(cls, source: Any, *, database: str | tuple[str, str] | None = None) -> Self:
+    def from_omop(
+        cls,
+        source: Any,
+        *,
+        database: str | tuple[str, str] | None = None,
+        date_format: str | None = None,
+        placeholders: Any = None,
+    ) -> Self:
         """The tables of the OMOP Common Data Model, version 5.
 
         Parameters
@@ -76,9 +94,12 @@ class Warehouse:
             A folder with a CSV or Parquet file for each table, a database, or frames by name.
         database : str or (str, str), optional
             The connection's schema, or its catalog and schema.
+        date_format, placeholders
+            As for `Warehouse`.
         """
         warehouse = cls.__new__(cls)
-        warehouse._tables = omop_tables(source, database)
+        tables = omop_tables(source, database, date_format)
+        warehouse._tables = without_placeholders(tables, placeholders)
         return warehouse
 
     def cohort(
@@ -101,7 +122,7 @@ class Warehouse:
         surrogates : mapping of str to Codes
             Each gives the age at its first day, and how often it recurred.
         covariates : mapping of str to Codes
-            Each gives its value nearest to the first visit. Without values, or with bounds on them,
+            Each gives its value nearest to the first visit. With no value, or with bounds on them,
             it gives 1 if there was such an event, and 0 if not.
         review : DataFrame or path, optional
             ``id`` and the columns of the `outcome`, for the reviewed patients alone.
@@ -112,7 +133,8 @@ class Warehouse:
         min_age, min_years, min_visits : float
             The least age at the first visit, length of record and number of days with a visit.
         **options
-            Others of `Cohort`, such as ``codes``, ``deaths_known_until`` or ``entry``.
+            Others of `Cohort`, such as ``codes``, ``deaths_known_until`` or ``entry``. Any
+            ``date_format`` or ``placeholders`` is for the review.
 
         Returns
         -------
@@ -124,18 +146,15 @@ class Warehouse:
         reduction = Reducer(self._tables).reduce(signs, values, baseline_days)
         frame, reviewed = reduction.frame, np.zeros(len(reduction.frame), dtype=bool)
         if review is not None:
-            frame = with_review(frame, review, outcome, options)
-            reviewed = flags(frame[options.setdefault("labeled", REVIEWED)])
+            frame, options = with_review(frame, review, outcome, options)
+            reviewed = flags(find(frame, options["labeled"]))
         kept, attrition = eligible(reduction, reviewed, min_age, min_years, min_visits)
-        notes = reduction.notes + [
-            f"{listing(values, 10)}: from {baseline_days[0]:,} days before the first visit to "
-            f"{baseline_days[1]:,} after it."
-        ] * bool(values)
         roles: dict[str, Any] = {"death": "death" if "death" in frame else None}
         roles |= {"auxiliary": reduction.auxiliary if signs else ()}
         return WarehouseCohort(
-            attrition, notes, frame[kept].reset_index(drop=True), outcome, {x: x for x in signs},
-            ("first_visit", "last_visit"), origin="birth", id="id", **roles | options,
+            attrition, reduction.notes, frame[kept].reset_index(drop=True), outcome,
+            {x: x for x in signs}, ("first_visit", "last_visit"), origin="birth", id="id",
+            **roles | options,
         )  # fmt: skip
 
     def review_sheet(self, patients: Any, path: Any = None) -> pd.DataFrame:
@@ -195,6 +214,12 @@ def _check_options(review: Any, outcome: Any, days: Any, options: Mapping[str, A
         raise DataError(f"baseline_days is the days before and after, as (365, 30), not {days!r}.")
     for each in days:
         check_count("Each of baseline_days", each, 0)
+    named = options.get("placeholders")
+    if named is not None and (
+        review is None
+        or (isinstance(named, Mapping) and named.keys() & {"date", "value", "birth", "death"})
+    ):
+        raise DataError("placeholders= here is for the review. Give the tables' to the Warehouse.")
     known = set(inspect.signature(Cohort).parameters) - {"frame", *_OWN_OPTIONS}
     for name in options.keys() - known:
         hint = suggestion(name, [*known, "baseline_days", "min_age", "min_years", "min_visits"])

@@ -132,6 +132,15 @@ def test_a_concept_is_its_own_descendant_without_any_table_of_them(store):
         warehouse.cohort({"dx": Codes(0)})
 
 
+@pytest.mark.filterwarnings("ignore:Some rows are left out")
+def test_an_open_period_and_a_death_with_only_a_time(store):
+    periods = TABLES["observation_period"].replace("2013-01-01", "2099-12-31")
+    death = "person_id,death_date,death_datetime\n3,,2011-01-01 10:00:00\n4,2012-01-01,"
+    warehouse = dc.Warehouse.from_omop(**store(frames(observation_period=periods, death=death))[1])
+    assert str(warehouse.review_sheet([5])["last_visit"].item().date()) == "2007-01-01"
+    assert list(warehouse.cohort().frame.dropna(subset="death")["id"]) == [3, 4]
+
+
 def test_a_missing_table_is_named(tmp_path):
     frames()["PERSON"].to_csv(tmp_path / "PERSON.csv")
     with pytest.raises(dc.DataError, match="no table 'observation_period'"):

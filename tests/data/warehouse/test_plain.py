@@ -2,6 +2,7 @@
 
 import subprocess
 import sys
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -163,6 +164,50 @@ def test_a_sheet_for_the_reviewers_has_windows_alone(synthetic, tidy, tmp_path):
     with pytest.raises(dc.DataError, match="new .csv file"):
         tidy.review_sheet(plan, path)
     assert list(tidy.review_sheet([9, 2])["id"]) == [2, 9]
+
+
+def test_placeholders_are_noticed_and_can_be_blanked(synthetic, tidy):
+    patients, events, _ = synthetic.tables.values()
+    stray = events.query("code == 'BMI'").groupby("id").head(1).head(80)
+    events = pd.concat(
+        [
+            events,
+            stray.assign(date=pd.Timestamp("1970-01-01")),
+            stray.assign(value=-999, code="BMI2"),
+        ]
+    )
+    wanted = {"covariates": {"bmi": Codes("BMI"), "other": Codes("BMI2", "HbA1c")}}
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        dc.Warehouse(patients, events).cohort(**wanted)
+    said = " ".join(str(each.message) for each in caught)
+    assert "start on '1970-01-01'" in said
+    assert "'other' is -999" in said
+    with pytest.warns(dc.DataWarning, match="event with no date: 80"):
+        found = dc.Warehouse(patients, events, placeholders=["1970-01-01", -999]).cohort(**wanted)
+    expected = tidy.cohort(covariates={"bmi": Codes("BMI"), "other": Codes("HbA1c")})
+    pd.testing.assert_frame_equal(found.frame, expected.frame)
+
+
+def test_a_value_stays_one_among_blanks_unless_a_flag_is_asked_for(synthetic, tidy):
+    patients, events, _ = synthetic.tables.values()
+    warehouse = dc.Warehouse(patients, pd.concat([events, *[events.assign(value=np.nan)] * 2]))
+    found = warehouse.cohort(covariates={"bmi": Codes("BMI"), "had": Codes("BMI", flag=True)}).frame
+    assert found["bmi"].equals(tidy.cohort(covariates=COVARIATES).frame["bmi"])
+    assert list(found["had"]) == list(found["bmi"].notna())
+
+
+def test_a_half_finished_sheet_has_charts_that_are_not_read(synthetic, tidy):
+    review = synthetic.tables["review"].assign(onset=lambda x: x["onset"].where(x["id"] > 50))
+    with pytest.warns(dc.DataWarning, match="count as not reviewed"):
+        assert tidy.cohort(review=review, **WORDS).n_labeled == 250
+
+
+def test_ids_of_two_kinds_are_named(synthetic):
+    patients, events, _ = synthetic.tables.values()
+    with pytest.raises(dc.DataError, match="event with no patient.*leading zero"):
+        dc.Warehouse(patients, events.assign(id=events["id"].map("{:05}".format))).cohort(
+            None, COVARIATES
+        )
 
 
 def test_mixed_units_are_named(synthetic):
