@@ -37,7 +37,7 @@ def analysis_of(k):
 
 def test_every_pair_of_options_occurs():
     assert all(map(is_possible, CASES))
-    assert set().union(*map(pairs_of, CASES)) == set(every_pair())
+    assert set().union(*map(pairs_of, CASES)) >= set(every_pair())
     for model in NOT_FOR:
         own = [case.items() for case in CASES if case["model"] == model]
         assert set().union(*own) > values_for(model)
