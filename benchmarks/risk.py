@@ -59,7 +59,7 @@ def accuracy(quick: bool) -> None:
         f"{counts[30]} cohorts with 30 terms and {counts[5]} with 5, less any in which the learned "
     )
     note += "estimator was not finite. ± is the Monte Carlo SE."
-    publish("risk", markdown(rows), note, quick=quick)
+    publish("risk-error", markdown(rows), note, quick=quick)
 
 
 def glmnet(design: ManyTerms, frame: pd.DataFrame) -> list[np.ndarray]:
