@@ -179,7 +179,7 @@ class Coefficients(Displayed):
         used, moves = weights.any(axis=0), weights.any(axis=1)
         table = pd.DataFrame(0.0, range(len(new)), ["estimate", "se", "lower", "upper"])
         if moves.any():
-            padded = np.pad(weights[moves], [(0, 0), (0, self._contrasted()[1] - len(used))])
+            padded = np.pad(weights[moves], [(0, 0), (0, self._contrasted()[1] - ours.shape[1])])
             found = self._combinations(padded, np.zeros(len(padded)), level)
             table[moves] = found[table.columns].to_numpy()
         root = weights[:, used] @ covariance_root(model.cov[np.ix_(used, used)])
