@@ -7,6 +7,7 @@ from functools import partial
 import numpy as np
 import pymc as pm
 import pytest
+from matplotlib import pyplot
 
 import bayes_dcssl as dc
 from tests.combinations import world
@@ -57,6 +58,7 @@ def _every_call(analysis, fit):
     for call in calls + [call for kind, call in own.items() if isinstance(fit, kind)]:
         with suppress(dc.DataError):
             assert call() is not None
+    pyplot.close("all")
 
 
 def every_call_gives_a_result_or_a_data_error(analysis):

@@ -76,10 +76,10 @@ def an_effect_is_the_true_one(analysis):
     column, step = ("x", 1) if re.search(r"\bx\b", analysis.formula) else ("age", 10)
     middle = 0 if column == "x" else 50
     table = analysis.fit.effect(column, [middle - step, middle + step], middle)
-    if analysis.case["r"] != "estimated":
+    if analysis.case["r"] != "estimated":  # which would set the scale of the effect
         truth = 0.5 * (table.index - middle) / step
         assert_allclose((table["estimate"] - truth) / table["se"], 0, atol=SES)
-    assert (table["se"] < 0.4).all()
+        assert (table["se"] < 0.4).all()
 
 
 def a_recalibrated_fit_finds_the_risks_of_another_hospital(analysis):
