@@ -25,6 +25,7 @@ from bayes_dcssl.frequentist.risk._result import RiskFit
 from bayes_dcssl.frequentist.working._protocol import WorkingModel, WorkingRows
 from bayes_dcssl.illness_death._fit import fit_illness_death
 from bayes_dcssl.illness_death._result import IllnessDeathFit
+from bayes_dcssl.pooling._pool import pool
 from bayes_dcssl.report._compare import compare, compare_risks
 from bayes_dcssl.report._load import load
 from bayes_dcssl.report._plots import plot_comparison, plot_risk
@@ -79,6 +80,7 @@ __all__ = [
     "load",
     "plot_comparison",
     "plot_risk",
+    "pool",
     "read_cohort",
     "run_study",
     "simulate",

@@ -15,6 +15,7 @@ CONTENTS = {
         "data",
         "exports",
         "formulas",
+        "covariates",
         "estimators",
         "bayes",
         "checking",

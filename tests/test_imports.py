@@ -17,6 +17,7 @@ LAYERS = [
     "frequentist",
     "bayes",
     "illness_death",
+    "pooling",
     "evaluation",
     "review",
     "report",

@@ -13,6 +13,7 @@ from bayes_dcssl.bayes._compat import arviz, quiet_backend
 from bayes_dcssl.bayes._sampled_fit import SampledFit
 from bayes_dcssl.bayes.checks._arviz import MAKERS, predictive_data, sensitivity_data
 from bayes_dcssl.bayes.checks._replicates import run_checks
+from bayes_dcssl.bayes.posterior._draws import PatientDraws
 from bayes_dcssl.bayes.posterior._frailty import draw_latent
 from bayes_dcssl.bayes.posterior._model import PosteriorModel
 from bayes_dcssl.data.formula._grouping import Grouping
@@ -113,11 +114,8 @@ class BayesFit(SampledFit):
         patients, rng = self._model.labeled_for("frailty()"), np.random.default_rng(seed)
         outcome = patients.outcome
         draws = self._posterior.thin(max(_LEAST_LATENT_DRAWS, _MOST_LATENT // len(outcome)))
-        eta = draws.eta(patients.encoded)
-        bounds = [
-            np.exp(draws.h(bound, outcome.stratum) + eta)
-            for bound in (outcome.lower, outcome.upper)
-        ]
+        hazards = PatientDraws.of(draws, patients)
+        bounds = [np.exp(hazards.log_v(bound)) for bound in (outcome.lower, outcome.upper)]
         latent = draw_latent(bounds[0], bounds[1], draws.r[:, None], rng)
         table = {}
         for name, values in zip(["frailty", "count"], latent, strict=True):

@@ -10,7 +10,6 @@ from bayes_dcssl._support._errors import DataError
 from bayes_dcssl._support._lazy import LazyList
 from bayes_dcssl.bayes._bayes_result import BayesFit
 from bayes_dcssl.bayes.model._build import Priors, specify
-from bayes_dcssl.bayes.model._inputs import sample_of
 from bayes_dcssl.bayes.posterior._groups import with_new_groups
 from bayes_dcssl.bayes.posterior._model import PosteriorModel
 from bayes_dcssl.bayes.posterior._trace import COEFFICIENTS
@@ -102,9 +101,11 @@ def fit_bayes(
     else:
         trace, name = structure.completed(trace), COEFFICIENTS
     death = AugmentedDeathModel(reviewable(spec.sample), deaths)
+    if (charts := spec.sample.labeled()).stretches:
+        trace = trace.by_stretch()
     model = PosteriorModel(
         SampleSummary.of(spec.sample, spec.r),
-        LabeledRows.of(sample_of(spec.data)),
+        LabeledRows.of(charts.take(np.flatnonzero(charts.records.outcome.counted))),
         "Bayes" + " SSL" * bool(semi_supervised) + " (jumps)" * (baseline == "jumps"),
         *trace.moments(name),
         not problems,

@@ -13,6 +13,7 @@ from bayes_dcssl.bayes._map_result import MAPFit, MAPModel
 from bayes_dcssl.bayes.model._build import Priors, specify
 from bayes_dcssl.bayes.sampler._density import Density
 from bayes_dcssl.data._cohort import Cohort
+from bayes_dcssl.data.sample._dependence import refuse_changes
 from bayes_dcssl.data.sample._labeled import LabeledRows
 from bayes_dcssl.data.sample._model_frame import SplitFormula
 from bayes_dcssl.data.sample._summary import SampleSummary
@@ -88,6 +89,7 @@ def fit_map(
     if parsed.varying or parsed.parts[0].smooths or (isinstance(priors, Mapping) and "r" in priors):
         raise DataError("A joint mode misleads about group effects, s() or r. Use fit_bayes.")
     spec = specify(cohort, formula, r, baseline, False, priors, knots=knots, missing=missing)
+    refuse_changes(spec.sample.records.changes, "fit_map")
     model, bases, terms = spec.model, spec.bases, spec.sample.terms
     _set_start(model, start or {}, int(bases.edges[-1]) if flat and baseline == "jumps" else None)
     with quiet_backend():

@@ -27,6 +27,7 @@ def cohort(
     omop: Annotated[Path | None, Option(help="In place of those, a folder of OMOP tables.")] = None,
     surrogate: Named = None,
     covariate: Named = None,
+    changing: Named = None,
     review: Annotated[Path | None, Option(help="The reviewers' sheet, with id.")] = None,
     outcome: Annotated[str | None, Option(help="Its columns, as for fit.")] = None,
     codes: Annotated[str | None, Option(help="Such as prevalent=left,none=right.")] = None,
@@ -42,14 +43,18 @@ def cohort(
     placeholder: Annotated[list[str] | None, Option(help="A date or value for none.")] = None,
 ) -> None:
     """Reduce long tables to one row a patient, in a file that fit reads."""
-    check_table(out, [x for x in (patients, events, review) if x is not None])
+    of_changes = out.with_name(f"{out.stem}-changes.csv")
+    for path in [out, *[of_changes] * bool(changing)]:
+        check_table(path, [x for x in (patients, events, review) if x is not None])
     if (omop is None) == (patients is None) or (patients is None) != (events is None):
         raise dc.DataError("Give either --patients and --events, or --omop.")
     if omop is not None and out.resolve().parent == omop.expanduser().resolve():
         raise dc.DataError(
             "--out is in the folder of OMOP tables, which is an input. Name another."
         )
-    signs, values = (_named(x, has_concepts=omop is not None) for x in (surrogate, covariate))
+    signs, values, paths = (
+        _named(x, has_concepts=omop is not None) for x in (surrogate, covariate, changing)
+    )
     days: Any = [int(x) if x.isdecimal() else x for x in pair(baseline_days, ",", "BEFORE,AFTER")]
     reading: Any = {
         "date_format": date_format,
@@ -62,7 +67,7 @@ def cohort(
             warehouse = dc.Warehouse.from_omop(omop, **reading)
         result = warehouse.cohort(
             signs, values, review, event(outcome) if outcome else None,
-            baseline_days=days, min_age=min_age,
+            changes=paths, baseline_days=days, min_age=min_age,
             min_years=min_years, min_visits=min_visits, codes=meanings(codes),
             deaths_known_until=number_or_text(deaths_known_until),
             label_probability=label_probability,
@@ -73,6 +78,9 @@ def cohort(
     elif "label_probability" in table:
         tell("Warning: the column label_probability is not used without --label-probability.")
     write_csv(table.set_index("id"), out)
+    if (changes := result.changes) is not None:
+        write_csv(changes.set_index("id"), of_changes)
+        flags += ["--changes", str(of_changes)]
     print(result, Page("Attrition", result.attrition.astype(float)).text(), sep="\n\n")
     if review is not None:
         line = shlex.join(["bayes-dcssl", "fit", str(out), *flags])

@@ -65,6 +65,10 @@ def _read_cohort(
         str | None, Option(help="A column, time or date up to which deaths are known.")
     ] = None,
     id_column: Id = None,
+    changes: Annotated[Path | None, Option(help="A table of id, time and new values.")] = None,
+    cluster: Annotated[
+        str | None, Option(help="The column of families, or other clusters.")
+    ] = None,
     encoding: Encoding = None,
     decimal: Decimal = None,
     sheet: Sheet = None,
@@ -86,6 +90,8 @@ def _read_cohort(
             death=death,
             deaths_known_until=number_or_text(deaths_known_until),
             id=id_column,
+            changes=changes,
+            cluster=cluster,
             encoding=encoding,
             decimal=decimal,
             sheet=sheet,
@@ -101,7 +107,7 @@ def on_a_cohort(command: Callable[..., None]) -> Callable[..., None]:
     @functools.wraps(command)
     def run(**options: Any) -> None:
         own = {name: options.pop(name) for name in shared}
-        files = [path for path in (own["file"], own["catalog"]) if path is not None]
+        files = [path for path in (own["file"], own["catalog"], own["changes"]) if path is not None]
         command(Source(files, functools.partial(_read_cohort, **own)), **options)
 
     every = [each.replace(kind=each.KEYWORD_ONLY) for each in (*shared.values(), *own)]

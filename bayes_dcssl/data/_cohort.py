@@ -12,9 +12,20 @@ from bayes_dcssl._support._errors import DataError, DataWarning, listing, warn
 from bayes_dcssl._support._typing import Floats, Ints
 from bayes_dcssl.data._outcome import Outcome
 from bayes_dcssl.data._records import Records
-from bayes_dcssl.data._table import as_frame, find, find_id, identifiers, locate, numbers, refuse
+from bayes_dcssl.data._table import (
+    as_frame,
+    distinct,
+    find,
+    find_id,
+    identifiers,
+    locate,
+    numbers,
+    refuse,
+    warn_of_rounded_ids,
+)
 from bayes_dcssl.data.columns._entry_and_death import ReviewedOnsets, read_death, read_entry
 from bayes_dcssl.data.columns._events import EventReader
+from bayes_dcssl.data.columns._new_values import read_changes
 from bayes_dcssl.data.columns._registry import column_named, read_alive_until
 from bayes_dcssl.data.columns._roles import Event, Roles
 from bayes_dcssl.data.times._clock import DateFormat, Dating
@@ -70,6 +81,11 @@ class Cohort(Displayed):
     auxiliary : str or sequence of str, optional
         Columns that help to read the surrogates, such as counts of codes. Every semi-supervised
         analysis uses them, unless it is given its own.
+    changes : DataFrame, optional
+        Covariates that change: the `id` column, ``time``, and new values of some of the `frame`'s
+        columns, which hold from just after that time. A blank is no change.
+    cluster : str, optional
+        A column that is the same for rows that are not independent, such as a family's.
 
     Raises
     ------
@@ -98,6 +114,8 @@ class Cohort(Displayed):
         placeholders: Any = None,
         deaths_known_until: Any = None,
         auxiliary: str | Sequence[str] = (),
+        changes: Any = None,
+        cluster: str | None = None,
     ) -> None:
         # Deep even under copy-on-write: the frame may be a view of the user's NumPy array.
         frame = as_frame(frame).copy()
@@ -144,7 +162,12 @@ class Cohort(Displayed):
             reader.clock.dating,
             id,
             read_alive_until(deaths_known_until, reader.columns, reader.visits, deaths),
-        ).with_ties()
+            cluster=None if cluster is None else _clusters(find_id(frame, cluster)),
+        )
+        if changes is not None:
+            found = read_changes(changes, frame, id, reader.columns, reader.window, entries)
+            records = replace(records, changes=found)
+        records = records.with_ties()
         if isinstance(outcome, str):
             _warn_of_lost_prevalence(outcome, records)
         names = tuple(find(frame, name).name for name in records.auxiliary_columns(auxiliary))
@@ -172,6 +195,15 @@ class Cohort(Displayed):
     def auxiliary(self) -> list[str]:
         """The columns with which the surrogates are read, unless an analysis is given others."""
         return list(self._records.auxiliary)
+
+    @property
+    def changes(self) -> pd.DataFrame | None:
+        """The changes as they were read: the id, ``time`` and the new values. None if it has none.
+
+        One that gives a patient's first value has the time 0.
+        """
+        records = self._records
+        return records.changes.table(records.frame.index) if records.changes else None
 
     def counts(self) -> pd.DataFrame:
         """How many patients have each status, for the outcome and for each surrogate."""
@@ -213,6 +245,11 @@ class Cohort(Displayed):
             notes.append("Charts were chosen with known probabilities.")
         if records.auxiliary:
             notes.append(f"The surrogates are read with {listing(records.auxiliary)}.")
+        for name, own in records.changes.columns.items():
+            count = len(np.unique(own.patient[own.time > -np.inf]))
+            notes.append(f"{name!r} changes for {count:,} patients.")
+        if records.cluster is not None:
+            notes.append(f"They are in {records.cluster.max() + 1:,} clusters.")
         if records.entry is not None:
             idle = np.sum(~records.outcome.counted)
             notes.append(f"Entry is delayed. The records of {idle:,} labeled patients end by then.")
@@ -224,13 +261,13 @@ class Cohort(Displayed):
         return Page(title, self.counts(), notes)
 
 
-def records_of(cohort: Any) -> Records:
+def records_of(cohort: Any, *, reviewed: bool = True) -> Records:
     if not isinstance(cohort, Cohort):
         raise DataError(
             f"Expected a Cohort, not {type(cohort).__name__}. Make one with "
             "Cohort(frame, outcome=('time', 'status'))."
         )
-    if not cohort.n_labeled:
+    if reviewed and not cohort.n_labeled:
         raise DataError("No chart of this cohort has been reviewed. Make it again with an outcome.")
     return cohort._records
 
@@ -258,6 +295,15 @@ def _warn_of_lost_prevalence(name: str, records: Records) -> None:
                 DataWarning,
             )
             return
+
+
+def _clusters(column: pd.Series) -> Ints:
+    codes, values = distinct(column, frozenset({""}))
+    refuse(column, codes < 0, "is blank", "Give a patient who is alone a value of their own.")
+    warn_of_rounded_ids(column)
+    return pd.factorize(pd.Series([x.strip() if isinstance(x, str) else x for x in values]))[0][
+        codes
+    ]
 
 
 def _probabilities(frame: pd.DataFrame, name: str, labeled: Ints) -> Floats:

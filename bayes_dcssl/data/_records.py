@@ -9,6 +9,7 @@ import pandas as pd
 
 from bayes_dcssl._support._errors import DataError
 from bayes_dcssl._support._typing import Floats, Ints
+from bayes_dcssl.data._changes import Changes
 from bayes_dcssl.data._histories import Histories
 from bayes_dcssl.data._outcome import Outcome
 from bayes_dcssl.data._window import Window
@@ -22,6 +23,8 @@ class _Unasked(tuple[str, ...]):
 
 # The default of ``auxiliary=``, which stands for the columns that a cohort brings along.
 ITS_OWN = _Unasked()
+# The fields of `Records` that may be None, and otherwise have a value for each row.
+_BY_ROW = "window", "probability", "entry", "death", "alive_until", "cluster"
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,7 +34,9 @@ class Records:
     `outcome` has one entry for each of the `labeled` rows, and all else has one for each row.
     `death` is inf for the living, who are known to be alive until `alive_until`, if that was given.
     `dating` is how any dates were read. `id` is the column that names the patients, and is then the
-    index of `frame`. `auxiliary` names the columns that help to read the surrogates.
+    index of `frame`. `auxiliary` names the columns that help to read the surrogates. `cluster`
+    numbers the sets of patients who are not independent. `changes` are those of the `frame`'s
+    columns.
     """
 
     frame: pd.DataFrame
@@ -47,6 +52,8 @@ class Records:
     id: str | None = None
     alive_until: Floats | None = None
     auxiliary: tuple[str, ...] = ()
+    cluster: Ints | None = None
+    changes: Changes = Changes()  # noqa: RUF009 (it is never changed)
 
     def auxiliary_columns(self, given: str | Sequence[str]) -> list[str]:
         """Those that a user named, or else the cohort's own."""
@@ -93,20 +100,33 @@ class Records:
         def of_rows(values: Any) -> Any:
             return None if values is None else values[rows]
 
-        return Records(
-            self.frame.iloc[rows],
-            np.searchsorted(rows, self.labeled[kept]),
-            self.outcome[kept],
-            {name: surrogate[rows] for name, surrogate in self.surrogates.items()},
-            of_rows(self.window),
-            of_rows(self.probability),
-            self.in_years,
-            of_rows(self.entry),
-            of_rows(self.death),
-            self.dating,
-            self.id,
-            of_rows(self.alive_until),
-            self.auxiliary,
+        return replace(
+            self,
+            frame=self.frame.iloc[rows],
+            labeled=np.searchsorted(rows, self.labeled[kept]),
+            outcome=self.outcome[kept],
+            surrogates={name: surrogate[rows] for name, surrogate in self.surrogates.items()},
+            changes=self.changes.take(rows),
+            **{name: of_rows(getattr(self, name)) for name in _BY_ROW},
+        )
+
+    def by_stretch(self) -> "Records":
+        """With each stretch as a patient, who enters at its start and is seen until its stop."""
+        stretches, frame = self.changes.by_stretch(self.frame)
+        if stretches.start is None:
+            return self
+        others = {name: stretches.repeat(getattr(self, name)) for name in _BY_ROW}
+        if (window := others["window"]) is not None:
+            ends = (x.clip(stretches.start, stretches.stop) for x in (window.first, window.last))
+            others["window"] = Window(*ends)
+        return replace(
+            self,
+            frame=frame,
+            labeled=stretches.of(self.labeled),
+            outcome=stretches[self.labeled].split(self.outcome),
+            surrogates={name: stretches.split(x) for name, x in self.surrogates.items()},
+            changes=Changes(),
+            **others,
         )
 
     def with_ties(self) -> "Records":
@@ -116,7 +136,8 @@ class Records:
         """
         records = self
         for k in range(1 + len(self.surrogates)):
-            if tied := ties_of([records.outcome, *records.surrogates.values()][k]):
+            event, changes = [records.outcome, *records.surrogates.values()][k], records.changes
+            if tied := ties_of(event, changes.times[changes.times > -np.inf]):
                 records = records._with_times(tied)
         return records
 
@@ -130,6 +151,7 @@ class Records:
             entry=None if entry is None else change(entry),
             death=None if death is None else change(death),
             alive_until=None if alive is None else change(alive),
+            changes=self.changes.with_times(change),
         )
 
     def for_onset(self, stratum: Ints | None) -> "Records":

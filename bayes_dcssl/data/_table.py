@@ -182,15 +182,27 @@ def identifiers(column: pd.Series) -> pd.Index:
         values = [x.strip() if isinstance(x, str) else x for x in values]
         blank, index = codes < 0, pd.Index(values or [None], name=column.name)[codes]
     refuse(column, blank, "is blank", "Every patient needs an identifier.")
-    if column.dtype.kind == "f":
-        warn_of_lost_digits(column.name, column.index, (column.abs() >= MOST_EXACT).to_numpy(bool))
+    warn_of_rounded_ids(column)
     refuse(
         column,
         index.duplicated(keep=False),
         "repeats a patient",
-        "Give one row a patient. From a long table, take each one's first diagnosis with groupby.",
+        "Give one row a patient. From a long table, make a cohort with Warehouse. Covariates that "
+        "change go in changes=, and a column that rows may share is a cluster=.",
     )
     return index
+
+
+def keys_of(ids: Any) -> pd.Index:
+    """Ids as text, so that those of two tables match whatever their types."""
+    whole = pd.Series(ids).dtype.kind == "f"
+    text = pd.Index(pd.Series(ids).astype(object).map(str)).str.strip()
+    return text.str.removesuffix(".0") if whole else text
+
+
+def warn_of_rounded_ids(column: pd.Series) -> None:
+    if column.dtype.kind == "f":
+        warn_of_lost_digits(column.name, column.index, (column.abs() >= MOST_EXACT).to_numpy(bool))
 
 
 def warn_of_lost_digits(name: Any, index: pd.Index, long: Mask) -> None:

@@ -19,10 +19,12 @@ from bayes_dcssl._support._errors import (
 from bayes_dcssl._support._limits import MAX_EVALUATED, MAX_SUBGROUPS
 from bayes_dcssl._support._progress import tracked
 from bayes_dcssl._support._typing import Floats, Mask
+from bayes_dcssl.data._changes import Changes
 from bayes_dcssl.data._cohort import Cohort, records_of
 from bayes_dcssl.data._records import ITS_OWN, Records
 from bayes_dcssl.data._table import find, refuse
 from bayes_dcssl.data.formula._covariates import Covariate, categories, is_blank, read_covariate
+from bayes_dcssl.data.sample._dependence import check_clusters
 from bayes_dcssl.data.sample._model_frame import (
     auxiliary_matrix,
     complete,
@@ -84,6 +86,7 @@ def evaluate(
     """
     records = records_of(cohort)
     check_level(level)
+    check_clusters(records)
     check_choice("missing", missing, ("raise", "drop"))
     frame, n = records.frame, len(records.frame)
     asked = Horizons.read(
@@ -96,7 +99,7 @@ def evaluate(
     gaps = has_gaps(records)
     absent = [absences(records, since, end, gaps) for end in ends]
     wanted = np.any([~np.any(list(each.values()), axis=0) for each in absent], axis=0)
-    named = read_models(models, records, wanted, len(labels), smooth)
+    named = read_models(models, records, since, wanted, len(labels), smooth)
     notes = _notes_on_models(named, records) + [ASSUMPTIONS] * gaps
     if from_entry is not None:
         notes.append(_note_on_entry(named, from_entry))
@@ -119,7 +122,8 @@ def evaluate(
     everyone = "(all)" if "all" in groups else "all"
     keep = _usable(records, blanks, wanted, imputing, missing)
 
-    records = replace(records, frame=frame.iloc[:, :0])  # the result must not keep the table
+    # The result must not keep the table.
+    records = replace(records, frame=frame.iloc[:, :0], changes=Changes())
     cohort_wide, results = _Cohort(named, extras if imputing else None, keep, gaps), []
     for k, label in enumerate(tracked(labels, "Evaluating")):
         whole, at = Period(records, since, ends[k]), f"At {label:g}"
@@ -222,6 +226,11 @@ def _notes_on_models(models: Mapping[str, RiskSource], records: Records) -> list
             notes.append(
                 f"{name} was fitted to {own:,} of these {len(records.labeled):,} charts. It is "
                 "corrected for that: each is judged by its risk from the fit without it."
+            )
+        if model.changing:
+            notes.append(
+                f"The risks from {name} hold {listing(model.changing)} as at the start of the "
+                "period. Later changes will make them seem less well calibrated."
             )
         fit_counts_death = model.model.summary.counts_death()
         if fit_counts_death and records.death is None:

@@ -11,7 +11,6 @@ from scipy import special
 
 from bayes_dcssl._support._display import Displayed, Page
 from bayes_dcssl._support._errors import DataError, DataWarning, check_choice, listing, warn
-from bayes_dcssl._support._numerics import TINY
 from bayes_dcssl.evaluation._attrition import FEW, Attrition
 from bayes_dcssl.evaluation._curves import CURVES, Calibration
 from bayes_dcssl.evaluation._horizon import Estimates, HorizonMetrics
@@ -90,9 +89,9 @@ class Evaluation(Displayed):
                 rows.append([*labels, *self._tested(*found)])
         for (i, model), (first, each) in product(enumerate(self._models), self._pairs_of_groups()):
             for k, name in enumerate(METRICS, i * size):
-                parts = (x.metrics.estimates.combine({k: 1.0}) for x in (first, each))
+                found = each.metrics.estimates.less(first.metrics.estimates, k)
                 labels = model, model, each.group, first.group, each.time, name
-                rows.append([*labels, *self._tested(*_welch(*parts))])
+                rows.append([*labels, *self._tested(*found)])
         columns = ["model", "reference", "group", "reference_group", "time", "metric"]
         return self._frame(rows, [*columns, *_NUMBERS, "p_value"])
 
@@ -254,13 +253,6 @@ def _charts_on_the_rarer_side(metrics: HorizonMetrics, model: str, threshold: fl
     ipcw, charted = metrics.ipcw, metrics.charted
     high = metrics.risks[model].value[ipcw.charts][charted.case + charted.control > 0] >= threshold
     return int(min(high.sum(), (~high).sum()))
-
-
-def _welch(*parts: tuple[float, float, float]) -> tuple[float, float, float]:
-    """The second of two independent estimates less the first, with its SE and freedom."""
-    (first, second), se, freedom = np.transpose(parts)
-    shares = (se / max(total := np.hypot(*se), TINY)) ** 2
-    return second - first, total, 1 / max(np.sum(shares**2 / freedom), TINY)
 
 
 def _read_thresholds(given: Any) -> list[float]:

@@ -5,6 +5,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from bayes_dcssl._support._errors import DataError
+from bayes_dcssl._support._numerics import TINY
 from bayes_dcssl._support._typing import Floats
 from bayes_dcssl.evaluation._imputation import impute_status
 from bayes_dcssl.evaluation._metrics import METRICS, Risks
@@ -17,6 +18,8 @@ from bayes_dcssl.frequentist.influence._influence import ReviewDesign
 
 # An SE below this is that of a constant, such as the AUC of one risk for all.
 _ROUNDING = 1e-12
+# The most of a difference's variance that an estimate of its groups' covariance may take away.
+_MOST_SHARED = 0.9
 
 
 class Estimates:
@@ -39,6 +42,21 @@ class Estimates:
         if np.isnan(estimate) or se < _ROUNDING:
             return estimate, 0 * estimate, np.inf
         return estimate, se, self._errors.degrees_of_freedom(contrast)
+
+    def less(self, other: "Estimates", place: int) -> tuple[float, float, float]:
+        """One estimate less the same from other patients, by Welch's method."""
+        (ours, theirs), se, freedom = np.transpose([x.combine({place: 1.0}) for x in (self, other)])
+        shares = (se / max(total := np.hypot(*se), TINY)) ** 2
+        one, two = (x._errors @ np.diag(x._unit)[:, [place]] for x in (self, other))
+        # Clusters may have patients in both.
+        correlated = np.clip(
+            2 * one.between(two).item() / max(total, TINY) / max(total, TINY), -1, _MOST_SHARED
+        )
+        return (
+            ours - theirs,
+            total * np.sqrt(1 - correlated),
+            1 / max(np.sum(shares**2 / freedom), TINY),
+        )
 
 
 class HorizonMetrics:

@@ -2,14 +2,14 @@
 
 import warnings
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
 
 from bayes_dcssl._support._errors import DataError, DataWarning, warn
-from bayes_dcssl._support._typing import Ints, Mask
+from bayes_dcssl._support._typing import Floats, Ints, Mask
 from bayes_dcssl.data._records import Records
 from bayes_dcssl.data._table import find, numbers, refuse
 from bayes_dcssl.evaluation._metrics import Risks, ranks
@@ -60,7 +60,8 @@ class RiskColumns:
 class FitRisks:
     """A source of risks that is one of our fits, matched to the charts that it was fitted to.
 
-    `wanted` marks the rows whose risks may be asked for.
+    `wanted` marks the rows whose risks may be asked for. Covariates that change are taken as they
+    are just after each patient's time `since`.
 
     Attributes
     ----------
@@ -68,21 +69,29 @@ class FitRisks:
         Each row's place among the fit's charts, or −1. None if that cannot be told.
     """
 
-    def __init__(self, model: FittedModel, records: Records, wanted: Mask, smooth: bool) -> None:
+    def __init__(
+        self, model: FittedModel, records: Records, since: Floats, wanted: Mask, smooth: bool
+    ) -> None:
         self.model, self._smooth = model, smooth
         self.places: Ints | None = None
         self._deletion: CaseDeletion | None = None
-        frame, encoder, encoded = records.frame, model.summary.encoder, wanted.copy()
+        encoder, encoded = model.summary.encoder, wanted.copy()
+        records = replace(records, changes=records.changes.among(encoder.columns))
+        frame, self.changing = (
+            records.changes.just_after(records.frame, since),
+            list(records.changes.columns),
+        )
         self.blanks = encoder.blanks(frame)
         encoded[records.labeled] = True
         for lacking in self.blanks.values():
             encoded &= ~lacking
         self._terms = encoder.encode(frame if encoded.all() else frame.loc[encoded])
         self._among_terms = np.cumsum(encoded) - 1
+        for lacking in encoder.blanks(records.frame).values() if self.changing else ():
+            encoded &= ~lacking
         if not len(rows := records.labeled[encoded[records.labeled]]):
             return  # the blanks are refused, or leave no chart to evaluate
-        terms = self._terms[self._among_terms[rows]]
-        charts = as_patients(records.take(rows), terms, encoder.strata is not None)
+        charts = as_patients(records.take(rows), encoder)
         if (patients := model.labeled) is None and are_all_of(model, charts):
             patients, places = charts, np.arange(len(rows))
         elif patients is None:
@@ -119,7 +128,7 @@ RiskSource: TypeAlias = RiskColumns | FitRisks
 
 
 def read_models(
-    models: Any, records: Records, wanted: Mask, n_horizons: int, smooth: bool
+    models: Any, records: Records, since: Floats, wanted: Mask, n_horizons: int, smooth: bool
 ) -> dict[str, RiskSource]:
     if not isinstance(models, Mapping):
         given = list(models) if isinstance(models, list | tuple) else [models]
@@ -137,7 +146,7 @@ def read_models(
     out: dict[str, RiskSource] = {}
     for name, model in models.items():
         if isinstance(model, Fit):
-            out[name] = FitRisks(model_of(model), records, wanted, smooth)
+            out[name] = FitRisks(model_of(model), records, since, wanted, smooth)
         elif isinstance(model, str):
             out[name] = RiskColumns([model] * n_horizons, records.frame)
             if n_horizons > 1:

@@ -10,6 +10,7 @@ from scipy import sparse
 
 from bayes_dcssl._support._errors import ConvergenceWarning, DataError, warn
 from bayes_dcssl._support._typing import Ints, Mask
+from bayes_dcssl.data.sample._dependence import check_proportional
 from bayes_dcssl.data.sample._sample import Sample
 from bayes_dcssl.frequentist.imputation._chart_model import ChartModel
 from bayes_dcssl.frequentist.influence._augmentation import Control
@@ -35,12 +36,12 @@ class ControlVariates:
                 "A semi-supervised fit needs a surrogate. Give the Cohort one, as in "
                 "surrogates={'icd': ('icd_age', 'icd_status')}, or use the labeled rows alone."
             )
+        check_proportional(records, r)
         self.sample, self.r = sample, r
-        n, total = len(records.labeled), len(sample.covariates)
-        self.has_unlabeled = n < total
+        self.has_unlabeled = sample.has_unlabeled
         self.design = ReviewDesign.of(records)
         self._labeled = WorkingFits(sample, r, records.labeled, self.design.weights)
-        self._everyone = WorkingFits(sample, r, slice(None), np.ones(total))
+        self._everyone = WorkingFits(sample, r, slice(None), np.ones(len(sample)))
 
     def controls(self, name: str, model: WorkingModel | None = None) -> list[Control]:
         """A control for each surrogate that the user's `model`, or the built-in one, can fit."""
@@ -70,10 +71,10 @@ class ControlVariates:
         sample, records = self.sample, self.sample.records
         design = held = self._range.winsorised()
         if of_groups is not None:
-            of_groups = _winsorised(of_groups, records.labeled)
+            of_groups = _winsorised(of_groups, sample.labeled_rows)
             design = sparse.hstack([sparse.csr_array(held), of_groups], format="csr")
         charts = ChartModel(records, sample.auxiliary)
-        known = CohortData(design, held, self.surrogate_models(), charts)
+        known = CohortData(design, held, self.surrogate_models(), charts, sample.stretches)
         control = LearnedControl(solution, target, known, records.labeled, self.design)
         return LearnedEstimator(solution, control, self._stack, self.design)
 
@@ -88,7 +89,7 @@ class ControlVariates:
 
     @cached_property
     def _range(self) -> LabeledRange:
-        return LabeledRange(self.sample.covariates, self.sample.records.labeled)
+        return LabeledRange(self.sample.covariates, self.sample.labeled_rows)
 
     @cached_property
     def _trusted(self) -> WorkingFits:

@@ -4,6 +4,7 @@ import numpy as np
 
 from bayes_dcssl._support._errors import ConvergenceWarning, DataWarning, listing, warn
 from bayes_dcssl.data.formula._design import Design
+from bayes_dcssl.data.sample._labeled import LabeledRows
 from bayes_dcssl.data.sample._sample import Sample
 from bayes_dcssl.frequentist.npmle._penalised import bounded
 from bayes_dcssl.frequentist.npmle._solution import Solution
@@ -26,8 +27,7 @@ def solve_death(sample: Sample) -> Solution | None:
     """The fit to the labeled rows, or None if there is no death to model."""
     if (deaths := with_deaths(sample.labeled())) is None:
         return None
-    outcome, covariates = deaths.records.outcome, deaths.covariates
-    solution = bounded(outcome, covariates, 0.0, deaths.weights, sample.encoder.design)
+    solution = bounded(LabeledRows.of(deaths), 0.0, sample.encoder.design)
     if warning := warning_about_death(solution, sample.encoder.design):
         warn(warning, ConvergenceWarning)
     return solution

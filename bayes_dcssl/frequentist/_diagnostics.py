@@ -28,6 +28,11 @@ _HANDFUL = 5
 _SUSPECT = 1 / 9
 
 
+def check_sample(sample: Sample) -> float:
+    """`check_sampling`, with each patient's mean of any covariates that change."""
+    return check_sampling(sample.records, sample.terms, sample.stretches.mean(sample.covariates))
+
+
 def check_sampling(records: Records, terms: list[str], covariates: Floats) -> float:
     """The p-value of labeled against cohort-wide means; warns if they clearly differ.
 
@@ -54,13 +59,15 @@ def check_sampling(records: Records, terms: list[str], covariates: Floats) -> fl
         return 1.0
     x = np.array([above[name] for name in names], dtype=float)
     x -= x.mean(axis=1, keepdims=True)
-    if records.probability is None:
+    if records.probability is None and records.cluster is None:
         gap = x[:, labeled].sum(axis=1)
         covariance = x @ x.T * len(labeled) * (total - len(labeled)) / (total * (total - 1))
     else:
         design = ReviewDesign.as_drawn(records)
         weighted = (x[:, labeled] / design.probability).T
         gap, covariance = weighted.sum(axis=0), design.phase_two(weighted)
+        if design.clusters is not None:
+            covariance += (1 - design.clusters.apart) * design.clusters.pairs(weighted)
     statistic = gap @ np.linalg.pinv(covariance, rtol=RANK_TOLERANCE, hermitian=True) @ gap
     rank = max(1, np.linalg.matrix_rank(covariance, rtol=RANK_TOLERANCE, hermitian=True))
     p_value = float(special.chdtrc(rank, statistic))
@@ -97,7 +104,8 @@ def warn_of_outliers(
     """Name the outliers if they have moved the paper's estimators, which keep them."""
     moved = np.abs(stacked.coef - learned.coef) > _MOVED * np.sqrt(np.diag(learned.cov))
     if outliers.any() and moved.any():
-        labeled, rows = sample.covariates[sample.records.labeled], sample.covariates[outliers]
+        labeled = sample.covariates[sample.labeled_rows]
+        rows = sample.covariates[sample.stretches.of(outliers)]
         beyond = np.any((rows < labeled.min(axis=0)) | (rows > labeled.max(axis=0)), axis=0)
         beyond |= not beyond.any()  # it is their combination that no labeled patient has
         warn(
@@ -111,7 +119,8 @@ def warn_of_outliers(
 
 def warn_of_thin_terms(sample: Sample, solution: Solution) -> None:
     """Name the terms that rest on so few labeled patients that the sandwich cannot be trusted."""
-    thin = solution.design.variance(solution.dfbeta) < _SUSPECT * np.diag(solution.model_covariance)
+    sandwich = solution.design.unclustered.variance(solution.dfbeta)
+    thin = sandwich < _SUSPECT * np.diag(solution.model_covariance)
     if (n := len(sample.covariates)) > 2 * _HANDFUL:
         for j, column in enumerate(sample.covariates.T):
             # If nearly all the rows share a value, then so do most of the first few.

@@ -79,7 +79,7 @@ class AugmentedDeathModel:
         sample, deaths = self._sample, self._deaths
         if sample is None or deaths is None or not has_support(deaths, stratum):
             return None
-        if len(sample.records.labeled) == len(sample.covariates):
+        if not sample.has_unlabeled:
             return death_alone(deaths, stratum)
         learned, for_coef = self._parts
         own = AugmentedBaseline(deaths, learned, for_coef, stratum)

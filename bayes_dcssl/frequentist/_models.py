@@ -95,3 +95,11 @@ class AugmentedModel(StepModel):
     components: VarianceComponents
 
     kind = "augmented"
+
+
+@saved()
+@dataclass(frozen=True, eq=False)
+class PooledModel(StepModel):
+    """The NPMLE, or a semi-supervised estimator, over several imputations."""
+
+    kind = "pooled"

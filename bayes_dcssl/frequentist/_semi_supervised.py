@@ -10,7 +10,7 @@ from bayes_dcssl.frequentist._augmented_fit import AugmentedFit, SSLFit
 from bayes_dcssl.frequentist._controls import ControlVariates
 from bayes_dcssl.frequentist._death import solve_death
 from bayes_dcssl.frequentist._diagnostics import (
-    check_sampling,
+    check_sample,
     warn_of_few_onsets,
     warn_of_outliers,
 )
@@ -66,7 +66,7 @@ def fit_ssl(
     sample = prepare(cohort, formula, whole_cohort=True, auxiliary=auxiliary, missing=missing)
     sample = sample.for_augmentation()
     variates, labeled = ControlVariates(sample, r), sample.labeled()
-    p_value = check_sampling(sample.records, sample.terms, sample.covariates)
+    p_value = check_sample(sample)
     solution, deaths = solve(labeled, r), solve_death(labeled)
     warn_of_few_onsets(labeled)
 

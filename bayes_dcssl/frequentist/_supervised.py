@@ -17,6 +17,7 @@ from bayes_dcssl._support._lazy import LazyList
 from bayes_dcssl._support._typing import Mask
 from bayes_dcssl.data._cohort import Cohort
 from bayes_dcssl.data.formula._identifiability import warn_of_ties
+from bayes_dcssl.data.sample._dependence import check_proportional
 from bayes_dcssl.data.sample._labeled import LabeledRows, not_saved
 from bayes_dcssl.data.sample._prepare import prepare
 from bayes_dcssl.data.sample._sample import Sample
@@ -52,7 +53,7 @@ class NPMLEFit(StepFit):
 
     @property
     def model_se(self) -> pd.Series:
-        """Standard errors from the inverse information, which trust the model."""
+        """Standard errors from the inverse information, which trust the whole model."""
         if self._model.model_cov is None:
             raise _no_model_variance()
         return pd.Series(np.sqrt(np.diag(self._model.model_cov)), self._terms, name="se")
@@ -96,15 +97,17 @@ def fit_npmle(
     sample = prepare(cohort, formula, missing=missing)
     if variance == "model" and sample.weights is not None:
         raise _no_model_variance()
+    if variance == "model" and sample.records.cluster is not None:
+        raise _no_model_variance("cluster=")
     solution, deaths = solve(sample, r, algorithm), solve_death(sample)
     return supervised_fit(sample, solution, deaths, "NPMLE", variance == "model")
 
 
 def solve(sample: Sample, r: float, algorithm: str = "newton") -> Solution:
     """The NPMLE for a sample of labeled rows, with a warning if it is in doubt."""
-    outcome = sample.records.outcome
-    warn_of_ties(outcome)
-    solution = Solution(outcome, sample.covariates, r, sample.weights, algorithm=algorithm)
+    check_proportional(sample.records, r)
+    warn_of_ties(sample.records.outcome)
+    solution = Solution.of(LabeledRows.of(sample), r, algorithm=algorithm)
     if not solution.converged:
         advice = "Try algorithm='newton'." if algorithm == "em" else "Try fewer terms or a lower r."
         warn_of_failure(sample.terms, solution.unbounded, solution.iterations, advice)
@@ -149,8 +152,7 @@ def supervised_fit(
     )
 
 
-def _no_model_variance() -> DataError:
+def _no_model_variance(option: str = "label_probability") -> DataError:
     return DataError(
-        "Model-based standard errors cannot honour label_probability. Use the default, "
-        "variance='sandwich'."
+        f"Model-based standard errors cannot honour {option}. Use the default, variance='sandwich'."
     )

@@ -122,7 +122,9 @@ def check_histories(charts: Sample) -> Histories:
 
 def _warn_of_deathless_categories(charts: Sample, histories: Histories) -> None:
     design, lacking = charts.encoder.design, []
-    counts = EventCounts.of(design, design.memberships(charts.records.frame), _deaths(histories))
+    counts = EventCounts.of(
+        design, design.memberships(charts.records.frame), _deaths(histories), charts.stretches
+    )
     for term in design.layout():
         rows = dict(zip(term.rows, counts.having[term.places], strict=True))
         if len(term.columns) == 1:

@@ -11,7 +11,7 @@ from bayes_dcssl._support._typing import Floats
 from bayes_dcssl.data.sample._labeled import LabeledRows
 from bayes_dcssl.data.sample._sample import Sample
 from bayes_dcssl.data.sample._summary import SampleSummary
-from bayes_dcssl.frequentist._diagnostics import check_sampling, warn_of_few_onsets
+from bayes_dcssl.frequentist._diagnostics import check_sample, warn_of_few_onsets
 from bayes_dcssl.frequentist.imputation._chart_model import ChartModel
 from bayes_dcssl.illness_death._diagnostics import check_histories, doubt_about, summary_of
 from bayes_dcssl.illness_death._models import Layout, NormalModel
@@ -76,9 +76,9 @@ class Estimates:
 
 def _with_codes(fit: Estimate, sample: Sample) -> Estimate | None:
     """None if there is no unlabeled patient, or they cannot be used."""
-    if len(sample.records.labeled) == len(sample.covariates):
+    if not sample.has_unlabeled:
         return None
-    check_sampling(sample.records, sample.terms, sample.covariates)
+    check_sample(sample)
     if fit.problem.anchor is None:
         warn_of_few_onsets(sample)
     found = augmented(fit, ChartModel(sample.records, sample.auxiliary), sample.encoded)
@@ -96,7 +96,7 @@ def _for_factor(fit: Estimate, sample: Sample, labeled: LabeledRows) -> Estimate
 
     Its group effects are held only loosely, so that the posterior can learn their spread.
     """
-    groupings, has_cohort = sample.encoder.groupings, len(labeled.index) < len(sample.covariates)
+    groupings, has_cohort = sample.encoder.groupings, sample.has_unlabeled
     if not (groupings and (has_cohort or labeled.unequal)):
         return fit
     sizes = [np.sqrt(np.mean(varying**2, axis=0)) for _, varying in labeled.groups]

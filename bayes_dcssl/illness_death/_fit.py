@@ -10,6 +10,7 @@ from bayes_dcssl._support._errors import (
 from bayes_dcssl.bayes._compat import quiet_backend
 from bayes_dcssl.data._cohort import Cohort, records_of
 from bayes_dcssl.data._records import ITS_OWN
+from bayes_dcssl.data.sample._dependence import refuse_changes, with_clusters_as_groups
 from bayes_dcssl.data.sample._prepare import prepare
 from bayes_dcssl.frequentist.evidence._factor import reviewable
 from bayes_dcssl.illness_death._diagnostics import (
@@ -80,6 +81,9 @@ def fit_illness_death(
     check_cohort(records)
     options: Any = {"auxiliary": auxiliary, "missing": missing, "groups": sampled}
     sample = prepare(cohort, formula, whole_cohort=with_codes, **options).for_augmentation()
+    refuse_changes(sample.records.changes, "fit_illness_death")
+    if sampled:
+        sample = with_clusters_as_groups(sample)
     found = Estimates.of(reviewable(sample), knots, sampled=sampled)
     if found.with_codes is None:
         method = {"ssl": "mle"}.get(method, method.removesuffix("-ssl"))

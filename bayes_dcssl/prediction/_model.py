@@ -19,6 +19,7 @@ from bayes_dcssl.data.sample._counts import EventCounts
 from bayes_dcssl.data.sample._labeled import LabeledRows, not_saved
 from bayes_dcssl.data.sample._summary import SampleSummary
 from bayes_dcssl.prediction._horizons import Horizons
+from bayes_dcssl.prediction._rubin import Pooling
 
 
 @dataclass(frozen=True)
@@ -118,6 +119,7 @@ class CaseDeletion(Protocol):
 
 @saved(
     "method", "coef", "cov", "converged", "warning", summary=SampleSummary, labeled=LabeledRows,
+    pooling=Pooling,
     keys={"warning": "doubt", "summary": "setting", "labeled": "patients"},
 )  # fmt: skip
 @dataclass(frozen=True, eq=False)
@@ -125,7 +127,8 @@ class FittedModel(ABC):
     """A fitted model, with its coefficients and their covariance.
 
     `labeled` is None if it was saved without them. If it has not `converged`, `warning` may say
-    which part has not. `kind` is its name in a file.
+    which part has not. A model of several imputations has their `pooling`, and the `labeled` rows
+    of the first. `kind` is its name in a file.
     """
 
     summary: SampleSummary
@@ -135,6 +138,7 @@ class FittedModel(ABC):
     cov: Floats
     converged: bool
     warning: str | None
+    pooling: Pooling | None = field(default=None, kw_only=True)
 
     kind: ClassVar[str]
 
@@ -200,7 +204,8 @@ class FittedModel(ABC):
         labeled, summary = self.labeled, self.summary
         if labeled is None or summary.counts is not None:
             return summary.counts
-        return EventCounts.of(summary.encoder.design, labeled.covariates, labeled.outcome)
+        design = summary.encoder.design
+        return EventCounts.of(design, labeled.covariates, labeled.outcome, labeled.stretches)
 
     def for_saving(self, include_patients: bool) -> Self:
         summary = replace(self.summary, counts=self.counts())

@@ -15,7 +15,7 @@ from bayes_dcssl._support._errors import DataError, suggestion
 from bayes_dcssl._support._limits import MAX_AVERAGES, MAX_POPULATIONS, MAX_RISKS
 from bayes_dcssl._support._numerics import TINY
 from bayes_dcssl._support._progress import tracked
-from bayes_dcssl._support._typing import Floats, Mask
+from bayes_dcssl._support._typing import Floats, Ints, Mask
 from bayes_dcssl.data._cohort import Cohort, records_of
 from bayes_dcssl.data._table import answering
 from bayes_dcssl.data.formula._encoder import EncodedRows
@@ -63,12 +63,15 @@ def standardised_risks(
         strata.append((hazards, np.stack([part.get(k, 0 * some) for part in parts], axis=1)))
     errors, (reference, *others) = hazards.errors(strata), settings
     each = zip(risks.transpose(2, 0, 1), shares.transpose(2, 0, 1), errors.values, strict=True)
-    values = np.stack([_estimates(*x, errors.are_draws, level) for x in each], axis=2)
+    cluster = (
+        records_of(population, reviewed=False).cluster if isinstance(population, Cohort) else None
+    )
+    values = np.stack([_estimates(*x, errors.are_draws, level, cluster) for x in each], axis=2)
     labels = [*settings, *(f"{kind}: {x} vs {reference}" for kind in _COMPARISONS for x in others)]
     columns = {"time": np.tile(query.horizons.labels(within is not None), len(labels))}
     columns |= zip(["estimate", "se", "lower", "upper"], values.reshape(4, -1), strict=True)
     table = pd.DataFrame(columns, pd.Index(labels, name="quantity").repeat(count))
-    return table if summary.n_deaths is None else table.assign(death_counted=query.counts_death)
+    return table.assign(**summary.flags(query.counts_death))
 
 
 def _settings(vary: Any, used: list[Any]) -> dict[str, dict[str, Any]]:
@@ -121,12 +124,19 @@ def _shares(population: Any, counted: Mask) -> Floats:
 
 
 def _estimates(
-    risks: Floats, shares: Floats, errors: Floats, are_draws: bool, level: float
+    risks: Floats,
+    shares: Floats,
+    errors: Floats,
+    are_draws: bool,
+    level: float,
+    cluster: Ints | None,
 ) -> Floats:
     """Each quantity's estimate, SE and limits at one time. The patients are taken as a sample."""
     n = np.count_nonzero(shares, axis=1, keepdims=True)
     mean = np.where(n, np.sum(shares * risks, axis=1, keepdims=True), np.nan)
     sampling = shares * (risks - mean) * np.sqrt(n / np.maximum(n - 1, 1))
+    if cluster is not None:
+        sampling = np.array([np.bincount(cluster, each) for each in sampling])
     with np.errstate(all="ignore"):
         estimate = _quantities(mean)[:, 0]
         fitted, sampled = (np.linalg.norm(_linearised(mean, x), axis=1) for x in (errors, sampling))

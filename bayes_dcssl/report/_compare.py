@@ -100,8 +100,9 @@ def compare_risks(
     tables = [
         fit.predict_risk(new, times, level, ignore_death=ignore_death, **options) for fit in given
     ]
-    if any("death_counted" in table for table in tables):
-        tables = [x.assign(death_counted=x.get("death_counted", False)) for x in tables]
+    for flag in ("death_counted", "covariates_held"):
+        if any(flag in table for table in tables):
+            tables = [x.assign(**{flag: x.get(flag, False)}) for x in tables]
     table = pd.concat(tables)
     table.insert(
         0, "method", [name for name, x in zip(names, tables, strict=True) for _ in x.index]

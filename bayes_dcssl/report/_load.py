@@ -10,7 +10,8 @@ from bayes_dcssl.bayes._map_result import MAPFit, MAPModel
 from bayes_dcssl.bayes.posterior._model import PosteriorModel
 from bayes_dcssl.bayes.predictor._data import PredictorFunction
 from bayes_dcssl.frequentist._augmented_fit import AugmentedFit, SSLFit
-from bayes_dcssl.frequentist._models import AugmentedModel, NPMLEModel
+from bayes_dcssl.frequentist._models import AugmentedModel, NPMLEModel, PooledModel
+from bayes_dcssl.frequentist._step_fit import StepFit
 from bayes_dcssl.frequentist._supervised import NPMLEFit
 from bayes_dcssl.frequentist.risk._models import RiskModel
 from bayes_dcssl.frequentist.risk._result import RiskFit
@@ -24,6 +25,7 @@ from bayes_dcssl.results._fit import Fit
 _KINDS: dict[str, tuple[type, Any]] = {
     NPMLEModel.kind: (NPMLEModel, NPMLEFit),
     AugmentedModel.kind: (AugmentedModel, AugmentedFit),
+    PooledModel.kind: (PooledModel, StepFit),
     RiskModel.kind: (RiskModel, RiskFit),
     MAPModel.kind: (MAPModel, MAPFit),
     PosteriorModel.kind: (PosteriorModel, BayesFit),

@@ -76,16 +76,19 @@ class Coefficients(Displayed):
     def anova(self) -> pd.DataFrame:
         """Test each term of the formula, with all of its coefficients at once.
 
-        For a posterior, the test takes it as normal and is only a guide.
+        For a posterior, the test takes it as normal and is only a guide. For a pooled fit it is the
+        F test called D1.
 
         Returns
         -------
         pandas.DataFrame
             By term, Wald's χ² ``statistic``, its ``df`` and its ``p_value``.
         """
-        terms, rows = self._layout(), []
+        model, terms, rows = self._model, self._layout(), []
         for own in (term.places for term in terms):
-            statistic, p_value = wald(self._model.coef[own], self._model.cov[np.ix_(own, own)])
+            statistic, p_value = wald(model.coef[own], model.cov[np.ix_(own, own)])
+            if model.pooling is not None:
+                statistic, p_value = model.pooling.wald(model.coef, own)
             rows.append([statistic, len(own), p_value])
         index = pd.Index([term.label for term in terms], name="term")
         return self._tested(pd.DataFrame(rows, index, ["statistic", "df", "p_value"]))
@@ -207,14 +210,20 @@ class Coefficients(Displayed):
         return self._model.summary.encoder.design.layout()
 
     def _estimates(self, level: float) -> pd.DataFrame:
-        return self._tested(_normal(self._model.coef, np.diag(self._model.cov), level, self._terms))
+        count = len(self._terms)
+        return self._combinations(np.eye(count), np.zeros(count), level).set_axis(self._terms)
 
     def _combinations(self, weights: Floats, constants: Floats, level: float) -> pd.DataFrame:
         variance = [
             w[w != 0] @ self._model.cov[np.ix_(w != 0, w != 0)] @ w[w != 0] for w in weights
         ]
-        estimates = weights @ self._model.coef + constants
-        return self._tested(_normal(estimates, np.array(variance), level, None))
+        estimates = np.array([w[w != 0] @ self._model.coef[w != 0] for w in weights]) + constants
+        if (pooling := self._model.pooling) is None:
+            return self._tested(_intervals(estimates, np.array(variance), level))
+        df, fmi = pooling.freedom(weights)
+        return self._tested(
+            _intervals(estimates, np.array(variance), level, df).assign(df=df, fmi=fmi)
+        )
 
     def _tested(self, table: pd.DataFrame, column: str = "p_value") -> pd.DataFrame:
         return table if self._model.has_p_values else table.drop(columns=column, errors="ignore")
@@ -231,7 +240,10 @@ class Coefficients(Displayed):
 
     def _notes(self, level: float) -> list[str]:
         warning = self._model.warning or "This fit did not converge. Do not rely on it."
-        return [warning] * (not self.converged) + self._model.notes_on_coefficients()
+        notes = [warning] * (not self.converged) + self._model.notes_on_coefficients()
+        if (pooling := self._model.pooling) is not None:
+            notes.append(f"Pooled over {pooling.count:,} imputations. check() is of the first.")
+        return notes
 
     def _page(self, level: float = 0.95) -> Page:
         summary, counts = self._model.summary, self._model.counts()
@@ -245,13 +257,15 @@ class Coefficients(Displayed):
         return Page(f"{self.method}: {self.formula}, {r}, {sizes}", table, notes)
 
 
-def _normal(estimate: Floats, variance: Floats, level: float, index: Any) -> pd.DataFrame:
-    se = np.sqrt(variance)
-    margin = special.ndtri((1 + level) / 2) * se
+def _intervals(estimate: Floats, variance: Floats, level: float, df: Any = None) -> pd.DataFrame:
+    """Normal ones, or Student's with `df` degrees of freedom."""
+    se, share = np.sqrt(variance), (1 + level) / 2
+    margin = se * (special.ndtri(share) if df is None else special.stdtrit(df, share))
     with np.errstate(divide="ignore", invalid="ignore"):
-        p_value = 2 * special.ndtr(-np.abs(estimate / se))
+        tail = -np.abs(estimate / se)
+    p_value = 2 * (special.ndtr(tail) if df is None else special.stdtr(df, tail))
     limits = {"lower": estimate - margin, "upper": estimate + margin}
-    return pd.DataFrame({"estimate": estimate, "se": se} | limits | {"p_value": p_value}, index)
+    return pd.DataFrame({"estimate": estimate, "se": se} | limits | {"p_value": p_value})
 
 
 def model_of(fit: Coefficients) -> FittedModel:

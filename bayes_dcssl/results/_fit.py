@@ -78,8 +78,9 @@ class Fit(Coefficients):
         pandas.DataFrame
             The index of `new`, repeated for each time, with ``time``, ``risk``, ``lower``,
             ``upper``, and ``extrapolated``, which marks times and covariates that are beyond
-            the labeled rows. A fit with ``death=`` adds ``death_counted``. If the cohort had
-            ``id=`` and `new` has that column, it comes first.
+            the labeled rows. A fit with ``death=`` adds ``death_counted``, and one with
+            ``changes=`` adds ``covariates_held``. If the cohort had ``id=`` and `new` has that
+            column, it comes first.
         """
         check_level(level)
         summary = self._model.summary
@@ -89,9 +90,7 @@ class Fit(Coefficients):
         beyond, (risk, lower, upper) = prediction.extrapolated(), prediction.risks(level)
         columns: dict[str, Any] = {"time": query.horizons.times, "risk": risk}
         columns |= {"lower": lower, "upper": upper, "extrapolated": beyond}
-        if summary.n_deaths is not None:
-            columns["death_counted"] = query.counts_death
-        return table_by_patient(columns, frame.index, index)
+        return table_by_patient(columns | summary.flags(query.counts_death), frame.index, index)
 
     def average_risk(
         self,

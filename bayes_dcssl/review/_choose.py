@@ -14,10 +14,12 @@ from bayes_dcssl.data._cohort import Cohort, records_of
 from bayes_dcssl.data._records import ITS_OWN, Records
 from bayes_dcssl.data._table import locate
 from bayes_dcssl.data.formula._identifiability import is_informative
+from bayes_dcssl.data.sample._dependence import refuse_changes
+from bayes_dcssl.data.sample._labeled import LabeledRows
 from bayes_dcssl.data.sample._prepare import prepare
 from bayes_dcssl.data.sample._sample import Sample
 from bayes_dcssl.frequentist._controls import ControlVariates
-from bayes_dcssl.frequentist._diagnostics import check_sampling
+from bayes_dcssl.frequentist._diagnostics import check_sample
 from bayes_dcssl.frequentist._estimators import learn
 from bayes_dcssl.frequentist.influence._influence import Influence
 from bayes_dcssl.frequentist.npmle._penalised import bounded
@@ -73,8 +75,9 @@ def choose_charts(
         raise DataError(f"n={n:,} is more than the {unread.sum():,} charts not yet reviewed.")
     before = _chance_so_far(records)
     sample = prepare(cohort, formula, whole_cohort=True, auxiliary=auxiliary, missing=missing)
+    refuse_changes(sample.records.changes, "choose_charts", "Plan without those terms.")
     aims = _aims(sample, terms)
-    check_sampling(sample.records, sample.terms, sample.covariates)
+    check_sample(sample)
     # With the same seed for two waves, those passed over in one would be passed over again.
     rng = np.random.default_rng([np.random.default_rng(seed).integers(2**62), unread.sum()])
     fold = np.empty(len(unread), dtype=np.int64)
@@ -140,7 +143,7 @@ def _aims(sample: Sample, terms: str | Sequence[str] | None) -> Ints:
 def _precision(sample: Sample, r: float, variance: Floats, *chances: Floats) -> pd.DataFrame:
     """The charts so far give the size of what a control leaves, and `variance` who has it."""
     labeled, before = sample.labeled(), chances[0]
-    solution = bounded(labeled.records.outcome, labeled.covariates, r, labeled.weights)
+    solution = bounded(LabeledRows.of(labeled), r)
     if sample.records.surrogates and not sample.from_charts:
         result = learn(ControlVariates(sample, r), solution).coefficients(solution.response())
     else:

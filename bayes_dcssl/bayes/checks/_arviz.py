@@ -8,8 +8,8 @@ import numpy as np
 from bayes_dcssl._support._errors import DataError
 from bayes_dcssl._support._typing import Floats
 from bayes_dcssl.bayes._compat import inference_data, quiet_backend
-from bayes_dcssl.bayes.checks._simulation import censoring_window, impute, level_at, replicate
-from bayes_dcssl.bayes.posterior._draws import Posterior
+from bayes_dcssl.bayes.checks._simulation import censoring_window, impute, replicate
+from bayes_dcssl.bayes.posterior._draws import PatientDraws, Posterior
 from bayes_dcssl.bayes.posterior._frailty import draw_hazard
 from bayes_dcssl.bayes.posterior._model import PosteriorModel
 from bayes_dcssl.data._outcome import Outcome
@@ -65,13 +65,11 @@ def for_loo_pit(draws: Posterior, patients: LabeledRows, rng: np.random.Generato
     The posterior is the one without a patient, given that patient's bounds. So an onset that is
     drawn from it has a leave-one-out PIT that is exactly uniform if the model holds.
     """
-    outcome, eta = patients.outcome, draws.eta(patients.encoded)
-    spent, lower, upper = (
-        draws.hazard(eta, x, outcome.stratum) for x in (outcome.entry, outcome.lower, outcome.upper)
-    )
+    outcome, hazards = patients.outcome, PatientDraws.of(draws, patients)
+    spent, lower, upper = map(hazards.hazard, (outcome.entry, outcome.lower, outcome.upper))
 
     def onsets(hazard: Floats) -> Floats:
-        pairs = zip(draws.baseline, level_at(hazard, draws.r[:, None], eta), strict=True)
+        pairs = zip(draws.baseline, hazards.level_at(hazard), strict=True)
         return np.array([draws.bases.invert(*pair, outcome.stratum) for pair in pairs])
 
     own = rng.integers(len(draws), size=len(outcome)), np.arange(len(outcome))
@@ -79,7 +77,7 @@ def for_loo_pit(draws: Posterior, patients: LabeledRows, rng: np.random.Generato
         "observed_data": onsets(draw_hazard(lower, upper, rng))[own].clip(
             outcome.lower, outcome.upper
         ),
-        "posterior_predictive": onsets(spent + rng.exponential(size=eta.shape)),
+        "posterior_predictive": onsets(spent + rng.exponential(size=spent.shape)),
         "log_likelihood": draws.log_likelihood(patients),
     }
 
@@ -121,9 +119,9 @@ def _cohorts(
     draws: Posterior, patients: LabeledRows, rng: np.random.Generator
 ) -> tuple[Outcome, Outcome, Window]:
     """The records and a replicate for each draw, in the same form, and their window."""
-    [eta] = (at_mean := draws.mean()).eta(patients.encoded)
-    window, _ = censoring_window(patients, eta, rng)
-    observed, _ = impute(at_mean, eta, patients, window, rng)
+    at_mean = PatientDraws.of(draws.mean(), patients)
+    window, _ = censoring_window(patients, at_mean.first_eta[0], rng)
+    observed, _ = impute(at_mean, patients, window, rng)
     return observed, replicate(draws, patients, window, rng), window
 
 

@@ -12,7 +12,7 @@ from scipy import sparse, special
 from bayes_dcssl._support._numerics import TINY
 from bayes_dcssl._support._typing import Floats, Ints
 from bayes_dcssl.bayes.checks._turnbull import GroupedTurnbull
-from bayes_dcssl.bayes.posterior._draws import Posterior, log_chance
+from bayes_dcssl.bayes.posterior._draws import PatientDraws, log_chance
 from bayes_dcssl.data._outcome import Outcome
 from bayes_dcssl.data._window import Window
 from bayes_dcssl.data.sample._labeled import LabeledRows
@@ -54,8 +54,8 @@ def quartiles(values: Floats) -> Partition:
 class Discrepancies:
     """The discrepancy measures: a map from cohorts, one in each row, to the cells of each check.
 
-    `eta` is the patients' posterior mean. The cohorts are censored through `window`. `typical` has
-    some of them, drawn from the model.
+    `at_mean` has the patients' hazards at the posterior mean. The cohorts are censored through
+    `window`. `typical` has some of them, drawn from the model.
 
     Attributes
     ----------
@@ -67,21 +67,22 @@ class Discrepancies:
 
     def __init__(
         self,
-        at_mean: Posterior,
-        eta: Floats,
+        at_mean: PatientDraws,
         patients: LabeledRows,
         group_names: list[tuple[str, list[Any]]],
         window: Window,
         typical: Outcome,
     ) -> None:
         self._model, self._patients, self._window = at_mean, patients, window
-        self.eta, outcome, n = eta, patients.outcome, len(eta)
+        [self.eta], outcome, n = at_mean.first_eta, patients.outcome, len(patients.index)
+        first = patients.stretches.first
+        self._covariates = patients.covariates[first] - patients.covariates.mean(axis=0)
         self._weights = np.ones(n) if patients.weights is None else patients.weights
         seen = outcome.upper[~outcome.right]
         self.times = np.unique(np.quantile(seen, _CURVE_QUANTILES))
         self._turnbull = GroupedTurnbull(seen, self.times, outcome.entry, self._weights)
         onsets = outcome[~outcome.right]
-        self._at_onsets = at_mean.h(onsets.upper, onsets.stratum).clip(
+        self._at_onsets = at_mean.draws.h(onsets.upper, onsets.stratum).clip(
             -_FARTHEST_BUMP, _FARTHEST_BUMP
         )
         self._varies = np.ptp(self.eta) > _CONSTANT
@@ -94,7 +95,7 @@ class Discrepancies:
             if self._varies:
                 self._strata["shares by risk score"] = self._by_risk
             for (name, levels), (places, _) in zip(group_names, patients.groups, strict=True):
-                used, stratum = np.unique(places, return_inverse=True)
+                used, stratum = np.unique(places[first], return_inverse=True)
                 self._strata[f"shares by group ({name})"] = (
                     stratum,
                     [str(levels[i]) for i in used],
@@ -110,6 +111,7 @@ class Discrepancies:
         self.cells[CURVE] = [f"risk by {time:.4g}" for time in self.times]
         if self._varies:
             self.cells["residuals by risk score"] = self._by_risk[1]
+        if self._varies and not patients.stretches:
             self.cells["residuals for r"] = ["score for a larger r"]
         self.resolution = dict.fromkeys(self.cells, _HALF_A_PATIENT / n) | self.resolution
 
@@ -147,13 +149,14 @@ class Discrepancies:
         values[CURVE] = self._turnbull(kind)
         if self._varies:
             values["residuals by risk score"] = self._means(residual, self._by_risk[0])
+        if "residuals for r" in self.cells:
             values["residuals for r"] = _standardised(score * self._weights)
         return values
 
     def of_observed(self, outcome: Outcome) -> dict[str, Floats]:
         """The real cohort need not follow the model, so its score for r gets its own regression."""
         values = self(Outcome(outcome.lower[None], outcome.upper[None]))
-        if self._varies:
+        if "residuals for r" in self.cells:
             for_r, nuisance = self._scores(np.arange(len(outcome)), outcome)
             net = for_r - _regression(for_r, nuisance, self._weights) @ nuisance
             values["residuals for r"] = _standardised(net * self._weights)
@@ -177,13 +180,14 @@ class Discrepancies:
         That for η is Cox's martingale residual at r = 0. A record has only one time besides any
         entry, so each score follows from the baseline at those two.
         """
-        model, eta, exact = self._model, self.eta[rows], records.exact
+        hazards, model, exact = self._model[rows], self._model.draws, records.exact
         r, own, right = float(model.r[0]), self._patients.outcome[rows], records.right
         h = model.h(records.time, own.stratum)[0]
         h_entry = -np.inf if own.entry is None else model.h(own.entry, own.stratum)[0]
+        eta, [log_v] = self.eta[rows], hazards.at_level(h[None])
 
         def log_likelihood(shift: float, entry_shift: float, r: float) -> Floats:
-            u, u_entry = h + eta + shift, h_entry + eta + entry_shift
+            u, u_entry = log_v + shift, h_entry + eta + entry_shift
             lower, upper = np.where(exact | right, u, u_entry), np.where(right, np.inf, u)
             spent = 0.0 if own.entry is None else G(np.exp(u_entry), r)
             return log_chance(lower, upper, exact, r) + spent
@@ -206,7 +210,7 @@ class Discrepancies:
             changes[0] += residual
             changes[1] += residual * at + has_rate
             changes[2:] += bumps * (residual + has_rate * (1 - bumps))
-        covariates = (self._patients.covariates - self._patients.covariates.mean(axis=0))[rows].T
+        covariates = self._covariates[rows].T
         return for_r, np.vstack([changes, changes[0] * eta, changes[0] * covariates])
 
 

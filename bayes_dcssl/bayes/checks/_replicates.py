@@ -13,7 +13,7 @@ from bayes_dcssl._support._typing import Floats
 from bayes_dcssl.bayes.checks._discrepancies import CURVE, Discrepancies
 from bayes_dcssl.bayes.checks._simulation import censoring_window, impute, replicate
 from bayes_dcssl.bayes.checks._turnbull import turnbull
-from bayes_dcssl.bayes.posterior._draws import Posterior
+from bayes_dcssl.bayes.posterior._draws import PatientDraws, Posterior
 from bayes_dcssl.bayes.posterior._model import PosteriorModel
 from bayes_dcssl.bayes.predictor._predictor import agree
 from bayes_dcssl.data.sample._labeled import LabeledRows
@@ -40,19 +40,18 @@ def run_checks(model: PosteriorModel, replicates: int, seed: int | None) -> Chec
     check_count("replicates", replicates, _LEAST_REPLICATES)
     posterior, patients = model.posterior, model.labeled_for("check()")
     rng, outcome, n = np.random.default_rng(seed), patients.outcome, len(patients.outcome)
-    at_mean = posterior.mean()
-    [eta] = at_mean.eta(patients.encoded)
-    window, skipped = censoring_window(patients, eta, rng)
+    at_mean = PatientDraws.of(posterior.mean(), patients)
+    window, skipped = censoring_window(patients, at_mean.first_eta[0], rng)
     pieces = np.array_split(
         rng.integers(len(posterior), size=replicates),
         min(1 + replicates * n // _RECORDS_AT_ONCE, replicates),
     )
     typical = replicate(posterior[pieces[0]], patients, window, rng)
     group_names = [(g.name, g.labels) for g in model.summary.encoder.groupings]
-    measure = Discrepancies(at_mean, eta, patients, group_names, window, typical)
-    if "residuals for r" not in measure.cells:
+    measure = Discrepancies(at_mean, patients, group_names, window, typical)
+    if "residuals for r" not in measure.cells and not patients.stretches:
         skipped.append("Without covariates, r and the risk score cannot be checked.")
-    records, hazard = impute(at_mean, eta, patients, window, rng)
+    records, hazard = impute(at_mean, patients, window, rng)
     observed = measure.of_observed(records)
 
     measured, risks = [], []
@@ -78,8 +77,8 @@ def run_checks(model: PosteriorModel, replicates: int, seed: int | None) -> Chec
     findings.parts["weights"] = patients.weights
     findings.skipped += skipped
 
-    patients, terms = _as_covariates(model, patients, eta)
-    check_assumptions(findings, patients, terms, r := float(at_mean.r[0]))
+    patients, terms = _as_covariates(model, patients, at_mean.eta[0])
+    check_assumptions(findings, patients, terms, r := float(at_mean.draws.r[0]))
     check_whether_r_helps(findings, patients, terms, partial(profile_of_r, patients, r, rng))
     return Check(findings, finest=1 / (1 + replicates))
 
@@ -109,10 +108,13 @@ def _as_covariates(
 
 def _mean_risks(draws: Posterior, patients: LabeledRows, times: Floats) -> Floats:
     """By draw and time, over the patients."""
-    eta, strata = draws.eta(patients.encoded), patients.outcome.stratum
-    every, own = np.arange(len(draws.bases.parts)), [0] if strata is None else strata
+    each, strata = PatientDraws.of(draws, patients), patients.outcome.stratum
+    every, own = (
+        np.arange(len(draws.bases.parts)),
+        np.zeros(len(patients.index), int) if strata is None else strata,
+    )
     levels = (draws.h(np.full(len(every), time), every)[:, own] for time in times)
-    hazards = (G(np.exp(h + eta), draws.r[:, None]) for h in levels)
+    hazards = (G(np.exp(each.at_level(h)), draws.r[:, None]) for h in levels)
     return np.column_stack([1 - np.average(np.exp(-x), 1, patients.weights) for x in hazards])
 
 

@@ -3,13 +3,12 @@
 import numpy as np
 
 from bayes_dcssl._support._typing import Floats, Ints
-from bayes_dcssl.bayes.posterior._draws import Posterior
+from bayes_dcssl.bayes.posterior._draws import PatientDraws, Posterior
 from bayes_dcssl.bayes.posterior._frailty import draw_hazard
 from bayes_dcssl.data._outcome import Outcome
 from bayes_dcssl.data._window import Window
 from bayes_dcssl.data.sample._labeled import LabeledRows
 from bayes_dcssl.frequentist.checks._last_visit import onset_moves_last_visit, window_without_onsets
-from bayes_dcssl.transformation import G_inverse
 
 # Thinning keeps every chart whose weight is above this quantile, so that a few cannot empty it.
 _HEAVY = 0.9
@@ -45,7 +44,7 @@ def _thinned(weights: Floats, rng: np.random.Generator) -> Ints:
 
 
 def impute(
-    at_mean: Posterior, eta: Floats, patients: LabeledRows, window: Window, rng: np.random.Generator
+    at_mean: PatientDraws, patients: LabeledRows, window: Window, rng: np.random.Generator
 ) -> tuple[Outcome, Floats]:
     """The records in the form of replicates, and the hazard at each onset, less that at entry.
 
@@ -53,13 +52,10 @@ def impute(
     records are so already.
     """
     outcome = patients.outcome
-    spent, *bounds = (
-        at_mean.hazard(eta[None], times, outcome.stratum)[0]
-        for times in (outcome.entry, outcome.lower, outcome.upper)
-    )
+    spent, *bounds = (at_mean.hazard(x)[0] for x in (outcome.entry, outcome.lower, outcome.upper))
     hazard = draw_hazard(bounds[0], bounds[1], rng)
-    level = level_at(hazard, at_mean.r, eta)
-    onset = at_mean.bases.invert(at_mean.baseline[0], level, outcome.stratum)
+    [level], mean = at_mean.level_at(hazard[None]), at_mean.draws
+    onset = mean.bases.invert(mean.baseline[0], level, outcome.stratum)
     seen = Outcome.censor(
         onset.clip(np.nextafter(outcome.lower, np.inf), outcome.upper), window.first, window.last
     )
@@ -73,18 +69,12 @@ def replicate(
     draws: Posterior, patients: LabeledRows, window: Window, rng: np.random.Generator
 ) -> Outcome:
     """A cohort for each draw. Only the onsets inside a window need their times."""
-    eta, strata = draws.eta(patients.encoded), patients.outcome.stratum
-    hazard = rng.exponential(size=eta.shape) + draws.hazard(eta, patients.outcome.entry, strata)
-    h = level_at(hazard, draws.r[:, None], eta)
+    hazards, strata = PatientDraws.of(draws, patients), patients.outcome.stratum
+    spent = hazards.hazard(patients.outcome.entry)
+    h = hazards.level_at(rng.exponential(size=spent.shape) + spent)
     early, late = h <= draws.h(window.first, strata), h > draws.h(window.last, strata)
     onset = np.where(early, -np.inf, np.inf)
     for out, coef, level, inside in zip(onset, draws.baseline, h, ~(early | late), strict=True):
         own = None if strata is None else strata[inside]
         out[inside] = draws.bases.invert(coef, level[inside], own)
     return Outcome.censor(onset, window.first, window.last)
-
-
-def level_at(hazard: Floats, r: Floats, eta: Floats) -> Floats:
-    """The log Λ at which G(V) reaches `hazard`."""
-    with np.errstate(divide="ignore", over="ignore"):
-        return np.log(G_inverse(hazard, r)) - eta

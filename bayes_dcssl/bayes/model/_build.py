@@ -30,6 +30,7 @@ from bayes_dcssl.bayes.predictor._discovery import inputs_of
 from bayes_dcssl.bayes.predictor._structure import Structure
 from bayes_dcssl.data._cohort import Cohort
 from bayes_dcssl.data._records import ITS_OWN
+from bayes_dcssl.data.sample._dependence import check_proportional
 from bayes_dcssl.data.sample._sample import Sample
 from bayes_dcssl.frequentist._controls import ControlVariates
 from bayes_dcssl.frequentist.evidence._codes import CodeEffects, code_effects
@@ -104,6 +105,7 @@ def specify(
     inputs = None if predictor is None else inputs_of(predictor, cohort, formula, missing)
     options = {"auxiliary": auxiliary, "missing": missing, "inputs": inputs}
     sample = bayes_sample(cohort, formula, whole_cohort=semi_supervised, **options)
+    check_proportional(sample.records, fixed_r)
     power = tempering_power(sample.labeled(), fixed_r or 0.0)
     rows, groupings = ModelData(sample.labeled(), power), sample.encoder.groupings
     if frailty and rows.weights is not None:

@@ -10,6 +10,7 @@ from bayes_dcssl.data._cohort import Cohort
 from bayes_dcssl.data._outcome import Outcome
 from bayes_dcssl.data.formula._identifiability import warn_of_ties
 from bayes_dcssl.data.formula._strata import names_of
+from bayes_dcssl.data.sample._dependence import refuse_changes, with_clusters_as_groups
 from bayes_dcssl.data.sample._prepare import prepare
 from bayes_dcssl.data.sample._sample import Sample
 from bayes_dcssl.frequentist.evidence._tempering import has_unequal_weights, tempering_power
@@ -47,11 +48,11 @@ class ModelData:
     """
 
     def __init__(self, sample: Sample, power: float) -> None:
-        self.weights = None
-        if sample.weights is not None and has_unequal_weights(sample):
-            self.weights = power * sample.weights[sample.records.outcome.counted]
         self.centre, self.scale = sample.covariates.mean(axis=0), sample.covariates.std(axis=0)
-        self._sample = sample = sample.take(np.flatnonzero(sample.records.outcome.counted))
+        weights = sample.stretches.repeat(sample.weights) if has_unequal_weights(sample) else None
+        counted = np.flatnonzero((sample := sample.by_stretch()).records.outcome.counted)
+        self.weights = None if weights is None else power * weights[counted]
+        self._sample = sample = sample.take(counted)
         records, groupings = sample.records, sample.encoder.groupings
         outcome = records.outcome.map(np.copy)
         self.entry, self.stratum = outcome.entry, outcome.stratum
@@ -100,11 +101,13 @@ def model_data(cohort: Cohort, formula: str, *, missing: str = "raise") -> Model
     ModelData
     """
     sample = bayes_sample(cohort, formula, missing=missing)
+    refuse_changes(sample.records.changes, "model_data", "Give fit_bayes a predictor=.")
     return ModelData(sample, tempering_power(sample, 0.0))
 
 
 def bayes_sample(cohort: Cohort, formula: str, **options: Any) -> Sample:
     sample = prepare(cohort, formula, groups=True, smooths=True, **options).for_augmentation()
+    sample = with_clusters_as_groups(sample)
     if_used = {"stratum": sample.encoder.strata, "smooth": sample.encoder.design.smooths}
     for grouping in sample.encoder.groupings:
         taken = grouping.name in RESERVED or if_used.get(grouping.name)

@@ -86,7 +86,7 @@ class DoublyCensoredRV(SymbolicRandomVariable):
         h = spent + pt.log1mexp(-spent) - pt.log(r) - eta
         onset = SymbolicBaseline(fixed.bases, coef).invert(h, fixed.stratum)
         start = np.array(-np.inf) if fixed.entry is None else fixed.entry
-        onset = pt.maximum(onset, data(np.nextafter(start, np.inf)))
+        onset = pt.maximum(onset, data(np.where(start < 0, start, np.nextafter(start, np.inf))))
         lower = pt.where(onset <= first, data(start), pt.minimum(onset, last))
         upper = pt.where(onset > last, np.inf, pt.maximum(onset, first))
         bounds = pt.stack([lower, upper], axis=-1)

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, Protocol, Self
 
 import numpy as np
@@ -9,6 +10,7 @@ import numpy as np
 from bayes_dcssl._support._typing import Floats, Ints, StratumCodes
 from bayes_dcssl.bayes.posterior._bases import Bases
 from bayes_dcssl.bayes.posterior._sampled import for_prediction
+from bayes_dcssl.data._stretches import PathHazard, Stretches
 from bayes_dcssl.data.formula._encoder import EncodedRows
 from bayes_dcssl.data.sample._labeled import LabeledRows
 from bayes_dcssl.prediction.baselines._smoothing import smoother
@@ -116,14 +118,68 @@ class Posterior:
 
     def log_likelihood(self, patients: LabeledRows) -> Floats:
         """(draws, patients), with the frailties integrated out."""
-        outcome, eta = patients.outcome, self.eta(patients.encoded)
+        outcome, eta = patients.stretches.split(patients.outcome), self.eta(patients.encoded)
         lower, upper = (self.h(x, outcome.stratum) + eta for x in (outcome.lower, outcome.upper))
         out, exact = (
             log_chance(lower, upper, outcome.exact, self.r[:, None]),
             outcome[outcome.exact],
         )
         out[:, outcome.exact] += self.bases.log_rate(self.baseline, exact.upper, exact.stratum)
-        return out + self.hazard(eta, outcome.entry, outcome.stratum)
+        out = np.where(outcome.counted, out + self.hazard(eta, outcome.entry, outcome.stratum), 0.0)
+        return patients.stretches.total(out, 1)
+
+
+@dataclass(frozen=True)
+class PatientDraws:
+    """Some patients' hazards at each of the `draws`. `eta` is (draws, stretches)."""
+
+    draws: Posterior
+    eta: Floats
+    stretches: Stretches
+    strata: StratumCodes
+
+    @classmethod
+    def of(cls, draws: Posterior, patients: LabeledRows) -> Self:
+        return cls(draws, draws.eta(patients.encoded), patients.stretches, patients.outcome.stratum)
+
+    @property
+    def first_eta(self) -> Floats:
+        return self.eta[:, self.stretches.first]
+
+    def __getitem__(self, rows: Ints) -> "PatientDraws":
+        eta, strata = self.eta[:, self.stretches.of(rows)], self.strata
+        return PatientDraws(
+            self.draws, eta, self.stretches[rows], None if strata is None else strata[rows]
+        )
+
+    def log_v(self, times: Floats) -> Floats:
+        """log V, with one time for each patient."""
+        return self.at_level(self.draws.h(times, self.strata))
+
+    def at_level(self, h: Floats) -> Floats:
+        """log V, where log Λ is `h`."""
+        if not self.stretches:
+            return h + self.eta
+        with np.errstate(divide="ignore"):
+            return np.log(self._path.at(np.exp(h)))
+
+    def hazard(self, times: Floats | None) -> Floats:
+        """G(V). It is 0 if the times are None."""
+        if times is None:
+            return np.zeros_like(self.first_eta)
+        return G(np.exp(self.log_v(times)), self.draws.r[:, None])
+
+    def level_at(self, hazard: Floats) -> Floats:
+        """The log Λ at which G(V) reaches `hazard`."""
+        with np.errstate(divide="ignore", over="ignore"):
+            v = G_inverse(hazard, self.draws.r[:, None])
+            return np.log(self._path.inverse(v)) if self.stretches else np.log(v) - self.eta
+
+    @cached_property
+    def _path(self) -> PathHazard:
+        assert self.stretches.start is not None
+        h = self.draws.h(self.stretches.start, self.stretches.repeat(self.strata))
+        return PathHazard(self.stretches, np.exp(self.eta), np.exp(h))
 
 
 def log_chance(u_lower: Floats, u_upper: Floats, exact: Floats, r: Any) -> Floats:

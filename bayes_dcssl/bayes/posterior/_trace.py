@@ -14,6 +14,7 @@ from bayes_dcssl.bayes._compat import arviz, inference_data
 
 # A predictor's slopes in the formula's terms. They are no variable of its model, and may be blank.
 COEFFICIENTS = "term_coefficients"
+_BY_PATIENT = {"patient", "stretch"}
 
 
 @saved("draws", "statistics", "coords", "dims", "diagnostics")
@@ -70,12 +71,18 @@ class Trace:
         statistics = {name: x[:, ::step] for name, x in self.statistics.items()}
         return Trace(draws, statistics, self.coords, self.dims), kept
 
+    def by_stretch(self) -> "Trace":
+        """That of a model whose patients were stretches, with the dimension called so."""
+        names = {"patient": "stretch"}
+        dims = {name: [names.get(x, x) for x in own] for name, own in self.dims.items()}
+        return replace(self, coords={names.get(k, k): x for k, x in self.coords.items()}, dims=dims)
+
     def without_patients(self) -> "Trace":
-        kept = [name for name in self.draws if "patient" not in self.dims.get(name, ())]
+        kept = [name for name in self.draws if not _BY_PATIENT & {*self.dims.get(name, ())}]
         return Trace(
             {name: self.draws[name] for name in kept},
             self.statistics,
-            {name: values for name, values in self.coords.items() if name != "patient"},
+            {name: values for name, values in self.coords.items() if name not in _BY_PATIENT},
             {name: self.dims[name] for name in kept if name in self.dims},
             {name: self.diagnostics[name] for name in kept if name in self.diagnostics},
         )

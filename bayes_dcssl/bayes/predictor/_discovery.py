@@ -15,7 +15,6 @@ from bayes_dcssl.bayes.predictor._predictor import agree
 from bayes_dcssl.bayes.predictor._values import TRIALS, trial_values
 from bayes_dcssl.data._cohort import Cohort
 from bayes_dcssl.data.formula._inputs import Inputs, kind_of
-from bayes_dcssl.data.sample._labeled import LabeledRows
 from bayes_dcssl.data.sample._prepare import prepare
 from bayes_dcssl.data.sample._sample import Sample
 
@@ -52,7 +51,8 @@ class _Recorder(PredictorData):
     """The charts, with any `columns` and any design, and a record of what has been asked for."""
 
     def __init__(self, cohort: Cohort, sample: Sample, missing: str) -> None:
-        x, rows = sample.covariates, LabeledRows.of(sample).encoded
+        sample = sample.by_stretch()
+        x, rows = sample.covariates, sample.encoded
         super().__init__(sample.encoder, x.mean(axis=0), x.std(axis=0), rows)
         self._cohort, self._missing = cohort, missing
         self.table = sample.records.frame.reset_index(drop=True)

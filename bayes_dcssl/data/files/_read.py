@@ -10,6 +10,7 @@ import pandas as pd
 
 from bayes_dcssl._support._errors import DataError, listing, suggestion
 from bayes_dcssl.data._cohort import Cohort
+from bayes_dcssl.data.columns._new_values import TIME
 from bayes_dcssl.data.columns._registry import column_named
 from bayes_dcssl.data.columns._roles import Roles
 from bayes_dcssl.data.files._cells import table_from_cells
@@ -43,7 +44,7 @@ def read_cohort(
     path : str or path
         A file, or a folder of Parquet files.
     *args, **kwargs
-        As for `Cohort`.
+        As for `Cohort`. ``changes`` may be a file too.
     encoding : str, optional
         For a file that is not in Unicode, such as ``"cp1252"``.
     decimal : {".", ","}, optional
@@ -59,7 +60,8 @@ def read_cohort(
     """
     given = inspect.signature(Cohort).bind(None, *args, **kwargs).arguments
     surrogates = given.get("surrogates")
-    events = [given["outcome"], *(surrogates.values() if isinstance(surrogates, Mapping) else [])]
+    events = [] if given["outcome"] is None else [given["outcome"]]
+    events += surrogates.values() if isinstance(surrogates, Mapping) else []
     names: Any = {role: given.get(role) for role in ("window", "labeled", "entry", "death")}
     roles = Roles(events, **names, alive_until=column_named(given.get("deaths_known_until")))
     request = Request(
@@ -72,6 +74,9 @@ def read_cohort(
     table = read_table(
         path, request, encoding=encoding, decimal=decimal, sheet=sheet, catalog=catalog
     )
+    if isinstance(changes := kwargs.get("changes"), str | os.PathLike):
+        own = Request([TIME], given.get("id"))
+        kwargs["changes"] = read_table(changes, own, encoding=encoding, decimal=decimal)
     return Cohort(table, *args, **kwargs)
 
 

@@ -33,6 +33,14 @@ class EncodedRows:
     stratum: Ints
     inputs: Floats | None = None
 
+    @classmethod
+    def of(
+        cls, covariates: Floats, groups: Any, stratum: Ints | None, inputs: Floats | None
+    ) -> "EncodedRows":
+        """Rows of a fit's own sample, none of which is beyond it."""
+        stratum = np.zeros(len(covariates), dtype=np.int64) if stratum is None else stratum
+        return cls(covariates, groups, {}, stratum, inputs)
+
     def __len__(self) -> int:
         return len(self.stratum)
 

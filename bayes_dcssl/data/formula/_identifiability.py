@@ -67,7 +67,8 @@ def warn_of_ties(outcome: Outcome) -> None:
         )
 
 
-def check_categories(column: pd.Series, values: pd.Categorical, labeled: Ints) -> None:
+def check_categories(column: pd.Series, labeled: Ints) -> None:
+    values = column.array
     if len(values.categories) == 1:
         raise DataError(
             f"Column {column.name!r} is constant: it is {values.categories[0]!r} in every row "
@@ -92,8 +93,9 @@ def check_columns(covariates: Floats, terms: list[str], outcome: Outcome) -> Non
             f"The formula has {len(terms)} design columns for {len(covariates)} labeled rows. "
             "Use fewer terms or merge categories."
         )
-    where = "the labeled rows" + " after entry" * (outcome.entry is not None)
+    where = "the labeled rows"
     if outcome.entry is not None:
+        where += " after entry" if np.isfinite(outcome.entry).all() else " while at risk"
         covariates, outcome = covariates[outcome.counted], outcome[outcome.counted]
     mean = covariates.mean(axis=0)
     centred, least = covariates - mean, _CONSTANT * np.abs(mean) * np.sqrt(len(covariates))

@@ -7,6 +7,7 @@ import numpy as np
 from bayes_dcssl._support._saving import saved
 from bayes_dcssl._support._typing import Floats, Ints, Mask
 from bayes_dcssl.data._outcome import Outcome
+from bayes_dcssl.data._stretches import Stretches
 from bayes_dcssl.data.formula._design import Design
 
 
@@ -17,7 +18,8 @@ class EventCounts:
 
     By design column, `known` counts those who have the term's covariates. `having` counts those
     among them with a 1 if the column is 0 or 1, and otherwise all. `reference` counts those for
-    whom every column of the term is 0.
+    whom every column of the term is 0. A patient whose term changes counts under each of its
+    values, and their onset under the one that it had then.
     """
 
     total: Ints
@@ -26,12 +28,16 @@ class EventCounts:
     reference: Ints
 
     @classmethod
-    def of(cls, design: Design, covariates: Floats, outcome: Outcome) -> "EventCounts":
+    def of(
+        cls, design: Design, covariates: Floats, outcome: Outcome, stretches: Stretches
+    ) -> "EventCounts":
+        outcome = stretches.split(outcome)
         counted, onset = outcome.counted, ~outcome.right
         first_indicator = len(design.terms) - len(design.indicators)
 
         def count(rows: Mask) -> list[int]:
-            return [int(np.sum(rows & counted)), int(np.sum(rows & counted & onset))]
+            patients = np.count_nonzero(stretches.total(rows & counted))
+            return [int(patients), int(np.sum(rows & counted & onset))]
 
         known, having, reference = np.zeros((3, len(design.terms), 2), dtype=np.int64)
         for term in design.layout():

@@ -10,6 +10,7 @@ from bayes_dcssl._support._saving import saved
 from bayes_dcssl._support._typing import Floats, Ints
 from bayes_dcssl.data._histories import Histories
 from bayes_dcssl.data._outcome import Outcome
+from bayes_dcssl.data._stretches import Stretches
 from bayes_dcssl.data._window import Window
 from bayes_dcssl.data.formula._encoder import EncodedRows
 from bayes_dcssl.data.sample._sample import Sample
@@ -18,12 +19,16 @@ Groups = list[tuple[Ints, Floats]]
 
 
 @saved(
-    "covariates", "weights", "groups", "inputs",
-    index=pd.Index, outcome=Outcome, window=Window, histories=Histories,
+    "covariates", "weights", "groups", "inputs", "cluster",
+    index=pd.Index, outcome=Outcome, window=Window, histories=Histories, stretches=Stretches,
 )  # fmt: skip
 @dataclass(frozen=True, eq=False)
 class LabeledRows:
-    """The labeled rows that a fit was made from. Only an illness-death model keeps `histories`."""
+    """The labeled rows that a fit was made from.
+
+    `covariates`, `groups` and `inputs` are by stretch, as in `Sample`. Only an illness-death model
+    keeps `histories`.
+    """
 
     index: pd.Index
     outcome: Outcome
@@ -33,20 +38,21 @@ class LabeledRows:
     weights: Floats | None
     inputs: Floats | None = None
     histories: Histories | None = None
+    cluster: Ints | None = None
+    stretches: Stretches = Stretches()  # noqa: RUF009 (it is never changed)
 
     @classmethod
     def of(cls, sample: Sample) -> "LabeledRows":
         records = sample.records
         return cls(
             records.frame.index, records.outcome, sample.covariates, sample.groups, records.window,
-            sample.weights, sample.inputs,
+            sample.weights, sample.inputs, None, records.cluster, sample.stretches,
         )  # fmt: skip
 
     @property
     def encoded(self) -> EncodedRows:
-        stratum = self.outcome.stratum
-        stratum = np.zeros(len(self.index), dtype=np.int64) if stratum is None else stratum
-        return EncodedRows(self.covariates, self.groups, {}, stratum, self.inputs)
+        stratum = self.stretches.repeat(self.outcome.stratum)
+        return EncodedRows.of(self.covariates, self.groups, stratum, self.inputs)
 
     @property
     def unequal(self) -> bool:
@@ -63,15 +69,18 @@ class LabeledRows:
         return [outcome[rows][seen[rows]].at_risk(times) for rows in outcome.by_stratum()]
 
     def take(self, rows: Ints) -> "LabeledRows":
+        own = self.stretches.of(rows)
         return LabeledRows(
             self.index[rows],
             self.outcome[rows],
-            self.covariates[rows],
-            [(places[rows], varying[rows]) for places, varying in self.groups],
+            self.covariates[own],
+            [(places[own], varying[own]) for places, varying in self.groups],
             self.window and self.window[rows],
             None if self.weights is None else self.weights[rows],
-            None if self.inputs is None else self.inputs[rows],
+            None if self.inputs is None else self.inputs[own],
             self.histories and self.histories[rows],
+            None if self.cluster is None else self.cluster[rows],
+            self.stretches[rows],
         )
 
 

@@ -10,6 +10,7 @@ import pandas as pd
 from bayes_dcssl._support._errors import DataWarning, listing, warn
 from bayes_dcssl._support._typing import Floats, Ints, Mask
 from bayes_dcssl.data._records import Records
+from bayes_dcssl.data._stretches import Stretches
 from bayes_dcssl.data._table import find, locate, refuse
 from bayes_dcssl.data.formula import _gaps
 from bayes_dcssl.data.formula._covariates import (
@@ -21,6 +22,7 @@ from bayes_dcssl.data.formula._covariates import (
 )
 from bayes_dcssl.data.formula._inputs import Inputs
 from bayes_dcssl.data.formula.syntax._parse import ParsedTerms, parse, split, split_strata
+from bayes_dcssl.data.sample._dependence import with_changes_of
 
 # Each level of an auxiliary category costs a parameter, and rare ones cannot repay it.
 _AUXILIARY_LEVELS = 10
@@ -60,7 +62,8 @@ class SplitFormula:
 class ModelFrame:
     """Records, with their covariates, grouping `factors` and `auxiliary` columns as arrays.
 
-    `gaps` marks the values that stand in for blanks. `rows` and `from_charts` are as in `Sample`.
+    `gaps` marks the values that stand in for blanks. They and the `columns` are by stretch, and the
+    rest by patient. `rows` and `from_charts` are as in `Sample`.
     """
 
     records: Records
@@ -71,6 +74,12 @@ class ModelFrame:
     rows: Ints
     from_charts: list[str]
     is_whole_cohort: bool
+    stretches: Stretches
+
+    @property
+    def index(self) -> pd.Index:
+        """That of the stretches."""
+        return self.stretches.repeat(self.records.frame.index)
 
     @classmethod
     def read(
@@ -84,16 +93,19 @@ class ModelFrame:
         """The labeled rows must be complete, and the others too if `everyone` is to be fitted."""
         frame, parts, in_c = records.frame, formula.parts, formula.in_c
         names = dict.fromkeys(name for part in parts for name in part.columns)
-        columns = {k: read_covariate(find(frame, k), as_category=k in in_c) for k in names}
         grouping = [*(path[-1] for path in formula.varying), *formula.stratifying]
+        records = with_changes_of(records, names, grouping, everyone)
+        stretches, table = records.changes.by_stretch(frame)
+        columns = {k: read_covariate(find(table, k), as_category=k in in_c) for k in names}
         factors = {name: categories(find(frame, name)) for name in grouping}
         extras = {name: read_covariate(find(frame, name)) for name in auxiliary}
 
-        from_charts = [k for k, x in columns.items() if _gaps.is_from_charts(lacks(x), records)]
+        lacking = {name: lacks(x)[stretches.first] for name, x in columns.items()}
+        from_charts = [name for name, x in lacking.items() if _gaps.is_from_charts(x, records)]
         if everyone and from_charts and missing == "raise":
             refuse(
                 find(frame, from_charts[0]),
-                lacks(columns[from_charts[0]]),
+                lacking[from_charts[0]],
                 "is missing",
                 "It is known mostly from the charts, and a semi-supervised fit needs it for "
                 "everyone. Use fit_npmle, or leave it out of the formula.",
@@ -101,24 +113,31 @@ class ModelFrame:
         gaps: dict[str, Mask] = {}
         if missing == "indicator":
             gaps = {k: blank for k in parts[0].columns if (blank := lacks(columns[k])).any()}
-            columns |= {k: _gaps.stand_ins(k, columns[k], records.labeled) for k in gaps}
+            labeled = stretches.of(records.labeled)
+            columns |= {k: _gaps.stand_ins(k, columns[k], labeled) for k in gaps}
             extras = _gaps.auxiliary_with_gaps(extras, records)
 
         needed = np.full(len(frame), everyone, dtype=bool)
         needed[records.labeled] = True
-        tables: list[dict[str, Any]] = [columns, factors, extras, gaps]
-        blanks = [(name, is_blank(x)) for table in tables[:3] for name, x in table.items()]
+        blanks = [(name, is_blank(x)[stretches.first]) for name, x in columns.items()]
+        blanks += [(name, is_blank(x)) for each in (factors, extras) for name, x in each.items()]
         keep = complete(frame, blanks, needed, missing, [*parts[0].columns, *extras])
-        for column in (
-            () if everyone else [*columns.values(), *map(factors.get, formula.stratifying)]
-        ):
+        strata = [stretches.repeat(factors[name]) for name in formula.stratifying]
+        for column in () if everyone else [*columns.values(), *strata]:
             if isinstance(column, pd.Categorical):
-                keep &= np.isin(column.codes, np.unique(column.codes[needed & keep]))
+                seen = np.unique(column.codes[stretches.repeat(needed & keep)])
+                keep &= stretches.total(~np.isin(column.codes, seen)) == 0
         if not keep.all():
-            columns, factors, extras, gaps = ({k: x[keep] for k, x in t.items()} for t in tables)
+            columns, gaps = (_kept(each, stretches.repeat(keep)) for each in (columns, gaps))
+            factors, extras, stretches = _kept(factors, keep), _kept(extras, keep), stretches[keep]
         columns = {name: _in_use(column) for name, column in columns.items()}
         rows, from_charts = np.flatnonzero(keep), [name for name in from_charts if name in gaps]
-        return cls(records.take(rows), columns, factors, extras, gaps, rows, from_charts, everyone)
+        records = records.take(rows)
+        return cls(records, columns, factors, extras, gaps, rows, from_charts, everyone, stretches)
+
+
+def _kept(columns: dict[str, Any], rows: Mask) -> dict[str, Any]:
+    return {name: column[rows] for name, column in columns.items()}
 
 
 def complete(

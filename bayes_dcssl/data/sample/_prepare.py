@@ -22,6 +22,7 @@ from bayes_dcssl.data.formula._identifiability import check_categories, check_co
 from bayes_dcssl.data.formula._inputs import Inputs
 from bayes_dcssl.data.formula._strata import check_onsets, check_places, learn_strata
 from bayes_dcssl.data.formula.syntax._parse import parse
+from bayes_dcssl.data.sample._dependence import check_clusters, check_intervals, refuse_changes
 from bayes_dcssl.data.sample._model_frame import (
     ModelFrame,
     SplitFormula,
@@ -75,6 +76,7 @@ def prepare_for(
     """
     records, design = records_of(cohort), encoder.design
     check_choice("missing", missing, ("raise", "drop"))
+    refuse_changes(records.changes.among(encoder.columns), "recalibrate")
     if not records.surrogates:
         records = records.take(records.labeled)
     blanks, needed = list(design.blanks(records.frame).items()), np.ones(len(records.frame), bool)
@@ -103,7 +105,8 @@ def prepare_for(
 
 
 def _screened(sample: Sample) -> Sample:
-    records, auxiliary = screened(sample.records, sample.auxiliary, sample.covariates)
+    first = sample.covariates[sample.stretches.first]
+    records, auxiliary = screened(sample.records, sample.auxiliary, first)
     if (deaths := sample.deaths) is not None:
         deaths = replace(deaths, surrogates={k: deaths.surrogates[k] for k in records.surrogates})
     return replace(sample, records=records, auxiliary=auxiliary, deaths=deaths)
@@ -145,16 +148,17 @@ def learn_encoder(formula: SplitFormula, frame: ModelFrame) -> Encoder:
     table, labeled, strata = frame.records.frame, frame.records.labeled, None
     if formula.stratifying:
         strata = learn_strata({k: frame.factors[k] for k in formula.stratifying}, labeled)
+    rows = frame.stretches.of(labeled)
     for name, column in frame.columns.items():
         if isinstance(column, pd.Categorical):
-            check_categories(find(table, name), column, labeled)
+            check_categories(pd.Series(column, frame.index, name=find(table, name).name), rows)
     numeric = [k for k in formula.in_c if pd.api.types.is_numeric_dtype(find(table, k))]
     learn = partial(
-        Design.learn, columns=frame.columns, index=table.index, numeric=numeric, labeled=labeled
+        Design.learn, columns=frame.columns, index=frame.index, numeric=numeric, labeled=rows
     )
     design, groupings = learn(formula.common, intercept=False), []
     fills = _gaps.typical_values(design, {name: frame.columns[name] for name in frame.gaps})
-    with_gaps = partial(_gaps.with_indicators, gaps=frame.gaps, fills=fills, labeled=labeled)
+    with_gaps = partial(_gaps.with_indicators, gaps=frame.gaps, fills=fills, labeled=rows)
     for path, texts in formula.varying.items():
         designs = [with_gaps(learn(text, intercept=True), own_terms=False) for text in texts]
         width = max(sum(len(each.terms) for each in designs), 1)
@@ -170,7 +174,7 @@ def learn_encoder(formula: SplitFormula, frame: ModelFrame) -> Encoder:
 
 def apply_encoder(encoder: Encoder, frame: ModelFrame) -> Sample:
     """The matrices of these rows, and their records as each model takes them."""
-    records, index = frame.records, frame.records.frame.index
+    records, index, repeat = frame.records, frame.index, frame.stretches.repeat
     columns = _gaps.with_typical_values(encoder.design, frame.columns, frame.gaps)
 
     def matrix(design: Design) -> Floats:
@@ -178,8 +182,8 @@ def apply_encoder(encoder: Encoder, frame: ModelFrame) -> Sample:
 
     stratum = None if encoder.strata is None else encoder.strata.of_factors(frame.factors)
     groups = [
-        (grouping.of_factors(frame.factors), np.hstack(list(map(matrix, grouping.designs))))
-        for grouping in encoder.groupings
+        (repeat(each.of_factors(frame.factors)), np.hstack(list(map(matrix, each.designs))))
+        for each in encoder.groupings
     ]
     if encoder.strata is not None and stratum is not None and frame.is_whole_cohort:
         check_places(encoder.strata, records.frame, stratum)
@@ -188,26 +192,31 @@ def apply_encoder(encoder: Encoder, frame: ModelFrame) -> Sample:
         encoder,
         matrix(encoder.design),
         groups,
-        auxiliary_matrix(frame.auxiliary, len(index)),
+        auxiliary_matrix(frame.auxiliary, len(frame.rows)),
         records.for_death(stratum),
         stratum,
         frame.rows,
         frame.from_charts,
         None if encoder.inputs is None else np.hstack(list(map(matrix, encoder.inputs.designs))),
         records.histories(),
+        frame.stretches,
     )
 
 
 def _check(sample: Sample, frame: ModelFrame) -> None:
     """Refuse a sample whose labeled rows cannot identify the model."""
-    encoder, outcome, labeled = sample.encoder, sample.records.outcome, sample.records.labeled
+    encoder, outcome, labeled = sample.encoder, sample.records.outcome, sample.labeled_rows
     check_events(outcome)
+    if not encoder.groupings:  # which a posterior has in their place
+        check_clusters(sample.records)
+    check_intervals(sample.records)
     if encoder.strata is not None:
         check_onsets(encoder.strata, outcome)
     if frame.is_whole_cohort and not frame.from_charts:
-        _gaps.warn_of_unlabeled_gaps(frame.gaps, labeled, sample.records.frame.index)
-    own = sample.covariates if len(labeled) == len(frame.rows) else sample.covariates[labeled]
+        _gaps.warn_of_unlabeled_gaps(frame.gaps, labeled, frame.index)
+    own = sample.covariates[labeled] if sample.has_unlabeled else sample.covariates
     free = encoder.design.unpenalised
+    outcome = sample.stretches[sample.records.labeled].split(outcome)
     check_columns(own[:, free], list(compress(sample.terms, free)), outcome)
     for grouping, (places, _) in zip(encoder.groupings, sample.groups, strict=True):
         check_group_term(grouping, places[labeled])

@@ -9,12 +9,16 @@ from bayes_dcssl._support._errors import DataWarning, listing, warn
 from bayes_dcssl._support._typing import Floats, Ints
 from bayes_dcssl.data._histories import Histories
 from bayes_dcssl.data._records import Records
+from bayes_dcssl.data._stretches import Stretches
 from bayes_dcssl.data.formula._encoder import EncodedRows, Encoder
 
 
 @dataclass(frozen=True, eq=False)
 class Sample:
-    """Records with their design matrices, each of which has one row for each record.
+    """Records with their design matrices.
+
+    `covariates`, `groups` and `inputs` have a row for each of the `stretches`, which are the
+    patients unless a covariate changes. The rest are by patient.
 
     `groups` holds, for each grouping, every row's group and its varying terms. The group is −1 if
     the fit has no effect for it, as for one of a great many that have no labeled patient. `deaths`
@@ -34,6 +38,10 @@ class Sample:
     from_charts: Sequence[str] = ()
     inputs: Floats | None = None
     histories: Histories | None = None
+    stretches: Stretches = Stretches()  # noqa: RUF009 (it is never changed)
+
+    def __len__(self) -> int:
+        return len(self.rows)
 
     @property
     def terms(self) -> list[str]:
@@ -45,8 +53,18 @@ class Sample:
 
     @property
     def encoded(self) -> EncodedRows:
-        stratum = np.zeros(len(self.covariates), np.int64) if self.stratum is None else self.stratum
-        return EncodedRows(self.covariates, self.groups, {}, stratum, self.inputs)
+        return EncodedRows.of(
+            self.covariates, self.groups, self.stretches.repeat(self.stratum), self.inputs
+        )
+
+    @property
+    def labeled_rows(self) -> Ints:
+        """Those of the design matrices."""
+        return self.stretches.of(self.records.labeled)
+
+    @property
+    def has_unlabeled(self) -> bool:
+        return len(self.records.labeled) < len(self)
 
     def labeled(self) -> "Sample":
         return self.take(self.records.labeled)
@@ -64,19 +82,36 @@ class Sample:
         return self.labeled()
 
     def take(self, rows: Ints) -> "Sample":
-        if len(rows) == len(self.covariates):
+        if len(rows) == len(self):
             return self
+        own = self.stretches.of(rows)
         return Sample(
             self.records.take(rows),
             self.encoder,
-            self.covariates[rows],
-            [(places[rows], varying[rows]) for places, varying in self.groups],
+            self.covariates[own],
+            [(places[own], varying[own]) for places, varying in self.groups],
             self.auxiliary[rows],
             None if self.deaths is None else self.deaths.take(rows),
             None if self.stratum is None else self.stratum[rows],
             self.rows[rows],
-            inputs=None if self.inputs is None else self.inputs[rows],
+            inputs=None if self.inputs is None else self.inputs[own],
             histories=self.histories and self.histories[np.isin(self.records.labeled, rows)],
+            stretches=self.stretches[rows],
+        )
+
+    def by_stretch(self) -> "Sample":
+        """With each stretch as a patient, for a likelihood of the onset that is only a sum."""
+        if not self.stretches:
+            return self
+        return replace(
+            self,
+            records=self.records.by_stretch(),
+            deaths=None,
+            histories=None,
+            stretches=Stretches(),
+            **{
+                k: self.stretches.repeat(getattr(self, k)) for k in ("auxiliary", "stratum", "rows")
+            },
         )
 
     def of_death(self) -> "Sample | None":

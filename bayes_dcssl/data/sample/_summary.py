@@ -1,11 +1,13 @@
 """What a fit remembers of its sample."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from bayes_dcssl._support._errors import listing
 from bayes_dcssl._support._saving import saved
 from bayes_dcssl.data._cohort import Cohort
 from bayes_dcssl.data._table import answering, as_patients, find
@@ -25,6 +27,8 @@ from bayes_dcssl.data.times._clock import Dating
     "n_deaths",
     "n_gap_deaths",
     "id",
+    "n_clusters",
+    "changing",
     encoder=Encoder,
     spans=[ObservedRange],
     dating=lambda parts: Dating(*parts),
@@ -41,6 +45,7 @@ class SampleSummary:
     for a cohort without entry or death. `dating` and `id` are the cohort's, as in `Records`. The
     `counts` are None while they can be counted from the fit's own design matrix. `n_gap_deaths`
     counts the labeled deaths that followed an event-free last visit, if they are enough to matter.
+    `n_clusters` counts any that the charts are in. `changing` names the covariates that change.
     """
 
     encoder: Encoder
@@ -55,6 +60,8 @@ class SampleSummary:
     id: str | None
     counts: EventCounts | None = None
     n_gap_deaths: int = 0
+    n_clusters: int | None = None
+    changing: Sequence[str] = ()
 
     @classmethod
     def of(cls, sample: Sample, r: float | None) -> "SampleSummary":
@@ -62,13 +69,15 @@ class SampleSummary:
         deaths = None if sample.deaths is None else sample.deaths.outcome
         design, counts, histories = sample.encoder.design, None, sample.histories
         if design.has_interactions:
-            charts = sample.records.frame.iloc[sample.records.labeled]
-            counts = EventCounts.of(design, design.memberships(charts), outcome)
+            charts = sample.records.take(sample.records.labeled)
+            stretches, table = charts.changes.by_stretch(charts.frame)
+            counts = EventCounts.of(design, design.memberships(table), outcome, stretches)
+        cluster = sample.records.cluster
         return cls(
             sample.encoder,
             r,
             len(outcome),
-            len(sample.covariates) - len(outcome),
+            len(sample) - len(outcome),
             [
                 ObservedRange.of(outcome[x], None if deaths is None else deaths[x])
                 for x in outcome.by_stratum()
@@ -80,6 +89,8 @@ class SampleSummary:
             sample.records.id,
             counts,
             int(histories.died_in_gap.sum()) if histories and histories.has_many_gap_deaths else 0,
+            None if cluster is None else len(np.unique(cluster[sample.records.labeled])),
+            list(sample.records.changes.columns),
         )
 
     def read(self, new: Any) -> tuple[pd.DataFrame, pd.Index]:
@@ -93,9 +104,21 @@ class SampleSummary:
         """Whether risks are of onset before death, which needs a death to model."""
         return bool(self.n_deaths) and not ignore_death
 
+    def flags(self, counts_death: bool) -> dict[str, bool]:
+        """The columns that say what kind of risk a table has."""
+        flags = {} if self.n_deaths is None else {"death_counted": counts_death}
+        return flags | ({"covariates_held": True} if self.changing else {})
+
     def notes(self) -> list[str]:
-        """What a printed fit says of its strata and entry."""
+        """What a printed fit says of its clusters, changes, strata and entry."""
         notes = []
+        if self.n_clusters is not None:
+            notes.append(f"Intervals allow for the {self.n_clusters:,} clusters of the charts.")
+        if self.changing:
+            notes.append(
+                f"Each term acts by the current value of {listing(self.changing)}. Risks are for "
+                "covariates held as given."
+            )
         if self.encoder.strata is not None:
             notes.append(f"Each of {self.encoder.n_strata:,} strata has its own baseline.")
         if self.n_idle is not None:

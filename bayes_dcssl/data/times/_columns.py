@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from bayes_dcssl._support._errors import DataError
-from bayes_dcssl._support._typing import Ints, Mask
+from bayes_dcssl._support._typing import Floats, Ints, Mask
 from bayes_dcssl.data._table import find
 from bayes_dcssl.data.times._clock import MONTHS, Clock, Dating
 from bayes_dcssl.data.times._precision import Ages
@@ -74,6 +74,21 @@ class TimeColumns:
         ages = self.ages(name)
         self.clock.warn_if_vague(self._columns[name], ages.spread > 0)
         return ages
+
+    def of_events(self, column: pd.Series, rows: Ints) -> Floats:
+        """The times in a column of another table, each of which is of one of these `rows`."""
+        dating, origin = self.clock.dating, None
+        if dating.origin is not None:
+            origin = self._columns[dating.origin].iloc[rows]
+        clock = Clock([column], origin, dating, [] if origin is None else [origin.name])
+        ages = clock.read(column)
+        clock.warn_if_vague(column, ages.spread > 0)
+        if clock.in_years and not self.clock.in_years and origin is None:
+            raise DataError(
+                f"Column {column.name!r} holds durations, but the cohort's times are numbers in a "
+                "unit that is not known. Give numbers on the outcome's own scale."
+            )
+        return ages.value
 
     def warn_of_words(self, name: Any, rows: Mask | bool, reading: str, code: str = "") -> None:
         """Name the words among some `rows` that were taken for blanks with this `reading`."""

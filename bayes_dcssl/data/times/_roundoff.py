@@ -77,14 +77,15 @@ def with_ties(outcome: Outcome) -> Outcome:
     return outcome if tied is None else outcome.map(tied)
 
 
-def ties_of(outcome: Outcome) -> Callable[[Floats], Floats] | None:
+def ties_of(outcome: Outcome, others: Any = ()) -> Callable[[Floats], Floats] | None:
     """A function that moves each of the outcome's times to the least that is the same, if any is.
 
-    Among many patients, some come within single precision of each other by chance. So unless far
-    more do than chance explains, only the round-off of double precision is removed.
+    Some `others` may be tied with them. Among many patients, some come within single precision of
+    each other by chance. So unless far more do than chance explains, only the round-off of double
+    precision is removed.
     """
     entry = np.empty(0) if outcome.entry is None else outcome.entry
-    both = np.concatenate([outcome.time, outcome.lower[outcome.interval], entry])
+    both = np.concatenate([outcome.time, outcome.lower[outcome.interval], entry, others])
     if not len(both):
         return None
     both.sort()

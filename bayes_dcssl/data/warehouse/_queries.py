@@ -133,6 +133,13 @@ def baselines(
     return tables.fetch(daily.group_by("id").agg(**columns))
 
 
+def daily_values(tables: Tables, match: Match) -> pd.DataFrame:
+    """By ``id`` and ``day``, the mean ``value`` of a measurement."""
+    own = _sound(tables, _among(tables, [match]))
+    own = own.filter(own["value"].notnull())
+    return tables.fetch(own.group_by("id", "day").agg(value=own["value"].mean()))
+
+
 def _in_parts(
     tables: Tables, events: Any, size: int, query: Callable[[Any], Any], keys: list[str]
 ) -> pd.DataFrame:

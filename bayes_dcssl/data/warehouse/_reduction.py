@@ -9,7 +9,7 @@ import pandas as pd
 
 from bayes_dcssl._support._errors import DataError, DataWarning, listing, warn
 from bayes_dcssl._support._typing import Floats, Ints, Mask
-from bayes_dcssl.data._table import answering, identifiers, locate
+from bayes_dcssl.data._table import answering, identifiers, keys_of, locate
 from bayes_dcssl.data.times._precision import DAYS_A_YEAR
 from bayes_dcssl.data.warehouse import _queries
 from bayes_dcssl.data.warehouse._codes import Codes, Match, Vocabulary
@@ -28,7 +28,8 @@ class Reduction:
     """Every patient of a warehouse, in the order of their ids, with times as ages.
 
     `unusable` has, by reason, those who can be in no cohort. `faults` counts the other rows that
-    were left out. `auxiliary` names the columns that say more about the surrogates.
+    were left out. `auxiliary` names the columns that say more about the surrogates. `changes` is as
+    `Cohort` takes it.
     """
 
     frame: pd.DataFrame
@@ -36,6 +37,7 @@ class Reduction:
     unusable: dict[str, Mask]
     faults: dict[str, int]
     notes: list[str]
+    changes: pd.DataFrame | None
 
 
 @dataclass(frozen=True)
@@ -62,13 +64,6 @@ class _Lives:
         days = {"first_visit": self.first, "last_visit": self.last}
         days |= {"death": self.death} if np.isfinite(self.death).any() else {}
         return {"birth": self.birth.astype("M8[D]")} | {k: self.age(x) for k, x in days.items()}
-
-
-def keys_of(ids: Any) -> pd.Index:
-    """Ids as text, so that those of two tables match whatever their types."""
-    whole = pd.Series(ids).dtype.kind == "f"
-    text = pd.Index(pd.Series(ids).astype(object).map(str)).str.strip()
-    return text.str.removesuffix(".0") if whole else text
 
 
 class Reducer:
@@ -99,17 +94,28 @@ class Reducer:
         self,
         surrogates: Mapping[str, Codes],
         covariates: Mapping[str, Codes],
+        changing: Mapping[str, Codes],
         baseline_days: tuple[int, int],
     ) -> Reduction:
-        vocabulary = self._vocabulary([*surrogates.values(), *covariates.values()])
+        vocabulary = self._vocabulary(
+            [x for each in (surrogates, covariates, changing) for x in each.values()]
+        )
         signs = {k: vocabulary.match(k, x, is_covariate=False) for k, x in surrogates.items()}
-        values = {k: vocabulary.match(k, x, is_covariate=True) for k, x in covariates.items()}
+        values, paths = (
+            {k: vocabulary.match(k, x, is_covariate=True) for k, x in each.items()}
+            for each in (covariates, changing)
+        )
         lives = self._lives(vocabulary.events)
         notes = lives.notes + _on_covariates(values, baseline_days)
         columns = lives.columns()
         onsets, recurrence = self._signs(signs, lives)
         auxiliary = {"visits": lives.visits} | recurrence
-        columns |= onsets | self._baselines(values, lives.first, baseline_days) | auxiliary
+        columns |= onsets | self._baselines(values, lives.first, baseline_days)
+        changes = []
+        for name, match in paths.items():
+            columns[name], later = self._path(name, match, lives, baseline_days[0])
+            changes.append(later)
+        columns |= auxiliary
         for name in (x for x in columns if answering(self._others.columns, x)):
             raise DataError(
                 f"The patients have a column {name!r}, and the cohort makes one of that name. "
@@ -122,7 +128,8 @@ class Reducer:
             "no record while alive": ~(lives.first <= lives.last),
         }
         frame = pd.concat(parts, axis=1)
-        return Reduction(frame, list(auxiliary), unusable, lives.faults, notes)
+        table = pd.concat(changes, ignore_index=True) if changes else None
+        return Reduction(frame, list(auxiliary), unusable, lives.faults, notes, table)
 
     def _lives(self, events: int) -> _Lives:
         found, notes = _queries.windows(self._tables, events), []
@@ -226,6 +233,31 @@ class Reducer:
                     DataWarning,
                 )
         return out
+
+    def _path(
+        self, name: str, match: Match, lives: _Lives, days: int
+    ) -> tuple[Floats, pd.DataFrame]:
+        """A covariate's first values and its changes: to 1 at a start, or to each day's value.
+
+        A first value is the latest from at most so many `days` before the first visit.
+        """
+        if match.is_value:
+            found = _queries.daily_values(self._tables, match)
+        else:
+            found = _queries.occurrence(self._tables, match).assign(value=1.0)
+        rows = self._index.get_indexer(found["id"].to_numpy())
+        order = np.lexsort([_floats(found["day"]), rows])
+        rows, day, value = rows[order], _floats(found["day"])[order], _floats(found["value"])[order]
+        since, first = day - lives.first[rows], np.zeros(len(self._index))
+        if match.is_value:
+            warn_of_odd_values(name, value)
+            first[:] = np.nan
+        known = (since <= 0) & ((since >= -days) | (not match.is_value))
+        latest = pd.Series(value[known]).groupby(rows[known]).last()
+        first[latest.index] = latest
+        time = (day - lives.birth[rows]) / DAYS_A_YEAR
+        changes = pd.DataFrame({"id": self._index[rows], "time": time, name: value})
+        return first, changes[since > 0]
 
     def _by_patient(self, found: pd.DataFrame) -> dict[str, Floats]:
         found = found.set_index(pd.Index(found["id"].to_numpy())).reindex(self._index)

@@ -15,6 +15,7 @@ from bayes_dcssl.data._table import (
     find,
     find_id,
     identifiers,
+    keys_of,
     locate,
 )
 from bayes_dcssl.data.columns._roles import Roles
@@ -22,7 +23,6 @@ from bayes_dcssl.data.columns._status import RIGHT
 from bayes_dcssl.data.files._read import read_table
 from bayes_dcssl.data.files._request import Request
 from bayes_dcssl.data.times._words import words_of
-from bayes_dcssl.data.warehouse._reduction import keys_of
 from bayes_dcssl.data.warehouse._sources import is_path
 from bayes_dcssl.data.warehouse._tables import naming
 

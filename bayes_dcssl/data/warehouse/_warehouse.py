@@ -13,7 +13,7 @@ from bayes_dcssl._support._display import Page
 from bayes_dcssl._support._errors import DataError, check_count, suggestion
 from bayes_dcssl._support._export import write_csv
 from bayes_dcssl.data._cohort import Cohort
-from bayes_dcssl.data._table import find, find_id, flags
+from bayes_dcssl.data._table import as_frame, find, find_id, flags, keys_of
 from bayes_dcssl.data.columns._roles import Event
 from bayes_dcssl.data.times._precision import DAYS_A_YEAR
 from bayes_dcssl.data.warehouse._codes import Codes
@@ -109,6 +109,7 @@ class Warehouse:
         review: Any = None,
         outcome: Event | None = None,
         *,
+        changes: Any = None,
         baseline_days: tuple[int, int] = (365, 0),
         min_age: float = 0,
         min_years: float = 0,
@@ -128,6 +129,9 @@ class Warehouse:
             ``id`` and the columns of the `outcome`, for the reviewed patients alone.
         outcome : (str, str), str or Interval
             As in `Cohort`. Its times are dates, or ages in years.
+        changes : mapping of str to Codes
+            Covariates that change. Each is its latest value, or with none, is 0 until its first day
+            and then 1. It may also be a table, as in `Cohort`.
         baseline_days : (int, int)
             Covariates are from so many days before the first visit to so many after it.
         min_age, min_years, min_visits : float
@@ -140,10 +144,11 @@ class Warehouse:
         -------
         WarehouseCohort
         """
-        signs, values = _checked(surrogates, covariates)
+        is_table = hasattr(changes, "columns")
+        signs, values, paths = _checked(surrogates, covariates, None if is_table else changes)
         _check_options(review, outcome, baseline_days, options)
         check_least(min_age=min_age, min_years=min_years, min_visits=min_visits)
-        reduction = Reducer(self._tables).reduce(signs, values, baseline_days)
+        reduction = Reducer(self._tables).reduce(signs, values, paths, baseline_days)
         frame, reviewed = reduction.frame, np.zeros(len(reduction.frame), dtype=bool)
         if review is not None:
             frame, options = with_review(frame, review, outcome, options)
@@ -151,6 +156,9 @@ class Warehouse:
         kept, attrition = eligible(reduction, reviewed, min_age, min_years, min_visits)
         roles: dict[str, Any] = {"death": "death" if "death" in frame else None}
         roles |= {"auxiliary": reduction.auxiliary if signs else ()}
+        if (changes := as_frame(changes) if is_table else reduction.changes) is not None:
+            left_out = keys_of(find_id(changes, "id")).isin(keys_of(frame["id"][~kept]))
+            roles["changes"] = changes[~left_out]
         return WarehouseCohort(
             attrition, reduction.notes, frame[kept].reset_index(drop=True), outcome,
             {x: x for x in signs}, ("first_visit", "last_visit"), origin="birth", id="id",
@@ -180,7 +188,7 @@ class Warehouse:
             )
         ids = getattr(patients, "for_reviewers", patients)
         ids = find_id(ids, "id") if isinstance(ids, pd.DataFrame) else np.atleast_1d(ids)
-        frame = Reducer(self._tables).reduce({}, {}, (0, 0)).frame
+        frame = Reducer(self._tables).reduce({}, {}, {}, (0, 0)).frame
         places = pd.unique(places_of(ids, frame, "of these patients"))
         rows = frame.iloc[places if hasattr(patients, "for_reviewers") else np.sort(places)]
         dates = {
@@ -194,14 +202,14 @@ class Warehouse:
 
 
 def _checked(*given: Any) -> list[dict[str, Codes]]:
-    """The surrogates and the covariates, each of which makes columns with names of their own."""
+    """The surrogates, covariates and changes, whose columns need names of their own."""
     out: list[Any] = [{} if each is None else each for each in given]
     for each in out:
         if not isinstance(each, Mapping) or not all(
             isinstance(k, str) and isinstance(x, Codes) for k, x in each.items()
         ):
-            raise DataError("Give surrogates and covariates by name, as in {'dx': Codes('E11*')}.")
-    names = [*_OWN_COLUMNS, *(f"{k}{x}" for k in out[0] for x in ("", *SUFFIXES)), *out[1]]
+            raise DataError("Give the Codes by name, as in {'dx': Codes('E11*')}.")
+    names = [*_OWN_COLUMNS, *(f"{k}{x}" for k in out[0] for x in ("", *SUFFIXES)), *out[1], *out[2]]
     for name in (x for x in names if names.count(x) > 1):
         raise DataError(f"The cohort would have two columns {name!r}. Choose another name.")
     return [dict(each) for each in out]

@@ -1,13 +1,16 @@
 """Whether a fit is being judged on the charts that it was fitted to."""
 
+import warnings
+
 import numpy as np
 import pandas as pd
 from scipy import spatial
 
+from bayes_dcssl._support._errors import DataWarning
 from bayes_dcssl._support._typing import Floats, Ints
 from bayes_dcssl.data._outcome import Outcome
 from bayes_dcssl.data._records import Records
-from bayes_dcssl.data.formula._encoder import EncodedRows
+from bayes_dcssl.data.formula._encoder import Encoder
 from bayes_dcssl.data.sample._labeled import LabeledRows
 from bayes_dcssl.data.sample._range import ObservedRange
 from bayes_dcssl.prediction._model import FittedModel
@@ -30,13 +33,17 @@ _MOST_COLUMNS = 8
 _MOST_MOVED, _END_MOVED = 0.05, 1e-3
 
 
-def as_patients(charts: Records, rows: EncodedRows, stratified: bool) -> LabeledRows:
+def as_patients(charts: Records, encoder: Encoder) -> LabeledRows:
     """A cohort's labeled rows, as a fit to them would have kept them."""
-    outcome = charts.outcome.from_entry(rows.stratum if stratified else None)
+    stretches, table = charts.changes.by_stretch(charts.frame)
+    with warnings.catch_warnings(action="ignore", category=DataWarning):  # their risks gave them
+        rows = encoder.encode(table)
+    stratum = None if encoder.strata is None else rows.stratum[stretches.first]
+    outcome = charts.outcome.from_entry(stratum)
     index = charts.frame.index
     return LabeledRows(
         index, outcome, rows.covariates, rows.groups, None, charts.weights, rows.inputs,
-        charts.histories(),
+        charts.histories(), charts.cluster, stretches,
     )  # fmt: skip
 
 
@@ -59,8 +66,8 @@ def among(fitted: LabeledRows, charts: LabeledRows) -> Ints:
 
 def _values(patients: LabeledRows) -> Floats:
     outcome, others = patients.outcome, [] if patients.inputs is None else [patients.inputs]
-    columns = [outcome.time, outcome.right, outcome.exact, patients.covariates, *others]
-    return np.column_stack(columns)
+    terms = (x[patients.stretches.first] for x in (patients.covariates, *others))
+    return np.column_stack([outcome.time, outcome.right, outcome.exact, *terms])
 
 
 def _by_label(fitted: pd.Index, charts: pd.Index) -> Ints:

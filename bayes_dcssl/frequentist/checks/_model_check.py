@@ -8,7 +8,7 @@ Grambsch and Therneau (1994), Biometrika 81, 515-526.
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
-from functools import partial
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
@@ -57,10 +57,11 @@ class ModelCheck(Check):
 def check_model(patients: LabeledRows, terms: list[str], r: float, seed: int | None) -> ModelCheck:
     findings = Findings()
     check_assumptions(findings, patients, terms, r)
-    if terms:
-        _choice_of_r(findings, profile := profile_of_r(patients, r, np.random.default_rng(seed)), r)
-        check_whether_r_helps(findings, patients, terms, lambda: profile)
-    else:
+    profile = cache(partial(profile_of_r, patients, r, np.random.default_rng(seed)))
+    check_whether_r_helps(findings, patients, terms, profile)
+    if terms and not patients.stretches:
+        _choice_of_r(findings, profile(), r)
+    elif not terms:
         findings.skipped.append("Without covariates, r and proportionality cannot be checked.")
     return ModelCheck(findings)
 
@@ -69,7 +70,7 @@ def check_assumptions(
     findings: Findings, patients: LabeledRows, terms: list[str], r: float
 ) -> None:
     """Add the checks that every kind of fit has. Covariates beyond the `terms` are not tested."""
-    solution = bounded(patients.outcome, patients.covariates, r, patients.weights)
+    solution = bounded(patients, r)
     if terms:
         _proportionality(findings, solution, terms)
         findings.effects = partial(_effects, patients, terms, r)
@@ -90,8 +91,10 @@ def check_whether_r_helps(
         )
         return min(tails, default=1.0)
 
-    if worst(findings) < FALSE_ALARMS and len(gains := profile()):
-        solution = bounded(patients.outcome, patients.covariates, gains.idxmax(), patients.weights)
+    if patients.stretches:  # which allow no other r
+        findings.r_may_help = False
+    elif worst(findings) < FALSE_ALARMS and len(gains := profile()):
+        solution = bounded(patients, gains.idxmax())
         _proportionality(at_best := Findings(), solution, terms)
         findings.r_may_help = worst(at_best) > _STILL_CHANGING
 
@@ -130,7 +133,7 @@ def _effects(patients: LabeledRows, terms: list[str], r: float) -> pd.DataFrame:
         bounds = np.where(cut, end, outcome.lower), np.where(cut, np.inf, outcome.upper)
         early = Outcome(*bounds, outcome.entry).from_entry(outcome.stratum)
         with suppress(np.linalg.LinAlgError):
-            fit = bounded(early, patients.covariates, r, patients.weights)
+            fit = bounded(replace(patients, outcome=early), r)
             variance = np.maximum(np.diag(fit.model_covariance), fit.design.variance(fit.dfbeta))
             margin = _MARGIN * np.sqrt(variance)
             columns = {"estimate": fit.coef, "lower": fit.coef - margin, "upper": fit.coef + margin}
@@ -163,7 +166,7 @@ def _prevalence(
     findings.add(PREVALENCE, cells, worst, min(tails) * len(tails))
     with suppress(np.linalg.LinAlgError):
         entered = replace(outcome, entry=first).from_entry(outcome.stratum)
-        twin = bounded(entered, patients.covariates, solution.r, patients.weights)
+        twin = bounded(replace(patients, outcome=entered), solution.r)
         columns = {"fit": solution.coef[: len(terms)], "twin": twin.coef[: len(terms)]}
         findings.parts["twin"] = pd.DataFrame(columns, pd.Index(terms, name="term"))
 
@@ -183,19 +186,26 @@ def profile_of_r(patients: LabeledRows, r: float, rng: np.random.Generator) -> p
     r is judged by what the covariates add.
     """
     n = len(patients.outcome)
-    rows = np.sort(rng.choice(n, min(n, _MOST_PROFILED), replace=False))
-    outcome, covariates = patients.outcome[rows], patients.covariates[rows]
-    weights = None if patients.weights is None else patients.weights[rows]
-    gains = {}
+    some = patients.take(np.sort(rng.choice(n, min(n, _MOST_PROFILED), replace=False)))
+    without = replace(some, covariates=some.covariates[:, :0])
+    gains, weights, design_effect = {}, some.weights, 1.0
     for each in sorted({*_PROFILED, r}):
         with suppress(np.linalg.LinAlgError):
-            fits = [Solution(outcome, x, each, weights) for x in (covariates, covariates[:, :0])]
+            fits = [Solution.of(x, each) for x in (some, without)]
             if fits[0].optimum.converged and fits[1].optimum.converged:
                 gains[each] = fits[0].loglik - fits[1].loglik
+                if each == r and some.cluster is not None:
+                    design_effect = _design_effect(fits[0])
     profile = pd.Series(gains, name="log_likelihood", dtype=float).rename_axis("r")
-    # Unequal weights make a sample worth less than its size.
+    # Unequal weights and clusters make a sample worth less than its size.
     worth = 1 if weights is None else weights.sum() / (weights @ weights)
-    return (profile - profile.max()) * worth
+    return (profile - profile.max()) * worth / design_effect
+
+
+def _design_effect(solution: Solution) -> float:
+    """The most by which clusters raise the variance of a coefficient."""
+    design, values = solution.design, solution.dfbeta
+    return float(np.max(design.variance(values) / design.unclustered.variance(values), initial=1))
 
 
 def _choice_of_r(findings: Findings, profile: pd.Series, r: float) -> None:

@@ -82,7 +82,7 @@ def changing_effect(solution: Solution, term: int, shapes: Floats, slopes: Float
     standard = (solution.covariates[:, term] - solution.centre[term]) / likelihood.scale[term]
     return ScoreTest.of(
         solution,
-        standard[:, None] * (solution.scores @ shapes),
+        solution.stretches.total(standard[:, None] * (solution.scores @ shapes)),
         on_ends.T @ weighted + (tie * across.T) @ across,
         likelihood.z @ weighted,
         np.column_stack(for_h) - slopes * (solution.scores.T @ standard)[:, None],
@@ -100,7 +100,10 @@ def own_prevalence(solution: Solution, first: Floats, left: Mask, weights: Float
     axis, strata, r = solution.axis, solution.outcome.stratum, solution.r
     cell = axis.before(np.where(left, first, np.nextafter(first, -np.inf)), strata)
     weights = weights * ((cell >= 0) & axis.is_finite(first, strata))
-    cell, centred = cell.clip(min=0), solution.covariates - solution.centre
+    cell, centred = (
+        cell.clip(min=0),
+        solution.covariates[solution.stretches.first] - solution.centre,
+    )
     v = np.exp(solution.h[cell] + centred @ solution.coef)
     rate = v / (1 + r * v)
     with np.errstate(over="ignore"):

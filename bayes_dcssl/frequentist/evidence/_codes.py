@@ -53,7 +53,7 @@ def code_effects(
 
     A grouping has None if its unlabeled patients have no code.
     """
-    records = sample.records
+    records = (sample := sample.by_stretch()).records
     pairs = [(x, m) for x, m in zip(records.surrogates.values(), models, strict=True) if m]
     unlabeled = np.ones(len(sample.covariates), dtype=bool)
     unlabeled[records.labeled] = False

@@ -31,7 +31,7 @@ def effects_factor(
     score U has the derivative −I and the variance I. Less the control C, it keeps a share λ of that
     variance, so the log-likelihood's slope should be (U − C) / λ in place of U.
     """
-    patients = np.count_nonzero(solution.covariates, axis=0) * (prior > 0)
+    patients = np.count_nonzero(solution.stretches.total(solution.covariates), axis=0) * (prior > 0)
     sizes = patients * np.mean(~solution.outcome.right)
     chosen = np.sort(
         np.argsort(-sizes, kind="stable")[: min(np.sum(sizes >= _LEAST_ONSETS), _MOST_EFFECTS)]

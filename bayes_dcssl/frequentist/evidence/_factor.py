@@ -1,6 +1,6 @@
 """What the cohort and the design of the review add to the labeled likelihood, as a Gaussian."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -9,10 +9,11 @@ from scipy import linalg, sparse
 from bayes_dcssl._support._errors import DataError, listing
 from bayes_dcssl._support._limits import MAX_SEMI_SUPERVISED_GROUP_EFFECTS
 from bayes_dcssl._support._typing import Floats, Ints, StratumCodes
+from bayes_dcssl.data.sample._labeled import LabeledRows
 from bayes_dcssl.data.sample._range import ObservedRange
 from bayes_dcssl.data.sample._sample import Sample
 from bayes_dcssl.frequentist._controls import ControlVariates
-from bayes_dcssl.frequentist._diagnostics import check_sampling, warn_of_few_onsets
+from bayes_dcssl.frequentist._diagnostics import check_sample, warn_of_few_onsets
 from bayes_dcssl.frequentist.evidence._effects import effects_factor
 from bayes_dcssl.frequentist.evidence._tempering import (
     has_unequal_weights,
@@ -81,11 +82,11 @@ def reviewable(sample: Sample) -> Sample:
 
     The labeled rows stand for the rest alone, so only the rest can be a control for them.
     """
-    labeled, kept = sample.records.labeled, np.ones(len(sample.covariates), dtype=bool)
+    labeled, kept = sample.records.labeled, np.ones(len(sample), dtype=bool)
     chance = np.full(len(kept), len(labeled) / len(kept))
     if (given := sample.records.probability) is not None:
         chance = np.where(np.isnan(given), chance, given)
-    for places, _ in sample.groups:
+    for places in (x[sample.stretches.first] for x, _ in sample.groups):
         passed_over = np.bincount(places + 1, chance) > _MOST_EXPECTED
         passed_over[0] = passed_over[places[labeled] + 1] = False
         kept &= ~passed_over[places + 1]
@@ -110,7 +111,7 @@ def cohort_factor(
     with_baseline, smooth = smooth is not None, bool(smooth)
     p, weighted = len(sample.terms), has_unequal_weights(sample)
     if variates is not None:
-        check_sampling(sample.records, sample.terms, sample.covariates)
+        check_sample(sample)
         warn_of_few_onsets(sample)
     of_groups, solution, prior, places = _fit_with_groups(sample, r, power)
     if not solution.converged and variates is None:
@@ -219,19 +220,17 @@ def _fit_with_groups(sample: Sample, r: float, power: float) -> tuple[Any, Solut
 
     The last result is each effect's place, as in `GaussianFactor`.
     """
-    records, p = sample.records, len(sample.terms)
-    labeled = sample.covariates[records.labeled]
-    blocks = Block.of_smooths(sample.encoder.design, labeled)
+    charts, rows, p = LabeledRows.of(sample.labeled()), sample.labeled_rows, len(sample.terms)
+    blocks = Block.of_smooths(sample.encoder.design, charts.covariates)
     if not sample.groups:
-        fit = empirical_bayes(records.outcome, labeled, r, sample.weights, blocks, power)
-        return None, *fit, np.empty(0, np.int64)
+        return None, *empirical_bayes(charts, r, blocks, power), np.empty(0, np.int64)
     parts, own, start, width = [], [], 0, p
     for grouping, (places, varying) in zip(sample.encoder.groupings, sample.groups, strict=True):
-        reviewed = np.unique(places[records.labeled])
+        reviewed = np.unique(places[rows])
         for term, column in enumerate(varying.T):
             own.append(start + reviewed * varying.shape[1] + term)
             parts.append(_indicators(places, column, reviewed))
-            size = np.mean(column[records.labeled] ** 2)
+            size = np.mean(column[rows] ** 2)
             blocks.append(Block(np.arange(width, width := width + len(reviewed)), size))
         start += len(grouping.levels) * varying.shape[1]
     if width - p > MAX_SEMI_SUPERVISED_GROUP_EFFECTS:
@@ -241,9 +240,8 @@ def _fit_with_groups(sample: Sample, r: float, power: float) -> tuple[Any, Solut
             "semi_supervised=False."
         )
     columns = sparse.hstack(parts, format="csr")
-    labeled = np.hstack([labeled, columns[records.labeled].toarray()])
-    fit = empirical_bayes(records.outcome, labeled, r, sample.weights, blocks, power)
-    return columns, *fit, np.concatenate(own)
+    charts = replace(charts, covariates=np.hstack([charts.covariates, columns[rows].toarray()]))
+    return columns, *empirical_bayes(charts, r, blocks, power), np.concatenate(own)
 
 
 def _indicators(places: Ints, values: Floats, groups: Ints) -> sparse.csr_array:

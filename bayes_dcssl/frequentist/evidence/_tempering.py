@@ -7,6 +7,7 @@ Gaussian factor can then bring it to that variance.
 
 import numpy as np
 
+from bayes_dcssl.data.sample._labeled import LabeledRows
 from bayes_dcssl.data.sample._sample import Sample
 from bayes_dcssl.frequentist.influence._small_sample import corrected_influence
 from bayes_dcssl.frequentist.learned._control import baseline_summaries
@@ -28,7 +29,7 @@ def tempering_power(sample: Sample, r: float) -> float:
     weights = sample.weights
     if weights is None or not has_unequal_weights(sample):
         return 1.0
-    solution = bounded(sample.records.outcome, sample.covariates, r, weights, sample.encoder.design)
+    solution = bounded(LabeledRows.of(sample), r, sample.encoder.design)
     contrasts = baseline_summaries(solution.axis)
     response = solution.response(contrasts)
     model = np.vstack([response.to_beta, contrasts.T @ response.to_h])
@@ -39,7 +40,7 @@ def tempering_power(sample: Sample, r: float) -> float:
     whiten = vectors[:, kept] / np.sqrt(values[kept]) / scale[:, None]
     ratios = np.linalg.eigvalsh(solution.design.covariance(influence @ whiten))
     # A group whose charts have larger weights than the rest is known less well than they suggest.
-    for places, _ in sample.groups:
+    for places in (x[sample.stretches.first] for x, _ in sample.groups):
         first, second = (np.bincount(places, weights**k)[places] for k in (1, 2))
         heavy = np.quantile(second / first, _MOST_GROUPS, weights=weights, method="inverted_cdf")
         ratios = np.append(ratios, ratios.mean() * heavy / np.mean(weights**2))

@@ -12,6 +12,7 @@ from scipy import special
 
 from bayes_dcssl._support._typing import Floats
 from bayes_dcssl.data._outcome import Outcome
+from bayes_dcssl.data._stretches import Stretches
 from bayes_dcssl.frequentist.npmle._solution import Solution
 from bayes_dcssl.numerics._newton import maximise
 
@@ -36,7 +37,9 @@ def normal_score(hazard: Floats) -> Floats:
     return -special.ndtri(np.exp(-hazard.clip(min=0)).clip(_TAIL, 1 - _TAIL))
 
 
-def score_bounds(solution: Solution, outcome: Outcome, relative: Floats) -> tuple[Floats, Floats]:
+def score_bounds(
+    solution: Solution, outcome: Outcome, relative: Floats, stretches: Stretches
+) -> tuple[Floats, Floats]:
     """Bounds on Y under `solution`, given no onset by entry. An exact time spans its jump."""
     axis, strata = solution.axis, outcome.stratum
     upper = axis.before(outcome.time, strata)
@@ -44,11 +47,16 @@ def score_bounds(solution: Solution, outcome: Outcome, relative: Floats) -> tupl
     interval = outcome[outcome.interval]
     lower[outcome.interval] = axis.before(interval.lower, interval.stratum)
     lower[outcome.left | (upper < 0)] = -1
-    spent = solution.hazard_by(outcome.entry, strata, relative)
-    after = np.where(
-        axis.is_finite(outcome.upper, strata), solution.hazard(upper, relative), np.inf
-    )
-    low = normal_score(solution.hazard(lower, relative) - spent)
+    entry = np.array(-1) if outcome.entry is None else axis.before(outcome.entry, strata)
+    if stretches:
+        path = solution.along(stretches, strata, relative)
+        spent, before, after = (
+            path.at(solution.cumulative[x]) for x in np.broadcast_arrays(entry, lower, upper)
+        )
+    else:
+        spent, before, after = (solution.hazard(x, relative) for x in (entry, lower, upper))
+    after = np.where(axis.is_finite(outcome.upper, strata), after, np.inf)
+    low = normal_score(before - spent)
     return low, np.maximum(normal_score(after - spent), low + _LEAST_WIDTH)
 
 

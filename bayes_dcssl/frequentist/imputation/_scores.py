@@ -6,6 +6,7 @@ from scipy import sparse, special
 from bayes_dcssl._support._numerics import MAX_EXPONENT
 from bayes_dcssl._support._typing import Floats, Ints, Mask, StratumCodes
 from bayes_dcssl.data._outcome import Outcome
+from bayes_dcssl.data._stretches import Stretches
 from bayes_dcssl.frequentist.imputation._copula import normal_score, relative_hazard
 from bayes_dcssl.frequentist.npmle._axis import Axis
 from bayes_dcssl.frequentist.npmle._solution import Solution, score_matrix
@@ -53,18 +54,32 @@ class HypotheticalScores:
     """The scores of guessed outcomes, given `eta`, and the entries and strata of `patients`.
 
     Support point −1 is before the first. A guess that ends by a patient's entry has no score.
+
+    With `stretches`, `eta` and every other argument and result are by stretch. Each then has its
+    part of the patient's score, and a guess that is past its stop has outlasted it.
     """
 
     def __init__(
-        self, solution: Solution, onset_bounds: tuple[Ints, Ints], eta: Floats, patients: Outcome
+        self,
+        solution: Solution,
+        onset_bounds: tuple[Ints, Ints],
+        eta: Floats,
+        patients: Outcome,
+        stretches: Stretches = Stretches(),  # noqa: B008, it is immutable
     ) -> None:
         self._solution, self._onset_bounds, self._r = solution, onset_bounds, solution.r
-        self._axis, self._strata = solution.axis, patients.stratum
+        self._axis, self._strata = solution.axis, stretches.repeat(patients.stratum)
         self._first, self._last = self._axis.first(self._strata), self._axis.last(self._strata)
         self._relative = relative_hazard(eta)
-        self._cumulative = np.append(np.exp(solution.h), 0.0)
-        self._entry = None if patients.entry is None else self.before(patients.entry)
-        self._spent = solution.hazard_by(patients.entry, self._strata, self._relative)
+        self._cumulative, entry = solution.cumulative, stretches.split(patients).entry
+        self._entry = None if entry is None else self.before(entry)
+        self._spent = solution.hazard_by(entry, self._strata, self._relative)
+        self._exit = self.before(stretches.stop) if stretches else None
+        if stretches:
+            accrued = solution.along(stretches, patients.stratum, self._relative).accrued
+            self._spent = self._spent - (
+                accrued - stretches.repeat(self._spent[stretches.first])
+            ).clip(min=0)
 
     @property
     def possible(self) -> Floats:
@@ -73,6 +88,10 @@ class HypotheticalScores:
 
     def before(self, time: Floats) -> Ints:
         return self._axis.before(time, self._strata)
+
+    def within(self, index: Ints) -> Ints:
+        """The nearest support point that is in each stretch, or at its start."""
+        return index if self._exit is None else index.clip(self._entry, self._exit)
 
     def after(self, time: Floats) -> Ints:
         return np.minimum(self._axis.search(self._axis.times, time, self._strata), self._last)
@@ -105,7 +124,7 @@ class HypotheticalScores:
         return np.minimum(index, self._last)
 
     def right(self, index: Ints) -> Entries:
-        relative = self._held(index)
+        relative = self._held(index := self.within(index))
         entries = [(index.clip(min=0), -self._hazard(index, relative)[1])]
         return self._from_entry(entries, index, relative)
 
@@ -129,6 +148,12 @@ class HypotheticalScores:
         )
 
     def _between(self, below: Ints, above: Ints) -> Entries:
+        if self._exit is None:
+            return self._inside(below, above)
+        later = above > self._exit
+        return scaled(self._inside(below, above), ~later) + scaled(self.right(above), later)
+
+    def _inside(self, below: Ints, above: Ints) -> Entries:
         relative = self._held(below)
         spent, rate_below = self._hazard(below, relative)
         hazard, rate_above = self._hazard(above, relative)

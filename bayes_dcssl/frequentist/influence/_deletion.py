@@ -22,16 +22,20 @@ class DeletionByScores:
     """A `CaseDeletion` by a solution's influence on β and on each stratum's baseline."""
 
     def __init__(
-        self, model: FittedModel, solution: Solution, efficiency: float, smooth: bool
+        self,
+        model: FittedModel,
+        labeled: LabeledRows,
+        solution: Solution,
+        efficiency: float,
+        smooth: bool,
     ) -> None:
         self.r, self.solution, self.efficiency = solution.r, solution, efficiency
-        self._model, self._smooth = model, smooth
+        self._model, self._labeled, self._smooth = model, labeled, smooth
 
     @classmethod
     def of_npmle(cls, model: FittedModel, labeled: LabeledRows, r: float, smooth: bool) -> Self:
         design = model.summary.encoder.design
-        solution = bounded(labeled.outcome, labeled.covariates, r, labeled.weights, design)
-        deletion = cls(model, solution, 1.0, smooth)
+        deletion = cls(model, labeled, solution := bounded(labeled, r, design), 1.0, smooth)
         if model.summary.n_unlabeled:
             deletion.efficiency = max(deletion.relative(_variances(solution)), 1.0)
         return deletion
@@ -54,10 +58,12 @@ class DeletionByScores:
             excess = np.fmax(ratios / self.efficiency - 1, 0)
             precision = solution.likelihood.precision * solution.likelihood.scale**2
             precision += excess / np.diag(solution.model_covariance)
-            rows = solution.outcome, solution.covariates, self.r, solution.weights
-            self.solution = Solution(*rows, precision=precision)
+            self.solution = Solution.of(self._labeled, self.r, precision=precision)
 
     def influence(self, charts: Ints) -> Floats:
+        return self.solution.design.deleted(self._own_influence, charts)
+
+    def _own_influence(self, charts: Ints) -> Floats:
         solution = self.solution
         responses = [solution.response(), *(response for _, response in self._strata)]
         influence = np.hstack([solution.influence(each, charts) for each in responses])

@@ -11,13 +11,14 @@ Satterthwaite (1946), Biometrics Bulletin 2, 110-114.
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 from scipy import linalg
 
-from bayes_dcssl._support._typing import Floats
+from bayes_dcssl._support._typing import Floats, Index, Ints
 from bayes_dcssl.data._records import Records
+from bayes_dcssl.frequentist.influence._clusters import Clusters, positive_part
 
 # Patients whose influence is held at once: 40 MB for each model.
 _CHUNK = 20_000
@@ -25,18 +26,25 @@ _CHUNK = 20_000
 
 @dataclass(frozen=True, eq=False)
 class ReviewDesign:
-    """The design of a review: each chart's weight, with mean 1, and its `probability`."""
+    """The design of a review: each chart's weight, with mean 1, its `probability` and its cluster.
+
+    Controls are fitted as if charts were independent, so `clusters` change no estimate.
+    """
 
     weights: Floats
     probability: Floats
+    clusters: Clusters | None = None
 
     @classmethod
     def of(cls, records: Records) -> Self:
         """With the probabilities scaled so that the charts stand for just these patients."""
         n, total = len(records.labeled), len(records.frame)
-        charts = cls.of_charts(n, records.weights)
-        share = np.minimum(n / total / charts.weights, 1.0)
-        return replace(charts, probability=share) if n < total else charts
+        if n == total:
+            return cls.of_charts(n, records.weights, records.cluster)
+        weights, cluster = cls.of_charts(n, records.weights).weights, records.cluster
+        share = np.minimum(n / total / weights, 1.0)
+        clusters = None if cluster is None else Clusters.of(cluster, records.labeled, share)
+        return cls(weights, share, clusters)
 
     @classmethod
     def as_drawn(cls, records: Records) -> Self:
@@ -45,29 +53,53 @@ class ReviewDesign:
         return design if given is None else replace(design, probability=given[records.labeled])
 
     @classmethod
-    def of_charts(cls, n: int, weights: Floats | None) -> Self:
+    def of_charts(cls, n: int, weights: Floats | None, cluster: Ints | None = None) -> Self:
         """That of charts with no cohort around them."""
-        return cls(np.ones(n) if weights is None else weights, np.ones(n))
+        clusters = None if cluster is None else Clusters(cluster)
+        return cls(np.ones(n) if weights is None else weights, np.ones(n), clusters)
+
+    @property
+    def unclustered(self) -> Self:
+        return replace(self, clusters=None)
+
+    def independent(self, values: Floats) -> Floats:
+        """The values of the units that are independent: the charts, or their clusters."""
+        return values if self.clusters is None else self.clusters.total(values)
+
+    def deleted(self, values: Callable[[Any], Floats], charts: Ints) -> Floats:
+        """What goes with each of some charts: its own `values`, or those of its whole cluster."""
+        if self.clusters is None:
+            return values(charts)
+        codes = self.clusters.codes
+        together = Clusters(codes[rows := np.flatnonzero(np.isin(codes, codes[charts]))])
+        return together.spread(together.total(values(rows)))[np.searchsorted(rows, charts)]
 
     def covariance(self, values: Floats) -> Floats:
         """The sandwich covariance, of both phases together."""
+        values = self.independent(values)
         return values.T @ values
 
     def variance(self, values: Floats) -> Floats:
         """Its diagonal."""
-        return np.sum(values**2, axis=0)
+        return np.sum(self.independent(values) ** 2, axis=0)
 
-    def covariance_in_chunks(self, values: Callable[[slice], Floats]) -> Floats:
+    def covariance_in_chunks(self, values: Callable[[Index], Floats]) -> Floats:
         """The same, where `values` of all the charts would not fit in memory."""
-        chunks = (slice(k, k + _CHUNK) for k in range(0, len(self.weights), _CHUNK))
-        return np.sum([self.covariance(values(rows)) for rows in chunks], axis=0)
+        if (clusters := self.clusters) is None:
+            parts = (values(slice(k, k + _CHUNK)) for k in range(0, len(self.weights), _CHUNK))
+        else:
+            parts = (
+                Clusters(clusters.codes[x]).total(values(x)) for x in clusters.in_chunks(_CHUNK)
+            )
+        return np.sum([part.T @ part for part in parts], axis=0)
 
     def phase_one(self, values: Floats) -> Floats:
         """The covariance that would remain if every chart were reviewed."""
-        return self.covariance(values * np.sqrt(self.probability)[:, None])
+        own, clusters = values * np.sqrt(self.probability)[:, None], self.clusters
+        return own.T @ own + (0 if clusters is None else clusters.apart * clusters.pairs(values))
 
     def phase_two(self, values: Floats, others: Floats | None = None) -> Floats:
-        """The covariance that comes from reviewing only a sample, with any `others`."""
+        """The covariance from reviewing only a sample, one by one, with any `others`."""
         return self.scaled(values).T @ self.scaled(values if others is None else others)
 
     def scaled(self, values: Floats) -> Floats:
@@ -97,10 +129,29 @@ class Influence:
 
     @property
     def covariance(self) -> Floats:
-        """With equal probabilities of review, this is the paper's Σ − Ω Σ_γ⁻¹ Ω'."""
-        return (
-            self.design.phase_one(self.values) + self.design.phase_two(self.residual) + self.margin
+        """With equal probabilities of review, this is the paper's Σ − Ω Σ_γ⁻¹ Ω'.
+
+        What the controls explain still varies from cohort to cohort. A few large clusters can make
+        the estimate of that negative, and it is then taken as nothing.
+        """
+        design = self.design
+        if design.clusters is None:
+            return design.phase_one(self.values) + design.phase_two(self.residual) + self.margin
+        explained = design.phase_one(self.values) - design.phase_one(self.residual)
+        explained = positive_part(explained, self.supervised_variance)
+        return design.covariance(self.residual) + explained + self.margin
+
+    def between(self, other: "Influence") -> Floats:
+        """The covariance with estimates from other charts, which comes from shared clusters."""
+        ours, theirs = self.design.clusters, other.design.clusters
+        if ours is None or theirs is None:
+            return np.zeros((len(self.shift), len(other.shift)))
+        _, i, j = np.intersect1d(
+            np.unique(ours.codes), np.unique(theirs.codes), return_indices=True
         )
+        whole = ours.total(self.values)[i].T @ theirs.total(other.values)[j]
+        rest = ours.total(self.residual)[i].T @ theirs.total(other.residual)[j]
+        return rest + (ours.apart + theirs.apart) / 2 * (whole - rest)
 
     @property
     def supervised_variance(self) -> Floats:
@@ -132,5 +183,8 @@ class Influence:
         """Satterthwaite's (1946), for a contrast's variance, which a few patients may dominate."""
         whole, rest = (self.values @ contrast) ** 2, (self.residual @ contrast) ** 2
         parts = rest + self.design.probability * (whole - rest)
+        if (clusters := self.design.clusters) is not None:
+            # Pairs of charts add about as much noise as a cluster's own square has.
+            parts = np.maximum(clusters.total(parts), clusters.total(self.residual @ contrast) ** 2)
         total = parts.sum() + contrast @ self.margin @ contrast
         return float(2 / np.sum((parts / total) ** 2)) if parts.any() else np.inf

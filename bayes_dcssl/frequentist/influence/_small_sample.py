@@ -35,7 +35,7 @@ def shortfall(solution: Solution, response: InfluenceMap) -> Floats:
     standard = to_beta * likelihood.scale[:, None]
     information = np.linalg.inv(solution.optimum.information.covariance)
     model = standard.T @ (information - np.diag(likelihood.precision)) @ standard
-    rows, n, design = likelihood.grid.row, likelihood.n, solution.design
+    rows, n, design = likelihood.grid.row, likelihood.n, solution.design.unclustered
     unweighted = white / np.sqrt(design.weights[:, None])
     design_effect = design.variance(white).sum() / max(design.variance(unweighted).sum(), TINY)
     ratios, directions = np.linalg.eigh(design_effect * model)

@@ -50,7 +50,7 @@ class LearnedEstimator:
         design: ReviewDesign,
     ) -> None:
         self._solution, self._control, self._working = solution, control, working
-        self._design = design
+        self._design, self._clustered = design.unclustered, design
 
     def coefficients(self, response: InfluenceMap, extra: Sequence[Control] = ()) -> Influence:
         """Augment β by the blend, and then with what the `extra` controls can add.
@@ -68,20 +68,19 @@ class LearnedEstimator:
             result.supervised_variance.sum(), TINY
         )
         margin = result.margin + kept * shortfall(self._solution, response)
-        return replace(result, margin=margin) @ axes.back
+        return replace(result, design=self._clustered, margin=margin) @ axes.back
 
     def baseline(self, response: InfluenceMap) -> Influence:
         """Augment values of h, about which the working models' coefficients say nothing."""
-        weights = np.array([self.baseline_weight])
-        return self._blend(
-            self._solution.influence(response), [self._linear(response)], weights, ()
-        )
+        influence, candidates = self._solution.influence(response), [self._linear(response)]
+        result = self._blend(influence, candidates, np.array([self.baseline_weight]), ())
+        return replace(result, design=self._clustered)
 
     def by_control(self, response: InfluenceMap) -> Influence:
         """Augment any other estimates by the learned control, with a weight of their own."""
         influence, candidates = self._solution.influence(response), [self._linear(response)]
         weights = _weights(influence, candidates, self._design)
-        return self._blend(influence, candidates, weights, ())
+        return replace(self._blend(influence, candidates, weights, ()), design=self._clustered)
 
     @cached_property
     def baseline_weight(self) -> float:

@@ -57,10 +57,13 @@ class LearnedControl:
         influence = solution.influence(target)
         whiten = whitener(influence)
         means = self._means(target)
-        each = [target.of(scores, solution.covariates) for scores in self._features]
+        each = [self._influence(target, scores) for scores in self._features]
         x = np.stack([(own - mean) @ whiten for own, mean in zip(each, means, strict=True)], axis=2)
         x *= design.scaled(design.weights)[:, None, None]
         self._coef = _left_out_ridge(x, design.scaled(influence @ whiten))
+
+    def _influence(self, response: InfluenceMap, scores: sparse.csr_array) -> Floats:
+        return self._solution.stretches.total(response.of(scores, self._solution.covariates))
 
     def _means(self, response: InfluenceMap) -> Floats:
         return self._mean_beta @ response.to_beta + self._mean_h @ response.to_h
@@ -70,21 +73,24 @@ class LearnedControl:
         coef = self._coef
         scores = sum(
             sparse.diags_array(weight) @ feature
-            for weight, feature in zip(coef.T, self._features, strict=True)
+            for weight, feature in zip(
+                self._solution.stretches.repeat(coef).T, self._features, strict=True
+            )
         )
-        control = response.of(scores, self._solution.covariates) - coef @ self._means(response)
+        control = self._influence(response, scores) - coef @ self._means(response)
         return control * self._weights[:, None]
 
 
 def _cohort_means(features: Features, known: CohortData, centre: Floats) -> tuple[Floats, Floats]:
     """Each feature's mean score for β and for h, over the whole cohort."""
-    n = known.design.shape[0]
+    n = len(known.charts.auxiliary)
     for_beta, for_h = np.zeros(1), np.zeros(1)
     for start in range(0, n, _CHUNK):
         rows = slice(start, start + _CHUNK)
         made = features.of_rows(rows)
         sums = np.array([scores @ np.ones(scores.shape[1]) for scores in made])
-        for_beta = for_beta + sums @ known.design[rows] - np.outer(sums.sum(axis=1), centre)
+        design = known.design[known.stretches.of(rows)]
+        for_beta = for_beta + sums @ design - np.outer(sums.sum(axis=1), centre)
         for_h = for_h + np.array([np.ones(scores.shape[0]) @ scores for scores in made])
     return for_beta / n, for_h / n
 

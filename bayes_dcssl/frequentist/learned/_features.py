@@ -14,6 +14,7 @@ from scipy import sparse, special, stats
 
 from bayes_dcssl._support._typing import Floats, Ints, Mask
 from bayes_dcssl.data._outcome import Outcome
+from bayes_dcssl.data._stretches import Stretches
 from bayes_dcssl.frequentist.imputation._chart_model import THIRDS, ChartModel
 from bayes_dcssl.frequentist.imputation._copula import (
     CensoredRegression,
@@ -44,17 +45,18 @@ class CohortData:
     """The data that every patient has.
 
     `design` is the outcome model's, and may be sparse. `fits` are the surrogates' own models, whose
-    design is `covariates`.
+    design is `covariates`. Both have a row for each of the `stretches`.
     """
 
     design: Any
     covariates: Floats
     fits: Sequence[Solution | None]
     charts: ChartModel
+    stretches: Stretches
 
 
 class Features:
-    """The learned control's features, for any rows of the cohort."""
+    """The learned control's features, for the stretches of any patients of the cohort."""
 
     def __init__(
         self, solution: Solution, known: CohortData, labeled: Ints, weights: Floats
@@ -64,14 +66,18 @@ class Features:
         self._for_mean, self._for_spread = _predictors(known)
         # A labeled patient's features must not depend on their own chart.
         centred = solution.covariates - solution.centre
-        self._own_eta = centred @ solution.coef - np.sum(centred * solution.dfbeta, axis=1)
+        stretches = solution.stretches
+        own_pull = np.sum(centred * stretches.repeat(solution.dfbeta), axis=1)
+        self._own_eta = centred @ solution.coef - own_pull
         self._imputation = CensoredRegression.fit(
-            score_bounds(solution, solution.outcome, relative_hazard(self._own_eta)),
+            score_bounds(solution, solution.outcome, relative_hazard(self._own_eta), stretches),
             self._for_mean[labeled],
             self._for_spread[labeled],
             weights * solution.outcome.counted,
         )
-        guess = HypotheticalScores(solution, self._onset_bounds, self._own_eta, solution.outcome)
+        guess = HypotheticalScores(
+            solution, self._onset_bounds, self._own_eta, solution.outcome, stretches
+        )
         # A patient who had the onset by entry has no score, but that is known only from a chart.
         self._counted, self._entered = None, known.charts.codes[0].counted
         if solution.outcome.entry is not None:
@@ -86,9 +92,9 @@ class Features:
 
     def _evidence(self, rows: Ints | slice, code: Outcome, guess: HypotheticalScores) -> Floats:
         """Predictors of whether a code is a true onset, first of all how likely one was by then."""
-        expected = (
-            guess.score(guess.after(code.time)).clip(-_MOST_SCORE, _MOST_SCORE) + _TYPICAL_SCORE
-        )
+        stretches = self._known.stretches[rows]
+        expected = guess.score(guess.after(stretches.repeat(code.time)))[stretches.at(code.time)]
+        expected = expected.clip(-_MOST_SCORE, _MOST_SCORE) + _TYPICAL_SCORE
         return np.column_stack([expected, self._for_mean[rows]])
 
     def of_labeled(self) -> list[sparse.csr_array]:
@@ -96,22 +102,27 @@ class Features:
 
     def of_rows(self, rows: slice) -> list[sparse.csr_array]:
         coef = self._solution.coef
-        eta = self._known.design[rows] @ coef - self._solution.centre @ coef
+        eta = (
+            self._known.design[self._known.stretches.of(rows)] @ coef - self._solution.centre @ coef
+        )
         return self._make(rows, eta, left_out=False)
 
     def _make(self, rows: Ints | slice, eta: Floats, left_out: bool) -> list[sparse.csr_array]:
-        solution, window = self._solution, self._known.charts.window[rows]
-        guess = HypotheticalScores(
-            solution, self._onset_bounds, eta, self._known.charts.codes[0][rows]
+        solution, charts, stretches = (
+            self._solution,
+            self._known.charts,
+            self._known.stretches[rows],
         )
+        repeat, patients = stretches.repeat, charts.codes[0][rows]
+        guess = HypotheticalScores(solution, self._onset_bounds, eta, patients, stretches)
+        window = repeat(charts.window[rows])
         first, last = guess.before(window.first), guess.before(window.last)
         no_onset, early = guess.right(last), guess.left(first)
 
-        mean, spread = self._imputation.predict(
-            self._for_mean[rows], self._for_spread[rows], left_out=left_out
-        )
+        predictors = self._for_mean[rows], self._for_spread[rows]
+        mean, spread = map(repeat, self._imputation.predict(*predictors, left_out=left_out))
         by_first, by_last = (
-            special.ndtr((guess.score(index) - mean) / spread) for index in (first, last)
+            special.ndtr((guess.score(guess.within(x)) - mean) / spread) for x in (first, last)
         )
         inside = by_last - by_first
         imputed = scaled(early, by_first) + scaled(no_onset, 1 - by_last)
@@ -120,11 +131,10 @@ class Features:
             imputed += scaled(guess.onset(guess.at_score(y)), inside / len(THIRDS))
 
         features = [imputed, no_onset]
-        for surrogate, (is_true, lags) in zip(self._known.charts.codes, self._codes, strict=True):
-            code = surrogate[rows]
+        for surrogate, (is_true, lags) in zip(charts.codes, self._codes, strict=True):
+            code, evidence = repeat(surrogate[rows]), self._evidence(rows, surrogate[rows], guess)
             coded = ~code.right
-            evidence = self._evidence(rows, code, guess)
-            true = coded * _chance(is_true, evidence, left_out)
+            true = coded * repeat(_chance(is_true, evidence, left_out))
             at_code = scaled(guess.left(guess.before(code.time)), code.left)
             at_code += scaled(guess.onset(guess.nearest(code.time)), coded & ~code.left)
             before_code = scaled(no_onset, -true)
@@ -135,8 +145,8 @@ class Features:
             features += [at_code, before_code, scaled(no_onset, coded)]
         if self._counted is not None:
             counted = _chance(self._counted, self._for_mean[rows], left_out)
-            features[0] = scaled(imputed, counted)
-            features[1:] = [scaled(each, self._entered[rows]) for each in features[1:]]
+            features[0] = scaled(imputed, repeat(counted))
+            features[1:] = [scaled(each, repeat(self._entered[rows])) for each in features[1:]]
         if not np.all(guess.possible):
             features = [scaled(entries, guess.possible) for entries in features]
         return [as_matrix(entries, len(solution.axis)) for entries in features]
@@ -158,7 +168,8 @@ def _predictors(known: CohortData) -> tuple[Floats, Floats]:
         for_mean += [surrogate.right, surrogate.left | ~surrogate.counted]
         if fit is not None:
             relative = relative_hazard(known.covariates @ fit.coef - fit.centre @ fit.coef)
-            mean, variance = truncated_moments(*score_bounds(fit, surrogate, relative))
+            bounds = score_bounds(fit, surrogate, relative, known.stretches)
+            mean, variance = truncated_moments(*bounds)
             for_mean.append(mean)
             for_spread.append(variance)
     for column in known.charts.auxiliary.T:

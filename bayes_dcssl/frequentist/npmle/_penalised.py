@@ -7,8 +7,8 @@ from typing import Self
 import numpy as np
 
 from bayes_dcssl._support._typing import Floats, Ints
-from bayes_dcssl.data._outcome import Outcome
 from bayes_dcssl.data.formula._design import Design
+from bayes_dcssl.data.sample._labeled import LabeledRows
 from bayes_dcssl.frequentist.npmle._solution import Solution
 
 # Of a normal prior, for each SD of a column. It rules out only ratios above about 150.
@@ -37,10 +37,8 @@ class Block:
 
 
 def empirical_bayes(
-    outcome: Outcome,
-    covariates: Floats,
+    rows: LabeledRows,
     r: float,
-    weights: Floats | None,
     blocks: Sequence[Block],
     power: float = 1.0,
 ) -> tuple[Solution, Floats]:
@@ -49,14 +47,17 @@ def empirical_bayes(
     The variances come from the Laplace approximation, by MacKay's fixed-point iteration. The
     precisions are relative to the likelihood before it is raised to its `power`.
     """
-    unit, precision = np.array([1 / block.size for block in blocks]), np.zeros(covariates.shape[1])
+    unit, precision = (
+        np.array([1 / block.size for block in blocks]),
+        np.zeros(rows.covariates.shape[1]),
+    )
     if not blocks:
-        return Solution(outcome, covariates, r, weights), precision
+        return Solution.of(rows, r), precision
     variance = START_SD**2 * unit
     for _ in range(_ROUNDS):
         for block, own in zip(blocks, variance, strict=True):
             precision[block.places] = 1 / (power * own)
-        solution = Solution(outcome, covariates, r, weights, precision=precision.copy())
+        solution = Solution.of(rows, r, precision=precision.copy())
         each = np.array([solution.coef**2, 1 - np.diag(solution.model_covariance) * precision])
         squares, learned = np.transpose([each[:, block.places].sum(axis=1) for block in blocks])
         updated = squares / np.maximum(learned, _LEAST_LEARNED)
@@ -67,21 +68,15 @@ def empirical_bayes(
     return solution, precision
 
 
-def bounded(
-    outcome: Outcome,
-    covariates: Floats,
-    r: float,
-    weights: Floats | None,
-    design: Design | None = None,
-) -> Solution:
+def bounded(rows: LabeledRows, r: float, design: Design | None = None) -> Solution:
     """The NPMLE, with a weak prior on any term that it has no finite estimate for.
 
     Any smooth terms of the covariates' `design` are penalised.
     """
-    blocks = [] if design is None else Block.of_smooths(design, covariates)
-    solution, precision = empirical_bayes(outcome, covariates, r, weights, blocks)
+    blocks = [] if design is None else Block.of_smooths(design, rows.covariates)
+    solution, precision = empirical_bayes(rows, r, blocks)
     if solution.converged:
         return solution
     doubtful = solution.unbounded if solution.unbounded.any() else ~solution.unbounded
     precision += doubtful * solution.likelihood.scale**2 / _BOUNDING_SD**2
-    return Solution(outcome, covariates, r, weights, precision=precision)
+    return Solution.of(rows, r, precision=precision)

@@ -2,12 +2,15 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any, Self
 
 import numpy as np
 from scipy import sparse
 
 from bayes_dcssl._support._typing import Floats, Index, Ints, Mask, StratumCodes
 from bayes_dcssl.data._outcome import Outcome
+from bayes_dcssl.data._stretches import PathHazard, Stretches
+from bayes_dcssl.data.sample._labeled import LabeledRows
 from bayes_dcssl.frequentist.influence._influence import ReviewDesign
 from bayes_dcssl.frequentist.npmle._em import em
 from bayes_dcssl.frequentist.npmle._likelihood import Likelihood
@@ -52,6 +55,8 @@ class InfluenceMap:
 class Solution:
     """The NPMLE, or with `fixed` coefficients that of the baseline alone.
 
+    The `covariates` and `scores` are by stretch. Influence and leverage are by patient.
+
     Attributes
     ----------
     coef, model_covariance : ndarray
@@ -74,8 +79,14 @@ class Solution:
         precision: Floats | None = None,
         fixed: Floats | None = None,
         algorithm: str = "newton",
+        stretches: Stretches = Stretches(),  # noqa: B008, it is immutable
+        cluster: Ints | None = None,
     ) -> None:
-        self.likelihood = likelihood = Likelihood(outcome, covariates, r, weights, precision, fixed)
+        rows = stretches.split(outcome)
+        assert len(rows) == len(covariates)
+        likelihood = Likelihood(rows, covariates, r, stretches.repeat(weights), precision, fixed)
+        self.likelihood, self.stretches = likelihood, stretches
+        self.design = ReviewDesign.of_charts(len(outcome), weights, cluster)
         self.optimum = optimum = ALGORITHMS[algorithm](likelihood)
         information, scale = optimum.information, likelihood.scale
         self.outcome, self.covariates, self.r = outcome, covariates, r
@@ -88,9 +99,15 @@ class Solution:
         self.unbounded: Mask = unbounded(information.covariance, likelihood.correlations)
         self.converged = bool(optimum.converged and not self.unbounded.any())
 
+    @classmethod
+    def of(cls, rows: LabeledRows, r: float, **options: Any) -> Self:
+        """That for some charts, with their weights, stretches and clusters."""
+        options |= {"stretches": rows.stretches, "cluster": rows.cluster}
+        return cls(rows.outcome, rows.covariates, r, rows.weights, **options)
+
     @cached_property
     def scores(self) -> sparse.csr_array:
-        """Each patient's weighted score for h."""
+        """Each stretch's weighted score for h."""
         likelihood, optimum = self.likelihood, self.optimum
         grid, cell, slope = likelihood.grid, optimum.information.cell, optimum.terms.slope
         shape = likelihood.n, 2 + grid.has_entries
@@ -109,7 +126,7 @@ class Solution:
 
     def hazard(self, index: Ints, relative: Floats) -> Floats:
         """G(V) just after the support points `index`, −1 meaning before the first."""
-        return G(self._cumulative[index] * relative, self.r)
+        return G(self.cumulative[index] * relative, self.r)
 
     def hazard_by(self, times: Floats | None, strata: StratumCodes, relative: Floats) -> Floats:
         """G(V) at some times, without the infinite jump. It is 0 if the times are None."""
@@ -119,8 +136,15 @@ class Solution:
             else self.hazard(self.axis.before(times, strata), relative)
         )
 
+    def along(self, stretches: Stretches, strata: StratumCodes, relative: Floats) -> PathHazard:
+        """The cumulative hazards of some patients, who are in these `strata`."""
+        assert stretches.start is not None
+        starts = self.axis.before(stretches.start, stretches.repeat(strata))
+        return PathHazard(stretches, relative, self.cumulative[starts])
+
     @cached_property
-    def _cumulative(self) -> Floats:
+    def cumulative(self) -> Floats:
+        """Λ at the support points, and then the 0 that is its value at −1."""
         return np.append(np.exp(self.h), 0.0)
 
     def response(self, contrasts: Floats | None = None) -> InfluenceMap:
@@ -153,15 +177,12 @@ class Solution:
         scale = self.likelihood.scale
         self.optimum.information.covariance = sensitivity * np.outer(scale, scale)
 
-    @cached_property
-    def design(self) -> ReviewDesign:
-        return ReviewDesign.of_charts(len(self.outcome), self.weights)
-
     def influence(self, response: InfluenceMap, rows: Index | None = None) -> Floats:
         """That of each patient, or of some, on the estimates that have this `response`."""
         if rows is None:
-            return response.of(self.scores, self.covariates)
-        return response.of(self.scores[rows], self.covariates[rows])
+            return self.stretches.total(response.of(self.scores, self.covariates))
+        own = self.stretches.of(rows)
+        return self.stretches[rows].total(response.of(self.scores[own], self.covariates[own]))
 
     @cached_property
     def dfbeta(self) -> Floats:
@@ -177,7 +198,8 @@ class Solution:
         spread = np.einsum("ij,ij->i", apart @ information.covariance, apart)
         curvature = optimum.terms.curvature
         share = curvature * (spread + 1 / curvature.sum())
-        return np.bincount(likelihood.grid.row, share, likelihood.n).clip(0, _MOST_LEVERAGE)
+        by_stretch = np.bincount(likelihood.grid.row, share, likelihood.n)
+        return self.stretches.total(by_stretch).clip(0, _MOST_LEVERAGE)
 
 
 def score_matrix(index: Ints, value: Floats, n_support: int) -> sparse.csr_array:

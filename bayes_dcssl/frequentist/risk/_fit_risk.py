@@ -10,8 +10,9 @@ from bayes_dcssl._support._errors import check_r
 from bayes_dcssl.data._cohort import Cohort, records_of
 from bayes_dcssl.data._records import ITS_OWN
 from bayes_dcssl.data.formula._identifiability import warn_of_ties
+from bayes_dcssl.data.sample._dependence import refuse_changes
 from bayes_dcssl.data.sample._prepare import prepare
-from bayes_dcssl.frequentist._diagnostics import check_sampling
+from bayes_dcssl.frequentist._diagnostics import check_sample
 from bayes_dcssl.frequentist.risk._models import RiskModel
 from bayes_dcssl.frequentist.risk._result import RiskFit
 from bayes_dcssl.frequentist.risk._shrinkage import shrunk
@@ -49,7 +50,8 @@ def fit_risk(
     has_codes = bool(records_of(cohort).surrogates or len(auxiliary))
     options: Any = {"auxiliary": auxiliary, "missing": missing, "smooths": True}
     sample = prepare(cohort, formula, whole_cohort=has_codes, **options).for_augmentation()
-    check_sampling(sample.records, sample.terms, sample.covariates)
+    refuse_changes(sample.records.changes, "fit_risk")
+    check_sample(sample)
     warn_of_ties(sample.records.outcome)
     onset, death = shrunk(sample, r, for_onset), partial(shrunk, r=0.0, rng=for_death)
     return RiskFit(RiskModel.of(sample, "Risk", onset, death))

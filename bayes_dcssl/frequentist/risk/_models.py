@@ -97,10 +97,9 @@ class RiskModel(StepModel):
         )  # fmt: skip
 
     def deletion(self, labeled: LabeledRows, smooth: bool) -> CaseDeletion:
-        rows = labeled.outcome, labeled.covariates, self.summary.r or 0.0, labeled.weights
-        solution = Solution(*rows, fixed=self.coef)
+        solution = Solution.of(labeled, self.summary.r or 0.0, fixed=self.coef)
         solution.respond_with(self.sensitivity)
-        return DeletionByScores(self, solution, self.efficiency, smooth)
+        return DeletionByScores(self, labeled, solution, self.efficiency, smooth)
 
 
 def _strata(

@@ -10,6 +10,7 @@ import numpy as np
 
 from bayes_dcssl._support._numerics import TINY
 from bayes_dcssl._support._typing import Floats
+from bayes_dcssl.data.sample._labeled import LabeledRows
 from bayes_dcssl.data.sample._sample import Sample
 from bayes_dcssl.frequentist._baselines import AugmentedBaseline, StratumEstimate
 from bayes_dcssl.frequentist._controls import ControlVariates
@@ -26,8 +27,7 @@ _LEAST_INFORMATION = 1e-10
 
 def control_variates(sample: Sample, r: float) -> ControlVariates | None:
     """None if there is no surrogate, or no unlabeled patient."""
-    records = sample.records
-    is_useful = records.surrogates and len(records.labeled) < len(sample.covariates)
+    is_useful = sample.records.surrogates and sample.has_unlabeled
     return ControlVariates(sample, r) if is_useful else None
 
 
@@ -42,8 +42,8 @@ class Profile:
         coef: Floats,
         basis: Floats,
     ) -> None:
-        outcome, self._variates = charts.records.outcome, variates
-        self.solution = Solution(outcome, charts.covariates, r, charts.weights, fixed=coef)
+        self._variates = variates
+        self.solution = Solution.of(LabeledRows.of(charts), r, fixed=coef)
         self._scores = self.solution.profile_scores() @ basis
         values, vectors = np.linalg.eigh(basis.T @ self.solution.profile_information @ basis)
         kept = values > _LEAST_INFORMATION * max(values.max(initial=0), 1)
@@ -61,10 +61,11 @@ class Profile:
         """The variance of the augmented score, over the information.
 
         It is one number, because the charts cannot tell a covariance with as many terms as onsets.
-        Weights raise it, and the codes lower it.
+        Weights and clusters raise it, and the codes lower it.
         """
-        once = self._values / np.sqrt(self.solution.design.weights)[:, None]
-        return self._supervised / self._size(once) / self.efficiency
+        design, white = self.solution.design, self._values @ self._whiten
+        once = design.unclustered.variance(white / np.sqrt(design.weights)[:, None])
+        return max(design.variance(white).sum(), TINY) / max(once.sum(), TINY) / self.efficiency
 
     @cached_property
     def efficiency(self) -> float:
@@ -88,13 +89,6 @@ class Profile:
     @cached_property
     def _values(self) -> Floats:
         return self.solution.influence(self._scores)
-
-    @property
-    def _supervised(self) -> float:
-        return self._size(self._values)
-
-    def _size(self, scores: Floats) -> float:
-        return max(self.solution.design.variance(scores @ self._whiten).sum(), TINY)
 
     @cached_property
     def _augmented(self) -> Influence:

@@ -14,7 +14,7 @@ from bayes_dcssl._support._errors import DataWarning, warn
 from bayes_dcssl._support._typing import Floats
 from bayes_dcssl.data.formula._identifiability import warn_of_ties
 from bayes_dcssl.data.sample._sample import Sample
-from bayes_dcssl.frequentist._diagnostics import check_sampling
+from bayes_dcssl.frequentist._diagnostics import check_sample
 from bayes_dcssl.frequentist.risk._models import Estimate, RiskModel
 from bayes_dcssl.frequentist.risk._profile import Profile, control_variates
 from bayes_dcssl.frequentist.risk._result import RiskFit
@@ -39,7 +39,7 @@ class _Score:
 
 def recalibrated(model: FittedModel, sample: Sample, slope: bool) -> RiskFit:
     """As ``Fit.recalibrate``. If the fit had no model of death, that follows the onset's score."""
-    check_sampling(sample.records, sample.terms, sample.covariates)
+    check_sample(sample)
     warn_of_ties(sample.records.outcome)
     equation = model.hazards(0).onset.equation()
     onset = _rescaled(_Score(equation.coef, np.nan_to_num(model.cov)), sample, equation.r, slope)

@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from bayes_dcssl._support._typing import Floats
+from bayes_dcssl.data._stretches import Stretches
 from bayes_dcssl.frequentist.npmle._grid import Grid
 from bayes_dcssl.frequentist.npmle._likelihood import standardise
 from bayes_dcssl.frequentist.working._protocol import WorkingRows
@@ -23,12 +24,14 @@ class CompositeSolution:
     left-censored surrogate the logistic part is dropped, and without a window so is log L. A first
     visit at time 0 takes no part in it: that is the limit as L → 0. A surrogate known to an
     interval counts at its upper bound. Strata and delayed entry apply to the partial likelihood.
+    Given `stretches`, the covariates have a row for each.
     """
 
-    def __init__(self, rows: WorkingRows) -> None:
+    def __init__(self, rows: WorkingRows, stretches: Stretches = Stretches()) -> None:  # noqa: B008
         n, p = rows.covariates.shape
         z, _, self._scale = standardise(rows.covariates, np.arange(n))
-        self._cox, (self._logistic, start) = _Cox(rows, z), _left_censoring(rows, z)
+        self._stretches, self._cox = stretches, _Cox(rows, z, stretches)
+        self._logistic, start = _left_censoring(rows, z[:, stretches.first])
         self._theta, self._covariance, converged = maximise(
             self._objective, start, LEAST_INFORMATION * n
         )
@@ -46,7 +49,7 @@ class CompositeSolution:
     @cached_property
     def dfbeta(self) -> Floats:
         p, scores = len(self._scale), self._logistic.scores(self._theta)
-        scores[:p] += self._cox.scores(self._theta[:p])
+        scores[:p] += self._stretches.total(self._cox.scores(self._theta[:p]), 1)
         return scores.T @ (self._covariance[:, :p] / self._scale)
 
 
@@ -73,15 +76,16 @@ class _Cox:
     sets.
     """
 
-    def __init__(self, rows: WorkingRows, z: Floats) -> None:
-        surrogate, self._n = rows.surrogate, len(rows.surrogate)
+    def __init__(self, rows: WorkingRows, z: Floats, stretches: Stretches) -> None:
+        surrogate, self._n = stretches.split(rows.surrogate), z.shape[1]
         time = np.where(surrogate.left, -np.inf, surrogate.time)
         event = ~(surrogate.left | surrogate.right)
         self._grid = None
         if event.any():
             outcome = replace(surrogate, lower=time, upper=np.where(event, time, np.inf))
             self._grid = grid = Grid.build(outcome)
-            self._z, self._weights = np.take(z, grid.row, axis=1), rows.weights[grid.row]
+            self._z = np.take(z, grid.row, axis=1)
+            self._weights = stretches.repeat(rows.weights)[grid.row]
             self._weights[grid.entries] *= -1
             self._event = self._weights * (np.arange(len(grid.row)) < grid.exact.stop)
             self._deaths = grid.total(self._event)

@@ -1,6 +1,7 @@
 """The paper's two working models: the outcome's own fitted to a surrogate, and the composite."""
 
 from contextlib import suppress
+from dataclasses import replace
 
 import numpy as np
 
@@ -31,7 +32,7 @@ class WorkingFits:
     def __init__(self, sample: Sample, r: float, rows: Ints | slice, weights: Floats) -> None:
         self._sample, self._r, self._rows, self._weights = sample, r, rows, weights
         self._solved: dict[tuple[str, str], Solved] = {}
-        self.included = np.zeros(len(sample.covariates), dtype=bool)
+        self.included = np.zeros(len(sample), dtype=bool)
         self.included[rows] = True
 
     def without(self, patients: Mask) -> "WorkingFits":
@@ -41,12 +42,15 @@ class WorkingFits:
 
     def solved(self, model: str, surrogate: str) -> Solved:
         if (model, surrogate) not in self._solved:
-            rows = self.rows(surrogate)
+            rows, stretches = self.rows(surrogate), self._sample.stretches[self._rows]
+            if stretches:
+                own = self._sample.stretches.of(self._rows)
+                rows = replace(rows, covariates=self._sample.covariates[own])
             weights = None if (rows.weights == 1).all() else rows.weights
             self._solved[model, surrogate] = (
-                Solution(rows.surrogate, rows.covariates, self._r, weights)
+                Solution(rows.surrogate, rows.covariates, self._r, weights, stretches=stretches)
                 if model == MODELS[0]
-                else CompositeSolution(rows)
+                else CompositeSolution(rows, stretches)
             )
         return self._solved[model, surrogate]
 
@@ -71,7 +75,7 @@ class WorkingFits:
         sample, window = self._sample, self._sample.records.window
         event = sample.records.surrogates[surrogate]
         return WorkingRows(
-            frozen(sample.covariates),
+            frozen(sample.covariates[sample.stretches.first]),
             event.map(frozen),
             None if window is None else frozen(window.first),
             None if window is None else frozen(window.last),

@@ -28,17 +28,19 @@ _IMPROBABLE = 1e-4
 
 def without_outliers(everyone: WorkingFits, sample: Sample, labeled: LabeledRange) -> WorkingFits:
     """The working models of the cohort less its outliers: `everyone` itself, if it has none."""
-    far = _far_out(labeled)
+    far = sample.stretches.total(_far_out(labeled)) > 0
     if not far.any():
         return everyone
     others, outliers = everyone.without(far), np.zeros_like(far)
+    covariates, stretches = sample.covariates[sample.stretches.of(far)], sample.stretches[far]
     limit = -special.ndtri(_IMPROBABLE)
     for surrogate, fit in zip(
         sample.records.surrogates.values(), others.transformations(), strict=True
     ):
         if fit is not None:
-            relative = relative_hazard((sample.covariates[far] - fit.centre) @ fit.coef)
-            low, high = score_bounds(fit, surrogate[far], relative)
+            relative = relative_hazard((covariates - fit.centre) @ fit.coef)
+            low, high = score_bounds(fit, surrogate[far], relative, stretches)
+            relative = relative[stretches.at(surrogate[far].time)]
             # Before the first jump the chance is zero for anyone, whatever their covariates.
             outliers[far] |= (low > limit) | ((high < -limit) & (relative < 1))
     if np.array_equal(outliers, far):

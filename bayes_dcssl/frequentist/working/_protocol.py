@@ -14,7 +14,7 @@ class WorkingRows:
     Attributes
     ----------
     covariates : ndarray, (n, p)
-        The design matrix, without an intercept.
+        The design matrix, without an intercept. A covariate that changes has its first value.
     surrogate : Outcome
         With the arrays ``time``, ``exact``, ``left``, ``right``, ``lower`` and ``upper``, and
         ``entry`` and ``stratum``, which are None unless the fit has them.

@@ -28,7 +28,8 @@ class DeletionByInfluence:
         self.efficiency = max(float(np.median(ratios)), 1.0) if len(ratios) else 1.0
 
     def influence(self, charts: Ints) -> Floats:
-        return self._fit.influence.values[charts]
+        influence = self._fit.influence
+        return influence.design.deleted(influence.values.__getitem__, charts)
 
     def gradient(self, patients: EncodedRows, since: Floats, time: Floats) -> Floats:
         problem, theta = self._fit.problem, self._fit.theta

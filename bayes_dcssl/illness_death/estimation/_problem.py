@@ -11,7 +11,7 @@ from scipy import linalg
 from bayes_dcssl._support._errors import DataError
 from bayes_dcssl._support._limits import MAX_ILLNESS_DEATH_PARAMETERS
 from bayes_dcssl._support._saving import saved
-from bayes_dcssl._support._typing import Floats
+from bayes_dcssl._support._typing import Floats, Ints
 from bayes_dcssl.data._histories import Histories
 from bayes_dcssl.data.formula._design import Design
 from bayes_dcssl.data.formula._encoder import EncodedRows
@@ -83,6 +83,7 @@ class Problem:
     spreads: Sequence[Floats] = ()
     held: bool = False
     anchor: Anchor | None = None
+    cluster: Ints | None = None
 
     @classmethod
     def of(
@@ -100,7 +101,8 @@ class Problem:
             weak = np.linalg.inv(beta_covariance(z, design.layout()))
         wider = replace(parameters, width=z.shape[1] + sum(x[0].size for x in spreads))
         weights = np.ones(len(z)) if weights is None else weights
-        return cls(wider, labeled.histories, labeled.encoded, weights, weak, spreads, anchor=anchor)
+        charts = labeled.histories, labeled.encoded, weights
+        return cls(wider, *charts, weak, spreads, anchor=anchor, cluster=labeled.cluster)
 
     def __post_init__(self) -> None:
         if self.parameters.size > MAX_ILLNESS_DEATH_PARAMETERS:

@@ -58,13 +58,13 @@ def estimate(problem: Problem) -> Estimate:
             return replace(estimate(held), unbounded=free)
         if (theta - start) @ np.linalg.solve(inverse, theta - start) < _MOVED:
             break
-    design = ReviewDesign.of_charts(len(problem.weights), problem.weights)
-    scores = likelihood.scores(theta, weights)
+    design = ReviewDesign.of_charts(len(problem.weights), problem.weights, problem.cluster)
+    scores, apart = likelihood.scores(theta, weights), design.unclustered
     # Chances of review may depend on the outcome, so only sums that are weighted once estimate
     # the information. What the scores lack of it is then scaled by Kish's design effect.
     lacking = np.linalg.inv(inverse) - problem.precision
-    lacking -= design.covariance(scores / np.sqrt(problem.weights)[:, None])
-    expected = design.covariance(scores) + np.mean(problem.weights**2) * lacking
+    lacking -= apart.covariance(scores / np.sqrt(problem.weights)[:, None])
+    expected = apart.covariance(scores) + np.mean(problem.weights**2) * lacking
     influence = influence_of(problem, inverse, Influence.of(design, scores), expected)
     return Estimate(problem, likelihood, theta, inverse, influence, converged, free)
 
@@ -99,7 +99,8 @@ def influence_of(
     to it, which allows for the bias of the smoothing.
     """
     units = np.outer(problem.unit, problem.unit)
-    shown, expected = scores.covariance * units, expected * units
+    shown = replace(scores, design=scores.design.unclustered).covariance * units
+    expected = expected * units
     values, vectors = np.linalg.eigh(shown + expected + problem.precision * units)
     root = vectors * np.sqrt(np.maximum(np.abs(values), LEAST_INFORMATION * values.max()))
     lacking, directions = np.linalg.eigh(linalg.solve(root, linalg.solve(root, expected - shown).T))

@@ -1,0 +1,157 @@
+"""Reading a table of changes, and holding it against the patients and their visits."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from pandas.api import types
+
+from bayes_dcssl._support._errors import DataError, DataWarning, listing, warn
+from bayes_dcssl._support._typing import Floats, Ints, Mask
+from bayes_dcssl.data._changes import Changes, ColumnChanges
+from bayes_dcssl.data._table import (
+    MISSING,
+    answering,
+    as_frame,
+    distinct,
+    find,
+    find_id,
+    keys_of,
+    locate,
+    numbers,
+    refuse,
+)
+from bayes_dcssl.data._window import Window
+from bayes_dcssl.data.times._columns import TimeColumns
+from bayes_dcssl.data.times._roundoff import onto, typical
+
+TIME = "time"
+
+
+def read_changes(
+    given: Any,
+    frame: pd.DataFrame,
+    id: str | None,
+    columns: TimeColumns,
+    window: Window | None,
+    entry: Floats | None,
+) -> Changes:
+    """The `frame` is indexed by its `id`, and has the first values."""
+    if id is None:
+        raise DataError("changes= names its patients by their id. Give the cohort id= too.")
+    if not (isinstance(given, pd.DataFrame) or hasattr(given, "to_pandas")):
+        raise DataError(f"changes must be a table of {id!r}, {TIME!r} and the new values.")
+    table = as_frame(given)
+    with _in_changes():
+        patient = _patients(ids := find_id(table, id), frame.index)
+        table = table.set_axis(frame.index[patient])
+        column = find(table, TIME)
+        time = columns.of_events(column, patient)
+        refuse(column, np.isnan(time), "is blank", "Fill it in or remove these rows.")
+        if not (names := [x for x in table.columns if x not in (ids.name, column.name)]):
+            raise DataError("There is no column of new values. Add one, named as in the cohort.")
+    order = np.argsort(patient, kind="stable")
+    patient, time, table = patient[order], time[order], table.iloc[order]
+    held, early = _from_the_start(patient, time, window, entry)
+    found = {}
+    for name in names:
+        if not answering(frame.columns, name):
+            raise DataError(
+                f"changes has a column {name!r}, and the cohort's table has none. Give every "
+                "patient's first value there, such as 0 before a drug, or drop that column."
+            )
+        first = find(frame, name)
+        with _in_changes():
+            rows, values = _new_values(find(table, name), first)
+            _check_order(values, patient[rows], time[rows])
+        own = ColumnChanges(patient[rows], held[rows], values.reset_index(drop=True))
+        is_new = _is_new(own, first)
+        _warn_of_early(values, early[rows] & is_new)
+        found[first.name] = own[is_new]
+    return Changes(found)
+
+
+@contextmanager
+def _in_changes() -> Iterator[None]:
+    try:
+        yield
+    except DataError as error:
+        raise DataError(f"In changes: {error}") from None
+
+
+def _patients(ids: pd.Series, index: pd.Index) -> Ints:
+    refuse(ids, ids.isna().to_numpy(), "is blank", "Every change needs its patient.")
+    codes, values = pd.factorize(ids)
+    alike = values.dtype == index.dtype and index.dtype.kind in "iu"
+    places = index.get_indexer(values) if alike else keys_of(index).get_indexer(keys_of(values))
+    refuse(
+        ids,
+        places[codes] < 0,
+        "names a patient who is not in the cohort",
+        "Remove these rows, or check that the ids of both tables are of one kind.",
+    )
+    return places[codes]
+
+
+def _from_the_start(
+    patient: Ints, time: Floats, window: Window | None, entry: Floats | None
+) -> tuple[Floats, Mask]:
+    """The times, with −inf for those by entry, and for the others that precede the first visit."""
+    before, early = np.zeros((2, len(time)), dtype=bool)
+    if entry is not None:
+        time = onto(time, entry[patient], typical(entry))
+        before = time <= entry[patient]
+    if window is not None:
+        time = window[patient].onto(time)
+        early = (time < window.first[patient]) & ~before
+    return np.where(before | early, -np.inf, time), early
+
+
+def _new_values(column: pd.Series, first: pd.Series) -> tuple[Ints, pd.Series]:
+    """The rows that are not blank, and their values in a type that holds the `first` ones too."""
+    if types.is_numeric_dtype(first):
+        values = pd.Series(numbers(column), column.index, name=column.name)
+        refuse(column, np.isinf(values).to_numpy(), "is infinite", "Correct these values.")
+        rows = np.flatnonzero(values.notna())
+        is_flag = types.is_bool_dtype(first) and values.iloc[rows].isin([0, 1]).all()
+        return rows, values.iloc[rows].astype(first.dtype if is_flag else float)
+    is_category = isinstance(first.dtype, pd.CategoricalDtype)
+    rows = np.flatnonzero(column.notna() if is_category else distinct(column, MISSING)[0] >= 0)
+    values = column.iloc[rows].astype(object)
+    if is_category:
+        more = [x for x in values.unique() if x not in first.cat.categories]
+        values = values.astype(first.iloc[:0].cat.add_categories(more).dtype)
+    return rows, values
+
+
+def _check_order(values: pd.Series, patient: Ints, time: Floats) -> None:
+    follows = np.diff(patient, prepend=-1) == 0
+    previous = np.roll(time, 1)
+    step = onto(time, previous, typical(time)) - previous
+    for bad, problem, remedy in [
+        (step < 0, "are out of order", f"Sort the changes by {TIME!r}, and check their times."),
+        (step == 0, "are repeated at one time", "Keep one value for each patient and time."),
+    ]:
+        if (follows & bad).any():
+            where = locate(values.index, follows & bad)
+            raise DataError(f"The changes of {values.name!r} {problem} in {where}. {remedy}")
+
+
+def _is_new(own: ColumnChanges, first: pd.Series) -> Mask:
+    """The changes to another value than the one before."""
+    both = pd.concat([own.values, first.iloc[own.patient].astype(own.values.dtype)])
+    new, before = np.split(pd.factorize(both)[0], 2)
+    return new != np.where(np.diff(own.patient, prepend=-1) == 0, np.roll(new, 1), before)
+
+
+def _warn_of_early(values: pd.Series, early: Mask) -> None:
+    if early.any():
+        warn(
+            f"{early.sum():,} change(s) of {values.name!r} precede the first visit, for "
+            f"{listing(values.index[early].unique())}. A covariate is taken as constant until that "
+            "visit, so they give its first value. Check that their times are on the outcome's own "
+            "scale. With entry= at the first visit, nothing is assumed of earlier times.",
+            DataWarning,
+        )

@@ -1,0 +1,104 @@
+"""What a fit can support of clusters and of covariates that change, and how it refuses the rest."""
+
+from collections.abc import Iterable
+from dataclasses import replace
+
+import numpy as np
+
+from bayes_dcssl._support._errors import DataError, DataWarning, listing, warn
+from bayes_dcssl.data._changes import Changes
+from bayes_dcssl.data._records import Records
+from bayes_dcssl.data._table import locate
+from bayes_dcssl.data.formula._gaps import is_from_charts
+from bayes_dcssl.data.sample._sample import Sample
+
+# With fewer clusters of one size, a sandwich variance is too small and too noisy to cover 93%.
+_FEW_CLUSTERS = 40
+
+
+def with_changes_of(
+    records: Records, covariates: Iterable[str], factors: Iterable[str], everyone: bool
+) -> Records:
+    """With the changes of a formula's `covariates` alone. Its `factors` may have none."""
+    if fixed := list(records.changes.among(factors).columns):
+        raise DataError(
+            f"Column {listing(fixed)} changes, but a patient must stay in one stratum and one "
+            "group. Make it a covariate, or copy its first value to a column of another name."
+        )
+    changes = records.changes.among(covariates)
+    for name, own in changes.columns.items() if everyone else ():
+        if is_from_charts(np.bincount(own.patient, minlength=len(records.frame)) == 0, records):
+            raise DataError(
+                f"The changes of {name!r} are known mostly from the charts, and a semi-supervised "
+                "fit needs them for everyone. Use fit_npmle, or give every patient's."
+            )
+    return replace(records, changes=changes)
+
+
+def refuse_changes(changes: Changes, what: str, remedy: str = "") -> None:
+    if changes:
+        remedy = remedy or (
+            "Use fit_npmle, fit_ssl or fit_bayes, or for their first values, make the cohort "
+            "without changes=."
+        )
+        raise DataError(
+            f"{what} cannot honour changes=, and the model has {listing(changes.columns)}. {remedy}"
+        )
+
+
+def check_proportional(records: Records, r: float | None) -> None:
+    """At any other r, the likelihood is not a sum over the stretches."""
+    if r != 0:
+        refuse_changes(records.changes, "A fit with r > 0", "Use r=0, for proportional hazards.")
+
+
+def check_intervals(records: Records) -> None:
+    """Nor is it if a change falls within the bounds of an onset."""
+    lower, upper = np.full((2, len(records.frame)), np.nan)
+    onsets = records.outcome[has_onset := ~records.outcome.right]
+    lower[records.labeled[has_onset]], upper[records.labeled[has_onset]] = (
+        onsets.lower,
+        onsets.upper,
+    )
+    for name, own in records.changes.columns.items():
+        if (inside := (lower[own.patient] < own.time) & (own.time < upper[own.patient])).any():
+            where = locate(records.frame.index, np.isin(np.arange(len(lower)), own.patient[inside]))
+            raise DataError(
+                f"Column {name!r} changes inside the interval of an onset, in {where}, which "
+                "changes= cannot support. Date those onsets, or move every patient's changes to "
+                "their next visit. For a left-censored onset, give the cohort window=."
+            )
+
+
+def with_clusters_as_groups(sample: Sample) -> Sample:
+    """The sample of a posterior, which has no sandwich, and so needs a group term for clusters."""
+    if (cluster := sample.records.cluster) is None:
+        return sample
+    own = sample.stretches.repeat(cluster)[rows := sample.labeled_rows]
+    count = len(np.unique(own))
+    if not any(len(np.unique([own, x[rows]], axis=1).T) == count for x, _ in sample.groups):
+        raise DataError(
+            "A Bayesian fit cannot honour cluster=. Give fit_bayes or fit_illness_death a group "
+            "term for that column, as in '... + (1 | family)', or use fit_npmle or fit_ssl."
+        )
+    return replace(sample, records=replace(sample.records, cluster=None))
+
+
+def check_clusters(records: Records) -> None:
+    """Unequal clusters are worth fewer equal ones, by Kish's formula."""
+    if records.cluster is None:
+        return
+    sizes = np.bincount(records.cluster[records.labeled], records.weights)
+    count, worth = np.count_nonzero(sizes), round(float(sizes.sum() ** 2 / (sizes @ sizes)))
+    if count == 1:
+        raise DataError(
+            "All the charts are in one cluster, which gives no variance. Check cluster=."
+        )
+    if worth < _FEW_CLUSTERS:
+        uneven = f", as good as {worth} of one size" if worth < count else ""
+        warn(
+            f"Few clusters: the charts are in {count:,}{uneven}. With fewer than {_FEW_CLUSTERS}, "
+            "intervals may be too narrow. For a few large ones, such as hospitals, use strata() or "
+            "a group term in place of cluster=.",
+            DataWarning,
+        )

@@ -1,0 +1,1 @@
+"""One fit from fits to several imputations."""

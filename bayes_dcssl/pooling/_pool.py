@@ -1,0 +1,164 @@
+"""Pooling fits to several imputations."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import astuple, fields, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from bayes_dcssl._support._errors import DataError, DataWarning, listing, warn
+from bayes_dcssl._support._lazy import LazyList
+from bayes_dcssl._support._saving import state_of
+from bayes_dcssl.data.formula._strata import names_of
+from bayes_dcssl.data.sample._counts import EventCounts
+from bayes_dcssl.frequentist._models import AugmentedModel, NPMLEModel, PooledModel
+from bayes_dcssl.frequentist._step_fit import StepFit
+from bayes_dcssl.frequentist.risk._models import RiskModel
+from bayes_dcssl.frequentist.risk._result import RiskFit
+from bayes_dcssl.illness_death._models import NormalModel
+from bayes_dcssl.illness_death._result import IllnessDeathFit
+from bayes_dcssl.pooling._bases import Rebasing, rebasings
+from bayes_dcssl.pooling._steps import pooled_stratum
+from bayes_dcssl.prediction._model import FittedModel
+from bayes_dcssl.prediction._rubin import Pooling
+from bayes_dcssl.results._coefficients import model_of
+from bayes_dcssl.results._fit import Fit
+
+
+def pool(fits: Iterable[Fit]) -> Fit:
+    """Combine fits to several imputations of one cohort, by Rubin's rules.
+
+    Parameters
+    ----------
+    fits : iterable of Fit
+        Two or more of one formula and estimator, from `fit_npmle`, `fit_ssl`, `fit_risk` or
+        `fit_illness_death`, but no posterior.
+
+    Returns
+    -------
+    Fit
+        With the knots and reference levels of the first. Its `summary` has Student's intervals,
+        their degrees of freedom ``df``, and the fraction of missing information ``fmi``.
+    """
+    models: list[Any] = _checked(fits)
+    first, bases = models[0], rebasings(models)
+    coefs = [basis.matrix @ x.coef for basis, x in zip(bases, models, strict=True)]
+    covariances = [b.matrix @ x.cov @ b.matrix.T for b, x in zip(bases, models, strict=True)]
+    counts = _mean_counts(models)
+    onsets = first.summary.n_labeled if counts is None else counts.total[1]
+    pooling = Pooling.of(coefs, covariances, float(max(onsets - len(first.coef), 1)))
+    if len(first.coef) and all(np.array_equal(x.coef, first.coef) for x in models):
+        warn(
+            "These fits are all the same, so their intervals allow for no imputation. If the "
+            "formula has an imputed column, draw each imputation with another seed.",
+            DataWarning,
+        )
+    doubts = [
+        x.warning or "A fit to one imputation did not converge." for x in models if not x.converged
+    ]
+    shared = {each.name: getattr(first, each.name) for each in fields(FittedModel)}
+    shared |= {
+        "summary": replace(first.summary, counts=counts),
+        "method": f"{first.method} (pooled)",
+        "coef": np.mean(coefs, axis=0),
+        "cov": pooling.total,
+        "converged": not doubts,
+        "warning": doubts[0] if doubts else None,
+        "pooling": pooling,
+    }
+    if isinstance(first, NormalModel):
+        return IllnessDeathFit(replace(first, **shared, **_of_illness_death(models, bases)))
+    strata = LazyList(partial(pooled_stratum, models, bases), len(first.strata))
+    if isinstance(first, RiskModel):
+        return RiskFit(replace(first, **shared, strata=strata, **_of_risk(models, bases)))
+    return StepFit(PooledModel(**shared, strata=strata))
+
+
+def _checked(fits: Any) -> list[FittedModel]:
+    if isinstance(fits, Mapping):
+        fits = fits.values()
+    given = list(fits) if isinstance(fits, Iterable) and not isinstance(fits, Fit) else []
+    if len(given) < 2 or not all(isinstance(fit, Fit) for fit in given):
+        raise DataError("pool takes a list of two or more fits, one to each imputation.")
+    models = [model_of(fit) for fit in given]
+    for k, model in enumerate(models, 1):
+        if model.pooling is not None:
+            raise DataError(f"Fit {k} is pooled already. Pool all the single fits at once.")
+        if not isinstance(model, NPMLEModel | AugmentedModel | RiskModel | NormalModel):
+            raise DataError(
+                f"pool cannot take a {model.method} fit. For a posterior, join the imputations' "
+                "draws, from idata or risk_draws, which needs no rule."
+            )
+        if (lacking := np.isnan(np.diag(model.cov))).any():
+            terms = np.array(model.summary.encoder.design.terms, object)[lacking]
+            raise DataError(
+                f"Fit {k} has no finite estimate for {listing(terms)}. Merge categories."
+            )
+        ours, theirs = _traits(models[0]), _traits(model)
+        for name in (x for x in ours if ours[x] != theirs[x]):
+            raise DataError(
+                f"Fits 1 and {k} differ in their {name}: {ours[name]!r} and {theirs[name]!r}. Fit "
+                "the same model to every imputation of the same patients."
+            )
+    return models
+
+
+def _traits(model: FittedModel) -> dict[str, Any]:
+    summary, counts = model.summary, model.counts()
+    return {
+        "estimator": model.method,
+        "formula": "".join(summary.encoder.formula.split()),
+        "r": summary.r,
+        "strata": summary.encoder.strata and names_of(summary.encoder.strata),
+        "number of charts": summary.n_labeled,
+        "number of unlabeled patients": summary.n_unlabeled,
+        "number of onsets": counts and int(counts.total[1]),
+        "number of deaths": summary.n_deaths,
+        "use of entry": summary.n_idle is not None,
+        "number of clusters": summary.n_clusters,
+        "covariates that change": list(summary.changing),
+    }
+
+
+def _mean_counts(models: Sequence[FittedModel]) -> EventCounts | None:
+    each = [astuple(counts) for model in models if (counts := model.counts())]
+    means = (np.mean(x, axis=0).round().astype(np.int64) for x in zip(*each, strict=True))
+    return EventCounts(*means) if each else None
+
+
+def _of_risk(models: Sequence[RiskModel], bases: Sequence[Rebasing]) -> dict[str, Any]:
+    """The means of what the codes said, or of a recalibration's slope."""
+    if slopes := [x.slope for x in models if x.slope is not None]:
+        pooling = Pooling.of([x[:1] for x in slopes], [np.diag(x[1:] ** 2) for x in slopes])
+        return {"slope": np.array([np.mean(slopes, axis=0)[0], np.sqrt(pooling.total.item())])}
+    each = [
+        replace(x.agreement, from_codes=basis.matrix @ x.agreement.from_codes)
+        for x, basis in zip(models, bases, strict=True)
+        if x.agreement is not None
+    ]
+    if not (each := [x for x in each if x.surrogates == each[0].surrogates]):
+        return {}
+    names = "scales", "from_codes", "chances", "explained"
+    means: Any = {name: np.mean([getattr(x, name) for x in each], axis=0) for name in names}
+    return {"agreement": replace(each[0], **means)}
+
+
+def _of_illness_death(models: Sequence[NormalModel], bases: Sequence[Rebasing]) -> dict[str, Any]:
+    """Its baselines' knots come from the outcomes, which the imputations share."""
+    layout, estimates, covariances = models[0].layout, [], []
+    parameters = layout.parameters
+    for model, basis in zip(models, bases, strict=True):
+        if repr(state_of(model.layout.parameters)) != repr(state_of(parameters)):
+            raise DataError(
+                "These illness-death fits have different baseline knots. Impute only covariates, "
+                "and no stratum."
+            )
+        change, shift = np.eye(parameters.size), basis.shift(model.layout.centre, layout.centre)
+        for k, own in enumerate(parameters.coefficients):
+            change[np.ix_(own, own)] = basis.matrix
+            change[np.ix_(parameters.baselines[:, k].ravel(), own)] = shift
+        estimates.append(change @ model.theta)
+        covariances.append(change @ model.covariance @ change.T)
+    total = Pooling.of(estimates, covariances).total
+    return {"theta": np.mean(estimates, axis=0), "covariance": total}
