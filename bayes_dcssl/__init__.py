@@ -30,8 +30,12 @@ from bayes_dcssl.report._compare import compare, compare_risks
 from bayes_dcssl.report._load import load
 from bayes_dcssl.report._plots import plot_comparison, plot_risk
 from bayes_dcssl.report._study import Study, run_study
+from bayes_dcssl.report.manuscript._format import FormattedTable, format_table
 from bayes_dcssl.results._fit import Fit
+from bayes_dcssl.review._accuracy import accuracy
 from bayes_dcssl.review._choose import choose_charts
+from bayes_dcssl.review._forecast import Forecast, forecast_precision
+from bayes_dcssl.review._phenotype import phenotype
 from bayes_dcssl.review._plan import ReviewPlan
 
 if TYPE_CHECKING:
@@ -51,6 +55,8 @@ __all__ = [
     "DataWarning",
     "Evaluation",
     "Fit",
+    "Forecast",
+    "FormattedTable",
     "IllnessDeathFit",
     "Interval",
     "MAPFit",
@@ -65,6 +71,7 @@ __all__ = [
     "WorkingModel",
     "WorkingRows",
     "__version__",
+    "accuracy",
     "bayes",
     "build_model",
     "choose_charts",
@@ -77,7 +84,10 @@ __all__ = [
     "fit_npmle",
     "fit_risk",
     "fit_ssl",
+    "forecast_precision",
+    "format_table",
     "load",
+    "phenotype",
     "plot_comparison",
     "plot_risk",
     "pool",

@@ -14,14 +14,14 @@ _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 _NUMBER = re.compile(r"[-+]\d+(\.\d+)?(e[-+]?\d+)?", re.ASCII | re.IGNORECASE)
 
 
-def csv_text(table: pd.DataFrame) -> str:
-    """The table and its index as CSV, with no text that a spreadsheet would run as a formula."""
+def csv_text(table: pd.DataFrame, *, index: bool = True) -> str:
+    """The table and any `index` as CSV, with no text that a spreadsheet would run as a formula."""
 
     def defuse(value: Any) -> Any:
         risky = isinstance(value, str) and value.lstrip(" ").startswith(_FORMULA_STARTS)
         return f"'{value}" if risky and not _NUMBER.fullmatch(value) else value
 
-    flat = table.reset_index(allow_duplicates=True)
+    flat = table.reset_index(allow_duplicates=True, drop=not index)
     for j, dtype in enumerate(flat.dtypes):
         if not pd.api.types.is_numeric_dtype(dtype):
             flat.isetitem(j, flat.iloc[:, j].astype(object).map(defuse))

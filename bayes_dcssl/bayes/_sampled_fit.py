@@ -15,7 +15,7 @@ from bayes_dcssl.bayes.posterior._sampled import SampledModel
 from bayes_dcssl.bayes.posterior._trace import mixing, summarise
 from bayes_dcssl.data.formula._grouping import Grouping
 from bayes_dcssl.prediction._horizons import Times, check_size, count_times
-from bayes_dcssl.prediction._predict import Prediction, Query
+from bayes_dcssl.prediction._predict import Prediction, Query, read_patients
 from bayes_dcssl.results._fit import Fit
 
 
@@ -79,7 +79,7 @@ class SampledFit(Fit):
         import xarray
 
         model, shape = self._model, self._trace.shape
-        frame, _ = model.summary.read(new)
+        frame, _ = read_patients(model.summary, new, event_free_at)
         count = count_times(times if within is None else within)
         check_size(
             {"patients": len(frame), "times": count, "draws": self._trace.size}, MAX_RISK_DRAWS
@@ -117,13 +117,15 @@ class SampledFit(Fit):
         check_choice("group", group, groupings)
         rows, quantity = self._group_rows(groupings[group], term)
         table = self._estimates(level).loc[rows].set_axis(groupings[group].labels)
-        return plot_effects(table, group, f"{quantity} ({100 * level:g}% interval)", ax)
+        return plot_effects(
+            table, self._model.summary.labels(group), f"{quantity} ({100 * level:g}% interval)", ax
+        )
 
     def _group_rows(self, grouping: Grouping, term: str | None) -> tuple[list[str], str]:
         """The rows of the summary that hold a term's effects, and words for them."""
         check_choice("term", term := grouping.terms[0] if term is None else term, grouping.terms)
         scales: dict[float | None, str] = {0.0: "Log hazard ratio", 1.0: "Log odds ratio"}
-        of = "" if term == "Intercept" else f" of {term}"
+        of = "" if term == "Intercept" else f" of {self._model.summary.labels(term)}"
         return effect_rows(
             grouping, [term]
         ), f"{scales.get(self.r, 'Effect')}{of}, from the average"

@@ -50,7 +50,7 @@ class Source(NamedTuple):
 
 def _read_cohort(
     file: Annotated[Path, Argument(help="CSV, TSV, Parquet, Excel, Stata, SAS or SPSS.")],
-    outcome: Annotated[str, Option(help=f"{_EVENT}.")],
+    outcome: Annotated[str | None, Option(help=f"{_EVENT}.")] = None,
     surrogate: Annotated[list[str] | None, Option(help=f"{_EVENT}. May be repeated.")] = None,
     window: Annotated[str | None, Option(help="FIRST_VISIT,LAST_VISIT.")] = None,
     labeled: Annotated[str | None, Option(help="The column that marks reviewed charts.")] = None,
@@ -77,7 +77,7 @@ def _read_cohort(
     with working("Reading"):
         return dc.read_cohort(
             file,
-            outcome=event(outcome),
+            outcome=None if outcome is None else event(outcome),
             surrogates={text: event(text) for text in surrogate or []},
             window=window and pair(window, ",", "--window FIRST_VISIT,LAST_VISIT"),
             codes=meanings(codes),

@@ -10,10 +10,14 @@ import pandas as pd
 from bayes_dcssl._support._display import Displayed, Page
 from bayes_dcssl._support._errors import DataError, DataWarning, listing, warn
 from bayes_dcssl._support._typing import Floats, Ints
+from bayes_dcssl.data._baseline_table import baseline_table
+from bayes_dcssl.data._labels import Labels
 from bayes_dcssl.data._outcome import Outcome
-from bayes_dcssl.data._records import Records
+from bayes_dcssl.data._records import FIRST_VISIT, Records
 from bayes_dcssl.data._table import (
+    answering,
     as_frame,
+    check_name,
     distinct,
     find,
     find_id,
@@ -25,7 +29,7 @@ from bayes_dcssl.data._table import (
 )
 from bayes_dcssl.data.columns._entry_and_death import ReviewedOnsets, read_death, read_entry
 from bayes_dcssl.data.columns._events import EventReader
-from bayes_dcssl.data.columns._new_values import read_changes
+from bayes_dcssl.data.columns._new_values import TIME, read_changes
 from bayes_dcssl.data.columns._registry import column_named, read_alive_until
 from bayes_dcssl.data.columns._roles import Event, Roles
 from bayes_dcssl.data.times._clock import DateFormat, Dating
@@ -46,8 +50,8 @@ class Cohort(Displayed):
     outcome : (str, str), str, Interval or None
         The true onset: a time and a status column, both blank where the chart was not reviewed;
         or a bare time column, which needs `window`; or bounds. In a bare column, no onset is a word
-        that `codes` explains, or a blank for a chart that is marked in `labeled`. It is None before
-        any chart is reviewed.
+        that `codes` explains, or a blank for a chart that is marked in `labeled`. Before any chart
+        is reviewed, it is None or blank throughout.
     surrogates : mapping, optional
         Error-prone onsets known for everyone, by name, each given in one of the same three ways.
     window : (str, str), optional
@@ -86,6 +90,10 @@ class Cohort(Displayed):
         columns, which hold from just after that time. A blank is no change.
     cluster : str, optional
         A column that is the same for rows that are not independent, such as a family's.
+    labels : mapping, optional
+        Readable names for columns and surrogates, for tables and plots.
+    time_label, time_unit : str, optional
+        What times measure and their unit, such as "Age" and "years". Dates give years.
 
     Raises
     ------
@@ -99,7 +107,7 @@ class Cohort(Displayed):
     def __init__(
         self,
         frame: Any,
-        outcome: Event | None,
+        outcome: Event | None = None,
         surrogates: Mapping[str, Event] | None = None,
         window: tuple[str, str] | None = None,
         codes: Mapping[Any, str] | None = None,
@@ -116,6 +124,9 @@ class Cohort(Displayed):
         auxiliary: str | Sequence[str] = (),
         changes: Any = None,
         cluster: str | None = None,
+        labels: Mapping[str, str] | None = None,
+        time_label: str | None = None,
+        time_unit: str | None = None,
     ) -> None:
         # Deep even under copy-on-write: the frame may be a view of the user's NumPy array.
         frame = as_frame(frame).copy()
@@ -129,13 +140,10 @@ class Cohort(Displayed):
         events = ([] if outcome is None else [outcome]) + list((surrogates or {}).values())
         roles = Roles(events, window, labeled, entry, death, column_named(deaths_known_until))
         forms = dict(date_format) if isinstance(date_format, Mapping) else date_format
-        reader = EventReader(frame, roles, codes, Dating(origin, forms), placeholders)
+        reader = EventReader(
+            frame, roles, codes, Dating(origin, forms), placeholders, [TIME] * (changes is not None)
+        )
         onsets, has_label, as_given = reader.outcome(outcome, labeled)
-        if outcome is not None and not has_label.any():
-            raise DataError(
-                f"No row is labeled: {labeled or outcome!r} is blank or false throughout. "
-                "Fill in the outcome for the reviewed charts."
-            )
         rows = np.flatnonzero(has_label)
         onsets = onsets[rows]
         known = reader.columns, reader.visits, ReviewedOnsets(rows, onsets, as_given)
@@ -162,11 +170,18 @@ class Cohort(Displayed):
             reader.clock.dating,
             id,
             read_alive_until(deaths_known_until, reader.columns, reader.visits, deaths),
-            cluster=None if cluster is None else _clusters(find_id(frame, cluster)),
+            cluster=None if cluster is None else _clusters(frame, cluster),
+            labels=Labels.read(
+                labels,
+                time_label,
+                time_unit,
+                [*frame.columns, *(surrogates or {})],
+                reader.clock.in_years,
+            ),
+            roles=_roles_of(frame, roles, [label_probability, origin, id, cluster]),
         )
         if changes is not None:
-            found = read_changes(changes, frame, id, reader.columns, reader.window, entries)
-            records = replace(records, changes=found)
+            records = replace(records, changes=read_changes(changes, records, reader.columns))
         records = records.with_ties()
         if isinstance(outcome, str):
             _warn_of_lost_prevalence(outcome, records)
@@ -209,7 +224,27 @@ class Cohort(Displayed):
         """How many patients have each status, for the outcome and for each surrogate."""
         events = [("outcome", self._records.outcome), *self._records.surrogates.items()]
         table = pd.DataFrame([event.counts() for _, event in events], [name for name, _ in events])
+        self._records.labels.attach(table)
         return table if table["interval"].any() else table.drop(columns="interval")
+
+    def describe(self, columns: str | Sequence[str] | None = None) -> pd.DataFrame:
+        """The baseline table: the reviewed patients beside the unreviewed.
+
+        Parameters
+        ----------
+        columns : str or sequence of str, optional
+            By default, the visits, surrogates and deaths, and each number or category of at most 20
+            levels that plays no other part in the cohort.
+
+        Returns
+        -------
+        pandas.DataFrame
+            By ``variable`` and ``level``, the counts ``reviewed`` and ``unreviewed``, each with its
+            ``_mean`` (for a level, its share) and ``_sd``, and the standardised difference ``smd``.
+            With ``label_probability``, ``weighted_smd`` is that of the weighted charts from the
+            whole cohort. `format_table` gives it as a journal prints it.
+        """
+        return baseline_table(self._records, columns)
 
     def records(self) -> pd.DataFrame:
         """Each patient as they were read, to check against the source.
@@ -247,7 +282,7 @@ class Cohort(Displayed):
             notes.append(f"The surrogates are read with {listing(records.auxiliary)}.")
         for name, own in records.changes.columns.items():
             count = len(np.unique(own.patient[own.time > -np.inf]))
-            notes.append(f"{name!r} changes for {count:,} patients.")
+            notes.append(f"{name!r} changes for {count:,} patient(s).")
         if records.cluster is not None:
             notes.append(f"They are in {records.cluster.max() + 1:,} clusters.")
         if records.entry is not None:
@@ -258,7 +293,7 @@ class Cohort(Displayed):
             later = records.window and np.sum(died & (records.death > records.window.last))
             after = f", {later:,} of them after their last visit" if later else ""
             notes.append(f"{died.sum():,} patients died{after}.")
-        return Page(title, self.counts(), notes)
+        return Page(title, self.counts().rename(index=records.labels), notes)
 
 
 def records_of(cohort: Any, *, reviewed: bool = True) -> Records:
@@ -268,8 +303,18 @@ def records_of(cohort: Any, *, reviewed: bool = True) -> Records:
             "Cohort(frame, outcome=('time', 'status'))."
         )
     if reviewed and not cohort.n_labeled:
-        raise DataError("No chart of this cohort has been reviewed. Make it again with an outcome.")
+        raise DataError(
+            "No row is labeled: no outcome is given, or it is blank or false throughout. Fill it "
+            "in for the reviewed charts. To plan them, see forecast_precision and choose_charts."
+        )
     return cohort._records
+
+
+def _roles_of(frame: pd.DataFrame, roles: Roles, others: list[Any]) -> dict[Any, str]:
+    named = [*roles.times, *roles.statuses, roles.labeled, *others]
+    out = dict.fromkeys((x for x in named if x is not None), "other")
+    out |= {roles.window[0]: FIRST_VISIT} if roles.window else {}
+    return {frame.columns[j]: role for k, role in out.items() for j in answering(frame.columns, k)}
 
 
 def _as_read(outcome: Outcome) -> pd.DataFrame:
@@ -297,8 +342,9 @@ def _warn_of_lost_prevalence(name: str, records: Records) -> None:
             return
 
 
-def _clusters(column: pd.Series) -> Ints:
-    codes, values = distinct(column, frozenset({""}))
+def _clusters(frame: pd.DataFrame, name: str) -> Ints:
+    check_name(name, " for cluster=")
+    codes, values = distinct(column := find_id(frame, name), frozenset({""}))
     refuse(column, codes < 0, "is blank", "Give a patient who is alone a value of their own.")
     warn_of_rounded_ids(column)
     return pd.factorize(pd.Series([x.strip() if isinstance(x, str) else x for x in values]))[0][

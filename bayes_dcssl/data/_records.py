@@ -1,16 +1,17 @@
 """A cohort as the rest of the package sees it."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from bayes_dcssl._support._errors import DataError
-from bayes_dcssl._support._typing import Floats, Ints
+from bayes_dcssl._support._typing import Floats, Ints, Mask
 from bayes_dcssl.data._changes import Changes
 from bayes_dcssl.data._histories import Histories
+from bayes_dcssl.data._labels import Labels
 from bayes_dcssl.data._outcome import Outcome
 from bayes_dcssl.data._window import Window
 from bayes_dcssl.data.times._clock import Dating
@@ -23,6 +24,7 @@ class _Unasked(tuple[str, ...]):
 
 # The default of ``auxiliary=``, which stands for the columns that a cohort brings along.
 ITS_OWN = _Unasked()
+FIRST_VISIT = "first visit"
 # The fields of `Records` that may be None, and otherwise have a value for each row.
 _BY_ROW = "window", "probability", "entry", "death", "alive_until", "cluster"
 
@@ -36,7 +38,7 @@ class Records:
     `dating` is how any dates were read. `id` is the column that names the patients, and is then the
     index of `frame`. `auxiliary` names the columns that help to read the surrogates. `cluster`
     numbers the sets of patients who are not independent. `changes` are those of the `frame`'s
-    columns.
+    columns. `roles` has the part that each column plays, unless it is a covariate.
     """
 
     frame: pd.DataFrame
@@ -53,7 +55,9 @@ class Records:
     alive_until: Floats | None = None
     auxiliary: tuple[str, ...] = ()
     cluster: Ints | None = None
-    changes: Changes = Changes()  # noqa: RUF009 (it is never changed)
+    changes: Changes = field(default_factory=Changes)
+    labels: Labels = field(default_factory=Labels)
+    roles: dict[Any, str] = field(default_factory=dict)
 
     def auxiliary_columns(self, given: str | Sequence[str]) -> list[str]:
         """Those that a user named, or else the cohort's own."""
@@ -69,6 +73,19 @@ class Records:
             return None
         weights = 1 / self.probability[self.labeled]
         return weights / weights.mean()
+
+    @property
+    def first_values(self) -> pd.DataFrame:
+        """The table, with any changes that came before a patient was under observation."""
+        return self.changes.just_after(self.frame, np.full(1, -np.inf))
+
+    @property
+    def prevalent(self) -> Mask:
+        """The labeled rows whose onset is known only to have come by the first visit."""
+        outcome = self.outcome
+        if self.window is None:
+            return outcome.left
+        return ~outcome.exact & (outcome.upper <= self.window.first[self.labeled])
 
     @property
     def vital_end(self) -> Floats:

@@ -76,9 +76,9 @@ def answering(names: Iterable[Any], name: Hashable) -> list[int]:
     return exactly or [i for i, each in enumerate(names) if plain(each).replace(" ", "_") == key]
 
 
-def check_name(name: Any) -> None:
+def check_name(name: Any, role: str = "") -> None:
     if not isinstance(name, str | int):
-        raise DataError(f"Expected the name of a column, not {type(name).__name__}.")
+        raise DataError(f"Expected the name of a column{role}, not {type(name).__name__}.")
 
 
 def find(frame: pd.DataFrame, name: Hashable) -> pd.Series:
@@ -98,7 +98,7 @@ def find(frame: pd.DataFrame, name: Hashable) -> pd.Series:
 
 def locate(index: pd.Index, bad: Mask) -> str:
     """Name the rows where `bad` holds, by their labels."""
-    labels = index[bad]
+    labels = index[bad] if index.name is None else index[bad].unique()
     noun = "line" if index.name == "line" else "row"
     named = f" with {index.name}" if noun == "row" and index.name is not None else ""
     return f"{noun}{'s' if len(labels) > 1 else ''}{named} {listing(labels)}"

@@ -6,7 +6,6 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from bayes_dcssl._support._errors import (
     DataError,
@@ -16,14 +15,15 @@ from bayes_dcssl._support._errors import (
     listing,
     warn,
 )
-from bayes_dcssl._support._limits import MAX_EVALUATED, MAX_SUBGROUPS
+from bayes_dcssl._support._limits import MAX_EVALUATED
 from bayes_dcssl._support._progress import tracked
 from bayes_dcssl._support._typing import Floats, Mask
 from bayes_dcssl.data._changes import Changes
 from bayes_dcssl.data._cohort import Cohort, records_of
 from bayes_dcssl.data._records import ITS_OWN, Records
-from bayes_dcssl.data._table import find, refuse
-from bayes_dcssl.data.formula._covariates import Covariate, categories, is_blank, read_covariate
+from bayes_dcssl.data._table import find
+from bayes_dcssl.data.formula._covariates import Covariate, is_blank, read_covariate
+from bayes_dcssl.data.formula._subgroups import name_for_all, subgroups
 from bayes_dcssl.data.sample._dependence import check_clusters
 from bayes_dcssl.data.sample._model_frame import (
     auxiliary_matrix,
@@ -31,7 +31,7 @@ from bayes_dcssl.data.sample._model_frame import (
 )
 from bayes_dcssl.data.sample._screening import screened
 from bayes_dcssl.evaluation._attrition import Attrition, attrition
-from bayes_dcssl.evaluation._evaluation import Evaluation, Result
+from bayes_dcssl.evaluation._evaluation import Evaluation, Question, Result
 from bayes_dcssl.evaluation._horizon import HorizonMetrics
 from bayes_dcssl.evaluation._models import FitRisks, RiskColumns, RiskSource, read_models
 from bayes_dcssl.evaluation._period import Period, absences
@@ -112,30 +112,31 @@ def evaluate(
     }
     blanks = [pair for model in named.values() for pair in model.blanks.items()]
     blanks += [(name, is_blank(column)) for name, column in extras.items()]
-    if isinstance(by, list | tuple):
-        raise DataError("by= takes one column. For several, make one that joins their values.")
-    groups = {} if by is None else _subgroups(find(frame, by))
+    remedy = "Give these a subgroup such as 'unknown', or pass missing='drop'."
+    groups = subgroups(
+        records.changes.just_after(frame, since), by, remedy, wanted & (missing != "drop")
+    )
     if by is not None:
-        blanks.append((by, lacking := ~np.any([np.zeros(n, bool), *groups.values()], axis=0)))
-        remedy = "Give these a subgroup such as 'unknown', or pass missing='drop'."
-        refuse(find(frame, by), lacking & wanted & (missing != "drop"), "is missing", remedy)
-    everyone = "(all)" if "all" in groups else "all"
+        blanks.append((by, ~np.any([np.zeros(n, bool), *groups.values()], axis=0)))
     keep = _usable(records, blanks, wanted, imputing, missing)
 
+    question = Question.of(records, within is not None, event_free_at)
     # The result must not keep the table.
     records = replace(records, frame=frame.iloc[:, :0], changes=Changes())
     cohort_wide, results = _Cohort(named, extras if imputing else None, keep, gaps), []
     for k, label in enumerate(tracked(labels, "Evaluating")):
         whole, at = Period(records, since, ends[k]), f"At {label:g}"
         measure = partial(cohort_wide.measure, whole, k, float(label), absent[k])
-        results.append(Result(everyone, *measure(np.ones(n, dtype=bool), at, check=k == 0)))
+        results.append(
+            Result(name_for_all(groups), *measure(np.ones(n, dtype=bool), at, check=k == 0))
+        )
         for value, member in groups.items():
             try:
                 results.append(Result(value, *measure(member, f"{at} for {by} = {value}")))
             except DataError as error:
                 notes.append(f"{at}, {by} = {value} is not evaluated. {error}")
                 warn(notes[-1], DataWarning)
-    return Evaluation(results, by, _question(within, event_free_at), level, notes)
+    return Evaluation(results, by, question, level, notes)
 
 
 @dataclass(frozen=True)
@@ -185,16 +186,6 @@ class _Cohort:
         return metrics, attrition(metrics, left_out, whole.records.labeled, at)
 
 
-def _subgroups(column: pd.Series) -> dict[Any, Mask]:
-    values = categories(column).remove_unused_categories()
-    if len(values.categories) > MAX_SUBGROUPS:
-        raise DataError(
-            f"Column {column.name!r} has {len(values.categories):,} values, and by= takes at most "
-            f"{MAX_SUBGROUPS}. Cut it into a few ranges, as with pandas.cut."
-        )
-    return {value: values.codes == i for i, value in enumerate(values.categories.tolist())}
-
-
 def _usable(
     records: Records, blanks: list[tuple[str, Mask]], present: Mask, imputing: bool, missing: str
 ) -> Mask:
@@ -232,6 +223,12 @@ def _notes_on_models(models: Mapping[str, RiskSource], records: Records) -> list
                 f"The risks from {name} hold {listing(model.changing)} as at the start of the "
                 "period. Later changes will make them seem less well calibrated."
             )
+        if fixed := [x for x in model.model.summary.changing if x not in model.changing]:
+            notes.append(
+                f"{name} was fitted to changes of {listing(fixed)}, and this cohort has none. Its "
+                "table must have the values at the start of the period, or else give it changes=."
+            )
+            warn(notes[-1], DataWarning)
         fit_counts_death = model.model.summary.counts_death()
         if fit_counts_death and records.death is None:
             notes.append(f"The cohort has no death=, so the risks from {name} ignore death too.")
@@ -247,11 +244,3 @@ def _note_on_entry(models: Mapping[str, RiskSource], entry: Floats) -> str:
             f"{note} If a column of risks counts from elsewhere, give event_free_at=.", DataWarning
         )
     return note
-
-
-def _question(within: Times | None, event_free_at: float | str | None) -> str:
-    """Words for the period, with a place for the horizon."""
-    start = str(event_free_at).replace("{", "{{").replace("}", "}}")
-    if within is not None:
-        return f"within {{}} of {start}"
-    return "by {}" if event_free_at is None else f"by {{}}, if event-free at {start}"

@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from itertools import combinations, product
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,9 @@ from scipy import special
 
 from bayes_dcssl._support._display import Displayed, Page
 from bayes_dcssl._support._errors import DataError, DataWarning, check_choice, listing, warn
+from bayes_dcssl.data._labels import Labels
+from bayes_dcssl.data._records import FIRST_VISIT, Records
+from bayes_dcssl.data._table import answering
 from bayes_dcssl.evaluation._attrition import FEW, Attrition
 from bayes_dcssl.evaluation._curves import CURVES, Calibration
 from bayes_dcssl.evaluation._horizon import Estimates, HorizonMetrics
@@ -33,6 +37,37 @@ class Result:
         return self.metrics.horizon
 
 
+@dataclass(frozen=True)
+class Question:
+    """The period that is asked about: `within` some horizons of a `start`, or by some times."""
+
+    labels: Labels
+    within: bool
+    start: str | None
+
+    @classmethod
+    def of(cls, records: Records, within: bool, event_free_at: Any) -> "Question":
+        labels, start = records.labels, None
+        if isinstance(event_free_at, str):
+            name = records.frame.columns[answering(records.frame.columns, event_free_at)[0]]
+            start = labels(name)
+            if start == name and records.roles.get(name) == FIRST_VISIT:
+                start = "the first visit"
+        elif event_free_at is not None:
+            start = labels.moment(
+                f"{event_free_at:g}" if isinstance(event_free_at, Real) else str(event_free_at)
+            )
+        return cls(labels, within, start)
+
+    def words(self, times: Sequence[float]) -> str:
+        listed = ", ".join(f"{time:g}" for time in times)
+        if self.within:
+            return f"within {self.labels.span(listed)} of {self.start}"
+        return f"by {self.labels.moment(listed)}" + f", if event-free at {self.start}" * bool(
+            self.start
+        )
+
+
 class Evaluation(Displayed):
     """How well some risks discriminate, and how well they are calibrated.
 
@@ -48,9 +83,14 @@ class Evaluation(Displayed):
     """
 
     def __init__(
-        self, results: list[Result], by: str | None, query: str, level: float, notes: list[str]
+        self,
+        results: list[Result],
+        by: str | None,
+        question: Question,
+        level: float,
+        notes: list[str],
     ) -> None:
-        self._results, self._by, self._question = results, by, query
+        self._results, self._by, self._question = results, by, question
         self._level, self._notes = level, notes
         self._models, self._everyone = list(results[0].metrics.risks), results[0].group
         metrics = [each.metrics for each in results]
@@ -81,7 +121,7 @@ class Evaluation(Displayed):
         With ``by=``, there follows each ``group`` less each earlier one, its ``reference_group``,
         for the same model.
         """
-        rows, size = [], len(METRICS)
+        rows, size, review = [], len(METRICS), self._results[0].metrics.design
         for (i, reference), (j, model) in combinations(enumerate(self._models), 2):
             for each, (k, name) in product(self._results, enumerate(METRICS)):
                 found = each.metrics.estimates.combine({j * size + k: 1.0, i * size + k: -1.0})
@@ -89,7 +129,7 @@ class Evaluation(Displayed):
                 rows.append([*labels, *self._tested(*found)])
         for (i, model), (first, each) in product(enumerate(self._models), self._pairs_of_groups()):
             for k, name in enumerate(METRICS, i * size):
-                found = each.metrics.estimates.less(first.metrics.estimates, k)
+                found = each.metrics.estimates.less(first.metrics.estimates, k, review)
                 labels = model, model, each.group, first.group, each.time, name
                 rows.append([*labels, *self._tested(*found)])
         columns = ["model", "reference", "group", "reference_group", "time", "metric"]
@@ -120,6 +160,7 @@ class Evaluation(Displayed):
         """
         counts = {(x.group, x.time): x.attrition.counts for x in self._results}
         table = pd.concat(counts, names=["subgroup", "time", "group"])
+        self._question.labels.attach(table, horizons=self._question.within)
         return table.droplevel(0) if self._by is None else table
 
     def at_thresholds(self, thresholds: float | Sequence[float]) -> pd.DataFrame:
@@ -170,7 +211,8 @@ class Evaluation(Displayed):
             table = CURVES[kind](each.metrics, model, self._level)
             labels = [[model, each.group, each.time]] * len(table)
             tables.append(self._frame(labels, ["model", "group", "time"]).join(table))
-        return pd.concat([x for x in tables if len(x)] or tables, ignore_index=True)
+        table = pd.concat([x for x in tables if len(x)] or tables, ignore_index=True)
+        return self._question.labels.attach(table, self._level, horizons=self._question.within)
 
     def plot(
         self,
@@ -200,12 +242,16 @@ class Evaluation(Displayed):
         if not chosen:
             groups = [x.group for x in results]
             raise DataError(f"group={group!r} was not evaluated. Choose from {listing(groups)}.")
-        curves = []
+        curves, labels = [], self._question.labels
         for model, each in product(self._models, chosen):
-            label = model if self._by is None else f"{model}, {self._by} = {each.group}"
+            label = (
+                labels(model)
+                if self._by is None
+                else f"{labels(model)}, {labels(self._by)} = {each.group}"
+            )
             table = CURVES[kind](own := each.metrics, model, self._level)
             curves.append(Curve(label, table, own.risks[model], own.ipcw))
-        return PLOTS[kind](curves, self._question.format(f"{time:g}"), ax)
+        return PLOTS[kind](curves, self._question.words([time]), ax)
 
     def _at(self, time: float | None) -> list[Result]:
         if not (chosen := [x for x in self._results if time is None or np.isclose(x.time, time)]):
@@ -222,7 +268,8 @@ class Evaluation(Displayed):
             yield from combinations(list(groups.values())[1:], 2)
 
     def _frame(self, rows: list[list[Any]], columns: list[str]) -> pd.DataFrame:
-        table = pd.DataFrame(rows, columns=columns)
+        table, question = pd.DataFrame(rows, columns=columns), self._question
+        question.labels.attach(table, self._level, horizons=question.within)
         return table if self._by is not None else table.filter(regex="^(?!.*group)")
 
     def _bounded(self, estimates: Estimates, place: int, bounds: Bounds) -> list[float]:
@@ -240,7 +287,7 @@ class Evaluation(Displayed):
 
     def _page(self) -> Page:
         how = "Semi-supervised" if self.semi_supervised else "Supervised"
-        period = self._question.format(", ".join(f"{time:g}" for time in self._times))
+        period = self._question.words(self._times)
         title = f"{how} evaluation of the risk {period}, with {100 * self._level:g}% intervals"
         notes = [note for each in self._results for note in each.attrition.notes] + self._notes
         table = self.table

@@ -43,14 +43,18 @@ class Estimates:
             return estimate, 0 * estimate, np.inf
         return estimate, se, self._errors.degrees_of_freedom(contrast)
 
-    def less(self, other: "Estimates", place: int) -> tuple[float, float, float]:
-        """One estimate less the same from other patients, by Welch's method."""
+    def less(
+        self, other: "Estimates", place: int, review: ReviewDesign
+    ) -> tuple[float, float, float]:
+        """One estimate less the same from other charts of a `review`, by Welch's method."""
         (ours, theirs), se, freedom = np.transpose([x.combine({place: 1.0}) for x in (self, other)])
         shares = (se / max(total := np.hypot(*se), TINY)) ** 2
         one, two = (x._errors @ np.diag(x._unit)[:, [place]] for x in (self, other))
         # Clusters may have patients in both.
         correlated = np.clip(
-            2 * one.between(two).item() / max(total, TINY) / max(total, TINY), -1, _MOST_SHARED
+            2 * one.between(two, review).item() / max(total, TINY) / max(total, TINY),
+            -1,
+            _MOST_SHARED,
         )
         return (
             ours - theirs,
@@ -81,7 +85,9 @@ class HorizonMetrics:
     ) -> None:
         self.horizon, self.period, self.predictions = horizon, period, predictions
         everyone = len(period.records.labeled) == len(period)
-        design = (ReviewDesign.as_drawn if everyone else ReviewDesign.of)(period.records)
+        self.design = design = (ReviewDesign.as_drawn if everyone else ReviewDesign.of)(
+            period.records
+        )
         # Not the corrected risks, which would tell the guess what each chart says.
         ranks = [each.risks.rank for each in predictions.values()]
 

@@ -97,7 +97,7 @@ class FitRisks:
         elif patients is None:
             return
         else:
-            places = among(patients, charts)
+            places = among(patients, charts, imputed=model.pooling is not None)
         self.places = np.full(len(records.frame), -1)
         self.places[rows] = places
         if places.max(initial=-1) >= 0:

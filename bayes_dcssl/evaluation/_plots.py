@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayes_dcssl._support._axes import COLOURS, DASHES, axes, literal
+from bayes_dcssl._support._axes import COLOURS, DASHES, axes, legend, literal
 from bayes_dcssl.evaluation._curves import POINTS
 from bayes_dcssl.evaluation._metrics import Risks, auc
 from bayes_dcssl.evaluation._weights import CaseControlWeights
@@ -46,7 +46,7 @@ def calibration(curves: list[Curve], period: str, ax: Any) -> Any:
     ax.set_yticks([tick for tick in ax.get_yticks() if 0 <= tick <= top])
     ax.set(xlim=(0, top), ylim=(-_STRIP * top, top), ylabel="Observed share with the onset")
     ax.set_xlabel(f"Predicted risk {literal(period)}\n(below: the spread of the risks)")
-    ax.legend(handles, [*_labels(curves), "perfect"], frameon=False, loc="upper left")
+    legend(ax, handles, [*_labels(curves), "perfect"])
     return ax
 
 
@@ -60,7 +60,7 @@ def roc(curves: list[Curve], period: str, ax: Any) -> Any:
     ax.plot([0, 1], [0, 1], color="0.4", lw=0.8, zorder=0)
     ax.set(xlim=(0, 1), ylim=(0, 1.005), xlabel="1 − specificity")
     ax.set_ylabel(f"Sensitivity for onset {literal(period)}")
-    ax.legend(handles, labels, frameon=False, loc="lower right")
+    legend(ax, handles, labels)
     return ax
 
 
@@ -76,7 +76,7 @@ def net_benefit(curves: list[Curve], period: str, ax: Any) -> Any:
     handles += ax.plot([0, highest], [0, 0], color="0.4", lw=0.8, linestyle=":")
     ax.set(xlim=(0, highest), ylim=(-0.15 * share, 1.05 * share), ylabel="Net benefit")
     ax.set_xlabel(f"Threshold for the risk {literal(period)}")
-    ax.legend(handles, [*_labels(curves), "treat all", "treat none"], frameon=False)
+    legend(ax, handles, [*_labels(curves), "treat all", "treat none"])
     return ax
 
 

@@ -6,8 +6,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayes_dcssl._support._errors import DataError, suggestion
+from bayes_dcssl._support._errors import suggestion
 from bayes_dcssl.frequentist._models import AugmentedModel
+from bayes_dcssl.frequentist._planning import read_targets
 from bayes_dcssl.frequentist._step_fit import StepFit
 from bayes_dcssl.prediction._model import FittedModel
 from bayes_dcssl.results._fit import Fit
@@ -25,7 +26,7 @@ class AugmentedFit(StepFit):
             * self._model.components.supervised
             / np.diag(self._model.cov)
         )
-        return pd.Series(worth, self._terms, name="charts_worth")
+        return self._model.summary.attach(pd.Series(worth, self._terms, name="charts_worth"))
 
     def charts_needed(self, target_se: float | Mapping[str, float]) -> pd.Series:
         """By term, how many more charts from this cohort would bring the SE down to a target.
@@ -41,19 +42,13 @@ class AugmentedFit(StepFit):
             0 where the target is already met, and inf where reviewing every chart would not meet
             it. New charts are taken to be chosen as the present ones were.
         """
-        terms = self._terms
-        named = isinstance(target_se, Mapping | pd.Series)
-        targets = pd.to_numeric(pd.Series(target_se, None if named else terms), errors="coerce")
-        for term in targets.index.difference(terms):
-            raise DataError(f"The fit has no term {term!r}. {suggestion(term, terms)}")
-        if not (targets > 0).all():
-            raise DataError(f"target_se must be positive, not {target_se!r}.")
+        terms, targets = self._terms, read_targets(target_se, self._terms)
         summary = self._model.summary
         more = self._model.components.more_charts(
             targets.reindex(terms).to_numpy(float), summary.n_labeled, summary.n_unlabeled
         )
         more[np.isnan(np.diag(self._model.cov))] = np.nan
-        return pd.Series(more, terms, name="charts_needed")[targets.index]
+        return summary.attach(pd.Series(more, terms, name="charts_needed")[targets.index])
 
     def _notes(self, level: float) -> list[str]:
         notes = super()._notes(level)

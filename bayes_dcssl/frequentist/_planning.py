@@ -1,9 +1,13 @@
 """How a semi-supervised variance would change with the number of reviewed charts."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
+import pandas as pd
 
+from bayes_dcssl._support._errors import DataError, suggestion
 from bayes_dcssl._support._saving import saved
 from bayes_dcssl._support._typing import Floats
 from bayes_dcssl.frequentist.influence._influence import Influence
@@ -26,8 +30,22 @@ class VarianceComponents:
         residual = result.residual_variance + np.diag(result.margin)
         return cls(result.supervised_variance, residual, np.diag(result.covariance) - residual)
 
-    def more_charts(self, target_se: Floats, n_labeled: int, n_unlabeled: int) -> Floats:
+    def factor(self, target_se: Floats) -> Floats:
+        """The k that meets each term's target."""
         room = target_se**2 - self.rest
-        factor = np.divide(self.residual, room, out=np.full(len(room), np.inf), where=room > 0)
-        more = np.ceil(n_labeled * (factor - 1) - _SLACK).clip(min=0) + 0.0
+        return np.divide(self.residual, room, out=np.full(len(room), np.inf), where=room > 0)
+
+    def more_charts(self, target_se: Floats, n_labeled: int, n_unlabeled: int) -> Floats:
+        more = np.ceil(n_labeled * (self.factor(target_se) - 1) - _SLACK).clip(min=0) + 0.0
         return np.where(more > n_unlabeled, np.inf, more)
+
+
+def read_targets(target_se: Any, terms: pd.Index) -> pd.Series:
+    """A user's one SE for every term, or one for each of some."""
+    named = isinstance(target_se, Mapping | pd.Series)
+    targets = pd.to_numeric(pd.Series(target_se, None if named else terms), errors="coerce")
+    for term in targets.index.difference(terms):
+        raise DataError(f"The fit has no term {term!r}. {suggestion(term, terms)}")
+    if not (targets > 0).all():
+        raise DataError(f"target_se must be positive, not {target_se!r}.")
+    return targets

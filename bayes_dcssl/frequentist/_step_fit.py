@@ -25,11 +25,11 @@ class StepFit(Fit):
         ``log_cumulative`` stays finite where zero is so far from the data that these overflow. With
         strata, the index is the stratum and the time.
         """
-        encoder = self._model.summary.encoder
+        encoder, labels = self._model.summary.encoder, self._model.summary.labels
         tables = [_table(each.onset, self._model.coef) for each in self._model.strata]
         if encoder.strata is None:
-            return tables[0]
-        return pd.concat(tables, keys=names_of(encoder.strata), names=["stratum"])
+            return labels.attach(tables[0])
+        return labels.attach(pd.concat(tables, keys=names_of(encoder.strata), names=["stratum"]))
 
     def check(self, *, seed: int | None = 0) -> Check:
         """Test each term's proportionality, the choice of r, and the left-censored patients.
@@ -41,9 +41,7 @@ class StepFit(Fit):
         seed : int, optional
             For the patients on whom r is profiled, if there are more than 10,000.
         """
-        return check_model(
-            self._model.labeled_for("check()"), list(self._terms), self.r or 0.0, seed
-        )
+        return check_model(self._model.labeled_for("check()"), self._model.summary, seed)
 
     def _recalibrated(self, sample: Sample, slope: bool) -> Fit:
         from bayes_dcssl.frequentist.risk._recalibrate import recalibrated  # which extends this

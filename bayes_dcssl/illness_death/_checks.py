@@ -6,6 +6,7 @@ import numpy as np
 
 from bayes_dcssl._support._typing import Floats
 from bayes_dcssl.data._histories import Histories
+from bayes_dcssl.data.sample._summary import SampleSummary
 from bayes_dcssl.frequentist.checks._check import (
     DURATION,
     PROPORTIONALITY,
@@ -29,7 +30,8 @@ _RECENT, _FEW_DATED, _SHORTEST = 0.25, 10, 0.01
 _MANY_NODES = 24
 
 
-def run_checks(problem: Problem, terms: list[str]) -> Check:
+def run_checks(problem: Problem, summary: SampleSummary) -> Check:
+    terms = summary.encoder.design.terms
     fit, findings = estimate(replace(problem, held=True)), Findings(r_may_help=False)
     histories, z = problem.histories, problem.seen.covariates[:, : len(terms)]
     z = z / z.std(axis=0)
@@ -62,7 +64,7 @@ def run_checks(problem: Problem, terms: list[str]) -> Check:
         cells = cells_of(own, ["their number", *(f"their effect of {term}" for term in terms)])
         tails = cells["tail_probability"]
         findings.add(SURVIVORS, cells, tails.argmin(), tails.min() * len(tails))
-    return ModelCheck(findings)
+    return ModelCheck(findings, summary)
 
 
 def _recent(histories: Histories) -> float:

@@ -22,7 +22,7 @@ from bayes_dcssl.illness_death._models import IllnessDeathModel, SampledIllnessD
 from bayes_dcssl.illness_death.likelihood._parameters import TRANSITIONS
 from bayes_dcssl.prediction._draws import in_one_new_group
 from bayes_dcssl.prediction._horizons import Horizons, Times
-from bayes_dcssl.prediction._predict import Prediction, Query
+from bayes_dcssl.prediction._predict import Prediction, Query, read_patients
 from bayes_dcssl.results._fit import Fit, table_by_patient
 
 # Patients times points that are taken at once, so as to stay in the processor's cache.
@@ -48,7 +48,7 @@ class IllnessDeathFit(Fit):
         columns = ["estimate", "se", "lower", "upper"]
         table = pd.DataFrame(model.interval(values, 0.95).T, index, columns)
         table.iloc[np.flatnonzero(self.se.isna()), 1:] = np.nan
-        return self._with_ratios(table, np.ones(len(table), dtype=bool))
+        return model.summary.attach(self._with_ratios(table, np.ones(len(table), bool)), 0.95)
 
     @property
     def slope(self) -> pd.DataFrame:
@@ -117,7 +117,9 @@ class IllnessDeathFit(Fit):
         if new is None:
             check_level(level)
             logs = model.interval(model.points @ model.layout.ratio, level)[[0, 2, 3]]
-            return pd.DataFrame([np.exp(logs)], ["overall"], names)
+            return model.summary.labels.attach(
+                pd.DataFrame([np.exp(logs)], ["overall"], names), level
+            )
 
         def columns(query: Query) -> dict[str, Floats]:
             out = np.empty((4, *_shape(query)))
@@ -142,7 +144,7 @@ class IllnessDeathFit(Fit):
             It is taken as by any fit's check, though nothing here is random.
         """
         problem = self._model.problem(self._model.labeled_for("check()"))
-        return run_checks(problem, list(self._terms))
+        return run_checks(problem, self._model.summary)
 
     def _recalibrated(self, sample: Sample, slope: bool) -> Fit:
         from bayes_dcssl.illness_death._recalibrate import recalibrated  # which makes one of these
@@ -159,14 +161,14 @@ class IllnessDeathFit(Fit):
     ) -> pd.DataFrame:
         """With a `start`, the quantity is at each time, and not over a period until then."""
         check_level(level)
-        frame, index = self._model.summary.read(new)
+        frame, index = read_patients(self._model.summary, new, asked[2])
         query = Query.read(self._model, frame, asked, smooth=False, ignore_death=False)
         times, judged = query.horizons.times, query
         if start is not None:
             judged = replace(query, horizons=Horizons(times.clip(start), np.full((1, 1), start)))
         beyond = Prediction(self._model, judged).extrapolated() | (times < (start or 0))
         every = {"time": times} | columns(query) | {"extrapolated": beyond}
-        return table_by_patient(every, frame.index, index)
+        return self._model.summary.labels.attach(table_by_patient(every, frame.index, index), level)
 
     def _pieces(self, query: Query) -> Iterator[tuple[Any, Ints, int]]:
         """A stratum's curves, some of its rows, and the place of a time."""

@@ -25,6 +25,9 @@ from bayes_dcssl.prediction._rubin import Pooling
 from bayes_dcssl.results._coefficients import model_of
 from bayes_dcssl.results._fit import Fit
 
+# What a fit knows only if it was saved with its patients, or by a later release.
+_IF_KEPT = "number of onsets", "use of label_probability"
+
 
 def pool(fits: Iterable[Fit]) -> Fit:
     """Combine fits to several imputations of one cohort, by Rubin's rules.
@@ -96,7 +99,11 @@ def _checked(fits: Any) -> list[FittedModel]:
                 f"Fit {k} has no finite estimate for {listing(terms)}. Merge categories."
             )
         ours, theirs = _traits(models[0]), _traits(model)
-        for name in (x for x in ours if ours[x] != theirs[x]):
+        for name in (
+            x
+            for x in ours
+            if ours[x] != theirs[x] and not (x in _IF_KEPT and None in (ours[x], theirs[x]))
+        ):
             raise DataError(
                 f"Fits 1 and {k} differ in their {name}: {ours[name]!r} and {theirs[name]!r}. Fit "
                 "the same model to every imputation of the same patients."
@@ -115,6 +122,7 @@ def _traits(model: FittedModel) -> dict[str, Any]:
         "number of unlabeled patients": summary.n_unlabeled,
         "number of onsets": counts and int(counts.total[1]),
         "number of deaths": summary.n_deaths,
+        "use of label_probability": model.labeled and model.labeled.unequal,
         "use of entry": summary.n_idle is not None,
         "number of clusters": summary.n_clusters,
         "covariates that change": list(summary.changing),

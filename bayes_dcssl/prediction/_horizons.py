@@ -60,7 +60,7 @@ class Horizons:
             )
         asked = within if times is None else times
         check_size({"patients": len(frame), "times": count_times(asked)}, limit)
-        since = _read_since(frame, event_free_at, in_years, dating)
+        since = read_since(frame, event_free_at, in_years, dating)
         if within is not None:
             if event_free_at is None:
                 raise DataError(
@@ -99,7 +99,7 @@ class Horizons:
         return Horizons(times, since)
 
 
-def _read_since(
+def read_since(
     frame: pd.DataFrame,
     given: float | str | None,
     in_years: bool | None,

@@ -10,8 +10,11 @@ import pandas as pd
 
 from bayes_dcssl._support._progress import tracked
 from bayes_dcssl._support._typing import Floats, Ints, Mask
+from bayes_dcssl.data._cohort import Cohort, records_of
 from bayes_dcssl.data._outcome import rows_by
+from bayes_dcssl.data._table import answering, as_patients, find
 from bayes_dcssl.data.formula._encoder import EncodedRows
+from bayes_dcssl.data.sample._summary import SampleSummary
 from bayes_dcssl.prediction._draws import SampledHazards
 from bayes_dcssl.prediction._extrapolation import (
     is_flat,
@@ -20,11 +23,27 @@ from bayes_dcssl.prediction._extrapolation import (
     warn_of_flat_steps,
     warn_of_times_passed,
 )
-from bayes_dcssl.prediction._horizons import Horizons, Times
+from bayes_dcssl.prediction._horizons import Horizons, Times, read_since
 from bayes_dcssl.prediction._model import FittedModel, Hazards
 
 # With fewer patients than this, each of their times is taken as a patient, to save a pass for each.
 _FEW = 16
+
+
+def read_patients(
+    summary: SampleSummary, new: Any, event_free_at: Any
+) -> tuple[pd.DataFrame, pd.Index]:
+    """New patients, indexed by their id if they have one, and the index that they came with.
+
+    A cohort's covariates are as they are at the start of the period.
+    """
+    frame = new.frame if isinstance(new, Cohort) else as_patients(new)
+    if isinstance(new, Cohort) and (changes := records_of(new, reviewed=False).changes):
+        since = read_since(frame, event_free_at, summary.in_years, summary.dating)
+        frame = changes.just_after(frame, since[:, 0])
+    if summary.id is None or len(answering(frame.columns, summary.id)) != 1:
+        return frame, frame.index
+    return frame.set_axis(pd.Index(find(frame, summary.id))), frame.index
 
 
 @dataclass(frozen=True)

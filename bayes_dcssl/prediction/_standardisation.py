@@ -17,11 +17,12 @@ from bayes_dcssl._support._numerics import TINY
 from bayes_dcssl._support._progress import tracked
 from bayes_dcssl._support._typing import Floats, Ints, Mask
 from bayes_dcssl.data._cohort import Cohort, records_of
+from bayes_dcssl.data._labels import Labels
 from bayes_dcssl.data._table import answering
 from bayes_dcssl.data.formula._encoder import EncodedRows
 from bayes_dcssl.prediction._horizons import Times, check_size, count_times
 from bayes_dcssl.prediction._model import FittedModel
-from bayes_dcssl.prediction._predict import Prediction, Query
+from bayes_dcssl.prediction._predict import Prediction, Query, read_patients
 
 
 def standardised_risks(
@@ -35,10 +36,12 @@ def standardised_risks(
 ) -> pd.DataFrame:
     """The table of ``Fit.average_risk``. `asked` is as in `Query.read`."""
     summary, (_, within, start) = model.summary, asked
-    frame = summary.read(population)[0]
+    frame = read_patients(summary, population, start)[0]
     if not len(frame):
         raise DataError("The population has no rows. Give one row a patient.")
-    settings = _settings(vary, summary.encoder.columns + [start] * isinstance(start, str))
+    settings = _settings(
+        vary, summary.encoder.columns + [start] * isinstance(start, str), summary.labels
+    )
     count = count_times(asked[0] if within is None else within)
     sizes = {"combinations of vary=": len(settings), "times": count}
     check_size(sizes, MAX_AVERAGES)
@@ -71,10 +74,11 @@ def standardised_risks(
     columns = {"time": np.tile(query.horizons.labels(within is not None), len(labels))}
     columns |= zip(["estimate", "se", "lower", "upper"], values.reshape(4, -1), strict=True)
     table = pd.DataFrame(columns, pd.Index(labels, name="quantity").repeat(count))
-    return table.assign(**summary.flags(query.counts_death))
+    table = table.assign(**summary.flags(query.counts_death))
+    return summary.labels.attach(table, level, horizons=within is not None)
 
 
-def _settings(vary: Any, used: list[Any]) -> dict[str, dict[str, Any]]:
+def _settings(vary: Any, used: list[Any], labels: Labels) -> dict[str, dict[str, Any]]:
     """By its label, each combination of the values in `vary`."""
     if not isinstance(vary, Mapping | None):
         raise DataError("vary maps a column to its values, as in vary={'sex': ['female', 'male']}.")
@@ -93,7 +97,7 @@ def _settings(vary: Any, used: list[Any]) -> dict[str, dict[str, Any]]:
             "a few values to set, not every patient's own."
         )
     settings = [dict(zip(vary, values, strict=True)) for values in product(*lists)]
-    out = {", ".join(f"{name} = {x}" for name, x in own.items()): own for own in settings}
+    out = {", ".join(f"{labels(name)} = {x}" for name, x in own.items()): own for own in settings}
     if not out or len(out) < count:
         raise DataError(f"vary needs one or more different values for each column, not {vary!r}.")
     return out

@@ -50,7 +50,9 @@ def compare(*fits: Fit, level: float = 0.95, ratios: bool = False, **named: Fit)
         ratio = reference.se.reindex(table.index) / table["se"] if fit.r == reference.r else np.nan
         tables[name] = table.assign(se_ratio=ratio)
     table = pd.concat(tables, names=["method", "term"])
-    return _as_ratios(table, list(methods.values())) if ratios else table
+    table = _as_ratios(table, list(methods.values())) if ratios else table
+    words = {k: x for each in tables.values() for k, x in each.attrs["labels"].items()}
+    return model_of(reference).summary.labels.attach(table, level, words)
 
 
 def _as_ratios(table: pd.DataFrame, fits: list[Fit]) -> pd.DataFrame:
@@ -59,10 +61,6 @@ def _as_ratios(table: pd.DataFrame, fits: list[Fit]) -> pd.DataFrame:
         ratios = np.exp(table[["estimate", "lower", "upper"]])
     ratios = ratios.set_axis([name, f"{name}_lower", f"{name}_upper"], axis=1)
     ratios["se_ratio"] = table["se_ratio"]
-    designs = [model_of(fit).summary.encoder.design for fit in fits]
-    ratios.attrs["labels"] = {
-        k: x for d in designs for k, x in zip(d.terms, d.labels(), strict=True)
-    }
     return ratios
 
 
@@ -107,7 +105,7 @@ def compare_risks(
     table.insert(
         0, "method", [name for name, x in zip(names, tables, strict=True) for _ in x.index]
     )
-    return table
+    return model_of(given[0]).summary.labels.attach(table, level)
 
 
 def named_fits(fits: Sequence[Fit], named: Mapping[str, Fit]) -> dict[str, Fit]:

@@ -13,6 +13,7 @@ from bayes_dcssl._support._axes import (
     MOST_CURVES,
     axes,
     band_opacity,
+    legend,
     literal,
 )
 from bayes_dcssl._support._errors import DataError
@@ -22,8 +23,6 @@ from bayes_dcssl.results.journal._forest import ratio_axis
 
 # A curve with fewer times than this gets markers, to show where it was computed.
 _FEW_TIMES = 8
-# Inches: the usual plot, and room for a legend at its side.
-_BESIDE_LEGEND = (7.8, 4.0)
 
 
 def plot_comparison(
@@ -71,7 +70,7 @@ def plot_comparison(
     known = pd.Series(truth, dtype=float).reindex(terms)
     known = np.exp(known) if name else known
     origin, unit = (known.fillna(first["estimate"]), first["se"]) if standardise else (0.0, 1.0)
-    ax = axes(ax, (7.0, 1.2 + len(terms) * (0.3 + 0.12 * len(methods))))
+    ax = axes(ax, (6.0, 1.2 + len(terms) * (0.3 + 0.12 * len(methods))))
 
     y, handles = np.arange(len(terms)), {}
     for i, method in enumerate(methods):
@@ -94,7 +93,7 @@ def plot_comparison(
         ax.set_xlabel("Coefficient (positive is earlier onset)")
     ax.set_yticks(y, [literal(table.attrs.get("labels", {}).get(term, term)) for term in terms])
     ax.set(ylabel="Term", ylim=(len(terms) - 0.5, -0.5))
-    ax.legend(handles.values(), handles, frameon=False, loc="center left", bbox_to_anchor=(1, 0.5))
+    legend(ax, handles.values(), handles)
     return ax
 
 
@@ -126,7 +125,7 @@ def plot_risk(risk: pd.DataFrame, *, ax: Any = None) -> Any:
             f"{' and methods, multiplied together' * (len(methods) > 1)}."
         )
     counted = risk["death_counted"].eq(True) if "death_counted" in risk else pd.Series([False])
-    ax, colours, dashes = axes(ax, _BESIDE_LEGEND) if len(methods) else axes(ax), {}, {}
+    ax, colours, dashes = axes(ax), {}, {}
     for (m, p), rows in curves:
         ignores = bool(counted.any() and not rows["death_counted"].eq(True).any())
         line = _risk_curve(ax, rows, m if len(methods) else p, p, band_opacity(len(curves)))
@@ -137,11 +136,16 @@ def plot_risk(risk: pd.DataFrame, *, ax: Any = None) -> Any:
         if len(methods):
             colours[m] = line, literal(methods[m]) + ", ignoring death" * ignores
     death = " before death" if counted.all() else "" if counted.any() else ", ignoring death"
-    ax.set(xlabel="Time", ylabel=f"Probability of onset{death}", ylim=(0, None))
+    held = "\nwith covariates held as given" * ("covariates_held" in risk)
+    ax.set(
+        xlabel=literal(risk.attrs.get("time", "Time")),
+        ylabel=f"Probability of onset{death}{held}",
+        ylim=(0, None),
+    )
     if len(methods):
         _two_part_legend(ax, list(colours.values()), list(dashes.values()))
     else:
-        ax.legend(*zip(*dashes.values(), strict=True), frameon=False)
+        legend(ax, *zip(*dashes.values(), strict=True))
     return ax
 
 
@@ -161,12 +165,11 @@ def _risk_curve(ax: Any, rows: pd.DataFrame, colour: int, dash: int, opacity: fl
 
 
 def _two_part_legend(ax: Any, methods: list[Any], patients: list[Any]) -> None:
-    """The methods' colours, then any patients' lines, beside the axes. Each is (line, label)."""
+    """The methods' colours, then any patients' lines. Each is (line, label)."""
     from matplotlib.lines import Line2D
 
     entries = [(Line2D([], [], color=x.get_color(), lw=5), label) for x, label in methods]
     for line, label in patients if len(patients) > 1 else ():
         style = {"linestyle": line.get_linestyle(), "marker": line.get_marker()}
         entries.append((Line2D([], [], color="0.25", **style), label))
-    place = {"loc": "center left", "bbox_to_anchor": (1, 0.5), "handlelength": 3}
-    ax.legend(*zip(*entries, strict=True), frameon=False, **place)
+    legend(ax, *zip(*entries, strict=True), handlelength=3)

@@ -55,7 +55,8 @@ class Coefficients(Displayed):
         """Estimates and intervals by term, with hazard ratios if r = 0 and odds ratios if r = 1."""
         check_level(level)
         table = self._estimates(level)
-        return self._with_ratios(table, np.arange(len(table)) < len(self._terms))
+        table = self._with_ratios(table, np.arange(len(table)) < len(self._terms))
+        return self._model.summary.attach(table, level)
 
     def table(self, level: float = 0.95) -> pd.DataFrame:
         """The ratios as a journal prints them, with a row for each reference level.
@@ -71,7 +72,8 @@ class Coefficients(Displayed):
         """
         check_level(level)
         estimates, name = self._estimates(level), ratio_name(self.r)
-        return journal_table(self._layout(), estimates, self.anova(), self._model.counts(), name)
+        table = journal_table(self._layout(), estimates, self.anova(), self._model.counts(), name)
+        return self._model.summary.labels.attach(table, level)
 
     def anova(self) -> pd.DataFrame:
         """Test each term of the formula, with all of its coefficients at once.
@@ -91,7 +93,8 @@ class Coefficients(Displayed):
                 statistic, p_value = model.pooling.wald(model.coef, own)
             rows.append([statistic, len(own), p_value])
         index = pd.Index([term.label for term in terms], name="term")
-        return self._tested(pd.DataFrame(rows, index, ["statistic", "df", "p_value"]))
+        table = pd.DataFrame(rows, index, ["statistic", "df", "p_value"])
+        return model.summary.attach(self._tested(table))
 
     def contrast(self, combination: str | Sequence[str], level: float = 0.95) -> pd.DataFrame:
         """Estimate a linear combination of the coefficients, or several.
@@ -118,7 +121,7 @@ class Coefficients(Displayed):
         table = self._combinations(weights[:, :-1], weights[:, -1], level)
         table = table.set_axis(pd.Index(texts, name="term"))
         others = np.count_nonzero(weights[:, self._count_of_effects() : -1], axis=1)
-        return self._with_ratios(table, others == 0)
+        return self._model.summary.attach(self._with_ratios(table, others == 0), level)
 
     def effect(
         self,
@@ -159,7 +162,7 @@ class Coefficients(Displayed):
             table.iloc[:, start:].reset_index(drop=True), np.ones(len(table), bool)
         )
         table = pd.concat([table.iloc[:, :start], own.set_axis(table.index)], axis=1)
-        return self._tested(table, "nonlinear_p_value")
+        return self._model.summary.labels.attach(self._tested(table, "nonlinear_p_value"), level)
 
     def plot_effect(
         self,
@@ -191,7 +194,7 @@ class Coefficients(Displayed):
     def _contrasted(self) -> tuple[dict[str, int | None], int]:
         """The place of each name that a contrast may use, and the number of places."""
         places: dict[str, int | None] = {}
-        for term in self._layout():
+        for term in [*self._layout(), *self._model.summary.encoder.design.layout()]:
             places |= {f"{term.name}: {x}": place for x, place in term.levels.items()}
             places |= zip(term.rows, term.places, strict=True)
         return {name: j for j, name in enumerate(self._terms)} | {
@@ -207,7 +210,7 @@ class Coefficients(Displayed):
         return pd.Index(self._model.summary.encoder.design.terms, name="term")
 
     def _layout(self) -> list[Term]:
-        return self._model.summary.encoder.design.layout()
+        return self._model.summary.encoder.design.layout(self._model.summary.labels)
 
     def _estimates(self, level: float) -> pd.DataFrame:
         count = len(self._terms)
@@ -254,7 +257,7 @@ class Coefficients(Displayed):
         table = self.summary(level).iloc[: len(self._model.coef)]
         table = table.drop(columns=["lower", "upper"] if self.r in (0, 1) else [])
         notes = self._notes(level) + summary.notes() + self._model.notes_on_death()
-        return Page(f"{self.method}: {self.formula}, {r}, {sizes}", table, notes)
+        return Page(f"{self.method}: {self.formula}, {r}, {sizes}", summary.in_words(table), notes)
 
 
 def _intervals(estimate: Floats, variance: Floats, level: float, df: Any = None) -> pd.DataFrame:

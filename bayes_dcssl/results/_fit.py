@@ -14,7 +14,7 @@ from bayes_dcssl.data._records import ITS_OWN
 from bayes_dcssl.data.sample._prepare import prepare_for
 from bayes_dcssl.data.sample._sample import Sample
 from bayes_dcssl.prediction._horizons import Times, read_times
-from bayes_dcssl.prediction._predict import Prediction, Query
+from bayes_dcssl.prediction._predict import Prediction, Query, read_patients
 from bayes_dcssl.prediction._standardisation import standardised_risks
 from bayes_dcssl.results import _archive
 from bayes_dcssl.results._coefficients import Coefficients
@@ -54,8 +54,9 @@ class Fit(Coefficients):
 
         Parameters
         ----------
-        new : DataFrame, Series or dict
+        new : DataFrame, Series, dict or Cohort
             The columns that the formula uses. A Series, or a dict of values, is one patient.
+            A cohort with ``changes=`` gives the values at `event_free_at`.
         times : float or sequence of float
             On the outcome's own scale, such as ages. They may be durations if it was read from
             dates or durations. At most 100,000, and 50 million for all the patients together.
@@ -84,13 +85,14 @@ class Fit(Coefficients):
         """
         check_level(level)
         summary = self._model.summary
-        frame, index = summary.read(new)
+        frame, index = read_patients(summary, new, event_free_at)
         query = Query.read(self._model, frame, (times, within, event_free_at), smooth, ignore_death)
         prediction = Prediction(self._model, query)
         beyond, (risk, lower, upper) = prediction.extrapolated(), prediction.risks(level)
         columns: dict[str, Any] = {"time": query.horizons.times, "risk": risk}
         columns |= {"lower": lower, "upper": upper, "extrapolated": beyond}
-        return table_by_patient(columns | summary.flags(query.counts_death), frame.index, index)
+        table = table_by_patient(columns | summary.flags(query.counts_death), frame.index, index)
+        return summary.labels.attach(table, level)
 
     def average_risk(
         self,
@@ -197,7 +199,10 @@ class Fit(Coefficients):
         """
         summary = self._model.summary
         at = None if times is None else np.unique(read_times(times, "times", summary.in_years))
-        return equation_table(self._model, at, smooth, self._model.counts_death(ignore_death))
+        table = equation_table(self._model, at, smooth, self._model.counts_death(ignore_death))
+        plain = summary.encoder.design.labels()
+        words = dict(zip(plain, summary.encoder.design.labels(summary.labels), strict=True))
+        return summary.labels.attach(table, words=words)
 
     def plot(self, level: float = 0.95, *, ax: Any = None) -> Any:
         """Draw `table` as a forest plot, or `plot_incidence` if the fit has no terms.

@@ -34,6 +34,7 @@ _FOLDS = 10
 _FLOOR = 0.25
 # A pilot with this many onsets is half trusted: the floor is then halfway to a random wave.
 _HALF_TRUSTED = 3.0
+_PRECISION = ["now", "if_random", "expected"]
 
 
 def choose_charts(
@@ -53,6 +54,7 @@ def choose_charts(
     ----------
     cohort : Cohort
         Its charts so far were drawn at random, or it has every patient's ``label_probability``.
+        If it has none yet, the first wave is a simple random sample.
     formula, r, auxiliary, missing
         Those of the fit that is planned, as in `fit_ssl`.
     n : int
@@ -67,19 +69,24 @@ def choose_charts(
         A DataFrame on the cohort's index. ``chosen`` marks the charts to review, and
         ``label_probability`` is each patient's chance of review over all waves.
     """
-    records, r = records_of(cohort), check_r(r)
+    records, r = records_of(cohort, reviewed=False), check_r(r)
     check_count("n", n, 1)
     unread = np.ones(len(records.frame), dtype=bool)
     unread[records.labeled] = False
     if n > unread.sum():
         raise DataError(f"n={n:,} is more than the {unread.sum():,} charts not yet reviewed.")
+    # With the same seed for two waves, those passed over in one would be passed over again.
+    rng = np.random.default_rng([np.random.default_rng(seed).integers(2**62), unread.sum()])
+    if unread.all():
+        chance = np.full(len(unread), n / len(unread))
+        return _plan(
+            cohort, draw(chance, rng), chance, pd.DataFrame(columns=_PRECISION, dtype=float)
+        )
     before = _chance_so_far(records)
     sample = prepare(cohort, formula, whole_cohort=True, auxiliary=auxiliary, missing=missing)
     refuse_changes(sample.records.changes, "choose_charts", "Plan without those terms.")
     aims = _aims(sample, terms)
     check_sample(sample)
-    # With the same seed for two waves, those passed over in one would be passed over again.
-    rng = np.random.default_rng([np.random.default_rng(seed).integers(2**62), unread.sum()])
     fold = np.empty(len(unread), dtype=np.int64)
     fold[np.lexsort([rng.random(len(unread)), unread])] = np.arange(len(unread)) % _FOLDS
 
@@ -102,17 +109,20 @@ def choose_charts(
         if not unread[own].any():
             chance[own] = n / unread.sum()
 
-    chosen, after = draw(chance * unread, rng), before + (1 - before) * chance
-    index, names = cohort.frame.index, records.frame.index
-    columns = {"chosen": np.isin(np.arange(len(index)), chosen), "label_probability": after}
+    at_random, after = (before + (1 - before) * x for x in (n / unread.sum(), chance))
+    chances = (x[sample.rows] for x in (before, at_random, after))
+    precision = _precision(sample, r, variance[sample.rows], *chances)
+    return _plan(cohort, draw(chance * unread, rng), after, precision)
+
+
+def _plan(cohort: Cohort, chosen: Ints, chance: Floats, precision: pd.DataFrame) -> ReviewPlan:
+    index, names = cohort.frame.index, records_of(cohort, reviewed=False).frame.index
+    columns = {"chosen": np.isin(np.arange(len(index)), chosen), "label_probability": chance}
     plan = ReviewPlan(columns, index)
     if not names.identical(index):
         plan.insert(0, names.name, names, allow_duplicates=True)
     plan.for_reviewers = pd.DataFrame({"order": 1 + np.arange(len(chosen))}, names[chosen])
-    at_random = before + (1 - before) * n / unread.sum()
-    plan.precision = _precision(
-        sample, r, variance[sample.rows], *(x[sample.rows] for x in (before, at_random, after))
-    )
+    plan.precision = precision
     return plan
 
 
@@ -155,4 +165,5 @@ def _precision(sample: Sample, r: float, variance: Floats, *chances: Floats) -> 
     lost = np.array([(1 / chance - 1) @ variance for chance in chances])
     se = np.sqrt(whole + (np.diag(result.covariance) - whole) * lost / np.maximum(lost[0], TINY))
     terms = pd.Index(sample.terms, name="term")
-    return pd.DataFrame(se.T, terms, ["now", "if_random", "expected"])
+    table, labels = pd.DataFrame(se.T, terms, _PRECISION), sample.records.labels
+    return labels.attach(table, words=sample.encoder.design.words(labels))

@@ -18,7 +18,7 @@ class ReviewPlan(Displayed, pd.DataFrame):
     ----------
     precision : pandas.DataFrame
         By term, the standard error ``now``, ``if_random`` with as many random charts, and
-        ``expected`` with the chosen ones.
+        ``expected`` with the chosen ones. It has no rows for a first wave.
     for_reviewers : pandas.DataFrame
         The chosen patients in random order, with nothing that hints at their surrogates.
     """
@@ -33,6 +33,9 @@ class ReviewPlan(Displayed, pd.DataFrame):
 
     def _page(self) -> Page:
         chance = self["label_probability"]
+        if self.precision.empty:
+            title = f"{self['chosen'].sum():,} charts drawn at random from {len(self):,} patients"
+            return Page(title, self.precision, ["Once they are read, a further wave can be aimed."])
         return Page(
             f"{self['chosen'].sum():,} charts chosen from {len(self):,} patients: standard errors",
             self.precision,

@@ -17,13 +17,13 @@ from tests.combinations.options import (
     pairs_of,
     values_for,
 )
-from tests.combinations.properties import errors, invariance, routes, truth
+from tests.combinations.properties import dependence, errors, invariance, routes, truth
 
 # COMBINATIONS_PART=1/2 takes every second case from case 1, so that two runs can share them.
 PART, PARTS = map(int, os.environ.get("COMBINATIONS_PART", "0/1").split("/"))
 PROPERTIES = [
     each
-    for module in (truth, routes, invariance, errors, exports)
+    for module in (truth, routes, invariance, errors, dependence, exports)
     for name, each in vars(module).items()
     if inspect.isfunction(each) and each.__module__ == module.__name__ and name[0] != "_"
 ]

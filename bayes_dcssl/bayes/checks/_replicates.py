@@ -80,7 +80,7 @@ def run_checks(model: PosteriorModel, replicates: int, seed: int | None) -> Chec
     patients, terms = _as_covariates(model, patients, at_mean.eta[0])
     check_assumptions(findings, patients, terms, r := float(at_mean.draws.r[0]))
     check_whether_r_helps(findings, patients, terms, partial(profile_of_r, patients, r, rng))
-    return Check(findings, finest=1 / (1 + replicates))
+    return Check(findings, model.summary, finest=1 / (1 + replicates))
 
 
 def _as_covariates(

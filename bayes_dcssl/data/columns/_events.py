@@ -1,6 +1,6 @@
 """The three ways to describe an onset in a table: time and status, a bare time, or bounds."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -35,9 +35,12 @@ class EventReader:
         codes: Mapping[Any, str] | None,
         dating: Dating,
         placeholders: Any,
+        elsewhere: Sequence[str] = (),
     ) -> None:
         others = [*roles.statuses, *[roles.labeled] * (roles.labeled is not None)]
-        self.columns = TimeColumns(frame, roles.words(codes), others, dating, placeholders)
+        self.columns = TimeColumns(
+            frame, roles.words(codes), others, dating, placeholders, elsewhere
+        )
         self._codes, self.clock = codes, self.columns.clock
         self.visits = Visits(self.columns, roles.window)
         self.window = self.visits.window

@@ -8,9 +8,10 @@ import numpy as np
 import pandas as pd
 from pandas.api import types
 
-from bayes_dcssl._support._errors import DataError, DataWarning, listing, warn
+from bayes_dcssl._support._errors import DataError, DataWarning, warn
 from bayes_dcssl._support._typing import Floats, Ints, Mask
 from bayes_dcssl.data._changes import Changes, ColumnChanges
+from bayes_dcssl.data._records import Records
 from bayes_dcssl.data._table import (
     MISSING,
     answering,
@@ -30,19 +31,16 @@ from bayes_dcssl.data.times._roundoff import onto, typical
 TIME = "time"
 
 
-def read_changes(
-    given: Any,
-    frame: pd.DataFrame,
-    id: str | None,
-    columns: TimeColumns,
-    window: Window | None,
-    entry: Floats | None,
-) -> Changes:
-    """The `frame` is indexed by its `id`, and has the first values."""
-    if id is None:
+def read_changes(given: Any, records: Records, columns: TimeColumns) -> Changes:
+    """The table of the `records` has the first values."""
+    frame = records.frame
+    if (id := records.id) is None:
         raise DataError("changes= names its patients by their id. Give the cohort id= too.")
     if not (isinstance(given, pd.DataFrame) or hasattr(given, "to_pandas")):
-        raise DataError(f"changes must be a table of {id!r}, {TIME!r} and the new values.")
+        raise DataError(
+            f"changes must be a table of {id!r}, {TIME!r} and the new values. For a file, use "
+            "read_cohort."
+        )
     table = as_frame(given)
     with _in_changes():
         patient = _patients(ids := find_id(table, id), frame.index)
@@ -54,7 +52,8 @@ def read_changes(
             raise DataError("There is no column of new values. Add one, named as in the cohort.")
     order = np.argsort(patient, kind="stable")
     patient, time, table = patient[order], time[order], table.iloc[order]
-    held, early = _from_the_start(patient, time, window, entry)
+    held, early = _from_the_start(patient, time, records.window, records.entry)
+    late = time > _ends(records)[patient]
     found = {}
     for name in names:
         if not answering(frame.columns, name):
@@ -62,13 +61,18 @@ def read_changes(
                 f"changes has a column {name!r}, and the cohort's table has none. Give every "
                 "patient's first value there, such as 0 before a drug, or drop that column."
             )
-        first = find(frame, name)
+        if (first := find(frame, name)).name in records.roles:
+            raise DataError(
+                f"Column {name!r} has another part in the cohort, and only a covariate can change. "
+                "Drop it from changes."
+            )
         with _in_changes():
             rows, values = _new_values(find(table, name), first)
             _check_order(values, patient[rows], time[rows])
         own = ColumnChanges(patient[rows], held[rows], values.reset_index(drop=True))
         is_new = _is_new(own, first)
         _warn_of_early(values, early[rows] & is_new)
+        _warn_of_late(values, late[rows])
         found[first.name] = own[is_new]
     return Changes(found)
 
@@ -146,11 +150,29 @@ def _is_new(own: ColumnChanges, first: pd.Series) -> Mask:
     return new != np.where(np.diff(own.patient, prepend=-1) == 0, np.roll(new, 1), before)
 
 
+def _ends(records: Records) -> Floats:
+    """Each patient's last visit, or else the latest time of any record."""
+    if records.window is not None:
+        return records.window.last
+    times = [x.time for x in (records.outcome, *records.surrogates.values())]
+    return np.full(len(records.frame), max(np.concatenate(times), default=np.inf))
+
+
+def _warn_of_late(values: pd.Series, late: Mask) -> None:
+    if late.sum() > len(late) / 2:
+        warn(
+            f"{late.sum():,} of the {len(late):,} changes of {values.name!r} come after the end of "
+            f"follow-up, in {locate(values.index, late)}, and so have no effect. Check that their "
+            "times are on the outcome's own scale.",
+            DataWarning,
+        )
+
+
 def _warn_of_early(values: pd.Series, early: Mask) -> None:
     if early.any():
         warn(
-            f"{early.sum():,} change(s) of {values.name!r} precede the first visit, for "
-            f"{listing(values.index[early].unique())}. A covariate is taken as constant until that "
+            f"{early.sum():,} change(s) of {values.name!r} precede the first visit, in "
+            f"{locate(values.index, early)}. A covariate is taken as constant until that "
             "visit, so they give its first value. Check that their times are on the outcome's own "
             "scale. With entry= at the first visit, nothing is assumed of earlier times.",
             DataWarning,

@@ -60,7 +60,7 @@ def read_cohort(
     """
     given = inspect.signature(Cohort).bind(None, *args, **kwargs).arguments
     surrogates = given.get("surrogates")
-    events = [] if given["outcome"] is None else [given["outcome"]]
+    events = [] if given.get("outcome") is None else [given["outcome"]]
     events += surrogates.values() if isinstance(surrogates, Mapping) else []
     names: Any = {role: given.get(role) for role in ("window", "labeled", "entry", "death")}
     roles = Roles(events, **names, alive_until=column_named(given.get("deaths_known_until")))

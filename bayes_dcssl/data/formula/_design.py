@@ -14,6 +14,7 @@ from formulaic.errors import FormulaicError
 from bayes_dcssl._support._errors import MOST_CHOICES, DataError, DataWarning, listing, warn
 from bayes_dcssl._support._saving import saved
 from bayes_dcssl._support._typing import Floats, Ints, Mask
+from bayes_dcssl.data._labels import Labels
 from bayes_dcssl.data._table import find, numbers, refuse
 from bayes_dcssl.data.formula._covariates import Covariate, filled, is_blank, lacks, places_among
 from bayes_dcssl.data.formula._evaluate import Categories, Evaluator
@@ -188,13 +189,18 @@ class Design:
     def _unusable(self, name: str, column: Covariate) -> Mask:
         return is_blank(column) & ~lacks(column) if name in self.fills else is_blank(column)
 
-    def layout(self) -> list[Term]:
+    def layout(self, labels: Labels | None = None) -> list[Term]:
         """The terms of the formula, with their design columns."""
-        return lay_out(self._terms(), self._without_rows(), self.indicators)
+        return lay_out(self._terms(), self._without_rows(), self.indicators, labels or Labels())
 
-    def labels(self) -> list[str]:
+    def words(self, labels: Labels) -> dict[str, str]:
+        """Those for each term and each design column."""
+        terms = {term.label: term.name for term in self.layout(labels)}
+        return terms | dict(zip(self.terms, self.labels(labels), strict=True))
+
+    def labels(self, labels: Labels | None = None) -> list[str]:
         """Words for each design column."""
-        rows = [row for term in self.layout() for row in term.rows]
+        rows = [row for term in self.layout(labels) for row in term.rows]
         return [INTERCEPT] * (len(self.terms) - len(rows)) + rows
 
     @cached_property

@@ -4,8 +4,9 @@ import ast
 import re
 from dataclasses import dataclass, field
 
+from bayes_dcssl.data._labels import Labels
 from bayes_dcssl.data.formula._matrix import INTERCEPT, MatrixBuilder
-from bayes_dcssl.data.formula.syntax._factor import Factor, written
+from bayes_dcssl.data.formula.syntax._factor import SPLINES, Factor, written
 from bayes_dcssl.data.formula.syntax._parse import ParsedTerms
 
 
@@ -29,12 +30,14 @@ class Term:
     penalised: list[int] = field(default_factory=list)
 
 
-def lay_out(terms: ParsedTerms, made: MatrixBuilder, indicators: list[list[str]]) -> list[Term]:
+def lay_out(
+    terms: ParsedTerms, made: MatrixBuilder, indicators: list[list[str]], labels: Labels
+) -> list[Term]:
     out, start = [], 0
     for keys, columns in made.structure():
         if columns := [column for column in columns if column != INTERCEPT]:
             places, start = list(range(start, start + len(columns))), start + len(columns)
-            names = {key: _name(terms.factors[key]) for key in keys}
+            names = {key: _name(terms.factors[key], labels) for key in keys}
             known = {key: made.levels.get(terms.labels[key], []) for key in keys}
             rows = [_words(column, names, known) for column in columns]
             own = {}
@@ -52,10 +55,20 @@ def lay_out(terms: ParsedTerms, made: MatrixBuilder, indicators: list[list[str]]
             levels = own if has_reference else {}
             out.append(Term(label, name, used, places, rows, levels, is_curve, bent))
     for place, lacking in enumerate(indicators, start):
-        label, row = indicator_name(lacking), f"{' or '.join(lacking)}: missing"
+        label, row = indicator_name(lacking), f"{' or '.join(map(labels, lacking))}: missing"
         taken = [name for x in out for name in (*x.rows, *(f"{x.name}: {y}" for y in x.levels))]
         row = label if row in taken else row  # a category may itself be called "missing"
-        out.append(Term(label, label, lacking, [place], [row], {}, False))
+        out.append(
+            Term(
+                label,
+                indicator_name(list(map(labels, lacking))),
+                lacking,
+                [place],
+                [row],
+                {},
+                False,
+            )
+        )
     return out
 
 
@@ -63,12 +76,13 @@ def indicator_name(columns: list[str]) -> str:
     return f"missing({', '.join(columns)})"
 
 
-def _name(factor: Factor) -> str:
-    """Without the wrappers that only say how to encode it."""
-    tree = factor.tree
-    if isinstance(tree, ast.Call) and getattr(tree.func, "id", "") in ("C", "I") and tree.args:
-        return written(tree.args[0], str)
-    return factor.label
+def _name(factor: Factor, labels: Labels) -> str:
+    """Without the wrappers that only say how to encode it, and with any labels for its columns."""
+    tree, is_labeled = factor.tree, any(labels(name) != name for name in factor.columns)
+    wrappers = ("C", "I", *(SPLINES if is_labeled else ()))
+    if isinstance(tree, ast.Call) and getattr(tree.func, "id", "") in wrappers and tree.args:
+        return written(tree.args[0], labels)
+    return written(tree, labels) if is_labeled else factor.label
 
 
 def _words(column: str, names: dict[str, str], levels: dict[str, list[object]]) -> str:

@@ -1,6 +1,6 @@
 """The labeled rows that a fit keeps, for its checks."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import pandas as pd
@@ -39,7 +39,7 @@ class LabeledRows:
     inputs: Floats | None = None
     histories: Histories | None = None
     cluster: Ints | None = None
-    stretches: Stretches = Stretches()  # noqa: RUF009 (it is never changed)
+    stretches: Stretches = field(default_factory=Stretches)
 
     @classmethod
     def of(cls, sample: Sample) -> "LabeledRows":

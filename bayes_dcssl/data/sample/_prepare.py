@@ -13,6 +13,7 @@ from bayes_dcssl._support._errors import DataError, DataWarning, check_choice, l
 from bayes_dcssl._support._limits import MAX_SEMI_SUPERVISED_GROUP_EFFECTS
 from bayes_dcssl._support._typing import Floats
 from bayes_dcssl.data._cohort import records_of
+from bayes_dcssl.data._records import Records
 from bayes_dcssl.data._table import answering, find
 from bayes_dcssl.data.formula import _gaps
 from bayes_dcssl.data.formula._design import Design
@@ -36,8 +37,13 @@ from bayes_dcssl.data.sample._screening import screened
 _MANY_BEYOND = 0.2
 
 
-def prepare(
-    cohort: Any,
+def prepare(cohort: Any, formula: str, **options: Any) -> Sample:
+    """That of a user's cohort, which must have some charts."""
+    return prepare_records(records_of(cohort), formula, **options)
+
+
+def prepare_records(
+    records: Records,
     formula: str,
     *,
     whole_cohort: bool = False,
@@ -51,7 +57,6 @@ def prepare(
 
     Only some fits may have terms for `groups`, or `smooths`.
     """
-    records = records_of(cohort)
     check_choice("missing", missing, ("raise", "drop", "indicator"))
     parsed = SplitFormula.of(formula, inputs)
     _check_hierarchy(parsed, groups, smooths)

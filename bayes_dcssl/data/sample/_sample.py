@@ -1,7 +1,7 @@
 """The rows and matrices of one fit, as its numerical code takes them."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -38,7 +38,7 @@ class Sample:
     from_charts: Sequence[str] = ()
     inputs: Floats | None = None
     histories: Histories | None = None
-    stretches: Stretches = Stretches()  # noqa: RUF009 (it is never changed)
+    stretches: Stretches = field(default_factory=Stretches)
 
     def __len__(self) -> int:
         return len(self.rows)

@@ -1,16 +1,14 @@
 """What a fit remembers of its sample."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, field, replace
+from functools import cached_property
 
 import numpy as np
-import pandas as pd
 
 from bayes_dcssl._support._errors import listing
 from bayes_dcssl._support._saving import saved
-from bayes_dcssl.data._cohort import Cohort
-from bayes_dcssl.data._table import answering, as_patients, find
+from bayes_dcssl.data._labels import Labels, Table
 from bayes_dcssl.data.formula._encoder import Encoder
 from bayes_dcssl.data.sample._counts import EventCounts
 from bayes_dcssl.data.sample._range import ObservedRange
@@ -33,6 +31,7 @@ from bayes_dcssl.data.times._clock import Dating
     spans=[ObservedRange],
     dating=lambda parts: Dating(*parts),
     counts=EventCounts,
+    labels=Labels,
     keys={"counts": "tally"},
 )
 @dataclass(frozen=True)
@@ -62,6 +61,7 @@ class SampleSummary:
     n_gap_deaths: int = 0
     n_clusters: int | None = None
     changing: Sequence[str] = ()
+    labels: Labels = field(default_factory=Labels)
 
     @classmethod
     def of(cls, sample: Sample, r: float | None) -> "SampleSummary":
@@ -72,7 +72,7 @@ class SampleSummary:
             charts = sample.records.take(sample.records.labeled)
             stretches, table = charts.changes.by_stretch(charts.frame)
             counts = EventCounts.of(design, design.memberships(table), outcome, stretches)
-        cluster = sample.records.cluster
+        cluster, labels = sample.records.cluster, sample.records.labels
         return cls(
             sample.encoder,
             r,
@@ -91,14 +91,20 @@ class SampleSummary:
             int(histories.died_in_gap.sum()) if histories and histories.has_many_gap_deaths else 0,
             None if cluster is None else len(np.unique(cluster[sample.records.labeled])),
             list(sample.records.changes.columns),
+            replace(labels, names={x: labels(x) for x in sample.encoder.columns if labels(x) != x}),
         )
 
-    def read(self, new: Any) -> tuple[pd.DataFrame, pd.Index]:
-        """New patients, indexed by their id if they have one, and the index that they came with."""
-        frame = new.frame if isinstance(new, Cohort) else as_patients(new)
-        if self.id is None or len(answering(frame.columns, self.id)) != 1:
-            return frame, frame.index
-        return frame.set_axis(pd.Index(find(frame, self.id))), frame.index
+    def attach(self, table: Table, level: float | None = None, *, horizons: bool = False) -> Table:
+        """As `Labels.attach`, with the words for the terms."""
+        return self.labels.attach(table, level, self._words, horizons=horizons)
+
+    def in_words(self, table: pd.DataFrame) -> pd.DataFrame:
+        """A table by term as it is printed, which is in words if the cohort has labels for any."""
+        return table.rename(index=self._words) if self.labels.names else table
+
+    @cached_property
+    def _words(self) -> dict[str, str]:
+        return self.encoder.design.words(self.labels)
 
     def counts_death(self, ignore_death: bool = False) -> bool:
         """Whether risks are of onset before death, which needs a death to model."""
@@ -114,10 +120,9 @@ class SampleSummary:
         notes = []
         if self.n_clusters is not None:
             notes.append(f"Intervals allow for the {self.n_clusters:,} clusters of the charts.")
-        if self.changing:
+        if names := listing(list(map(self.labels, self.changing))):
             notes.append(
-                f"Each term acts by the current value of {listing(self.changing)}. Risks are for "
-                "covariates held as given."
+                f"It has the current value of {names}. Risks are for covariates held as given."
             )
         if self.encoder.strata is not None:
             notes.append(f"Each of {self.encoder.n_strata:,} strata has its own baseline.")

@@ -53,10 +53,11 @@ class SyntheticCohort(Cohort):
         *,
         deaths_known_until: str | None = None,
         tables: Mapping[str, pd.DataFrame] | None = None,
+        **options: Any,
     ) -> None:
         super().__init__(
             frame, outcome, surrogates, ("first_visit", "last_visit"),
-            death=death, deaths_known_until=deaths_known_until,
+            death=death, deaths_known_until=deaths_known_until, **options,
         )  # fmt: skip
         by_term = pd.Series(truth, name="truth", dtype=float).rename_axis("term")
         object.__setattr__(self, "truth", by_term)
@@ -164,4 +165,5 @@ def _observe(drawn: Draw, n_labeled: int, tables: Any) -> SyntheticCohort:
         None if drawn.death is None else "death_age",
         deaths_known_until=None if drawn.registry_end is None else "registry_end",
         tables=tables,
+        **({"time_label": "Age", "time_unit": "years"} if drawn.time_suffix == "age" else {}),
     )

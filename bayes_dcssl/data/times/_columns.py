@@ -24,7 +24,8 @@ from bayes_dcssl.data.times._words import (
 class TimeColumns:
     """A table's columns of times. `times` has, by name, the words that may stand in each.
 
-    `others` are the further columns that may have `placeholders`.
+    `others` are the further columns that may have `placeholders`. So may some that are `elsewhere`,
+    in another table, and they may have a format too.
     """
 
     def __init__(
@@ -34,9 +35,10 @@ class TimeColumns:
         others: Sequence[Any],
         dating: Dating,
         placeholders: Any,
+        elsewhere: Sequence[str] = (),
     ) -> None:
-        _check_formats(frame, dating)
-        self.index = frame.index
+        _check_formats(frame, dating, elsewhere)
+        self.index, self._placeholders = frame.index, placeholders
         origin = [] if dating.origin is None else [dating.origin]
         self._given = {name: find(frame, name) for name in [*origin, *others, *times]}
         self._columns, self._said, self._explained = {}, {}, {}
@@ -46,7 +48,7 @@ class TimeColumns:
             self._columns[name], self._said[name] = split_words(column, times.get(name, {}))
             self._explained[name] = blanked | (self._said[name] != NOT_A_WORD)
             trusted += named
-        check_declared(placeholders, [column.name for column in self._columns.values()])
+        check_declared(placeholders, [*(x.name for x in self._columns.values()), *elsewhere])
         self.clock = Clock(
             [self._columns[name] for name in times],
             self._columns[origin[0]] if origin else None,
@@ -80,7 +82,8 @@ class TimeColumns:
         dating, origin = self.clock.dating, None
         if dating.origin is not None:
             origin = self._columns[dating.origin].iloc[rows]
-        clock = Clock([column], origin, dating, [] if origin is None else [origin.name])
+        column, _, trusted = without_placeholders(column, self._placeholders)
+        clock = Clock([column], origin, dating, trusted + ([] if origin is None else [origin.name]))
         ages = clock.read(column)
         clock.warn_if_vague(column, ages.spread > 0)
         if clock.in_years and not self.clock.in_years and origin is None:
@@ -98,10 +101,11 @@ class TimeColumns:
         warn_of_blank_words(self._columns[name], ~self._explained[name] & rows, reading, remedy)
 
 
-def _check_formats(frame: pd.DataFrame, dating: Dating) -> None:
+def _check_formats(frame: pd.DataFrame, dating: Dating, elsewhere: Sequence[str]) -> None:
     forms = dating.date_format
     for name in forms if isinstance(forms, Mapping) else ():
-        find(frame, name)
+        if name not in elsewhere:
+            find(frame, name)
     for form in forms.values() if isinstance(forms, Mapping) else filter(None, [forms]):
         try:
             pd.to_datetime(["1"], format=form + "", errors="coerce")

@@ -14,6 +14,7 @@ from bayes_dcssl._support._errors import DataError, check_count, suggestion
 from bayes_dcssl._support._export import write_csv
 from bayes_dcssl.data._cohort import Cohort
 from bayes_dcssl.data._table import as_frame, find, find_id, flags, keys_of
+from bayes_dcssl.data.columns._new_values import TIME
 from bayes_dcssl.data.columns._roles import Event
 from bayes_dcssl.data.times._precision import DAYS_A_YEAR
 from bayes_dcssl.data.warehouse._codes import Codes
@@ -155,6 +156,7 @@ class Warehouse:
             reviewed = flags(find(frame, options["labeled"]))
         kept, attrition = eligible(reduction, reviewed, min_age, min_years, min_visits)
         roles: dict[str, Any] = {"death": "death" if "death" in frame else None}
+        roles |= {"time_label": "Age", "time_unit": "years"}
         roles |= {"auxiliary": reduction.auxiliary if signs else ()}
         if (changes := as_frame(changes) if is_table else reduction.changes) is not None:
             left_out = keys_of(find_id(changes, "id")).isin(keys_of(frame["id"][~kept]))
@@ -209,6 +211,8 @@ def _checked(*given: Any) -> list[dict[str, Codes]]:
             isinstance(k, str) and isinstance(x, Codes) for k, x in each.items()
         ):
             raise DataError("Give the Codes by name, as in {'dx': Codes('E11*')}.")
+    if TIME in out[2]:
+        raise DataError(f"{TIME!r} is when a change happens. Give the covariate another name.")
     names = [*_OWN_COLUMNS, *(f"{k}{x}" for k in out[0] for x in ("", *SUFFIXES)), *out[1], *out[2]]
     for name in (x for x in names if names.count(x) > 1):
         raise DataError(f"The cohort would have two columns {name!r}. Choose another name.")

@@ -47,12 +47,13 @@ def as_patients(charts: Records, encoder: Encoder) -> LabeledRows:
     )  # fmt: skip
 
 
-def among(fitted: LabeledRows, charts: LabeledRows) -> Ints:
+def among(fitted: LabeledRows, charts: LabeledRows, *, imputed: bool = False) -> Ints:
     """Each chart's place among those `fitted`, or −1. They are told by label, or else by value.
 
     Values may have been rounded since the fit, and two cohorts may both number their rows from 0.
+    If covariates were `imputed`, only the outcomes are compared.
     """
-    theirs, ours = _values(fitted), _values(charts)
+    theirs, ours = _values(fitted, imputed), _values(charts, imputed)
     scale = np.where(np.ptp(theirs, axis=0) > 0, theirs.std(axis=0), 1.0)
     theirs, ours = theirs / scale, ours / scale
     places = _by_label(fitted.index, charts.index)
@@ -64,10 +65,12 @@ def among(fitted: LabeledRows, charts: LabeledRows) -> Ints:
     return max(places, _by_value(theirs, ours), key=lambda found: np.sum(found >= 0))
 
 
-def _values(patients: LabeledRows) -> Floats:
+def _values(patients: LabeledRows, imputed: bool) -> Floats:
     outcome, others = patients.outcome, [] if patients.inputs is None else [patients.inputs]
     terms = (x[patients.stretches.first] for x in (patients.covariates, *others))
-    return np.column_stack([outcome.time, outcome.right, outcome.exact, *terms])
+    return np.column_stack(
+        [outcome.time, outcome.right, outcome.exact, *(() if imputed else terms)]
+    )
 
 
 def _by_label(fitted: pd.Index, charts: pd.Index) -> Ints:

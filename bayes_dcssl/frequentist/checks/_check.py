@@ -9,6 +9,7 @@ import pandas as pd
 
 from bayes_dcssl._support._display import Displayed, Page
 from bayes_dcssl._support._errors import DataError, check_choice
+from bayes_dcssl.data.sample._summary import SampleSummary
 from bayes_dcssl.frequentist.checks._plots import PLOTS
 
 # The conventional error rate, shared equally among the kinds of check.
@@ -81,7 +82,7 @@ class Check(Displayed):
 
     _title = "Posterior checks"
 
-    def __init__(self, findings: Findings, finest: float = 0.0) -> None:
+    def __init__(self, findings: Findings, summary: SampleSummary, finest: float = 0.0) -> None:
         """`finest` is the least tail probability that the checks can show."""
         columns = ["worst_cell", "observed", "expected", "tail_probability"]
         self.table = table = pd.DataFrame(findings.rows.values(), list(findings.rows), columns)
@@ -89,6 +90,8 @@ class Check(Displayed):
         kinds = {PROPORTIONALITY if x.startswith(PROPORTIONALITY) else x for x in findings.rows}
         table.attrs["threshold"] = max(FALSE_ALARMS / max(len(kinds), 1), finest)
         table["flagged"] = table["tail_probability"] <= table.attrs["threshold"]
+        words = summary.attach(table).attrs["labels"]
+        words |= {f"{PROPORTIONALITY} ({k})": f"{PROPORTIONALITY} ({x})" for k, x in words.items()}
         self.details = pd.DataFrame()
         if findings.details:
             self.details = pd.concat(findings.details, names=["check", "cell"])

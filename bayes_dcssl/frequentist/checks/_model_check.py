@@ -18,6 +18,7 @@ from scipy import special
 from bayes_dcssl._support._numerics import TINY
 from bayes_dcssl.data._outcome import Outcome
 from bayes_dcssl.data.sample._labeled import LabeledRows
+from bayes_dcssl.data.sample._summary import SampleSummary
 from bayes_dcssl.data.times._roundoff import same
 from bayes_dcssl.frequentist.checks._check import (
     FALSE_ALARMS,
@@ -54,8 +55,8 @@ class ModelCheck(Check):
         return super().plot(kind, ax=ax)
 
 
-def check_model(patients: LabeledRows, terms: list[str], r: float, seed: int | None) -> ModelCheck:
-    findings = Findings()
+def check_model(patients: LabeledRows, summary: SampleSummary, seed: int | None) -> ModelCheck:
+    findings, terms, r = Findings(), summary.encoder.design.terms, summary.r or 0.0
     check_assumptions(findings, patients, terms, r)
     profile = cache(partial(profile_of_r, patients, r, np.random.default_rng(seed)))
     check_whether_r_helps(findings, patients, terms, profile)
@@ -63,7 +64,7 @@ def check_model(patients: LabeledRows, terms: list[str], r: float, seed: int | N
         _choice_of_r(findings, profile(), r)
     elif not terms:
         findings.skipped.append("Without covariates, r and proportionality cannot be checked.")
-    return ModelCheck(findings)
+    return ModelCheck(findings, summary)
 
 
 def check_assumptions(

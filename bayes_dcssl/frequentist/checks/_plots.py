@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from bayes_dcssl._support._axes import COLOURS, DASHES, MARKERS, axes, literal
+from bayes_dcssl._support._axes import COLOURS, DASHES, MARKERS, axes, legend, literal
 from bayes_dcssl._support._errors import DataError
 
 SHARES, STATUSES = "shares overall", ("left", "exact", "right")
@@ -15,14 +15,18 @@ _MOST_EFFECTS = 4
 _LEAST_DRAWN = 1e-6
 
 
+def _words(check: Any, name: str) -> str:
+    return literal(check.table.attrs["labels"].get(name, name))
+
+
 def _curve(check: Any, ax: Any) -> Any:
     ax, curve = axes(ax), check.curve
     label = "95% of replicates" if SHARES in check.table.index else "95% posterior band"
     ax.fill_between(curve.index, curve["lower"], curve["upper"], color=COLOURS[0], alpha=0.25,
                     linewidth=0, label=label)  # fmt: skip
     ax.plot(curve.index, curve["turnbull"], "o-", color="black", ms=3, label="Turnbull estimate")
-    ax.set(xlabel="Time", ylabel="Share with onset", ylim=(0, None))
-    ax.legend(frameon=False)
+    ax.set(xlabel=literal(check.table.attrs["time"]), ylabel="Share with onset", ylim=(0, None))
+    legend(ax)
     return ax
 
 
@@ -67,7 +71,7 @@ def _residuals(check: Any, ax: Any) -> Any:
                     label="95% pointwise band")  # fmt: skip
     ax.plot(middle, residuals - middle, ".", color="black", ms=3, label="Patients")
     ax.set(xlabel="Normal quantile", ylabel="Quantile residual less its expectation")
-    ax.legend(frameon=False)
+    legend(ax)
     return ax
 
 
@@ -89,7 +93,7 @@ def _tests(check: Any, ax: Any) -> Any:
             label=label,
         )
     ax.axvline(table.attrs["threshold"], color="grey", linestyle="--", label="threshold")
-    ax.set_yticks(y, [literal(name) for name in table.index])
+    ax.set_yticks(y, [_words(check, name) for name in table.index])
     ax.set(
         xscale="log", xlabel="Tail probability", ylabel="Check", ylim=(max(len(y), 1) - 0.5, -0.5)
     )
@@ -107,10 +111,18 @@ def _effects(check: Any, ax: Any) -> Any:
         ax.fill_between(rows.index, rows["lower"], rows["upper"], alpha=0.2, linewidth=0, **style)
         ax.axhline(rows["estimate"].iloc[-1], linewidth=0.8, **style)
         ax.plot(
-            rows.index, rows["estimate"], DASHES[i], linewidth=2, label=f" {literal(term)}", **style
+            rows.index,
+            rows["estimate"],
+            DASHES[i],
+            linewidth=2,
+            label=f" {_words(check, term)}",
+            **style,
         )
-    ax.set(xlabel="Time at which follow-up is cut off", ylabel="Coefficient for one SD")
-    ax.legend(frameon=False)
+    ax.set(
+        xlabel=literal(check.table.attrs["time"]) + " at which follow-up is cut off",
+        ylabel="Coefficient for one SD",
+    )
+    legend(ax)
     return ax
 
 
@@ -121,7 +133,7 @@ def _profile(check: Any, ax: Any) -> Any:
     fitted = check.details.xs("best r", level="cell")["expected"].item()
     ax.plot(fitted, profile[fitted], "s", color=COLOURS[1], ms=9, mfc="none", label="this fit")
     ax.set(xlabel="r", ylabel="Log-likelihood less its maximum")
-    ax.legend(frameon=False)
+    legend(ax)
     return ax
 
 

@@ -141,17 +141,17 @@ class Influence:
         explained = positive_part(explained, self.supervised_variance)
         return design.covariance(self.residual) + explained + self.margin
 
-    def between(self, other: "Influence") -> Floats:
-        """The covariance with estimates from other charts, which comes from shared clusters."""
+    def between(self, other: "Influence", review: ReviewDesign) -> Floats:
+        """The covariance with estimates from other charts of one `review`, through its clusters."""
         ours, theirs = self.design.clusters, other.design.clusters
-        if ours is None or theirs is None:
+        if ours is None or theirs is None or review.clusters is None:
             return np.zeros((len(self.shift), len(other.shift)))
         _, i, j = np.intersect1d(
             np.unique(ours.codes), np.unique(theirs.codes), return_indices=True
         )
         whole = ours.total(self.values)[i].T @ theirs.total(other.values)[j]
         rest = ours.total(self.residual)[i].T @ theirs.total(other.residual)[j]
-        return rest + (ours.apart + theirs.apart) / 2 * (whole - rest)
+        return rest + review.clusters.apart * (whole - rest)
 
     @property
     def supervised_variance(self) -> Floats:

@@ -38,7 +38,7 @@ class RiskFit(StepFit):
         coef = self._model.coef
         columns = {"estimate": coef, "from_codes": own.from_codes}
         columns |= {"correction": coef - own.from_codes, "probability_wrong": own.chances}
-        return pd.DataFrame(columns, self._terms, copy=True)
+        return self._model.summary.attach(pd.DataFrame(columns, self._terms, copy=True))
 
     def _notes(self, level: float) -> list[str]:
         notes = super()._notes(level)

@@ -7,6 +7,7 @@ import pandas as pd
 
 from bayes_dcssl._support._axes import COLOURS, DASHES, MOST_CURVES, axes, band_opacity, literal
 from bayes_dcssl._support._errors import DataError
+from bayes_dcssl.data._labels import Labels
 from bayes_dcssl.results.journal._forest import ratio_axis
 
 # Fewer values than this are drawn as points, and the curves' points share this width.
@@ -27,6 +28,10 @@ def plot_effect(table: pd.DataFrame, name: str, level: float, ax: Any) -> Any:
             f"with given=, as in given={{{others[0]!r}: [...]}}."
         )
     ax, handles, labels = axes(ax), [], []
+
+    def name_of(column: Any) -> str:
+        return literal(Labels(table.attrs["labels"])(column))
+
     for i, (values, own) in enumerate(curves):
         colour = COLOURS[i % len(COLOURS)]
         if pd.api.types.is_numeric_dtype(own.index) and len(own) >= _LEAST_FOR_CURVE:
@@ -42,13 +47,13 @@ def plot_effect(table: pd.DataFrame, name: str, level: float, ax: Any) -> Any:
             ax.vlines(x, lower, upper, color=colour)
             ax.set_xticks(range(len(own)), map(_words, own.index))
             ax.set_xlim(-0.5, len(own) - 0.5)
-        parts = [f"{literal(k)} = {_words(x)}" for k, x in zip(others, values, strict=True)]
+        parts = [f"{name_of(k)} = {_words(x)}" for k, x in zip(others, values, strict=True)]
         labels.append(", ".join(parts + _test(own)))
     ratio, lower, upper = _ratios(table)
     least = np.fmax(np.nanmin([lower, ratio]), ratio.min() / _MOST_BEYOND)
     ax.set_ylim(least / 1.05, 1.05 * np.fmin(np.nanmax([upper, ratio]), ratio.max() * _MOST_BEYOND))
     ratio_axis(ax, name, level, side="y")
-    ax.set_xlabel(f"{literal(table.index.name)}, against {_words(table['reference'].iloc[0])}")
+    ax.set_xlabel(f"{name_of(table.index.name)}, against {_words(table['reference'].iloc[0])}")
     if any(labels):
         ax.legend(handles, labels, frameon=False, loc="lower left", bbox_to_anchor=(0, 1))
     return ax

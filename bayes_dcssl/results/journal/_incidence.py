@@ -7,11 +7,18 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayes_dcssl._support._axes import COLOURS, DASHES, MOST_CURVES, axes, band_opacity, literal
+from bayes_dcssl._support._axes import (
+    COLOURS,
+    DASHES,
+    MOST_CURVES,
+    axes,
+    band_opacity,
+    legend,
+    literal,
+)
 from bayes_dcssl._support._errors import DataError, DataWarning, warn
 from bayes_dcssl._support._typing import Floats, Ints
 from bayes_dcssl.data.formula._encoder import EncodedRows
-from bayes_dcssl.data.formula._grouping import Grouping
 from bayes_dcssl.data.formula._strata import names_of
 from bayes_dcssl.data.sample._labeled import not_saved
 from bayes_dcssl.data.sample._summary import SampleSummary
@@ -56,10 +63,11 @@ def plot_incidence(
     if model.labeled is None:
         warn(str(not_saved("The table of numbers at risk")), DataWarning)
     death = " before death" if counts_death else ", ignoring death"
-    quantity = f"Probability of onset{death}" + f"\nif event-free at {since:g}" * (since > 0)
+    start = f"\nif event-free at {literal(summary.labels.moment(f'{since:g}'))}"
+    quantity = f"Probability of onset{death}{start * (since > 0)}"
     at_risk = None if model.labeled is None else model.labeled.at_risk
     risks = np.where(beyond, np.nan, prediction.risks(level))
-    return _draw(times, risks, summary.encoder.strata, at_risk, quantity, ax)
+    return _draw(times, risks, summary, at_risk, quantity, ax)
 
 
 def _time_axis(summary: SampleSummary, since: Any, counts_death: bool) -> tuple[float, Floats]:
@@ -77,12 +85,13 @@ def _time_axis(summary: SampleSummary, since: Any, counts_death: bool) -> tuple[
 def _draw(
     times: Floats,
     risks: Floats,
-    strata: Grouping | None,
+    summary: SampleSummary,
     at_risk: Callable[[Floats], list[Ints]] | None,
     quantity: str,
     ax: Any,
 ) -> Any:
     """Draw `risks`, (3, groups, times), which are NaN where the labeled rows say nothing."""
+    strata = summary.encoder.strata
     names = ["all"] if strata is None else names_of(strata)
     ax = axes(ax, (_WIDTH, _HEIGHT + _LINE * (len(names) + 1) * (at_risk is not None)))
     labels, handles = [literal(name) for name in names], []
@@ -91,11 +100,11 @@ def _draw(
         dashes, opacity = DASHES[i % len(DASHES)], band_opacity(len(names))
         handles += ax.step(times, risk, where="post", color=colours[i], linestyle=dashes, lw=1.8)
         ax.fill_between(times, lower, upper, step="post", color=colours[i], alpha=opacity, lw=0)
-    ax.set(xlabel="Time", ylabel=quantity, ylim=(0, None))
+    ax.set(xlabel=literal(summary.labels.axis()), ylabel=quantity, ylim=(0, None))
     ax.margins(x=0.04)
     if strata is not None:
-        title = literal(", ".join(strata.columns))
-        ax.legend(handles, labels, title=title, alignment="left", frameon=False, loc="upper left")
+        title = literal(", ".join(map(summary.labels, strata.columns)))
+        legend(ax, handles, labels, title=title)
     if at_risk is not None:
         _add_numbers(ax, at_risk, labels, colours)
     return ax

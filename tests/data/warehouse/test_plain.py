@@ -268,3 +268,21 @@ def test_useless_signs_change_little():
     )
     assert_allclose(many.se, few.se, rtol=0.03)
     assert_allclose((many.coef - few.coef) / few.se, 0, atol=0.4)
+
+
+def test_changes_are_a_drugs_start_and_each_latest_value(store, synthetic):
+    patients, events = synthetic.tables["patients"], synthetic.tables["events"]
+    tables, _ = store({"patients": patients, "events": events})
+    paths = {"drug": Codes("metformin"), "a1c": Codes("HbA1c")}
+    cohort = dc.Warehouse(**tables).cohort(changes=paths, min_age=30)
+    rows = events.merge(patients, on="id").merge(cohort.frame[["id", "first_visit"]])
+    rows["time"] = (rows["date"] - rows["birth"]).dt.days / 365.25
+    for name, code in {"drug": "metformin", "a1c": "HbA1c"}.items():
+        own = rows[rows["code"] == code].fillna({"value": 1})
+        own = own.groupby(["id", "time"], as_index=False)[["value", "first_visit"]].mean()
+        own = own[own["value"] != own.groupby("id")["value"].shift()]
+        later = own["time"] > own["first_visit"] + 1e-9
+        found = cohort.changes[["id", "time", name]].dropna()
+        assert_allclose(found, own.loc[later, ["id", "time", "value"]])
+        first = cohort.frame["id"].map(own[~later].set_index("id")["value"])
+        assert_allclose(cohort.frame[name], first.fillna(0) if name == "drug" else first)

@@ -1,0 +1,111 @@
+"""The baseline table: reviewed patients beside the unreviewed.
+
+References
+----------
+Austin (2009), Statistics in Medicine 28, 3083-3107.
+"""
+
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayes_dcssl._support._errors import DataError
+from bayes_dcssl._support._typing import Floats, Mask
+from bayes_dcssl.data._records import Records
+from bayes_dcssl.data._table import find
+from bayes_dcssl.data.formula._covariates import Covariate, is_blank, read_covariate
+
+GROUPS = "reviewed", "unreviewed"
+# A column with more levels than this is shown only on request. It may well hold names.
+_MOST_LEVELS = 20
+# A row: its variable, its level, and each patient's value, which is NaN where it does not count.
+_Row = tuple[str, Any, Floats | Mask]
+
+
+def baseline_table(records: Records, columns: str | Sequence[str] | None) -> pd.DataFrame:
+    """As ``Cohort.describe``."""
+    frame = records.first_values
+    if columns is None:
+        rows = [*_of_columns(_covariates(records, frame), records), *_of_records(records)]
+    else:
+        chosen = [find(frame, x) for x in ([columns] if isinstance(columns, str) else columns)]
+        rows = list(_of_columns({x.name: _read(x) for x in chosen}, records))
+    reviewed = np.isin(np.arange(len(frame)), records.labeled)
+    lines = [{name: int(x.sum()) for name, x in zip(GROUPS, (reviewed, ~reviewed), strict=True)}]
+    lines += [_compared(values, reviewed, records.weights) for _, _, values in rows]
+    index = [("Patients", ""), *((variable, level) for variable, level, _ in rows)]
+    table = pd.DataFrame(lines, pd.MultiIndex.from_tuples(index, names=["variable", "level"]))
+    order = [f"{group}{part}" for group in GROUPS for part in ("", "_mean", "_sd")] + ["smd"]
+    return table.reindex(columns=order + ["weighted_smd"] * (records.weights is not None))
+
+
+def _read(column: pd.Series) -> Covariate:
+    values = read_covariate(column)
+    if isinstance(values, pd.Categorical) or not np.isin(values[~np.isnan(values)], (0, 1)).all():
+        return values
+    return pd.Categorical.from_codes(np.nan_to_num(values, nan=-1).astype(int), ["no", "yes"])
+
+
+def _covariates(records: Records, frame: pd.DataFrame) -> dict[Any, Covariate]:
+    """The columns with no other role that are known of the unreviewed, but no dates or names."""
+    out, others = {}, np.delete(np.arange(len(frame)), records.labeled)
+    for name, column in frame.items():
+        if name in records.roles or name in records.auxiliary:
+            continue
+        with suppress(DataError, TypeError):
+            values = _read(column)
+            known = ~is_blank(values)
+            many = isinstance(values, pd.Categorical) and (
+                len(values.categories) > min(_MOST_LEVELS, len(frame) / 2)
+            )
+            if not many and known[others if len(others) else slice(None)].any():
+                out[name] = values
+    return out
+
+
+def _of_columns(columns: dict[Any, Covariate], records: Records) -> Iterator[_Row]:
+    for name, values in columns.items():
+        label, blank = records.labels(name), is_blank(values)
+        if isinstance(values, pd.Categorical):
+            yield from ((label, x, values.codes == k) for k, x in enumerate(values.categories))
+        else:
+            yield label, "", np.where(blank, np.nan, values)
+        if blank.any():
+            yield label, "(missing)", blank
+
+
+def _of_records(records: Records) -> Iterator[_Row]:
+    labels = records.labels
+    if (window := records.window) is not None:
+        yield labels.axis(f"{labels.time or 'Time'} at the first visit"), "", window.first
+        yield labels.axis("Length of record"), "", window.last - window.first
+    for name, code in records.surrogates.items():
+        kinds = {"never": code.right, "by the first visit": code.left}
+        for level, has in (kinds | {"later": ~(code.right | code.left)}).items():
+            yield labels(name), level, has
+    if records.death is not None:
+        died = np.isfinite(records.death)
+        yield from (("Died", level, x) for level, x in {"no": ~died, "yes": died}.items())
+
+
+def _compared(values: Floats | Mask, reviewed: Mask, weights: Floats | None) -> dict[str, Any]:
+    """Each group's count, mean and SD, and the difference of the means in their typical SD."""
+    out: dict[str, Any] = {}
+    is_level, variances = values.dtype == bool, []
+    for name, own in zip(
+        GROUPS, map(pd.Series, (values[reviewed], values[~reviewed])), strict=True
+    ):
+        out |= {name: int(own.sum() if is_level else own.count()), f"{name}_mean": own.mean()}
+        out[f"{name}_sd"] = np.nan if is_level else own.std()
+        variances.append(own.var(ddof=0 if is_level else 1))
+    with np.errstate(all="ignore"):
+        spread = np.sqrt(np.mean(variances)) or np.nan
+        out["smd"] = (out["reviewed_mean"] - out["unreviewed_mean"]) / spread
+        if weights is not None:
+            known = ~np.isnan(own := values[reviewed] * 1.0)
+            mean = own[known] @ weights[known] / weights[known].sum()
+            out["weighted_smd"] = (mean - np.nanmean(values * 1.0)) / spread
+    return out

@@ -1,0 +1,88 @@
+"""The words with which a cohort's columns and times are shown to a reader."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any, Self, TypeVar
+
+import pandas as pd
+
+from bayes_dcssl._support._errors import DataError, suggestion
+from bayes_dcssl._support._saving import saved
+from bayes_dcssl.data._table import answering
+
+Table = TypeVar("Table", pd.DataFrame, pd.Series)
+
+
+@saved("names", "time", "unit")
+@dataclass(frozen=True)
+class Labels:
+    """Readable `names` for columns and surrogates, what `time` measures, and its `unit`."""
+
+    names: dict[str, str] = field(default_factory=dict)
+    time: str | None = None
+    unit: str | None = None
+
+    @classmethod
+    def read(cls, names: Any, time: Any, unit: Any, known: list[Any], in_years: bool) -> Self:
+        """A user's, for some of the `known` names."""
+        names = {} if names is None else names
+        texts = [*names.values(), time or "-", unit or "-"] if isinstance(names, Mapping) else [0]
+        if not all(isinstance(text, str) and text.strip() for text in texts):
+            raise DataError(
+                "labels maps columns to text, as in {'bmi': 'Body mass index'}, and time_label and "
+                "time_unit are text, such as 'Age' and 'years'."
+            )
+        for name in names:
+            if not answering(known, name):
+                raise DataError(
+                    f"labels names no column or surrogate {name!r}. {suggestion(name, known)}"
+                )
+        if in_years and unit is not None and not unit.casefold().startswith("y"):
+            raise DataError(
+                f"Dates and durations are read as years, so time_unit cannot be {unit!r}."
+            )
+        shown = [names.get(name, name) for name in dict.fromkeys(known)]
+        for text in (x for x in names.values() if shown.count(x) > 1):
+            raise DataError(
+                f"Two columns would both be shown as {text!r}. Give each its own label."
+            )
+        return cls(dict(names), time, unit or ("years" if in_years else None))
+
+    def __call__(self, name: Any) -> str:
+        """The label of a column, or else its name."""
+        places = answering(self.names, name)
+        return list(self.names.values())[places[0]] if places else str(name)
+
+    def axis(self, what: str | None = None) -> str:
+        """The heading of times, or of `what` else is in their unit."""
+        return (what or self.time or "Time") + f" ({self.unit})" * bool(self.unit)
+
+    def span(self, length: str) -> str:
+        """A length of time, such as "5 years"."""
+        if not self.unit:
+            return length
+        return f"{length} {self.unit.removesuffix('s') if length == '1' else self.unit}"
+
+    def moment(self, time: str) -> str:
+        """A point in time, such as "age 60"."""
+        if (self.time or "").casefold() != "age":
+            return self.span(time)
+        return f"age {time if self.unit == 'years' else self.span(time)}"
+
+    def attach(
+        self,
+        table: Table,
+        level: float | None = None,
+        words: Mapping[str, str] | None = None,
+        *,
+        horizons: bool = False,
+    ) -> Table:
+        """The table, with ``attrs`` from which plots and `format_table` take their words.
+
+        Its times may be `horizons`. `words` are for other things that it names, such as terms.
+        """
+        table.attrs["labels"] = {str(k): x for k, x in self.names.items()} | dict(words or {})
+        table.attrs["time"] = self.axis("Horizon" if horizons else None)
+        if level is not None:
+            table.attrs["level"] = float(level)
+        return table

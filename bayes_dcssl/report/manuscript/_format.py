@@ -1,0 +1,244 @@
+"""From any of the library's tables to one of text."""
+
+import html
+import os
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayes_dcssl._support._display import printable
+from bayes_dcssl._support._errors import DataError, check_count
+from bayes_dcssl._support._export import csv_text
+from bayes_dcssl._support._files import atomic
+from bayes_dcssl.data._baseline_table import GROUPS
+from bayes_dcssl.report.manuscript import _cells
+from bayes_dcssl.report.manuscript._suppression import SHOWN, SMALL, suppression
+from bayes_dcssl.report.manuscript._words import (
+    COUNTS,
+    ESTIMATES,
+    KEYS,
+    METRICS,
+    NAMED,
+    STATUSES,
+    heading,
+)
+
+_STYLE = "border-collapse:collapse;border-top:1pt solid;border-bottom:1pt solid"
+_CELL = "text-align:left;padding:2pt 8pt;mso-number-format:'\\@'"
+_Column = tuple[str, list[str]]
+
+
+class FormattedTable(pd.DataFrame):
+    """A DataFrame of text. What a notebook shows of it pastes into a word processor as a table.
+
+    It comes from `format_table`. Its constructor is not public.
+    """
+
+    @property
+    def _constructor(self) -> Any:
+        return FormattedTable
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write it as ``.html``, which a word processor opens, or as ``.csv``."""
+        target = Path(path).expanduser()
+        if (kind := target.suffix.lower()) not in (".html", ".csv"):
+            raise DataError(f"A table is saved as .html or .csv, not as {target.name!r}.")
+        if kind == ".csv":
+            content = "\ufeff" + csv_text(
+                self, index=False
+            )  # the mark tells Excel that it is UTF-8
+        else:
+            content = f'<!DOCTYPE html>\n<meta charset="utf-8">\n{self._repr_html_()}\n'
+        with atomic(target) as file:
+            file.write(content.encode())
+
+    def __repr__(self) -> str:
+        return printable(self.to_string(index=False))
+
+    def _repr_html_(self) -> str:
+        def row(cells: Any, tag: str, style: str) -> str:
+            parts = (f'<{tag} style="{style}">{html.escape(str(x))}</{tag}>' for x in cells)
+            return f"<tr>{''.join(parts)}</tr>"
+
+        head = row(self.columns, "th", f"{_CELL};border-bottom:0.5pt solid")
+        body = "\n".join(row(x, "td", _CELL) for x in self.itertuples(index=False))
+        return (
+            f'<table class="tex2jax_ignore mathjax_ignore" style="{_STYLE}">\n'
+            f"<thead>{head}</thead>\n<tbody>\n{body}\n</tbody></table>"
+        )
+
+
+def format_table(table: Any, *, min_count: int | None = None, digits: int = 3) -> FormattedTable:
+    """Give a table as it should be printed, with the cohort's labels.
+
+    An estimate and its limits become one cell, a small p-value is "<0.001", and a blank is empty.
+
+    Parameters
+    ----------
+    table : DataFrame or Series
+        Any of the library's, or some of its rows or columns. A fit, an `Evaluation` or a `Check`
+        gives its ``table``.
+    min_count : int, optional
+        Show a count of patients that is above 0 and below this as "<11", say, and hide the counts
+        of that table from which it would follow.
+    digits : int
+        Significant digits. An interval has one fewer in its width.
+
+    Returns
+    -------
+    FormattedTable
+    """
+    check_count("digits", digits, 2)
+    if min_count is not None:
+        check_count("min_count", min_count, 2)
+    formatter = _Formatter(_as_table(table), min_count, digits)
+    columns = [*formatter.of_index(), *formatter.of_columns()]
+    cells = list(zip(*(cells for _, cells in columns), strict=True))
+    return FormattedTable(cells, columns=[name for name, _ in columns], dtype=object)
+
+
+def _as_table(given: Any) -> pd.DataFrame:
+    if not isinstance(given, pd.DataFrame | pd.Series):
+        given = own() if callable(own := getattr(given, "table", given)) else own
+    if isinstance(given, pd.Series):
+        return given.to_frame("" if given.name is None else given.name)
+    if not isinstance(given, pd.DataFrame):
+        raise DataError(f"format_table takes a table or a fit, not {type(given).__name__}.")
+    if isinstance(given.columns, pd.MultiIndex):
+        return given.set_axis([", ".join(map(_cells.key, x)) for x in given.columns], axis=1)
+    if given.columns.has_duplicates:
+        raise DataError("Two of the table's columns have one name. Rename one of them.")
+    return given
+
+
+class _Formatter:
+    """The headings and cells of one table."""
+
+    def __init__(self, table: pd.DataFrame, least: int | None, digits: int) -> None:
+        self._table, self._least, self._digits = table, least, digits
+        self._words = table.attrs.get("labels", {})
+        self._is_baseline = table.index.names == ["variable", "level"]
+        self._hidden = self._suppressed()
+
+    def of_index(self) -> Iterator[_Column]:
+        index = self._table.index
+        if self._is_baseline:
+            yield "Characteristic", [self._characteristic(k, *x) for k, x in enumerate(index)]
+        elif not (index.name is None and index.equals(pd.RangeIndex(len(index)))):
+            for k, name in enumerate(index.names):
+                yield self._heading(name), self._keys(name, index.get_level_values(k))
+
+    def of_columns(self) -> Iterator[_Column]:
+        table, intervals = self._table, self._intervals()
+        for name, column in table.items():
+            if name in intervals:
+                level = table.attrs.get("level")
+                kind = "interval" if level is None else f"{100 * level:g}% CI"
+                yield f"{self._heading(name)} ({kind})", self._estimates(name, intervals[name])
+            elif not self._is_merged(name, intervals):
+                yield self._heading(name), self._values(name, column)
+
+    def _intervals(self) -> dict[Any, list[str]]:
+        """The columns of estimates that have limits, and the names of those."""
+        table = self._table
+        out = {x: [f"{x}_lower", f"{x}_upper"] for x in table if f"{x}_lower" in table}
+        if not out.keys() & ESTIMATES and (
+            name := next((x for x in ESTIMATES if x in table), None)
+        ):
+            out[name] = ["lower", "upper"]
+        return {name: limits for name, limits in out.items() if {*limits} <= {*table}}
+
+    def _is_merged(self, name: Any, intervals: dict[Any, list[str]]) -> bool:
+        """Whether another column says all that a reader needs of this one."""
+        if self._is_baseline and str(name).endswith(("_mean", "_sd")):
+            return str(name).rpartition("_")[0] in self._table
+        if name == "extrapolated":
+            return not self._table[name].any()
+        limits = {x for each in intervals.values() for x in each}
+        logs = ("estimate", "se", "lower", "upper", "text") if intervals.keys() & ESTIMATES else ()
+        return name in limits or name in logs
+
+    def _estimates(self, name: Any, limits: list[str]) -> list[str]:
+        values = self._table[[name, *limits]].to_numpy(float, na_value=np.nan)
+        if "text" in self._table and self._digits == 3:
+            return [x if "e+" not in x else "not estimable" for x in self._table["text"]]
+        cells = [_cells.interval(x, low, high, self._digits) for x, low, high in values]
+        texts = self._table.get("text", cells)
+        return [
+            y if np.isnan(low) else x for x, y, low in zip(cells, texts, values[:, 1], strict=True)
+        ]
+
+    def _values(self, name: Any, column: pd.Series) -> list[str]:
+        if name in self._hidden:
+            return [
+                self._count(name, k, x)
+                for k, x in enumerate(column.to_numpy(float, na_value=np.nan))
+            ]
+        if not pd.api.types.is_float_dtype(column) or name in KEYS:
+            return self._keys(name, column)
+        values = column.to_numpy(float, na_value=np.nan)
+        if str(name).endswith(("p_value", "tail_probability")):
+            return list(map(_cells.p_value, values))
+        if str(name).endswith("smd"):
+            hidden = np.any([np.zeros(len(values)), *self._hidden.values()], axis=0)
+            return [_cells.fixed(x, 2) for x in np.where(hidden, np.nan, values)]
+        if np.all(np.nan_to_num(values) % 1 == 0):
+            return [_cells.fixed(x, 0) for x in values]
+        # An equation's numbers are for computing with.
+        return [_cells.text(x, self._digits + 2 * (name == "value")) for x in values]
+
+    def _count(self, name: str, row: int, count: float) -> str:
+        if (state := self._hidden[name][row]) != SHOWN:
+            return f"<{self._least}" if state == SMALL else "suppressed"
+        mean, sd = (self._table.get(f"{name}_{x}") for x in ("mean", "sd"))
+        if mean is None or sd is None or np.isnan(mean.iloc[row]):
+            return "" if self._is_baseline and self._is_mean(row) else _cells.fixed(count, 0)
+        if not self._is_mean(row):
+            return f"{_cells.fixed(count, 0)} ({_cells.fixed(100 * mean.iloc[row], 1)}%)"
+        decimals = _cells.decimals_for(sd.iloc[row] or mean.iloc[row], self._digits - 1) or 1
+        spread = _cells.fixed(sd.iloc[row], decimals)
+        return _cells.fixed(mean.iloc[row], decimals) + f" ({spread})" * bool(spread)
+
+    def _characteristic(self, row: int, variable: str, level: Any) -> str:
+        if level != "":
+            return f"{variable}: {_cells.key(level)}"
+        return variable + ", mean (SD)" * self._is_mean(row)
+
+    def _is_mean(self, row: int) -> bool:
+        """Whether a row of the baseline table is of a number, and not a count."""
+        means = self._table.filter(regex="_mean$").iloc[row]
+        return bool(self._table.index[row][1] == "" and means.notna().any())
+
+    def _keys(self, name: Any, values: Any) -> list[str]:
+        """Only the library's own words and the names of columns are replaced."""
+        words = (METRICS if name == "metric" else {}) | (self._words if name in NAMED else {})
+        return [words.get(x, x) if isinstance(x, str) else _cells.key(x) for x in values]
+
+    def _heading(self, name: Any) -> str:
+        if name in ("time", "at"):
+            return self._table.attrs.get("time", "Time")
+        return "" if name is None else self._words.get(name) or heading(name)
+
+    def _suppressed(self) -> dict[str, Any]:
+        """For each column of counts, the state of each."""
+        table, index = self._table, self._table.index
+        names = [x for x in table if x in COUNTS and table[x].dtype.kind in "iuf"]
+        counts = {name: table[name].to_numpy(float, na_value=np.nan) for name in names}
+        if self._least is None or not names:
+            return {name: np.full(len(table), SHOWN) for name in names}
+        if {*names} <= {*STATUSES}:  # these add up along a row
+            rows = [
+                suppression(x, [0] * len(x), self._least) for x in np.transpose([*counts.values()])
+            ]
+            return dict(zip(names, np.reshape(rows, (-1, len(names))).T, strict=True))
+        groups = [x[:-1] if isinstance(x, tuple) else () for x in index]
+        if index.name == "term":
+            groups = [(str(x).rpartition(": ")[0] or str(x),) for x in index]
+        keys, whole = list(map(str, groups)), counts.get("patients")
+        return {
+            name: suppression(x, keys, self._least, None if name in GROUPS else whole)
+            for name, x in counts.items()
+        }

@@ -1,0 +1,173 @@
+"""How well each surrogate stands for the onset.
+
+The charts are post-stratified by whether the patient has the code, which is known for everyone.
+
+References
+----------
+Begg and Greenes (1983), Biometrics 39, 207-215.
+Korn and Graubard (1998), Survey Methodology 24, 193-201.
+Woodruff (1952), Journal of the American Statistical Association 47, 635-646.
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from bayes_dcssl._support._errors import DataError, DataWarning, check_level, listing, warn
+from bayes_dcssl._support._numerics import TINY
+from bayes_dcssl._support._typing import Floats, Mask
+from bayes_dcssl.data._cohort import Cohort, records_of
+from bayes_dcssl.data._outcome import Outcome
+from bayes_dcssl.data._records import Records
+from bayes_dcssl.data.formula._subgroups import name_for_all, subgroups
+from bayes_dcssl.data.sample._dependence import check_clusters
+from bayes_dcssl.frequentist._diagnostics import check_sampling
+from bayes_dcssl.frequentist.influence._influence import Influence, ReviewDesign
+
+_NUMBERS = ["estimate", "se", "lower", "upper"]
+_UNCODED, _CODED = range(2)
+
+
+def accuracy(cohort: Cohort, by: str | None = None, *, level: float = 0.95) -> pd.DataFrame:
+    """Measure each surrogate against the charts: a code by the last visit, for an onset by then.
+
+    Parameters
+    ----------
+    cohort : Cohort
+        Any ``label_probability`` and ``cluster`` are honoured.
+    by : str, optional
+        A column of subgroups, each of which follows the group "all".
+    level : float
+
+    Returns
+    -------
+    pandas.DataFrame
+        ``surrogate``, ``group``, ``metric``, ``estimate``, ``se``, ``lower`` and ``upper``. The
+        metrics are ``sensitivity``, ``specificity``, ``ppv``, ``npv``, and ``median_lag``, from a
+        dated onset to its code. If some onsets are prevalent, ``prevalent_sensitivity`` is the
+        share of those with a code, and ``prevalent_coded_late`` is the share of their codes that
+        come after the first visit, and so look like new onsets.
+    """
+    records = records_of(cohort)
+    check_level(level)
+    if not records.surrogates:
+        raise DataError("accuracy measures surrogates. Give the cohort surrogates=.")
+    check_clusters(records)
+    check_sampling(records, [], np.empty((len(records.frame), 0)))
+    groups = subgroups(records.first_values, by, "Give these a subgroup such as 'unknown'.")
+    groups = {name_for_all(groups): np.ones(len(records.frame), dtype=bool)} | groups
+    z, rows, has_prevalent = special.ndtri((1 + level) / 2), [], bool(records.prevalent.any())
+    for name in records.surrogates:
+        for group, member in groups.items():
+            own = records.take(np.flatnonzero(member))
+            found = _metrics(own, own.surrogates[name], z, has_prevalent)
+            rows += [[name, group, metric, *numbers] for metric, numbers in found]
+    table = pd.DataFrame(rows, columns=["surrogate", "group", "metric", *_NUMBERS])
+    is_main = table["metric"].isin(["sensitivity", "specificity", "ppv", "npv"])
+    if len(
+        blank := table[is_main & table["estimate"].isna()].drop_duplicates(["surrogate", "group"])
+    ):
+        where = listing([f"{x.surrogate} in {x.group}" for x in blank.itertuples()])
+        warn(
+            f"Some metrics are blank for {where}, where no chart has the code or the onset, or "
+            "none lacks it. Merge groups, or review more charts.",
+            DataWarning,
+        )
+    unit = {"median_lag": records.labels.axis("Median lag")}
+    return records.labels.attach(table, level, unit)
+
+
+def _metrics(
+    records: Records, code: Outcome, z: float, has_prevalent: bool
+) -> Iterator[tuple[str, Floats]]:
+    charts, own, onset = _Charts(records, ~code.right, z), code[records.labeled], records.outcome
+    ill, coded, old = ~onset.right, ~own.right, records.prevalent
+    yield "sensitivity", charts.share((ill, _CODED), (ill, _UNCODED))
+    yield "specificity", charts.share((~ill, _UNCODED), (~ill, _CODED))
+    yield "ppv", charts.share((ill, _CODED), (~ill, _CODED))
+    yield "npv", charts.share((~ill, _UNCODED), (ill, _UNCODED))
+    dated = ill & ~old & coded
+    yield (
+        "median_lag",
+        charts.median(own.time[dated] - (onset.lower + onset.time)[dated] / 2, dated),
+    )
+    if has_prevalent:
+        late = ~own.left
+        if records.window is not None:
+            late = own.time > records.window.first[records.labeled]
+        yield "prevalent_sensitivity", charts.share((old, _CODED), (old, _UNCODED))
+        yield "prevalent_coded_late", charts.share((old & late, _CODED), (old & ~late, _CODED))
+
+
+class _Charts:
+    """Some patients' charts, weighted to the numbers who are `coded` and who are not."""
+
+    def __init__(self, records: Records, coded: Mask, z: float) -> None:
+        self._stratum, self._z = coded[records.labeled] * 1, z
+        self._sizes, self._weights = np.bincount(coded, minlength=2), np.empty(0)
+        if len(records.labeled):
+            self._design = ReviewDesign.of(records)
+            sums = np.bincount(self._stratum, weights := self._design.weights, 2)
+            whole = len(records.labeled) == len(coded)
+            self._weights = (
+                weights
+                if whole
+                else weights * (self._sizes / np.where(sums > 0, sums, 1))[self._stratum]
+            )
+
+    def share(self, *sides: tuple[Mask, int]) -> Floats:
+        """The first side's share of both. A side is some charts, in one stratum of the code.
+
+        The interval is Clopper and Pearson's, for the counts that the two sides are worth.
+        """
+        cells, totals, units = [], np.zeros(2), np.ones(2)
+        for k, (charts, stratum) in enumerate(sides):
+            own = self._stratum == stratum
+            if self._sizes[stratum] and not own.any():
+                return np.full(len(_NUMBERS), np.nan)
+            cells.append(charts & own)
+            totals[k] = self._weights @ cells[k]
+            if len(weights := self._weights[cells[k] if totals[k] else own]):
+                units[k] = weights @ weights / weights.sum()
+        if not totals.any():
+            return np.full(len(_NUMBERS), np.nan)
+        if totals.all():  # the design effect, for the log odds
+            variance = self._variance(cells[0] / totals[0] - cells[1] / totals[1])
+            units *= max(variance, TINY) / np.sum(units / totals)
+        (yes, no), tail = totals / units, special.ndtr(-self._z)
+        lower = special.betaincinv(yes, no + 1, tail) if yes else 0.0
+        upper = special.betaincinv(yes + 1, no, 1 - tail) if no else 1.0
+        shares = np.array([lower, upper, (yes + 0.5) / (yes + no + 1)])
+        lower, upper, middle = special.expit(special.logit(shares) + np.log(units[0] / units[1]))
+        se = middle * (1 - middle) * np.sqrt(1 / (yes + 0.5) + 1 / (no + 0.5))
+        return np.array([totals[0] / totals.sum(), se, lower, upper])
+
+    def median(self, values: Floats, among: Mask) -> Floats:
+        """That of the `values` of some charts, with Woodruff's interval, if they can give one."""
+        if not among.any():
+            return np.full(len(_NUMBERS), np.nan)
+        weights, terms = self._weights[among], np.zeros(len(among))
+        order = np.argsort(values)
+        reached = (np.cumsum(weights[order]) - weights[order] / 2) / weights.sum()
+        terms[np.flatnonzero(among)[order]] = np.sign(0.5 - reached) / 2 / weights.sum()
+        # Half a chart more on each side is the usual correction for continuity.
+        margin = (
+            self._z * np.sqrt(self._variance(terms)) + weights @ weights / weights.sum() ** 2 / 2
+        )
+        middle, lower, upper = np.interp([0.5, 0.5 - margin, 0.5 + margin], reached, values[order])
+        if margin >= 0.5:
+            lower = upper = np.nan
+        return np.array([middle, (upper - lower) / (2 * self._z), lower, upper])
+
+    def _variance(self, terms: Floats) -> float:
+        """That of the weighted sum of each chart's term."""
+        values = self._weights * terms
+        sums, sizes = (
+            np.bincount(self._stratum, x, 2)[self._stratum] for x in (values, self._weights)
+        )
+        residual = values - self._weights * sums / sizes
+        return Influence(
+            self._design, values[:, None], residual[:, None], np.zeros(1), np.zeros((1, 1))
+        ).covariance.item()

@@ -1,0 +1,214 @@
+"""The precision that a review will give, before any chart is read.
+
+Onsets are drawn to fit the cohort's real codes and a guess at their accuracy. The estimators then
+run on those, so the forecast has the cohort's own covariates, visits and censoring.
+"""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import optimize, special
+
+from bayes_dcssl._support._display import Displayed, Page
+from bayes_dcssl._support._errors import DataError, check_choice, check_count, check_r
+from bayes_dcssl._support._numerics import TINY
+from bayes_dcssl._support._typing import Floats, Mask, Seed
+from bayes_dcssl.data._cohort import Cohort, records_of
+from bayes_dcssl.data._outcome import Outcome
+from bayes_dcssl.data._records import Records
+from bayes_dcssl.data.sample._dependence import refuse_changes
+from bayes_dcssl.data.sample._labeled import LabeledRows
+from bayes_dcssl.data.sample._prepare import prepare_records
+from bayes_dcssl.data.sample._sample import Sample
+from bayes_dcssl.data.sample._summary import SampleSummary
+from bayes_dcssl.frequentist._controls import ControlVariates
+from bayes_dcssl.frequentist._estimators import learn
+from bayes_dcssl.frequentist._planning import VarianceComponents, read_targets
+from bayes_dcssl.frequentist.imputation._chart_model import ChartModel
+from bayes_dcssl.frequentist.imputation._copula import relative_hazard
+from bayes_dcssl.frequentist.npmle._penalised import bounded
+
+# So many made-up reviews are averaged. Each expects so many onsets, with at most half the cohort.
+_REVIEWS, _ONSETS = 8, 300
+_SHOWN = 200, 400, 800, 1_600, 3_200
+
+
+class Forecast(Displayed):
+    """The standard errors to expect from charts that are drawn at random.
+
+    It comes from `forecast_precision`. Its constructor is not public.
+    """
+
+    def __init__(self, parts: VarianceComponents, summary: SampleSummary, guess: str) -> None:
+        self._parts, self._summary, self._guess = parts, summary, guess
+        self._charts, self._patients = summary.n_labeled, summary.n_labeled + summary.n_unlabeled
+        self._terms = pd.Index(summary.encoder.design.terms, name="term")
+
+    def se(self, n: int) -> pd.DataFrame:
+        """By term, the ``supervised`` and ``semi_supervised`` SE from `n` charts."""
+        check_count("n", n, 1)
+        if n > self._patients:
+            raise DataError(f"n={n:,} is more than the cohort's {self._patients:,} patients.")
+        parts, fewer = self._parts, self._charts / n
+        columns = {"supervised": parts.supervised * fewer}
+        columns["semi_supervised"] = parts.residual * fewer + parts.rest
+        return self._summary.attach(np.sqrt(pd.DataFrame(columns, self._terms)))
+
+    def charts_needed(self, target_se: float | Mapping[str, float]) -> pd.Series:
+        """By term, how many charts in all would bring the semi-supervised SE down to a target.
+
+        The target is one for every term, or one for each of some. The answer is inf if reviewing
+        every chart would not meet it.
+        """
+        targets = read_targets(target_se, self._terms)
+        needed = np.ceil(
+            self._charts * self._parts.factor(targets.reindex(self._terms).to_numpy(float))
+        )
+        needed = np.where(needed > self._patients, np.inf, needed)
+        table = pd.Series(needed, self._terms, name="charts_needed")[targets.index]
+        return self._summary.attach(table)
+
+    def _page(self) -> Page:
+        shown = [n for n in _SHOWN if n <= self._patients] or [self._patients]
+        table = pd.DataFrame({f"{n:,} charts": self.se(n)["semi_supervised"] for n in shown})
+        return Page(
+            "Forecast standard errors of fit_ssl", self._summary.in_words(table), [self._guess]
+        )
+
+
+def forecast_precision(
+    cohort: Cohort,
+    formula: str,
+    r: float = 0,
+    *,
+    sensitivity: float,
+    ppv: float,
+    lag: float = 0,
+    surrogate: str | None = None,
+    missing: str = "raise",
+    seed: Seed = 0,
+) -> Forecast:
+    """Forecast the standard errors that a review will give, from a guess at the code's accuracy.
+
+    Parameters
+    ----------
+    cohort : Cohort
+        It needs no charts, and any that it has are not used.
+    formula, r, missing
+        Those of the fit that is planned, as in `fit_ssl`.
+    sensitivity, ppv : float
+        Guesses for a code by the last visit, against an onset by then, as in `accuracy`.
+    lag : float
+        A guess at the mean time from an onset to its code.
+    surrogate : str, optional
+        The code that the guesses are for, by default the first. The forecast leaves out any others,
+        and the auxiliary columns, which can only narrow the intervals.
+    seed : int, optional
+
+    Returns
+    -------
+    Forecast
+    """
+    records, r = records_of(cohort, reviewed=False), check_r(r)
+    if not records.surrogates:
+        raise DataError("A forecast starts from the codes. Give the cohort surrogates=.")
+    name = next(iter(records.surrogates)) if surrogate is None else surrogate
+    check_choice("surrogate", name, records.surrogates)
+    _check_guesses(sensitivity, ppv, lag)
+    records = replace(records, surrogates={name: records.surrogates[name]}, probability=None)
+    sample = _with_code_as_onset(records, formula, missing)
+    refuse_changes(sample.records.changes, "forecast_precision", "Plan without those terms.")
+    if not sample.terms:
+        raise DataError("The formula has no coefficient to forecast. Give it a term.")
+    records, rng = records.take(sample.rows), np.random.default_rng(seed)
+    onsets = _Onsets(sample, records, sensitivity, ppv)
+    charts = int(min(_ONSETS * len(sample) / onsets.chance.sum(), len(sample) / 2))
+    each = [_review(sample, onsets.draw(lag, rng), charts, r, rng) for _ in range(_REVIEWS)]
+    parts = VarianceComponents(*np.mean([list(vars(x).values()) for x in each], axis=0))
+    guess = f"If {records.labels(name)!r} has a sensitivity of {sensitivity:.0%} and a PPV of {ppv:.0%}."
+    summary = replace(
+        SampleSummary.of(sample, r), n_labeled=charts, n_unlabeled=len(sample) - charts
+    )
+    return Forecast(parts, summary, guess)
+
+
+def _with_code_as_onset(records: Records, formula: str, missing: str) -> Sample:
+    """The sample as if every chart had been read, and had shown what the first surrogate does."""
+    name, code = next(iter(records.surrogates.items()))
+    if code.right.all():
+        raise DataError(f"Nobody has the surrogate {name!r}, so it cannot stand for the onset.")
+    everyone = replace(records, labeled=np.arange(len(code)), outcome=code, probability=None)
+    return prepare_records(everyone, formula, whole_cohort=True, missing=missing)
+
+
+def _check_guesses(sensitivity: Any, ppv: Any, lag: Any) -> None:
+    for name, value in {"sensitivity": sensitivity, "ppv": ppv}.items():
+        if not (isinstance(value, Real) and 0 < float(value) <= 1):
+            raise DataError(f"{name} is a share above 0 and at most 1, such as 0.8, not {value!r}.")
+    if not (isinstance(lag, Real) and 0 <= float(lag) < np.inf):
+        raise DataError(f"lag is a time on the outcome's scale that is not negative, not {lag!r}.")
+
+
+class _Onsets:
+    """Each patient's `chance` of an onset, given their code.
+
+    Onsets follow the codes' own model. Missed ones are in proportion to it, and false codes to the
+    length of a record.
+    """
+
+    def __init__(self, sample: Sample, records: Records, sensitivity: float, ppv: float) -> None:
+        [self._code] = records.surrogates.values()
+        window = ChartModel(records, sample.auxiliary).window
+        self._ends = window.first, np.where(self._code.right, self._code.time, window.last)
+        plain = replace(self._code, entry=None)
+        model = bounded(replace(LabeledRows.of(sample), outcome=plain), 0.0)
+        self._times, self._cumulative = model.axis.times, np.exp(model.h)
+        relative = relative_hazard((sample.covariates - model.centre) @ model.coef)
+        log_risk = np.log(TINY + model.hazard_by(window.last, None, relative))
+        length = np.minimum(window.last, self._times[-1]) - window.first.clip(min=0)
+        coded, self.chance = ~plain.right, np.zeros(len(plain))
+        missed = ppv * coded.sum() * (1 / sensitivity - 1)
+        if missed >= np.sum(~coded):
+            raise DataError(
+                f"With {coded.mean():.0%} of patients coded, that sensitivity and PPV would mean "
+                "more onsets than patients. Raise the first, or lower the second."
+            )
+        exposure = np.log(length.clip(min=np.mean(length) / 10 or 1.0))
+        self._fill(coded, log_risk - exposure, ppv * coded.sum())
+        self._fill(~coded, log_risk, missed)
+
+    def _fill(self, rows: Mask, log_odds: Floats, total: float) -> None:
+        """Give some patients chances with these odds ratios, which add up to `total`."""
+        own, far = log_odds[rows] - log_odds[rows].max(), -2 * np.log(TINY)
+        if 0 < total < len(own):
+            level = optimize.brentq(lambda x: special.expit(own + x).sum() - total, -far, far)
+            self.chance[rows] = special.expit(own + level)
+        else:
+            self.chance[rows] = total > 0
+
+    def draw(self, lag: float, rng: np.random.Generator) -> Outcome:
+        code, n, (first, last) = self._code, len(self.chance), self._ends
+        by_last = np.interp(last, self._times, self._cumulative)
+        missed = np.minimum(np.interp(rng.random(n) * by_last, self._cumulative, self._times), last)
+        onset = np.where(code.right, missed, (code.time - rng.exponential(lag, n)).clip(min=0))
+        onset = np.where(rng.random(n) < self.chance, onset, np.inf)
+        return replace(Outcome.censor(onset, first, last), entry=code.entry)
+
+
+def _review(
+    sample: Sample, onsets: Outcome, charts: int, r: float, rng: np.random.Generator
+) -> VarianceComponents:
+    rows = np.sort(rng.choice(len(sample), charts, replace=False))
+    outcome = onsets[rows].from_entry(None if sample.stratum is None else sample.stratum[rows])
+    records = replace(sample.records, labeled=rows, outcome=outcome)
+    sample = replace(sample, records=records, deaths=None, histories=None)
+    try:
+        solution = bounded(LabeledRows.of(sample.labeled()), r)
+        result = learn(ControlVariates(sample, r), solution).coefficients(solution.response())
+    except np.linalg.LinAlgError:
+        raise DataError("This cohort has too few codes for a forecast. Widen it.") from None
+    return VarianceComponents.of(result)

@@ -1,0 +1,75 @@
+"""Changes, clusters and imputations, in every case."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+
+import bayes_dcssl as dc
+from tests.combinations import world
+from tests.combinations.properties.common import SES, check_of, evaluated, metrics_of, scores
+from tests.combinations.properties.errors import _every_call
+
+
+def _frequentist(analysis):
+    if analysis.case["fit"] in ("npmle", "ssl"):
+        return analysis
+    fit = "ssl" if analysis.case["fit"] == "bayes-ssl" else "npmle"
+    return analysis.but(fit=fit, r=world.r_of(analysis.case))
+
+
+def _without_groups(analysis):
+    return analysis.formula.replace("(1 | site)", "site")
+
+
+def a_drug_that_is_started_later_and_does_nothing_changes_no_risk(analysis):
+    case = analysis.case | {"r": 0}
+    people = world.review(case, world.draw_people(case, 2_000, 3), 700)
+    own = analysis.but(people, r=0, id=case["id"] or "text")
+    table, rng = own.table.reset_index(drop=True), np.random.default_rng(0)
+    # The drug starts on a half year, at which intervals end.
+    start = world.in_days(np.ceil(2 * people["first"] + rng.uniform(1, 30, len(people))) / 2)
+    times = own.but(people.assign(linked=start)).table["linked"].to_numpy()
+    changes = pd.DataFrame({"mrn": table["mrn"], "time": times, "drug": "yes"})
+    cohort = dc.Cohort(table.assign(drug="no"), **own.roles, changes=changes)
+    if case["model"] != "transformation" or case["fit"] == "map":
+        with pytest.raises(dc.DataError, match="cannot honour changes="):
+            own.fit_to(cohort, f"{own.formula} + drug")
+        return
+    fit = own.fit_to(cohort, f"{own.formula} + drug")
+    assert abs(fit.coef["drug[T.yes]"]) < SES * fit.se["drug[T.yes]"] < 1.2
+    new = own.covariates(own.typical).assign(drug="no")
+    risks = fit.predict_risk(new, own.at(65), event_free_at=own.at(45))
+    truth = world.true_risk(own.case, own.typical, 45, 65, of_fit=True)
+    assert_allclose(scores(risks, truth), 0, atol=SES)
+    counted = own.charts.query("onset > entry and last > entry")
+    assert fit.table().loc["drug: no", "patients"] == len(counted)
+    assert (check_of(fit, 200).table["tail_probability"] > 1e-4).all()
+    assert evaluated(own, fit, cohort).corrected
+
+
+def identical_twins_in_a_cluster_are_one_patient(analysis):
+    one = _frequentist(analysis).but(id=None)
+    table, formula = one.table.assign(family=range(len(one.table))), _without_groups(one)
+    twins = dc.Cohort(pd.concat([table, table]), **one.roles, cluster="family")
+    single, double = (one.fit_to(x, formula) for x in (one.cohort, twins))
+    exact = one.case["fit"] == "npmle" and one.case["model"] == "transformation"
+    widths = (one.risks(fit).eval("(upper - lower) / risk") for fit in (double, single))
+    assert np.median(np.divide(*widths)) == pytest.approx(1, abs=1e-3 if exact else 0.15)
+    errors = (metrics_of(evaluated(one, single, x))["se"] for x in (twins, one.cohort))
+    assert_allclose(*errors, rtol=0.15)
+
+
+def a_pool_of_imputations_is_a_full_fit_that_finds_the_risks(analysis):
+    own, fits = _frequentist(analysis), []
+    for k in range(2):
+        noise = np.random.default_rng(k).normal(0, 0.1, len(own.people))
+        cohort = own.but(own.people.assign(x=own.people["x"] + noise)).cohort
+        fits.append(own.fit_to(cohort, _without_groups(own)))
+    pooled = dc.pool(fits)
+    mean = np.mean([own.risks(fit)["risk"] for fit in fits], axis=0)
+    assert_allclose(scores(own.risks(pooled), mean), 0, atol=0.1)
+    _every_call(own, pooled)
+    if analysis.is_posterior:
+        with pytest.raises(dc.DataError, match="For a posterior"):
+            dc.pool([analysis.fit] * 2)
