@@ -9,6 +9,7 @@ import bayes_dcssl.transformation
 
 ROOT = Path(__file__).resolve().parents[1]
 CONTENTS = {
+    "Start here": ["which"],
     "Notebooks": [f"notebooks/{path.stem}" for path in sorted(ROOT.glob("notebooks/*.ipynb"))],
     "Manual": [
         "warehouse",
@@ -24,10 +25,12 @@ CONTENTS = {
         "deaths",
         "evaluation",
         "choosing",
+        "codes",
         "reporting",
     ],
     "In depth": ["model", "extending", "models/README", "cli", "validation", "tables", "speed"],
-    "Reference": ["api", "contributing"],
+    "Reference": ["api"],
+    "For maintainers": ["contributing", "stress"],
 }
 
 project, release = "bayes-dcssl", dc.__version__

@@ -5,6 +5,7 @@ References
 Austin (2009), Statistics in Medicine 28, 3083-3107.
 """
 
+import re
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from typing import Any
@@ -50,10 +51,11 @@ def _read(column: pd.Series) -> Covariate:
 
 
 def _covariates(records: Records, frame: pd.DataFrame) -> dict[Any, Covariate]:
-    """The columns with no other role that are known of the unreviewed, but no dates or names."""
+    """The columns with no other role that are known of the unreviewed, but no dates or ids."""
     out, others = {}, np.delete(np.arange(len(frame)), records.labeled)
     for name, column in frame.items():
-        if name in records.roles or name in records.auxiliary:
+        is_id = re.search(r"(^|[\W_])id$", str(name), re.IGNORECASE) and column.dtype.kind in "iuf"
+        if is_id or name in records.roles or name in records.auxiliary:
             continue
         with suppress(DataError, TypeError):
             values = _read(column)

@@ -50,7 +50,7 @@ class Question:
         labels, start = records.labels, None
         if isinstance(event_free_at, str):
             name = records.frame.columns[answering(records.frame.columns, event_free_at)[0]]
-            start = labels(name)
+            start = labels(name).removeprefix(f"{labels.time} at ")
             if start == name and records.roles.get(name) == FIRST_VISIT:
                 start = "the first visit"
         elif event_free_at is not None:

@@ -129,7 +129,8 @@ def forecast_precision(
     charts = int(min(_ONSETS * len(sample) / onsets.chance.sum(), len(sample) / 2))
     each = [_review(sample, onsets.draw(lag, rng), charts, r, rng) for _ in range(_REVIEWS)]
     parts = VarianceComponents(*np.mean([list(vars(x).values()) for x in each], axis=0))
-    guess = f"If {records.labels(name)!r} has a sensitivity of {sensitivity:.0%} and a PPV of {ppv:.0%}."
+    shown = records.labels(name)
+    guess = f"If {shown!r} has a sensitivity of {sensitivity:.0%} and a PPV of {ppv:.0%}."
     summary = replace(
         SampleSummary.of(sample, r), n_labeled=charts, n_unlabeled=len(sample) - charts
     )

@@ -155,6 +155,8 @@ class Analysis:
             death=case["death"] and "death",
             deaths_known_until="linked" if needs_end else None,
             id=case["id"] and "mrn",
+            labels={"ward": "Ward", "region": "Region"} if case["index"] != "range" else None,
+            time_unit="days" if case["times"] == "days" else None,
         )
 
     def cohort_of(self, table):

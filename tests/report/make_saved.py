@@ -81,6 +81,15 @@ if __name__ == "__main__":
     fits["illness-death-recalibrated"] = fits["illness-death-bayes"].recalibrate(
         dc.simulate("ehr", 500, 500, mortality=3, death_gap=1, n_sites=1, seed=1)
     )
+    starts = named.frame.assign(time=rows["first_visit"] + 2, age=rows["age"] + 2)
+    changing = dc.Cohort(
+        gaps.assign(age=rows["age"], family=rows.index // 2), onset, code, id="mrn",
+        changes=starts[["mrn", "time", "age"]], cluster="family", labels={"sex": "Sex"},
+        time_unit="years",
+    )  # fmt: skip
+    fits["changes-patients"] = dc.fit_ssl(changing, "age + sex")
+    tables = (gaps.fillna({"age": rows["age"] + k}) for k in (-5, 0, 5))
+    fits["pooled"] = dc.pool(dc.fit_ssl(dc.Cohort(x, onset, code), formula) for x in tables)
     for name, fit in fits.items():
         fit.save(folder / f"{name}.dcssl", include_patients=name.endswith("patients"))
         answers(fit).to_csv(folder / f"{name}.csv", index=False)

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
+import pandas as pd
 
 from bayes_dcssl._support._errors import listing
 from bayes_dcssl._support._saving import saved

@@ -127,9 +127,16 @@ class _Formatter:
         index = self._table.index
         if self._is_baseline:
             yield "Characteristic", [self._characteristic(k, *x) for k, x in enumerate(index)]
-        elif not (index.name is None and index.equals(pd.RangeIndex(len(index)))):
+        elif not self._is_numbered:
             for k, name in enumerate(index.names):
                 yield self._heading(name), self._keys(name, index.get_level_values(k))
+
+    @property
+    def _is_numbered(self) -> bool:
+        """Whether the index only counts the rows, of this table or of one that it was cut from."""
+        index = self._table.index
+        is_cut = index.dtype.kind == "i" and bool({"metric", "model"} & {*self._table})
+        return index.name is None and (is_cut or index.equals(pd.RangeIndex(len(index))))
 
     def of_columns(self) -> Iterator[_Column]:
         table, intervals = self._table, self._intervals()

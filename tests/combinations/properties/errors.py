@@ -1,10 +1,12 @@
 """Every call gives a result or a DataError."""
 
+import re
 import warnings
 from contextlib import suppress
 from functools import partial
 
 import numpy as np
+import pandas as pd
 import pymc as pm
 import pytest
 from matplotlib import pyplot
@@ -42,6 +44,8 @@ def _every_call(analysis, fit):
         ).table(),
         lambda: _every_table(dc.evaluate(analysis.cohort, fit, **question, by="sex")),
     ]
+    calls += [analysis.cohort.describe, lambda: dc.accuracy(analysis.cohort, "ward")]
+    calls += [lambda: dc.phenotype(analysis.cohort)]
     own = {
         dc.RiskFit: lambda: (fit.baseline, fit.agreement),
         dc.NPMLEFit: lambda: (fit.baseline, fit.influence, fit.model_se),
@@ -57,7 +61,10 @@ def _every_call(analysis, fit):
         calls += [lambda: fit.risk_draws(new, **question, prior=True)]
     for call in calls + [call for kind, call in own.items() if isinstance(fit, kind)]:
         with suppress(dc.DataError):
-            assert call() is not None
+            result = call()
+            assert result is not None
+            if isinstance(result, pd.DataFrame):
+                assert not re.search(r"\bnan\b|\de-\d", str(dc.format_table(result, min_count=5)))
     pyplot.close("all")
 
 

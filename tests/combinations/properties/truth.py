@@ -94,6 +94,26 @@ def a_recalibrated_fit_finds_the_risks_of_another_hospital(analysis):
     assert_allclose(scores(other.risks(analysis.fit.recalibrate(cohort)), truth), 0, atol=SES)
 
 
+def the_codes_accuracy_the_phenotype_and_the_forecast_come_true(analysis):
+    if analysis.roles["surrogates"] is None:
+        return
+    everyone, people = world.draw_people(analysis.case, 20_000, 99), analysis.people
+    ill, coded = (np.isfinite(everyone[x]) for x in ("onset", "code"))
+    truth = {"sensitivity": coded[ill].mean(), "ppv": ill[coded].mean()}
+    table = dc.accuracy(analysis.cohort).set_index("metric").loc[list(truth)]
+    assert_allclose((table["estimate"] - list(truth.values())) / table["se"], 0, atol=SES)
+    found = dc.phenotype(analysis.cohort)["probability"]
+    assert found.mean() == pytest.approx(np.isfinite(people["onset"]).mean(), abs=0.04)
+    if not analysis.case["weights"]:
+        r, formula = (
+            world.r_of(analysis.case),
+            "x + sex" + " + strata(ward)" * bool(analysis.case["strata"]),
+        )
+        forecast = dc.forecast_precision(analysis.cohort, formula, r, **truth)
+        se = forecast.se(analysis.cohort.n_labeled)["semi_supervised"]
+        assert_allclose(se, dc.fit_ssl(analysis.cohort, formula, r).se, rtol=0.2)
+
+
 def the_checks_pass_a_right_model(analysis):
     # No replicate is as far out as a cohort that fails for a reason. Among the hundreds of checks
     # of a run, one may outdo 400 by chance, so it must then outdo ten times as many.

@@ -1,0 +1,143 @@
+"""The baseline table, a cohort's labels, and tables as a journal prints them."""
+
+import re
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+
+import bayes_dcssl as dc
+
+LABELS = {"age": "Age at entry", "sex": "Sex", "weight": "Weight $ (kg)", "icd": "Code"}
+TEN_YEARS = {"within": 10, "event_free_at": "first_visit"}
+SLY = ["=1+1", "<b>a_b</b>", "1e-05", "nan_or_inf"]
+
+
+def cohort_of(frame, **options):
+    roles = ("onset_age", "onset_status"), {"icd": ("icd_age", "icd_status")}
+    words = {"labels": LABELS, "time_label": "Age", "time_unit": "years"}
+    return dc.Cohort(
+        frame, *roles, ("first_visit", "last_visit"), death="death_age", **words | options
+    )
+
+
+@pytest.fixture(scope="module")
+def cohort(mortal):
+    return cohort_of(mortal.frame.assign(name=mortal.frame.index.map("Patient {}".format)))
+
+
+@pytest.fixture(scope="module")
+def fit(cohort):
+    return dc.fit_ssl(cohort, "cr(age, df=3) + sex + log(weight)", missing="indicator")
+
+
+def cells(table):
+    return [*table.columns, *table.to_numpy().ravel()]
+
+
+def test_the_baseline_table_is_what_pandas_gives(cohort):
+    table, frame = cohort.describe(), cohort.frame
+    groups = frame.groupby(frame["onset_status"].isna())
+    mean, sd = groups["weight"].mean(), groups["weight"].std()
+    row = table.loc[("Weight $ (kg)", "")]
+    assert_allclose(row.filter(regex="_"), [mean[False], sd[False], mean[True], sd[True]])
+    assert row["smd"] == pytest.approx((mean[False] - mean[True]) / np.sqrt(np.mean(sd**2)))
+    men = groups["sex"].agg(lambda x: np.mean(x == "male"))
+    row = table.loc[("Sex", "male")]
+    assert row["reviewed"] == men[False] * 1_200
+    assert row["smd"] == pytest.approx((men[False] - men[True]) / np.sqrt(np.mean(men * (1 - men))))
+    assert table.loc[("Weight $ (kg)", "(missing)"), "reviewed"] == 240
+    assert not {"name", "onset_age", "icd_status"} & set(table.index.unique("variable"))
+
+
+def test_no_table_has_a_nan_an_exponent_or_a_formulas_name(cohort, fit, tmp_path):
+    fit.save(tmp_path / "fit")
+    fit, new = dc.load(tmp_path / "fit"), cohort.frame.head(2).assign(first_visit=50)
+    judged = dc.evaluate(cohort, fit, **TEN_YEARS, by="sex")
+    tables = [cohort.describe(), cohort.counts(), dc.accuracy(cohort, "race"), fit, fit.summary()]
+    tables += [fit.anova(), fit.effect("age", [30, 60]), dc.compare(fit), fit.charts_worth()]
+    tables += [fit.predict_risk(new, 70, event_free_at=50), fit.contrast("Sex: male")]
+    tables += [fit.average_risk(new, **TEN_YEARS, vary={"sex": ["male", "female"]})]
+    tables += [judged, judged.differences, judged.population, judged.at_thresholds(0.1)]
+    for table in [*tables, pd.DataFrame({"x": [6.9e-16, -1e-12, np.nan, 2.5e-5, 1e300]})]:
+        for cell in cells(dc.format_table(table)):
+            assert not re.search(
+                r"\bnan\b|<na>|\de[-+]\d|\[T\.|_|^-|^−0\.?0*$", cell, re.IGNORECASE
+            )
+
+
+def test_the_cells_are_the_numbers(fit):
+    table, row = dc.format_table(fit.summary(0.9)).set_index("Term"), fit.summary(0.9).iloc[3]
+    ratios = row[["hazard_ratio", "hazard_ratio_lower", "hazard_ratio_upper"]]
+    expected = "{:.2f} ({:.2f} to {:.2f})".format(*ratios)
+    assert table.loc["Sex: male"].to_dict() == {
+        "Hazard ratio (90% CI)": expected,
+        "P value": "<0.001",
+    }
+    labels = ["Age at entry", "Sex: female", "Sex: male", "log(Weight $ (kg))"]
+    assert list(fit.table().index) == [*labels, "Weight $ (kg): missing"]
+    assert fit.coef.index[3] == "sex[T.male]"
+
+
+def test_a_small_count_can_be_neither_read_nor_worked_out(mortal):
+    ward = np.select([mortal.frame.index < 4, mortal.frame.index % 3 == 0], ["a", "b"], "c")
+    cohort = cohort_of(mortal.frame.assign(ward=ward, rare=mortal.frame.index % 600 > 0))
+    table = dc.format_table(cohort.describe(["ward", "rare"]), min_count=11)
+    assert table["Reviewed"].tolist() == [
+        "1,200", "<11", "suppressed", "798 (66.5%)", "<11", "suppressed",
+    ]  # fmt: skip
+    assert table["Standardised difference"].ne("").tolist() == [False] * 3 + [True] + [False] * 2
+    counts = pd.DataFrame({"patients": [900, 895, 30, 60], "onsets": [90, 70, 28, 0]}, list("abcd"))
+    found = dc.format_table(counts.rename_axis("term"), min_count=11)
+    assert found["Patients"].tolist() == ["900", "suppressed", "30", "60"]
+    assert found["Onsets"].tolist() == ["90", "70", "suppressed", "0"]
+
+
+def test_a_users_text_stays_text(mortal, tmp_path):
+    cohort = cohort_of(mortal.frame.assign(my_ward=np.resize(SLY, len(mortal))))
+    table = dc.format_table(dc.accuracy(cohort, by="my_ward"))
+    assert set(table["Group"]) == {"all", *SLY}
+    table.save(tmp_path / "table.html")
+    table.save(tmp_path / "table.csv")
+    assert "&lt;b&gt;a_b&lt;/b&gt;" in (tmp_path / "table.html").read_text("utf-8")
+    assert ",'=1+1," in (tmp_path / "table.csv").read_text("utf-8")
+    with pytest.raises(dc.DataError, match="saved as .html or .csv"):
+        table.save(tmp_path / "table.docx")
+
+
+def test_plots_use_the_words_and_no_legend_covers_a_curve(cohort, fit):
+    judged = dc.evaluate(cohort, fit, **TEN_YEARS, by="sex")
+    risks = fit.predict_risk(cohort.frame.head(3), [55, 60, 70], event_free_at=50)
+    curves = dc.fit_npmle(cohort, "strata(sex)").plot_incidence(event_free_at=45)
+    for ax, words in [
+        (dc.plot_risk(risks), "Age (years)"),
+        (curves, "if event-free at age 45"),
+        (judged.plot(), "within 10 years of the first visit"),
+        (judged.plot("roc"), "Sex = male"),
+        (judged.plot("net_benefit"), "10 years"),
+        (fit.plot_effect("age"), "Age at entry, against"),
+        (fit.check().plot("proportionality"), "Age (years) at which"),
+        (dc.plot_comparison(fit), r"log(Weight \$ (kg))"),
+    ]:
+        ax.figure.canvas.draw()
+        assert any(
+            words in x.get_text() for x in ax.figure.findobj(lambda x: hasattr(x, "get_text"))
+        )
+        box, inside = ax.get_legend().get_window_extent(), ax.get_window_extent()
+        assert not box.padded(-1).overlaps(inside)
+        assert box.x1 <= ax.figure.bbox.x1 + 1
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"labels": {"agee": "Age"}}, "Did you mean 'age'"),
+        ({"labels": {"age": "X", "sex": "X"}}, "both be shown as 'X'"),
+        ({"labels": ["Age"]}, "labels maps columns to text"),
+        ({"time_unit": 5}, "time_unit are text"),
+    ],
+)
+def test_bad_labels_are_named(mortal, options, message):
+    with pytest.raises(dc.DataError, match=message):
+        cohort_of(mortal.frame, **options)

@@ -1,0 +1,108 @@
+"""The forecast before a review, the codes' accuracy, and the phenotype."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+from scipy import stats
+
+import bayes_dcssl as dc
+from benchmarks.study import FORMULA, counted, everyone, one_phenotype, reviewed
+
+
+@pytest.fixture(scope="module")
+def rows():
+    return everyone("good", 0)
+
+
+@pytest.fixture(scope="module")
+def unread(rows):
+    return reviewed(rows, rows.index < 0)
+
+
+def test_the_first_wave_is_random_and_the_next_can_follow(rows, unread):
+    plan = dc.choose_charts(unread, FORMULA, 400, seed=1)
+    assert plan["chosen"].sum() == len(plan.for_reviewers) == 400
+    assert_allclose(plan["label_probability"], 0.02)
+    assert "drawn at random" in str(plan)
+    cohort = reviewed(rows.join(plan), plan["chosen"], label_probability="label_probability")
+    assert not (dc.choose_charts(cohort, FORMULA, 400, seed=1)["chosen"] & plan["chosen"]).any()
+    for call in dc.fit_ssl, dc.accuracy, dc.phenotype:
+        with pytest.raises(dc.DataError, match="No row is labeled"):
+            call(unread, FORMULA)
+
+
+@pytest.mark.parametrize("r", [0, 1])
+def test_right_guesses_forecast_the_standard_errors(r):
+    rows = dc.simulate("ehr", 20_000, 0, r=r, seed=3).frame
+    guess = {name: counted(rows)[name] for name in ("sensitivity", "ppv")}
+    forecast = dc.forecast_precision(reviewed(rows, rows.index < 0), FORMULA, r, **guess, lag=1)
+    fit = dc.fit_ssl(reviewed(rows, rows.index < 2_500), FORMULA, r)
+    assert_allclose(forecast.se(2_500), np.transpose([fit["SL"].se, fit.se]), rtol=0.15)
+    assert_allclose(forecast.charts_needed(forecast.se(900)["semi_supervised"]), 900, atol=1)
+    assert forecast.charts_needed(1e-4).eq(np.inf).all()
+
+
+@pytest.mark.parametrize(
+    ("guess", "message"),
+    [
+        ({"sensitivity": 85}, "sensitivity is a share"),
+        ({"sensitivity": 0.05}, "more onsets than patients"),
+        ({"lag": -1}, "lag is a time"),
+        ({"surrogate": "icb"}, "Did you mean 'icd'"),
+    ],
+)
+def test_impossible_guesses_are_refused(unread, guess, message):
+    with pytest.raises(dc.DataError, match=message):
+        dc.forecast_precision(unread, FORMULA, **{"sensitivity": 0.8, "ppv": 0.8} | guess)
+
+
+def test_with_every_chart_accuracy_is_counting(rows):
+    some = rows.head(3_000)
+    table = dc.accuracy(reviewed(some, some.index >= 0), by="sex").set_index(["group", "metric"])
+    for group, own in [("all", some), *some.groupby("sex")]:
+        assert_allclose(table.loc[group, "estimate"], list(counted(own).values()))
+    ill = some.query("onset_status != 'right'")
+    exact = stats.binomtest(int(np.sum(ill["icd_status"] != "right")), len(ill)).proportion_ci()
+    assert_allclose(table.loc[("all", "sensitivity"), ["lower", "upper"]].astype(float), exact)
+
+
+def test_accuracy_honours_weights_and_gains_from_the_cohort(rows):
+    coded, late = rows["icd_status"] != "right", rows["last_visit"] > 60
+    rows = rows.assign(chance=0.02 * (1 + 4 * coded) * (1 + 3 * late))
+    charts = np.random.default_rng(0).random(len(rows)) < rows["chance"]
+    whole, alone = (
+        dc.accuracy(reviewed(x, charts[x.index], label_probability="chance")).set_index("metric")
+        for x in (rows, rows[charts])
+    )
+    for table in whole, alone:
+        assert_allclose((table["estimate"] - pd.Series(counted(rows))) / table["se"], 0, atol=3)
+    assert whole.loc["specificity", "se"] < 0.85 * alone.loc["specificity", "se"]
+    with pytest.warns(dc.DataWarning, match="random sample"):
+        dc.accuracy(reviewed(rows, charts))
+
+
+def test_a_group_with_no_chart_is_blank_and_named(rows):
+    cohort = reviewed(rows.assign(ward=np.where(rows.index < 19_990, "a", "b")), rows.index < 500)
+    with pytest.warns(dc.DataWarning, match="blank for 'icd in b'"):
+        table = dc.accuracy(cohort, by="ward")
+    assert table["estimate"].isna().equals(table["group"] == "b")
+
+
+def test_the_phenotype_is_calibrated_and_beats_the_code():
+    found = one_phenotype(0)[1]
+    assert found["slope"] == pytest.approx(1, abs=0.2)
+    assert found["over its predictive values'"] < 0.5
+
+
+def test_it_is_on_the_cohorts_index_and_adds_up_under_weights(rows):
+    rows = rows.assign(chance=np.where(rows["last_visit"] > 60, 0.2, 0.04)).set_axis(
+        rows.index // 2
+    )
+    charts = np.random.default_rng(0).random(len(rows)) < rows["chance"].to_numpy()
+    found = dc.phenotype(reviewed(rows, charts, label_probability="chance"), "code_count")
+    truth = np.transpose([rows["onset_status"] != "right", rows["onset_status"] == "left"])
+    assert found.index.equals(rows.index)
+    assert_allclose(found.loc[charts, ["probability", "prevalent"]], truth[charts])
+    assert_allclose(found[["probability", "prevalent"]].mean(), truth.mean(axis=0), rtol=0.1)
+    assert (found["prevalent"] <= found["probability"]).all()
