@@ -4,7 +4,7 @@ from typing import Any
 
 
 def migrate(state: dict[str, Any], version: int) -> None:
-    """Change `state` in place. Formats 8 to 10 only added fields, which have defaults."""
+    """Change `state` in place. Formats 8 to 11 only added fields, which have defaults."""
     for fit in state.get("fits", [state]):
         if version < 2:
             _to_format_2(fit["setting"])
