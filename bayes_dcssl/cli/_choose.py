@@ -1,5 +1,6 @@
 """The command that chooses charts."""
 
+from functools import partial
 from pathlib import Path
 from typing import Annotated
 
@@ -12,7 +13,7 @@ from bayes_dcssl.cli._options import Auxiliary, Formula, Missing, R, Seed, Sourc
 from bayes_dcssl.cli._output import Folder
 
 
-@on_a_cohort
+@partial(on_a_cohort, reviewed=False)
 def choose(
     source: Source,
     formula: Formula,

@@ -50,7 +50,7 @@ class Source(NamedTuple):
 
 def _read_cohort(
     file: Annotated[Path, Argument(help="CSV, TSV, Parquet, Excel, Stata, SAS or SPSS.")],
-    outcome: Annotated[str | None, Option(help=f"{_EVENT}.")] = None,
+    outcome: Annotated[str | None, Option(help=f"{_EVENT}.")],
     surrogate: Annotated[list[str] | None, Option(help=f"{_EVENT}. May be repeated.")] = None,
     window: Annotated[str | None, Option(help="FIRST_VISIT,LAST_VISIT.")] = None,
     labeled: Annotated[str | None, Option(help="The column that marks reviewed charts.")] = None,
@@ -99,9 +99,11 @@ def _read_cohort(
         )
 
 
-def on_a_cohort(command: Callable[..., None]) -> Callable[..., None]:
+def on_a_cohort(command: Callable[..., None], *, reviewed: bool = True) -> Callable[..., None]:
     """Put the options that describe a cohort in place of a command's first argument, a `Source`."""
-    shared = inspect.signature(_read_cohort).parameters
+    shared = dict(inspect.signature(_read_cohort).parameters)
+    if not reviewed:
+        shared["outcome"] = shared["outcome"].replace(default=None)
     _, *own = inspect.signature(command).parameters.values()
 
     @functools.wraps(command)

@@ -15,7 +15,7 @@ import pandas as pd
 
 from bayes_dcssl._support._errors import DataError
 from bayes_dcssl._support._typing import Floats, Mask
-from bayes_dcssl.data._records import Records
+from bayes_dcssl.data._records import FIRST_VISIT, Records
 from bayes_dcssl.data._table import find
 from bayes_dcssl.data.formula._covariates import Covariate, is_blank, read_covariate
 
@@ -32,8 +32,8 @@ def baseline_table(records: Records, columns: str | Sequence[str] | None) -> pd.
     if columns is None:
         rows = [*_of_columns(_covariates(records, frame), records), *_of_records(records)]
     else:
-        chosen = [find(frame, x) for x in ([columns] if isinstance(columns, str) else columns)]
-        rows = list(_of_columns({x.name: _read(x) for x in chosen}, records))
+        names = [columns] if isinstance(columns, str) else columns
+        rows = [row for name in names for row in _of_name(name, frame, records)]
     reviewed = np.isin(np.arange(len(frame)), records.labeled)
     lines = [{name: int(x.sum()) for name, x in zip(GROUPS, (reviewed, ~reviewed), strict=True)}]
     lines += [_compared(values, reviewed, records.weights) for _, _, values in rows]
@@ -68,6 +68,25 @@ def _covariates(records: Records, frame: pd.DataFrame) -> dict[Any, Covariate]:
     return out
 
 
+def _of_name(name: str, frame: pd.DataFrame, records: Records) -> Iterator[_Row]:
+    if name in records.surrogates:
+        return _of_surrogate(name, records)
+    column = find(frame, name)
+    if records.window is not None and records.roles.get(column.name) == FIRST_VISIT:
+        return _of_columns({column.name: records.window.first}, records)
+    return _of_columns({column.name: _read(column)}, records)
+
+
+def _of_surrogate(name: str, records: Records) -> Iterator[_Row]:
+    code = records.surrogates[name]
+    kinds = {
+        "never": code.right,
+        "by the first visit": code.left,
+        "later": ~(code.right | code.left),
+    }
+    return ((records.labels(name), level, has) for level, has in kinds.items())
+
+
 def _of_columns(columns: dict[Any, Covariate], records: Records) -> Iterator[_Row]:
     for name, values in columns.items():
         label, blank = records.labels(name), is_blank(values)
@@ -84,10 +103,8 @@ def _of_records(records: Records) -> Iterator[_Row]:
     if (window := records.window) is not None:
         yield labels.axis(f"{labels.time or 'Time'} at the first visit"), "", window.first
         yield labels.axis("Length of record"), "", window.last - window.first
-    for name, code in records.surrogates.items():
-        kinds = {"never": code.right, "by the first visit": code.left}
-        for level, has in (kinds | {"later": ~(code.right | code.left)}).items():
-            yield labels(name), level, has
+    for name in records.surrogates:
+        yield from _of_surrogate(name, records)
     if records.death is not None:
         died = np.isfinite(records.death)
         yield from (("Died", level, x) for level, x in {"no": ~died, "yes": died}.items())

@@ -233,8 +233,8 @@ class Cohort(Displayed):
         Parameters
         ----------
         columns : str or sequence of str, optional
-            By default, the visits, surrogates and deaths, and each number or category of at most 20
-            levels that plays no other part in the cohort.
+            Columns, or surrogates by name. By default, the visits, surrogates and deaths, and each
+            number or category of at most 20 levels that plays no other part in the cohort.
 
         Returns
         -------

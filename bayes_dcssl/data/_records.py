@@ -81,11 +81,11 @@ class Records:
 
     @property
     def prevalent(self) -> Mask:
-        """The labeled rows whose onset is known only to have come by the first visit."""
+        """The labeled rows whose onset is left-censored, or in an interval by the first visit."""
         outcome = self.outcome
         if self.window is None:
             return outcome.left
-        return ~outcome.exact & (outcome.upper <= self.window.first[self.labeled])
+        return outcome.left | ~outcome.exact & (outcome.upper <= self.window.first[self.labeled])
 
     @property
     def vital_end(self) -> Floats:

@@ -23,13 +23,13 @@ from bayes_dcssl.data._cohort import Cohort, records_of
 from bayes_dcssl.data._records import ITS_OWN, Records
 from bayes_dcssl.data._table import find
 from bayes_dcssl.data.formula._covariates import Covariate, is_blank, read_covariate
-from bayes_dcssl.data.formula._subgroups import name_for_all, subgroups
 from bayes_dcssl.data.sample._dependence import check_clusters
 from bayes_dcssl.data.sample._model_frame import (
     auxiliary_matrix,
     complete,
 )
 from bayes_dcssl.data.sample._screening import screened
+from bayes_dcssl.data.sample._subgroups import name_for_all, subgroups
 from bayes_dcssl.evaluation._attrition import Attrition, attrition
 from bayes_dcssl.evaluation._evaluation import Evaluation, Question, Result
 from bayes_dcssl.evaluation._horizon import HorizonMetrics

@@ -27,7 +27,10 @@ class VarianceComponents:
 
     @classmethod
     def of(cls, result: Influence) -> "VarianceComponents":
-        residual = result.residual_variance + np.diag(result.margin)
+        residual, design = result.residual_variance, result.design
+        if design.clusters is not None:  # further charts cannot remove the cohort's own luck
+            residual -= design.clusters.apart * np.diag(design.clusters.pairs(result.residual))
+        residual += np.diag(result.margin)
         return cls(result.supervised_variance, residual, np.diag(result.covariance) - residual)
 
     def factor(self, target_se: Floats) -> Floats:

@@ -52,7 +52,9 @@ def compare(*fits: Fit, level: float = 0.95, ratios: bool = False, **named: Fit)
     table = pd.concat(tables, names=["method", "term"])
     table = _as_ratios(table, list(methods.values())) if ratios else table
     words = {k: x for each in tables.values() for k, x in each.attrs["labels"].items()}
-    return model_of(reference).summary.labels.attach(table, level, words)
+    labels = model_of(reference).summary.labels
+    table.attrs["in_words"] = bool(ratios or labels.names)
+    return labels.attach(table, level, words)
 
 
 def _as_ratios(table: pd.DataFrame, fits: list[Fit]) -> pd.DataFrame:

@@ -91,7 +91,8 @@ def plot_comparison(
     else:
         ax.axvline(0, color="0.8", linewidth=0.8, zorder=0)
         ax.set_xlabel("Coefficient (positive is earlier onset)")
-    ax.set_yticks(y, [literal(table.attrs.get("labels", {}).get(term, term)) for term in terms])
+    words = table.attrs["labels"] if table.attrs.get("in_words") else {}
+    ax.set_yticks(y, [literal(words.get(term, term)) for term in terms])
     ax.set(ylabel="Term", ylim=(len(terms) - 0.5, -0.5))
     legend(ax, handles.values(), handles)
     return ax

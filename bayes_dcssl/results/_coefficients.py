@@ -73,7 +73,8 @@ class Coefficients(Displayed):
         check_level(level)
         estimates, name = self._estimates(level), ratio_name(self.r)
         table = journal_table(self._layout(), estimates, self.anova(), self._model.counts(), name)
-        return self._model.summary.labels.attach(table, level)
+        table.attrs["limits_of"] = name
+        return self._model.summary.labels.attach(table, level, {x: x for x in table.index})
 
     def anova(self) -> pd.DataFrame:
         """Test each term of the formula, with all of its coefficients at once.

@@ -21,8 +21,8 @@ from bayes_dcssl._support._typing import Floats, Mask
 from bayes_dcssl.data._cohort import Cohort, records_of
 from bayes_dcssl.data._outcome import Outcome
 from bayes_dcssl.data._records import Records
-from bayes_dcssl.data.formula._subgroups import name_for_all, subgroups
 from bayes_dcssl.data.sample._dependence import check_clusters
+from bayes_dcssl.data.sample._subgroups import name_for_all, subgroups
 from bayes_dcssl.frequentist._diagnostics import check_sampling
 from bayes_dcssl.frequentist.influence._influence import Influence, ReviewDesign
 

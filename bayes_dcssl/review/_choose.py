@@ -11,12 +11,13 @@ from bayes_dcssl._support._errors import DataError, check_count, check_r, sugges
 from bayes_dcssl._support._numerics import TINY
 from bayes_dcssl._support._typing import Floats, Ints, Seed
 from bayes_dcssl.data._cohort import Cohort, records_of
+from bayes_dcssl.data._outcome import Outcome
 from bayes_dcssl.data._records import ITS_OWN, Records
 from bayes_dcssl.data._table import locate
 from bayes_dcssl.data.formula._identifiability import is_informative
 from bayes_dcssl.data.sample._dependence import refuse_changes
 from bayes_dcssl.data.sample._labeled import LabeledRows
-from bayes_dcssl.data.sample._prepare import prepare
+from bayes_dcssl.data.sample._prepare import prepare_records
 from bayes_dcssl.data.sample._sample import Sample
 from bayes_dcssl.frequentist._controls import ControlVariates
 from bayes_dcssl.frequentist._diagnostics import check_sample
@@ -77,15 +78,19 @@ def choose_charts(
         raise DataError(f"n={n:,} is more than the {unread.sum():,} charts not yet reviewed.")
     # With the same seed for two waves, those passed over in one would be passed over again.
     rng = np.random.default_rng([np.random.default_rng(seed).integers(2**62), unread.sum()])
-    if unread.all():
+    first = unread.all()
+    known = _as_if_reviewed(records) if first else records
+    sample = prepare_records(
+        known, formula, whole_cohort=True, auxiliary=auxiliary, missing=missing
+    )
+    refuse_changes(sample.records.changes, "choose_charts", "Plan without those terms.")
+    aims = _aims(sample, terms) if sample.terms or not first else np.empty(0, dtype=np.int64)
+    if first:
         chance = np.full(len(unread), n / len(unread))
         return _plan(
             cohort, draw(chance, rng), chance, pd.DataFrame(columns=_PRECISION, dtype=float)
         )
     before = _chance_so_far(records)
-    sample = prepare(cohort, formula, whole_cohort=True, auxiliary=auxiliary, missing=missing)
-    refuse_changes(sample.records.changes, "choose_charts", "Plan without those terms.")
-    aims = _aims(sample, terms)
     check_sample(sample)
     fold = np.empty(len(unread), dtype=np.int64)
     fold[np.lexsort([rng.random(len(unread)), unread])] = np.arange(len(unread)) % _FOLDS
@@ -113,6 +118,12 @@ def choose_charts(
     chances = (x[sample.rows] for x in (before, at_random, after))
     precision = _precision(sample, r, variance[sample.rows], *chances)
     return _plan(cohort, draw(chance * unread, rng), after, precision)
+
+
+def _as_if_reviewed(records: Records) -> Records:
+    """With an onset for everyone, all at one time, so that a formula can be checked."""
+    onsets = Outcome(*np.ones((2, len(records.frame))))
+    return replace(records, labeled=np.arange(len(onsets)), outcome=onsets, probability=None)
 
 
 def _plan(cohort: Cohort, chosen: Ints, chance: Floats, precision: pd.DataFrame) -> ReviewPlan:

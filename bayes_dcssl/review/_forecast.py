@@ -5,7 +5,7 @@ run on those, so the forecast has the cohort's own covariates, visits and censor
 """
 
 from collections.abc import Mapping
-from dataclasses import replace
+from dataclasses import astuple, replace
 from numbers import Real
 from typing import Any
 
@@ -30,6 +30,7 @@ from bayes_dcssl.frequentist._estimators import learn
 from bayes_dcssl.frequentist._planning import VarianceComponents, read_targets
 from bayes_dcssl.frequentist.imputation._chart_model import ChartModel
 from bayes_dcssl.frequentist.imputation._copula import relative_hazard
+from bayes_dcssl.frequentist.influence._influence import Influence
 from bayes_dcssl.frequentist.npmle._penalised import bounded
 
 # So many made-up reviews are averaged. Each expects so many onsets, with at most half the cohort.
@@ -43,9 +44,17 @@ class Forecast(Displayed):
     It comes from `forecast_precision`. Its constructor is not public.
     """
 
-    def __init__(self, parts: VarianceComponents, summary: SampleSummary, guess: str) -> None:
+    def __init__(
+        self,
+        parts: dict[str, VarianceComponents],
+        summary: SampleSummary,
+        patients: int,
+        guess: str,
+    ) -> None:
         self._parts, self._summary, self._guess = parts, summary, guess
-        self._charts, self._patients = summary.n_labeled, summary.n_labeled + summary.n_unlabeled
+        # Some of the charts that are drawn are of patients whom the fit will drop.
+        self._charts = summary.n_labeled * patients / (summary.n_labeled + summary.n_unlabeled)
+        self._patients = patients
         self._terms = pd.Index(summary.encoder.design.terms, name="term")
 
     def se(self, n: int) -> pd.DataFrame:
@@ -53,9 +62,7 @@ class Forecast(Displayed):
         check_count("n", n, 1)
         if n > self._patients:
             raise DataError(f"n={n:,} is more than the cohort's {self._patients:,} patients.")
-        parts, fewer = self._parts, self._charts / n
-        columns = {"supervised": parts.supervised * fewer}
-        columns["semi_supervised"] = parts.residual * fewer + parts.rest
+        columns = {k: x.residual * self._charts / n + x.rest for k, x in self._parts.items()}
         return self._summary.attach(np.sqrt(pd.DataFrame(columns, self._terms)))
 
     def charts_needed(self, target_se: float | Mapping[str, float]) -> pd.Series:
@@ -66,7 +73,8 @@ class Forecast(Displayed):
         """
         targets = read_targets(target_se, self._terms)
         needed = np.ceil(
-            self._charts * self._parts.factor(targets.reindex(self._terms).to_numpy(float))
+            self._charts
+            * self._parts["semi_supervised"].factor(targets.reindex(self._terms).to_numpy(float))
         )
         needed = np.where(needed > self._patients, np.inf, needed)
         table = pd.Series(needed, self._terms, name="charts_needed")[targets.index]
@@ -118,7 +126,7 @@ def forecast_precision(
         raise DataError("A forecast starts from the codes. Give the cohort surrogates=.")
     name = next(iter(records.surrogates)) if surrogate is None else surrogate
     check_choice("surrogate", name, records.surrogates)
-    _check_guesses(sensitivity, ppv, lag)
+    _check_guesses(sensitivity, ppv, lag, records.surrogates[name].time.max())
     records = replace(records, surrogates={name: records.surrogates[name]}, probability=None)
     sample = _with_code_as_onset(records, formula, missing)
     refuse_changes(sample.records.changes, "forecast_precision", "Plan without those terms.")
@@ -128,13 +136,14 @@ def forecast_precision(
     onsets = _Onsets(sample, records, sensitivity, ppv)
     charts = int(min(_ONSETS * len(sample) / onsets.chance.sum(), len(sample) / 2))
     each = [_review(sample, onsets.draw(lag, rng), charts, r, rng) for _ in range(_REVIEWS)]
-    parts = VarianceComponents(*np.mean([list(vars(x).values()) for x in each], axis=0))
+    means = (VarianceComponents(*x) for x in np.mean(each, axis=0))
+    parts = dict(zip(["supervised", "semi_supervised"], means, strict=True))
     shown = records.labels(name)
     guess = f"If {shown!r} has a sensitivity of {sensitivity:.0%} and a PPV of {ppv:.0%}."
     summary = replace(
         SampleSummary.of(sample, r), n_labeled=charts, n_unlabeled=len(sample) - charts
     )
-    return Forecast(parts, summary, guess)
+    return Forecast(parts, summary, len(cohort), guess)
 
 
 def _with_code_as_onset(records: Records, formula: str, missing: str) -> Sample:
@@ -146,12 +155,14 @@ def _with_code_as_onset(records: Records, formula: str, missing: str) -> Sample:
     return prepare_records(everyone, formula, whole_cohort=True, missing=missing)
 
 
-def _check_guesses(sensitivity: Any, ppv: Any, lag: Any) -> None:
+def _check_guesses(sensitivity: Any, ppv: Any, lag: Any, latest: float) -> None:
     for name, value in {"sensitivity": sensitivity, "ppv": ppv}.items():
         if not (isinstance(value, Real) and 0 < float(value) <= 1):
             raise DataError(f"{name} is a share above 0 and at most 1, such as 0.8, not {value!r}.")
-    if not (isinstance(lag, Real) and 0 <= float(lag) < np.inf):
-        raise DataError(f"lag is a time on the outcome's scale that is not negative, not {lag!r}.")
+    if not (isinstance(lag, Real) and 0 <= float(lag) < latest):
+        raise DataError(
+            f"lag is a time on the outcome's scale, from 0 to {latest:.3g}, not {lag!r}."
+        )
 
 
 class _Onsets:
@@ -202,7 +213,8 @@ class _Onsets:
 
 def _review(
     sample: Sample, onsets: Outcome, charts: int, r: float, rng: np.random.Generator
-) -> VarianceComponents:
+) -> list[Any]:
+    """The fields of the supervised and the learned estimator's `VarianceComponents`."""
     rows = np.sort(rng.choice(len(sample), charts, replace=False))
     outcome = onsets[rows].from_entry(None if sample.stratum is None else sample.stratum[rows])
     records = replace(sample.records, labeled=rows, outcome=outcome)
@@ -212,4 +224,5 @@ def _review(
         result = learn(ControlVariates(sample, r), solution).coefficients(solution.response())
     except np.linalg.LinAlgError:
         raise DataError("This cohort has too few codes for a forecast. Widen it.") from None
-    return VarianceComponents.of(result)
+    alone = Influence.of(result.design, result.values)
+    return [astuple(VarianceComponents.of(x)) for x in (alone, result)]

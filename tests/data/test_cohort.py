@@ -166,7 +166,6 @@ def test_a_bad_row_is_named(frame, changes, message):
 def test_other_mistakes(frame):
     for rows, changes, message in [
         (frame, {"outcome": ("tme", "status")}, "no column 'tme'. Did you mean 'time'"),
-        (frame.tail(100), {}, "No row is labeled"),
         (frame.head(0), {}, "no rows"),
         ("cohort.csv", {}, "read_cohort"),
         (frame.rename(columns={"z1": "time"}), {}, "2 columns answer to 'time'"),

@@ -10,6 +10,7 @@ from numpy.testing import assert_allclose
 import bayes_dcssl as dc
 
 LABELS = {"age": "Age at entry", "sex": "Sex", "weight": "Weight $ (kg)", "icd": "Code"}
+LABELS["code_count"] = "Codes"
 TEN_YEARS = {"within": 10, "event_free_at": "first_visit"}
 SLY = ["=1+1", "<b>a_b</b>", "1e-05", "nan_or_inf"]
 
@@ -59,7 +60,7 @@ def test_no_table_has_a_nan_an_exponent_or_a_formulas_name(cohort, fit, tmp_path
     tables += [fit.anova(), fit.effect("age", [30, 60]), dc.compare(fit), fit.charts_worth()]
     tables += [fit.predict_risk(new, 70, event_free_at=50), fit.contrast("Sex: male")]
     tables += [fit.average_risk(new, **TEN_YEARS, vary={"sex": ["male", "female"]})]
-    tables += [judged, judged.differences, judged.population, judged.at_thresholds(0.1)]
+    tables += [judged, judged.differences, judged.population, judged.at_thresholds(0.04)]
     for table in [*tables, pd.DataFrame({"x": [6.9e-16, -1e-12, np.nan, 2.5e-5, 1e300]})]:
         for cell in cells(dc.format_table(table)):
             assert not re.search(
@@ -92,6 +93,24 @@ def test_a_small_count_can_be_neither_read_nor_worked_out(mortal):
     found = dc.format_table(counts.rename_axis("term"), min_count=11)
     assert found["Patients"].tolist() == ["900", "suppressed", "30", "60"]
     assert found["Onsets"].tolist() == ["90", "70", "suppressed", "0"]
+
+
+def test_nor_from_the_other_subgroups_and_counts_that_are_not_known_warn(cohort, fit):
+    index = pd.MultiIndex.from_product([["all", "a", "b", "c"], [10], ["cases", "controls"]])
+    counts = pd.DataFrame({"labeled": [90, 600, 60, 380, 28, 180, 2, 40]}, index)
+    table = dc.format_table(counts.rename_axis(["subgroup", "time", "group"]), min_count=11)
+    assert table["Reviewed"].tolist()[2:] == ["60", "380", *["suppressed"] * 2, "<11", "suppressed"]
+    baseline = cohort.describe("site")
+    for table in baseline.T, baseline[["reviewed_mean", "unreviewed"]], counts.add_prefix("x"):
+        with pytest.warns(dc.DataWarning, match="min_count hides nothing"):
+            dc.format_table(table, min_count=11)
+
+
+def test_limits_go_with_their_own_estimate(cohort, fit):
+    curve = dc.evaluate(cohort, fit, **TEN_YEARS).curve()
+    assert list(dc.format_table(curve))[-2:] == ["Risk", "Observed (95% CI)"]
+    slip = dc.format_table(fit.summary()[["hazard_ratio", "lower", "upper"]])
+    assert list(slip) == ["Term", "Hazard ratio", "Lower", "Upper"]
 
 
 def test_a_users_text_stays_text(mortal, tmp_path):

@@ -27,6 +27,8 @@ def test_the_first_wave_is_random_and_the_next_can_follow(rows, unread):
     assert "drawn at random" in str(plan)
     cohort = reviewed(rows.join(plan), plan["chosen"], label_probability="label_probability")
     assert not (dc.choose_charts(cohort, FORMULA, 400, seed=1)["chosen"] & plan["chosen"]).any()
+    with pytest.raises(dc.DataError, match="no column 'agee'"):
+        dc.choose_charts(unread, "agee", 400)
     for call in dc.fit_ssl, dc.accuracy, dc.phenotype:
         with pytest.raises(dc.DataError, match="No row is labeled"):
             call(unread, FORMULA)
@@ -80,6 +82,18 @@ def test_accuracy_honours_weights_and_gains_from_the_cohort(rows):
     assert whole.loc["specificity", "se"] < 0.85 * alone.loc["specificity", "se"]
     with pytest.warns(dc.DataWarning, match="random sample"):
         dc.accuracy(reviewed(rows, charts))
+
+
+def test_an_onset_that_is_left_censored_just_after_the_first_visit_is_prevalent(rows):
+    status, age = rows["onset_status"], rows["onset_age"]
+    rows = rows.assign(
+        lower=age.mask(status == "left", 0), upper=np.ceil(age).mask(status == "right")
+    )
+    code, window = {"icd": ("icd_age", "icd_status")}, ("first_visit", "last_visit")
+    rows = rows.query("not upper > last_visit")
+    table = dc.accuracy(dc.Cohort(rows, dc.Interval("lower", "upper"), code, window))
+    assert_allclose(table["estimate"].drop(4), np.delete(list(counted(rows).values()), 4))
+    assert table["upper"][4] < 1
 
 
 def test_a_group_with_no_chart_is_blank_and_named(rows):

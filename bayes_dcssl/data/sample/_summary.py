@@ -1,5 +1,6 @@
 """What a fit remembers of its sample."""
 
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -96,8 +97,16 @@ class SampleSummary:
         )
 
     def attach(self, table: Table, level: float | None = None, *, horizons: bool = False) -> Table:
-        """As `Labels.attach`, with the words for the terms."""
-        return self.labels.attach(table, level, self._words, horizons=horizons)
+        """As `Labels.attach`, with the words for the terms and for any rows about groups."""
+        words = dict(self._words)
+        for name in (g.name for g in self.encoder.groupings if g.name in self.labels.names):
+            rows = (x for x in table.index if isinstance(x, str))
+            pattern, label = (
+                rf"(?<=[ (]){re.escape(name)}(?=[\[)])",
+                self.labels(name).replace("\\", r"\\"),
+            )
+            words |= {x: new for x in rows if (new := re.sub(pattern, label, x)) != x}
+        return self.labels.attach(table, level, words, horizons=horizons)
 
     def in_words(self, table: pd.DataFrame) -> pd.DataFrame:
         """A table by term as it is printed, which is in words if the cohort has labels for any."""

@@ -91,10 +91,12 @@ class Check(Displayed):
         table.attrs["threshold"] = max(FALSE_ALARMS / max(len(kinds), 1), finest)
         table["flagged"] = table["tail_probability"] <= table.attrs["threshold"]
         words = summary.attach(table).attrs["labels"]
-        words |= {f"{PROPORTIONALITY} ({k})": f"{PROPORTIONALITY} ({x})" for k, x in words.items()}
+        forms = f"{PROPORTIONALITY} ({{}})", "their effect of {}"
+        words |= {form.format(k): form.format(x) for k, x in words.items() for form in forms}
         self.details = pd.DataFrame()
         if findings.details:
             self.details = pd.concat(findings.details, names=["check", "cell"])
+        self.details.attrs = dict(table.attrs, level=0.95)
         self.twin, self.profile, self.curve, self.residuals, self.weights = map(
             findings.parts.get, ["twin", "profile", "curve", "residuals", "weights"]
         )
@@ -104,7 +106,11 @@ class Check(Displayed):
     @cached_property
     def effects(self) -> pd.DataFrame | None:
         """By term and time, the NPMLE if follow-up had ended then, with its 95% interval."""
-        return None if self._make_effects is None else self._make_effects()
+        if self._make_effects is None:
+            return None
+        effects = self._make_effects()
+        effects.attrs = dict(self.table.attrs, level=0.95)
+        return effects
 
     @property
     def passed(self) -> bool:

@@ -34,7 +34,7 @@ def key(value: Any) -> str:
     """A value that says what a row is about, such as a time or an id, with nothing added."""
     if isinstance(value, float) and np.isfinite(value):
         return np.format_float_positional(
-            round(value, _MOST_DECIMALS), 6, fractional=abs(value) >= 1e6, trim="-"
+            round(value, _MOST_DECIMALS), 6, fractional=bool(abs(value) >= 1e6), trim="-"
         )
     return (
         str(value)

@@ -13,16 +13,14 @@ from bayes_dcssl._support._display import printable
 from bayes_dcssl._support._errors import DataError, check_count
 from bayes_dcssl._support._export import csv_text
 from bayes_dcssl._support._files import atomic
-from bayes_dcssl.data._baseline_table import GROUPS
 from bayes_dcssl.report.manuscript import _cells
-from bayes_dcssl.report.manuscript._suppression import SHOWN, SMALL, suppression
+from bayes_dcssl.report.manuscript._suppression import SHOWN, SMALL, suppressed
 from bayes_dcssl.report.manuscript._words import (
-    COUNTS,
     ESTIMATES,
     KEYS,
     METRICS,
     NAMED,
-    STATUSES,
+    RATIOS,
     heading,
 )
 
@@ -103,6 +101,8 @@ def format_table(table: Any, *, min_count: int | None = None, digits: int = 3) -
 def _as_table(given: Any) -> pd.DataFrame:
     if not isinstance(given, pd.DataFrame | pd.Series):
         given = own() if callable(own := getattr(given, "table", given)) else own
+    if isinstance(given, FormattedTable):
+        raise DataError("This table is text already. Give format_table the one that it came from.")
     if isinstance(given, pd.Series):
         return given.to_frame("" if given.name is None else given.name)
     if not isinstance(given, pd.DataFrame):
@@ -121,7 +121,7 @@ class _Formatter:
         self._table, self._least, self._digits = table, least, digits
         self._words = table.attrs.get("labels", {})
         self._is_baseline = table.index.names == ["variable", "level"]
-        self._hidden = self._suppressed()
+        self._hidden = suppressed(table, least)
 
     def of_index(self) -> Iterator[_Column]:
         index = self._table.index
@@ -152,10 +152,13 @@ class _Formatter:
         """The columns of estimates that have limits, and the names of those."""
         table = self._table
         out = {x: [f"{x}_lower", f"{x}_upper"] for x in table if f"{x}_lower" in table}
-        if not out.keys() & ESTIMATES and (
-            name := next((x for x in ESTIMATES if x in table), None)
-        ):
-            out[name] = ["lower", "upper"]
+        ratios = [x for x in RATIOS if x in out]
+        # Plain limits are of a logarithm beside a ratio that has its own, and of what is expected
+        # beside that.
+        owners = [table.attrs.get("limits_of"), "ratio", "expected", "observed", "risk", "estimate"]
+        owner = next((x for x in owners if x in table and x not in out), None)
+        if owner and (not ratios or (table[ratios[0]].isna() & table[owner].notna()).any()):
+            out[owner] = ["lower", "upper"]
         return {name: limits for name, limits in out.items() if {*limits} <= {*table}}
 
     def _is_merged(self, name: Any, intervals: dict[Any, list[str]]) -> bool:
@@ -165,18 +168,16 @@ class _Formatter:
         if name == "extrapolated":
             return not self._table[name].any()
         limits = {x for each in intervals.values() for x in each}
-        logs = ("estimate", "se", "lower", "upper", "text") if intervals.keys() & ESTIMATES else ()
-        return name in limits or name in logs
+        said = ("estimate", "se", "lower", "upper", "text") if intervals.keys() & ESTIMATES else ()
+        return name in limits or name in said
 
     def _estimates(self, name: Any, limits: list[str]) -> list[str]:
+        """A row with no interval has any words that the table has for it, such as "reference"."""
         values = self._table[[name, *limits]].to_numpy(float, na_value=np.nan)
-        if "text" in self._table and self._digits == 3:
-            return [x if "e+" not in x else "not estimable" for x in self._table["text"]]
         cells = [_cells.interval(x, low, high, self._digits) for x, low, high in values]
-        texts = self._table.get("text", cells)
-        return [
-            y if np.isnan(low) else x for x, y, low in zip(cells, texts, values[:, 1], strict=True)
-        ]
+        return list(
+            np.where(np.isnan(values[:, 1]), self._table.get("text", cells), cells).tolist()
+        )
 
     def _values(self, name: Any, column: pd.Series) -> list[str]:
         if name in self._hidden:
@@ -193,7 +194,8 @@ class _Formatter:
             hidden = np.any([np.zeros(len(values)), *self._hidden.values()], axis=0)
             return [_cells.fixed(x, 2) for x in np.where(hidden, np.nan, values)]
         if np.all(np.nan_to_num(values) % 1 == 0):
-            return [_cells.fixed(x, 0) for x in values]
+            is_ours = heading(name) != name  # one of the user's may be an id
+            return [_cells.fixed(x, 0) if is_ours else _cells.key(x) for x in values]
         # An equation's numbers are for computing with.
         return [_cells.text(x, self._digits + 2 * (name == "value")) for x in values]
 
@@ -201,7 +203,7 @@ class _Formatter:
         if (state := self._hidden[name][row]) != SHOWN:
             return f"<{self._least}" if state == SMALL else "suppressed"
         mean, sd = (self._table.get(f"{name}_{x}") for x in ("mean", "sd"))
-        if mean is None or sd is None or np.isnan(mean.iloc[row]):
+        if not self._is_baseline or mean is None or sd is None or np.isnan(mean.iloc[row]):
             return "" if self._is_baseline and self._is_mean(row) else _cells.fixed(count, 0)
         if not self._is_mean(row):
             return f"{_cells.fixed(count, 0)} ({_cells.fixed(100 * mean.iloc[row], 1)}%)"
@@ -228,24 +230,3 @@ class _Formatter:
         if name in ("time", "at"):
             return self._table.attrs.get("time", "Time")
         return "" if name is None else self._words.get(name) or heading(name)
-
-    def _suppressed(self) -> dict[str, Any]:
-        """For each column of counts, the state of each."""
-        table, index = self._table, self._table.index
-        names = [x for x in table if x in COUNTS and table[x].dtype.kind in "iuf"]
-        counts = {name: table[name].to_numpy(float, na_value=np.nan) for name in names}
-        if self._least is None or not names:
-            return {name: np.full(len(table), SHOWN) for name in names}
-        if {*names} <= {*STATUSES}:  # these add up along a row
-            rows = [
-                suppression(x, [0] * len(x), self._least) for x in np.transpose([*counts.values()])
-            ]
-            return dict(zip(names, np.reshape(rows, (-1, len(names))).T, strict=True))
-        groups = [x[:-1] if isinstance(x, tuple) else () for x in index]
-        if index.name == "term":
-            groups = [(str(x).rpartition(": ")[0] or str(x),) for x in index]
-        keys, whole = list(map(str, groups)), counts.get("patients")
-        return {
-            name: suppression(x, keys, self._least, None if name in GROUPS else whole)
-            for name, x in counts.items()
-        }

@@ -6,12 +6,12 @@ from bayes_dcssl.data._baseline_table import GROUPS
 
 STATUSES = "left", "exact", "interval", "right"
 COUNTS = "patients", "onsets", "labeled", "events", *GROUPS, *STATUSES
-# The columns to which a table's plain ``lower`` and ``upper`` belong: the first that it has.
-ESTIMATES = "hazard_ratio", "odds_ratio", "ratio", "risk", "estimate", "observed"
+RATIOS = "hazard_ratio", "odds_ratio", "ratio"
+ESTIMATES = *RATIOS, "risk", "estimate", "observed"
 # Columns of numbers that say what a row is about, and so are not rounded as an estimate is.
 KEYS = "time", "at", "threshold", "reference", "group", "reference_group"
 # Those whose values may be the names of columns, surrogates or terms.
-NAMED = None, "term", "surrogate", "model", "reference", "check", "metric"
+NAMED = None, "term", "surrogate", "model", "reference", "check", "worst_cell", "cell", "metric"
 METRICS = {
     "auc": "AUC",
     "brier": "Brier score",

@@ -73,6 +73,10 @@ def every_call_gives_a_result_or_a_data_error(analysis):
     with suppress(dc.DataError):
         plan = dc.choose_charts(analysis.cohort, "x + sex", 50, seed=0)
         assert plan["chosen"].sum() == 50
+    unread = dc.Cohort(
+        analysis.table, **analysis.roles | {"outcome": None, "labeled": None, "codes": None}
+    )
+    assert dc.choose_charts(unread, "x + sex", 50, seed=0)["chosen"].sum() == 50
 
 
 def so_does_every_call_with_very_few_charts(analysis):

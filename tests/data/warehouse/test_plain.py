@@ -250,7 +250,7 @@ def test_mistakes_are_named(tidy, options, message):
 def test_a_cohort_with_no_review_cannot_be_fitted(tidy):
     with pytest.warns(dc.DataWarning, match="'I10' of 'dx' matches no event"):
         cohort = tidy.cohort({"dx": Codes("E11*", "I10")})
-    with pytest.raises(dc.DataError, match="No chart of this cohort has been reviewed"):
+    with pytest.raises(dc.DataError, match="No row is labeled"):
         dc.fit_ssl(cohort, "sex")
 
 
