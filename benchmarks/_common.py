@@ -14,6 +14,8 @@ from typing import Any
 import pandas as pd
 from joblib import Parallel, delayed
 
+import bayes_dcssl as dc
+
 DOCS = Path(__file__).parents[1] / "docs"
 
 
@@ -23,6 +25,15 @@ def options(description: str | None, **extra: str) -> argparse.Namespace:
     for name, text in extra.items():
         parser.add_argument(f"--{name}", help=text)
     return parser.parse_args()
+
+
+def run_parts(description: str | None, *parts: Callable[[bool], None]) -> None:
+    """Run the part of a script that ``--only`` names, or else all but its timings."""
+    named = {part.__name__: part for part in parts}
+    args = options(description, only=f"one of {list(named)}")
+    warnings.simplefilter("ignore", dc.DataWarning)
+    for name in [args.only] if args.only else [x for x in named if x != "speed"]:
+        named[name](args.quick)
 
 
 def each_seed(replicate: Callable[..., list[dict]], count: int, *arguments: Any) -> pd.DataFrame:

@@ -1,13 +1,12 @@
 """Covariates that change, clusters and imputations: their bias, coverage and speed."""
 
 import re
-import warnings
 
 import numpy as np
 import pandas as pd
 
 import bayes_dcssl as dc
-from benchmarks._common import DOCS, each_seed, hardware, joined, markdown, options, publish
+from benchmarks._common import DOCS, each_seed, hardware, joined, markdown, publish, run_parts
 from benchmarks._exposures import (
     CONFOUNDED,
     DRUG,
@@ -128,13 +127,5 @@ def speed(quick: bool) -> None:
     publish("changes-speed", markdown([row]), hardware(), quick=quick)
 
 
-def main() -> None:
-    parts = {each.__name__: each for each in (changes, clusters, imputation, speed)}
-    args = options(__doc__, only=f"one of {list(parts)}")
-    warnings.simplefilter("ignore", dc.DataWarning)
-    for name in [args.only] if args.only else list(parts)[:-1]:
-        parts[name](args.quick)
-
-
 if __name__ == "__main__":
-    main()
+    run_parts(__doc__, changes, clusters, imputation, speed)

@@ -3,7 +3,6 @@
 import subprocess
 import tempfile
 import timeit
-import warnings
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -13,7 +12,7 @@ import pandas as pd
 
 import bayes_dcssl as dc
 from bayes_dcssl.report._demo import Example, nafld, rotterdam
-from benchmarks._common import each_seed, hardware, joined, markdown, options, publish
+from benchmarks._common import each_seed, hardware, joined, markdown, publish, run_parts
 from benchmarks._many_terms import TEN_YEARS, ManyTerms
 from benchmarks.evaluation import auc_and_brier
 
@@ -209,13 +208,5 @@ def speed(quick: bool) -> None:
     )
 
 
-def main() -> None:
-    parts = {x.__name__: x for x in (accuracy, peers, optimism, recalibration, real, speed)}
-    args = options(__doc__, only=f"one of {list(parts)}")
-    warnings.simplefilter("ignore", dc.DataWarning)
-    for name in [args.only] if args.only else list(parts)[:-1]:
-        parts[name](args.quick)
-
-
 if __name__ == "__main__":
-    main()
+    run_parts(__doc__, accuracy, peers, optimism, recalibration, real, speed)

@@ -1,6 +1,5 @@
 """The forecast of a review's precision, the codes' accuracy, and the phenotype."""
 
-import warnings
 
 import numpy as np
 import pandas as pd
@@ -9,7 +8,7 @@ from scipy import special
 import bayes_dcssl as dc
 from bayes_dcssl.numerics._logistic import LogisticLikelihood
 from bayes_dcssl.numerics._newton import maximise
-from benchmarks._common import each_seed, joined, markdown, options, publish
+from benchmarks._common import each_seed, joined, markdown, publish, run_parts
 from benchmarks._whole_record import SIGNS
 
 FORMULA, ONSET = "age + sex + race", ["onset_age", "onset_status"]
@@ -132,13 +131,5 @@ def phenotype(quick: bool) -> None:
     publish("phenotype", markdown(table.reset_index()), f"{count} cohorts.", quick=quick)
 
 
-def main() -> None:
-    parts = {each.__name__: each for each in (forecast, accuracy, phenotype)}
-    args = options(__doc__, only=f"one of {list(parts)}")
-    warnings.simplefilter("ignore", dc.DataWarning)
-    for name in [args.only] if args.only else parts:
-        parts[name](args.quick)
-
-
 if __name__ == "__main__":
-    main()
+    run_parts(__doc__, forecast, accuracy, phenotype)

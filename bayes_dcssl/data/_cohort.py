@@ -9,7 +9,6 @@ import pandas as pd
 
 from bayes_dcssl._support._display import Displayed, Page
 from bayes_dcssl._support._errors import DataError, DataWarning, listing, warn
-from bayes_dcssl._support._typing import Floats, Ints
 from bayes_dcssl.data._baseline_table import baseline_table
 from bayes_dcssl.data._labels import Labels
 from bayes_dcssl.data._outcome import Outcome
@@ -17,21 +16,17 @@ from bayes_dcssl.data._records import FIRST_VISIT, Records
 from bayes_dcssl.data._table import (
     answering,
     as_frame,
-    check_name,
-    distinct,
     find,
     find_id,
     identifiers,
     locate,
-    numbers,
-    refuse,
-    warn_of_rounded_ids,
 )
 from bayes_dcssl.data.columns._entry_and_death import ReviewedOnsets, read_death, read_entry
 from bayes_dcssl.data.columns._events import EventReader
 from bayes_dcssl.data.columns._new_values import TIME, read_changes
 from bayes_dcssl.data.columns._registry import column_named, read_alive_until
 from bayes_dcssl.data.columns._roles import Event, Roles
+from bayes_dcssl.data.columns._sampling import read_clusters, read_probabilities
 from bayes_dcssl.data.times._clock import DateFormat, Dating
 
 _COPY_ON_WRITE = int(pd.__version__.split(".")[0]) >= 3
@@ -163,14 +158,16 @@ class Cohort(Displayed):
                 for name, event in (surrogates or {}).items()
             },
             reader.window,
-            None if label_probability is None else _probabilities(frame, label_probability, rows),
+            None
+            if label_probability is None
+            else read_probabilities(frame, label_probability, rows),
             reader.clock.in_years,
             entries,
             deaths,
             reader.clock.dating,
             id,
             read_alive_until(deaths_known_until, reader.columns, reader.visits, deaths),
-            cluster=None if cluster is None else _clusters(frame, cluster),
+            cluster=None if cluster is None else read_clusters(frame, cluster),
             labels=Labels.read(
                 labels,
                 time_label,
@@ -340,28 +337,3 @@ def _warn_of_lost_prevalence(name: str, records: Records) -> None:
                 DataWarning,
             )
             return
-
-
-def _clusters(frame: pd.DataFrame, name: str) -> Ints:
-    check_name(name, " for cluster=")
-    codes, values = distinct(column := find_id(frame, name), frozenset({""}))
-    refuse(column, codes < 0, "is blank", "Give a patient who is alone a value of their own.")
-    warn_of_rounded_ids(column)
-    return pd.factorize(pd.Series([x.strip() if isinstance(x, str) else x for x in values]))[0][
-        codes
-    ]
-
-
-def _probabilities(frame: pd.DataFrame, name: str, labeled: Ints) -> Floats:
-    column = find(frame, name)
-    probability = numbers(column)
-    bad = (probability <= 0) | (probability > 1)
-    bad[labeled] |= np.isnan(probability[labeled])
-    refuse(
-        column,
-        bad,
-        "is not a probability above 0 and at most 1",
-        "Give each chart's chance of being chosen for review, not a weight or a percentage. "
-        "Remove patients who had no chance.",
-    )
-    return probability

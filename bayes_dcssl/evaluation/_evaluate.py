@@ -31,10 +31,11 @@ from bayes_dcssl.data.sample._model_frame import (
 from bayes_dcssl.data.sample._screening import screened
 from bayes_dcssl.data.sample._subgroups import name_for_all, subgroups
 from bayes_dcssl.evaluation._attrition import Attrition, attrition
-from bayes_dcssl.evaluation._evaluation import Evaluation, Question, Result
+from bayes_dcssl.evaluation._evaluation import Evaluation, Result
 from bayes_dcssl.evaluation._horizon import HorizonMetrics
 from bayes_dcssl.evaluation._models import FitRisks, RiskColumns, RiskSource, read_models
 from bayes_dcssl.evaluation._period import Period, absences
+from bayes_dcssl.evaluation._question import Question
 from bayes_dcssl.evaluation.follow_up._gaps import ASSUMPTIONS, has_gaps, with_gap_model
 from bayes_dcssl.frequentist._diagnostics import check_sampling
 from bayes_dcssl.prediction._horizons import Horizons, Times

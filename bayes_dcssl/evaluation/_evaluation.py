@@ -3,7 +3,6 @@
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from itertools import combinations, product
-from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -12,14 +11,12 @@ from scipy import special
 
 from bayes_dcssl._support._display import Displayed, Page
 from bayes_dcssl._support._errors import DataError, DataWarning, check_choice, listing, warn
-from bayes_dcssl.data._labels import Labels
-from bayes_dcssl.data._records import FIRST_VISIT, Records
-from bayes_dcssl.data._table import answering
 from bayes_dcssl.evaluation._attrition import FEW, Attrition
 from bayes_dcssl.evaluation._curves import CURVES, Calibration
 from bayes_dcssl.evaluation._horizon import Estimates, HorizonMetrics
 from bayes_dcssl.evaluation._metrics import DECISIONS, METRICS, Bounds, at_threshold
 from bayes_dcssl.evaluation._plots import PLOTS, Curve
+from bayes_dcssl.evaluation._question import Question
 
 _NUMBERS = ["estimate", "se", "lower", "upper"]
 
@@ -35,37 +32,6 @@ class Result:
     @property
     def time(self) -> float:
         return self.metrics.horizon
-
-
-@dataclass(frozen=True)
-class Question:
-    """The period that is asked about: `within` some horizons of a `start`, or by some times."""
-
-    labels: Labels
-    within: bool
-    start: str | None
-
-    @classmethod
-    def of(cls, records: Records, within: bool, event_free_at: Any) -> "Question":
-        labels, start = records.labels, None
-        if isinstance(event_free_at, str):
-            name = records.frame.columns[answering(records.frame.columns, event_free_at)[0]]
-            start = labels(name).removeprefix(f"{labels.time} at ")
-            if start == name and records.roles.get(name) == FIRST_VISIT:
-                start = "the first visit"
-        elif event_free_at is not None:
-            start = labels.moment(
-                f"{event_free_at:g}" if isinstance(event_free_at, Real) else str(event_free_at)
-            )
-        return cls(labels, within, start)
-
-    def words(self, times: Sequence[float]) -> str:
-        listed = ", ".join(f"{time:g}" for time in times)
-        if self.within:
-            return f"within {self.labels.span(listed)} of {self.start}"
-        return f"by {self.labels.moment(listed)}" + f", if event-free at {self.start}" * bool(
-            self.start
-        )
 
 
 class Evaluation(Displayed):

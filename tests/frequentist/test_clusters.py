@@ -95,6 +95,7 @@ def test_few_clusters_warn_and_what_cannot_honour_them_refuses(eyes):
         (lambda: dc.fit_npmle(cohort(), "trt", variance="model"), "cannot honour cluster="),
         (lambda: dc.fit_bayes(cohort(), "trt"), "cannot honour cluster="),
         (lambda: dc.build_model(cohort(), "trt + (1 | eye)"), "cannot honour cluster="),
+        (lambda: dc.build_model(cohort(), "trt + (1 | laser)"), "cannot honour cluster="),
     ]:
         with pytest.raises(dc.DataError, match=message):
             call()

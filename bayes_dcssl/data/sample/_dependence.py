@@ -4,6 +4,7 @@ from collections.abc import Iterable
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 
 from bayes_dcssl._support._errors import DataError, DataWarning, listing, warn
 from bayes_dcssl.data._changes import Changes
@@ -75,8 +76,9 @@ def with_clusters_as_groups(sample: Sample) -> Sample:
     if (cluster := sample.records.cluster) is None:
         return sample
     own = sample.stretches.repeat(cluster)[rows := sample.labeled_rows]
-    count = len(np.unique(own))
-    if not any(len(np.unique([own, x[rows]], axis=1).T) == count for x, _ in sample.groups):
+    if not any(
+        np.array_equal(pd.factorize(own)[0], pd.factorize(x[rows])[0]) for x, _ in sample.groups
+    ):
         raise DataError(
             "A Bayesian fit cannot honour cluster=. Give fit_bayes or fit_illness_death a group "
             "term for that column, as in '... + (1 | family)', or use fit_npmle or fit_ssl."

@@ -32,14 +32,14 @@ _ARITHMETIC = (
 )
 # What to write in place of things that other survival packages, or other languages, accept.
 _INSTEAD = {
-    "cluster": "Each row must be a different patient. For sites or families, use a group term in "
-    "fit_bayes, as in (1 | site).",
+    "cluster": "Give that column to the Cohort as cluster=, or use a group term in fit_bayes, as "
+    "in (1 | site).",
     "frailty": "Use a group term in fit_bayes, as in (1 | site).",
     "offset": "To fix a coefficient, give its term a tight prior in fit_bayes, as in "
     "priors={'x': pm.Normal.dist(1, 0.001)}.",
     "strata": "Add it as a term of its own, with columns only, as in 'age + strata(sex)'. For an "
     "effect that differs by stratum, write 'age:C(sex) + strata(sex)'.",
-    "tt": "Effects are constant in time.",
+    "tt": "Effects are constant in time. For a covariate that changes, give the Cohort changes=.",
     "Surv": "The cohort already names the outcome, so give the covariates alone.",
     **dict.fromkeys(["factor", "as.factor", "relevel"], "For categories, write C(column)."),
     **dict.fromkeys(["ns", "rcs"], "For a natural spline, write cr(x, df=4)."),

@@ -1,0 +1,40 @@
+"""The columns that say how the charts were sampled: their clusters, and their chances."""
+
+import numpy as np
+import pandas as pd
+
+from bayes_dcssl._support._typing import Floats, Ints
+from bayes_dcssl.data._table import (
+    check_name,
+    distinct,
+    find,
+    find_id,
+    numbers,
+    refuse,
+    warn_of_rounded_ids,
+)
+
+
+def read_clusters(frame: pd.DataFrame, name: str) -> Ints:
+    check_name(name, " for cluster=")
+    codes, values = distinct(column := find_id(frame, name), frozenset({""}))
+    refuse(column, codes < 0, "is blank", "Give a patient who is alone a value of their own.")
+    warn_of_rounded_ids(column)
+    return pd.factorize(pd.Series([x.strip() if isinstance(x, str) else x for x in values]))[0][
+        codes
+    ]
+
+
+def read_probabilities(frame: pd.DataFrame, name: str, labeled: Ints) -> Floats:
+    column = find(frame, name)
+    probability = numbers(column)
+    bad = (probability <= 0) | (probability > 1)
+    bad[labeled] |= np.isnan(probability[labeled])
+    refuse(
+        column,
+        bad,
+        "is not a probability above 0 and at most 1",
+        "Give each chart's chance of being chosen for review, not a weight or a percentage. "
+        "Remove patients who had no chance.",
+    )
+    return probability
