@@ -1,4 +1,5 @@
 # Every target sets up its own environment. PYTHON chooses the interpreter, VENV its folder.
+# TESTS limits `make test` to some paths.
 PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
@@ -10,7 +11,7 @@ demo: $(VENV)/.installed
 	$(BIN)/bayes-dcssl demo
 
 test: $(VENV)/.installed-dev
-	$(BIN)/pytest -n 2 --dist worksteal -m 'not slow'
+	$(BIN)/pytest -n 2 --dist worksteal -m 'not slow' $(TESTS)
 
 test-slow: $(VENV)/.installed-dev
 	$(BIN)/pytest -n 2 --dist worksteal -m slow

@@ -1,6 +1,5 @@
 """The forecast of a review's precision, the codes' accuracy, and the phenotype."""
 
-
 import numpy as np
 import pandas as pd
 from scipy import special

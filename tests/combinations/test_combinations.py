@@ -21,6 +21,8 @@ from tests.combinations.properties import dependence, errors, invariance, routes
 
 # COMBINATIONS_PART=1/2 takes every second case from case 1, so that two runs can share them.
 PART, PARTS = map(int, os.environ.get("COMBINATIONS_PART", "0/1").split("/"))
+# COMBINATIONS_STRIDE=4 holds each of those to its true risks and to every fourth other property.
+STRIDE = int(os.environ.get("COMBINATIONS_STRIDE", 1))
 PROPERTIES = [
     each
     for module in (truth, routes, invariance, errors, dependence, exports)
@@ -45,9 +47,14 @@ def test_every_pair_of_options_occurs():
 
 @pytest.mark.filterwarnings("ignore::bayes_dcssl.DataWarning")
 @pytest.mark.filterwarnings("ignore::bayes_dcssl.ConvergenceWarning")
-@pytest.mark.parametrize("holds", PROPERTIES)
 @pytest.mark.parametrize(
-    "k", range(PART, len(CASES), PARTS), ids=lambda k: f"case{k}-{CASES[k]['fit']}"
+    ("k", "holds"),
+    [
+        pytest.param(k, holds, id=f"case{k}-{CASES[k]['fit']}-{holds.__name__}")
+        for k in range(PART, len(CASES), PARTS)
+        for j, holds in enumerate(PROPERTIES)
+        if holds is truth.the_fit_finds_the_true_risks or (k // PARTS + j) % STRIDE == 0
+    ],
 )
 @pytest.mark.slow
 def test_that(k, holds):
