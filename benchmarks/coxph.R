@@ -4,7 +4,6 @@ arguments <- commandArgs(trailingOnly = TRUE)
 rows <- read.csv(arguments[1], stringsAsFactors = TRUE)
 formula <- Surv(time, event) ~ .
 if ("entry" %in% names(rows)) formula <- Surv(entry, time, event) ~ z1 + z2
-if ("id" %in% names(rows)) formula <- Surv(entry, time, event) ~ z1 + z2 + cluster(id)
 if ("clinic" %in% names(rows)) formula <- Surv(time, event) ~ z1 + z2 + strata(clinic)
 invisible(coxph(formula, head(rows, 500)))  # loading is not timed
 for (i in seq_len(as.integer(arguments[2]))) {
