@@ -37,7 +37,6 @@ docs: $(VENV)/.installed-docs
 examples: $(VENV)/.installed-dev
 	$(BIN)/python notebooks/run.py --write
 	$(BIN)/python docs/refresh.py
-	$(BIN)/bayes-dcssl demo > /dev/null && cp demo-output/ehr.png docs/figures/
 
 check-notebooks: $(VENV)/.installed-dev
 	$(BIN)/python notebooks/run.py
