@@ -99,15 +99,13 @@ def _checked(fits: Any) -> list[FittedModel]:
                 f"Fit {k} has no finite estimate for {listing(terms)}. Merge categories."
             )
         ours, theirs = _traits(models[0]), _traits(model)
-        for name in (
-            x
-            for x in ours
-            if ours[x] != theirs[x] and not (x in _IF_KEPT and None in (ours[x], theirs[x]))
-        ):
-            raise DataError(
-                f"Fits 1 and {k} differ in their {name}: {ours[name]!r} and {theirs[name]!r}. Fit "
-                "the same model to every imputation of the same patients."
-            )
+        for name in ours:
+            unknown = name in _IF_KEPT and None in (ours[name], theirs[name])
+            if ours[name] != theirs[name] and not unknown:
+                raise DataError(
+                    f"Fits 1 and {k} differ in their {name}: {ours[name]!r} and {theirs[name]!r}. "
+                    "Fit the same model to every imputation of the same patients."
+                )
     return models
 
 

@@ -65,10 +65,8 @@ class _Cause:
         n_strata: int,
     ) -> None:
         self._centre, self._end = curves[0].centre, min(x.infinite_from for x in curves)
-        times, start = (
-            np.unique(np.hstack([x.times for x in curves])),
-            max(x.times[0] for x in curves),
-        )
+        times = np.unique(np.hstack([x.times for x in curves]))
+        start = max(x.times[0] for x in curves)
         self._times = times[(times >= start) & (times < self._end)]
         self._nodes, p = choose_nodes(len(self._times), n_strata), len(self._centre)
         shifts = [
@@ -79,15 +77,11 @@ class _Cause:
         self.estimates, self.changes, self.roughness = [], [], []
         for k, (curve, basis) in enumerate(zip(curves, bases, strict=True)):
             self.estimates.append(np.append(basis.matrix @ coefs[k], self._h[k][self._nodes]))
-            change, (places, slopes) = (
-                np.zeros((p + len(at), len(curve.covariance))),
-                curve.gradient(at),
-            )
-            change[:p, :p], change[p:, :p], change[p:, p + places] = (
-                basis.matrix,
-                shifts[k],
-                slopes.T,
-            )
+            places, slopes = curve.gradient(at)
+            change = np.zeros((p + len(at), len(curve.covariance)))
+            change[:p, :p] = basis.matrix
+            change[p:, :p] = shifts[k]
+            change[p:, p + places] = slopes.T
             self.changes.append(change)
             rough = curve.roughness(at, at, np.zeros(len(at)), np.ones(len(at)))
             self.roughness.append(np.append(np.zeros(p), np.broadcast_to(rough, len(at))))
