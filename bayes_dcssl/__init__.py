@@ -30,7 +30,8 @@ from bayes_dcssl.report._compare import compare, compare_risks
 from bayes_dcssl.report._load import load
 from bayes_dcssl.report._plots import plot_comparison, plot_risk
 from bayes_dcssl.report._study import Study, run_study
-from bayes_dcssl.report.manuscript._format import FormattedTable, format_table
+from bayes_dcssl.report.manuscript._format import format_table
+from bayes_dcssl.report.manuscript._table import FormattedTable
 from bayes_dcssl.results._fit import Fit
 from bayes_dcssl.review._accuracy import accuracy
 from bayes_dcssl.review._choose import choose_charts

@@ -31,7 +31,8 @@ def choose(
             f"{out / 'plan.csv'} exists, and its probabilities may be the only record of an "
             "earlier wave. Give each wave a folder of its own."
         )
-    cohort, folder = source.read(), Folder(out, "plan.csv", "(for_reviewers|precision).csv")
+    cohort = source.read()
+    folder = Folder(out, "plan.csv", "(for_reviewers|precision).csv")
     with working("Choosing"):
         plan = dc.choose_charts(
             cohort, formula, n, r, seed=seed, terms=term or None, auxiliary=auxiliary or (),

@@ -44,7 +44,7 @@ def cohort(
 ) -> None:
     """Reduce long tables to one row a patient, in a file that fit reads."""
     of_changes = out.with_name(f"{out.stem}-changes.csv")
-    for path in [out, *[of_changes] * bool(changing)]:
+    for path in [out, of_changes] if changing else [out]:
         check_table(path, [x for x in (patients, events, review) if x is not None])
     if (omop is None) == (patients is None) or (patients is None) != (events is None):
         raise dc.DataError("Give either --patients and --events, or --omop.")

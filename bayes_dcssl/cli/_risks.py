@@ -70,13 +70,15 @@ def predict(
 ) -> None:
     """Predict each patient's risk of onset by some times, or within some horizons."""
     check_table(out, [saved_fit, file])
-    asked, fitted = horizons(times, within, event_free_at), dc.load(saved_fit)
-    summary, start = model_of(fitted).summary, asked["event_free_at"]
+    asked = horizons(times, within, event_free_at)
+    fitted = dc.load(saved_fit)
+    summary = model_of(fitted).summary
+    start = asked["event_free_at"]
     with working("Predicting"):
+        request = Request(summary.encoder.columns, id_column)
         new = read_table(
-            file, Request(summary.encoder.columns, id_column), encoding=encoding, decimal=decimal,
-            sheet=sheet, catalog=catalog,
-        )  # fmt: skip
+            file, request, encoding=encoding, decimal=decimal, sheet=sheet, catalog=catalog
+        )
         if id_column is not None:
             new.index = pd.Index(find_id(new, id_column))
         if isinstance(start, str) and (origin or date_format or placeholder):

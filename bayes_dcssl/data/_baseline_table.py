@@ -52,7 +52,8 @@ def _read(column: pd.Series) -> Covariate:
 
 def _covariates(records: Records, frame: pd.DataFrame) -> dict[Any, Covariate]:
     """The columns with no other role that are known of the unreviewed, but no dates or ids."""
-    out, others = {}, np.delete(np.arange(len(frame)), records.labeled)
+    others = np.delete(np.arange(len(frame)), records.labeled)
+    out = {}
     for name, column in frame.items():
         is_id = re.search(r"(^|[\W_])id$", str(name), re.IGNORECASE) and column.dtype.kind in "iuf"
         if is_id or name in records.roles or name in records.auxiliary:
@@ -113,10 +114,10 @@ def _of_records(records: Records) -> Iterator[_Row]:
 def _compared(values: Floats | Mask, reviewed: Mask, weights: Floats | None) -> dict[str, Any]:
     """Each group's count, mean and SD, and the difference of the means in their typical SD."""
     out: dict[str, Any] = {}
-    is_level, variances = values.dtype == bool, []
-    for name, own in zip(
-        GROUPS, map(pd.Series, (values[reviewed], values[~reviewed])), strict=True
-    ):
+    is_level = values.dtype == bool
+    variances = []
+    for name, rows in zip(GROUPS, (reviewed, ~reviewed), strict=True):
+        own = pd.Series(values[rows])
         out |= {name: int(own.sum() if is_level else own.count()), f"{name}_mean": own.mean()}
         out[f"{name}_sd"] = np.nan if is_level else own.std()
         variances.append(own.var(ddof=0 if is_level else 1))
@@ -124,7 +125,8 @@ def _compared(values: Floats | Mask, reviewed: Mask, weights: Floats | None) -> 
         spread = np.sqrt(np.mean(variances)) or np.nan
         out["smd"] = (out["reviewed_mean"] - out["unreviewed_mean"]) / spread
         if weights is not None:
-            known = ~np.isnan(own := values[reviewed] * 1.0)
-            mean = own[known] @ weights[known] / weights[known].sum()
+            charts = values[reviewed].astype(float)
+            known = ~np.isnan(charts)
+            mean = charts[known] @ weights[known] / weights[known].sum()
             out["weighted_smd"] = (mean - np.nanmean(values * 1.0)) / spread
     return out

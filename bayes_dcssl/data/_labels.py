@@ -26,8 +26,8 @@ class Labels:
     def read(cls, names: Any, time: Any, unit: Any, known: list[Any], in_years: bool) -> Self:
         """A user's, for some of the `known` names."""
         names = {} if names is None else names
-        texts = [*names.values(), time or "-", unit or "-"] if isinstance(names, Mapping) else [0]
-        if not all(isinstance(text, str) and text.strip() for text in texts):
+        given = [text for text in (time, unit) if text]
+        if not isinstance(names, Mapping) or not all(map(_is_text, [*names.values(), *given])):
             raise DataError(
                 "labels maps columns to text, as in {'bmi': 'Body mass index'}, and time_label and "
                 "time_unit are text, such as 'Age' and 'years'."
@@ -42,9 +42,9 @@ class Labels:
                 f"Dates and durations are read as years, so time_unit cannot be {unit!r}."
             )
         shown = [names.get(name, name) for name in dict.fromkeys(known)]
-        for text in (x for x in names.values() if shown.count(x) > 1):
+        if repeated := [text for text in names.values() if shown.count(text) > 1]:
             raise DataError(
-                f"Two columns would both be shown as {text!r}. Give each its own label."
+                f"Two columns would both be shown as {repeated[0]!r}. Give each its own label."
             )
         return cls(dict(names), time, unit or ("years" if in_years else None))
 
@@ -52,6 +52,10 @@ class Labels:
         """The label of a column, or else its name."""
         places = answering(self.names, name)
         return list(self.names.values())[places[0]] if places else str(name)
+
+    def column(self, text: Any) -> Any:
+        """The column that has this label, or else the text itself."""
+        return next((name for name, label in self.names.items() if label == text), text)
 
     def axis(self, what: str | None = None) -> str:
         """The heading of times, or of `what` else is in their unit."""
@@ -86,3 +90,7 @@ class Labels:
         if level is not None:
             table.attrs["level"] = float(level)
         return table
+
+
+def _is_text(value: Any) -> bool:
+    return isinstance(value, str) and bool(value.strip())

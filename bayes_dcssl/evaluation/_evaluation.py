@@ -23,7 +23,7 @@ _NUMBERS = ["estimate", "se", "lower", "upper"]
 
 @dataclass(frozen=True)
 class Result:
-    """That for one group of patients at one horizon."""
+    """The metrics and the attrition of one group of patients at one horizon."""
 
     group: Any
     metrics: HorizonMetrics
@@ -56,9 +56,13 @@ class Evaluation(Displayed):
         level: float,
         notes: list[str],
     ) -> None:
-        self._results, self._by, self._question = results, by, question
-        self._level, self._notes = level, notes
-        self._models, self._everyone = list(results[0].metrics.risks), results[0].group
+        self._results = results
+        self._by = by
+        self._question = question
+        self._level = level
+        self._notes = notes
+        self._models = list(results[0].metrics.risks)
+        self._everyone = results[0].group
         metrics = [each.metrics for each in results]
         self.semi_supervised = any(each.is_semi_supervised for each in metrics)
         self.corrected = [
@@ -87,7 +91,9 @@ class Evaluation(Displayed):
         With ``by=``, there follows each ``group`` less each earlier one, its ``reference_group``,
         for the same model.
         """
-        rows, size, review = [], len(METRICS), self._results[0].metrics.design
+        size = len(METRICS)
+        review = self._results[0].metrics.design
+        rows = []
         for (i, reference), (j, model) in combinations(enumerate(self._models), 2):
             for each, (k, name) in product(self._results, enumerate(METRICS)):
                 found = each.metrics.estimates.combine({j * size + k: 1.0, i * size + k: -1.0})
@@ -113,9 +119,8 @@ class Evaluation(Displayed):
             [model, each.group, each.time, *Calibration(each.metrics, model).index(self._level)]
             for model, each in product(self._models, self._results)
         ]
-        return self._frame(
-            rows, ["model", "group", "time", "estimate", "lower", "upper", "by_chance"]
-        )
+        columns = ["model", "group", "time", "estimate", "lower", "upper", "by_chance"]
+        return self._frame(rows, columns)
 
     @property
     def population(self) -> pd.DataFrame:
@@ -202,21 +207,18 @@ class Evaluation(Displayed):
         check_choice("kind", kind, PLOTS)
         time = self._at(time)[-1].time
         results = list({x.group: x for x in self._at(time)}.values())
-        chosen = (
-            results[1:] or results if group is None else [x for x in results if x.group == group]
-        )
-        if not chosen:
+        if group is None:
+            chosen = results[1:] or results
+        elif not (chosen := [x for x in results if x.group == group]):
             groups = [x.group for x in results]
             raise DataError(f"group={group!r} was not evaluated. Choose from {listing(groups)}.")
-        curves, labels = [], self._question.labels
+        labels = self._question.labels
+        curves = []
         for model, each in product(self._models, chosen):
-            label = (
-                labels(model)
-                if self._by is None
-                else f"{labels(model)}, {labels(self._by)} = {each.group}"
-            )
-            table = CURVES[kind](own := each.metrics, model, self._level)
-            curves.append(Curve(label, table, own.risks[model], own.ipcw))
+            subgroup = "" if self._by is None else f", {labels(self._by)} = {each.group}"
+            own = each.metrics
+            table = CURVES[kind](own, model, self._level)
+            curves.append(Curve(labels(model) + subgroup, table, own.risks[model], own.ipcw))
         return PLOTS[kind](curves, self._question.words([time]), ax)
 
     def _at(self, time: float | None) -> list[Result]:
@@ -234,8 +236,8 @@ class Evaluation(Displayed):
             yield from combinations(list(groups.values())[1:], 2)
 
     def _frame(self, rows: list[list[Any]], columns: list[str]) -> pd.DataFrame:
-        table, question = pd.DataFrame(rows, columns=columns), self._question
-        question.labels.attach(table, self._level, horizons=question.within)
+        table = pd.DataFrame(rows, columns=columns)
+        self._question.labels.attach(table, self._level, horizons=self._question.within)
         return table if self._by is not None else table.filter(regex="^(?!.*group)")
 
     def _bounded(self, estimates: Estimates, place: int, bounds: Bounds) -> list[float]:

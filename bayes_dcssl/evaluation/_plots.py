@@ -27,7 +27,8 @@ class Curve:
 
 
 def calibration(curves: list[Curve], period: str, ax: Any) -> Any:
-    ax, handles, tops = axes(ax, _SQUARE), [], []
+    ax = axes(ax, _SQUARE)
+    handles, tops = [], []
     for i, curve in enumerate(curves):
         x, observed, lower, upper = curve.table.to_numpy().T
         handles += ax.plot(x, observed, lw=2, marker="o" if len(x) < POINTS else None, **_style(i))
@@ -51,7 +52,8 @@ def calibration(curves: list[Curve], period: str, ax: Any) -> Any:
 
 
 def roc(curves: list[Curve], period: str, ax: Any) -> Any:
-    ax, handles, labels = axes(ax, _SQUARE), [], []
+    ax = axes(ax, _SQUARE)
+    handles, labels = [], []
     for i, curve in enumerate(curves):
         rates = 1 - curve.table["specificity"].to_numpy(), curve.table["sensitivity"].to_numpy()
         handles += ax.plot(*rates, lw=2, **_style(i))
@@ -65,7 +67,8 @@ def roc(curves: list[Curve], period: str, ax: Any) -> Any:
 
 
 def net_benefit(curves: list[Curve], period: str, ax: Any) -> Any:
-    ax, handles = axes(ax), []
+    ax = axes(ax)
+    handles = []
     for i, curve in enumerate(curves):
         handles += ax.plot(*curve.table.to_numpy().T[:2], lw=2, **_style(i))
     groups = [x.to_numpy().T for x in {curve.ipcw: curve.table for curve in curves}.values()]

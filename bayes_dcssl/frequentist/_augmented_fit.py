@@ -21,12 +21,9 @@ class AugmentedFit(StepFit):
 
     def charts_worth(self) -> pd.Series:
         """By term, how many reviewed charts a supervised fit would need to be this precise."""
-        worth = (
-            self._model.summary.n_labeled
-            * self._model.components.supervised
-            / np.diag(self._model.cov)
-        )
-        return self._model.summary.attach(pd.Series(worth, self._terms, name="charts_worth"))
+        model = self._model
+        worth = model.summary.n_labeled * model.components.supervised / np.diag(model.cov)
+        return model.summary.attach(pd.Series(worth, self._terms, name="charts_worth"))
 
     def charts_needed(self, target_se: float | Mapping[str, float]) -> pd.Series:
         """By term, how many more charts from this cohort would bring the SE down to a target.
@@ -34,7 +31,7 @@ class AugmentedFit(StepFit):
         Parameters
         ----------
         target_se : float or mapping
-            One target for every term, or a target for each of some terms.
+            One target for every term, or a target for each of some, named as in `coef` or `table`.
 
         Returns
         -------
@@ -42,8 +39,8 @@ class AugmentedFit(StepFit):
             0 where the target is already met, and inf where reviewing every chart would not meet
             it. New charts are taken to be chosen as the present ones were.
         """
-        terms, targets = self._terms, read_targets(target_se, self._terms)
-        summary = self._model.summary
+        terms, summary = self._terms, self._model.summary
+        targets = read_targets(target_se, summary)
         more = self._model.components.more_charts(
             targets.reindex(terms).to_numpy(float), summary.n_labeled, summary.n_unlabeled
         )

@@ -10,6 +10,7 @@ import pandas as pd
 from bayes_dcssl._support._errors import DataError, suggestion
 from bayes_dcssl._support._saving import saved
 from bayes_dcssl._support._typing import Floats
+from bayes_dcssl.data.sample._summary import SampleSummary
 from bayes_dcssl.frequentist.influence._influence import Influence
 
 # Of a chart. Without it, rounding could ask for one more to reach the SE already reached.
@@ -43,12 +44,20 @@ class VarianceComponents:
         return np.where(more > n_unlabeled, np.inf, more)
 
 
-def read_targets(target_se: Any, terms: pd.Index) -> pd.Series:
-    """A user's one SE for every term, or one for each of some."""
+def read_targets(target_se: Any, summary: SampleSummary) -> pd.Series:
+    """By term, a user's one SE for all, or one for each of some, which may be named in words."""
+    design = summary.encoder.design
+    terms = pd.Index(design.terms, name="term")
     named = isinstance(target_se, Mapping | pd.Series)
     targets = pd.to_numeric(pd.Series(target_se, None if named else terms), errors="coerce")
-    for term in targets.index.difference(terms):
-        raise DataError(f"The fit has no term {term!r}. {suggestion(term, terms)}")
+    known: dict[str, str] = {}
+    for names in (design.labels(summary.labels), design.labels(), terms):
+        known |= dict(zip(names, terms, strict=True))
+    if unknown := [name for name in targets.index if name not in known]:
+        raise DataError(f"The fit has no term {unknown[0]!r}. {suggestion(unknown[0], known)}")
     if not (targets > 0).all():
         raise DataError(f"target_se must be positive, not {target_se!r}.")
+    targets = targets.rename(known).rename_axis("term")
+    if len(repeated := targets.index[targets.index.duplicated()]):
+        raise DataError(f"target_se names {repeated[0]!r} twice. Give it one target.")
     return targets

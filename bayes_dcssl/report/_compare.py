@@ -104,9 +104,8 @@ def compare_risks(
         if any(flag in table for table in tables):
             tables = [x.assign(**{flag: x.get(flag, False)}) for x in tables]
     table = pd.concat(tables)
-    table.insert(
-        0, "method", [name for name, x in zip(names, tables, strict=True) for _ in x.index]
-    )
+    methods = [name for name, own in zip(names, tables, strict=True) for _ in own.index]
+    table.insert(0, "method", methods)
     return model_of(given[0]).summary.labels.attach(table, level)
 
 
@@ -117,7 +116,9 @@ def named_fits(fits: Sequence[Fit], named: Mapping[str, Fit]) -> dict[str, Fit]:
     for fit in [*fits, *named.values()]:
         if not isinstance(fit, Fit):
             raise DataError(f"Expected fits, as in compare(ssl, bayes), not {type(fit).__name__}.")
-    members = [m for f in fits for m in ([f[name] for name in f] if isinstance(f, SSLFit) else [f])]
+    members: list[Fit] = []
+    for fit in fits:
+        members += [fit[name] for name in fit] if isinstance(fit, SSLFit) else [fit]
     names = _unique([*(member.method for member in members), *named])
     return dict(zip(names, [*members, *named.values()], strict=True))
 

@@ -51,10 +51,11 @@ def load(path: _archive.PathLike, *, predictor: PredictorFunction | None = None)
     """
     state, version = _archive.read(path)
     try:
-        for kind in {x["kind"] for x in [state, *state.get("fits", ())]} - {"ssl", *_KINDS}:
+        kinds = {each["kind"] for each in [state, *state.get("fits", ())]}
+        if unknown := kinds - {"ssl", *_KINDS}:
             raise DataError(
-                f"{str(path)!r} holds a fit of the kind {kind!r}, which this release does not "
-                "know. Upgrade bayes-dcssl."
+                f"{str(path)!r} holds a fit of the kind {unknown.pop()!r}, which this release does "
+                "not know. Upgrade bayes-dcssl."
             )
         migrate(state, version)
         fit = _restore(state)

@@ -126,16 +126,15 @@ def plot_risk(risk: pd.DataFrame, *, ax: Any = None) -> Any:
             f"{' and methods, multiplied together' * (len(methods) > 1)}."
         )
     counted = risk["death_counted"].eq(True) if "death_counted" in risk else pd.Series([False])
-    ax, colours, dashes = axes(ax), {}, {}
+    ax = axes(ax)
+    by_method, by_patient = {}, {}
     for (m, p), rows in curves:
-        ignores = bool(counted.any() and not rows["death_counted"].eq(True).any())
+        ignores = counted.any() and not rows["death_counted"].eq(True).any()
+        remark = ", ignoring death" if ignores else ""
         line = _risk_curve(ax, rows, m if len(methods) else p, p, band_opacity(len(curves)))
-        dashes[p] = (
-            line,
-            literal(rows.index[0]) + ", ignoring death" * (ignores and not len(methods)),
-        )
+        by_patient[p] = line, _patient(rows.index) + ("" if len(methods) else remark)
         if len(methods):
-            colours[m] = line, literal(methods[m]) + ", ignoring death" * ignores
+            by_method[m] = line, literal(methods[m]) + remark
     death = " before death" if counted.all() else "" if counted.any() else ", ignoring death"
     held = "\nwith covariates held as given" * ("covariates_held" in risk)
     ax.set(
@@ -144,10 +143,16 @@ def plot_risk(risk: pd.DataFrame, *, ax: Any = None) -> Any:
         ylim=(0, None),
     )
     if len(methods):
-        _two_part_legend(ax, list(colours.values()), list(dashes.values()))
+        _two_part_legend(ax, list(by_method.values()), list(by_patient.values()))
     else:
-        legend(ax, *zip(*dashes.values(), strict=True))
+        legend(ax, *zip(*by_patient.values(), strict=True))
     return ax
+
+
+def _patient(index: pd.Index) -> str:
+    """The label of one patient's rows. A bare number would not say what it counts."""
+    label = literal(index[0])
+    return f"{literal(index.name or 'patient')} {label}" if index.dtype.kind in "iu" else label
 
 
 def _risk_curve(ax: Any, rows: pd.DataFrame, colour: int, dash: int, opacity: float) -> Any:
@@ -156,12 +161,12 @@ def _risk_curve(ax: Any, rows: pd.DataFrame, colour: int, dash: int, opacity: fl
     inside = ~rows.get("extrapolated", rows["time"] < 0).to_numpy()
     ax.plot(rows["time"], rows["risk"], linewidth=0.6, **style)
     # Beyond the styles of line, only a marker can tell apart two patients of one colour.
-    few, repeated = len(rows) < _FEW_TIMES, colour != dash >= len(DASHES)
-    marks = {"marker": MARKERS[dash % len(MARKERS)], "markevery": 1 + len(rows) // _FEW_TIMES}
-    style |= marks if few or repeated else {}
+    is_repeat = dash >= len(DASHES) and colour != dash
+    if len(rows) < _FEW_TIMES or is_repeat:
+        style |= {"marker": MARKERS[dash % len(MARKERS)], "markevery": 1 + len(rows) // _FEW_TIMES}
     [line] = ax.plot(rows["time"], rows["risk"].where(inside), lw=2, **style)
-    ax.fill_between(rows["time"], rows["lower"], rows["upper"], where=inside, alpha=opacity,
-                    color=style["color"], linewidth=int(len(rows) == 1) * 4)  # fmt: skip
+    band = {"color": style["color"], "alpha": opacity, "linewidth": 4 if len(rows) == 1 else 0}
+    ax.fill_between(rows["time"], rows["lower"], rows["upper"], where=inside, **band)
     return line
 
 

@@ -125,12 +125,12 @@ def run_study(
     seeds = list(enumerate(int(child.generate_state(1, np.uint64)[0]) for child in children))
     size = int(np.clip(replications // _LEAST_BATCHES, 1, _MOST_IN_BATCH))
     batches = [seeds[start : start + size] for start in range(0, replications, size)]
-    task, rows, problems = joblib.delayed(_run_batch), [], []
+    tasks = (joblib.delayed(_run_batch)(design, estimator, truth, level, x) for x in batches)
     as_they_come = joblib.parallel.get_active_backend()[0].supports_return_generator
+    parallel = joblib.Parallel(n_jobs, return_as="generator" if as_they_come else "list")
+    rows, problems = [], []
     with working("Replicating", len(batches)) as advance:
-        for done, trouble in joblib.Parallel(
-            n_jobs, return_as="generator" if as_they_come else "list"
-        )(task(design, estimator, truth, level, batch) for batch in batches):
+        for done, trouble in parallel(tasks):
             rows += done
             problems += trouble
             advance()
@@ -176,9 +176,11 @@ def _rows(cohort: Any, estimator: Any, truth: Truth, level: float) -> list[tuple
     truth = getattr(cohort, "truth", None) if truth is None else truth
     if truth is None:
         raise DataError("The design's cohorts have no truth. Pass truth={term: value}.")
-    result, rows, truth = estimator(cohort), [], dict(truth)
+    truth = dict(truth)
+    result = estimator(cohort)
     result = [result] if isinstance(result, Fit) else result
     fits = named_fits([], result) if isinstance(result, Mapping) else named_fits(result, {})
+    rows = []
     for method, fit in fits.items():
         table = fit.summary(level)
         values = zip(*(table[column].to_numpy() for column in _COLUMNS[3:7]), strict=True)

@@ -24,7 +24,9 @@ class Coefficients(Displayed):
     """The half of a `Fit` that needs no baseline."""
 
     def __init__(self, model: FittedModel) -> None:
-        self._model, self.method, self.converged = model, model.method, model.converged
+        self._model = model
+        self.method = model.method
+        self.converged = model.converged
 
     @property
     def formula(self) -> str:
@@ -71,7 +73,8 @@ class Coefficients(Displayed):
             its joint p-value. A posterior has no p-values, and nor has a fit for prediction.
         """
         check_level(level)
-        estimates, name = self._estimates(level), ratio_name(self.r)
+        estimates = self._estimates(level)
+        name = ratio_name(self.r)
         table = journal_table(self._layout(), estimates, self.anova(), self._model.counts(), name)
         table.attrs["limits_of"] = name
         return self._model.summary.labels.attach(table, level, {x: x for x in table.index})
@@ -87,7 +90,9 @@ class Coefficients(Displayed):
         pandas.DataFrame
             By term, Wald's χ² ``statistic``, its ``df`` and its ``p_value``.
         """
-        model, terms, rows = self._model, self._layout(), []
+        model = self._model
+        terms = self._layout()
+        rows = []
         for own in (term.places for term in terms):
             statistic, p_value = wald(model.coef[own], model.cov[np.ix_(own, own)])
             if model.pooling is not None:
@@ -138,6 +143,7 @@ class Coefficients(Displayed):
         Parameters
         ----------
         column : str
+            Its name, or its label.
         at : value or sequence, optional
             By default its levels, or 101 points across its labeled range.
         reference : value, optional
@@ -156,12 +162,11 @@ class Coefficients(Displayed):
             only a guide.
         """
         check_level(level)
-        encoder, compare = self._model.summary.encoder, partial(self._differences, level=level)
-        table = effect_table(encoder, compare, column, at, reference, given)
+        compare = partial(self._differences, level=level)
+        table = effect_table(self._model.summary, compare, column, at, reference, given)
         start = list(table.columns).index("estimate")
-        own = self._with_ratios(
-            table.iloc[:, start:].reset_index(drop=True), np.ones(len(table), bool)
-        )
+        estimates = table.iloc[:, start:].reset_index(drop=True)
+        own = self._with_ratios(estimates, np.ones(len(table), bool))
         table = pd.concat([table.iloc[:, :start], own.set_axis(table.index)], axis=1)
         return self._model.summary.labels.attach(self._tested(table, "nonlinear_p_value"), level)
 
@@ -198,9 +203,8 @@ class Coefficients(Displayed):
         for term in [*self._layout(), *self._model.summary.encoder.design.layout()]:
             places |= {f"{term.name}: {x}": place for x, place in term.levels.items()}
             places |= zip(term.rows, term.places, strict=True)
-        return {name: j for j, name in enumerate(self._terms)} | {
-            name: place for name, place in places.items() if name not in self._terms
-        }, len(self._terms)
+        in_words = {name: place for name, place in places.items() if name not in self._terms}
+        return {name: j for j, name in enumerate(self._terms)} | in_words, len(self._terms)
 
     def _count_of_effects(self) -> int:
         """How many of those places are on the scale of η, and so have ratios."""
@@ -218,29 +222,28 @@ class Coefficients(Displayed):
         return self._combinations(np.eye(count), np.zeros(count), level).set_axis(self._terms)
 
     def _combinations(self, weights: Floats, constants: Floats, level: float) -> pd.DataFrame:
-        variance = [
-            w[w != 0] @ self._model.cov[np.ix_(w != 0, w != 0)] @ w[w != 0] for w in weights
-        ]
-        estimates = np.array([w[w != 0] @ self._model.coef[w != 0] for w in weights]) + constants
+        """Each uses only its own coefficients, since another may be infinite or have no SE."""
+        coef, cov = self._model.coef, self._model.cov
+        estimates = np.array([w[w != 0] @ coef[w != 0] for w in weights]) + constants
+        variance = np.array([w[w != 0] @ cov[np.ix_(w != 0, w != 0)] @ w[w != 0] for w in weights])
         if (pooling := self._model.pooling) is None:
-            return self._tested(_intervals(estimates, np.array(variance), level))
+            return self._tested(_intervals(estimates, variance, level))
         df, fmi = pooling.freedom(weights)
-        return self._tested(
-            _intervals(estimates, np.array(variance), level, df).assign(df=df, fmi=fmi)
-        )
+        return self._tested(_intervals(estimates, variance, level, df).assign(df=df, fmi=fmi))
 
     def _tested(self, table: pd.DataFrame, column: str = "p_value") -> pd.DataFrame:
         return table if self._model.has_p_values else table.drop(columns=column, errors="ignore")
 
     def _with_ratios(self, table: pd.DataFrame, rows: Mask) -> pd.DataFrame:
-        """For some of its `rows`."""
-        if self.r in (0, 1):
-            name, logs = ratio_name(self.r), table[["estimate", "lower", "upper"]].to_numpy(float)
-            with np.errstate(over="ignore"):
-                ratios = np.where(rows[:, None], np.exp(logs), np.nan)
-            own = pd.DataFrame(ratios, table.index, [name, f"{name}_lower", f"{name}_upper"])
-            return pd.concat([table.iloc[:, :4], own, table.iloc[:, 4:]], axis=1)
-        return table
+        """The table with hazard or odds ratios for some of its `rows`, if r gives either."""
+        if self.r not in (0, 1):
+            return table
+        name = ratio_name(self.r)
+        logs = table[["estimate", "lower", "upper"]].to_numpy(float)
+        with np.errstate(over="ignore"):
+            ratios = np.where(rows[:, None], np.exp(logs), np.nan)
+        own = pd.DataFrame(ratios, table.index, [name, f"{name}_lower", f"{name}_upper"])
+        return pd.concat([table.iloc[:, :4], own, table.iloc[:, 4:]], axis=1)
 
     def _notes(self, level: float) -> list[str]:
         warning = self._model.warning or "This fit did not converge. Do not rely on it."

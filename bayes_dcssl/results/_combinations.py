@@ -21,14 +21,17 @@ def read_combination(text: str, places: Mapping[str, int | None], size: int) -> 
     """
     if not isinstance(text, str):
         raise DataError(f"A contrast is text, such as 'a - b', not {type(text).__name__}.")
-    names, tokens, rest = sorted(places, key=len, reverse=True), [], text.strip()
+    names = sorted(places, key=len, reverse=True)
+    tokens = []
+    rest = text.strip()
     while rest:
         name = next((x for x in names if _starts_with(rest, x)), None)
         match = _ARITHMETIC.match(rest)
         if name is not None and not (match and match.end() > len(name)):
             tokens.append(f"x{names.index(name)}")
         elif match:
-            tokens.append(name := match[0])
+            name = match[0]
+            tokens.append(name)
         else:
             word = _WORD.findall(rest)[0].strip()
             raise DataError(f"The fit has no term {word!r}. {suggestion(word, places)}")

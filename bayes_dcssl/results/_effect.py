@@ -13,8 +13,10 @@ from scipy import special
 from bayes_dcssl._support._errors import DataError, DataWarning, listing, suggestion, warn
 from bayes_dcssl._support._limits import MAX_EFFECT_ROWS
 from bayes_dcssl._support._typing import Floats, Mask
+from bayes_dcssl.data._labels import Labels
 from bayes_dcssl.data._table import answering
 from bayes_dcssl.data.formula._encoder import Encoder
+from bayes_dcssl.data.sample._summary import SampleSummary
 
 # Points on a curve by default, and for its test.
 _POINTS = 101
@@ -41,7 +43,8 @@ Comparison: TypeAlias = Callable[[pd.DataFrame, pd.DataFrame], Differences]
 class _Covariates:
     """What a fit remembers of each covariate's values."""
 
-    def __init__(self, encoder: Encoder) -> None:
+    def __init__(self, encoder: Encoder, labels: Labels) -> None:
+        self._labels = labels
         designs = [encoder.design, *(encoder.inputs.designs if encoder.inputs else [])]
         self.levels = {k: x for design in designs for k, x in design.levels.items()}
         self.ranges = {k: x for design in designs for k, x in design.ranges.items()}
@@ -53,7 +56,11 @@ class _Covariates:
                 self.levels[name] = [0, 1]
 
     def find(self, name: Any) -> str:
-        if not isinstance(name, str) or not (places := answering(self.names, name)):
+        """The covariate that has this name, or else this label."""
+        places = []
+        if isinstance(name, str):
+            places = answering(self.names, name) or answering(self.names, self._labels.column(name))
+        if not places:
             raise DataError(
                 f"No common term of the fit holds the column {name!r}. "
                 f"{suggestion(name, self.names) if self.names else 'It has no terms.'}"
@@ -82,10 +89,10 @@ class _Covariates:
 
 
 def effect_table(
-    encoder: Encoder, compare: Comparison, column: str, at: Any, reference: Any, given: Any
+    summary: SampleSummary, compare: Comparison, column: str, at: Any, reference: Any, given: Any
 ) -> pd.DataFrame:
     """That of ``Fit.effect``, without its ratios."""
-    known = _Covariates(encoder)
+    known = _Covariates(summary.encoder, summary.labels)
     name = known.find(column)
     values = known.grid(name) if at is None else _values("at", at)
     if reference is None:
@@ -101,23 +108,24 @@ def effect_table(
     if len(values) * np.prod([float(len(x)) for x in settings.values()]) > MAX_EFFECT_ROWS:
         raise DataError(f"at= and given= ask for over {MAX_EFFECT_ROWS:,} rows. Ask for fewer.")
 
-    tables, far = [], set()
-    for own in (dict(zip(settings, x, strict=True)) for x in product(*settings.values())):
-        rest = dict.fromkeys(encoder.columns) | {k: known.typical(k) for k in known.names} | own
+    typical = dict.fromkeys(summary.encoder.columns) | {k: known.typical(k) for k in known.names}
 
-        def along(points: list[Any], rest: dict[str, Any] = rest) -> Differences:
-            labels = (
-                pd.Index(points, name="at"),
-                pd.Index([reference] * len(points), name="reference"),
-            )
-            return compare(*(pd.DataFrame(rest | {name: list(x)}, x) for x in labels))
+    def along(points: list[Any], own: dict[str, Any]) -> Differences:
+        # An error about a value then names the argument that it came from.
+        new = pd.Index(points, name="at")
+        base = pd.Index([reference] * len(points), name="reference")
+        return compare(*(pd.DataFrame(typical | own | {name: list(x)}, x) for x in (new, base)))
 
-        found = along(values)
+    tables = []
+    far: set[str] = set()
+    for combination in product(*settings.values()):
+        own = dict(zip(settings, combination, strict=True))
+        found = along(values, own)
         far |= {k for k, x in found.beyond.items() if x.any()}
         beyond = np.any([np.zeros(len(values), bool), *found.beyond.values()], axis=0)
         table = found.table.assign(reference=reference, extrapolated=beyond)
         if name not in known.levels:
-            table["nonlinear_p_value"] = _nonlinearity(along(known.grid(name)))
+            table["nonlinear_p_value"] = _nonlinearity(along(known.grid(name), own))
         tables.append(pd.concat([pd.DataFrame(own, table.index), table], axis=1))
     if far:
         warn(

@@ -88,7 +88,8 @@ class Fit(Coefficients):
         frame, index = read_patients(summary, new, event_free_at)
         query = Query.read(self._model, frame, (times, within, event_free_at), smooth, ignore_death)
         prediction = Prediction(self._model, query)
-        beyond, (risk, lower, upper) = prediction.extrapolated(), prediction.risks(level)
+        beyond = prediction.extrapolated()
+        risk, lower, upper = prediction.risks(level)
         columns: dict[str, Any] = {"time": query.horizons.times, "risk": risk}
         columns |= {"lower": lower, "upper": upper, "extrapolated": beyond}
         table = table_by_patient(columns | summary.flags(query.counts_death), frame.index, index)

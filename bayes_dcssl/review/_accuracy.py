@@ -58,7 +58,9 @@ def accuracy(cohort: Cohort, by: str | None = None, *, level: float = 0.95) -> p
     check_sampling(records, [], np.empty((len(records.frame), 0)))
     groups = subgroups(records.first_values, by, "Give these a subgroup such as 'unknown'.")
     groups = {name_for_all(groups): np.ones(len(records.frame), dtype=bool)} | groups
-    z, rows, has_prevalent = special.ndtri((1 + level) / 2), [], bool(records.prevalent.any())
+    z = special.ndtri((1 + level) / 2)
+    has_prevalent = bool(records.prevalent.any())
+    rows = []
     for name in records.surrogates:
         for group, member in groups.items():
             own = records.take(np.flatnonzero(member))
@@ -66,9 +68,8 @@ def accuracy(cohort: Cohort, by: str | None = None, *, level: float = 0.95) -> p
             rows += [[name, group, metric, *numbers] for metric, numbers in found]
     table = pd.DataFrame(rows, columns=["surrogate", "group", "metric", *_NUMBERS])
     is_main = table["metric"].isin(["sensitivity", "specificity", "ppv", "npv"])
-    if len(
-        blank := table[is_main & table["estimate"].isna()].drop_duplicates(["surrogate", "group"])
-    ):
+    blank = table[is_main & table["estimate"].isna()].drop_duplicates(["surrogate", "group"])
+    if len(blank):
         where = listing([f"{x.surrogate} in {x.group}" for x in blank.itertuples()])
         warn(
             f"Some metrics are blank for {where}, where no chart has the code or the onset, or "
@@ -82,17 +83,17 @@ def accuracy(cohort: Cohort, by: str | None = None, *, level: float = 0.95) -> p
 def _metrics(
     records: Records, code: Outcome, z: float, has_prevalent: bool
 ) -> Iterator[tuple[str, Floats]]:
-    charts, own, onset = _Charts(records, ~code.right, z), code[records.labeled], records.outcome
-    ill, coded, old = ~onset.right, ~own.right, records.prevalent
+    charts = _Charts(records, ~code.right, z)
+    onset, own = records.outcome, code[records.labeled]
+    ill, coded = ~onset.right, ~own.right
+    old = records.prevalent
     yield "sensitivity", charts.share((ill, _CODED), (ill, _UNCODED))
     yield "specificity", charts.share((~ill, _UNCODED), (~ill, _CODED))
     yield "ppv", charts.share((ill, _CODED), (~ill, _CODED))
     yield "npv", charts.share((~ill, _UNCODED), (ill, _UNCODED))
     dated = ill & ~old & coded
-    yield (
-        "median_lag",
-        charts.median(own.time[dated] - (onset.lower + onset.time)[dated] / 2, dated),
-    )
+    lags = own.time[dated] - (onset.lower + onset.time)[dated] / 2
+    yield "median_lag", charts.median(lags, dated)
     if has_prevalent:
         late = ~own.left
         if records.window is not None:
@@ -105,24 +106,27 @@ class _Charts:
     """Some patients' charts, weighted to the numbers who are `coded` and who are not."""
 
     def __init__(self, records: Records, coded: Mask, z: float) -> None:
-        self._stratum, self._z = coded[records.labeled] * 1, z
-        self._sizes, self._weights = np.bincount(coded, minlength=2), np.empty(0)
-        if len(records.labeled):
-            self._design = ReviewDesign.of(records)
-            sums = np.bincount(self._stratum, weights := self._design.weights, 2)
-            whole = len(records.labeled) == len(coded)
-            self._weights = (
-                weights
-                if whole
-                else weights * (self._sizes / np.where(sums > 0, sums, 1))[self._stratum]
-            )
+        self._z = z
+        self._stratum = coded[records.labeled].astype(int)
+        self._sizes = np.bincount(coded, minlength=2)
+        self._weights = np.empty(0)
+        if not len(records.labeled):
+            return
+        self._design = ReviewDesign.of(records)
+        self._weights = self._design.weights
+        if len(records.labeled) < len(coded):
+            sums = np.bincount(self._stratum, self._weights, 2)
+            factors = self._sizes / np.where(sums > 0, sums, 1)
+            self._weights = self._weights * factors[self._stratum]
 
     def share(self, *sides: tuple[Mask, int]) -> Floats:
         """The first side's share of both. A side is some charts, in one stratum of the code.
 
         The interval is Clopper and Pearson's, for the counts that the two sides are worth.
         """
-        cells, totals, units = [], np.zeros(2), np.ones(2)
+        cells = []
+        totals = np.zeros(2)
+        units = np.ones(2)  # the patients that one of each side's charts stands for
         for k, (charts, stratum) in enumerate(sides):
             own = self._stratum == stratum
             if self._sizes[stratum] and not own.any():
@@ -136,7 +140,8 @@ class _Charts:
         if totals.all():  # the design effect, for the log odds
             variance = self._variance(cells[0] / totals[0] - cells[1] / totals[1])
             units *= max(variance, TINY) / np.sum(units / totals)
-        (yes, no), tail = totals / units, special.ndtr(-self._z)
+        yes, no = totals / units
+        tail = special.ndtr(-self._z)
         lower = special.betaincinv(yes, no + 1, tail) if yes else 0.0
         upper = special.betaincinv(yes + 1, no, 1 - tail) if no else 1.0
         shares = np.array([lower, upper, (yes + 0.5) / (yes + no + 1)])
@@ -148,14 +153,14 @@ class _Charts:
         """That of the `values` of some charts, with Woodruff's interval, if they can give one."""
         if not among.any():
             return np.full(len(_NUMBERS), np.nan)
-        weights, terms = self._weights[among], np.zeros(len(among))
+        weights = self._weights[among]
         order = np.argsort(values)
         reached = (np.cumsum(weights[order]) - weights[order] / 2) / weights.sum()
+        terms = np.zeros(len(among))
         terms[np.flatnonzero(among)[order]] = np.sign(0.5 - reached) / 2 / weights.sum()
         # Half a chart more on each side is the usual correction for continuity.
-        margin = (
-            self._z * np.sqrt(self._variance(terms)) + weights @ weights / weights.sum() ** 2 / 2
-        )
+        half_a_chart = weights @ weights / weights.sum() ** 2 / 2
+        margin = self._z * np.sqrt(self._variance(terms)) + half_a_chart
         middle, lower, upper = np.interp([0.5, 0.5 - margin, 0.5 + margin], reached, values[order])
         if margin >= 0.5:
             lower = upper = np.nan
@@ -164,10 +169,10 @@ class _Charts:
     def _variance(self, terms: Floats) -> float:
         """That of the weighted sum of each chart's term."""
         values = self._weights * terms
-        sums, sizes = (
-            np.bincount(self._stratum, x, 2)[self._stratum] for x in (values, self._weights)
-        )
+        sums = np.bincount(self._stratum, values, 2)[self._stratum]
+        sizes = np.bincount(self._stratum, self._weights, 2)[self._stratum]
         residual = values - self._weights * sums / sizes
-        return Influence(
+        influence = Influence(
             self._design, values[:, None], residual[:, None], np.zeros(1), np.zeros((1, 1))
-        ).covariance.item()
+        )
+        return influence.covariance.item()

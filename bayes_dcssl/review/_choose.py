@@ -9,7 +9,7 @@ import pandas as pd
 
 from bayes_dcssl._support._errors import DataError, check_count, check_r, suggestion
 from bayes_dcssl._support._numerics import TINY
-from bayes_dcssl._support._typing import Floats, Ints, Seed
+from bayes_dcssl._support._typing import Floats, Ints, Mask, Seed
 from bayes_dcssl.data._cohort import Cohort, records_of
 from bayes_dcssl.data._outcome import Outcome
 from bayes_dcssl.data._records import ITS_OWN, Records
@@ -62,7 +62,7 @@ def choose_charts(
         The number of further charts.
     seed : int, optional
     terms : str or sequence of str, optional
-        The coefficients to aim at, named as in ``coef`` or in the formula. By default, all.
+        The coefficients to aim at, named as in ``coef``, ``table`` or the formula. By default, all.
 
     Returns
     -------
@@ -70,7 +70,8 @@ def choose_charts(
         A DataFrame on the cohort's index. ``chosen`` marks the charts to review, and
         ``label_probability`` is each patient's chance of review over all waves.
     """
-    records, r = records_of(cohort, reviewed=False), check_r(r)
+    records = records_of(cohort, reviewed=False)
+    r = check_r(r)
     check_count("n", n, 1)
     unread = np.ones(len(records.frame), dtype=bool)
     unread[records.labeled] = False
@@ -87,37 +88,52 @@ def choose_charts(
     aims = _aims(sample, terms) if sample.terms or not first else np.empty(0, dtype=np.int64)
     if first:
         chance = np.full(len(unread), n / len(unread))
-        return _plan(
-            cohort, draw(chance, rng), chance, pd.DataFrame(columns=_PRECISION, dtype=float)
-        )
+        unknown = pd.DataFrame(columns=_PRECISION, dtype=float)
+        return _plan(cohort, draw(chance, rng), chance, unknown)
     before = _chance_so_far(records)
     check_sample(sample)
-    fold = np.empty(len(unread), dtype=np.int64)
-    fold[np.lexsort([rng.random(len(unread)), unread])] = np.arange(len(unread)) % _FOLDS
-
-    residual_variance, variance = (
-        ResidualVariance(sample, r),
-        np.zeros((len(unread), len(sample.terms))),
-    )
-    outcome, chance = sample.records.outcome, np.empty(len(unread))
-    for k in range(_FOLDS):
-        own, usable = fold == k, np.flatnonzero(fold[sample.rows] == k)
-        charts = np.flatnonzero(fold[sample.rows[sample.records.labeled]] != k)
-        if is_informative(outcome[charts]):
-            with suppress(np.linalg.LinAlgError):
-                variance[sample.rows[usable]] = residual_variance(charts, usable)
-        relative = variance[own][:, aims] / np.maximum(variance[own][:, aims].sum(axis=0), TINY)
-        doubt = _HALF_TRUSTED / (_HALF_TRUSTED + np.sum(~outcome[charts].right))
-        budget, floor = n * unread[own].sum() / unread.sum(), _FLOOR + (1 - _FLOOR) * doubt
-        worth = np.sqrt(relative.sum(axis=1))
-        chance[own] = allocate(worth, before[own], unread[own], budget, floor)
-        if not unread[own].any():
-            chance[own] = n / unread.sum()
-
-    at_random, after = (before + (1 - before) * x for x in (n / unread.sum(), chance))
+    chance, variance = _cross_fitted_wave(sample, r, aims, before, unread, n, rng)
+    at_random = before + (1 - before) * (n / unread.sum())
+    after = before + (1 - before) * chance
     chances = (x[sample.rows] for x in (before, at_random, after))
     precision = _precision(sample, r, variance[sample.rows], *chances)
     return _plan(cohort, draw(chance * unread, rng), after, precision)
+
+
+def _cross_fitted_wave(
+    sample: Sample,
+    r: float,
+    aims: Ints,
+    before: Floats,
+    unread: Mask,
+    n: int,
+    rng: np.random.Generator,
+) -> tuple[Floats, Floats]:
+    """Each patient's chance in a wave of `n`, and by term the variance that their chart removes."""
+    size = len(unread)
+    fold = np.empty(size, dtype=np.int64)
+    fold[np.lexsort([rng.random(size), unread])] = np.arange(size) % _FOLDS
+    residual_variance = ResidualVariance(sample, r)
+    outcome = sample.records.outcome
+    chance = np.empty(size)
+    variance = np.zeros((size, len(sample.terms)))
+    for k in range(_FOLDS):
+        own = fold == k
+        usable = np.flatnonzero(own[sample.rows])
+        charts = np.flatnonzero(~own[sample.rows[sample.records.labeled]])
+        if is_informative(outcome[charts]):
+            with suppress(np.linalg.LinAlgError):
+                variance[sample.rows[usable]] = residual_variance(charts, usable)
+        if not unread[own].any():
+            chance[own] = n / unread.sum()
+            continue
+        aimed = variance[own][:, aims]
+        worth = np.sqrt(np.sum(aimed / np.maximum(aimed.sum(axis=0), TINY), axis=1))
+        doubt = _HALF_TRUSTED / (_HALF_TRUSTED + np.sum(~outcome[charts].right))
+        floor = _FLOOR + (1 - _FLOOR) * doubt
+        budget = n * unread[own].sum() / unread.sum()
+        chance[own] = allocate(worth, before[own], unread[own], budget, floor)
+    return chance, variance
 
 
 def _as_if_reviewed(records: Records) -> Records:
@@ -127,7 +143,8 @@ def _as_if_reviewed(records: Records) -> Records:
 
 
 def _plan(cohort: Cohort, chosen: Ints, chance: Floats, precision: pd.DataFrame) -> ReviewPlan:
-    index, names = cohort.frame.index, records_of(cohort, reviewed=False).frame.index
+    index = cohort.frame.index
+    names = records_of(cohort, reviewed=False).frame.index
     columns = {"chosen": np.isin(np.arange(len(index)), chosen), "label_probability": chance}
     plan = ReviewPlan(columns, index)
     if not names.identical(index):
@@ -149,9 +166,12 @@ def _chance_so_far(records: Records) -> Floats:
 
 
 def _aims(sample: Sample, terms: str | Sequence[str] | None) -> Ints:
-    known = {term.name: term.places for term in sample.encoder.design.layout()}
-    known |= {term.label: term.places for term in sample.encoder.design.layout()}
-    known |= {name: [j] for j, name in enumerate(sample.terms)}
+    """The places of the coefficients that `terms` names, by the formula or in words."""
+    design, labels = sample.encoder.design, sample.records.labels
+    known = {term.name: term.places for term in [*design.layout(labels), *design.layout()]}
+    known |= {term.label: term.places for term in design.layout()}
+    for columns in (design.labels(labels), design.labels(), sample.terms):
+        known |= {name: [j] for j, name in enumerate(columns)}
     names = list(known) if terms is None else [terms] if isinstance(terms, str) else list(terms)
     if not names:
         raise DataError("There is no coefficient to aim at. Name one, or draw charts at random.")
@@ -163,18 +183,16 @@ def _aims(sample: Sample, terms: str | Sequence[str] | None) -> Ints:
 
 def _precision(sample: Sample, r: float, variance: Floats, *chances: Floats) -> pd.DataFrame:
     """The charts so far give the size of what a control leaves, and `variance` who has it."""
-    labeled, before = sample.labeled(), chances[0]
-    solution = bounded(LabeledRows.of(labeled), r)
+    solution = bounded(LabeledRows.of(sample.labeled()), r)
     if sample.records.surrogates and not sample.from_charts:
         result = learn(ControlVariates(sample, r), solution).coefficients(solution.response())
     else:
-        result = Influence.of(
-            replace(solution.design, probability=before[sample.records.labeled]), solution.dfbeta
-        )
+        so_far = chances[0][sample.records.labeled]
+        result = Influence.of(replace(solution.design, probability=so_far), solution.dfbeta)
     whole = np.diag(result.design.phase_one(result.values))
     variance = np.where(variance.any(axis=0), variance, 1.0)
     lost = np.array([(1 / chance - 1) @ variance for chance in chances])
     se = np.sqrt(whole + (np.diag(result.covariance) - whole) * lost / np.maximum(lost[0], TINY))
-    terms = pd.Index(sample.terms, name="term")
-    table, labels = pd.DataFrame(se.T, terms, _PRECISION), sample.records.labels
+    table = pd.DataFrame(se.T, pd.Index(sample.terms, name="term"), _PRECISION)
+    labels = sample.records.labels
     return labels.attach(table, words=sample.encoder.design.words(labels))

@@ -35,6 +35,7 @@ from bayes_dcssl.frequentist.npmle._penalised import bounded
 
 # So many made-up reviews are averaged. Each expects so many onsets, with at most half the cohort.
 _REVIEWS, _ONSETS = 8, 300
+# The numbers of charts for which a forecast prints its standard errors.
 _SHOWN = 200, 400, 800, 1_600, 3_200
 
 
@@ -51,7 +52,9 @@ class Forecast(Displayed):
         patients: int,
         guess: str,
     ) -> None:
-        self._parts, self._summary, self._guess = parts, summary, guess
+        self._parts = parts
+        self._summary = summary
+        self._guess = guess
         # Some of the charts that are drawn are of patients whom the fit will drop.
         self._charts = summary.n_labeled * patients / (summary.n_labeled + summary.n_unlabeled)
         self._patients = patients
@@ -71,11 +74,9 @@ class Forecast(Displayed):
         The target is one for every term, or one for each of some. The answer is inf if reviewing
         every chart would not meet it.
         """
-        targets = read_targets(target_se, self._terms)
-        needed = np.ceil(
-            self._charts
-            * self._parts["semi_supervised"].factor(targets.reindex(self._terms).to_numpy(float))
-        )
+        targets = read_targets(target_se, self._summary)
+        factor = self._parts["semi_supervised"].factor(targets.reindex(self._terms).to_numpy(float))
+        needed = np.ceil(self._charts * factor)
         needed = np.where(needed > self._patients, np.inf, needed)
         table = pd.Series(needed, self._terms, name="charts_needed")[targets.index]
         return self._summary.attach(table)
@@ -121,7 +122,8 @@ def forecast_precision(
     -------
     Forecast
     """
-    records, r = records_of(cohort, reviewed=False), check_r(r)
+    records = records_of(cohort, reviewed=False)
+    r = check_r(r)
     if not records.surrogates:
         raise DataError("A forecast starts from the codes. Give the cohort surrogates=.")
     name = next(iter(records.surrogates)) if surrogate is None else surrogate
@@ -132,8 +134,8 @@ def forecast_precision(
     refuse_changes(sample.records.changes, "forecast_precision", "Plan without those terms.")
     if not sample.terms:
         raise DataError("The formula has no coefficient to forecast. Give it a term.")
-    records, rng = records.take(sample.rows), np.random.default_rng(seed)
-    onsets = _Onsets(sample, records, sensitivity, ppv)
+    rng = np.random.default_rng(seed)
+    onsets = _Onsets(sample, records.take(sample.rows), sensitivity, ppv)
     charts = int(min(_ONSETS * len(sample) / onsets.chance.sum(), len(sample) / 2))
     each = [_review(sample, onsets.draw(lag, rng), charts, r, rng) for _ in range(_REVIEWS)]
     means = (VarianceComponents(*x) for x in np.mean(each, axis=0))
@@ -182,7 +184,7 @@ class _Onsets:
         relative = relative_hazard((sample.covariates - model.centre) @ model.coef)
         log_risk = np.log(TINY + model.hazard_by(window.last, None, relative))
         length = np.minimum(window.last, self._times[-1]) - window.first.clip(min=0)
-        coded, self.chance = ~plain.right, np.zeros(len(plain))
+        coded = ~plain.right
         missed = ppv * coded.sum() * (1 / sensitivity - 1)
         if missed >= np.sum(~coded):
             raise DataError(
@@ -190,12 +192,14 @@ class _Onsets:
                 "more onsets than patients. Raise the first, or lower the second."
             )
         exposure = np.log(length.clip(min=np.mean(length) / 10 or 1.0))
+        self.chance = np.zeros(len(plain))
         self._fill(coded, log_risk - exposure, ppv * coded.sum())
         self._fill(~coded, log_risk, missed)
 
     def _fill(self, rows: Mask, log_odds: Floats, total: float) -> None:
         """Give some patients chances with these odds ratios, which add up to `total`."""
-        own, far = log_odds[rows] - log_odds[rows].max(), -2 * np.log(TINY)
+        own = log_odds[rows] - log_odds[rows].max()
+        far = -2 * np.log(TINY)
         if 0 < total < len(own):
             level = optimize.brentq(lambda x: special.expit(own + x).sum() - total, -far, far)
             self.chance[rows] = special.expit(own + level)
@@ -203,7 +207,9 @@ class _Onsets:
             self.chance[rows] = total > 0
 
     def draw(self, lag: float, rng: np.random.Generator) -> Outcome:
-        code, n, (first, last) = self._code, len(self.chance), self._ends
+        code = self._code
+        first, last = self._ends
+        n = len(code)
         by_last = np.interp(last, self._times, self._cumulative)
         missed = np.minimum(np.interp(rng.random(n) * by_last, self._cumulative, self._times), last)
         onset = np.where(code.right, missed, (code.time - rng.exponential(lag, n)).clip(min=0))

@@ -45,18 +45,20 @@ def phenotype(cohort: Cohort, auxiliary: str | Sequence[str] = ITS_OWN) -> pd.Da
     records = records_of(cohort)
     if not records.surrogates:
         raise DataError("phenotype reads surrogates. Give the cohort surrogates=.")
-    n, rows, ill = len(records.frame), records.labeled, ~records.outcome.right
+    n = len(records.frame)
+    rows = records.labeled
+    ill = ~records.outcome.right
     _check_counts(int(ill.sum()), len(rows))
     check_sampling(records, [], np.empty((n, 0)))
-    columns = {
-        x: read_covariate(find(records.frame, x)) for x in records.auxiliary_columns(auxiliary)
-    }
+    names = records.auxiliary_columns(auxiliary)
+    columns = {name: read_covariate(find(records.frame, name)) for name in names}
     helpers = auxiliary_matrix(auxiliary_with_gaps(columns, records), n)
     blocks = _predictors(*screened(records, helpers, np.empty((n, 0))))
     # Weights count for as many charts as Kish's formula says that they are worth.
     weights = np.ones(len(rows)) if records.weights is None else records.weights
     weights = weights / np.mean(weights**2)
-    probability, early = ridge_probabilities(blocks, rows, weights * ill, weights), np.zeros(n)
+    probability = ridge_probabilities(blocks, rows, weights * ill, weights)
+    early = np.zeros(n)  # the chance of being prevalent, given an onset
     if (prevalent := records.prevalent).any():
         early = ridge_probabilities(blocks, rows, weights * prevalent, weights * ill)
     probability[rows], early[rows] = ill, prevalent

@@ -5,6 +5,9 @@ surrogates, and an influence on β. The best control is the mean of that influen
 is its variance.
 """
 
+from collections.abc import Iterator
+from typing import Any
+
 import numpy as np
 
 from bayes_dcssl._support._typing import Floats, Ints
@@ -40,18 +43,20 @@ class ResidualVariance:
     """The variance of each patient's influence given their record, learned from some charts."""
 
     def __init__(self, sample: Sample, r: float) -> None:
-        self._sample, self._r, records = sample, r, sample.records
+        self._sample, self._r = sample, r
+        records = sample.records
         self._covariates = LabeledRange(sample.covariates, records.labeled).winsorised()
         self._model = model = ChartModel(records, sample.auxiliary)
         since = [normal_scores(model.window.last - x.time, ~x.right) for x in model.codes]
-        timing = [
-            x for own, code in zip(since, model.codes, strict=True) for x in (own, code.left * 1.0)
-        ]
+        timing = []
+        for own, code in zip(since, model.codes, strict=True):
+            timing += [own, code.left * 1.0]
         self._blocks = [
             PriorBlock([~x.right * 1.0 for x in model.codes], STRONG),
             PriorBlock(timing, WEAK),
         ]
-        self._blocks += model.counts(~model.codes[0].right, since[0]) if since else []
+        if model.codes:
+            self._blocks += model.counts(~model.codes[0].right, since[0])
 
     def __call__(self, charts: Ints, rows: Ints) -> Floats:
         """By patient of `rows` and by term. `charts` are places among the labeled."""
@@ -63,38 +68,46 @@ class ResidualVariance:
         solution = Solution(outcome, own, self._r, weights, precision=precision)
 
         both = np.concatenate([labeled, rows])
-        covariates, window = self._covariates[both], self._model.window[both]
+        covariates = self._covariates[both]
         entry = None if records.entry is None else records.entry[both]
         stratum = None if sample.stratum is None else sample.stratum[both]
         eta = (covariates - solution.centre) @ solution.coef
         guess = HypotheticalScores(
             solution, onset_bounds(solution), eta, Outcome(eta, eta, entry, stratum)
         )
-        first, last = guess.before(window.first), guess.before(window.last)
-        by_first, by_last = guess.risk(first), guess.risk(last)
-        onset = self._chance_of_onset(both, outcome, by_last)
-
-        early = np.divide(by_first, by_last, out=np.zeros(len(both)), where=by_last > 0)
-        unplaced, outcomes = onset, [(1 - onset, guess.right(last))]
-        for code in self._model.codes:
-            lags = self._model.lags(code, np.isin(records.labeled, labeled))
-            for lag in np.quantile(lags, THIRDS):
-                time = np.minimum(code.time[both] - lag, window.last)
-                placed = guess.onset_at(time, time <= window.first, guess.left(first), np.ones(1))
-                outcomes.append((unplaced / len(THIRDS) * ~code.right[both], placed))
-            unplaced = unplaced * code.right[both]
-        outcomes.append((unplaced * early, guess.left(first)))
-        for third in THIRDS:
-            at = guess.at_risk(by_first + third * (by_last - by_first))
-            outcomes.append((unplaced * (1 - early) / len(THIRDS), guess.onset(at)))
-
-        response, mean, square = solution.response(), np.zeros(1), np.zeros(1)
-        for chance, entries in outcomes:
+        response = solution.response()
+        mean = square = np.zeros(1)
+        for chance, entries in self._possible_charts(guess, both, outcome):
             influence = response.of(as_matrix(entries, len(solution.axis)), covariates)
             weighted = (chance * guess.possible)[:, None] * influence
-            mean, square = mean + weighted, square + weighted * influence
+            mean = mean + weighted
+            square = square + weighted * influence
         learned = (1 - _UNLEARNED) * bool(self._model.codes)
         return (square - learned * mean**2)[len(labeled) :].clip(min=0)
+
+    def _possible_charts(
+        self, guess: HypotheticalScores, rows: Ints, outcome: Outcome
+    ) -> Iterator[tuple[Floats, Any]]:
+        """What each chart may show, with its chance. The first of `rows` have an `outcome`."""
+        window = self._model.window[rows]
+        is_known = np.isin(self._sample.records.labeled, rows[: len(outcome)])
+        first, last = guess.before(window.first), guess.before(window.last)
+        by_first, by_last = guess.risk(first), guess.risk(last)
+        unplaced = self._chance_of_onset(rows, outcome, by_last)
+        yield 1 - unplaced, guess.right(last)
+
+        # An onset is placed by the first code that the patient has, and otherwise by the model.
+        for code in self._model.codes:
+            for lag in np.quantile(self._model.lags(code, is_known), THIRDS):
+                time = np.minimum(code.time[rows] - lag, window.last)
+                placed = guess.onset_at(time, time <= window.first, guess.left(first), np.ones(1))
+                yield unplaced / len(THIRDS) * ~code.right[rows], placed
+            unplaced = unplaced * code.right[rows]
+        early = np.divide(by_first, by_last, out=np.zeros(len(rows)), where=by_last > 0)
+        yield unplaced * early, guess.left(first)
+        for third in THIRDS:
+            at = guess.at_risk(by_first + third * (by_last - by_first))
+            yield unplaced * (1 - early) / len(THIRDS), guess.onset(at)
 
     def _chance_of_onset(self, rows: Ints, outcome: Outcome, modelled: Floats) -> Floats:
         """The model's chance, revised by the surrogates. The first of `rows` have an `outcome`."""

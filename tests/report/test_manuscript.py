@@ -106,6 +106,37 @@ def test_nor_from_the_other_subgroups_and_counts_that_are_not_known_warn(cohort,
             dc.format_table(table, min_count=11)
 
 
+def test_nor_from_a_table_whose_rows_were_cut(mortal):
+    ward = np.select([mortal.frame.index < 4, mortal.frame.index % 3 == 0], ["a", "b"], "c")
+    cohort = cohort_of(mortal.frame.assign(ward=ward, rare=mortal.frame.index % 600 == 0))
+    whole = cohort.describe(["ward", "rare"])
+
+    def reviewed(*rows):
+        return dc.format_table(whole.loc[list(rows)], min_count=11)["Reviewed"].tolist()
+
+    # A count and its share give the total, and so what the missing rows held.
+    assert reviewed(("rare", "no")) == ["suppressed"]
+    assert reviewed(("ward", "b"), ("ward", "c")) == ["suppressed", "798 (66.5%)"]
+    assert reviewed(("ward", "c")) == ["798 (66.5%)"]
+    assert not re.search(r"0\.\d", repr(dc.format_table(whole.loc["rare"], min_count=11)))
+
+
+def test_what_is_printed_in_words_can_be_asked_for_in_them(cohort):
+    formula = "age + sex"
+    fit = dc.fit_ssl(cohort, formula)
+    forecast = dc.forecast_precision(cohort, formula, sensitivity=0.8, ppv=0.7)
+    for each in fit, forecast:
+        asked = each.charts_needed({"Sex: male": 0.1, "Age at entry": 0.005})
+        pd.testing.assert_series_equal(
+            asked, each.charts_needed({"sex[T.male]": 0.1, "age": 0.005})
+        )
+    with pytest.raises(dc.DataError, match="names 'age' twice"):
+        fit.charts_needed({"age": 0.1, "Age at entry": 0.2})
+    pd.testing.assert_frame_equal(fit.effect("Age at entry"), fit.effect("age"))
+    plans = (dc.choose_charts(cohort, formula, 50, terms=x, seed=0) for x in ("Sex: male", "sex"))
+    pd.testing.assert_frame_equal(*plans)
+
+
 def test_limits_go_with_their_own_estimate(cohort, fit):
     curve = dc.evaluate(cohort, fit, **TEN_YEARS).curve()
     assert list(dc.format_table(curve))[-2:] == ["Risk", "Observed (95% CI)"]
@@ -131,6 +162,7 @@ def test_plots_use_the_words_and_no_legend_covers_a_curve(cohort, fit):
     curves = dc.fit_npmle(cohort, "strata(sex)").plot_incidence(event_free_at=45)
     for ax, words in [
         (dc.plot_risk(risks), "Age (years)"),
+        (dc.plot_risk(risks.loc[[1]]), "patient 1"),
         (curves, "if event-free at age 45"),
         (judged.plot(), "within 10 years of the first visit"),
         (judged.plot("roc"), "Sex = male"),

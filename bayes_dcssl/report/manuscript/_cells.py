@@ -6,11 +6,23 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from bayes_dcssl._support._typing import Floats
+
 # Anything smaller shows as zero. It is far below what a study can measure, and above round-off.
 _MOST_DECIMALS = 8
 _LEAST_P = 0.001
 # Above this, only separation gives a ratio, and its digits mean nothing.
 _GREATEST = 1e9
+# The significant digits of a time or a threshold. From 10 to that power on, they are decimals.
+_KEY_DIGITS = 6
+
+
+def floats(values: pd.Series | pd.DataFrame) -> Floats:
+    return values.to_numpy(float, na_value=np.nan)
+
+
+def are_whole(values: Floats) -> bool:
+    return bool(np.all(np.nan_to_num(values) % 1 == 0))
 
 
 def text(value: Any, digits: int) -> str:
@@ -23,24 +35,20 @@ def text(value: Any, digits: int) -> str:
         return "yes" if value else "no"
     if isinstance(value, Integral):
         return fixed(int(value), 0)
-    return (
-        fixed(float(value), decimals_for(float(value), digits))
-        if isinstance(value, Real)
-        else str(value)
-    )
+    if isinstance(value, Real):
+        return fixed(float(value), decimals_for(float(value), digits))
+    return str(value)
 
 
 def key(value: Any) -> str:
     """A value that says what a row is about, such as a time or an id, with nothing added."""
     if isinstance(value, float) and np.isfinite(value):
-        return np.format_float_positional(
-            round(value, _MOST_DECIMALS), 6, fractional=bool(abs(value) >= 1e6), trim="-"
-        )
-    return (
-        str(value)
-        if isinstance(value, Integral) and not isinstance(value, bool)
-        else text(value, 6)
-    )
+        is_long = bool(abs(value) >= 10**_KEY_DIGITS)
+        rounded = round(value, _MOST_DECIMALS)
+        return np.format_float_positional(rounded, _KEY_DIGITS, fractional=is_long, trim="-")
+    if isinstance(value, Integral) and not isinstance(value, bool):
+        return str(value)
+    return text(value, _KEY_DIGITS)
 
 
 def decimals_for(size: float, digits: int) -> int:

@@ -1,20 +1,16 @@
 """From any of the library's tables to one of text."""
 
-import html
-import os
 from collections.abc import Iterator
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from bayes_dcssl._support._display import printable
 from bayes_dcssl._support._errors import DataError, check_count
-from bayes_dcssl._support._export import csv_text
-from bayes_dcssl._support._files import atomic
+from bayes_dcssl._support._typing import Mask
 from bayes_dcssl.report.manuscript import _cells
 from bayes_dcssl.report.manuscript._suppression import SHOWN, SMALL, suppressed
+from bayes_dcssl.report.manuscript._table import FormattedTable
 from bayes_dcssl.report.manuscript._words import (
     ESTIMATES,
     KEYS,
@@ -24,49 +20,7 @@ from bayes_dcssl.report.manuscript._words import (
     heading,
 )
 
-_STYLE = "border-collapse:collapse;border-top:1pt solid;border-bottom:1pt solid"
-_CELL = "text-align:left;padding:2pt 8pt;mso-number-format:'\\@'"
 _Column = tuple[str, list[str]]
-
-
-class FormattedTable(pd.DataFrame):
-    """A DataFrame of text. What a notebook shows of it pastes into a word processor as a table.
-
-    It comes from `format_table`. Its constructor is not public.
-    """
-
-    @property
-    def _constructor(self) -> Any:
-        return FormattedTable
-
-    def save(self, path: str | os.PathLike[str]) -> None:
-        """Write it as ``.html``, which a word processor opens, or as ``.csv``."""
-        target = Path(path).expanduser()
-        if (kind := target.suffix.lower()) not in (".html", ".csv"):
-            raise DataError(f"A table is saved as .html or .csv, not as {target.name!r}.")
-        if kind == ".csv":
-            content = "\ufeff" + csv_text(
-                self, index=False
-            )  # the mark tells Excel that it is UTF-8
-        else:
-            content = f'<!DOCTYPE html>\n<meta charset="utf-8">\n{self._repr_html_()}\n'
-        with atomic(target) as file:
-            file.write(content.encode())
-
-    def __repr__(self) -> str:
-        return printable(self.to_string(index=False))
-
-    def _repr_html_(self) -> str:
-        def row(cells: Any, tag: str, style: str) -> str:
-            parts = (f'<{tag} style="{style}">{html.escape(str(x))}</{tag}>' for x in cells)
-            return f"<tr>{''.join(parts)}</tr>"
-
-        head = row(self.columns, "th", f"{_CELL};border-bottom:0.5pt solid")
-        body = "\n".join(row(x, "td", _CELL) for x in self.itertuples(index=False))
-        return (
-            f'<table class="tex2jax_ignore mathjax_ignore" style="{_STYLE}">\n'
-            f"<thead>{head}</thead>\n<tbody>\n{body}\n</tbody></table>"
-        )
 
 
 def format_table(table: Any, *, min_count: int | None = None, digits: int = 3) -> FormattedTable:
@@ -100,7 +54,8 @@ def format_table(table: Any, *, min_count: int | None = None, digits: int = 3) -
 
 def _as_table(given: Any) -> pd.DataFrame:
     if not isinstance(given, pd.DataFrame | pd.Series):
-        given = own() if callable(own := getattr(given, "table", given)) else own
+        table = getattr(given, "table", given)
+        given = table() if callable(table) else table
     if isinstance(given, FormattedTable):
         raise DataError("This table is text already. Give format_table the one that it came from.")
     if isinstance(given, pd.Series):
@@ -173,31 +128,34 @@ class _Formatter:
 
     def _estimates(self, name: Any, limits: list[str]) -> list[str]:
         """A row with no interval has any words that the table has for it, such as "reference"."""
-        values = self._table[[name, *limits]].to_numpy(float, na_value=np.nan)
+        values = _cells.floats(self._table[[name, *limits]])
         cells = [_cells.interval(x, low, high, self._digits) for x, low, high in values]
-        return list(
-            np.where(np.isnan(values[:, 1]), self._table.get("text", cells), cells).tolist()
-        )
+        words = self._table.get("text", cells)
+        return np.where(np.isnan(values[:, 1]), words, cells).tolist()
 
     def _values(self, name: Any, column: pd.Series) -> list[str]:
         if name in self._hidden:
-            return [
-                self._count(name, k, x)
-                for k, x in enumerate(column.to_numpy(float, na_value=np.nan))
-            ]
+            return [self._count(name, row, x) for row, x in enumerate(_cells.floats(column))]
         if not pd.api.types.is_float_dtype(column) or name in KEYS:
             return self._keys(name, column)
-        values = column.to_numpy(float, na_value=np.nan)
+        values = np.where(self._follows_from_hidden(name), np.nan, _cells.floats(column))
         if str(name).endswith(("p_value", "tail_probability")):
             return list(map(_cells.p_value, values))
         if str(name).endswith("smd"):
-            hidden = np.any([np.zeros(len(values)), *self._hidden.values()], axis=0)
-            return [_cells.fixed(x, 2) for x in np.where(hidden, np.nan, values)]
-        if np.all(np.nan_to_num(values) % 1 == 0):
+            return [_cells.fixed(x, 2) for x in values]
+        if _cells.are_whole(values):
             is_ours = heading(name) != name  # one of the user's may be an id
             return [_cells.fixed(x, 0) if is_ours else _cells.key(x) for x in values]
         # An equation's numbers are for computing with.
         return [_cells.text(x, self._digits + 2 * (name == "value")) for x in values]
+
+    def _follows_from_hidden(self, name: Any) -> Mask:
+        """The rows in which a column is a share, a mean or a difference of a hidden count."""
+        rows = np.zeros(len(self._table), dtype=bool)
+        for count, states in self._hidden.items():
+            if name in (f"{count}_mean", f"{count}_sd", "smd", "weighted_smd"):
+                rows |= states != SHOWN
+        return rows
 
     def _count(self, name: str, row: int, count: float) -> str:
         if (state := self._hidden[name][row]) != SHOWN:

@@ -7,7 +7,7 @@ import pandas as pd
 
 from bayes_dcssl._support._errors import DataWarning, listing, warn
 from bayes_dcssl._support._typing import Floats, Ints, Mask
-from bayes_dcssl.data._baseline_table import GROUPS
+from bayes_dcssl.report.manuscript._cells import are_whole, floats
 from bayes_dcssl.report.manuscript._words import COUNTS, KEYS, STATUSES
 
 SHOWN, SMALL, REVEALING = range(3)
@@ -15,18 +15,32 @@ SHOWN, SMALL, REVEALING = range(3)
 
 def suppressed(table: pd.DataFrame, least: int | None) -> dict[str, Ints]:
     """By column of counts, whether each is `SHOWN`, `SMALL`, or `REVEALING` of a small one."""
-    numbers = {
-        k: x.to_numpy(float, na_value=np.nan) for k, x in table.items() if x.dtype.kind in "iuf"
-    }
+    numbers = {name: floats(column) for name, column in table.items() if column.dtype.kind in "iuf"}
     counts = {name: x for name, x in numbers.items() if name in COUNTS}
     if least is None:
         return {name: np.full(len(table), SHOWN) for name in counts}
     _warn_of_others(numbers, least)
     if counts and {*counts} <= {*STATUSES}:  # these add up along a row
-        rows = [_states(x, [np.arange(len(x))], least) for x in np.transpose([*counts.values()])]
+        statuses = [np.arange(len(counts))]
+        rows = [
+            _states(row, row.max(), statuses, least) for row in np.transpose([*counts.values()])
+        ]
         return dict(zip(counts, np.reshape(rows, (-1, len(counts))).T, strict=True))
-    sums, whole = _sums(table.index), counts.get("patients")
-    return {k: _states(x, sums, least, None if k in GROUPS else whole) for k, x in counts.items()}
+    sums = _sums(table.index)
+    return {
+        name: _states(own, _total(name, numbers), sums, least, counts.get("patients"))
+        for name, own in counts.items()
+    }
+
+
+def _total(name: str, numbers: dict[Any, Floats]) -> float:
+    """The most patients that a column is seen to count, or that a count and its share imply."""
+    counts = numbers[name]
+    blank = np.full(len(counts), np.nan)
+    shares = numbers.get(f"{name}_mean", blank)
+    is_share = (shares > 0) & (shares <= 1) & np.isnan(numbers.get(f"{name}_sd", blank))
+    implied = np.round(counts[is_share] / shares[is_share])
+    return np.nanmax(np.append(counts, implied), initial=0)
 
 
 def _is_small(values: Floats, least: int) -> Mask:
@@ -35,15 +49,14 @@ def _is_small(values: Floats, least: int) -> Mask:
 
 def _warn_of_others(numbers: dict[Any, Floats], least: int) -> None:
     """Of columns that may be counts, or shares of them, but not under a name that says so."""
-    others = [
-        name
-        for name, x in numbers.items()
-        if name not in (*COUNTS, *KEYS, "df")
-        and (
-            (np.all(np.nan_to_num(x) % 1 == 0) and _is_small(x, least).any())
-            or (str(name).endswith("_mean") and name.removesuffix("_mean") not in numbers)
-        )
-    ]
+
+    def may_reveal(name: Any, values: Floats) -> bool:
+        if str(name).endswith("_mean") and name.removesuffix("_mean") not in numbers:
+            return True
+        return are_whole(values) and bool(_is_small(values, least).any())
+
+    known = *COUNTS, *KEYS, "df"
+    others = [name for name, x in numbers.items() if name not in known and may_reveal(name, x)]
     if others or not numbers.keys() & COUNTS:
         where = f"in {listing(others)}" if others else "here"
         warn(
@@ -65,18 +78,24 @@ def _sums(index: pd.Index) -> list[Ints]:
     return [rows for each in groups for rows in each.indices.values()]
 
 
-def _states(counts: Floats, sums: list[Ints], least: int, within: Floats | None = None) -> Ints:
-    """A count is also a part of the column's greatest, and of any that it is `within`."""
-    rests = [np.nanmax(counts, initial=0) - counts, *([] if within is None else [within - counts])]
-    revealing = np.any([_is_small(x, least) for x in rests], axis=0)
-    out, before = np.select([_is_small(counts, least), revealing], [SMALL, REVEALING]), np.empty(0)
-    while not np.array_equal(out, before):
-        before = out.copy()
+def _states(
+    counts: Floats, total: float, sums: list[Ints], least: int, within: Floats | None = None
+) -> Ints:
+    """Each count is a part of the `total`, and of any count of its row that it is `within`."""
+    revealing = _is_small(total - counts, least)
+    if within is not None:
+        revealing |= _is_small(within - counts, least)
+    states = np.select([_is_small(counts, least), revealing], [SMALL, REVEALING], SHOWN)
+    while True:
+        before = states.copy()
         for rows in sums:
-            hidden = counts[rows][out[rows] != SHOWN]
-            others = rows[(out[rows] == SHOWN) & (counts[rows] > 0)]
+            # What the rows leave of the total is as good as a hidden row: it may have been cut.
+            rest = total - counts[rows].sum(keepdims=True)
+            hidden = np.append(counts[rows][states[rows] != SHOWN], rest[_is_small(rest, least)])
+            others = rows[(states[rows] == SHOWN) & (counts[rows] > 0)]
             # The total pins one that is alone, or several that are all at the same bound.
             is_pinned = len(hidden) == 1 or {*hidden} in ({1}, {least - 1})
             if is_pinned and len(others):
-                out[others[np.argmin(counts[others])]] = REVEALING
-    return out
+                states[others[np.argmin(counts[others])]] = REVEALING
+        if np.array_equal(states, before):
+            return states

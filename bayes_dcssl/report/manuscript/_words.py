@@ -19,14 +19,14 @@ METRICS = {
     "observed_over_expected": "Observed / expected",
     "ppv": "Positive predictive value",
     "npv": "Negative predictive value",
+    "sensitivity": "Sensitivity",
+    "specificity": "Specificity",
+    "calibration_slope": "Calibration slope",
+    "share_treated": "Share treated",
+    "net_benefit": "Net benefit",
+    "net_benefit_of_treating_all": "Net benefit of treating all",
     "prevalent_sensitivity": "Prevalent cases with a code",
     "prevalent_coded_late": "Of those, first coded after the first visit",
-} | {
-    name: name.replace("_", " ").capitalize()
-    for name in (
-        *("sensitivity", "specificity", "calibration_slope", "share_treated", "net_benefit"),
-        "net_benefit_of_treating_all",
-    )
 }
 _HEADINGS = METRICS | {
     "p_value": "P value",
@@ -45,14 +45,17 @@ _HEADINGS = METRICS | {
     "interval": "In an interval",
     "right": "None",
     "labeled": "Reviewed",
+    "label_probability": "Chance of review",
 }
+# Names that need only a space for each underscore, and a capital.
 _PLAIN = {
     *COUNTS, *ESTIMATES, *KEYS, *NAMED, "lower", "upper", "method", "quantity", "reason", "part",
     "value", "transition", "subgroup", "stratum", "extrapolated", "death_counted",
     "covariates_held", "well", "ill", "dead", "worst_cell", "expected", "tail_probability",
     "flagged", "by_chance", "probability", "prevalent", "probability_positive", "probability_wrong",
     "from_codes", "correction", "now", "if_random", "supervised", "semi_supervised",
-    "charts_needed", "charts_worth", "cell",
+    "charts_needed", "charts_worth", "cell", "status", "first_visit", "last_visit", "entry",
+    "death", "alive_until", "chosen",
 }  # fmt: skip
 
 

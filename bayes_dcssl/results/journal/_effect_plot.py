@@ -27,7 +27,9 @@ def plot_effect(table: pd.DataFrame, name: str, level: float, ax: Any) -> Any:
             f"That would be {len(curves):,} curves, and the limit is {MOST_CURVES}. Choose a few "
             f"with given=, as in given={{{others[0]!r}: [...]}}."
         )
-    ax, handles, labels = axes(ax), [], []
+    ax = axes(ax)
+    handles, labels = [], []
+    opacity = band_opacity(len(curves))
 
     def name_of(column: Any) -> str:
         return literal(Labels(table.attrs["labels"])(column))
@@ -35,11 +37,10 @@ def plot_effect(table: pd.DataFrame, name: str, level: float, ax: Any) -> Any:
     for i, (values, own) in enumerate(curves):
         colour = COLOURS[i % len(COLOURS)]
         if pd.api.types.is_numeric_dtype(own.index) and len(own) >= _LEAST_FOR_CURVE:
-            ratio, lower, upper = _ratios(own := own.sort_index())
+            own = own.sort_index()
+            ratio, lower, upper = _ratios(own)
             handles += ax.plot(own.index, ratio, DASHES[i % len(DASHES)], color=colour, lw=2)
-            ax.fill_between(
-                own.index, lower, upper, color=colour, alpha=band_opacity(len(curves)), lw=0
-            )
+            ax.fill_between(own.index, lower, upper, color=colour, alpha=opacity, lw=0)
         else:
             ratio, lower, upper = _ratios(own)
             x = np.arange(len(own)) + _DODGE * ((i + 0.5) / len(curves) - 0.5)

@@ -38,7 +38,8 @@ def equation_table(
         own = [_along_smooth(span.end) if x.jumps is None else x.jumps for x in causes.values()]
         at = np.unique(np.concatenate([[0], *own])) if times is None else times
         at = at[np.isfinite(at)]
-        equations |= (known := {cause: hazard.equation() for cause, hazard in causes.items()})
+        known = {cause: hazard.equation() for cause, hazard in causes.items()}
+        equations |= known
         if not known["onset"].is_whole:
             raise DataError(
                 "This fit's predictor= is more than the formula's terms times their coefficients, "

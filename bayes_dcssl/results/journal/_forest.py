@@ -24,11 +24,12 @@ _NARROW = 3
 def plot_forest(table: pd.DataFrame, name: str, level: float, ax: Any) -> Any:
     """A forest plot of a `journal_table`, whose ratios are in the column `name`."""
     longer = _POINTS * max(table["text"].str.len().max() - _USUAL_LENGTH, 0)
-    labels, y = [literal(label) for label in table.index], np.arange(len(table))
-    ax = axes(
-        ax, (_WIDTH + longer / 72 + _LETTER * max(map(len, labels)), _MARGIN + _ROW * len(table))
-    )
-    reference, ratio = (table["text"] == REFERENCE).to_numpy(), table[name].to_numpy()
+    labels = [literal(label) for label in table.index]
+    width = _WIDTH + longer / 72 + _LETTER * max(map(len, labels))
+    ax = axes(ax, (width, _MARGIN + _ROW * len(table)))
+    y = np.arange(len(table))
+    ratio = table[name].to_numpy()
+    reference = (table["text"] == REFERENCE).to_numpy()
     ax.hlines(y, table["lower"], table["upper"], color=COLOURS[0])
     ax.plot(ratio[~reference], y[~reference], "s", color=COLOURS[0], markersize=5)
     ax.plot(ratio[reference], y[reference], "o", color="grey", markerfacecolor="white", ms=5)

@@ -50,9 +50,8 @@ def plot_incidence(
     since, times = _time_axis(summary, since, counts_death)
     rows = EncodedRows(np.empty((count, 0)), [], {}, np.arange(count))
     horizons = Horizons(times[None], np.full((1, 1), since))
-    prediction = Prediction(
-        model, Query(pd.RangeIndex(count), rows, horizons, smooth, counts_death)
-    )
+    query = Query(pd.RangeIndex(count), rows, horizons, smooth, counts_death)
+    prediction = Prediction(model, query)
     with warnings.catch_warnings(action="ignore", category=DataWarning):
         beyond = prediction.extrapolated()
     if beyond.all(axis=1).any():
