@@ -66,9 +66,10 @@ def _read_cohort(
     ] = None,
     id_column: Id = None,
     changes: Annotated[Path | None, Option(help="A table of id, time and new values.")] = None,
-    cluster: Annotated[
-        str | None, Option(help="The column of families, or other clusters.")
-    ] = None,
+    cluster: Annotated[str | None, Option(help="The column of clusters, such as families.")] = None,
+    label: Annotated[list[str] | None, Option(help="COLUMN=WORDS. May be repeated.")] = None,
+    time_label: Annotated[str | None, Option(help="What times measure, such as Age.")] = None,
+    time_unit: Annotated[str | None, Option(help="Their unit, such as years.")] = None,
     encoding: Encoding = None,
     decimal: Decimal = None,
     sheet: Sheet = None,
@@ -92,11 +93,21 @@ def _read_cohort(
             id=id_column,
             changes=changes,
             cluster=cluster,
+            labels=dict(map(_label, label or [])),
+            time_label=time_label,
+            time_unit=time_unit,
             encoding=encoding,
             decimal=decimal,
             sheet=sheet,
             catalog=catalog,
         )
+
+
+def _label(text: str) -> tuple[str, str]:
+    column, _, words = (part.strip() for part in text.partition("="))
+    if not (column and words):
+        raise dc.DataError(f"Cannot read {text!r}. Write it as --label 'bmi=Body mass index'.")
+    return column, words
 
 
 def on_a_cohort(command: Callable[..., None], *, reviewed: bool = True) -> Callable[..., None]:

@@ -50,6 +50,15 @@ def test_deaths_after_the_last_visit(run):
     assert "Leave out --r" in run(*command, "--method", "illness-death", "--r", "1")[2]
 
 
+def test_labels_and_units_reach_the_tables_and_the_saved_fit(run):
+    words = "--label", "z1=Dose >= 5 mg", "--time-label", "Follow-up", "--time-unit", "months"
+    assert run(*FIT, *words, "--out", "results")[0] == 0
+    assert pd.read_csv("results/table.csv")["term"].tolist() == ["Dose >= 5 mg", "z2"]
+    risk = dc.load("results/fit.dcssl").predict_risk({"z1": 0, "z2": 0}, 1)
+    assert "Follow-up (months)" in dc.format_table(risk)
+    assert "--label 'bmi=" in run(*FIT, "--label", "z1")[2]
+
+
 def test_version(run):
     assert run("--version") == (0, f"bayes-dcssl {dc.__version__}\n", "")
 

@@ -79,6 +79,22 @@ def test_the_cells_are_the_numbers(fit):
     labels = ["Age at entry", "Sex: female", "Sex: male", "log(Weight $ (kg))"]
     assert list(fit.table().index) == [*labels, "Weight $ (kg): missing"]
     assert fit.coef.index[3] == "sex[T.male]"
+    assert dc.format_table(fit)["Hazard ratio (95% CI)"].tolist() == fit.table()["text"].tolist()
+
+
+@pytest.mark.parametrize(
+    ("numbers", "cell"),
+    [
+        ((0.269, 0.234, 0.309), "0.27 (0.23 to 0.31)"),
+        ((0.9481, 0.9382, 0.9573), "0.948 (0.938 to 0.957)"),
+        ((0.021, 0.0012, 0.3), "0.0210 (0.0012 to 0.3000)"),
+        ((-0.001, -0.2, 0.2), "0.00 (−0.20 to 0.20)"),
+        ((24.44, 12.01, np.inf), "24.4 (12.0 to ∞)"),
+    ],
+)
+def test_an_interval_has_the_decimals_that_tell_its_limits_apart(numbers, cell):
+    table = pd.DataFrame([numbers], columns=["estimate", "lower", "upper"])
+    assert dc.format_table(table).iloc[0, 0] == cell
 
 
 def test_a_small_count_can_be_neither_read_nor_worked_out(mortal):

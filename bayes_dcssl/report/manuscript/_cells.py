@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from bayes_dcssl._support._typing import Floats
+from bayes_dcssl.results.journal._table import LEAST_UNITS
 
 # Anything smaller shows as zero. It is far below what a study can measure, and above round-off.
 _MOST_DECIMALS = 8
@@ -69,12 +70,13 @@ def p_value(value: float) -> str:
 
 
 def interval(estimate: float, lower: float, upper: float, digits: int) -> str:
-    """With the decimals that the interval's width warrants, or a small limit needs."""
+    """With more decimals than usual if its width, or a lower limit near 0, needs them."""
     if np.isnan(estimate):
         return ""
     if np.isnan([lower, upper]).all() or lower == upper:
         return text(estimate, digits)
     usual = digits - 1 if abs(estimate) < 10 else 1
-    decimals = max(usual, decimals_for(upper - lower, digits - 1), decimals_for(max(lower, 0), 1))
+    finest = min(upper - lower, lower) if lower > 0 else upper - lower
+    decimals = max(usual, decimals_for(finest / LEAST_UNITS, max(digits - 2, 1)))
     limits = (fixed(x, decimals) or "unknown" for x in (lower, upper))
     return f"{fixed(estimate, decimals)} ({' to '.join(limits)})"

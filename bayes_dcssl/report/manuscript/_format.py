@@ -37,7 +37,7 @@ def format_table(table: Any, *, min_count: int | None = None, digits: int = 3) -
         Show a count of patients that is above 0 and below this as "<11", say, and hide the counts
         of that table from which it would follow.
     digits : int
-        Significant digits. An interval has one fewer in its width.
+        Significant digits. An interval has one fewer decimals than this, unless it is too narrow.
 
     Returns
     -------

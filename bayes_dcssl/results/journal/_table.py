@@ -12,6 +12,8 @@ from bayes_dcssl.data.sample._counts import EventCounts
 REFERENCE = "reference"
 # Ratios get two decimals, or up to this many if their limits would otherwise look the same.
 _MOST_DECIMALS = 6
+# An interval's width, and its distance from 0, are at least so many units of its last decimal.
+LEAST_UNITS = 3
 
 
 def ratio_name(r: float | None) -> str:
@@ -62,6 +64,6 @@ def _text(ratio: float, lower: float, upper: float) -> str:
         return "not estimable"
     with np.errstate(divide="ignore"):
         finest = min(lower, upper - lower)
-        decimals = int(np.clip(np.ceil(-np.log10(finest / 3)), 2, _MOST_DECIMALS))
+        decimals = int(np.clip(np.ceil(-np.log10(finest / LEAST_UNITS)), 2, _MOST_DECIMALS))
     shown = [f"{x:.{decimals}f}" if x < 1e4 else f"{x:.2g}" for x in (ratio, lower, upper)]
     return "{} ({} to {})".format(*shown)
