@@ -43,7 +43,8 @@ def read_covariate(column: pd.Series, *, as_category: bool = False) -> Covariate
         )
     codes, values = distinct(column, MISSING_VALUE)
     parsed = parse_numbers(values)
-    is_number, as_factor = ~np.isnan(parsed), f"If they are categories, write C({column.name})."
+    is_number = ~np.isnan(parsed)
+    as_factor = f"If they are categories, write C({column.name})."
     if is_number.all() and len(values):
         typed = not any(isinstance(value, str) for value in values)
         if typed or (parsed % 1 != 0).any():
@@ -74,7 +75,8 @@ def categories(column: pd.Series) -> pd.Categorical:
     codes, values = distinct(column, MISSING)
     spellings: dict[str, list[Any]] = {}
     values = [_simple(value.strip() if isinstance(value, str) else value) for value in values]
-    for i in np.argsort(-np.bincount(codes + 1, minlength=len(values) + 1)[1:], kind="stable"):
+    counts = np.bincount(codes + 1, minlength=len(values) + 1)[1:]
+    for i in np.argsort(-counts, kind="stable"):
         spellings.setdefault(plain(values[i]), []).append(values[i])
     if mixed := [set(same) for same in spellings.values() if len(set(same)) > 1]:
         warn(
@@ -136,11 +138,13 @@ def warn_of_near_misses(column: pd.Series, new: Mask, levels: list[Any]) -> None
 
 
 def _skeleton(value: Any) -> tuple[str, ...]:
+    """The letters and numbers of a value, without punctuation or leading zeros."""
     return tuple(part.lstrip("0") for part in re.findall(r"\d+|[^\W\d_]", plain(value)))
 
 
 def _number(text: str) -> Decimal | None:
-    return Decimal(text) if re.fullmatch(r"-?[0-9]+(\.[0-9]+)?", text := text.strip()) else None
+    text = text.strip()
+    return Decimal(text) if re.fullmatch(r"-?[0-9]+(\.[0-9]+)?", text) else None
 
 
 def _unique(keys: list[Any]) -> dict[Any, int]:

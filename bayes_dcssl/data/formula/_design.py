@@ -135,9 +135,8 @@ class Design:
             remedy = "Fill it in or remove these rows."
             if self.fills and name not in self.fills:
                 remedy += " No labeled patient lacked it, so the fit has no term for that."
-            refuse(
-                find(frame, name), self._unusable(name, column), "is missing or infinite", remedy
-            )
+            unusable = self._unusable(name, column)
+            refuse(find(frame, name), unusable, "is missing or infinite", remedy)
         columns, gaps = self._filled(columns)
         matrix, beyond = self.of_columns(columns, gaps, frame.index)
         for name, (least, greatest) in self.ranges.items():
@@ -194,7 +193,7 @@ class Design:
         return lay_out(self._terms(), self._without_rows(), self.indicators, labels or Labels())
 
     def words(self, labels: Labels) -> dict[str, str]:
-        """Those for each term and each design column."""
+        """The words for each term and each design column."""
         terms = {term.label: term.name for term in self.layout(labels)}
         return terms | dict(zip(self.terms, self.labels(labels), strict=True))
 
@@ -253,15 +252,9 @@ class Design:
         """The value of each factor. `learning` fills in `transform_state`."""
         terms = self._terms()
         state = self.transform_state if learning else copy.deepcopy(self.transform_state)
-        made, evaluate = (
-            MatrixBuilder(terms, index),
-            Evaluator(
-                columns,
-                state,
-                numeric=self.numeric,
-                learning=learning,
-                logical_sums=self.logical_sums,
-            ),
+        made = MatrixBuilder(terms, index)
+        evaluate = Evaluator(
+            columns, state, numeric=self.numeric, learning=learning, logical_sums=self.logical_sums
         )
         with self._failing():
             for key, factor in terms.factors.items():
@@ -289,4 +282,7 @@ class Design:
 def _round_median(values: Floats) -> float:
     """The median, to the second digit of the interquartile range."""
     low, middle, high = np.quantile(values, [0.25, 0.5, 0.75], method="lower")
-    return float(round(middle, 1 - int(np.floor(np.log10(high - low)))) if high > low else middle)
+    if high > low:
+        digits = 1 - int(np.floor(np.log10(high - low)))
+        middle = round(middle, digits)
+    return float(middle)

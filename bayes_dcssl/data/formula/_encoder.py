@@ -54,7 +54,7 @@ class EncodedRows:
         )
 
     def followed_by(self, other: "EncodedRows") -> "EncodedRows":
-        """Without the marks of what is `beyond` the data."""
+        """These rows and then the other's, without the marks of what is `beyond` the data."""
 
         def join(*parts: Any) -> Any:
             return None if parts[0] is None else np.concatenate(parts)
@@ -89,7 +89,7 @@ class Encoder:
 
     @property
     def columns(self) -> list[str]:
-        """Those that new rows must have."""
+        """The columns that new rows must have."""
         names = [name for design in self._designs for name in parse(design.formula).columns]
         groupings = [*self.groupings, *filter(None, [self.strata])]
         return names + [name for group in groupings for name in group.columns]
@@ -119,5 +119,6 @@ class Encoder:
         inputs = None if self.inputs is None else matrix(self.inputs.designs)
         stratum = np.zeros(len(frame), dtype=np.int64)
         if self.strata is not None:
-            check_places(self.strata, frame, stratum := self.strata.places(frame))
+            stratum = self.strata.places(frame)
+            check_places(self.strata, frame, stratum)
         return EncodedRows(covariates, groups, beyond, stratum, inputs)

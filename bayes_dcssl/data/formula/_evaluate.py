@@ -78,7 +78,7 @@ class Evaluator:
         self.beyond: dict[str, Mask] = {}
 
     def __call__(self, tree: ast.expr, *, centred: bool) -> Any:
-        """A natural spline is `centred` if a constant in it would repeat another term."""
+        """A factor's value. A natural spline is `centred` if its constant would repeat a term."""
         self._centred = centred
         value = self._value(tree)
         is_text = getattr(getattr(value, "dtype", None), "kind", "") in ("O", "U")
@@ -173,7 +173,8 @@ class Evaluator:
         return function(*(args if name in _SELECTING else map(_as_number, args)), **options)
 
     def _stateful(self, name: str, node: ast.Call, args: list[Any], options: dict[str, Any]) -> Any:
-        function, key = s if name == SMOOTH else TRANSFORMS[name], written(node)
+        function = s if name == SMOOTH else TRANSFORMS[name]
+        key = written(node)
         if key not in self._state and not self._learning:
             key = written(node, _as_in_format_1)
             if key not in self._state:
@@ -202,7 +203,7 @@ def _as_number(value: Any) -> Any:
 
 
 def _as_condition(value: Any) -> Any:
-    """A yes/no column is held as numbers."""
+    """A yes/no column, which is held as numbers, as true and false."""
     if getattr(value, "dtype", None) != np.float64:
         return value
     if not np.isin(value, [0, 1]).all():
@@ -211,7 +212,7 @@ def _as_condition(value: Any) -> Any:
 
 
 def _check_fixed(name: str, node: ast.Call) -> None:
-    """A column in any but the first argument would make each row depend on the others."""
+    """Refuse a column in any but the first argument: each row would depend on the others."""
     for argument in [*node.args, *node.keywords][1:]:
         if any(type(each) is ast.Name for each in ast.walk(argument)):
             raise DataError(

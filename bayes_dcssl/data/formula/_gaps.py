@@ -23,28 +23,31 @@ _MANY_TIMES, _HARDLY_EVER = 3.0, 1e-4
 
 def is_from_charts(blank: Mask, records: Records) -> bool:
     """Whether reviewing a chart is what fills a column in."""
-    labeled, unlabeled = records.labeled, len(blank) - len(records.labeled)
-    if not unlabeled or not blank.any():
+    labeled = records.labeled
+    n_unlabeled = len(blank) - len(labeled)
+    if not n_unlabeled or not blank.any():
         return False
     weights = np.ones(len(labeled)) if records.weights is None else records.weights
-    ours = np.average(blank[labeled], weights=weights)
-    theirs = (blank.sum() - blank[labeled].sum()) / unlabeled
+    in_charts = np.average(blank[labeled], weights=weights)
+    elsewhere = (blank.sum() - blank[labeled].sum()) / n_unlabeled
     size = int(weights.sum() ** 2 / (weights @ weights))
-    rarer = _MANY_TIMES * ours * (1 - theirs) < theirs * (1 - ours)
-    return bool(rarer and special.bdtr(ours * size, size, blank.mean()) < _HARDLY_EVER)
+    rarer = _MANY_TIMES * in_charts * (1 - elsewhere) < elsewhere * (1 - in_charts)
+    return bool(rarer and special.bdtr(in_charts * size, size, blank.mean()) < _HARDLY_EVER)
 
 
 def stand_ins(name: str, column: Covariate, labeled: Ints) -> Covariate:
-    """With its blanks like the other values, so that they move no knot, centre or category."""
+    """The column with blanks filled like its other values, to move no knot, centre or category."""
     blank = lacks(column)
     if blank[labeled].all():
         raise DataError(f"Column {name!r} is blank for every labeled patient. Leave it out.")
     if isinstance(column, pd.Categorical):
         commonest = np.bincount(column.codes[labeled][~blank[labeled]]).argmax()
         return filled(column, column.categories[commonest])
-    known, out = np.sort(column[np.isfinite(column)]), column.copy()
+    known = np.sort(column[np.isfinite(column)])
+    out = column.copy()
     if len(known):
-        out[blank] = known[((np.arange(blank.sum()) + 0.5) * len(known) / blank.sum()).astype(int)]
+        ranks = (np.arange(blank.sum()) + 0.5) * len(known) / blank.sum()
+        out[blank] = known[ranks.astype(int)]
     return out
 
 
@@ -74,7 +77,10 @@ def with_indicators(
     *,
     own_terms: bool,
 ) -> Design:
-    """Columns that the labeled lack together share an indicator. A group term needs none."""
+    """The design with its `fills`, and if it is to have `own_terms` for gaps, their indicators.
+
+    Columns that the labeled lack together share an indicator. A group term needs none.
+    """
     together: dict[bytes, list[str]] = {}
     for name, blank in gaps.items():
         if blank[labeled].any():
@@ -94,7 +100,8 @@ def with_typical_values(
     design: Design, columns: Mapping[str, Covariate], gaps: Mapping[str, Mask]
 ) -> dict[str, Covariate]:
     """The columns, with each stand-in replaced by the one typical value."""
-    out, others = dict(columns), {k: columns[k] for k in gaps if k not in design.fills}
+    out = dict(columns)
+    others = {name: columns[name] for name in gaps if name not in design.fills}
     for name, value in (typical_values(design, others) | design.fills).items():
         out[name] = columns[name].copy()
         out[name][gaps[name]] = value
@@ -104,7 +111,8 @@ def with_typical_values(
 def auxiliary_with_gaps(columns: Mapping[str, Covariate], records: Records) -> dict[str, Covariate]:
     out = dict(columns)
     for name, column in columns.items():
-        if is_from_charts(blank := lacks(column), records):
+        blank = lacks(column)
+        if is_from_charts(blank, records):
             warn(
                 f"The auxiliary column {name!r} is known mostly from the charts, and is left out. "
                 "An auxiliary column must be recorded in the same way for everyone.",

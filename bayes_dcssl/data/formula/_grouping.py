@@ -45,18 +45,26 @@ class Grouping:
         They are those with a labeled patient and then the largest of the rest, up to `most`.
         """
         *outer, name = columns
-        sizes = np.bincount(group := _combined([column.codes for column in columns.values()]))
+        group = _combined([column.codes for column in columns.values()])
+        sizes = np.bincount(group)
         member = np.empty_like(sizes)
         member[group] = np.arange(len(group))
         kept = np.bincount(group[labeled], minlength=len(sizes)) > 0
-        kept[np.argsort(-sizes * ~kept, kind="stable")[: max(most - kept.sum(), 0)]] = True
+        room = max(most - kept.sum(), 0)
+        largest_of_rest = np.argsort(-sizes * ~kept, kind="stable")
+        kept[largest_of_rest[:room]] = True
         values = {key: column[member[kept]].tolist() for key, column in columns.items()}
         return cls(name, values[name], designs, {key: values[key] for key in outer})
 
     @property
     def columns(self) -> list[str]:
-        """Those that tell the groups apart, from the outermost."""
+        """The columns that tell the groups apart, from the outermost."""
         return [*self.within, self.name]
+
+    @property
+    def values(self) -> dict[str, list[Any]]:
+        """Each group's value in each of the `columns`."""
+        return self.within | {self.name: self.levels}
 
     @property
     def terms(self) -> list[str]:
@@ -78,14 +86,15 @@ class Grouping:
 
     def of_factors(self, factors: Mapping[str, pd.Categorical]) -> Ints:
         """Each row's group, or −1 if it has none, from the columns that it was learned from."""
-        known = [(factors[k], x) for k, x in (self.within | {self.name: self.levels}).items()]
+        known = [(factors[name], values) for name, values in self.values.items()]
         return _found([(x.categories.get_indexer(values), x.codes) for x, values in known])
 
     def places(self, frame: pd.DataFrame) -> Ints:
         """Each row's group. That of a new or blank one is negative, and follows from its name."""
         known, asked = [], []
-        for name, values in (self.within | {self.name: self.levels}).items():
-            column, place = find(frame, name), {x: i for i, x in enumerate(dict.fromkeys(values))}
+        for name, values in self.values.items():
+            column = find(frame, name)
+            place = {value: i for i, value in enumerate(dict.fromkeys(values))}
             known.append([place[value] for value in values])
             asked.append(places_among(column, list(place)))
             if name == self.name and self.designs:
@@ -99,7 +108,8 @@ class Grouping:
 
 
 def check_group_term(grouping: Grouping, labeled_places: Ints) -> None:
-    name, count, terms = grouping.name, len(np.unique(labeled_places)), grouping.terms
+    name, terms = grouping.name, grouping.terms
+    count = len(np.unique(labeled_places))
     if not 2 <= count <= MAX_GROUPS:
         raise DataError(
             f"Column {name!r} has {count:,} group(s) among the labeled rows, and a group term "
@@ -122,7 +132,8 @@ def _combined(codes: list[Ints]) -> Ints:
 
 def _found(codes: list[tuple[Any, Ints]]) -> Ints:
     """Each row's place among some groups, or −1. A column gives their codes, and the rows'."""
-    count, group = len(codes[0][0]), _combined([np.concatenate(pair) for pair in codes])
+    count = len(codes[0][0])
+    group = _combined([np.concatenate(pair) for pair in codes])
     places = np.full(group.max() + 1, -1)
     places[group[:count]] = np.arange(count)
     return places[group[count:]]

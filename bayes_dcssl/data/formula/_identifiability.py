@@ -98,7 +98,8 @@ def check_columns(covariates: Floats, terms: list[str], outcome: Outcome) -> Non
         where += " after entry" if np.isfinite(outcome.entry).all() else " while at risk"
         covariates, outcome = covariates[outcome.counted], outcome[outcome.counted]
     mean = covariates.mean(axis=0)
-    centred, least = covariates - mean, _CONSTANT * np.abs(mean) * np.sqrt(len(covariates))
+    centred = covariates - mean
+    least = _CONSTANT * np.abs(mean) * np.sqrt(len(covariates))
     if outcome.stratum is not None:
         where += " of each stratum"
         least += _COLLINEAR * np.linalg.norm(centred, axis=0)

@@ -31,7 +31,7 @@ class Inputs:
         return [*self.texts, *map(in_backticks, self.kinds)]
 
     def matrices(self, values: Floats) -> dict[str, Floats]:
-        """Those of the `texts`."""
+        """The matrix of each of the `texts`."""
         return dict(zip(self.texts, self._split(values), strict=False))
 
     def frame(self, values: Floats) -> pd.DataFrame:

@@ -41,19 +41,17 @@ class MatrixBuilder:
         if np.isscalar(value):
             value = np.full(len(self._index), value)
         self._values[key] = value
-        self._widths[key] = (
-            len(value) if isinstance(value, dict) else math.prod(np.shape(value)[1:])
-        )
+        width = len(value) if isinstance(value, dict) else math.prod(np.shape(value)[1:])
+        self._widths[key] = width
         # Two factors can share one column, as in a:b, but no design of a fair size has more.
-        _refuse_width(sum(self._widths.values()) // 2, "at least ", "")
+        _refuse_width(sum(self._widths.values()) // 2, at_least=True)
 
     def add_categories(self, key: str, value: Categories, levels: list[Any] | None) -> None:
-        label, data = self._terms.labels[key], pd.Series(value.data)
+        label = self._terms.labels[key]
+        data = pd.Series(value.data)
         if levels is None:
-            given = value.levels
-            levels = pd.Index(
-                data.astype("category").cat.categories if given is None else given
-            ).tolist()
+            found = data.astype("category").cat.categories if value.levels is None else value.levels
+            levels = pd.Index(found).tolist()
         codes = pd.Index(levels).get_indexer(data.array)
         if (codes < 0).any():
             raise DataError(
@@ -91,7 +89,7 @@ class MatrixBuilder:
     def matrix(self, *, intercept: bool) -> tuple[Floats, list[str]]:
         encoded = self._encoded()
         own = [name for name in encoded.columns if intercept or name != INTERCEPT]
-        _refuse_width(len(own), "", "")
+        _refuse_width(len(own))
         names = self._named(own, self._terms.labels)
         if len(set(names)) < len(names):  # as with a column called "a:b" beside a:b
             quoted = {
@@ -126,17 +124,18 @@ class MatrixBuilder:
             others = [key for key in keys if key in self._widths]
             sizes = {key: max(self._n_levels[key], 2) for key in keys if key in self._n_levels}
             width = math.prod(self._widths[key] for key in others)
-            _refuse_width(width * math.prod(sizes.values()) - 1, "at least ", cause)
+            _refuse_width(width * math.prod(sizes.values()) - 1, cause, at_least=True)
             for count in range(len(sizes) + 1):
                 for subset in combinations(sizes, count):
                     columns = width * math.prod(sizes[key] - 1 for key in subset)
                     spanned[frozenset([*others, *subset])] = columns
         spanned.pop(frozenset(), None)
-        _refuse_width(sum(spanned.values()), "", cause)
+        _refuse_width(sum(spanned.values()), cause)
 
 
-def _refuse_width(width: int, bound: str, cause: str) -> None:
+def _refuse_width(width: int, cause: str = "", *, at_least: bool = False) -> None:
     if width > MAX_DESIGN_COLUMNS:
+        bound = "at least " if at_least else ""
         raise DataError(
             f"The formula gives {bound}{width:,} design columns and the limit is "
             f"{MAX_DESIGN_COLUMNS}.{cause} Use fewer terms, merge categories, or make a column "

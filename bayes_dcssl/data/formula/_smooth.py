@@ -32,17 +32,20 @@ def s(x: Any, k: int = 10, *, _state: Any = None) -> dict[int, Floats]:
         _state |= _learn(x[np.isfinite(x)], k)
     spline = _natural(np.asarray(_state["knots"]), np.asarray(_state["values"]))
     inside = x.clip(_state["lower_bound"], _state["upper_bound"])
-    return dict(enumerate((spline(inside) + (x - inside)[:, None] * spline(inside, 1)).T, 1))
+    columns = spline(inside) + (x - inside)[:, None] * spline(inside, 1)
+    return dict(enumerate(columns.T, 1))
 
 
 def _learn(x: Floats, k: int) -> dict[str, Any]:
     """The knots, at quantiles of the distinct values, and each column's value at each."""
     check_count("The k of s()", k, _LEAST_KNOTS)
-    if len(distinct := np.unique(x)) < _LEAST_KNOTS:
+    distinct = np.unique(x)
+    if len(distinct) < _LEAST_KNOTS:
         raise ValueError(f"s() needs {_LEAST_KNOTS} or more different values, so leave it off")
     knots = np.quantile(distinct, np.linspace(0, 1, min(k, len(distinct))))
+    scaled = (knots - x.mean()) / x.std()
     # f″ is linear between the knots and 0 at the ends, so its square has a simple integral.
-    gaps = np.diff(scaled := (knots - x.mean()) / x.std())
+    gaps = np.diff(scaled)
     overlap = np.diag(gaps[1:] + gaps[:-1]) / 3 + np.diag(gaps[1:-1], -1) / 6
     basis = _natural(scaled, np.eye(len(knots)))
     curves = np.linalg.pinv(linalg.cholesky(overlap, lower=True).T @ basis(scaled[1:-1], 2))

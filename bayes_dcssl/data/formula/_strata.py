@@ -31,7 +31,7 @@ def check_places(strata: Grouping, frame: pd.DataFrame, places: Ints) -> None:
         f"There is a baseline only for {listing(names_of(strata))}. Merge strata, or remove these "
         "rows."
     )
-    for name, levels in (strata.within | {strata.name: strata.levels}).items():
+    for name, levels in strata.values.items():
         column = find(frame, name)
         unknown = places_among(column, list(dict.fromkeys(levels))) < 0
         problem = f"is blank, or gives a level of {_written(strata)} that no labeled patient has,"

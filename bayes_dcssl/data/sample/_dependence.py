@@ -20,20 +20,26 @@ _FEW_CLUSTERS = 40
 def with_changes_of(
     records: Records, covariates: Iterable[str], factors: Iterable[str], everyone: bool
 ) -> Records:
-    """With the changes of a formula's `covariates` alone. Its `factors` may have none."""
+    """The records with only the changes of a formula's `covariates`. No factor may change."""
     if fixed := list(records.changes.among(factors).columns):
         raise DataError(
             f"Column {listing(fixed)} changes, but a patient must stay in one stratum and one "
             "group. Make it a covariate, or copy its first value to a column of another name."
         )
     changes = records.changes.among(covariates)
-    for name, own in changes.columns.items() if everyone else ():
-        if is_from_charts(np.bincount(own.patient, minlength=len(records.frame)) == 0, records):
+    if everyone:
+        _refuse_changes_from_charts(changes, records)
+    return replace(records, changes=changes)
+
+
+def _refuse_changes_from_charts(changes: Changes, records: Records) -> None:
+    for name, own in changes.columns.items():
+        unchanged = np.bincount(own.patient, minlength=len(records.frame)) == 0
+        if is_from_charts(unchanged, records):
             raise DataError(
                 f"The changes of {name!r} are known mostly from the charts, and a semi-supervised "
                 "fit needs them for everyone. Use fit_npmle, or give every patient's."
             )
-    return replace(records, changes=changes)
 
 
 def refuse_changes(changes: Changes, what: str, remedy: str = "") -> None:
@@ -48,21 +54,21 @@ def refuse_changes(changes: Changes, what: str, remedy: str = "") -> None:
 
 
 def check_proportional(records: Records, r: float | None) -> None:
-    """At any other r, the likelihood is not a sum over the stretches."""
+    """Refuse changes unless r is 0: only then is the likelihood a sum over the stretches."""
     if r != 0:
         refuse_changes(records.changes, "A fit with r > 0", "Use r=0, for proportional hazards.")
 
 
 def check_intervals(records: Records) -> None:
-    """Nor is it if a change falls within the bounds of an onset."""
+    """Refuse a change within the bounds of an onset, whose term is then no sum over stretches."""
+    has_onset = ~records.outcome.right
+    cases = records.labeled[has_onset]
     lower, upper = np.full((2, len(records.frame)), np.nan)
-    onsets = records.outcome[has_onset := ~records.outcome.right]
-    lower[records.labeled[has_onset]], upper[records.labeled[has_onset]] = (
-        onsets.lower,
-        onsets.upper,
-    )
+    lower[cases] = records.outcome.lower[has_onset]
+    upper[cases] = records.outcome.upper[has_onset]
     for name, own in records.changes.columns.items():
-        if (inside := (lower[own.patient] < own.time) & (own.time < upper[own.patient])).any():
+        inside = (lower[own.patient] < own.time) & (own.time < upper[own.patient])
+        if inside.any():
             where = locate(records.frame.index, np.isin(np.arange(len(lower)), own.patient[inside]))
             raise DataError(
                 f"Column {name!r} changes inside the interval of an onset, in {where}, which "
@@ -75,10 +81,10 @@ def with_clusters_as_groups(sample: Sample) -> Sample:
     """The sample of a posterior, which has no sandwich, and so needs a group term for clusters."""
     if (cluster := sample.records.cluster) is None:
         return sample
-    own = sample.stretches.repeat(cluster)[rows := sample.labeled_rows]
-    if not any(
-        np.array_equal(pd.factorize(own)[0], pd.factorize(x[rows])[0]) for x, _ in sample.groups
-    ):
+    rows = sample.labeled_rows
+    clusters = pd.factorize(sample.stretches.repeat(cluster)[rows])[0]
+    groupings = (pd.factorize(places[rows])[0] for places, _ in sample.groups)
+    if not any(np.array_equal(clusters, groups) for groups in groupings):
         raise DataError(
             "A Bayesian fit cannot honour cluster=. Give fit_bayes or fit_illness_death a group "
             "term for that column, as in '... + (1 | family)', or use fit_npmle or fit_ssl."
@@ -87,17 +93,18 @@ def with_clusters_as_groups(sample: Sample) -> Sample:
 
 
 def check_clusters(records: Records) -> None:
-    """Unequal clusters are worth fewer equal ones, by Kish's formula."""
+    """Refuse one cluster, and warn of few. Unequal ones count by Kish's effective number."""
     if records.cluster is None:
         return
     sizes = np.bincount(records.cluster[records.labeled], records.weights)
-    count, worth = np.count_nonzero(sizes), round(float(sizes.sum() ** 2 / (sizes @ sizes)))
+    count = np.count_nonzero(sizes)
+    effective = round(float(sizes.sum() ** 2 / (sizes @ sizes)))
     if count == 1:
         raise DataError(
             "All the charts are in one cluster, which gives no variance. Check cluster=."
         )
-    if worth < _FEW_CLUSTERS:
-        uneven = f", as good as {worth} of one size" if worth < count else ""
+    if effective < _FEW_CLUSTERS:
+        uneven = f", as good as {effective} of one size" if effective < count else ""
         warn(
             f"Few clusters: the charts are in {count:,}{uneven}. With fewer than {_FEW_CLUSTERS}, "
             "intervals may be too narrow. For a few large ones, such as hospitals, use strata() or "

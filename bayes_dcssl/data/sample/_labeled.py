@@ -56,7 +56,7 @@ class LabeledRows:
 
     @property
     def unequal(self) -> bool:
-        """Whether they had unequal chances of review."""
+        """Whether the charts had unequal chances of review."""
         return self.weights is not None and self.weights.min() < self.weights.max()
 
     def at_risk(self, times: Floats) -> list[Ints]:

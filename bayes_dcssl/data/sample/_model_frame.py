@@ -78,7 +78,7 @@ class ModelFrame:
 
     @property
     def index(self) -> pd.Index:
-        """That of the stretches."""
+        """The patients' index, repeated for each of their stretches."""
         return self.stretches.repeat(self.records.frame.index)
 
     @classmethod
@@ -90,8 +90,12 @@ class ModelFrame:
         missing: str,
         everyone: bool,
     ) -> Self:
-        """The labeled rows must be complete, and the others too if `everyone` is to be fitted."""
-        frame, parts, in_c = records.frame, formula.parts, formula.in_c
+        """The model frame of some records.
+
+        The labeled rows must be complete, and the others too if `everyone` is to be fitted.
+        """
+        frame = records.frame
+        parts, in_c = formula.parts, formula.in_c
         names = dict.fromkeys(name for part in parts for name in part.columns)
         grouping = [*(path[-1] for path in formula.varying), *formula.stratifying]
         records = with_changes_of(records, names, grouping, everyone)
@@ -122,16 +126,19 @@ class ModelFrame:
         blanks = [(name, is_blank(x)[stretches.first]) for name, x in columns.items()]
         blanks += [(name, is_blank(x)) for each in (factors, extras) for name, x in each.items()]
         keep = complete(frame, blanks, needed, missing, [*parts[0].columns, *extras])
-        strata = [stretches.repeat(factors[name]) for name in formula.stratifying]
-        for column in () if everyone else [*columns.values(), *strata]:
-            if isinstance(column, pd.Categorical):
-                seen = np.unique(column.codes[stretches.repeat(needed & keep)])
-                keep &= stretches.total(~np.isin(column.codes, seen)) == 0
+        if not everyone:  # leave out the unlabeled who have a category that no chart has
+            strata = [stretches.repeat(factors[name]) for name in formula.stratifying]
+            for column in [*columns.values(), *strata]:
+                if isinstance(column, pd.Categorical):
+                    seen = np.unique(column.codes[stretches.repeat(needed & keep)])
+                    keep &= stretches.total(~np.isin(column.codes, seen)) == 0
         if not keep.all():
             columns, gaps = (_kept(each, stretches.repeat(keep)) for each in (columns, gaps))
-            factors, extras, stretches = _kept(factors, keep), _kept(extras, keep), stretches[keep]
+            factors, extras = _kept(factors, keep), _kept(extras, keep)
+            stretches = stretches[keep]
         columns = {name: _in_use(column) for name, column in columns.items()}
-        rows, from_charts = np.flatnonzero(keep), [name for name in from_charts if name in gaps]
+        from_charts = [name for name in from_charts if name in gaps]
+        rows = np.flatnonzero(keep)
         records = records.take(rows)
         return cls(records, columns, factors, extras, gaps, rows, from_charts, everyone, stretches)
 
@@ -151,7 +158,8 @@ def complete(
 
     An indicator could keep the blanks of only the `indicable` columns, if those are known.
     """
-    keep, incomplete = np.ones(len(frame), dtype=bool), []
+    keep = np.ones(len(frame), dtype=bool)
+    incomplete = []
     for name, blank in blanks:
         keep &= ~blank
         if (blank & needed).any():

@@ -38,7 +38,7 @@ _MANY_BEYOND = 0.2
 
 
 def prepare(cohort: Any, formula: str, **options: Any) -> Sample:
-    """That of a user's cohort, which must have some charts."""
+    """The sample of a user's cohort, which must have some charts."""
     return prepare_records(records_of(cohort), formula, **options)
 
 
@@ -84,8 +84,10 @@ def prepare_for(
     refuse_changes(records.changes.among(encoder.columns), "recalibrate")
     if not records.surrogates:
         records = records.take(records.labeled)
-    blanks, needed = list(design.blanks(records.frame).items()), np.ones(len(records.frame), bool)
-    records = records.take(np.flatnonzero(complete(records.frame, blanks, needed, missing, ())))
+    blanks = list(design.blanks(records.frame).items())
+    needed = np.ones(len(records.frame), dtype=bool)
+    keep = complete(records.frame, blanks, needed, missing, indicable=())
+    records = records.take(np.flatnonzero(keep))
     check_events(records.outcome)
     parsed = replace(SplitFormula.of(encoder.formula), common="1", varying={})
     frame = ModelFrame.read(
@@ -102,10 +104,10 @@ def prepare_for(
         )
     for grouping in encoder.groupings:
         _check_new_groups(grouping, sample.records.frame)
-    text, strata = encoder.formula, sample.encoder.strata
+    text = encoder.formula
     if encoder.groupings:
         text = " + ".join([design.formula, *(f"strata({x})" for x in parsed.stratifying)])
-    encoder = Encoder(text, design, [], strata)
+    encoder = Encoder(text, design, [], sample.encoder.strata)
     return _screened(replace(sample, covariates=covariates, encoder=encoder))
 
 
@@ -150,7 +152,8 @@ def _check_hierarchy(formula: SplitFormula, with_groups: bool, with_smooths: boo
 
 def learn_encoder(formula: SplitFormula, frame: ModelFrame) -> Encoder:
     """The levels, knots, stand-ins, groups and strata that the formula takes from these rows."""
-    table, labeled, strata = frame.records.frame, frame.records.labeled, None
+    table, labeled = frame.records.frame, frame.records.labeled
+    strata = None
     if formula.stratifying:
         strata = learn_strata({k: frame.factors[k] for k in formula.stratifying}, labeled)
     rows = frame.stretches.of(labeled)
@@ -161,13 +164,14 @@ def learn_encoder(formula: SplitFormula, frame: ModelFrame) -> Encoder:
     learn = partial(
         Design.learn, columns=frame.columns, index=frame.index, numeric=numeric, labeled=rows
     )
-    design, groupings = learn(formula.common, intercept=False), []
+    design = learn(formula.common, intercept=False)
     fills = _gaps.typical_values(design, {name: frame.columns[name] for name in frame.gaps})
     with_gaps = partial(_gaps.with_indicators, gaps=frame.gaps, fills=fills, labeled=rows)
+    groupings = []
     for path, texts in formula.varying.items():
         designs = [with_gaps(learn(text, intercept=True), own_terms=False) for text in texts]
         width = max(sum(len(each.terms) for each in designs), 1)
-        most = frame.is_whole_cohort * MAX_SEMI_SUPERVISED_GROUP_EFFECTS // width
+        most = MAX_SEMI_SUPERVISED_GROUP_EFFECTS // width if frame.is_whole_cohort else 0
         factors = {name: frame.factors[name] for name in path}
         groupings.append(Grouping.learn(factors, designs, labeled, most=most))
     if (inputs := formula.inputs) is not None:
@@ -179,32 +183,35 @@ def learn_encoder(formula: SplitFormula, frame: ModelFrame) -> Encoder:
 
 def apply_encoder(encoder: Encoder, frame: ModelFrame) -> Sample:
     """The matrices of these rows, and their records as each model takes them."""
-    records, index, repeat = frame.records, frame.index, frame.stretches.repeat
+    records, index = frame.records, frame.index
     columns = _gaps.with_typical_values(encoder.design, frame.columns, frame.gaps)
 
     def matrix(design: Design) -> Floats:
         return design.of_columns(columns, frame.gaps, index)[0]
 
+    def side_by_side(designs: list[Design]) -> Floats:
+        return np.hstack([matrix(design) for design in designs])
+
     stratum = None if encoder.strata is None else encoder.strata.of_factors(frame.factors)
     groups = [
-        (repeat(each.of_factors(frame.factors)), np.hstack(list(map(matrix, each.designs))))
+        (frame.stretches.repeat(each.of_factors(frame.factors)), side_by_side(each.designs))
         for each in encoder.groupings
     ]
     if encoder.strata is not None and stratum is not None and frame.is_whole_cohort:
         check_places(encoder.strata, records.frame, stratum)
     return Sample(
-        records.for_onset(stratum),
-        encoder,
-        matrix(encoder.design),
-        groups,
-        auxiliary_matrix(frame.auxiliary, len(frame.rows)),
-        records.for_death(stratum),
-        stratum,
-        frame.rows,
-        frame.from_charts,
-        None if encoder.inputs is None else np.hstack(list(map(matrix, encoder.inputs.designs))),
-        records.histories(),
-        frame.stretches,
+        records=records.for_onset(stratum),
+        encoder=encoder,
+        covariates=matrix(encoder.design),
+        groups=groups,
+        auxiliary=auxiliary_matrix(frame.auxiliary, len(frame.rows)),
+        deaths=records.for_death(stratum),
+        stratum=stratum,
+        rows=frame.rows,
+        from_charts=frame.from_charts,
+        inputs=None if encoder.inputs is None else side_by_side(encoder.inputs.designs),
+        histories=records.histories(),
+        stretches=frame.stretches,
     )
 
 
@@ -212,7 +219,7 @@ def _check(sample: Sample, frame: ModelFrame) -> None:
     """Refuse a sample whose labeled rows cannot identify the model."""
     encoder, outcome, labeled = sample.encoder, sample.records.outcome, sample.labeled_rows
     check_events(outcome)
-    if not encoder.groupings:  # which a posterior has in their place
+    if not encoder.groupings:  # a posterior has group terms in place of clusters
         check_clusters(sample.records)
     check_intervals(sample.records)
     if encoder.strata is not None:

@@ -35,7 +35,8 @@ class ObservedRange:
         if onset.entry is None:
             start = onset.upper.min() if onset.left.any() else 0.0
         else:
-            start, onset = onset.entry[onset.counted].min(), onset[onset.counted]
+            start = onset.entry[onset.counted].min()
+            onset = onset[onset.counted]
         alive = -np.inf if death is None else _earliest(death)
         return cls(float(start), float(onset.lower.max()), _earliest(onset), alive)
 
@@ -44,6 +45,7 @@ class ObservedRange:
 
 
 def _earliest(outcome: Outcome) -> float:
+    """The earliest time on which a risk can be conditional under delayed entry, or −inf."""
     outcome = outcome[outcome.counted]
     if outcome.entry is None or outcome.right.all():
         return -np.inf
@@ -52,12 +54,14 @@ def _earliest(outcome: Outcome) -> float:
     thin = (at_risk < _LEAST_AT_RISK) & (np.arange(len(times)) < at_risk.argmax())
     if at_risk.max() >= 2 * _LEAST_AT_RISK and thin.any():
         return float(times[thin].max())
-    first, median = float(outcome.entry.min()), np.median(times)
+    first = float(outcome.entry.min())
     some = outcome[:: 1 + len(outcome) // _MOST_PATIENTS]
     if first == 0 or some.entry is None or some.right.all():
         return -np.inf
-    onsets, shapes = some.upper[~some.right] / median, _SHAPES[:, None]
+    median = np.median(times)
+    onsets = some.upper[~some.right] / median
+    shapes = _SHAPES[:, None]
     exposure = np.sum((some.time / median) ** shapes - (some.entry / median) ** shapes, axis=1)
-    fit = _SHAPES * np.log(onsets).sum() + len(onsets) * np.log(_SHAPES / exposure)
-    steepest = _SHAPES[fit >= fit.max() - 1].max()
+    loglik = _SHAPES * np.log(onsets).sum() + len(onsets) * np.log(_SHAPES / exposure)
+    steepest = _SHAPES[loglik >= loglik.max() - 1].max()
     return first if (first / median) ** steepest > _NEGLIGIBLE else -np.inf

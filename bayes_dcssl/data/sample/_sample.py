@@ -59,7 +59,7 @@ class Sample:
 
     @property
     def labeled_rows(self) -> Ints:
-        """Those of the design matrices."""
+        """The labeled patients' rows of the design matrices."""
         return self.stretches.of(self.records.labeled)
 
     @property
@@ -109,9 +109,9 @@ class Sample:
             deaths=None,
             histories=None,
             stretches=Stretches(),
-            **{
-                k: self.stretches.repeat(getattr(self, k)) for k in ("auxiliary", "stratum", "rows")
-            },
+            auxiliary=self.stretches.repeat(self.auxiliary),
+            stratum=self.stretches.repeat(self.stratum),
+            rows=self.stretches.repeat(self.rows),
         )
 
     def of_death(self) -> "Sample | None":

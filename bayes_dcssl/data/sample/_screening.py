@@ -14,7 +14,8 @@ from bayes_dcssl._support._numerics import TINY
 from bayes_dcssl._support._typing import Floats, Mask
 from bayes_dcssl.data._records import Records
 
-# So many are all used, as measured to be safe. A warehouse makes three columns a sign, and one.
+# Up to so many are all used, as measured to be safe. A warehouse makes three auxiliary columns for
+# each surrogate, and one for the visits.
 _MOST_SURROGATES, _MOST_AUXILIARY = 4, 13
 # One useless column in 400 has a partial correlation of so many SEs. Among 1,000 charts, one that
 # falls short explains under 1% of the variance.
@@ -22,14 +23,14 @@ _CLEAR = 3.0
 
 
 def screened(records: Records, auxiliary: Floats, covariates: Floats) -> tuple[Records, Floats]:
-    """With only those that go with the charts' onsets, given the visits and some `covariates`."""
+    """The surrogates and `auxiliary` columns that predict onsets, given visits and `covariates`."""
     rows, outcome, window = records.labeled, records.outcome, records.window
     if len(records.surrogates) <= _MOST_SURROGATES and auxiliary.shape[1] <= _MOST_AUXILIARY:
         return records, auxiliary
     visits = [] if window is None else [window.first[rows], window.last[rows]]
     given = np.column_stack([np.ones(len(rows)), covariates[rows], *visits])
 
-    def clarity(columns: Floats, target: Floats | Mask) -> Floats:
+    def partial_z(columns: Floats, target: Floats | Mask) -> Floats:
         both = np.column_stack([target, columns]).astype(float)
         both -= given @ np.linalg.lstsq(given, both)[0]
         products = both[:, 1:] * both[:, :1]
@@ -39,12 +40,12 @@ def screened(records: Records, auxiliary: Floats, covariates: Floats) -> tuple[R
 
     if auxiliary.shape[1] > _MOST_AUXILIARY:
         ranks = stats.rankdata(auxiliary[rows], axis=0)
-        auxiliary = auxiliary[:, clarity(ranks, ~outcome.right) > _CLEAR]
+        auxiliary = auxiliary[:, partial_z(ranks, ~outcome.right) > _CLEAR]
     if len(records.surrogates) > _MOST_SURROGATES:
         codes = [each[rows] for each in records.surrogates.values()]
         z = np.maximum(
-            clarity(np.transpose([x.right for x in codes]), outcome.right),
-            clarity(np.transpose([x.time for x in codes]), outcome.time),
+            partial_z(np.transpose([x.right for x in codes]), outcome.right),
+            partial_z(np.transpose([x.time for x in codes]), outcome.time),
         )
         kept = compress(records.surrogates.items(), z >= min(_CLEAR, z.max()))
         records = replace(records, surrogates=dict(kept))

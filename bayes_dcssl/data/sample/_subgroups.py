@@ -14,12 +14,13 @@ from bayes_dcssl.data.formula._covariates import categories
 def subgroups(
     frame: pd.DataFrame, by: Any, remedy: str, needed: Mask | bool = True
 ) -> dict[Any, Mask]:
-    """The members of each. A `needed` row must be in one, and `remedy` says what to do if not."""
+    """Each subgroup's members. A `needed` row must be in one, or it is refused with `remedy`."""
     if by is None:
         return {}
     if isinstance(by, list | tuple):
         raise DataError("by= takes one column. For several, make one that joins their values.")
-    values = categories(column := find(frame, by)).remove_unused_categories()
+    column = find(frame, by)
+    values = categories(column).remove_unused_categories()
     if len(values.categories) > MAX_SUBGROUPS:
         raise DataError(
             f"Column {column.name!r} has {len(values.categories):,} values, and by= takes at most "
@@ -30,5 +31,5 @@ def subgroups(
 
 
 def name_for_all(groups: dict[Any, Mask]) -> str:
-    """That of the whole cohort, beside its subgroups."""
+    """The name of the whole cohort, beside its subgroups."""
     return "(all)" if "all" in groups else "all"

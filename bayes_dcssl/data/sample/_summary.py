@@ -67,45 +67,50 @@ class SampleSummary:
 
     @classmethod
     def of(cls, sample: Sample, r: float | None) -> "SampleSummary":
-        outcome = sample.records.outcome
+        records, design = sample.records, sample.encoder.design
+        outcome, cluster, labels = records.outcome, records.cluster, records.labels
         deaths = None if sample.deaths is None else sample.deaths.outcome
-        design, counts, histories = sample.encoder.design, None, sample.histories
+        counts = None
         if design.has_interactions:
-            charts = sample.records.take(sample.records.labeled)
+            charts = records.take(records.labeled)
             stretches, table = charts.changes.by_stretch(charts.frame)
             counts = EventCounts.of(design, design.memberships(table), outcome, stretches)
-        cluster, labels = sample.records.cluster, sample.records.labels
+        spans = [
+            ObservedRange.of(outcome[rows], None if deaths is None else deaths[rows])
+            for rows in outcome.by_stratum()
+        ]
+        n_gap_deaths = 0
+        if sample.histories and sample.histories.has_many_gap_deaths:
+            n_gap_deaths = int(sample.histories.died_in_gap.sum())
+        names = {name: labels(name) for name in sample.encoder.columns if labels(name) != name}
         return cls(
-            sample.encoder,
-            r,
-            len(outcome),
-            len(sample) - len(outcome),
-            [
-                ObservedRange.of(outcome[x], None if deaths is None else deaths[x])
-                for x in outcome.by_stratum()
-            ],
-            sample.records.in_years,
-            None if outcome.entry is None else int(np.sum(~outcome.counted)),
-            None if deaths is None else int(np.sum(deaths.exact)),
-            sample.records.dating,
-            sample.records.id,
-            counts,
-            int(histories.died_in_gap.sum()) if histories and histories.has_many_gap_deaths else 0,
-            None if cluster is None else len(np.unique(cluster[sample.records.labeled])),
-            list(sample.records.changes.columns),
-            replace(labels, names={x: labels(x) for x in sample.encoder.columns if labels(x) != x}),
+            encoder=sample.encoder,
+            r=r,
+            n_labeled=len(outcome),
+            n_unlabeled=len(sample) - len(outcome),
+            spans=spans,
+            in_years=records.in_years,
+            n_idle=None if outcome.entry is None else int(np.sum(~outcome.counted)),
+            n_deaths=None if deaths is None else int(np.sum(deaths.exact)),
+            dating=records.dating,
+            id=records.id,
+            counts=counts,
+            n_gap_deaths=n_gap_deaths,
+            n_clusters=None if cluster is None else len(np.unique(cluster[records.labeled])),
+            changing=list(records.changes.columns),
+            labels=replace(labels, names=names),
         )
 
     def attach(self, table: Table, level: float | None = None, *, horizons: bool = False) -> Table:
         """As `Labels.attach`, with the words for the terms and for any rows about groups."""
         words = dict(self._words)
-        for name in (g.name for g in self.encoder.groupings if g.name in self.labels.names):
-            rows = (x for x in table.index if isinstance(x, str))
-            pattern, label = (
-                rf"(?<=[ (]){re.escape(name)}(?=[\[)])",
-                self.labels(name).replace("\\", r"\\"),
-            )
-            words |= {x: new for x in rows if (new := re.sub(pattern, label, x)) != x}
+        for grouping in self.encoder.groupings:
+            if grouping.name not in self.labels.names:
+                continue
+            pattern = rf"(?<=[ (]){re.escape(grouping.name)}(?=[\[)])"
+            label = self.labels(grouping.name).replace("\\", r"\\")
+            renamed = {x: re.sub(pattern, label, x) for x in table.index if isinstance(x, str)}
+            words |= {row: new for row, new in renamed.items() if new != row}
         return self.labels.attach(table, level, words, horizons=horizons)
 
     def in_words(self, table: pd.DataFrame) -> pd.DataFrame:

@@ -59,23 +59,22 @@ def cautions(root: Any, names: Mapping[str, str]) -> Iterator[FormulaWarning]:
         left, right = ([term for term in each.to_terms() if term != "1"] for each in node.args)
         a, b = text(left), text(right)
         if symbol in ("**", "^") and len(left) == 1 and right:
-            yield _doubt(f"{a}{symbol}{b} is only {a}", "a power", f"{a}**{b}")
+            yield _caution(f"{a}{symbol}{b} is only {a}", "a power", f"{a}**{b}")
         elif symbol in (":", "*") and len(left) == 1 and left == right:
-            yield _doubt(f"{a}{symbol}{b} is only {a}", "a square", f"{a}**2")
+            yield _caution(f"{a}{symbol}{b} is only {a}", "a square", f"{a}**2")
         elif symbol == "-" and right and not set(left) & set(right):
-            last = text(left[-1:])
-            yield _doubt(
-                f"'- {b}' removes a term that is not there", "a difference", f"{last} - {b}".strip()
-            )
+            difference = f"{text(left[-1:])} - {b}".strip()
+            yield _caution(f"'- {b}' removes a term that is not there", "a difference", difference)
         elif symbol == "/" and len(left) == len(right) == 1:
-            message = _doubt(f"{a}/{b} means {a} + {a}:{b}", "a ratio", f"{a} / {b}").message
-            yield FormulaWarning(
-                message, tuple(f.expr for term in left + right for f in term.factors)
-            )
+            factors = tuple(f.expr for term in left + right for f in term.factors)
+            yield _caution(f"{a}/{b} means {a} + {a}:{b}", "a ratio", f"{a} / {b}", factors)
 
 
-def _doubt(reading: str, wanted: str, arithmetic: str) -> FormulaWarning:
-    return FormulaWarning(f"In a formula, {reading}. For {wanted}, write I({arithmetic}).")
+def _caution(
+    reading: str, wanted: str, arithmetic: str, if_quantities: tuple[str, ...] = ()
+) -> FormulaWarning:
+    message = f"In a formula, {reading}. For {wanted}, write I({arithmetic})."
+    return FormulaWarning(message, if_quantities)
 
 
 def _operations(root: Any) -> list[ASTNode]:

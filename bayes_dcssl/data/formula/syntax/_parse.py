@@ -72,8 +72,9 @@ def split(formula: str) -> tuple[str, dict[Path, list[str]]]:
     masked = _masked(formula)
     text = masked.text
     groups: dict[Path, list[str]] = {}
-    rest, copied, opened = "", 0, []
     tokens = _tokens(formula, masked)
+    rest, copied = "", 0  # the text up to `copied`, with a 1 in place of each group term
+    opened = []
     bar = None
     for i, token in enumerate(tokens):
         if token.kind is Token.Kind.OPERATOR and "~" in token.token:
@@ -100,7 +101,9 @@ def split(formula: str) -> tuple[str, dict[Path, list[str]]]:
             path = tuple(Factor(name.token, masked, is_code=False).label for name in names)
             for depth in range(len(path)):
                 groups.setdefault(path[: depth + 1], []).append(varying)
-            rest, copied, bar = rest + text[copied:begin] + "1", token.source_start + 1, None
+            rest += text[copied:begin] + "1"
+            copied = token.source_start + 1
+            bar = None
     if bar is not None:
         raise DataError(
             f"The formula {formula!r} has a group term that cannot be read. Add each in brackets "
@@ -118,9 +121,11 @@ def split(formula: str) -> tuple[str, dict[Path, list[str]]]:
 
 def split_strata(formula: str) -> tuple[str, list[str]]:
     """A formula that has no group terms, less its ``strata()`` terms, and their columns."""
-    masked, columns = _masked(formula), []
+    masked = _masked(formula)
     text, tokens = masked.text, _tokens(formula, masked)
-    depth, rest, copied = 0, "", 0
+    rest, copied = "", 0
+    columns = []
+    depth = 0
     for i, token in enumerate(tokens):
         depth += token.token.count("(") - token.token.count(")")
         around = tokens[max(i - 1, 0) : i] + tokens[i + 1 : i + 2]
@@ -128,14 +133,16 @@ def split_strata(formula: str) -> tuple[str, list[str]]:
         if alone and (call := _STRATA.match(text, token.source_start)):
             names = [name.strip() for name in call[1].split(",")]
             columns += [Factor(name, masked, is_code=False).label for name in names]
-            rest, copied = rest + text[copied : call.start()] + "1", call.end()
+            rest += text[copied : call.start()] + "1"
+            copied = call.end()
     return masked.restore(rest + text[copied:]), list(dict.fromkeys(columns))
 
 
 @lru_cache(maxsize=256)
 def parse(text: str) -> ParsedTerms:
     """Parse a formula that has no group terms."""
-    masked, words = _masked(text), []
+    masked = _masked(text)
+    words = []
     keys: dict[str, str] = {}
     factors: dict[str, Factor] = {}
     for token in _tokens(text, masked):
