@@ -16,6 +16,7 @@ from bayes_dcssl.data._table import (
     locate,
     warn_of_lost_digits,
 )
+from bayes_dcssl.data.columns._arrow import MOST_EXACT
 from bayes_dcssl.data.files._request import Request
 from bayes_dcssl.data.times._words import doubtful_blanks
 
@@ -57,7 +58,8 @@ def table_from_cells(
 ) -> pd.DataFrame:
     """A table from text `cells`, indexed by line number. An empty cell is an empty string."""
     header = find_header(cells.iloc[:SAMPLE_ROWS].to_numpy().tolist())
-    names, cells = [str(name).strip() for name in cells.iloc[header]], cells.iloc[header + 1 :]
+    names = [str(name).strip() for name in cells.iloc[header]]
+    cells = cells.iloc[header + 1 :]
     cells = cells[[any(str(cell).strip() for cell in row) for row in cells.to_numpy()]]
     cells = cells.rename_axis("line")
     columns = [_Column(name, cells.iloc[:, j], request) for j, name in enumerate(names)]
@@ -65,10 +67,8 @@ def table_from_cells(
     quantities = [column for column in columns if not column.is_id]
     decimal = decimal or _decimal_mark(quantities, cells.index, prefer_comma)
     table = pd.DataFrame({j: column.typed(decimal) for j, column in enumerate(columns)})
-    table.index, table.columns = (
-        cells.index,
-        [column.name or f"unnamed_{j + 1}" for j, column in enumerate(columns)],
-    )
+    table.index = cells.index
+    table.columns = [column.name or f"unnamed_{j + 1}" for j, column in enumerate(columns)]
     return table
 
 
@@ -81,7 +81,9 @@ class _Column:
     """A column's distinct values, and which decimal marks they can all be read with."""
 
     def __init__(self, name: str, cells: pd.Series, request: Request) -> None:
-        self.name, self.is_id, self._index = name, request.is_id(name), cells.index
+        self.name = name
+        self.is_id = request.is_id(name)
+        self._index = cells.index
         self.codes, values = pd.factorize(cells, use_na_sentinel=False)
         self._values = np.asarray(values, dtype=object)
         self._is_text = _mask(pd.Series(self._values, dtype=object).map(type).isin([str]))
@@ -109,9 +111,8 @@ class _Column:
         if self.is_id:
             return self._as_ids()
         is_number = self.reads_with[decimal]
-        plain = self.text[is_number].str.replace(
-            f"[{_SPACES}{_OTHER_MARK[decimal]}]", "", regex=True
-        )
+        thousands = f"[{_SPACES}{_OTHER_MARK[decimal]}]"
+        plain = self.text[is_number].str.replace(thousands, "", regex=True)
         plain = plain.str.replace(decimal, ".").str.replace("−", "-")
         values = np.where(self._is_text, self.text.to_numpy(object), self._values)
         values[is_number] = plain.to_numpy(object)
@@ -126,7 +127,8 @@ class _Column:
             values[self._is_text & ~is_number] = np.nan
             numbers = values.astype(float)[self.codes]
             whole = np.isfinite(numbers).all() and (numbers % 1 == 0).all()
-            return numbers.astype(np.int64) if whole and (abs(numbers) < 2**53).all() else numbers
+            exact = (abs(numbers) < MOST_EXACT).all()
+            return numbers.astype(np.int64) if whole and exact else numbers
         values[self._is_text & self._spells(MISSING)] = None
         return pd.Series(values, dtype=object).infer_objects().array.take(self.codes)
 

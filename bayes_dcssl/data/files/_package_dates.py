@@ -62,15 +62,16 @@ def name_of(form: str | None) -> str:
 
 def as_dates(column: pd.Series, name: str, package: Package) -> tuple[pd.Series, int] | None:
     """The dates or durations, and how many months each stands for, or 0. None for any other."""
-    values, blank = column.fillna(0).to_numpy(dtype=float), column.isna()
+    values = column.fillna(0).to_numpy(dtype=float)
+    blank = column.isna()
     if _DURATIONS.match(name):
-        return pd.Series(
-            _whole(1000 * values).astype("m8[ms]"), column.index, name=column.name
-        ).mask(blank), 0
+        durations = _whole(1000 * values).astype("m8[ms]")
+        return pd.Series(durations, column.index, name=column.name).mask(blank), 0
     form = next((each for each in _FORMATS[package] if re.match(each.pattern, name)), None)
     if form is None:
         return None
-    start, counts = np.datetime64(_EPOCHS[package]), _whole(form.step * values)
+    start = np.datetime64(_EPOCHS[package])
+    counts = _whole(form.step * values)
     if form.unit == "W":
         dates = start + (counts // _WEEKS).astype("m8[Y]") + (counts % _WEEKS * 7).astype("m8[D]")
     else:
@@ -79,9 +80,8 @@ def as_dates(column: pd.Series, name: str, package: Package) -> tuple[pd.Series,
     # A format may hide a day that the value has.
     months = dates[~blank].astype("M8[M]")
     coarse = (months == dates[~blank]) & (months.astype(np.int64) % max(form.months, 1) == 0)
-    return pd.Series(dates, column.index, name=column.name).mask(blank), form.months * bool(
-        coarse.all()
-    )
+    precision = form.months if coarse.all() else 0
+    return pd.Series(dates, column.index, name=column.name).mask(blank), precision
 
 
 def _whole(values: np.ndarray) -> np.ndarray:

@@ -43,10 +43,11 @@ _QUANTITY = re.compile(
 def read_package(
     path: Path, kind: str, encoding: str | None, catalog: Path | None, request: Request
 ) -> pd.DataFrame:
-    """Labelled columns become categories, unless they are statuses whose codes are explained."""
+    """A file's table. Labelled columns are categories, except statuses that `codes` explains."""
     import pyreadstat
 
-    (reader, package), zipped = READERS[kind], path.suffix.lower() == ".gz"
+    reader, package = READERS[kind]
+    zipped = path.suffix.lower() == ".gz"
     frame, meta = getattr(pyreadstat, reader)(
         io.BytesIO(gzip.decompress(path.read_bytes())) if zipped else path,
         encoding=encoding,
@@ -56,10 +57,12 @@ def read_package(
     formats = {} if catalog is None else _read_catalog(catalog, encoding)
     months, unlabelled = {}, {}
     for name in frame:
-        form = name_of(shown := meta.original_variable_types.get(name))
+        shown = meta.original_variable_types.get(name)
+        form = name_of(shown)
         labels = meta.variable_value_labels.get(name) or formats.get(form, {})
         values, codes = _without_missing(frame[name], meta)
-        column, numeric = values, values.dtype.kind in "if"
+        numeric = values.dtype.kind in "if"
+        column = values
         if request.is_id(name):
             whole = numeric and ((values % 1 == 0) & (values.abs() < MOST_EXACT)).all()
             column = values.astype(np.int64) if whole else values
@@ -116,7 +119,7 @@ def _without_missing(column: pd.Series, meta: Any) -> tuple[pd.Series, pd.Series
 def _with_missing(
     column: pd.Series, codes: pd.Series, labels: Labels, request: Request
 ) -> pd.Series:
-    """With the missing codes that the user has explained. The others stay blank, aloud."""
+    """The column with the missing codes that are explained. Others stay blank, with a warning."""
     name, words = column.name, request.words(column.name)
     for code, rows in codes.groupby(codes, sort=False).groups.items():
         label = labels.get(code)
@@ -150,10 +153,11 @@ def _with_missing(
 def _with_remarks(
     column: pd.Series, values: pd.Series, labels: Labels, request: Request
 ) -> pd.Series:
-    """With words in place of the `values` that stand for no quantity."""
+    """The column with words in place of the `values` that stand for no quantity."""
     words = request.words(column.name)
     for value, text in labels.items():
-        if not (rows := values == value).any():
+        rows = values == value
+        if not rows.any():
             continue
         explained = [x for x in (text, value) if word_of(x) in words]
         if explained or _NO_ANSWER.search(plain(text)):
@@ -170,10 +174,13 @@ def _labelled(column: pd.Series, labels: Labels, request: Request) -> pd.Series:
     if others and (named < 2 or named < others):
         return _with_remarks(column, column, remarks, request)
     repeats = Counter(remarks.values())
-    names = [
-        code if text is None else f"{text} ({code})" if repeats[text] > 1 else text
-        for code, text in zip(map(_written, values), map(remarks.get, values), strict=True)
-    ]
+    names = []
+    for value in values:
+        code, text = _written(value), remarks.get(value)
+        if text is None:
+            names.append(code)
+        else:
+            names.append(f"{text} ({code})" if repeats[text] > 1 else text)
     places = pd.Index(values).get_indexer(column)
     categories = pd.Categorical.from_codes(places, names, ordered=True)
     return pd.Series(categories, column.index, name=column.name)

@@ -28,9 +28,8 @@ def read_parquet(path: Path, request: Request) -> pd.DataFrame:
     table = files.to_table()
     for name in keys:
         values = typed_column(name, table[name].fill_null("").to_pandas(), request)
-        table = table.set_column(
-            table.column_names.index(name), name, pa.array(values, from_pandas=True)
-        )
+        place = table.column_names.index(name)
+        table = table.set_column(place, name, pa.array(values, from_pandas=True))
     frame = with_exact_numbers(table.to_pandas(), table)
     return frame if table.schema.pandas_metadata else in_fixed_order(frame)
 

@@ -22,7 +22,7 @@ from bayes_dcssl.data.files._workbook import read_sheet
 
 _TEXT = {".csv", ".tsv", ".tab", ".txt", ".psv", ".dat", ""}
 _EXCEL = {".xlsx", ".xlsm", ".xls"}
-_BINARY = {".parquet", ".pq", *READERS}
+_READABLE = {*_TEXT, *_EXCEL, ".parquet", ".pq", *READERS}
 
 
 def read_cohort(
@@ -74,7 +74,8 @@ def read_cohort(
     table = read_table(
         path, request, encoding=encoding, decimal=decimal, sheet=sheet, catalog=catalog
     )
-    if isinstance(changes := kwargs.get("changes"), str | os.PathLike):
+    changes = kwargs.get("changes")
+    if isinstance(changes, str | os.PathLike):
         own = Request([TIME], given.get("id"))
         kwargs["changes"] = read_table(changes, own, encoding=encoding, decimal=decimal)
     return Cohort(table, *args, **kwargs)
@@ -95,11 +96,9 @@ def read_table(
         near = [each.name for each in path.parent.glob("*.*")]
         hint = suggestion(path.name, near) if near else "Check the path."
         raise DataError(f"There is no file {str(path)!r}. {hint}")
-    if kind not in _TEXT | _EXCEL | _BINARY:
-        raise DataError(
-            f"Cannot read a {kind!r} file. Save it as one of "
-            f"{listing(sorted((_TEXT | _EXCEL | _BINARY) - {''}), 20)}."
-        )
+    if kind not in _READABLE:
+        kinds = listing(sorted(_READABLE - {""}), len(_READABLE))
+        raise DataError(f"Cannot read a {kind!r} file. Save it as one of {kinds}.")
     if decimal not in (None, ".", ","):
         raise DataError(f"decimal must be '.' or ',', not {decimal!r}.")
     if catalog is not None and kind not in (".sas7bdat", ".xpt"):

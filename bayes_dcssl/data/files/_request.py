@@ -12,7 +12,10 @@ from bayes_dcssl.data.times._words import declared, word_of
 
 @dataclass(frozen=True)
 class Request:
-    """The `needed` columns pick a workbook's sheet. The rest are as `Cohort` is told them."""
+    """What a file is being read for.
+
+    The `needed` columns pick a workbook's sheet. The rest are as `Cohort` is told them.
+    """
 
     needed: Sequence[Any] = ()
     id: str | None = None
@@ -26,7 +29,7 @@ class Request:
     def blank_has_meaning(self, column: Any) -> bool:
         """Whether a blank in this column says no onset, alive or not reviewed."""
         roles = self.roles
-        return bool(roles and _is_among(column, [*roles.times, *roles.statuses, roles.labeled]))
+        return bool(roles and _is_among(column, [*roles.times, *roles.others]))
 
     def is_death(self, column: Any) -> bool:
         return bool(self.roles and _is_among(column, [self.roles.death]))
@@ -48,7 +51,8 @@ class Request:
         if self.codes is not None and self.is_status(column):
             words |= set(map(word_of, user_codes(self.codes)))
         for name, own in self.roles.words(self.codes).items():
-            words |= own.keys() if _is_among(column, [name]) else set()
+            if _is_among(column, [name]):
+                words |= own.keys()
         return words - {""}
 
 

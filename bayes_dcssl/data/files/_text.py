@@ -63,7 +63,8 @@ def read_text(
 def _rows(text: str, separator: str, name: str) -> tuple[list[list[str]], list[int]]:
     """The rows, and the line on which each ends."""
     # A last row that is put there for the purpose is swallowed by a quotation that is still open.
-    reader, rows, lines = _reader(f"{text}\nend", separator), [], [0]
+    reader = _reader(f"{text}\nend", separator)
+    rows, lines = [], [0]
     for row in reader:
         rows.append(row)
         lines.append(reader.line_num)
@@ -119,7 +120,7 @@ def _reader(text: str, separator: str) -> Any:
 
 
 def _separator(text: str) -> str:
-    """The most regular one. Spaces are the last resort, since they also occur inside values."""
+    """The most regular separator. Spaces are the last resort, since values also hold them."""
     best = max(_SEPARATORS, key=lambda separator: _regularity(text, separator))
     lines = [line for line in text[:_SAMPLE_CHARACTERS].splitlines()[:SAMPLE_ROWS] if line.strip()]
     spaced = _regularity(text, " ") > max(_regularity(text, best), len(lines) / 2)
@@ -134,7 +135,7 @@ def _regularity(text: str, separator: str) -> int:
 
 
 def _refuse_ragged(rows: list[list[str]], lines: list[int], separator: str) -> None:
-    """A row with too few or too many fields may have its values under the wrong names."""
+    """Refuse rows with too few or too many fields, whose values may be under the wrong names."""
     header = find_header(rows[:SAMPLE_ROWS])
     width = len(rows[header])
     named = max(i for i, name in enumerate(rows[header]) if name.strip()) + 1

@@ -107,7 +107,8 @@ def _modern(path: Path) -> dict[str, _Sheet]:
         xmls, stale = _sheets_as_xml(parts)
         for sheet in values.worksheets:
             sheet.reset_dimensions()  # some programs record the wrong ones
-            rows, xml = [list(row) for row in sheet.rows], xmls[sheet.title]
+            xml = xmls[sheet.title]
+            rows = [list(row) for row in sheet.rows]
             cells = [[_modern_value(cell) for cell in row] for row in rows]
             if re.search(rb"<(?:\w+:)?f[\s>]", xml):
                 for (i, j), text in _uncomputed(rows, formulas[sheet.title], stale).items():
@@ -122,12 +123,13 @@ def _modern(path: Path) -> dict[str, _Sheet]:
 
 
 def _sheets_as_xml(parts: zipfile.ZipFile) -> tuple[dict[str, bytes], bool]:
-    """By title, and whether the book's formulas are still to be computed."""
+    """Each sheet's XML by its title, and whether the book's formulas are still to be computed."""
     from openpyxl.reader.workbook import WorkbookParser
 
     names = parts.namelist()
     book = next(name for name in names if re.search(r"workbook\d*\.xml$", name))
-    (parser := WorkbookParser(parts, book, keep_links=False)).parse()
+    parser = WorkbookParser(parts, book, keep_links=False)
+    parser.parse()
     xmls = {x.name: parts.read(at.target) for x, at in parser.find_sheets() if at.target in names}
     return xmls, bool(_NOT_COMPUTED.search(parts.read(book)))
 
@@ -152,8 +154,8 @@ def _uncomputed(rows: list[list[Any]], formulas: Any, stale: bool) -> dict[tuple
     return {
         (i, j): text
         for (i, j), text in texts.items()
-        if (cell := rows[i][j]).data_type not in _TEXT_RESULTS
-        if cell.value is None or j not in computed
+        if rows[i][j].data_type not in _TEXT_RESULTS
+        and (rows[i][j].value is None or j not in computed)
     }
 
 
@@ -188,8 +190,10 @@ def _plain(value: Any, form: str | None) -> Any:
     if isinstance(value, datetime.date) and value.day == 1 and _MONTHLY.fullmatch(form):
         return f"{value:%Y-%m}"  # a spreadsheet makes this of a typed "Apr 2012"
     if type(value) is int and value >= 0 and _PADDED.fullmatch(form):
-        shown, digits = _Shown(value), f"{value:0{form.count('0')}}"
-        extra = len(digits) - form.count("0")
+        width = form.count("0")
+        digits = f"{value:0{width}}"
+        extra = len(digits) - width
+        shown = _Shown(value)
         shown.text = digits[:extra] + form.replace("0", "{}").format(*digits[extra:])
         return shown
     return "" if value is None else value

@@ -106,7 +106,8 @@ class Vocabulary:
         self._text = counts["code"].map(_text).astype(object)
 
     def match(self, name: str, wanted: Codes, *, is_covariate: bool) -> Match:
-        counts, codes, concepts = self._counts, set(), set()
+        counts = self._counts
+        codes, concepts = set(), set()
         unmatched: list[Any] = []
         chosen = np.zeros(len(counts), dtype=bool)
         for code in wanted.codes:
@@ -116,19 +117,23 @@ class Vocabulary:
             else:
                 own = _matches(self._text, str(code))
                 codes |= set(counts["code"][own])
-            chosen, unmatched = chosen | own, unmatched + [code] * (not own.any())
+            chosen |= own
+            if not own.any():
+                unmatched.append(code)
         self._check_spelling(name, wanted, chosen, unmatched)
-        rows, units = counts[chosen], None
+        rows = counts[chosen]
+        units = None
         if wanted.unit is not None:
-            if not (own := rows["unit"].map(_text) == str(wanted.unit)).any():
+            in_unit = rows["unit"].map(_text) == str(wanted.unit)
+            if not in_unit.any():
                 raise DataError(
                     f"No event of {name!r} is in the unit {wanted.unit!r}. They are in "
                     f"{listing(rows['unit'].dropna().unique()) or 'none'}."
                 )
-            rows, units = rows[own], rows["unit"][own].unique().tolist()
-        is_value = (
-            is_covariate and wanted.may_be_value and bool(rows[["values", "words"]].any(axis=None))
-        )
+            rows = rows[in_unit]
+            units = rows["unit"].unique().tolist()
+        has_values = bool(rows[["values", "words"]].any(axis=None))
+        is_value = is_covariate and wanted.may_be_value and has_values
         if wanted.has_bounds or is_value:
             _check_values(name, rows, is_covariate)
         events = int(rows["events"].sum())
@@ -138,7 +143,7 @@ class Vocabulary:
         loose = self._text.map(_loosely).astype(object)
         near = np.any([_matches(loose, _loosely(str(x))) for x in wanted.codes], axis=0) & ~chosen
         others = listing(self._text[near].unique())
-        hint = f"The tables have {others}, which differ in case, spaces or dots. " * bool(others)
+        hint = f"The tables have {others}, which differ in case, spaces or dots. " if others else ""
         if unmatched:
             message = f"The code {listing(unmatched)} of {name!r} matches no event. {hint}"
             if not chosen.any():

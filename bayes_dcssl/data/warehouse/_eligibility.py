@@ -49,7 +49,7 @@ def eligible(
 
 
 def _announce(table: pd.DataFrame, asked: list[str]) -> None:
-    """What was not asked for, and any loss of reviewed charts."""
+    """Warn of losses that were not asked for, and of any reviewed charts. Refuse a total loss."""
     lost = table.drop(["in the tables", "in the cohort"])
     counts = lost["patients"].fillna(lost["events"])
     if not table.loc["in the cohort", "patients"]:

@@ -54,17 +54,15 @@ def omop_tables(source: Any, database: Any, form: str | None) -> Tables:
     if not parts:
         raise DataError(f"There is no table of events. Give one of {listing(_EVENTS, 10)}.")
     periods, ancestors = raw["observation_period"], raw.get("concept_ancestor")
-    (start, _), (end, bad) = (
-        _dates(periods, f"observation_period_{x}_date", form) for x in ("start", "end")
-    )
+    start, _ = _dates(periods, "observation_period_start_date", form)
+    end, bad = _dates(periods, "observation_period_end_date", form)
     periods = periods.select(id=_id(periods), start=bad.ifelse(blank("int32"), start), end=end)
     if ancestors is not None:
         ids = {x: _id(ancestors, f"{x}_concept_id") for x in ("ancestor", "descendant")}
         ancestors = ancestors.select(**ids)
     people = _people(raw["person"], raw.get("death"), form)
-    return Tables(
-        connection, people, _others(raw["person"]), ibis.union(*parts), periods, ancestors
-    )
+    others = _others(raw["person"])
+    return Tables(connection, people, others, ibis.union(*parts), periods, ancestors)
 
 
 def _sources(source: Any, database: Any) -> dict[str, Any]:
@@ -96,7 +94,7 @@ def _get(table: Any, name: str, *, needed: bool = True) -> Any:
 
 
 def _id(table: Any, name: str = "person_id", *, needed: bool = True) -> Any:
-    """All 64 bits of it."""
+    """A column of ids as whole numbers, with all of their 64 bits."""
     values = _get(table, name, needed=needed)
     if values is not None and values.type().is_string():
         return _tables.text(values).re_replace(r"\.0$", "").cast("int64")
@@ -114,7 +112,8 @@ def _dates(table: Any, name: str, form: str | None) -> tuple[Any, Any]:
 
 def _people(person: Any, death: Any, form: str | None) -> Any:
     parts = [_get(person, f"{x}_of_birth", needed=x == "year") for x in ("year", "month", "day")]
-    born, moment = _tables.births(*parts), days(_get(person, "birth_datetime", needed=False))
+    born = _tables.births(*parts)
+    moment = days(_get(person, "birth_datetime", needed=False))
     is_vague = (born["birth"] > born["earliest"]).fill_null(True)
     born = {k: is_vague.ifelse(moment.fill_null(x), x) for k, x in born.items()}
     people = person.select(id=_id(person), **born, is_unreadable=ibis.literal(False))
@@ -143,9 +142,8 @@ def _events(name: str, table: Any, has_visits: bool, form: str | None) -> Any:
     prefix, dated = _EVENTS[name]
     day, is_unreadable = _dates(table, dated, form)
     concept = _id(table, f"{prefix}_concept_id", needed=name != "visit_occurrence")
-    code, value = (
-        _get(table, x, needed=False) for x in (f"{prefix}_source_value", "value_as_number")
-    )
+    code = _get(table, f"{prefix}_source_value", needed=False)
+    value = _get(table, "value_as_number", needed=False)
     is_history = ibis.literal(False)
     if name == "observation":
         is_history = concept.isin(_HISTORY).fill_null(False)

@@ -21,8 +21,10 @@ _REMEDY = "If that stands for none, give it to the Warehouse in placeholders=."
 
 
 def without_placeholders(tables: Tables, given: Any) -> Tables:
-    """With a blank for some dates and values. An observation period with no end is `OPEN`."""
-    each = [] if given is None else list(given) if types.is_list_like(given) else [given]
+    """The tables with blanks for some dates and values. A period with no end is `OPEN`."""
+    if given is None:
+        given = []
+    each = list(given) if types.is_list_like(given) else [given]
     values = [float(x) for x in each if isinstance(x, numbers.Real)]
     days = plain_days([x for x in each if not isinstance(x, numbers.Real)] + [None])[:-1]
     if isinstance(given, dict) or np.isnan(days).any():
@@ -32,7 +34,8 @@ def without_placeholders(tables: Tables, given: Any) -> Tables:
         own = {x: table[x].isin(among).ifelse(blank(table[x].type()), table[x]) for x in names}
         return table.mutate(**own) if among else table
 
-    dates, periods = days.astype(int).tolist(), tables.periods
+    dates = days.astype(int).tolist()
+    periods = tables.periods
     if periods is not None:
         periods = blanked(periods, ["start", "end"], dates)
         periods = periods.mutate(end=periods["end"].fill_null(OPEN))

@@ -16,7 +16,9 @@ from bayes_dcssl.data.warehouse import _tables
 from bayes_dcssl.data.warehouse._sources import as_arrow, as_table, connection_of, is_path
 from bayes_dcssl.data.warehouse._tables import MID_MONTH, Tables, column, days, naming
 
-_OF_PATIENTS, _OF_EVENTS = ("id", "birth", "death"), ("id", "date", "code", "value", "unit")
+_OF_PATIENTS = ("id", "birth", "death")
+_NEEDED_OF_EVENTS = ("id", "date", "code")
+_OF_EVENTS = (*_NEEDED_OF_EVENTS, "value", "unit")
 # A date that stands for more days than this is a year, of which so many are from 15 June on.
 _LONGEST_MONTH, _AFTER_MID_JUNE = 31, 200
 
@@ -31,22 +33,19 @@ def plain_tables(patients: Any, events: Any, date_format: str | None) -> Tables:
             if is_path(patients):
                 patients = _with_whole_ids(read_table(patients, Request(["id", "birth"], "id")))
             people, others = _people_in_memory(as_frame(patients), date_format)
-    if not answering(patients.columns, "death") and (
-        near := [
-            x for x in others.columns if "death" in str(x).lower() and "date" in str(x).lower()
-        ]
-    ):
+    near = [x for x in others.columns if "death" in str(x).lower() and "date" in str(x).lower()]
+    if near and not answering(patients.columns, "death"):
         warn(f"Deaths are read from a column 'death', so {near[0]!r} is not used.", DataWarning)
     if not (is_path(events) or isinstance(events, ibis.Table)):
         with naming("the events"):
             events = _with_typed_dates(as_frame(events), date_format)
     events = as_table(events, connection)
     who, date, code, value, unit = (
-        column(events, name, "events", needed=name in _OF_EVENTS[:3]) for name in _OF_EVENTS
+        column(events, name, "events", needed=name in _NEEDED_OF_EVENTS) for name in _OF_EVENTS
     )
-    ours, theirs = _tables.with_one_type([people["id"], who])
+    patient_ids, event_ids = _tables.with_one_type([people["id"], who])
     events = events.select(
-        id=theirs,
+        id=event_ids,
         day=days(date, date_format),
         code=code,
         value=_tables.number(value),
@@ -55,11 +54,11 @@ def plain_tables(patients: Any, events: Any, date_format: str | None) -> Tables:
         is_word=_tables.is_word(value),
         is_unreadable=_tables.is_unreadable(date, date_format),
     )
-    return Tables(connection, people.mutate(id=ours), others, events)
+    return Tables(connection, people.mutate(id=patient_ids), others, events)
 
 
 def _with_whole_ids(frame: pd.DataFrame) -> pd.DataFrame:
-    """Those of a file are numbers if that loses nothing, such as a leading zero."""
+    """A file's table with its ids as numbers, if that loses nothing, such as a leading zero."""
     ids = find(frame, "id")
     is_whole = ids.astype(str).str.fullmatch(r"0|-?[1-9]\d{0,17}", na=False).all()
     return frame.assign(**{str(ids.name): ids.astype(np.int64)}) if is_whole else frame
@@ -71,18 +70,19 @@ def _people_in_place(table: Any, date_format: str | None) -> tuple[Any, Any]:
         born = _tables.births(birth)
     else:
         born = dict.fromkeys(["birth", "earliest"], days(birth, date_format))
-    unreadable = _tables.is_unreadable(birth, date_format) | _tables.is_unreadable(
-        death, date_format
-    )
+    unreadable = _tables.is_unreadable(birth, date_format)
+    unreadable |= _tables.is_unreadable(death, date_format)
     people = table.select(id=who, **born, death=days(death, date_format), is_unreadable=unreadable)
     used = [x.get_name() for x in (who, birth, death) if x is not None]
     return people, table.select(*(x for x in table.columns if x not in used), id=who)
 
 
 def _people_in_memory(frame: pd.DataFrame, date_format: str | None) -> tuple[Any, pd.DataFrame]:
-    frame = frame.set_axis(ids := identifiers(find_id(frame, "id")))
+    ids = identifiers(find_id(frame, "id"))
+    frame = frame.set_axis(ids)
     birth = read_dates(find(frame, "birth"), date_format, of_birth=True)
-    is_year, to_june = birth.length > _LONGEST_MONTH, birth.length - _AFTER_MID_JUNE
+    is_year = birth.length > _LONGEST_MONTH
+    to_june = birth.length - _AFTER_MID_JUNE
     middle = np.select([is_year, birth.length > 1], [to_june, MID_MONTH - 1])
     death = np.full(len(frame), np.nan)
     if answering(frame.columns, "death"):
@@ -98,9 +98,10 @@ def _people_in_memory(frame: pd.DataFrame, date_format: str | None) -> tuple[Any
 
 def _with_typed_dates(events: pd.DataFrame, date_format: str | None) -> pd.DataFrame:
     """Only the columns that are used, with dates in any spelling that a `Cohort` reads."""
-    names = [x for x in _OF_EVENTS if x in _OF_EVENTS[:3] or answering(events.columns, x)]
+    names = [x for x in _OF_EVENTS if x in _NEEDED_OF_EVENTS or answering(events.columns, x)]
     columns = {name: find(events, name).array for name in names}
-    if (date := find(events, "date")).dtype.kind != "M":
+    date = find(events, "date")
+    if date.dtype.kind != "M":
         day = read_dates(date, date_format).day
         columns["date"] = day.astype("M8[D]")
     return pd.DataFrame(columns)

@@ -32,7 +32,7 @@ FAULTS = (
 
 
 def vocabulary(tables: Tables) -> pd.DataFrame:
-    """As `Vocabulary` takes it, and the numbers with an ``unreadable`` date."""
+    """The counts that `Vocabulary` takes, and those of events with an ``unreadable`` date."""
     events = tables.events
     keys = [x for x in ("code", "unit", "concept") if x in events.columns]
     flags = {"words": events["is_word"], "unreadable": events["is_unreadable"]}
@@ -116,7 +116,8 @@ def baselines(
 
     Those of one day are averaged. Of two days that are as near, the earlier is taken.
     """
-    events, starts = _sound(tables, _among(tables, covariates)), _starts(tables, first)
+    events = _sound(tables, _among(tables, covariates))
+    starts = _starts(tables, first)
     near = events.join(starts, events["id"] == starts["who"])
     near = near.mutate(since=near["day"] - near["opens"])
     near = near.filter(near["since"].between(-before, after))
@@ -124,8 +125,9 @@ def baselines(
     for k, match in enumerate(covariates):
         own = _is_among(near, match)
         each_day |= {f"events{k}": near.count(where=own), f"mean{k}": near["value"].mean(where=own)}
-    daily, columns = near.group_by("id", "since").agg(**each_day), {}
+    daily = near.group_by("id", "since").agg(**each_day)
     distance = 2 * daily["since"].abs() + (daily["since"] > 0).ifelse(1, 0)
+    columns = {}
     for k in range(len(covariates)):
         mean = daily[f"mean{k}"]
         columns[f"days{k}"] = daily.count(where=daily[f"events{k}"] > 0)
@@ -147,7 +149,8 @@ def _in_parts(
     count = -(-size // _MOST_AT_ONCE) if tables.connection.name == "duckdb" else 1
     if count <= 1:
         return tables.fetch(query(events))
-    part, found = events["day"].fill_null(0).abs() % count, pd.DataFrame()
+    part = events["day"].fill_null(0).abs() % count
+    found = pd.DataFrame()
     for k in range(count):
         found = pd.concat([found, tables.fetch(query(events.filter(part == k)))])
         ends = {x: "min" if "first" in x else "max" if "last" in x else "sum" for x in found}
@@ -173,6 +176,7 @@ def _among(tables: Tables, matches: list[Match]) -> Any:
 
 
 def _sound(tables: Tables, events: Any) -> Any:
+    """The events that have none of the `FAULTS`."""
     events = _with_faults(tables, events)
     return events.filter(events["fault"].isnull())
 

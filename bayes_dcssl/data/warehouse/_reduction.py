@@ -16,7 +16,7 @@ from bayes_dcssl.data.warehouse._codes import Codes, Match, Vocabulary
 from bayes_dcssl.data.warehouse._placeholders import OPEN, warn_of_odd_values, warn_of_odd_windows
 from bayes_dcssl.data.warehouse._tables import Tables
 
-# Those of the columns that say how a sign recurred.
+# The endings of the columns that say how a sign recurred.
 SUFFIXES = "_count", "_rate", "_lapse"
 # A rate starts from so many repeats in so many visits, so that a late sign's is not 0 over 0.
 _PRIOR_REPEATS, _PRIOR_VISITS = 0.1, 2.0
@@ -56,7 +56,7 @@ class _Lives:
         return (day - self.birth) / DAYS_A_YEAR
 
     def visits_since(self, day: Floats) -> Floats:
-        """Were they evenly spread."""
+        """The number of visits after each patient's day, were they evenly spread."""
         share = (self.last - day.clip(self.first)) / np.maximum(self.last - self.first, 1)
         return (self.visits - 1).clip(min=0) * share
 
@@ -74,12 +74,13 @@ class Reducer:
         people, others = tables.fetch(tables.patients), tables.fetch(tables.others)
         if people.empty:
             raise DataError("The table of patients has no rows.")
-        ids, own = identifiers(people["id"]), others.assign(id=identifiers(others["id"]))
-        order = np.argsort(
-            own["id"].to_numpy() if own["id"].dtype.kind in "iuf" else keys_of(own["id"])
-        )
-        self._others = own.iloc[order].reset_index(drop=True)
-        people = people.iloc[places := keys_of(ids).get_indexer(keys_of(self._others["id"]))]
+        ids = identifiers(people["id"])
+        others = others.assign(id=identifiers(others["id"]))
+        is_number = others["id"].dtype.kind in "iuf"
+        order = np.argsort(others["id"].to_numpy() if is_number else keys_of(others["id"]))
+        self._others = others.iloc[order].reset_index(drop=True)
+        places = keys_of(ids).get_indexer(keys_of(self._others["id"]))
+        people = people.iloc[places]
         self._index = ids[places]
         if (bad := people["is_unreadable"].to_numpy(bool)).any():
             where = locate(self._index, bad)
@@ -116,9 +117,9 @@ class Reducer:
             columns[name], later = self._path(name, match, lives, baseline_days[0])
             changes.append(later)
         columns |= auxiliary
-        for name in (x for x in columns if answering(self._others.columns, x)):
+        if taken := [name for name in columns if answering(self._others.columns, name)]:
             raise DataError(
-                f"The patients have a column {name!r}, and the cohort makes one of that name. "
+                f"The patients have a column {taken[0]!r}, and the cohort makes one of that name. "
                 "Rename or drop one of them."
             )
         parts = [self._others[["id"]], pd.DataFrame(columns), self._others.drop(columns="id")]
@@ -132,11 +133,13 @@ class Reducer:
         return Reduction(frame, list(auxiliary), unusable, lives.faults, notes, table)
 
     def _lives(self, events: int) -> _Lives:
-        found, notes = _queries.windows(self._tables, events), []
+        found = _queries.windows(self._tables, events)
         counts = found.groupby("fault")["events"].sum()
         faults = {x: int(counts.get(k, 0)) for k, x in enumerate(_queries.FAULTS)}
         record = self._by_patient(found[found["fault"].isna()])
-        first, last, death = record["first"], record["last"], self._death.copy()
+        first, last = record["first"], record["last"]
+        death = self._death.copy()
+        notes = []
         if (alive := death > self._earliest + _queries.LONGEST_LIFE).any():
             death[alive] = np.nan
             notes.append(f"{alive.sum():,} dates of death are beyond any life, and count as none.")
@@ -158,7 +161,8 @@ class Reducer:
         return _Lives(birth, first, last, death, visits, faults, notes)
 
     def _vocabulary(self, wanted: list[Codes]) -> Vocabulary:
-        tables, counts = self._tables, _queries.vocabulary(self._tables)
+        tables = self._tables
+        counts = _queries.vocabulary(tables)
         if counts.empty:
             raise DataError("The table of events has no rows.")
         if (bad := counts["unreadable"] > 0).any():
@@ -183,7 +187,8 @@ class Reducer:
     def _observed(self, faults: dict[str, int], notes: list[str]) -> tuple[Floats, Floats]:
         """From the start of the first observation period to the end of the last."""
         found = self._tables.fetch(_queries.periods(self._tables))
-        known, own = found["id"].isin(self._index).to_numpy(bool), self._by_patient(found)
+        known = found["id"].isin(self._index).to_numpy(bool)
+        own = self._by_patient(found)
         orphans = _queries.count_periods(self._tables) - found["periods"][known].sum()
         faults["observation period with no patient"] = int(orphans)
         faults["observation period with no span"] = int(found["broken"][known].sum())
@@ -192,7 +197,7 @@ class Reducer:
         return np.maximum(own["start"], self._earliest), own["end"]
 
     def _signs(self, wanted: Mapping[str, Match], lives: _Lives) -> list[dict[str, Floats]]:
-        """Their ages, and their recurrence. A history with no such event earlier is prevalent."""
+        """Each sign's age and recurrence. A history with no such event earlier is prevalent."""
         if not wanted:
             return [{}, {}]
         found = self._by_patient(_queries.signs(self._tables, list(wanted.values())))
@@ -204,7 +209,8 @@ class Reducer:
                 day = self._by_patient(_queries.occurrence(self._tables, match))["day"]
             is_prevalent = found.get(f"first_history{k}", np.nan) <= earliest
             onsets[name] = lives.age(np.where(is_prevalent, lives.first, day.clip(lives.first)))
-            count, lapse = found[f"count{k}"], lives.visits_since(found[f"last{k}"])
+            count = found[f"count{k}"]
+            lapse = lives.visits_since(found[f"last{k}"])
             rate = (count - 1 + _PRIOR_REPEATS) / (lives.visits_since(earliest) + _PRIOR_VISITS)
             columns = np.nan_to_num(count).astype(int), np.nan_to_num(rate), np.nan_to_num(lapse)
             recurrence.update(zip((name + x for x in SUFFIXES), columns, strict=True))
@@ -248,7 +254,8 @@ class Reducer:
         rows = self._index.get_indexer(found["id"].to_numpy())
         order = np.lexsort([_floats(found["day"]), rows])
         rows, day, value = rows[order], _floats(found["day"])[order], _floats(found["value"])[order]
-        since, first = day - lives.first[rows], np.zeros(len(self._index))
+        since = day - lives.first[rows]
+        first = np.zeros(len(self._index))
         if match.is_value:
             warn_of_odd_values(name, value)
             first[:] = np.nan

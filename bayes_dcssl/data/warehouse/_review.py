@@ -31,7 +31,8 @@ REVIEWED = "reviewed"
 
 def places_of(ids: Any, frame: pd.DataFrame, whose: str) -> Ints:
     """Each id's row. It is an error if one has none."""
-    places = keys_of(frame["id"]).get_indexer(keys := keys_of(ids))
+    keys = keys_of(ids)
+    places = keys_of(frame["id"]).get_indexer(keys)
     if (lacking := places < 0).any():
         raise DataError(
             f"{lacking.sum():,} {whose} are not in the table of patients: id "
@@ -44,11 +45,12 @@ def places_of(ids: Any, frame: pd.DataFrame, whose: str) -> Ints:
 def with_review(
     frame: pd.DataFrame, review: Any, outcome: Any, options: dict[str, Any]
 ) -> tuple[pd.DataFrame, dict[str, Any]]:
-    """With the sheet's columns and who is reviewed, and the options that read them.
+    """The frame with the sheet's columns and who is reviewed, and the options that read them.
 
     The outcome is the sheet's alone, whatever columns the patients have.
     """
-    roles, codes = Roles([outcome], labeled=options.get("labeled")), options.get("codes")
+    roles = Roles([outcome], labeled=options.get("labeled"))
+    codes = options.get("codes")
     onsets = [*roles.onsets, *roles.bounds, *roles.statuses]
     own = [*onsets, *filter(None, [roles.labeled])]
     if is_path(review):
@@ -57,10 +59,12 @@ def with_review(
     names = [*sheet.columns, sheet.index.name]
     key = next((x for x in ("id", "person_id") if answering(names, x)), "id")
     with naming("the review"):
-        ids, columns = identifiers(find_id(sheet, key)), [find(sheet, name) for name in own]
+        ids = identifiers(find_id(sheet, key))
+        columns = [find(sheet, name) for name in own]
     places = places_of(ids, frame, "reviewed patient(s)")
     frame = frame.drop(columns=[x for x in frame if answering([*own, REVIEWED], x)])
-    taken, wanted = [*frame.columns, key, REVIEWED], {column.name for column in columns}
+    taken = [*frame.columns, key, REVIEWED]
+    wanted = {column.name for column in columns}
     kept = [x for x in sheet.columns if x in wanted or not answering(taken, x)]
     joined = sheet[kept].set_axis(places).reindex(frame.index)
     if roles.labeled is None:
@@ -68,13 +72,14 @@ def with_review(
             places = places[_is_filled(columns, ids)]
         joined[REVIEWED] = np.isin(frame.index, places)
     options = options | {"labeled": roles.labeled or REVIEWED}
-    if not isinstance(given := options.get("placeholders"), Mapping | None):
-        options["placeholders"] = dict.fromkeys(onsets, given)
+    placeholders = options.get("placeholders")
+    if not isinstance(placeholders, Mapping | None):
+        options["placeholders"] = dict.fromkeys(onsets, placeholders)
     return pd.concat([frame, joined], axis=1), options
 
 
 def _is_filled(columns: list[pd.Series], ids: pd.Index) -> Mask:
-    """Where no onset has a way of being written, a blank is a chart that has not been read."""
+    """The rows that are not blank, for a sheet in which a blank is a chart that was not read."""
     filled = np.any([distinct(x, frozenset({""}))[0] >= 0 for x in columns], axis=0)
     if not filled.all():
         warn(

@@ -18,7 +18,7 @@ _TEXT, _PARQUET = (".csv", ".tsv", ".txt", ".psv"), (".parquet", ".pq")
 
 
 def connection_of(sources: Mapping[str, Any]) -> Any:
-    """That of any Ibis tables, or else an embedded DuckDB that keeps nothing on disk."""
+    """The connection of any Ibis tables, or else an embedded DuckDB that keeps nothing on disk."""
     tables = [x for x in sources.values() if isinstance(x, ibis.Table)]
     try:
         backends = [ibis.get_backend(x) for x in tables if not _is_in_memory(x)]
@@ -48,7 +48,7 @@ def is_table_file(path: Path) -> bool:
 
 
 def as_table(source: Any, connection: Any) -> Any:
-    """A CSV or Parquet file stays where it is. The columns of a CSV file are all text."""
+    """An Ibis table. A CSV or Parquet file stays where it is, and a CSV's columns are all text."""
     if isinstance(source, ibis.Table):
         return source
     if not is_path(source):
@@ -82,9 +82,9 @@ def as_arrow(frame: pd.DataFrame) -> pa.Table:
             array = pa.array(values.map(str, na_action="ignore").astype(object), from_pandas=True)
         if pa.types.is_dictionary(array.type):
             array = array.cast(array.type.value_type)
-        columns[str(name)] = (
-            pa.nulls(len(array), pa.string()) if array.null_count == len(array) else array
-        )
+        if array.null_count == len(array):
+            array = pa.nulls(len(array), pa.string())
+        columns[str(name)] = array
     return pa.table(columns)
 
 

@@ -26,7 +26,7 @@ MID_YEAR, MID_MONTH = (6, 15), 15
 
 @contextmanager
 def quiet_ibis() -> Iterator[None]:
-    """Without the notices that Ibis draws from the libraries under it."""
+    """Hide the deprecation notices that Ibis draws from the libraries under it."""
     with warnings.catch_warnings(action="ignore", category=DeprecationWarning):
         yield
 
@@ -68,7 +68,7 @@ class Tables:
 
     @quiet_ibis()
     def fetch(self, query: Any) -> pd.DataFrame:
-        """Through Arrow, and with whole numbers kept whole beside blanks."""
+        """A query's result, through Arrow, with whole numbers kept whole beside blanks."""
         if isinstance(query, pd.DataFrame):
             return query
         try:
@@ -83,7 +83,7 @@ class Tables:
 
 
 def column(table: Any, name: str, of: str, *, needed: bool = True) -> Any:
-    """One that may differ by case or spacing, or None if it is absent and not `needed`."""
+    """The column of that name up to case and spacing, or None if absent and not `needed`."""
     if places := answering(table.columns, name):
         return table[table.columns[places[0]]]
     if needed:
@@ -96,7 +96,7 @@ def blank(kind: Any) -> Any:
 
 
 def text(values: Any) -> Any:
-    """With a null for each spelling of a blank."""
+    """A column of text, stripped, with a null for each spelling of a blank."""
     return values.strip().isin(_BLANKS).ifelse(blank("string"), values.strip())
 
 
@@ -119,9 +119,8 @@ def days(values: Any, date_format: str | None = None) -> Any:
             f"Column {values.get_name()!r} should hold dates, but holds {kind}. For numbers such "
             "as 20201231, pass date_format='%Y%m%d'."
         )
-    return days(
-        values.re_search(_ISO).ifelse(values.strip().substr(0, 10), blank("string")).cast("date")
-    )
+    iso = values.re_search(_ISO).ifelse(values.strip().substr(0, 10), blank("string"))
+    return days(iso.cast("date"))
 
 
 def is_unreadable(values: Any, date_format: str | None = None) -> Any:
@@ -132,16 +131,12 @@ def is_unreadable(values: Any, date_format: str | None = None) -> Any:
 
 
 def number(values: Any, kind: str = "float64") -> Any:
-    """What is not a finite number is null."""
+    """A column of numbers. What is not a finite number is null."""
     if values is None or values.type().is_null():
         return blank(kind)
     if values.type().is_string():
-        return (
-            values.re_search(_NUMBER)
-            .ifelse(values.strip(), blank("string"))
-            .cast("float64")
-            .cast(kind)
-        )
+        numerals = values.re_search(_NUMBER).ifelse(values.strip(), blank("string"))
+        return numerals.cast("float64").cast(kind)
     if values.type().is_floating():
         values = (values.abs() < np.finfo(float).max).ifelse(values, blank("float64"))
     return values.cast(kind)

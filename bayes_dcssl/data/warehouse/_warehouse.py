@@ -45,7 +45,8 @@ class WarehouseCohort(Cohort):
         return self._attrition.copy()
 
     def _page(self) -> Page:
-        page, total = super()._page(), self._attrition.loc["in the tables", "patients"]
+        page = super()._page()
+        total = self._attrition.loc["in the tables", "patients"]
         note = f"The tables have {total:,} patients. See .attrition for what was left out."
         return replace(page, notes=[*page.notes, note, *self._notes])
 
@@ -150,15 +151,20 @@ class Warehouse:
         _check_options(review, outcome, baseline_days, options)
         check_least(min_age=min_age, min_years=min_years, min_visits=min_visits)
         reduction = Reducer(self._tables).reduce(signs, values, paths, baseline_days)
-        frame, reviewed = reduction.frame, np.zeros(len(reduction.frame), dtype=bool)
+        frame = reduction.frame
+        reviewed = np.zeros(len(frame), dtype=bool)
         if review is not None:
             frame, options = with_review(frame, review, outcome, options)
             reviewed = flags(find(frame, options["labeled"]))
         kept, attrition = eligible(reduction, reviewed, min_age, min_years, min_visits)
-        roles: dict[str, Any] = {"death": "death" if "death" in frame else None}
-        roles |= {"time_label": "Age", "time_unit": "years"}
-        roles |= {"auxiliary": reduction.auxiliary if signs else ()}
-        if (changes := as_frame(changes) if is_table else reduction.changes) is not None:
+        roles: dict[str, Any] = {
+            "death": "death" if "death" in frame else None,
+            "time_label": "Age",
+            "time_unit": "years",
+            "auxiliary": reduction.auxiliary if signs else (),
+        }
+        changes = as_frame(changes) if is_table else reduction.changes
+        if changes is not None:
             left_out = keys_of(find_id(changes, "id")).isin(keys_of(frame["id"][~kept]))
             roles["changes"] = changes[~left_out]
         return WarehouseCohort(
@@ -211,11 +217,13 @@ def _checked(*given: Any) -> list[dict[str, Codes]]:
             isinstance(k, str) and isinstance(x, Codes) for k, x in each.items()
         ):
             raise DataError("Give the Codes by name, as in {'dx': Codes('E11*')}.")
-    if TIME in out[2]:
+    surrogates, covariates, changes = out
+    if TIME in changes:
         raise DataError(f"{TIME!r} is when a change happens. Give the covariate another name.")
-    names = [*_OWN_COLUMNS, *(f"{k}{x}" for k in out[0] for x in ("", *SUFFIXES)), *out[1], *out[2]]
-    for name in (x for x in names if names.count(x) > 1):
-        raise DataError(f"The cohort would have two columns {name!r}. Choose another name.")
+    of_surrogates = [name + suffix for name in surrogates for suffix in ("", *SUFFIXES)]
+    names = [*_OWN_COLUMNS, *of_surrogates, *covariates, *changes]
+    if twice := [name for name in names if names.count(name) > 1]:
+        raise DataError(f"The cohort would have two columns {twice[0]!r}. Choose another name.")
     return [dict(each) for each in out]
 
 
@@ -233,7 +241,8 @@ def _check_options(review: Any, outcome: Any, days: Any, options: Mapping[str, A
     ):
         raise DataError("placeholders= here is for the review. Give the tables' to the Warehouse.")
     known = set(inspect.signature(Cohort).parameters) - {"frame", *_OWN_OPTIONS}
-    for name in options.keys() - known:
+    if unknown := options.keys() - known:
+        name = unknown.pop()
         hint = suggestion(name, [*known, "baseline_days", "min_age", "min_years", "min_visits"])
         raise DataError(
             f"cohort() has no {name}=. {'The warehouse sets it.' if name in _OWN_OPTIONS else hint}"
