@@ -41,13 +41,13 @@ class Changes:
         return np.concatenate([np.empty(0), *(x.time for x in self.columns.values())])
 
     def among(self, names: Iterable[Any]) -> "Changes":
-        """Those of the columns that answer to some names."""
+        """The changes of the columns that answer to some names."""
         known = list(self.columns)
         found = (known[j] for name in names for j in answering(known, name))
         return Changes({name: self.columns[name] for name in found})
 
     def take(self, rows: Ints) -> "Changes":
-        """Those of some patients, who are in increasing order."""
+        """The changes of some patients, who are in increasing order."""
         kept = {k: x[np.isin(x.patient, rows)] for k, x in self.columns.items()}
         return Changes(
             {k: replace(x, patient=np.searchsorted(rows, x.patient)) for k, x in kept.items()}
@@ -94,7 +94,7 @@ class Changes:
 
 
 def _keys(patient: Ints, time: Any) -> Any:
-    """NumPy orders complex numbers by their real part and then by their imaginary part."""
+    """Keys that sort by patient and then by time, as NumPy sorts complex numbers."""
     keys = patient.astype(complex)
     keys.imag = time
     return keys

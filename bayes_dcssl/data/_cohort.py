@@ -132,53 +132,56 @@ class Cohort(Displayed):
         object.__setattr__(self, "_index", frame.index)
         if id is not None:
             frame.index = identifiers(find_id(frame, id))
-        events = ([] if outcome is None else [outcome]) + list((surrogates or {}).values())
+        surrogates = surrogates or {}
+        events = ([] if outcome is None else [outcome]) + list(surrogates.values())
         roles = Roles(events, window, labeled, entry, death, column_named(deaths_known_until))
         forms = dict(date_format) if isinstance(date_format, Mapping) else date_format
-        reader = EventReader(
-            frame, roles, codes, Dating(origin, forms), placeholders, [TIME] * (changes is not None)
-        )
+        elsewhere = [] if changes is None else [TIME]
+        reader = EventReader(frame, roles, codes, Dating(origin, forms), placeholders, elsewhere)
         onsets, has_label, as_given = reader.outcome(outcome, labeled)
         rows = np.flatnonzero(has_label)
         onsets = onsets[rows]
-        known = reader.columns, reader.visits, ReviewedOnsets(rows, onsets, as_given)
-        entries = None if entry is None else read_entry(entry, *known)
-        deaths = None if death is None else read_death(death, *known)
+        columns, visits = reader.columns, reader.visits
+        charts = ReviewedOnsets(rows, onsets, as_given)
+        entries = None if entry is None else read_entry(entry, columns, visits, charts)
+        deaths = None if death is None else read_death(death, columns, visits, charts)
         if deaths is not None and onsets.left.any() and entry is None and window is None:
             raise DataError(
                 "With left-censored onsets, death= needs window= or entry=. Nobody who died before "
                 "a first visit is in the table, so mortality can be counted only from that visit."
             )
+        surrogate_onsets = {
+            name: replace(reader.surrogate(event), entry=entries)
+            for name, event in surrogates.items()
+        }
+        probability = None
+        if label_probability is not None:
+            probability = read_probabilities(frame, label_probability, rows)
         records = Records(
             frame,
             rows,
             replace(onsets, entry=None if entries is None else entries[rows]),
-            {
-                name: replace(reader.surrogate(event), entry=entries)
-                for name, event in (surrogates or {}).items()
-            },
+            surrogate_onsets,
             reader.window,
-            None
-            if label_probability is None
-            else read_probabilities(frame, label_probability, rows),
-            reader.clock.in_years,
+            probability,
+            columns.clock.in_years,
             entries,
             deaths,
-            reader.clock.dating,
+            columns.clock.dating,
             id,
-            read_alive_until(deaths_known_until, reader.columns, reader.visits, deaths),
+            read_alive_until(deaths_known_until, columns, visits, deaths),
             cluster=None if cluster is None else read_clusters(frame, cluster),
             labels=Labels.read(
                 labels,
                 time_label,
                 time_unit,
-                [*frame.columns, *(surrogates or {})],
-                reader.clock.in_years,
+                [*frame.columns, *surrogates],
+                columns.clock.in_years,
             ),
             roles=_roles_of(frame, roles, [label_probability, origin, id, cluster]),
         )
         if changes is not None:
-            records = replace(records, changes=read_changes(changes, records, reader.columns))
+            records = replace(records, changes=read_changes(changes, records, columns))
         records = records.with_ties()
         if isinstance(outcome, str):
             _warn_of_lost_prevalence(outcome, records)
@@ -254,7 +257,8 @@ class Cohort(Displayed):
             visits, entry, death, ``alive_until`` and chance of review follow. Dates are shown as
             years.
         """
-        records, rows = self._records, pd.RangeIndex(len(self))
+        records = self._records
+        rows = pd.RangeIndex(len(self))
         parts = [pd.DataFrame({"labeled": rows.isin(records.labeled)})]
         parts += [_as_read(records.outcome).set_axis(records.labeled).reindex(rows)]
         parts += [_as_read(x).add_prefix(f"{name}_") for name, x in records.surrogates.items()]
@@ -272,7 +276,8 @@ class Cohort(Displayed):
 
     def _page(self) -> Page:
         title = f"Cohort of {len(self):,} patients, {self.n_labeled:,} labeled"
-        records, notes = self._records, []
+        records = self._records
+        notes = []
         if records.probability is not None:
             notes.append("Charts were chosen with known probabilities.")
         if records.auxiliary:
@@ -321,7 +326,7 @@ def _as_read(outcome: Outcome) -> pd.DataFrame:
 
 
 def _warn_of_lost_prevalence(name: str, records: Records) -> None:
-    """Converting a review sheet to dates turns its words for old onsets into blanks."""
+    """Warn if a sheet's words for old onsets seem to have been blanked in a conversion to dates."""
     if records.outcome.left.any() or records.entry is not None:
         return
     for surrogate, code in records.surrogates.items():

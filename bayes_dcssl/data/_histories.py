@@ -34,7 +34,7 @@ class Histories:
 
     @classmethod
     def of(cls, outcome: Outcome, first: Floats, end: Floats, died: Mask) -> Self:
-        """A patient who is not known to be well at entry gets a history of no length."""
+        """The histories of some records. One not known to be well at entry has no length."""
         start = np.zeros(len(outcome)) if outcome.entry is None else outcome.entry
         idle = (outcome.time < start) | (np.maximum(end, outcome.time) <= start)
         if outcome.entry is not None:

@@ -65,8 +65,9 @@ class Outcome:
             return type(self)(self.lower, self.upper, None, stratum)
         upper = np.where(self.upper <= self.entry, np.inf, self.upper)
         out = type(self)(np.maximum(self.lower, self.entry), upper, self.entry, stratum)
-        for rows in out.by_stratum() if out.interval.any() else ():
-            upper[rows] = np.where(out[rows]._unopposed(), np.inf, upper[rows])
+        if out.interval.any():
+            for rows in out.by_stratum():
+                out.upper[rows] = np.where(out[rows]._unopposed(), np.inf, out.upper[rows])
         return out
 
     def _unopposed(self) -> Mask:
@@ -77,9 +78,9 @@ class Outcome:
         ends = np.sort(self.upper[self.interval])
         latest = self.lower.max(initial=-np.inf, where=self.counted)
         ends = ends[(self.at_risk(ends) == 0) & (ends < latest)]
-        return np.searchsorted(ends, self.upper, "right") > np.searchsorted(
-            ends, self.lower, "right"
-        )
+        by_lower = np.searchsorted(ends, self.lower, "right")
+        by_upper = np.searchsorted(ends, self.upper, "right")
+        return by_upper > by_lower
 
     @property
     def counted(self) -> Mask:
@@ -153,7 +154,7 @@ class Contributions:
         is_positive: Callable[[Floats, StratumCodes], Mask],
         is_finite: Callable[[Floats, StratumCodes], Mask],
     ) -> Self:
-        """The functions say where the baseline is so."""
+        """The terms of an outcome, given the times at which Λ `is_positive` and `is_finite`."""
         exact, entry, stratum = outcome.exact, outcome.entry, outcome.stratum
         lower, upper = is_positive(outcome.lower, stratum), is_finite(outcome.upper, stratum)
         entered = np.zeros_like(exact) if entry is None else is_positive(entry, stratum)

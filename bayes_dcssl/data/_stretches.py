@@ -41,12 +41,12 @@ class Stretches:
 
     @cached_property
     def first(self) -> Any:
-        """The place of each patient's first."""
+        """The place of each patient's first stretch."""
         return slice(None) if self.start is None else np.flatnonzero(self.start == -np.inf)
 
     @cached_property
     def patient(self) -> Any:
-        """Whose each is."""
+        """The patient of each stretch."""
         return slice(None) if self.start is None else np.cumsum(self.start == -np.inf) - 1
 
     @cached_property
@@ -113,20 +113,21 @@ class PathHazard:
         self._rise = np.where(self._is_last, np.inf, np.roll(at_start, -1, -1) - at_start)
 
     def at(self, cumulative: Floats) -> Floats:
-        """Each patient's, once Λ has reached their value."""
+        """Each patient's cumulative hazard, once Λ has reached their value of `cumulative`."""
         risen = (cumulative[..., self._stretches.patient] - self._at_start).clip(0, self._rise)
         return self._stretches.total(self._relative * risen, -1)
 
     def inverse(self, hazard: Floats) -> Floats:
-        """The Λ at which each patient's reaches their value."""
-        left = hazard[..., self._stretches.patient] - self.accrued
-        return self._stretches.total((left / self._relative).clip(0, self._rise), -1)
+        """The Λ at which each patient's cumulative hazard reaches their value of `hazard`."""
+        remaining = hazard[..., self._stretches.patient] - self.accrued
+        return self._stretches.total((remaining / self._relative).clip(0, self._rise), -1)
 
     @cached_property
     def accrued(self) -> Floats:
-        """That at the start of each stretch."""
+        """The patient's cumulative hazard at the start of each stretch."""
         whole = self._relative * np.where(self._is_last, 0.0, self._rise)
-        out, places = np.zeros_like(whole), self._stretches.first
+        out = np.zeros_like(whole)
+        places = self._stretches.first
         while len(places := places[~self._is_last[places]] + 1):
             out[..., places] = out[..., places - 1] + whole[..., places - 1]
         return out

@@ -30,7 +30,8 @@ def plain(text: Any) -> str:
 
 def as_frame(data: Any) -> pd.DataFrame:
     if not isinstance(data, pd.DataFrame) and hasattr(data, "to_pandas"):
-        table, data = data.to_arrow() if hasattr(data, "to_arrow") else data, data.to_pandas()
+        table = data.to_arrow() if hasattr(data, "to_arrow") else data
+        data = data.to_pandas()
         if isinstance(data, pd.DataFrame):
             data = in_fixed_order(with_exact_numbers(data, table))
     if not isinstance(data, pd.DataFrame):
@@ -71,7 +72,8 @@ def level_order(level: Any) -> tuple[Any, ...]:
 
 def answering(names: Iterable[Any], name: Hashable) -> list[int]:
     """The places of the columns called `name`, or else of those that differ by case or spacing."""
-    names, key = list(names), plain(name).replace(" ", "_")
+    names = list(names)
+    key = plain(name).replace(" ", "_")
     exactly = [i for i, each in enumerate(names) if each == name]
     return exactly or [i for i, each in enumerate(names) if plain(each).replace(" ", "_") == key]
 
@@ -176,11 +178,13 @@ def find_id(frame: pd.DataFrame, name: Hashable) -> pd.Series:
 def identifiers(column: pd.Series) -> pd.Index:
     """A column that names each patient once."""
     if types.is_numeric_dtype(column):
-        blank, index = column.isna().to_numpy(), pd.Index(column.to_numpy(), name=column.name)
+        blank = column.isna().to_numpy()
+        index = pd.Index(column.to_numpy(), name=column.name)
     else:
         codes, values = distinct(column, frozenset({""}))
         values = [x.strip() if isinstance(x, str) else x for x in values]
-        blank, index = codes < 0, pd.Index(values or [None], name=column.name)[codes]
+        blank = codes < 0
+        index = pd.Index(values or [None], name=column.name)[codes]
     refuse(column, blank, "is blank", "Every patient needs an identifier.")
     warn_of_rounded_ids(column)
     refuse(
@@ -195,9 +199,9 @@ def identifiers(column: pd.Series) -> pd.Index:
 
 def keys_of(ids: Any) -> pd.Index:
     """Ids as text, so that those of two tables match whatever their types."""
-    whole = pd.Series(ids).dtype.kind == "f"
+    is_float = pd.Series(ids).dtype.kind == "f"
     text = pd.Index(pd.Series(ids).astype(object).map(str)).str.strip()
-    return text.str.removesuffix(".0") if whole else text
+    return text.str.removesuffix(".0") if is_float else text
 
 
 def warn_of_rounded_ids(column: pd.Series) -> None:

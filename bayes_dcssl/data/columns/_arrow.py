@@ -28,7 +28,8 @@ def _exact(values: list[Any], index: pd.Index) -> pd.Series:
     known = [x for x in values if x is not None]
     if not known or any(x != int(x) for x in known):
         return pd.Series(values, index, dtype=object).astype(float)
-    whole, size = [None if x is None else int(x) for x in values], max(map(abs, known))
+    whole = [None if x is None else int(x) for x in values]
+    size = max(map(abs, known))
     if size >= 2**63:
         return pd.Series([None if x is None else str(x) for x in whole], index)
     if len(known) == len(values):

@@ -47,12 +47,13 @@ def read_entry(name: str, columns: TimeColumns, visits: Visits, charts: Reviewed
 
 
 def _warn_of_straddling(column: pd.Series, entry: Floats, charts: ReviewedOnsets) -> None:
-    """Of onsets in the year of entry, in a table that has earlier ones too."""
+    """Warn of onsets in the year of entry, in a table that has earlier ones too."""
     if not charts.onsets.is_vague:
         return
     labeled, outcome, _ = charts
-    onsets, own, doubtful = charts.onsets[labeled], entry[labeled], np.zeros(len(entry), bool)
-    vague = (onsets.spread > 0) & ~outcome.right
+    own = entry[labeled]
+    vague = (charts.onsets[labeled].spread > 0) & ~outcome.right
+    doubtful = np.zeros(len(entry), dtype=bool)
     doubtful[labeled] = vague & (outcome.lower < own) & (own < outcome.upper)
     if doubtful.any() and (vague & (outcome.upper <= own)).any():
         warn(
@@ -65,11 +66,11 @@ def _warn_of_straddling(column: pd.Series, entry: Floats, charts: ReviewedOnsets
 
 
 def read_death(name: str, columns: TimeColumns, visits: Visits, charts: ReviewedOnsets) -> Floats:
-    """Inf for the living. An onset whose interval holds the death is made to be no later."""
+    """The times of death, inf for the living. An onset's interval is cut at the death, in place."""
     labeled, outcome, _ = charts
     column, ages = columns[name], columns.moments(name)
     death = visits.placed(ages, at=1).copy()
-    if np.isin(death[~np.isnan(death)], (0, 1)).all() and not np.isnan(death).any():
+    if np.isin(death, (0, 1)).all():
         raise DataError(
             f"Column {column.name!r} is a yes or no, but death= takes the time of death, blank "
             "for the living. Make one, as in frame['time'].where(frame['died'] == 1)."
@@ -79,7 +80,8 @@ def read_death(name: str, columns: TimeColumns, visits: Visits, charts: Reviewed
     cut = outcome.interval & (outcome.lower < death[labeled])
     outcome.upper[cut] = np.minimum(outcome.upper, death[labeled])[cut]
     if ages.is_vague or charts.onsets.is_vague:
-        own, meets = death[labeled], ages[labeled].meets(charts.onsets[labeled])
+        own = death[labeled]
+        meets = ages[labeled].meets(charts.onsets[labeled])
         at_end = meets & (outcome.right | (own < outcome.time))
         end = outcome.time if visits.window is None else visits.window.last[labeled]
         death[labeled] = np.where(at_end, np.maximum(outcome.time, np.minimum(end, own)), own)

@@ -22,6 +22,7 @@ from bayes_dcssl.data.times._words import NOT_A_WORD, refuse_no_onset
 # An event's column, each row's outcome, the rows that have one, and their times as they were given.
 _Read = tuple[pd.Series, Outcome, Mask, Ages]
 _UNREVIEWED = "count as not reviewed, which is sound only if they are like the others"
+# It completes "codes={'N/A': ...}" in the remedy of `warn_of_words`.
 _EITHER = "'right'} for no onset, or codes={'N/A': 'unreviewed'"
 
 
@@ -37,27 +38,26 @@ class EventReader:
         placeholders: Any,
         elsewhere: Sequence[str] = (),
     ) -> None:
-        others = [*roles.statuses, *[roles.labeled] * (roles.labeled is not None)]
-        self.columns = TimeColumns(
-            frame, roles.words(codes), others, dating, placeholders, elsewhere
-        )
-        self._codes, self.clock = codes, self.columns.clock
+        self._codes = codes
+        words = roles.words(codes)
+        self.columns = TimeColumns(frame, words, roles.others, dating, placeholders, elsewhere)
         self.visits = Visits(self.columns, roles.window)
         self.window = self.visits.window
 
     def outcome(self, event: Event | None, marks: str | None) -> tuple[Outcome, Mask, Ages]:
         """Each row's outcome, whether it has one, and its time. `marks` names the charts."""
-        columns, labeled = self.columns, None
+        columns = self.columns
         if event is None:
             unknown = np.full(len(columns.index), np.nan)
             return Outcome(unknown, unknown), np.isfinite(unknown), Ages(unknown)
+        labeled = None
         if marks is not None:
             labeled = flags(columns[marks])
             columns.warn_of_words(marks, ~labeled, _UNREVIEWED)
         column, outcome, filled, onsets = self._read(event, labeled)
         if isinstance(event, str):
-            said, late = columns.said(event), outcome.right & filled
-            _warn_of_late_onsets(column, late & (onsets.value > outcome.lower))
+            said = columns.said(event)
+            _warn_of_late_onsets(column, outcome.right & filled & (onsets.value > outcome.lower))
             if labeled is not None:
                 labeled = labeled & (said != BLANK)
                 if not _warn_of_gaps(column, labeled & ~filled, said):
@@ -108,7 +108,7 @@ class EventReader:
         return self._from_status(*event)
 
     def _bounds(self, time: Floats, status: Ints, ages: Ages, *, clipped: bool) -> Outcome:
-        """An onset in a year or a month is an interval, perhaps `clipped` at the first visit."""
+        """The onsets' bounds. A year or month is an interval, `clipped` at the first visit or 0."""
         lower = np.where(status == LEFT, -np.inf, time)
         if ages.is_vague:
             floor = self.window.first if clipped and self.window is not None else 0.0
@@ -134,7 +134,8 @@ class EventReader:
             return self.window.contradicts(time_of(status), status)
 
         status = read_status(statuses, self._codes, None if self.window is None else contradicts)
-        time, filled = time_of(status), status != BLANK
+        time = time_of(status)
+        filled = status != BLANK
         refuse(
             times,
             (said != NOT_A_WORD) & (said != status),
@@ -176,7 +177,8 @@ class EventReader:
             )
         refuse(column, said == EXACT, "has a word for an exact onset", "Give its time instead.")
         ages = self.columns.ages(name)
-        time, first, last = self.visits.by_when(ages), self.window.first, self.window.last
+        time = self.visits.by_when(ages)
+        first, last = self.window.first, self.window.last
         status = np.where(time <= first, LEFT, np.where(time <= last, EXACT, RIGHT))
         status[said == LEFT] = LEFT
         rows = slice(None) if relevant is None else relevant
@@ -208,9 +210,8 @@ class EventReader:
                 lower = np.where(at_last, self.window.last, lower)
         if not (early.from_dates and late.from_dates):
             scale = typical(np.append(lower, upper))
-            lower = np.where(
-                same(lower, upper, scale), upper, np.where(same(lower, 0, scale), 0, lower)
-            )
+            is_exact, is_zero = same(lower, upper, scale), same(lower, 0, scale)
+            lower = np.where(is_exact, upper, np.where(is_zero, 0, lower))
         refuse(lowers, lower > upper, f"is above {uppers.name!r}", "Correct or swap the bounds.")
         filled = ~(np.isnan(lower) & np.isnan(upper))
         self.columns.warn_of_words(event.lower, filled, "count as left-censored")
@@ -238,7 +239,9 @@ def _warn_of_late_onsets(column: pd.Series, late: Mask) -> None:
 
 
 def _warn_of_gaps(column: pd.Series, gaps: Mask, said: Ints) -> bool:
-    if doubtful := bool(gaps.any() and (said == RIGHT).any()):
+    """Warn of blank reviewed charts, if others have a word for no onset. True if it warned."""
+    doubtful = bool(gaps.any() and (said == RIGHT).any())
+    if doubtful:
         warn(
             f"Column {column.name!r} has neither a time nor a word of codes= for reviewed charts "
             f"in {locate(column.index, gaps)}. They are read as having no onset. Fill them in, "

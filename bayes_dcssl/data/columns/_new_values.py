@@ -32,7 +32,7 @@ TIME = "time"
 
 
 def read_changes(given: Any, records: Records, columns: TimeColumns) -> Changes:
-    """The table of the `records` has the first values."""
+    """The changes in a `given` table. The frame of the `records` has the first values."""
     frame = records.frame
     if (id := records.id) is None:
         raise DataError("changes= names its patients by their id. Give the cohort id= too.")
@@ -43,12 +43,14 @@ def read_changes(given: Any, records: Records, columns: TimeColumns) -> Changes:
         )
     table = as_frame(given)
     with _in_changes():
-        patient = _patients(ids := find_id(table, id), frame.index)
+        ids = find_id(table, id)
+        patient = _patients(ids, frame.index)
         table = table.set_axis(frame.index[patient])
         column = find(table, TIME)
         time = columns.of_events(column, patient)
         refuse(column, np.isnan(time), "is blank", "Fill it in or remove these rows.")
-        if not (names := [x for x in table.columns if x not in (ids.name, column.name)]):
+        names = [x for x in table.columns if x not in (ids.name, column.name)]
+        if not names:
             raise DataError("There is no column of new values. Add one, named as in the cohort.")
     order = np.argsort(patient, kind="stable")
     patient, time, table = patient[order], time[order], table.iloc[order]
@@ -61,7 +63,8 @@ def read_changes(given: Any, records: Records, columns: TimeColumns) -> Changes:
                 f"changes has a column {name!r}, and the cohort's table has none. Give every "
                 "patient's first value there, such as 0 before a drug, or drop that column."
             )
-        if (first := find(frame, name)).name in records.roles:
+        first = find(frame, name)
+        if first.name in records.roles:
             raise DataError(
                 f"Column {name!r} has another part in the cohort, and only a covariate can change. "
                 "Drop it from changes."
@@ -102,7 +105,7 @@ def _patients(ids: pd.Series, index: pd.Index) -> Ints:
 def _from_the_start(
     patient: Ints, time: Floats, window: Window | None, entry: Floats | None
 ) -> tuple[Floats, Mask]:
-    """The times, with −inf for those by entry, and for the others that precede the first visit."""
+    """The times, with −inf up to entry or before the first visit, and which are only the latter."""
     before, early = np.zeros((2, len(time)), dtype=bool)
     if entry is not None:
         time = onto(time, entry[patient], typical(entry))

@@ -38,21 +38,23 @@ def column_named(given: Any) -> str | None:
 def read_alive_until(
     given: Any, columns: TimeColumns, visits: Visits, death: Floats | None
 ) -> Floats | None:
-    """Each patient's time, which for the dead is that of their death. None is the last visit."""
+    """The time until which each patient is known to have lived. None stands for the last visit."""
     if given is None:
         return None
     if death is None:
         raise DataError(f"{_NAME}= says how far death= is complete, so give that column too.")
-    living, index = death == np.inf, columns.index
+    living = death == np.inf
+    index, window = columns.index, visits.window
     if (name := column_named(given)) is not None:
         until = visits.placed(columns.moments(name), at=1)
         remedy = "Give each living patient the time up to which a death would have been reported."
         refuse(columns[name], living & np.isnan(until), "is blank", remedy)
-        if (window := visits.window) and (until == window.last).all():
+        if window is not None and (until == window.last).all():
             return None
     else:
         until = np.broadcast_to(_one_for_all(given, columns), len(death))
-        if (late := ~living & (death > until)).sum() > _MOST_LATE * np.sum(~living):
+        late = ~living & (death > until)
+        if late.sum() > _MOST_LATE * np.sum(~living):
             warn(
                 f"{late.sum():,} deaths are after {_NAME}={given!r}, in {locate(index, late)}. "
                 "They count, while the living count only until then, which overstates mortality. "
@@ -60,7 +62,7 @@ def read_alive_until(
                 DataWarning,
             )
     _warn_of_missing_deaths(given, until, death)
-    if (window := visits.window) is not None:
+    if window is not None:
         beyond = living * (window.last - np.fmax(until, window.first)).clip(min=0)
         if beyond.sum() > _MOST_UNLINKED * np.sum(window.last - window.first):
             warn(
@@ -73,8 +75,8 @@ def read_alive_until(
 
 
 def _warn_of_missing_deaths(given: Any, until: Floats, death: Floats) -> None:
-    """Deaths go on until a registry closes, and some patients outlive it."""
-    living, before = death == np.inf, (until - death)[until >= death]
+    """Warn if nobody outlives the registry, or if the deaths stop well before it closes."""
+    living = death == np.inf
     if not living.any() and len(death) >= _ENOUGH:
         warn(
             "Every patient has a time of death. If that column also holds the end of follow-up of "
@@ -84,10 +86,12 @@ def _warn_of_missing_deaths(given: Any, until: Floats, death: Floats) -> None:
     if living.all() or not living.any():
         return
     stops = np.median(until[living]) > _FAR * death[~living].max()
+    before = (until - death)[until >= death]
     if len(before) >= _ENOUGH:
-        quiet = max(_QUIET, _ENOUGH / len(before)) * (np.median(before) - before.min())
-        stops = (gap := before.min()) > quiet > 0
-        if gap > _BRIEF * np.median(before):
+        gap, median = before.min(), np.median(before)
+        quiet = max(_QUIET, _ENOUGH / len(before)) * (median - gap)
+        stops = gap > quiet > 0
+        if gap > _BRIEF * median:
             stops |= np.sum((before > (1 + _BRIEF) * gap) & (before < 2 * gap)) >= _ENOUGH
     if stops:
         warn(

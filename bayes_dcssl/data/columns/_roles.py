@@ -54,7 +54,7 @@ class Roles:
                     "An outcome or surrogate is a time column, a (time, status) pair of columns, "
                     f"or Interval(lower, upper), not {event!r}."
                 )
-        for name in [*self.times, *self.statuses, *filter(lambda x: x is not None, [self.labeled])]:
+        for name in [*self.times, *self.others]:
             check_name(name)
 
     @property
@@ -74,8 +74,13 @@ class Roles:
 
     @property
     def times(self) -> list[str]:
-        others = [name for name in (self.entry, self.death, self.alive_until) if name is not None]
-        return [*(self.window or ()), *self.onsets, *self.bounds, *others]
+        rest = [name for name in (self.entry, self.death, self.alive_until) if name is not None]
+        return [*(self.window or ()), *self.onsets, *self.bounds, *rest]
+
+    @property
+    def others(self) -> list[str]:
+        """The columns that hold no times: the statuses, and any that marks the reviewed charts."""
+        return self.statuses if self.labeled is None else [*self.statuses, self.labeled]
 
     def words(self, codes: Mapping[Any, str] | None) -> dict[str, dict[str, int]]:
         """For each column of times, what the words that may stand in it mean."""

@@ -16,16 +16,19 @@ from bayes_dcssl.data._table import (
 
 
 def read_clusters(frame: pd.DataFrame, name: str) -> Ints:
+    """Each patient's cluster, numbered from 0. Spaces around a name do not count."""
     check_name(name, " for cluster=")
-    codes, values = distinct(column := find_id(frame, name), frozenset({""}))
+    column = find_id(frame, name)
+    codes, values = distinct(column, frozenset({""}))
     refuse(column, codes < 0, "is blank", "Give a patient who is alone a value of their own.")
     warn_of_rounded_ids(column)
-    return pd.factorize(pd.Series([x.strip() if isinstance(x, str) else x for x in values]))[0][
-        codes
-    ]
+    stripped = pd.Series([x.strip() if isinstance(x, str) else x for x in values])
+    clusters, _ = pd.factorize(stripped)
+    return clusters[codes]
 
 
 def read_probabilities(frame: pd.DataFrame, name: str, labeled: Ints) -> Floats:
+    """Each patient's chance of review, which may be blank only for the unlabeled."""
     column = find(frame, name)
     probability = numbers(column)
     bad = (probability <= 0) | (probability > 1)

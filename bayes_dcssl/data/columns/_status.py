@@ -93,7 +93,8 @@ def _warn_of_guess(
             "such as death from another cause, make it 'right'.",
             DataWarning,
         )
-    name = re.sub(r"[^a-z]+", " ", re.sub("(?<=[a-z])(?=[A-Z])", " ", str(column.name)).lower())
+    spaced = re.sub("(?<=[a-z])(?=[A-Z])", " ", str(column.name))
+    name = re.sub(r"[^a-z]+", " ", spaced.lower())
     if keys and keys <= _YES_OR_NO and _NO_EVENT.search(name) and not _NEGATION.search(name):
         flipped = np.select([status == EXACT, status == RIGHT], [RIGHT, EXACT], status)
         if contradicts is None or not contradicts(flipped).any():
@@ -114,7 +115,8 @@ def is_explained(column: pd.Series, codes: Mapping[Any, str] | None) -> Mask:
     """The rows whose value has a meaning in `codes`."""
     if codes is None:
         return np.zeros(len(column), dtype=bool)
-    (places, values), known = pd.factorize(column), user_codes(codes)
+    places, values = pd.factorize(column)
+    known = user_codes(codes)
     return spread(np.array([key_of(x) in known for x in values], dtype=bool), places, False)
 
 

@@ -58,11 +58,15 @@ def ehr(
         v = G_inverse(rng.exponential(size=len(age[rows])), r)
         return 78 * (v * np.exp(-eta[rows])) ** (1 / 6)
 
-    onset, death, registry_end = draw_onset(slice(None)), None, None if death_gap is None else last
+    onset = draw_onset(slice(None))
+    registry_end = None if death_gap is None else last
+    death = None
     if mortality:
         frailty = mortality * np.where(male, 1.5, 1.0)
         death = _deaths(rng, onset, draw_onset, age, frailty, mortality_ratio)
-        death, last = np.where(death <= last, death, np.nan), np.minimum(last, death)
+        died = death <= last
+        last = np.minimum(last, death)
+        death = np.where(died, death, np.nan)
     if death_gap is not None:
         last = np.maximum(last - death_gap * rng.exponential(size=n), age)
 
@@ -91,21 +95,19 @@ def ehr(
         "site": labels(sites, site),
         "code_count": (code <= last) * (1 + repeats),
     }
-    truth = dict(zip(["age", "sex[T.male]", "race[T.white]"], beta, strict=True))
-    columns = ("onset_age", "onset_status")
     return Draw(
-        onset,
-        {"icd": code},
-        age,
-        last,
-        covariates,
-        columns,
-        "age",
-        "age + sex + race",
-        truth,
-        dict(zip(sites, effects + 0.0, strict=True)),
-        death,
-        registry_end,
+        onset=onset,
+        surrogates={"icd": code},
+        first_visit=age,
+        last_visit=last,
+        covariates=covariates,
+        outcome_columns=("onset_age", "onset_status"),
+        time_suffix="age",
+        formula="age + sex + race",
+        truth=dict(zip(["age", "sex[T.male]", "race[T.white]"], beta, strict=True)),
+        site_effects=dict(zip(sites, effects + 0.0, strict=True)),  # adding 0 turns −0 into 0
+        death=death,
+        registry_end=registry_end,
     )
 
 

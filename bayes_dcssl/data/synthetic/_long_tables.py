@@ -31,10 +31,10 @@ def long_tables(drawn: Draw, n_labeled: int, rng: Any) -> tuple[Draw, dict[str, 
         for x in (drawn.first_visit, drawn.last_visit, drawn.onset, drawn.surrogates["icd"], end)
     )
     death = np.round(DAYS_A_YEAR * (np.nan * end if drawn.death is None else drawn.death))
-    birth, ids = END - end.astype(int), 1 + np.arange(len(first))
-    who, day, name, value = _events(
-        rng, first, last, onset, code, drawn.covariates["code_count"] > 1
-    )
+    birth = END - end.astype(int)
+    ids = 1 + np.arange(len(first))
+    repeats = drawn.covariates["code_count"] > 1
+    who, day, name, value = _events(rng, first, last, onset, code, repeats)
     events = {"id": ids[who], "date": birth[who] + day.astype(int), "code": name, "value": value}
     patients = {"id": ids, "birth": birth, "death": birth + death.astype("m8[D]")}
     patients |= {k: drawn.covariates[k] for k in ("sex", "race", "site")}
@@ -63,22 +63,27 @@ def long_tables(drawn: Draw, n_labeled: int, rng: Any) -> tuple[Draw, dict[str, 
 def _events(
     rng: Any, first: Floats, last: Floats, onset: Floats, code: Floats, repeats: Any
 ) -> list[Any]:
-    """Each one's patient, age in days, code and value. BMI and smoking have no effect."""
-    n, coded = len(first), np.flatnonzero(code <= last)
+    """Each event's patient, age in days, code and value. BMI and smoking have no effect."""
+    n = len(first)
+    coded = np.flatnonzero(code <= last)
     between = np.arange(n).repeat(rng.poisson(rng.gamma(2, 0.6, n) * (last - first) / DAYS_A_YEAR))
     who = np.concatenate([np.arange(n), coded, between, np.arange(n)])
     inside = np.round(rng.uniform(first[between], last[between]))
     day = np.concatenate([first, np.maximum(code, first)[coded], inside, last])
-    ill, place = day >= onset[who], np.arange(len(who))
-    keen, worried = rng.beta(2, 3, n)[who], rng.gamma(0.1, 10, n)[who]
-    again = (day > code[who]) * np.where(ill, keen, 0.03 * repeats[who])
+    ill = day >= onset[who]
+    place = np.arange(len(who))
+    is_first_visit = place < n
+    is_first_code = (place >= n) & (place < n + len(coded))
+    recoding = rng.beta(2, 3, n)[who]
+    off_label = rng.gamma(0.1, 10, n)[who]
+    again = (day > code[who]) * np.where(ill, recoding, 0.03 * repeats[who])
     chances = {
         "visit": 1.0,
-        "E11.9": np.where((place >= n) & (place < n + len(coded)), 1.0, again),
-        "F17.210": (rng.random(n) < 0.2)[who] * np.where(place < n, 0.9, 0.3),
-        "metformin": np.where(ill & (rng.random(n) < 0.65)[who], 0.4, 0.003 * worried),
+        "E11.9": np.where(is_first_code, 1.0, again),
+        "F17.210": (rng.random(n) < 0.2)[who] * np.where(is_first_visit, 0.9, 0.3),
+        "metformin": np.where(ill & (rng.random(n) < 0.65)[who], 0.4, 0.003 * off_label),
         "HbA1c": 0.35,
-        "BMI": np.where(place < n, 0.85, 0.3),
+        "BMI": np.where(is_first_visit, 0.85, 0.3),
     }
     values = {
         "HbA1c": rng.normal(5.4, 0.3, n)[who] + rng.normal(1.1 * ill, 0.4),
@@ -94,11 +99,11 @@ def _events(
 
 def as_omop(patients: pd.DataFrame, events: pd.DataFrame) -> dict[str, pd.DataFrame]:
     """The columns of each table that `Warehouse.from_omop` reads."""
-    birth, span = patients["birth"].dt, events.groupby("id")["date"].agg(["min", "max"])
-    person = {f"{x}_of_birth": getattr(birth, x) for x in ("year", "month", "day")}
+    person = {f"{x}_of_birth": getattr(patients["birth"].dt, x) for x in ("year", "month", "day")}
     person["gender_concept_id"] = np.where(patients["sex"] == "male", 8507, 8532)
     person["race_concept_id"] = np.where(patients["race"] == "white", 8527, 8516)
     person["care_site_id"] = patients["site"].str[1:].astype(int)
+    span = events.groupby("id")["date"].agg(["min", "max"])
     span.columns = pd.Index([f"observation_period_{x}_date" for x in ("start", "end")])
     deaths = patients[["id", "death"]].dropna().set_axis(["person_id", "death_date"], axis=1)
     pairs = {

@@ -31,9 +31,10 @@ def paper(
 ) -> Draw:
     """T = 2 exp(−β'Z + ε), with the surrogates' errors tied to ε by a Gaussian copula."""
     p = len(beta)
-    b, c = np.array(beta), np.resize([-0.3, 0.7], p) if gamma is None else np.array(gamma)
+    coef = np.array(beta)
+    surrogate_coef = np.resize([-0.3, 0.7], p) if gamma is None else np.array(gamma)
     low, high = censoring_quantiles
-    if len(c) != p or not 0 < low < high < 1:
+    if len(surrogate_coef) != p or not 0 < low < high < 1:
         raise DataError("gamma must be as long as beta, and 0 < censoring_quantiles < 1, rising.")
     if not (-1 / max(p - 1, 1) < covariate_correlation < 1 and -1 <= error_correlation <= 1):
         raise DataError("covariate_correlation and error_correlation must be valid correlations.")
@@ -43,25 +44,26 @@ def paper(
     def onset(coef: Floats, score: Floats, r: float) -> Floats:
         return 2 * np.exp(-z @ coef) * G_inverse(-special.log_ndtr(score), r)
 
-    score, spread = rng.standard_normal(n), float(np.sqrt(b @ covariance @ b))
+    score = rng.standard_normal(n)
+    spread = float(np.sqrt(coef @ covariance @ coef))
     first, last = (_quantile(q, spread, r) * rng.uniform(0.5, 1.5, n) for q in (low, high))
+    r_surrogate = r if r_surrogate is None else r_surrogate
     surrogates = {}
     for k in range(n_surrogates):
         own = np.sqrt(1 - error_correlation**2) * rng.standard_normal(n)
-        surrogates["surrogate" + (str(k + 1) if k else "")] = onset(
-            c, error_correlation * score + own, r if r_surrogate is None else r_surrogate
-        )
+        name = f"surrogate{k + 1}" if k else "surrogate"
+        surrogates[name] = onset(surrogate_coef, error_correlation * score + own, r_surrogate)
     names = [f"z{j + 1}" for j in range(p)]
     return Draw(
-        onset(b, score, r),
-        surrogates,
-        np.minimum(first, last),
-        np.maximum(first, last),
-        dict(zip(names, z.T, strict=True)),
-        ("time", "status"),
-        "time",
-        " + ".join(names) or "1",
-        dict(zip(names, b, strict=True)),
+        onset=onset(coef, score, r),
+        surrogates=surrogates,
+        first_visit=np.minimum(first, last),
+        last_visit=np.maximum(first, last),
+        covariates=dict(zip(names, z.T, strict=True)),
+        outcome_columns=("time", "status"),
+        time_suffix="time",
+        formula=" + ".join(names) or "1",
+        truth=dict(zip(names, coef, strict=True)),
     )
 
 

@@ -123,15 +123,15 @@ def simulate(
     if r_surrogate is not None:
         parameters["r_surrogate"] = check_r(r_surrogate, "r_surrogate")
     known = list(inspect.signature(draw).parameters)[3:]
-    for name in parameters.keys() - known:
+    if unknown := parameters.keys() - known:
+        name = unknown.pop()
         raise DataError(f"The {design!r} design has no {name!r}. {suggestion(name, known)}")
     if design == "warehouse":
-        parameters = {
-            "mortality": 1,
-            "death_gap": 1 if parameters.get("mortality", 1) else None,
-        } | parameters
+        parameters.setdefault("mortality", 1)
+        parameters.setdefault("death_gap", 1 if parameters["mortality"] else None)
     rng = np.random.default_rng(seed)
-    drawn, tables = draw(rng, n_labeled + n_unlabeled, check_r(r), **parameters), None
+    drawn = draw(rng, n_labeled + n_unlabeled, check_r(r), **parameters)
+    tables = None
     if design == "warehouse":
         drawn, tables = long_tables(drawn, n_labeled, rng)
     return _observe(drawn, n_labeled, tables)

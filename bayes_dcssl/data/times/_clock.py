@@ -9,7 +9,7 @@ import pandas as pd
 from pandas.api import types
 
 from bayes_dcssl._support._errors import DataError, DataWarning, listing, warn
-from bayes_dcssl._support._typing import Floats, Ints
+from bayes_dcssl._support._typing import Floats, Ints, Mask
 from bayes_dcssl.data._table import (
     MISSING_VALUE,
     answering,
@@ -37,6 +37,8 @@ _CHILD = 10
 _SHORT_RECORD = 30
 # So many dates are all in the first 12 days of their months by chance once in a hundred.
 _FEW_SWAPS = 5
+# Among calendar years, these usually stand for none.
+_NO_YEAR = (99, 999, 9998, 9999)
 AS_NUMBERS = (
     "If they are a spreadsheet's day numbers, format the cells as dates, or convert them with "
     "pandas.to_datetime(column, unit='D', origin='1899-12-30'). SAS and Stata count from 1960. For "
@@ -69,7 +71,7 @@ def holds_dates(column: pd.Series) -> bool:
         return bool(column.notna().any())
     if types.is_numeric_dtype(column):
         return False
-    values = distinct(column.dropna().iloc[:_SAMPLE_VALUES], MISSING_VALUE)[1]
+    values = _some_values(column)
     dated = sum(map(_written.looks_like_a_date, values))
     return dated > 0 and dated + _are_years(parse_numbers(values)).sum() > len(values) / 2
 
@@ -80,12 +82,13 @@ def holds_times_as_dates(column: pd.Series, dating: Dating) -> bool:
         return False
     if holds_dates(column):
         return True
-    form, numeric = _format_of(column, dating.date_format), types.is_numeric_dtype(column)
+    form = _format_of(column, dating.date_format)
+    numeric = types.is_numeric_dtype(column)
     if form is not None and (not numeric or isinstance(dating.date_format, Mapping)):
         return True
     if dating.origin is None:
         return False
-    values = distinct(column.dropna().iloc[:_SAMPLE_VALUES], MISSING_VALUE)[1]
+    values = _some_values(column)
     found = parse_numbers(values)
     if np.isnan(found).sum() > len(values) / 2:
         return True  # in a spelling that needs its format
@@ -94,14 +97,18 @@ def holds_times_as_dates(column: pd.Series, dating: Dating) -> bool:
         if fits.sum() > len(values) / 2:
             return True
     # A column of days may pass through these numbers, but it does not keep to them.
-    odd = np.isnan(found) | (found <= 0) | np.isin(found, (99, 999, 9998, 9999))
+    odd = np.isnan(found) | (found <= 0) | np.isin(found, _NO_YEAR)
     return bool(_are_years(found).any() and (_are_years(found) | odd).all())
 
 
-def _are_years(values: Floats) -> Floats:
-    return (
-        (values >= _written.YEARS[0]) & (values <= _written.YEARS[1]) & (values == values.round())
-    )
+def _some_values(column: pd.Series) -> list[Any]:
+    """The distinct values among the first that are not blank."""
+    return distinct(column.dropna().iloc[:_SAMPLE_VALUES], MISSING_VALUE)[1]
+
+
+def _are_years(values: Floats) -> Mask:
+    earliest, latest = _written.YEARS
+    return (values >= earliest) & (values <= latest) & (values == values.round())
 
 
 def _is_typed(column: pd.Series) -> bool:
@@ -136,12 +143,16 @@ class Clock:
         trusted: Collection[Any] = (),
         months: Mapping[Any, int] | None = None,
     ) -> None:
-        self._origin, self._trusted, self.in_years = origin, set(trusted), False
-        self.dating, self._months = dating, months or {}
+        self.dating = dating
+        self.in_years = False
+        self._origin = origin
+        self._trusted = set(trusted)
+        self._months = months or {}
         self._named_as_vague: set[Any] = set()
         dated = {x.name: x for x in columns if holds_times_as_dates(x, dating)}
         if origin is None:
-            for name in dated:
+            if dated:
+                name = next(iter(dated))
                 raise DataError(
                     f"Column {name!r} holds dates. Name the column to count from, such as "
                     "origin='birth_date', and they become ages in years."
@@ -156,9 +167,9 @@ class Clock:
             raise DataError(
                 f"Column {origin.name!r} should hold dates, such as birth dates. {cause}"
             )
-        self._dates = self._read_dates(dated | {origin.name: origin})
-        events = {name: self._dates[name] for name in dated}
-        self._start = self._with_centuries(origin, self._dates[origin.name], events)
+        dates = self._read_dates(dated | {origin.name: origin})
+        events = {name: dates[name] for name in dated}
+        self._start = self._with_centuries(origin, dates[origin.name], events)
         self._dates = events
         self._resolution = resolution_of(list(events.values()))
         if dating.resolution is None:
@@ -172,7 +183,8 @@ class Clock:
     def read(self, column: pd.Series, *, open_end: float = np.nan) -> Ages:
         """The times, with NaN for blanks and for the infinity `open_end`."""
         if self._origin is not None and column.name in self._dates:
-            dates, self.in_years = self._dates[column.name], True
+            self.in_years = True
+            dates = self._dates[column.name]
             unplaced = dates.known & ~self._start.known
             refuse(self._origin, unplaced, "is blank", "Fill it in or remove these rows.")
             ages = Ages.since(self._start, dates, self._resolution)
@@ -201,7 +213,7 @@ class Clock:
         return Ages.since(self._start, dates, "day").value
 
     def warn_if_vague(self, column: pd.Series, vague: Any) -> None:
-        """For times that, unlike an onset, must each be one time."""
+        """Warn, once a column, of years or months that are taken at their middle."""
         form = _format_of(column, self.dating.date_format)
         confirmed = column.name in self._named_as_vague or _written.months_shown(form or "")
         if np.any(vague) and not confirmed:
@@ -241,7 +253,8 @@ class Clock:
         out = {}
         for name, column in columns.items():
             if name in cells:
-                (codes, values), order = cells[name], None
+                codes, values = cells[name]
+                order = None
                 if (own := shown.get(name)) is not None:
                     order = _one_order(column, values, own or everywhere)
                     _warn_of_swaps(column, codes, values)
@@ -256,11 +269,10 @@ class Clock:
                 )
             else:
                 dates = _written.from_typed(column)
-                if isinstance(self.dating.date_format, Mapping) and (
-                    months := _written.months_shown(forms[name] or "")
-                ):
+                months = _written.months_shown(forms[name] or "")
+                if months and isinstance(self.dating.date_format, Mapping):
                     dates = dates.for_months(months)
-            if name in self._months and dates.start_months:
+            if name in self._months and dates.are_month_starts:
                 dates = dates.for_months(self._months[name])
             if _placeholders.check_dates(column, dates, trusted=name in self._trusted):
                 self._trusted.add(name)  # it need not be named again for its ages
@@ -268,17 +280,20 @@ class Clock:
         return out
 
     def _with_centuries(self, origin: pd.Series, start: Dates, events: dict[Any, Dates]) -> Dates:
-        """Give two-digit years their century: no event is to come, and none precedes its origin."""
-        next_year = (datetime.date.today() - datetime.date(1969, 1, 1)).days
+        """The `start` with centuries for its two-digit years. The `events` get theirs in place.
+
+        No event is to come, and none precedes its origin.
+        """
         if not (events and any(x.lacks_century.any() for x in (start, *events.values()))):
             return start
+        # A year from today, in days since 1970.
+        next_year = (datetime.date.today() - datetime.date(1969, 1, 1)).days
         first = np.fmin(np.fmin.reduce([dates.day for dates in events.values()]), next_year)
         start = start.in_century(-1 * (start.lacks_century & (start.day > first)))
         for name, dates in events.items():
             possible = dates.in_century(np.full(len(dates.day), -1)).day >= start.day
-            events[name] = dates.in_century(
-                -1 * (dates.lacks_century & (dates.day > next_year) & possible)
-            )
+            to_come = dates.lacks_century & (dates.day > next_year)
+            events[name] = dates.in_century(-1 * (to_come & possible))
         days = np.array([dates.day for dates in events.values()])
         if not self.dating.date_format:
             refuse(
@@ -305,16 +320,18 @@ class Clock:
 
 
 def read_dates(column: pd.Series, form: str | None, *, of_birth: bool = False) -> Dates:
-    """One column on its own. Only a date `of_birth` may be just a year or a month."""
+    """The dates of one column on its own. Only a date `of_birth` may be just a year or a month."""
     if _is_typed(column):
         return _written.from_typed(column)
-    (codes, values), order = distinct(column, MISSING_VALUE), None
+    codes, values = distinct(column, MISSING_VALUE)
+    order = None
     if form is None and (shown := _written.orders_shown(values)) is not None:
         order = _one_order(column, values, shown)
     dates = _written.from_values([*values, None], order, form)[codes]
+    too_vague = (dates.length > 1) & (not of_birth)
     refuse(
         column,
-        (codes >= 0) & (~dates.known | dates.lacks_century | (dates.length > 1) & (not of_birth)),
+        (codes >= 0) & (~dates.known | dates.lacks_century | too_vague),
         "has dates that are not whole, or cannot be read,",
         "Write them as 2020-12-31, or pass their format, as in date_format='%d/%m/%Y'.",
     )
@@ -332,7 +349,7 @@ def _one_order(column: pd.Series, values: list[Any], orders: set[_written.Order]
 
 
 def _warn_of_swaps(column: pd.Series, codes: Ints, values: list[Any]) -> None:
-    """A spreadsheet in another locale makes dates of just those that it can read the wrong way."""
+    """Warn if a spreadsheet in another locale seems to have read some dates the wrong way."""
     typed = [i for i, value in enumerate(values) if isinstance(value, datetime.date)]
     if len(typed) >= _FEW_SWAPS and all(values[i].day <= 12 for i in typed):
         warn(

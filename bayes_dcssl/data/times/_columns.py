@@ -38,7 +38,8 @@ class TimeColumns:
         elsewhere: Sequence[str] = (),
     ) -> None:
         _check_formats(frame, dating, elsewhere)
-        self.index, self._placeholders = frame.index, placeholders
+        self.index = frame.index
+        self._placeholders = placeholders
         origin = [] if dating.origin is None else [dating.origin]
         self._given = {name: find(frame, name) for name in [*origin, *others, *times]}
         self._columns, self._said, self._explained = {}, {}, {}
@@ -79,9 +80,8 @@ class TimeColumns:
 
     def of_events(self, column: pd.Series, rows: Ints) -> Floats:
         """The times in a column of another table, each of which is of one of these `rows`."""
-        dating, origin = self.clock.dating, None
-        if dating.origin is not None:
-            origin = self._columns[dating.origin].iloc[rows]
+        dating = self.clock.dating
+        origin = None if dating.origin is None else self._columns[dating.origin].iloc[rows]
         column, _, trusted = without_placeholders(column, self._placeholders)
         clock = Clock([column], origin, dating, trusted + ([] if origin is None else [origin.name]))
         ages = clock.read(column)
@@ -102,13 +102,18 @@ class TimeColumns:
 
 
 def _check_formats(frame: pd.DataFrame, dating: Dating, elsewhere: Sequence[str]) -> None:
-    forms = dating.date_format
-    for name in forms if isinstance(forms, Mapping) else ():
-        if name not in elsewhere:
-            find(frame, name)
-    for form in forms.values() if isinstance(forms, Mapping) else filter(None, [forms]):
+    """Refuse a ``date_format`` that names no column, or that is not a format."""
+    given = dating.date_format
+    if isinstance(given, Mapping):
+        for name in given:
+            if name not in elsewhere:
+                find(frame, name)
+        forms = list(given.values())
+    else:
+        forms = [given] if given else []
+    for form in forms:
         try:
-            pd.to_datetime(["1"], format=form + "", errors="coerce")
+            pd.to_datetime(["1"], format=form + "", errors="coerce")  # the sum fails unless text
         except (TypeError, ValueError, re.error) as error:
             raise DataError(
                 f"date_format={form!r} is not a format such as '%d/%m/%Y': {error}"

@@ -56,7 +56,8 @@ def usual_placeholders(
     days: Floats, known: Mask | None = None, lacks_century: Mask | bool = False
 ) -> Mask:
     """The days that often stand for none, if they are heaped or far from the other `known`."""
-    suspect, known = np.zeros(len(days), dtype=bool), ~np.isnan(days) if known is None else known
+    known = ~np.isnan(days) if known is None else known
+    suspect = np.zeros(len(days), dtype=bool)
     usual = np.isin(days, [*_USUAL, *_EPOCHS]) | (np.isin(days, _SHORTENED) & lacks_century)
     for day in np.unique(days[usual]):
         own, others = days == day, days[known & (days != day)]
@@ -69,12 +70,12 @@ def usual_placeholders(
 
 
 def check_ages(column: pd.Series, years: Floats) -> None:
-    """For times that are known to be in years."""
+    """Warn of ages beyond any life, among times that are known to be in years."""
     _warn(column, years > OLDEST, f"a time over {OLDEST} years after the origin")
 
 
 def check_numbers(column: pd.Series, times: Floats) -> None:
-    """For times in any unit: a few far beyond what otherwise look like ages, or a row of nines."""
+    """Warn of a row of nines, or of a few times far beyond what otherwise look like ages."""
     greatest = np.fmax.reduce(times, initial=0.0)
     if greatest <= OLDEST:
         return

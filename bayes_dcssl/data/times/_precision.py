@@ -54,7 +54,7 @@ class Dates:
 
     @classmethod
     def of(cls, year: Floats, month: Floats, day: Floats) -> "Dates":
-        """From the calendar, in which a month or a day of 0 is not known. No such date is blank."""
+        """Dates from their parts. A month or a day of 0 is not known. An unreal date is blank."""
         out = cls.blank(len(year))
         first = (year - 1970) * 12 + np.maximum(month, 1) - 1
         start, end = _start_of(first), _start_of(first + np.where(month == 0, 12, 1))
@@ -93,7 +93,7 @@ class Dates:
         return days.astype("M8[M]").astype(np.int64)
 
     def in_century(self, shift: Ints) -> "Dates":
-        """Moved on by so many centuries."""
+        """The dates moved on by so many centuries."""
         months = self._months
         day = self.day - _start_of(months) + _start_of(months + 1200 * shift)
         return Dates(day, self.length, self.time, self.offset, self.lacks_century)
@@ -102,17 +102,16 @@ class Dates:
         """Each as the whole month, quarter or year in which it lies, of so many months."""
         first = self._months // count * count
         day = np.where(self.known, _start_of(first), np.nan)
-        return Dates(
-            day, _start_of(first + count) - day, np.nan * day, np.nan * day, self.lacks_century
-        )
+        length = _start_of(first + count) - day
+        return Dates(day, length, np.nan * day, np.nan * day, self.lacks_century)
 
     @property
-    def start_months(self) -> bool:
+    def are_month_starts(self) -> bool:
         """Whether each is the first of a month."""
         return not (self.day > _start_of(self._months)).any()
 
     def start(self, resolution: Resolution) -> Floats:
-        """In days since 1970."""
+        """When each begins, in days since 1970."""
         if resolution == "day":
             return self.day
         local = self.day + np.nan_to_num(self.time)
@@ -125,7 +124,7 @@ def _start_of(months: Floats) -> Floats:
 
 
 def resolution_of(columns: Sequence[Dates]) -> Resolution:
-    """The finest at which all of these can be compared."""
+    """The finest resolution at which all of these can be compared."""
     columns = [dates for dates in columns if dates.known.any()]
     if not all(dates.has_times for dates in columns):
         return "day"
@@ -146,7 +145,7 @@ class Ages:
 
     @classmethod
     def since(cls, origin: Dates, dates: Dates, resolution: Resolution) -> "Ages":
-        """In years. An origin that is known only to its year, say, is taken at its middle."""
+        """The years since an origin. One known only to its year, say, is taken at its middle."""
         start = origin.start(resolution if origin.has_times else "day") + (origin.length - 1) // 2
         spread = np.nan_to_num(dates.length - 1) / 2
         days = dates.start(resolution) + spread - start
@@ -167,13 +166,8 @@ class Ages:
     @property
     def lower(self) -> Floats:
         """The last time that is known to be before each vague one, and any other itself."""
-        return np.where(
-            self.spread > 0, np.maximum(self.value - self.spread - ONE_DAY, 0), self.value
-        )
-
-    @property
-    def upper(self) -> Floats:
-        return self.value + self.spread
+        day_before = np.maximum(self.value - self.spread - ONE_DAY, 0)
+        return np.where(self.spread > 0, day_before, self.value)
 
     def holds(self, other: "Ages") -> Mask:
         """Where this is vague, and the other is the same at its precision."""
@@ -183,9 +177,3 @@ class Ages:
     def meets(self, other: "Ages") -> Mask:
         """Where one of the two is vague, and they are the same at the precision of the coarser."""
         return self.holds(other) | other.holds(self)
-
-    def onto(self, other: "Ages") -> Floats:
-        """The values, with the other's in place of any that it meets."""
-        if not (self.is_vague or other.is_vague):
-            return self.value
-        return np.where(self.meets(other), other.value, self.value)

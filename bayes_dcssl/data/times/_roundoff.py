@@ -32,7 +32,8 @@ _DIGESTS = 2**16
 def typical(times: Floats) -> float:
     """The median size of the times that are finite and not zero."""
     for some in (times[:: max(len(times) // _SAMPLE, 1)], times):
-        if len(sizes := np.abs(some[np.isfinite(some) & (some != 0)])):
+        sizes = np.abs(some[np.isfinite(some) & (some != 0)])
+        if len(sizes):
             return float(np.median(sizes))
     return 0.0
 
@@ -55,7 +56,8 @@ def onto(times: Floats, own: Floats, scale: float) -> Floats:
         gaps = times - own
     widest = _tolerance(np.fmax.reduce(own, initial=0.0), scale, _SINGLE)
     near = np.flatnonzero((np.abs(gaps, out=gaps) <= widest) & (gaps > 0))
-    if len(near := near[same(times[near], own[near], scale)]):
+    near = near[same(times[near], own[near], scale)]
+    if len(near):
         times = times.copy()
         times[near] = own[near]
     return times
@@ -90,7 +92,8 @@ def ties_of(outcome: Outcome, others: Any = ()) -> Callable[[Floats], Floats] | 
         return None
     both.sort()
     starts = np.flatnonzero(np.concatenate([[True], both[1:] > both[:-1], [True]]))
-    times, scale = both[starts[:-1]], typical(both)
+    times = both[starts[:-1]]
+    scale = typical(both)
     gaps, limit = np.diff(times), _tolerance(times[:-1], scale, _SINGLE)
     near = np.flatnonzero(gaps <= _NEXT_BAND * limit)
     pairs = np.minimum(starts[near + 1] - starts[near], starts[near + 2] - starts[near + 1])
@@ -105,13 +108,15 @@ def ties_of(outcome: Outcome, others: Any = ()) -> Callable[[Floats], Floats] | 
     if not len(later):
         return None
 
-    moved, suspect = times[later], np.zeros(_DIGESTS, dtype=bool)
+    moved = times[later]
+    suspect = np.zeros(_DIGESTS, dtype=bool)
     suspect[_digest(moved)] = True
 
     def tied(bounds: Floats) -> Floats:
         rows = np.flatnonzero(suspect[_digest(bounds)])
         place = np.searchsorted(moved, bounds[rows]).clip(max=len(moved) - 1)
-        out, found = bounds.copy(), moved[place] == bounds[rows]
+        found = moved[place] == bounds[rows]
+        out = bounds.copy()
         out[rows[found]] = times[least[place[found]]]
         return out
 
@@ -119,7 +124,7 @@ def ties_of(outcome: Outcome, others: Any = ()) -> Callable[[Floats], Floats] | 
 
 
 def _digest(times: Floats) -> Ints:
-    """Their last bits, by which most times are quickly seen not to be among a few."""
+    """The times' last bits, by which most are quickly seen not to be among a few."""
     return times.view(np.int64) & (_DIGESTS - 1)
 
 

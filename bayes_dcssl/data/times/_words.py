@@ -27,6 +27,8 @@ NOT_A_WORD = -1
 _NO_ONSET, _UNDECIDED = {"none"}, {"unknown", "missing", "?"}
 # Where there is no status for it to explain, a code from here up, such as 999, is one among times.
 _LEAST_CODE = 900
+# Text of this length is no spelling of a blank, so time is not spent on it.
+_LONG_TEXT = 20
 _ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d(?=[ t]\d)")
 
 
@@ -57,7 +59,9 @@ def declared(placeholders: Any, name: Any) -> set[str] | None:
 
 
 def check_declared(placeholders: Any, names: Collection[Any]) -> None:
-    for key in placeholders if isinstance(placeholders, Mapping) else ():
+    if not isinstance(placeholders, Mapping):
+        return
+    for key in placeholders:
         if not answering(names, key):
             raise DataError(
                 f"placeholders= names {key!r}, but it is for the columns of times and statuses, "
@@ -70,14 +74,15 @@ def without_placeholders(column: pd.Series, placeholders: Any) -> tuple[pd.Serie
     own = declared(placeholders, column.name)
     column, blanked = split_words(column, dict.fromkeys(own or (), BLANK))
     trusted = own is not None and isinstance(placeholders, Mapping)
-    return column, blanked != NOT_A_WORD, [column.name] * trusted
+    return column, blanked != NOT_A_WORD, [column.name] if trusted else []
 
 
 def split_words(column: pd.Series, words: Mapping[str, int]) -> tuple[pd.Series, Ints]:
     """The column with blanks in place of some `words`, and each row's meaning."""
-    status, typed = np.full(len(column), NOT_A_WORD, dtype=np.int8), column.dtype.kind in "mM"
+    status = np.full(len(column), NOT_A_WORD, dtype=np.int8)
     if not words:
         return column, status
+    typed = column.dtype.kind in "mM"
     if types.is_numeric_dtype(column):
         values = column.to_numpy(dtype=float, na_value=np.nan)
         for number, meaning in zip(parse_numbers(list(words)), words.values(), strict=True):
@@ -108,7 +113,7 @@ def doubtful_blanks(spellings: Collection[str]) -> set[str]:
 
 
 def refuse_no_onset(column: pd.Series, blank: Mask) -> None:
-    """For a sheet in which `blank` rows count as unreviewed."""
+    """Refuse an unexplained "none", in a sheet whose `blank` rows count as unreviewed."""
     if not types.is_numeric_dtype(column) and column.dtype.kind not in "mM":
         refuse(
             column,
@@ -137,6 +142,6 @@ def warn_of_blank_words(column: pd.Series, rows: Mask, reading: str, remedy: str
 def _spellings(column: pd.Series) -> Any:
     """How each row writes its blank, or None if it has a value."""
     places, values = pd.factorize(column)
-    keys = [plain(x) if isinstance(x, str) and len(x) < 20 else None for x in values]
+    keys = [plain(x) if isinstance(x, str) and len(x) < _LONG_TEXT else None for x in values]
     own = np.array([key if key in MISSING_VALUE else None for key in keys], dtype=object)
     return spread(own, places, "")

@@ -59,7 +59,7 @@ def looks_like_a_date(value: Any) -> bool:
 
 
 def orders_shown(values: list[Any]) -> set[Order] | None:
-    """Those that dates such as 31/12/2020 prove among the values, or None if there are none."""
+    """The orders that dates such as 31/12/2020 prove, or None if no value has that form."""
     parts = _match(_text(values), _EITHER_WAY)
     if not parts["matched"].any():
         return None
@@ -68,7 +68,7 @@ def orders_shown(values: list[Any]) -> set[Order] | None:
 
 
 def from_typed(column: pd.Series) -> Dates:
-    """From a column of timestamps or of periods."""
+    """The dates in a column of timestamps or of periods."""
     out = Dates.blank(len(column))
     if isinstance(column.dtype, pd.PeriodDtype):
         known = column.notna().to_numpy()
@@ -88,19 +88,24 @@ def from_typed(column: pd.Series) -> Dates:
 
 
 def from_values(values: list[Any], order: Order | None = None, form: str | None = None) -> Dates:
-    """From anything that a cell may hold. What is not a date is blank.
+    """The dates among values of any kind that a cell may hold. What is not a date is blank.
 
     A `form` for ``strptime`` comes first, and then decides the order of the day and the month.
     """
-    text, out = _text(values, form), Dates.blank(len(values))
+    text = _text(values, form)
+    out = Dates.blank(len(values))
     if form is not None:
         # strptime would take 201211 for the first of January.
         whole = np.array([_width(form) in (0, len(each)) for each in text], dtype=bool)
         out = _from_format(np.where(whole, text, ""), form)
-    forms = [*_FORMS, *[_EITHER_WAY] * (order is not None and form is None)]
-    forms += [rf"{_Y}(?P<m>\d\d)"] * (form == "%Y%m%d")
-    for pattern in forms:
-        if not len(rows := np.flatnonzero(~out.known & (text != ""))):
+    patterns = list(_FORMS)
+    if order is not None and form is None:
+        patterns.append(_EITHER_WAY)
+    if form == "%Y%m%d":
+        patterns.append(rf"{_Y}(?P<m>\d\d)")
+    for pattern in patterns:
+        rows = np.flatnonzero(~out.known & (text != ""))
+        if not len(rows):
             break
         parts = _match(text[rows], pattern)
         if "a" in parts:
@@ -192,7 +197,8 @@ def _offset(zone: str) -> float:
     if not zone.startswith(("+", "-")):
         return 0.0 if zone else np.nan
     minutes = 60 * int(zone[1:3]) + int(zone[3:].lstrip(":") or 0)
-    return int(f"{zone[0]}1") * minutes * 60 / _SECONDS
+    sign = -1 if zone.startswith("-") else 1
+    return sign * minutes * 60 / _SECONDS
 
 
 def _from_format(text: Floats, form: str) -> Dates:
