@@ -4,7 +4,8 @@ import difflib
 import inspect
 import numbers
 import warnings
-from collections.abc import Callable, Collection, Iterable
+from collections.abc import Callable, Collection, Iterable, Iterator
+from contextlib import contextmanager
 from itertools import islice
 from pathlib import Path
 from typing import Any
@@ -32,6 +33,15 @@ def warn(message: str, category: type[Warning]) -> None:
     while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, category, stacklevel=level)
+
+
+@contextmanager
+def naming(table: str) -> Iterator[None]:
+    """Say which table any error is about."""
+    try:
+        yield
+    except DataError as error:
+        raise DataError(f"In {table}: {error}") from None
 
 
 def listing(items: Collection[Any], most: int = 5, show: Callable[[Any], str] = str) -> str:

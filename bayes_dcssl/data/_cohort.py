@@ -272,7 +272,13 @@ class Cohort(Displayed):
             "label_probability": records.probability,
         }
         parts += [pd.DataFrame({k: x for k, x in others.items() if x is not None}, rows)]
-        return pd.concat(parts, axis=1).set_axis(records.frame.index).copy()
+        table = pd.concat(parts, axis=1).set_axis(records.frame.index).copy()
+        words = {
+            f"{name}_{part}": f"{records.labels(name)}: {part}"
+            for name in records.surrogates
+            for part in ("status", "lower", "upper")
+        }
+        return records.labels.attach(table, words=words)
 
     def _page(self) -> Page:
         title = f"Cohort of {len(self):,} patients, {self.n_labeled:,} labeled"

@@ -153,6 +153,12 @@ def test_what_is_printed_in_words_can_be_asked_for_in_them(cohort):
     pd.testing.assert_frame_equal(*plans)
 
 
+def test_the_records_have_headings(cohort):
+    headings = list(dc.format_table(cohort.records().head()))
+    assert headings[:5] == ["Reviewed", "Status", "Lower", "Upper", "Code: status"]
+    assert not any("_" in heading for heading in headings)
+
+
 def test_limits_go_with_their_own_estimate(cohort, fit):
     curve = dc.evaluate(cohort, fit, **TEN_YEARS).curve()
     assert list(dc.format_table(curve))[-2:] == ["Risk", "Observed (95% CI)"]

@@ -1,14 +1,12 @@
 """Reading a table of changes, and holding it against the patients and their visits."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from pandas.api import types
 
-from bayes_dcssl._support._errors import DataError, DataWarning, warn
+from bayes_dcssl._support._errors import DataError, DataWarning, naming, warn
 from bayes_dcssl._support._typing import Floats, Ints, Mask
 from bayes_dcssl.data._changes import Changes, ColumnChanges
 from bayes_dcssl.data._records import Records
@@ -42,7 +40,7 @@ def read_changes(given: Any, records: Records, columns: TimeColumns) -> Changes:
             "read_cohort."
         )
     table = as_frame(given)
-    with _in_changes():
+    with naming("changes"):
         ids = find_id(table, id)
         patient = _patients(ids, frame.index)
         table = table.set_axis(frame.index[patient])
@@ -69,7 +67,7 @@ def read_changes(given: Any, records: Records, columns: TimeColumns) -> Changes:
                 f"Column {name!r} has another part in the cohort, and only a covariate can change. "
                 "Drop it from changes."
             )
-        with _in_changes():
+        with naming("changes"):
             rows, values = _new_values(find(table, name), first)
             _check_order(values, patient[rows], time[rows])
         own = ColumnChanges(patient[rows], held[rows], values.reset_index(drop=True))
@@ -78,14 +76,6 @@ def read_changes(given: Any, records: Records, columns: TimeColumns) -> Changes:
         _warn_of_late(values, late[rows])
         found[first.name] = own[is_new]
     return Changes(found)
-
-
-@contextmanager
-def _in_changes() -> Iterator[None]:
-    try:
-        yield
-    except DataError as error:
-        raise DataError(f"In changes: {error}") from None
 
 
 def _patients(ids: pd.Series, index: pd.Index) -> Ints:

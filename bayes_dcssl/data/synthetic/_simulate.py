@@ -124,7 +124,7 @@ def simulate(
         parameters["r_surrogate"] = check_r(r_surrogate, "r_surrogate")
     known = list(inspect.signature(draw).parameters)[3:]
     if unknown := parameters.keys() - known:
-        name = unknown.pop()
+        name = min(unknown)
         raise DataError(f"The {design!r} design has no {name!r}. {suggestion(name, known)}")
     if design == "warehouse":
         parameters.setdefault("mortality", 1)

@@ -7,14 +7,14 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from bayes_dcssl._support._errors import DataWarning, warn
+from bayes_dcssl._support._errors import DataWarning, naming, warn
 from bayes_dcssl.data._table import answering, as_frame, find, find_id, identifiers
 from bayes_dcssl.data.files._read import read_table
 from bayes_dcssl.data.files._request import Request
 from bayes_dcssl.data.times._clock import read_dates
 from bayes_dcssl.data.warehouse import _tables
 from bayes_dcssl.data.warehouse._sources import as_arrow, as_table, connection_of, is_path
-from bayes_dcssl.data.warehouse._tables import MID_MONTH, Tables, column, days, naming
+from bayes_dcssl.data.warehouse._tables import MID_MONTH, Tables, column, days
 
 _OF_PATIENTS = ("id", "birth", "death")
 _NEEDED_OF_EVENTS = ("id", "date", "code")

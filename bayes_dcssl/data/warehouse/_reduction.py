@@ -9,7 +9,7 @@ import pandas as pd
 
 from bayes_dcssl._support._errors import DataError, DataWarning, listing, warn
 from bayes_dcssl._support._typing import Floats, Ints, Mask
-from bayes_dcssl.data._table import answering, identifiers, keys_of, locate
+from bayes_dcssl.data._table import answering, identifiers, keys_of, locate, refuse
 from bayes_dcssl.data.times._precision import DAYS_A_YEAR
 from bayes_dcssl.data.warehouse import _queries
 from bayes_dcssl.data.warehouse._codes import Codes, Match, Vocabulary
@@ -74,12 +74,17 @@ class Reducer:
         people, others = tables.fetch(tables.patients), tables.fetch(tables.others)
         if people.empty:
             raise DataError("The table of patients has no rows.")
-        ids = identifiers(people["id"])
         others = others.assign(id=identifiers(others["id"]))
+        if others["id"].dtype.kind == "f":
+            fractions = others["id"].to_numpy() % 1 != 0
+            refuse(others["id"], fractions, "is not a whole number", "Read such ids as text.")
+        ids = identifiers(people["id"])
         is_number = others["id"].dtype.kind in "iuf"
         order = np.argsort(others["id"].to_numpy() if is_number else keys_of(others["id"]))
         self._others = others.iloc[order].reset_index(drop=True)
         places = keys_of(ids).get_indexer(keys_of(self._others["id"]))
+        remedy = "Give the patients' ids as whole numbers, or as text."
+        refuse(self._others["id"], places < 0, "cannot be matched with the events' ids", remedy)
         people = people.iloc[places]
         self._index = ids[places]
         if (bad := people["is_unreadable"].to_numpy(bool)).any():

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayes_dcssl._support._errors import DataError, DataWarning, listing, warn
+from bayes_dcssl._support._errors import DataError, DataWarning, listing, naming, warn
 from bayes_dcssl._support._typing import Ints, Mask
 from bayes_dcssl.data._table import (
     answering,
@@ -24,7 +24,6 @@ from bayes_dcssl.data.files._read import read_table
 from bayes_dcssl.data.files._request import Request
 from bayes_dcssl.data.times._words import words_of
 from bayes_dcssl.data.warehouse._sources import is_path
-from bayes_dcssl.data.warehouse._tables import naming
 
 REVIEWED = "reviewed"
 

@@ -31,15 +31,6 @@ def quiet_ibis() -> Iterator[None]:
         yield
 
 
-@contextmanager
-def naming(table: str) -> Iterator[None]:
-    """Say which table any error is about."""
-    try:
-        yield
-    except DataError as error:
-        raise DataError(f"In {table}: {error}") from None
-
-
 @dataclass(frozen=True)
 class Tables:
     """The tables, as Ibis expressions on one `connection`.
@@ -163,10 +154,16 @@ def births(year: Any, month: Any = None, day: Any = None) -> dict[str, Any]:
 
 def with_one_type(ids: list[Any]) -> list[Any]:
     """Columns of ids as whole numbers if they all are, or else as text."""
-    whole = [number(x, "int64") if x.type().is_numeric() else x for x in ids]
+    whole = [_whole(x) if x.type().is_numeric() else x for x in ids]
     if all(x.type().is_integer() for x in whole):
         return whole
     texts = [x.cast("string").strip() for x in whole]
     if any(x.type().is_integer() for x in whole):  # a column with a blank is often saved as 1.0
         return [x.endswith(".0").ifelse(x.substr(0, x.length() - 2), x) for x in texts]
     return texts
+
+
+def _whole(ids: Any) -> Any:
+    """Numeric ids as integers. A fraction is null, since rounded it would be another patient."""
+    rounded = number(ids, "int64")
+    return rounded if ids.type().is_integer() else (rounded == ids).ifelse(rounded, blank("int64"))

@@ -242,7 +242,7 @@ def _check_options(review: Any, outcome: Any, days: Any, options: Mapping[str, A
         raise DataError("placeholders= here is for the review. Give the tables' to the Warehouse.")
     known = set(inspect.signature(Cohort).parameters) - {"frame", *_OWN_OPTIONS}
     if unknown := options.keys() - known:
-        name = unknown.pop()
+        name = min(unknown)
         hint = suggestion(name, [*known, "baseline_days", "min_age", "min_years", "min_visits"])
         raise DataError(
             f"cohort() has no {name}=. {'The warehouse sets it.' if name in _OWN_OPTIONS else hint}"

@@ -210,6 +210,21 @@ def test_ids_of_two_kinds_are_named(synthetic):
         )
 
 
+def test_an_id_with_a_fraction_is_not_rounded_to_another_patient():
+    ids = [1.1, 1.2, 2.1]
+    patients = pd.DataFrame({"id": ids, "birth": pd.to_datetime(["1950", "1960", "1980"])})
+    dates = pd.to_datetime(["2000", "2010"] * 3)
+    events = pd.DataFrame({"id": np.repeat(ids, 2), "date": dates, "code": [*"vxvvvv"]})
+    with pytest.raises(dc.DataError, match="'id' is not a whole number.*as text"):
+        dc.Warehouse(patients, events).cohort({"x": Codes("x")})
+    with pytest.raises(dc.DataError, match="no patient"):
+        dc.Warehouse(patients.assign(id=[1, 2, 3]), events).cohort({"x": Codes("x")})
+    as_text = (table.astype({"id": str}) for table in (patients, events))
+    frame = dc.Warehouse(*as_text).cohort({"x": Codes("x")}).frame
+    assert frame["x"].notna().tolist() == [True, False, False]
+    assert frame["first_visit"].round().tolist() == [50, 40, 20]
+
+
 def test_mixed_units_are_named(synthetic):
     patients, events, _ = synthetic.tables.values()
     warehouse = dc.Warehouse(patients, events.assign(unit=np.where(events["id"] % 4, "%", "mmol")))
