@@ -36,7 +36,7 @@ class LogisticLikelihood:
     offset: Floats | float = 0.0
 
     def __call__(self, coef: Floats) -> tuple[float, Floats, Floats]:
-        """Its logarithm, the gradient of that, and the information."""
+        """The log-likelihood, its gradient, and the information."""
         eta = coef @ self.x + self.offset
         small = np.exp(-np.abs(eta))
         p = np.where(eta > 0, 1.0, small) / (1 + small)
@@ -77,13 +77,15 @@ def ridge_probabilities(
     owner = np.repeat(np.arange(len(blocks)), [len(block.columns) for block in blocks])
     x = np.column_stack([np.ones(len(rows)), *(column[rows] for column in columns)])
     first = np.array([block.sd**2 for block in blocks])
-    variance, coef = first, np.zeros(x.shape[1])
+    variance = first
     known = np.zeros(len(rows)) if offset is None else offset[rows]
+    coef = np.zeros(x.shape[1])
     coef[0] = np.log((yes.sum() + 0.5) / (trials.sum() - yes.sum() + 0.5)) - known.mean()
     likelihood = LogisticLikelihood(x.T, yes, trials, known)
     for _ in range(_ROUNDS):
         precision = np.append(_INTERCEPT_SD**-2, 1 / variance[owner])
-        p, (_, score, information) = likelihood.probability(coef), likelihood(coef)
+        p = likelihood.probability(coef)
+        _, score, information = likelihood(coef)
         covariance = np.linalg.inv(information + np.diag(precision))
         step = covariance @ (score - precision * coef)
         longest = np.abs(x @ step).max(initial=0)
@@ -96,6 +98,7 @@ def ridge_probabilities(
 
     eta = coef[0] + sum(c * column for c, column in zip(coef[1:], columns, strict=True))
     eta = eta if offset is None else eta + offset
-    spread, own = np.sum(x @ covariance * x, axis=1), special.expit(eta[rows])
+    spread = np.sum(x @ covariance * x, axis=1)
+    own = special.expit(eta[rows])
     eta[rows] -= spread * (yes - trials * own) / (1 - trials * p * (1 - p) * spread)
     return special.expit(eta)

@@ -76,5 +76,6 @@ def maximise(
                 step /= 2
             else:
                 break
-            x, (value, gradient, information) = x + step, trial
+            x = x + step
+            value, gradient, information = trial
     return x, covariance, False

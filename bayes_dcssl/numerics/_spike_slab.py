@@ -70,17 +70,20 @@ class Draws:
 def sample(
     likelihood: NormalLikelihood, prior: SpikeSlabPrior, iterations: int, rng: np.random.Generator
 ) -> Draws:
+    """Draws of (ρ, δ) by Gibbs sampling, less a warm-up."""
     p, k = prior.subspace.shape
     both = np.hstack([prior.subspace, np.eye(p)])
     slope, precision = likelihood.slope @ both, both.T @ likelihood.precision @ both
     precision[:k, :k] += prior.precision
     scales = _Scales(precision[k:, k:], prior)
     values, means = np.empty((2, iterations, k + p))
-    variances, own = np.full(p, 1 / p), np.arange(k, k + p)
-    kept, within = range(int(_WARM_UP * iterations), iterations), np.zeros_like(precision)
+    within = np.zeros_like(precision)
+    variances = np.full(p, 1 / p)
+    of_delta = np.arange(k, k + p)
+    kept = range(int(_WARM_UP * iterations), iterations)
     for i in range(iterations):
         whole = precision.copy()
-        whole[own, own] += 1 / variances
+        whole[of_delta, of_delta] += 1 / variances
         root = lapack.dpotrf(whole, overwrite_a=True)[0]
         means[i] = lapack.dpotrs(root, slope)[0]
         values[i] = means[i] + lapack.dtrtrs(root, rng.standard_normal(k + p))[0]
@@ -95,7 +98,8 @@ class _Scales:
     """The step that draws each coefficient's prior variance."""
 
     def __init__(self, precision: Floats, prior: SpikeSlabPrior) -> None:
-        self._block, curves = prior.block, prior.is_curve
+        self._block = prior.block
+        curves = prior.is_curve
         own = np.maximum(np.diag(precision), TINY)
         largest = np.linalg.eigvalsh(precision / np.outer(np.sqrt(own), np.sqrt(own)))[-1]
         self._diagonal = _SLACK * max(largest, 1.0) * own
@@ -111,10 +115,11 @@ class _Scales:
         self._chances = np.where(curves, 0.5, chances[:, None])[:, None]
 
     def draw(self, score: Floats, delta: Floats, rng: np.random.Generator) -> Floats:
-        """Given δ, and the likelihood's `score` there."""
+        """The prior variances, given δ and the likelihood's `score` there."""
         completed = score + self._diagonal * delta + self._root @ rng.standard_normal(len(delta))
         logs = (self._gain * completed**2) @ self._member - self._cost
-        evidence = np.exp(logs - (greatest := logs.max(axis=0)))
+        greatest = logs.max(axis=0)
+        evidence = np.exp(logs - greatest)
         mixed = evidence[0] + self._chances * (evidence[1:].mean(axis=0) - evidence[0])
         total = np.log(mixed).sum(axis=2) + greatest.sum(axis=1) + np.log(_SPREAD_PRIOR)
         i, j = divmod(int(np.argmax(total + rng.gumbel(size=total.shape))), len(_SPREADS))

@@ -68,7 +68,8 @@ class LabeledRange:
     """
 
     def __init__(self, covariates: Floats, labeled: Ints) -> None:
-        self._covariates, centre = covariates, covariates[labeled].mean(axis=0)
+        self._covariates = covariates
+        centre = covariates[labeled].mean(axis=0)
         self._axes = InvariantAxes.of(covariates[labeled] - centre)
         self.coordinates = self._axes.forward.T @ (covariates - centre).T
         own = self.coordinates[:, labeled]
@@ -82,7 +83,8 @@ class LabeledRange:
         The labeled rows cannot say what a feature is worth beyond their range, and one patient far
         beyond it could set the feature's mean. Any function of covariates is as valid a control.
         """
-        out, rows = self._covariates.copy(order="K"), np.flatnonzero(self.beyond.any(axis=0))
+        out = self._covariates.copy(order="K")
+        rows = np.flatnonzero(self.beyond.any(axis=0))
         own = self.coordinates[:, rows]
         out[rows] += (own.clip(self._low, self._high) - own).T @ self._axes.back
         return out

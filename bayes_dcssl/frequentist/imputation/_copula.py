@@ -33,7 +33,7 @@ def relative_hazard(eta: Floats) -> Floats:
 
 
 def normal_score(hazard: Floats) -> Floats:
-    """That of the risk under a cumulative hazard."""
+    """The normal quantile of the risk under a cumulative hazard."""
     return -special.ndtri(np.exp(-hazard.clip(min=0)).clip(_TAIL, 1 - _TAIL))
 
 
@@ -107,16 +107,16 @@ class CensoredRegression:
             )
 
         # Converged or not, the result is only a predictor: it can cost precision, never validity.
-        theta, covariance, _ = maximise(
-            objective, np.zeros(k + for_spread.shape[1]), _PRIOR_PRECISION
-        )
+        start = np.zeros(k + for_spread.shape[1])
+        theta, covariance, _ = maximise(objective, start, _PRIOR_PRECISION)
         return cls(theta, theta - pieces(theta)[1] @ covariance)
 
     def predict(
         self, for_mean: Floats, for_spread: Floats, *, left_out: bool
     ) -> tuple[Floats, Floats]:
         """The mean and spread of Y."""
-        coef, k = self.left_out if left_out else self.coef, for_mean.shape[1]
+        coef = self.left_out if left_out else self.coef
+        k = for_mean.shape[1]
         mean = np.einsum("...k,...k->...", for_mean, coef[..., :k])
         log_spread = np.einsum("...k,...k->...", for_spread, coef[..., k:])
         return mean, np.exp(log_spread.clip(*_LOG_SPREADS))

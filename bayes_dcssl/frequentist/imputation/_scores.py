@@ -37,10 +37,11 @@ def onset_bounds(solution: Solution) -> tuple[Ints, Ints]:
     outcome, axis = solution.outcome, solution.axis
     times, strata = axis.times, None if outcome.stratum is None else axis.stratum
     inside = outcome.exact | outcome.interval
-    widths = (
-        (outcome.upper - outcome.lower)[inside] if inside.any() else np.ptp(times) * _VAGUE_WIDTH
-    )
-    if width := np.median(widths):
+    if inside.any():
+        width = np.median((outcome.upper - outcome.lower)[inside])
+    else:
+        width = np.ptp(times) * _VAGUE_WIDTH
+    if width:
         below = axis.before(np.nextafter(times - width / 2, -np.inf), strata)
         return below, axis.before(times + width / 2, strata)
     exact = outcome[outcome.exact]
@@ -71,15 +72,15 @@ class HypotheticalScores:
         self._axis, self._strata = solution.axis, stretches.repeat(patients.stratum)
         self._first, self._last = self._axis.first(self._strata), self._axis.last(self._strata)
         self._relative = relative_hazard(eta)
-        self._cumulative, entry = solution.cumulative, stretches.split(patients).entry
+        self._cumulative = solution.cumulative
+        entry = stretches.split(patients).entry
         self._entry = None if entry is None else self.before(entry)
         self._spent = solution.hazard_by(entry, self._strata, self._relative)
         self._exit = self.before(stretches.stop) if stretches else None
         if stretches:
             accrued = solution.along(stretches, patients.stratum, self._relative).accrued
-            self._spent = self._spent - (
-                accrued - stretches.repeat(self._spent[stretches.first])
-            ).clip(min=0)
+            since_entry = (accrued - stretches.repeat(self._spent[stretches.first])).clip(min=0)
+            self._spent = self._spent - since_entry
 
     @property
     def possible(self) -> Floats:
@@ -109,7 +110,7 @@ class HypotheticalScores:
         return self._at_hazard(-np.log(special.ndtr(-y.clip(-_MOST_SCORE, _MOST_SCORE))))
 
     def risk(self, index: Ints) -> Floats:
-        """That of an onset by these support points."""
+        """The risk of an onset by these support points."""
         hazard = self._solution.hazard(index, self._relative) - self._spent
         return -np.expm1(-hazard.clip(0, _MOST_HAZARD))
 
@@ -124,7 +125,8 @@ class HypotheticalScores:
         return np.minimum(index, self._last)
 
     def right(self, index: Ints) -> Entries:
-        relative = self._held(index := self.within(index))
+        index = self.within(index)
+        relative = self._held(index)
         entries = [(index.clip(min=0), -self._hazard(index, relative)[1])]
         return self._from_entry(entries, index, relative)
 
@@ -137,15 +139,14 @@ class HypotheticalScores:
 
     def onset(self, index: Ints) -> Entries:
         below, above = (bound[index] for bound in self._onset_bounds)
-        return self._between(
-            below if self._entry is None else np.maximum(below, self._entry), above
-        )
+        if self._entry is not None:
+            below = np.maximum(below, self._entry)
+        return self._between(below, above)
 
     def onset_at(self, time: Floats, prevalent: Mask, early: Entries, share: Floats) -> Entries:
         """A `share` of an onset at a time, or of the `early` one for those who are `prevalent`."""
-        return scaled(early, share * prevalent) + scaled(
-            self.onset(self.nearest(time)), share * ~prevalent
-        )
+        incident = scaled(self.onset(self.nearest(time)), share * ~prevalent)
+        return scaled(early, share * prevalent) + incident
 
     def _between(self, below: Ints, above: Ints) -> Entries:
         if self._exit is None:
@@ -163,9 +164,9 @@ class HypotheticalScores:
             (below.clip(min=0), -rate_below * (1 + odds)),
         ]
         possible = hazard - spent > _LEAST_RISE * hazard
-        return self._from_entry(
-            entries if possible.all() else scaled(entries, possible), above, relative
-        )
+        if not possible.all():
+            entries = scaled(entries, possible)
+        return self._from_entry(entries, above, relative)
 
     def _from_entry(self, entries: Entries, end: Ints, relative: Floats) -> Entries:
         if self._entry is None:
@@ -198,9 +199,8 @@ def as_matrix(entries: Entries, n_support: int) -> sparse.csr_array:
 
 
 def _nearest(axis: Axis, times: Floats, strata: StratumCodes) -> Ints:
-    middles = np.where(
-        np.roll(axis.is_first, -1), np.inf, (np.roll(axis.times, -1) + axis.times) / 2
-    )
+    is_last = np.roll(axis.is_first, -1)
+    middles = np.where(is_last, np.inf, (np.roll(axis.times, -1) + axis.times) / 2)
     return np.minimum(axis.search(middles, times, strata), axis.last(strata))
 
 

@@ -30,7 +30,10 @@ class Clusters:
 
     @classmethod
     def of(cls, codes: Ints, labeled: Ints, probability: Floats) -> Self:
-        """From the cohort's pairs, over those that its charts stand for if drawn one by one."""
+        """The clusters of the `labeled` rows, given the whole cohort's `codes`.
+
+        `apart` is the cohort's pairs, over those that its charts stand for if drawn one by one.
+        """
         sizes, weights = np.bincount(codes), 1 / probability
         pairs = np.sum(np.bincount(codes[labeled], weights) ** 2) - weights @ weights
         return cls(codes[labeled], min(sizes @ (sizes - 1.0) / max(pairs, 1.0), 1.0))
@@ -66,8 +69,11 @@ class Clusters:
 
 def positive_part(matrix: Floats, variances: Floats) -> Floats:
     """A symmetric matrix less its negative eigenvalues, in the units of some variances."""
-    known, out = np.isfinite(variances) & (variances > TINY), matrix.copy()
-    units, own = np.outer(*[np.sqrt(variances[known])] * 2), np.ix_(known, known)
+    known = np.isfinite(variances) & (variances > TINY)
+    own = np.ix_(known, known)
+    sd = np.sqrt(variances[known])
+    units = np.outer(sd, sd)
     values, vectors = np.linalg.eigh(matrix[own] / units)
+    out = matrix.copy()
     out[own] = (vectors * values.clip(min=0)) @ vectors.T * units
     return out

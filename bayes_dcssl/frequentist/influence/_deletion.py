@@ -34,17 +34,16 @@ class DeletionByScores:
 
     @classmethod
     def of_npmle(cls, model: FittedModel, labeled: LabeledRows, r: float, smooth: bool) -> Self:
-        design = model.summary.encoder.design
-        deletion = cls(model, labeled, solution := bounded(labeled, r, design), 1.0, smooth)
+        solution = bounded(labeled, r, model.summary.encoder.design)
+        deletion = cls(model, labeled, solution, 1.0, smooth)
         if model.summary.n_unlabeled:
             deletion.efficiency = max(deletion.relative(_variances(solution)), 1.0)
         return deletion
 
     def relative(self, variances: Floats) -> float:
         """The typical ratio of some variances of the coefficients to the model's own."""
-        ratios = (variances / np.diag(self._model.cov))[
-            self._model.summary.encoder.design.unpenalised
-        ]
+        unpenalised = self._model.summary.encoder.design.unpenalised
+        ratios = (variances / np.diag(self._model.cov))[unpenalised]
         return float(np.median(ratios[np.isfinite(ratios)])) if np.isfinite(ratios).any() else 1.0
 
     def shrink(self) -> None:
@@ -52,7 +51,8 @@ class DeletionByScores:
 
         The least shrunk coefficient tells what the surrogates did.
         """
-        solution, ratios = self.solution, _variances(self.solution) / np.diag(self._model.cov)
+        solution = self.solution
+        ratios = _variances(solution) / np.diag(self._model.cov)
         if np.isfinite(ratios).any():
             self.efficiency = min(self.efficiency, max(np.nanmin(ratios), 1.0))
             excess = np.fmax(ratios / self.efficiency - 1, 0)
@@ -74,19 +74,20 @@ class DeletionByScores:
         parts = [np.zeros((len(patients), p))]
         for k, (hazard, response) in enumerate(self._strata):
             parts.append(np.zeros((len(patients), response.to_h.shape[1])))
-            if len(own := np.flatnonzero(patients.stratum == k)):
+            own = np.flatnonzero(patients.stratum == k)
+            if len(own):
                 some, s, t = patients[own], since[own], time[own]
                 curve = Survival.of(self.r, hazard.eta(some), hazard.h(s))
                 end = cumulative(hazard.h(t))
-                slopes, loadings = exposure_gradient(
-                    hazard, some.covariates, s, t, curve, end
-                ).factors()
+                gradient = exposure_gradient(hazard, some.covariates, s, t, curve, end)
+                slopes, loadings = gradient.factors()
                 parts[0][own], parts[-1][own] = np.split(slopes.T @ loadings, [p], axis=1)
         return np.hstack(parts)
 
     @cached_property
     def _strata(self) -> list[tuple[EstimatedHazard, InfluenceMap]]:
-        solution, out = self.solution, []
+        solution = self.solution
+        out = []
         for k, span in enumerate(self._model.summary.spans):
             baseline: Any = StratumEstimate.supervised(solution, None, k).onset
             change = np.eye(len(baseline.covariance))

@@ -37,24 +37,25 @@ class ReviewDesign:
 
     @classmethod
     def of(cls, records: Records) -> Self:
-        """With the probabilities scaled so that the charts stand for just these patients."""
+        """The design, with probabilities scaled so that the charts stand for just these records."""
         n, total = len(records.labeled), len(records.frame)
         if n == total:
             return cls.of_charts(n, records.weights, records.cluster)
-        weights, cluster = cls.of_charts(n, records.weights).weights, records.cluster
+        weights = np.ones(n) if records.weights is None else records.weights
         share = np.minimum(n / total / weights, 1.0)
+        cluster = records.cluster
         clusters = None if cluster is None else Clusters.of(cluster, records.labeled, share)
         return cls(weights, share, clusters)
 
     @classmethod
     def as_drawn(cls, records: Records) -> Self:
-        """With any probabilities as they were given, which may be of a larger cohort."""
+        """The design, with any probabilities as they were given, perhaps of a larger cohort."""
         design, given = cls.of(records), records.probability
         return design if given is None else replace(design, probability=given[records.labeled])
 
     @classmethod
     def of_charts(cls, n: int, weights: Floats | None, cluster: Ints | None = None) -> Self:
-        """That of charts with no cohort around them."""
+        """The design of charts with no cohort around them."""
         clusters = None if cluster is None else Clusters(cluster)
         return cls(np.ones(n) if weights is None else weights, np.ones(n), clusters)
 
@@ -71,7 +72,8 @@ class ReviewDesign:
         if self.clusters is None:
             return values(charts)
         codes = self.clusters.codes
-        together = Clusters(codes[rows := np.flatnonzero(np.isin(codes, codes[charts]))])
+        rows = np.flatnonzero(np.isin(codes, codes[charts]))
+        together = Clusters(codes[rows])
         return together.spread(together.total(values(rows)))[np.searchsorted(rows, charts)]
 
     def covariance(self, values: Floats) -> Floats:
@@ -80,22 +82,22 @@ class ReviewDesign:
         return values.T @ values
 
     def variance(self, values: Floats) -> Floats:
-        """Its diagonal."""
+        """The diagonal of `covariance`."""
         return np.sum(self.independent(values) ** 2, axis=0)
 
     def covariance_in_chunks(self, values: Callable[[Index], Floats]) -> Floats:
-        """The same, where `values` of all the charts would not fit in memory."""
+        """The `covariance`, where `values` of all the charts would not fit in memory."""
         if (clusters := self.clusters) is None:
             parts = (values(slice(k, k + _CHUNK)) for k in range(0, len(self.weights), _CHUNK))
         else:
-            parts = (
-                Clusters(clusters.codes[x]).total(values(x)) for x in clusters.in_chunks(_CHUNK)
-            )
+            chunks = clusters.in_chunks(_CHUNK)
+            parts = (Clusters(clusters.codes[rows]).total(values(rows)) for rows in chunks)
         return np.sum([part.T @ part for part in parts], axis=0)
 
     def phase_one(self, values: Floats) -> Floats:
         """The covariance that would remain if every chart were reviewed."""
-        own, clusters = values * np.sqrt(self.probability)[:, None], self.clusters
+        own = values * np.sqrt(self.probability)[:, None]
+        clusters = self.clusters
         return own.T @ own + (0 if clusters is None else clusters.apart * clusters.pairs(values))
 
     def phase_two(self, values: Floats, others: Floats | None = None) -> Floats:
@@ -123,13 +125,13 @@ class Influence:
 
     @classmethod
     def of(cls, design: ReviewDesign, values: Floats) -> Self:
-        """That of estimates with no control."""
+        """The influence on estimates with no control."""
         count = values.shape[1]
         return cls(design, values, values, np.zeros(count), np.zeros((count, count)))
 
     @property
     def covariance(self) -> Floats:
-        """With equal probabilities of review, this is the paper's Σ − Ω Σ_γ⁻¹ Ω'.
+        """The estimates' covariance: with equal chances of review, the paper's Σ − Ω Σ_γ⁻¹ Ω'.
 
         What the controls explain still varies from cohort to cohort. A few large clusters can make
         the estimate of that negative, and it is then taken as nothing.
@@ -146,9 +148,8 @@ class Influence:
         ours, theirs = self.design.clusters, other.design.clusters
         if ours is None or theirs is None or review.clusters is None:
             return np.zeros((len(self.shift), len(other.shift)))
-        _, i, j = np.intersect1d(
-            np.unique(ours.codes), np.unique(theirs.codes), return_indices=True
-        )
+        our_codes, their_codes = np.unique(ours.codes), np.unique(theirs.codes)
+        _, i, j = np.intersect1d(our_codes, their_codes, return_indices=True)
         whole = ours.total(self.values)[i].T @ theirs.total(other.values)[j]
         rest = ours.total(self.residual)[i].T @ theirs.total(other.residual)[j]
         return rest + review.clusters.apart * (whole - rest)
@@ -162,10 +163,10 @@ class Influence:
         return self.design.variance(self.residual)
 
     def __matmul__(self, combinations: Floats) -> Self:
-        """That of some linear combinations of the estimates, one in each column."""
-        values, residual, shift = (
-            x @ combinations for x in (self.values, self.residual, self.shift)
-        )
+        """The influence on some linear combinations of the estimates, one in each column."""
+        values = self.values @ combinations
+        residual = self.residual @ combinations
+        shift = self.shift @ combinations
         margin = combinations.T @ self.margin @ combinations
         return type(self)(self.design, values, residual, shift, margin)
 
@@ -180,7 +181,7 @@ class Influence:
         )
 
     def degrees_of_freedom(self, contrast: Floats) -> float:
-        """Satterthwaite's (1946), for a contrast's variance, which a few patients may dominate."""
+        """Satterthwaite's (1946) df for a contrast's variance, which few patients may dominate."""
         whole, rest = (self.values @ contrast) ** 2, (self.residual @ contrast) ** 2
         parts = rest + self.design.probability * (whole - rest)
         if (clusters := self.design.clusters) is not None:

@@ -29,18 +29,19 @@ def shortfall(solution: Solution, response: InfluenceMap) -> Floats:
     direction in which it is lower, by no more than chance explains. That vanishes in large samples,
     whether or not the model holds.
     """
-    likelihood, influence = solution.likelihood, corrected_influence(solution, response)
+    likelihood, design = solution.likelihood, solution.design.unclustered
+    influence = corrected_influence(solution, response)
     whiten = whitener(influence)
     white, to_beta = influence @ whiten, response.to_beta @ whiten
     standard = to_beta * likelihood.scale[:, None]
     information = np.linalg.inv(solution.optimum.information.covariance)
     model = standard.T @ (information - np.diag(likelihood.precision)) @ standard
-    rows, n, design = likelihood.grid.row, likelihood.n, solution.design.unclustered
     unweighted = white / np.sqrt(design.weights[:, None])
     design_effect = design.variance(white).sum() / max(design.variance(unweighted).sum(), TINY)
     ratios, directions = np.linalg.eigh(design_effect * model)
 
-    expected = np.bincount(rows, solution.optimum.terms.curvature, n).clip(min=0)
+    curvature = solution.optimum.terms.curvature
+    expected = np.bincount(likelihood.grid.row, curvature, likelihood.n).clip(min=0)
     squares = ((solution.covariates - solution.centre) @ to_beta @ directions) ** 2
     noise = np.sqrt(expected @ squares**2) / np.maximum(expected @ squares, TINY)
     lacking = np.minimum(ratios - 1, _BY_CHANCE * noise * ratios).clip(min=0)

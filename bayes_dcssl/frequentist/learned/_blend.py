@@ -59,39 +59,37 @@ class LearnedEstimator:
         """
         axes = InvariantAxes.of(self._solution.influence(response))
         response = response @ axes.forward
-        influence, design = self._solution.influence(response), self._design
-        candidates = [self._linear(response), stacked(influence, self._working(), design)]
-        weights = _weights(influence, candidates, design)
+        influence = self._solution.influence(response)
+        candidates = [self._linear(response), stacked(influence, self._working(), self._design)]
+        weights = _weights(influence, candidates, self._design)
         result = _tempered(self._blend(influence, candidates, weights, extra))
         # The codes remove the same share of the variance that the charts do not show.
-        kept = np.trace(result.covariance - result.margin) / max(
-            result.supervised_variance.sum(), TINY
-        )
+        before = max(result.supervised_variance.sum(), TINY)
+        kept = np.trace(result.covariance - result.margin) / before
         margin = result.margin + kept * shortfall(self._solution, response)
         return replace(result, design=self._clustered, margin=margin) @ axes.back
 
     def baseline(self, response: InfluenceMap) -> Influence:
         """Augment values of h, about which the working models' coefficients say nothing."""
-        influence, candidates = self._solution.influence(response), [self._linear(response)]
-        result = self._blend(influence, candidates, np.array([self.baseline_weight]), ())
+        influence = self._solution.influence(response)
+        result = self._blend(influence, [self._linear(response)], np.array([self.baseline_weight]))
         return replace(result, design=self._clustered)
 
     def by_control(self, response: InfluenceMap) -> Influence:
         """Augment any other estimates by the learned control, with a weight of their own."""
-        influence, candidates = self._solution.influence(response), [self._linear(response)]
+        influence = self._solution.influence(response)
+        candidates = [self._linear(response)]
         weights = _weights(influence, candidates, self._design)
-        return replace(self._blend(influence, candidates, weights, ()), design=self._clustered)
+        return replace(self._blend(influence, candidates, weights), design=self._clustered)
 
     @cached_property
     def baseline_weight(self) -> float:
-        """That of the learned control, which is the same for the whole baseline."""
+        """The weight of the learned control, which is the same for the whole baseline."""
         solution = self._solution
         summaries = baseline_summaries(solution.axis)
         p, k = len(solution.coef), summaries.shape[1]
         response = solution.response(summaries) @ np.eye(p + k)[:, p:]
-        return _weights(self._solution.influence(response), [self._linear(response)], self._design)[
-            0
-        ]
+        return _weights(solution.influence(response), [self._linear(response)], self._design)[0]
 
     def _linear(self, response: InfluenceMap) -> Candidate:
         return linear(self._control.of(response), self._solution.leverage, self._design)
@@ -101,7 +99,7 @@ class LearnedEstimator:
         influence: Floats,
         candidates: list[Candidate],
         weights: Floats,
-        extra: Sequence[Control],
+        extra: Sequence[Control] = (),
     ) -> Influence:
         pairs = list(zip(weights, candidates, strict=True))
         shift = np.sum([weight * each.shift for weight, each in pairs], axis=0)
@@ -135,7 +133,7 @@ def _weights(influence: Floats, candidates: list[Candidate], design: ReviewDesig
 
 
 def _tempered(result: Influence) -> Influence:
-    """With less of the shift for each estimate that rests on few patients."""
+    """The result, with less of the shift for each estimate that rests on few patients."""
     influence, residual = result.values, result.residual
     total = np.maximum(result.supervised_variance, TINY)
     unexplained = min(np.sum(result.residual_variance / total) / max(len(total), 1), 1.0)
@@ -160,7 +158,10 @@ def _on_simplex(gram: Floats, moment: Floats) -> Floats:
             system[-1, -1] = 0.0
             w = np.zeros(size)
             w[face] = np.linalg.lstsq(system, np.append(moment[face], 1.0))[0][:-1]
-            if w.min() >= 0 and (value := w @ gram @ w - 2 * w @ moment) < least:
+            if w.min() < 0:
+                continue
+            value = w @ gram @ w - 2 * w @ moment
+            if value < least:
                 best, least = w, value
     return best[:-1]
 
@@ -170,7 +171,8 @@ def _left_out_stack(
 ) -> tuple[Floats, Floats]:
     """The shift and residuals from further controls, shrunk as far as leave-one-out error asks."""
     control = stack(controls, design)
-    x, slope = control.influence, design.phase_two(control.influence, residual)
+    x = control.influence
+    slope = design.phase_two(x, residual)
     left_out = x @ slope - np.sum(design.scaled(x) ** 2, axis=1, keepdims=True) * residual
     useful, size = (np.diag(design.phase_two(left_out, other)) for other in (residual, left_out))
     share = (useful / np.maximum(size, TINY)).clip(0, 1)

@@ -24,16 +24,16 @@ _PENALTY = 10.0
 # Relative to a feature's own size. It keeps features that repeat each other solvable.
 _RIDGE = 1e-8
 # The baseline is summarised by thirds, less its earliest tenth, whose jumps are mostly noise.
-_STRETCHES, _EARLIEST = 3, 10
+_PARTS, _EARLIEST = 3, 10
 
 
 def baseline_summaries(axis: Axis) -> Floats:
-    """Contrasts for the mean of h over three stretches, less the earliest, noisiest jumps."""
-    contrasts = np.zeros((len(axis), _STRETCHES))
+    """Contrasts for the mean of h over each third of the jumps, less the earliest and noisiest."""
+    contrasts = np.zeros((len(axis), _PARTS))
     for span in axis.spans:
         later = np.arange(span.start + (span.stop - span.start) // _EARLIEST, span.stop)
-        for column, stretch in zip(contrasts.T, np.array_split(later, _STRETCHES), strict=True):
-            column[stretch] = 1.0
+        for column, part in zip(contrasts.T, np.array_split(later, _PARTS), strict=True):
+            column[part] = 1.0
     sizes = contrasts.sum(axis=0)
     return contrasts[:, sizes > 0] / sizes[sizes > 0]
 
@@ -70,14 +70,12 @@ class LearnedControl:
 
     def of(self, response: InfluenceMap) -> Floats:
         """Each labeled patient's guessed influence, less the cohort's mean of it."""
-        coef = self._coef
+        by_stretch = self._solution.stretches.repeat(self._coef)
         scores = sum(
             sparse.diags_array(weight) @ feature
-            for weight, feature in zip(
-                self._solution.stretches.repeat(coef).T, self._features, strict=True
-            )
+            for weight, feature in zip(by_stretch.T, self._features, strict=True)
         )
-        control = self._influence(response, scores) - coef @ self._means(response)
+        control = self._influence(response, scores) - self._coef @ self._means(response)
         return control * self._weights[:, None]
 
 

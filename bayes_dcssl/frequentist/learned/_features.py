@@ -64,31 +64,34 @@ class Features:
         self._solution, self._known, self._labeled = solution, known, labeled
         self._onset_bounds = onset_bounds(solution)
         self._for_mean, self._for_spread = _predictors(known)
+        outcome, stretches = solution.outcome, solution.stretches
+
         # A labeled patient's features must not depend on their own chart.
         centred = solution.covariates - solution.centre
-        stretches = solution.stretches
         own_pull = np.sum(centred * stretches.repeat(solution.dfbeta), axis=1)
-        self._own_eta = centred @ solution.coef - own_pull
+        self._left_out_eta = eta = centred @ solution.coef - own_pull
         self._imputation = CensoredRegression.fit(
-            score_bounds(solution, solution.outcome, relative_hazard(self._own_eta), stretches),
+            score_bounds(solution, outcome, relative_hazard(eta), stretches),
             self._for_mean[labeled],
             self._for_spread[labeled],
-            weights * solution.outcome.counted,
+            weights * outcome.counted,
         )
-        guess = HypotheticalScores(
-            solution, self._onset_bounds, self._own_eta, solution.outcome, stretches
-        )
+
         # A patient who had the onset by entry has no score, but that is known only from a chart.
-        self._counted, self._entered = None, known.charts.codes[0].counted
-        if solution.outcome.entry is not None:
-            self._counted = _probit(solution.outcome.counted, self._for_mean[labeled], weights)
-        self._codes = []
+        self._uncoded_at_entry = known.charts.codes[0].counted
+        self._is_counted = None
+        if outcome.entry is not None:
+            self._is_counted = _probit(outcome.counted, self._for_mean[labeled], weights)
+
+        # For each surrogate: whether a code is a true onset, and by how long it typically follows.
+        guess = HypotheticalScores(solution, self._onset_bounds, eta, outcome, stretches)
+        self._code_models = []
         for surrogate in known.charts.codes:
             code = surrogate[labeled]
             evidence = self._evidence(labeled, code, guess)
-            is_true = _probit(~solution.outcome.right, evidence, weights * ~code.right)
-            lags = known.charts.lags(surrogate, code.exact & solution.outcome.exact)
-            self._codes.append((is_true, np.quantile(lags, THIRDS)))
+            is_true = _probit(~outcome.right, evidence, weights * ~code.right)
+            lags = known.charts.lags(surrogate, code.exact & outcome.exact)
+            self._code_models.append((is_true, np.quantile(lags, THIRDS)))
 
     def _evidence(self, rows: Ints | slice, code: Outcome, guess: HypotheticalScores) -> Floats:
         """Predictors of whether a code is a true onset, first of all how likely one was by then."""
@@ -98,27 +101,26 @@ class Features:
         return np.column_stack([expected, self._for_mean[rows]])
 
     def of_labeled(self) -> list[sparse.csr_array]:
-        return self._make(self._labeled, self._own_eta, left_out=True)
+        """The labeled patients' features, each from fits without that patient's chart."""
+        return self._make(self._labeled, self._left_out_eta, left_out=True)
 
     def of_rows(self, rows: slice) -> list[sparse.csr_array]:
-        coef = self._solution.coef
-        eta = (
-            self._known.design[self._known.stretches.of(rows)] @ coef - self._solution.centre @ coef
-        )
+        """Some of the cohort's features, from the fits to all the charts."""
+        known, coef = self._known, self._solution.coef
+        eta = known.design[known.stretches.of(rows)] @ coef - self._solution.centre @ coef
         return self._make(rows, eta, left_out=False)
 
     def _make(self, rows: Ints | slice, eta: Floats, left_out: bool) -> list[sparse.csr_array]:
-        solution, charts, stretches = (
-            self._solution,
-            self._known.charts,
-            self._known.stretches[rows],
-        )
-        repeat, patients = stretches.repeat, charts.codes[0][rows]
+        solution, charts = self._solution, self._known.charts
+        stretches = self._known.stretches[rows]
+        repeat = stretches.repeat
+        patients = charts.codes[0][rows]  # for their entries and strata
         guess = HypotheticalScores(solution, self._onset_bounds, eta, patients, stretches)
         window = repeat(charts.window[rows])
         first, last = guess.before(window.first), guess.before(window.last)
         no_onset, early = guess.right(last), guess.left(first)
 
+        # The expected score under the imputation model: onset before, after or inside the window.
         predictors = self._for_mean[rows], self._for_spread[rows]
         mean, spread = map(repeat, self._imputation.predict(*predictors, left_out=left_out))
         by_first, by_last = (
@@ -131,28 +133,33 @@ class Features:
             imputed += scaled(guess.onset(guess.at_score(y)), inside / len(THIRDS))
 
         features = [imputed, no_onset]
-        for surrogate, (is_true, lags) in zip(charts.codes, self._codes, strict=True):
-            code, evidence = repeat(surrogate[rows]), self._evidence(rows, surrogate[rows], guess)
+        for surrogate, (is_true, lags) in zip(charts.codes, self._code_models, strict=True):
+            code = repeat(surrogate[rows])
+            evidence = self._evidence(rows, surrogate[rows], guess)
             coded = ~code.right
-            true = coded * repeat(_chance(is_true, evidence, left_out))
+            chance_true = coded * repeat(_chance(is_true, evidence, left_out))
             at_code = scaled(guess.left(guess.before(code.time)), code.left)
             at_code += scaled(guess.onset(guess.nearest(code.time)), coded & ~code.left)
-            before_code = scaled(no_onset, -true)
+            before_code = scaled(no_onset, -chance_true)
+            share = chance_true / len(lags)
             for lag in lags:
-                onset, share = code.time - lag, true / len(lags)
+                onset = code.time - lag
                 prevalent = code.left | (onset <= window.first)
                 before_code += guess.onset_at(onset, prevalent, early, share)
             features += [at_code, before_code, scaled(no_onset, coded)]
-        if self._counted is not None:
-            counted = _chance(self._counted, self._for_mean[rows], left_out)
+
+        if self._is_counted is not None:
+            counted = _chance(self._is_counted, self._for_mean[rows], left_out)
+            uncoded = repeat(self._uncoded_at_entry[rows])
             features[0] = scaled(imputed, repeat(counted))
-            features[1:] = [scaled(each, repeat(self._entered[rows])) for each in features[1:]]
+            features[1:] = [scaled(each, uncoded) for each in features[1:]]
         if not np.all(guess.possible):
             features = [scaled(entries, guess.possible) for entries in features]
         return [as_matrix(entries, len(solution.axis)) for entries in features]
 
 
 def _probit(yes: Mask, predictors: Floats, weights: Floats) -> CensoredRegression:
+    """A probit regression, as a censored one with unit spread that knows only the sign."""
     sides = np.where(yes, 0.0, -_FAR), np.where(yes, _FAR, 0.0)
     return CensoredRegression.fit(sides, predictors, predictors[:, :0], weights)
 

@@ -35,7 +35,7 @@ class Axis:
 
     @cached_property
     def stratum(self) -> Ints:
-        """That of each time."""
+        """The stratum of each time."""
         return np.repeat(np.arange(len(self.spans)), np.diff(self.edges))
 
     @cached_property

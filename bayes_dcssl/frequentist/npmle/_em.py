@@ -34,7 +34,7 @@ _TOLERANCE = 1e-10
 # and the size below which it counts as zero.
 _LEAST_ROOT, _ZERO_ROOT = 1e-8, 1e-5
 # The factor by which the longest extrapolation grows or shrinks, as in Varadhan and Roland's.
-_STRETCH = 4
+_GROWTH = 4
 # An M-step ends once it moves η by less than the second, which leaves an error of about its square.
 _MOST_NEWTON_STEPS, _LAST_STEP = 10, 1e-3
 
@@ -68,7 +68,8 @@ def em(likelihood: Likelihood) -> Optimum:
     jumps = likelihood.starting_jumps(np.ones(len(required)))
     unit = np.concatenate([np.ones(p), np.sqrt(jumps)])
     x = np.concatenate([np.zeros(p), np.ones(len(jumps))])
-    longest, converged, updates = 1.0, False, 0
+    longest = 1.0
+    converged, updates = False, 0
 
     def update(x: Floats) -> Floats:
         beta, jumps = _update(likelihood, x[:p], (x * unit)[p:] ** 2)
@@ -86,19 +87,21 @@ def em(likelihood: Likelihood) -> Optimum:
             change, bend = once - x, twice - 2 * once + x
             length = np.clip(np.sqrt(change @ change / (bend @ bend + TINY)), 1.0, longest)
             trial = update(x + 2 * length * change + length**2 * bend)
-            trial_loglik, updates = likelihood.terms(as_point(trial)).loglik, updates + 3
+            updates += 3
+            trial_loglik = likelihood.terms(as_point(trial)).loglik
             if improves(trial_loglik, loglik):
                 x, loglik = trial, trial_loglik
-                longest *= _STRETCH if length == longest else 1
+                if length == longest:
+                    longest *= _GROWTH
             elif np.isfinite(twice).all():
                 x, loglik = twice, likelihood.terms(as_point(twice)).loglik
-                longest = max(1.0, length / _STRETCH)
+                longest = max(1.0, length / _GROWTH)
             else:
                 break
-            if cycle % _CYCLES_BETWEEN_TESTS == 0 and (
-                converged := distance_to_optimum(likelihood, as_point(x)) < _TOLERANCE
-            ):
-                break
+            if cycle % _CYCLES_BETWEEN_TESTS == 0:
+                converged = distance_to_optimum(likelihood, as_point(x)) < _TOLERANCE
+                if converged:
+                    break
         point = as_point(x)
         terms = likelihood.terms(point)
     information = Information(likelihood, terms, point.support)
@@ -148,10 +151,10 @@ def _maximise(
         information = (z * fitted) @ z.T - (means * counts) @ means.T
         if not np.isfinite(information).all():
             return beta * np.nan, counts
-        step = floored_inverse(information, LEAST_INFORMATION * likelihood.n) @ (
-            z @ (count - fitted)
-        )
-        beta = beta + step / max(1.0, size := likelihood.size(step))
+        score = z @ (count - fitted)
+        step = floored_inverse(information, LEAST_INFORMATION * likelihood.n) @ score
+        size = likelihood.size(step)
+        beta = beta + step / max(1.0, size)
         if size < _LAST_STEP:
             break
     return beta, counts / axis.from_here(grid.total(frailty * np.exp(beta @ z)))

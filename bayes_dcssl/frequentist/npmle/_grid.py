@@ -49,20 +49,20 @@ class Grid:
 
     @classmethod
     def build(cls, outcome: Outcome) -> "Grid":
-        everyone, edges, candidates, pieces = np.arange(len(outcome)), [0], [], []
+        everyone = np.arange(len(outcome))
+        edges = [0]
+        candidates, pieces = [], []
         for rows in outcome.by_stratum():
             rows = rows if outcome.entry is None else everyone[rows][outcome.counted[rows]]
             part, patients = outcome[rows], everyone[rows]
-            candidates.append(candidate_times(part))
-            times, infinite_from = candidates[-1]
+            times, infinite_from = candidate_times(part)
+            candidates.append((times, infinite_from))
             if len(times):
-                runs = _runs(part, times[0], infinite_from)
-                pieces.append(
-                    [
-                        (patients[own], np.searchsorted(times, at, "right") + edges[-1] - 1)
-                        for own, at in runs
-                    ]
-                )
+                runs = [
+                    (patients[own], np.searchsorted(times, at, "right") + edges[-1] - 1)
+                    for own, at in _runs(part, times[0], infinite_from)
+                ]
+                pieces.append(runs)
             edges.append(edges[-1] + len(times))
         if not pieces:
             raise np.linalg.LinAlgError("no onset precedes a time at which anyone is event-free")
@@ -91,14 +91,17 @@ class Grid:
         support[self.position[self.exact]] = True
         opens, closes = self.position[self.opens], self.position[self.closes]
         so_far = np.cumsum(support)
-        empty, size = so_far[opens] == so_far[closes], len(support)
+        empty = so_far[opens] == so_far[closes]
+        size = len(support)
         # Greedily: after each new support point, the earliest close of an interval that opens there
         # or later. The walk takes one step for each point that it adds, not for each patient.
         earliest = np.full(size + 1, size)
         np.minimum.at(earliest, opens[empty], closes[empty])
-        following, point = np.minimum.accumulate(earliest[::-1])[::-1], 0
-        while (point := following[point]) < size:
+        following = np.minimum.accumulate(earliest[::-1])[::-1]
+        point = following[0]
+        while point < size:
             support[point] = True
+            point = following[point]
         return support
 
 

@@ -35,7 +35,7 @@ class Information:
     cell : ndarray
         The cell of each end.
     curvature : ndarray
-        That of each end, as it was used.
+        The curvature of each end, after any damping.
     drift : ndarray, (cells, p)
         How far the best h falls for a unit increase in each coefficient.
     profile : ndarray, (p, p)

@@ -21,7 +21,7 @@ from bayes_dcssl.frequentist.npmle._axis import Axis
 from bayes_dcssl.frequentist.npmle._grid import Grid
 from bayes_dcssl.transformation import G, G_inverse, G_prime
 
-# Of an onset. Every starting jump must be positive, since the solvers work with logarithms.
+# The least share of an onset in a starting jump, which must be positive to have a logarithm.
 _LEAST_SHARE = 1e-3
 # Λ is exponential in r, so a larger one could overflow the start. The solvers make up the rest.
 _MOST_STARTING_R = 10.0
@@ -37,7 +37,8 @@ class Point:
 
     @classmethod
     def from_jumps(cls, beta: Floats, jumps: Floats, axis: Axis) -> "Point":
-        rise, later = np.zeros(len(jumps)), np.flatnonzero(~axis.is_first)
+        later = np.flatnonzero(~axis.is_first)
+        rise = np.zeros(len(jumps))
         rise[axis.is_first] = np.log(jumps[axis.is_first])
         rise[later] = np.log1p(jumps[later] / axis.so_far(jumps)[later - 1])
         return cls(beta, rise, axis)
@@ -97,7 +98,7 @@ class Likelihood:
 
     @cached_property
     def correlations(self) -> Floats:
-        """Those of the covariates."""
+        """The correlation matrix of the covariates."""
         return self.z @ self.z.T / self.z.shape[1]
 
     def size(self, beta: Floats) -> float:

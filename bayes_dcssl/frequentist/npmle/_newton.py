@@ -61,7 +61,8 @@ def newton(likelihood: Likelihood) -> Optimum:
                 step = _feasible_step(likelihood, new_point, new_terms, admit)
             except np.linalg.LinAlgError:
                 break
-            point, terms, iterations = new_point, new_terms, iterations + 1
+            point, terms = new_point, new_terms
+            iterations += 1
             converged = admit and step.gain < TOLERANCE
     information, support = step.information, point.support
     if not np.array_equal(information.support, np.flatnonzero(support)):
@@ -76,7 +77,8 @@ def distance_to_optimum(likelihood: Likelihood, point: Point) -> float:
 
 def _feasible_step(likelihood: Likelihood, point: Point, terms: Derivatives, admit: bool) -> _Step:
     """An ascent step that leaves no optional rise negative, and may `admit` new ones."""
-    optional, held = (likelihood.events == 0) & ~point.axis.is_first, point.support
+    optional = (likelihood.events == 0) & ~point.axis.is_first
+    held = point.support
     support = held | _entering(likelihood, terms, held) if admit else held.copy()
     while True:
         step = _newton_step(likelihood, point, terms, support)
@@ -113,7 +115,8 @@ def _entering(likelihood: Likelihood, terms: Derivatives, held: Mask) -> Mask:
 
 def _newton_step(likelihood: Likelihood, point: Point, terms: Derivatives, support: Mask) -> _Step:
     """The optimum of the quadratic model, given that rises outside `support` go to zero."""
-    grid, information = likelihood.grid, Information(likelihood, terms, support)
+    grid = likelihood.grid
+    information = Information(likelihood, terms, support)
     rise = -point.rise * ~support
     slope, gain = terms.slope, 0.0
     if rise.any():
@@ -133,9 +136,8 @@ def _newton_step(likelihood: Likelihood, point: Point, terms: Derivatives, suppo
     if slope is not terms.slope:
         for_beta, for_h = gradient(terms.slope)
     rise[information.support] = np.where(grid.axis.is_first[support], h, np.diff(h, prepend=0.0))
-    return _Step(
-        Point(beta, rise, grid.axis), float(gain + for_beta @ beta + for_h @ h), information
-    )
+    gain = float(gain + for_beta @ beta + for_h @ h)
+    return _Step(Point(beta, rise, grid.axis), gain, information)
 
 
 def _line_search(

@@ -90,7 +90,7 @@ class Solution:
         self.optimum = optimum = ALGORITHMS[algorithm](likelihood)
         information, scale = optimum.information, likelihood.scale
         self.outcome, self.covariates, self.r = outcome, covariates, r
-        self.centre, self.weights = likelihood.centre, weights
+        self.centre = likelihood.centre
         self.coef = optimum.point.beta / scale
         self.model_covariance = information.covariance / np.outer(scale, scale)
         self.axis = likelihood.grid.axis[information.support]
@@ -101,7 +101,7 @@ class Solution:
 
     @classmethod
     def of(cls, rows: LabeledRows, r: float, **options: Any) -> Self:
-        """That for some charts, with their weights, stretches and clusters."""
+        """The solution for some charts, with their weights, stretches and clusters."""
         options |= {"stretches": rows.stretches, "cluster": rows.cluster}
         return cls(rows.outcome, rows.covariates, r, rows.weights, **options)
 
@@ -130,11 +130,9 @@ class Solution:
 
     def hazard_by(self, times: Floats | None, strata: StratumCodes, relative: Floats) -> Floats:
         """G(V) at some times, without the infinite jump. It is 0 if the times are None."""
-        return (
-            0 * relative
-            if times is None
-            else self.hazard(self.axis.before(times, strata), relative)
-        )
+        if times is None:
+            return 0 * relative
+        return self.hazard(self.axis.before(times, strata), relative)
 
     def along(self, stretches: Stretches, strata: StratumCodes, relative: Floats) -> PathHazard:
         """The cumulative hazards of some patients, who are in these `strata`."""
@@ -164,12 +162,12 @@ class Solution:
 
     @property
     def profile_information(self) -> Floats:
-        """That of the likelihood of β in which h is always at its best."""
+        """The information of β's profile likelihood, in which h is always at its best."""
         scale = self.likelihood.scale
         return self.optimum.information.profile * np.outer(scale, scale)
 
     def profile_scores(self) -> InfluenceMap:
-        """The map to the scores of that likelihood."""
+        """The map to the scores of the profile likelihood."""
         return InfluenceMap(self.centre, np.eye(len(self.coef)), -self.drift)
 
     def respond_with(self, sensitivity: Floats) -> None:
@@ -178,7 +176,7 @@ class Solution:
         self.optimum.information.covariance = sensitivity * np.outer(scale, scale)
 
     def influence(self, response: InfluenceMap, rows: Index | None = None) -> Floats:
-        """That of each patient, or of some, on the estimates that have this `response`."""
+        """The influence of each patient, or of some, on the estimates that have this `response`."""
         if rows is None:
             return self.stretches.total(response.of(self.scores, self.covariates))
         own = self.stretches.of(rows)

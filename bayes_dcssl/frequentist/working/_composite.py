@@ -30,7 +30,8 @@ class CompositeSolution:
     def __init__(self, rows: WorkingRows, stretches: Stretches = Stretches()) -> None:  # noqa: B008
         n, p = rows.covariates.shape
         z, _, self._scale = standardise(rows.covariates, np.arange(n))
-        self._stretches, self._cox = stretches, _Cox(rows, z, stretches)
+        self._stretches = stretches
+        self._cox = _Cox(rows, z, stretches)
         self._logistic, start = _left_censoring(rows, z[:, stretches.first])
         self._theta, self._covariance, converged = maximise(
             self._objective, start, LEAST_INFORMATION * n
@@ -48,7 +49,8 @@ class CompositeSolution:
 
     @cached_property
     def dfbeta(self) -> Floats:
-        p, scores = len(self._scale), self._logistic.scores(self._theta)
+        p = len(self._scale)
+        scores = self._logistic.scores(self._theta)
         scores[:p] += self._stretches.total(self._cox.scores(self._theta[:p]), 1)
         return scores.T @ (self._covariance[:, :p] / self._scale)
 
@@ -62,9 +64,10 @@ def _left_censoring(rows: WorkingRows, z: Floats) -> tuple[LogisticLikelihood, F
         log_first = np.log(np.where(first > 0, first, first.max()))
         if np.ptp(log_first) > _CONSTANT:
             extra.append((log_first - log_first.mean()) / log_first.std())
-    n_left, n_other, start = weights @ left, weights @ ~left, np.zeros(len(z) + len(extra))
+    n_left, n_other = weights @ left, weights @ ~left
     if not (n_left > 0 and n_other > 0):
         return LogisticLikelihood(z, 0 * weights, 0 * weights), np.zeros(len(z))
+    start = np.zeros(len(z) + len(extra))
     start[len(z)] = np.log(n_left / n_other)
     return LogisticLikelihood(np.vstack([z, *extra]), weights * left, weights), start
 
@@ -77,7 +80,8 @@ class _Cox:
     """
 
     def __init__(self, rows: WorkingRows, z: Floats, stretches: Stretches) -> None:
-        surrogate, self._n = stretches.split(rows.surrogate), z.shape[1]
+        self._n = z.shape[1]
+        surrogate = stretches.split(rows.surrogate)
         time = np.where(surrogate.left, -np.inf, surrogate.time)
         event = ~(surrogate.left | surrogate.right)
         self._grid = None
@@ -88,25 +92,24 @@ class _Cox:
             self._weights = stretches.repeat(rows.weights)[grid.row]
             self._weights[grid.entries] *= -1
             self._event = self._weights * (np.arange(len(grid.row)) < grid.exact.stop)
-            self._deaths = grid.total(self._event)
+            self._counts = grid.total(self._event)
 
     def _risk_sets(self, grid: Grid, gamma: Floats) -> tuple[Floats, Floats, Floats, Floats]:
         eta = gamma @ self._z
         exposure = self._weights * np.exp(eta)
-        sums = grid.axis.from_here(
-            np.array([grid.total(x) for x in [exposure, *self._z * exposure]])
-        )
+        sums = np.array([grid.total(x) for x in [exposure, *self._z * exposure]])
+        sums = grid.axis.from_here(sums)
         return eta, exposure, sums[0], sums[1:] / sums[0]
 
     def derivatives(self, gamma: Floats) -> tuple[float, Floats, Floats]:
         if (grid := self._grid) is None:
             return 0.0, np.zeros(len(gamma)), np.zeros((len(gamma),) * 2)
         eta, exposure, total, means = self._risk_sets(grid, gamma)
-        expected = exposure * grid.axis.so_far(self._deaths / total)[grid.position]
+        expected = exposure * grid.axis.so_far(self._counts / total)[grid.position]
         return (
-            self._event @ eta - self._deaths @ np.log(total),
+            self._event @ eta - self._counts @ np.log(total),
             self._z @ (self._event - expected),
-            (self._z * expected) @ self._z.T - (means * self._deaths) @ means.T,
+            (self._z * expected) @ self._z.T - (means * self._counts) @ means.T,
         )
 
     def scores(self, gamma: Floats) -> Floats:
@@ -114,13 +117,11 @@ class _Cox:
         out = np.zeros((len(gamma), self._n))
         if (grid := self._grid) is not None:
             _, exposure, total, means = self._risk_sets(grid, gamma)
-            hazard = self._deaths / total
-            so_far, drift = (
-                grid.axis.so_far(x)[..., grid.position] for x in (hazard, means * hazard)
-            )
+            hazard = self._counts / total
+            so_far = grid.axis.so_far(hazard)[grid.position]
+            drift = grid.axis.so_far(means * hazard)[:, grid.position]
             observed = self._event * (self._z - means[:, grid.position])
-            for row, ends in zip(
-                out, observed - exposure * (self._z * so_far - drift), strict=True
-            ):
+            residuals = observed - exposure * (self._z * so_far - drift)
+            for row, ends in zip(out, residuals, strict=True):
                 row[:] = np.bincount(grid.row, ends, self._n)
         return out

@@ -31,12 +31,12 @@ def without_outliers(everyone: WorkingFits, sample: Sample, labeled: LabeledRang
     far = sample.stretches.total(_far_out(labeled)) > 0
     if not far.any():
         return everyone
-    others, outliers = everyone.without(far), np.zeros_like(far)
+    others = everyone.without(far)
+    outliers = np.zeros_like(far)
     covariates, stretches = sample.covariates[sample.stretches.of(far)], sample.stretches[far]
     limit = -special.ndtri(_IMPROBABLE)
-    for surrogate, fit in zip(
-        sample.records.surrogates.values(), others.transformations(), strict=True
-    ):
+    surrogates = sample.records.surrogates.values()
+    for surrogate, fit in zip(surrogates, others.transformations(), strict=True):
         if fit is not None:
             relative = relative_hazard((covariates - fit.centre) @ fit.coef)
             low, high = score_bounds(fit, surrogate[far], relative, stretches)
