@@ -47,10 +47,10 @@ class StratumEstimate:
         onset = nodes[0].curve(covariance[:size, :size].copy())
         if len(nodes) == 1:
             return cls(onset, None)
-        death = nodes[1].death_model(
-            nodes[1].curve(covariance[size:, size:].copy()), models[1].coef
-        )
-        cross, onset_h = covariance[:size, size:].copy(), nodes[0].product_limit(onset.h)
+        of_death = nodes[1].curve(covariance[size:, size:].copy())
+        death = nodes[1].death_model(of_death, models[1].coef)
+        cross = covariance[:size, size:].copy()
+        onset_h = nodes[0].product_limit(onset.h)
         return cls(onset, replace(death, cross=cross, onset_h=onset_h))
 
 
@@ -95,12 +95,11 @@ class Nodes:
         return np.logaddexp.accumulate(log_jumps - np.log(special.exprel(np.log1p(-share))))
 
     def curve(self, covariance: Floats, h: Floats | None = None) -> StepBaseline:
-        axis, h = self.solution.axis, self.h if h is None else h
+        axis, centre = self.solution.axis, self.solution.centre
+        times = axis.times[self._span]
+        h = self.h if h is None else h
         infinite_from = float(axis.infinite_from[self._stratum])
-        centre = self.solution.centre
-        return StepBaseline(
-            axis.times[self._span], h, infinite_from, centre, self.places, covariance
-        )
+        return StepBaseline(times, h, infinite_from, centre, self.places, covariance)
 
     def death_model(self, baseline: StepBaseline, coef: Floats) -> DeathModel:
         return DeathModel(coef, replace(baseline, h=self.product_limit(baseline.h)))
@@ -116,24 +115,26 @@ class AugmentedBaseline:
     def __init__(
         self, solution: Solution, learned: LearnedEstimator, for_beta: Influence, stratum: int
     ) -> None:
-        nodes, p = Nodes(solution, stratum), len(solution.coef)
-        size, for_h = len(nodes.h), learned.baseline(nodes.response @ np.eye(nodes.size)[:, p:])
+        self.nodes = nodes = Nodes(solution, stratum)
+        p, size = len(solution.coef), len(nodes.h)
+        for_h = learned.baseline(nodes.response @ np.eye(nodes.size)[:, p:])
         removed = np.minimum(for_h.shift, _MOST_REMOVED)
         change = np.log1p(-removed) - (for_h.shift - removed) / (1 - _MOST_REMOVED)
-        h = optimize.isotonic_regression(
-            nodes.h + np.interp(np.arange(size), nodes.places, change)
-        ).x
+        h = nodes.h + np.interp(np.arange(size), nodes.places, change)
+        h = optimize.isotonic_regression(h).x
 
-        self._whole, self._scale = for_beta.join(for_h), np.append(np.ones(p), np.exp(-change / 2))
+        self._whole = for_beta.join(for_h)
+        self._scale = np.append(np.ones(p), np.exp(-change / 2))
         covariance = self._whole.covariance * np.outer(self._scale, self._scale)
         if size > 1:
             roughness = _roughness(nodes.h, nodes.places, for_h)
             covariance[p:, p:] += np.diag(roughness * learned.baseline_weight**2)
-        self.nodes, self.curve = nodes, nodes.curve(covariance, h)
+        self.curve = nodes.curve(covariance, h)
 
     def covariance_with(self, other: "AugmentedBaseline") -> Floats:
-        """That of two curves from the same labeled patients."""
-        size, joint = len(self._scale), self._whole.join(other._whole).covariance
+        """The cross-covariance of two curves from the same labeled patients."""
+        size = len(self._scale)
+        joint = self._whole.join(other._whole).covariance
         return joint[:size, size:] * np.outer(self._scale, other._scale)
 
 

@@ -45,8 +45,11 @@ class ControlVariates:
 
     def controls(self, name: str, model: WorkingModel | None = None) -> list[Control]:
         """A control for each surrogate that the user's `model`, or the built-in one, can fit."""
-        records, controls = self.sample.records, []
-        for surrogate in records.surrogates if self.has_unlabeled else ():
+        if not self.has_unlabeled:
+            return []
+        records = self.sample.records
+        controls = []
+        for surrogate in records.surrogates:
             try:
                 if model is None:
                     coef, influence = estimate_of(self._labeled.solved(name, surrogate))
@@ -100,16 +103,16 @@ class ControlVariates:
         differences, influences, wide = [np.empty(0)], [], []
         for name, surrogate in product(MODELS, self.sample.records.surrogates):
             with suppress(np.linalg.LinAlgError):
-                labeled, trusted = (
-                    f.solved(name, surrogate) for f in (self._labeled, self._trusted)
-                )
+                labeled = self._labeled.solved(name, surrogate)
+                trusted = self._trusted.solved(name, surrogate)
                 difference = coefficients_of(labeled) - coefficients_of(trusted)
                 whiten = whitener(labeled.dfbeta)
                 differences.append(difference @ whiten)
                 influences.append(labeled.dfbeta @ whiten)
                 wide.append(trusted.dfbeta @ whiten)
         influence = np.hstack([np.empty((len(self.design.weights), 0)), *influences])
-        on_cohort = np.hstack([np.empty((count := self._trusted.included.sum(), 0)), *wide])
+        count = self._trusted.included.sum()
+        on_cohort = np.hstack([np.empty((count, 0)), *wide])
         covariance = ReviewDesign.of_charts(count, None).covariance(on_cohort)
         return WorkingStack(Control(np.concatenate(differences), influence), covariance)
 

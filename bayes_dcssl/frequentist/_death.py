@@ -12,7 +12,8 @@ from bayes_dcssl.frequentist.npmle._solution import Solution
 
 def with_deaths(sample: Sample) -> Sample | None:
     """The sample with death as its outcome, or None if there is no death to model."""
-    if (deaths := sample.of_death()) is None or not deaths.records.outcome.right.all():
+    deaths = sample.of_death()
+    if deaths is None or not deaths.records.outcome.right.all():
         return deaths
     if not (sample.histories and sample.histories.has_many_gap_deaths):  # the risks will say so
         warn(
@@ -38,7 +39,8 @@ def warning_about_death(solution: Solution | None, design: Design) -> str | None
         return None
     if not solution.converged:
         return "The model of death did not converge. Rely only on risks with ignore_death=True."
-    if not (held := (solution.likelihood.precision > 0) & design.unpenalised).any():
+    held = (solution.likelihood.precision > 0) & design.unpenalised
+    if not held.any():
         return None
     return (
         f"In the model of death, {listing(np.array(design.terms, object)[held])} has no finite "

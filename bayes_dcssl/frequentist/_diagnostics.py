@@ -29,7 +29,7 @@ _SUSPECT = 1 / 9
 
 
 def check_sample(sample: Sample) -> float:
-    """`check_sampling`, with each patient's mean of any covariates that change."""
+    """The p-value of `check_sampling`, with each patient's mean of any covariates that change."""
     return check_sampling(sample.records, sample.terms, sample.stretches.mean(sample.covariates))
 
 
@@ -88,7 +88,8 @@ def check_sampling(records: Records, terms: list[str], covariates: Floats) -> fl
 
 
 def warn_of_few_onsets(sample: Sample) -> None:
-    onsets, terms = np.sum(~sample.records.outcome.right), sample.encoder.design.unpenalised.sum()
+    onsets = np.sum(~sample.records.outcome.right)
+    terms = sample.encoder.design.unpenalised.sum()
     if onsets < _ONSETS_A_TERM * max(terms, 1):
         warn(
             f"Few events: the labeled rows have {onsets:,} onsets for {terms:,} term(s). With "
@@ -121,7 +122,8 @@ def warn_of_thin_terms(sample: Sample, solution: Solution) -> None:
     """Name the terms that rest on so few labeled patients that the sandwich cannot be trusted."""
     sandwich = solution.design.unclustered.variance(solution.dfbeta)
     thin = sandwich < _SUSPECT * np.diag(solution.model_covariance)
-    if (n := len(sample.covariates)) > 2 * _HANDFUL:
+    n = len(sample.covariates)
+    if n > 2 * _HANDFUL:
         for j, column in enumerate(sample.covariates.T):
             # If nearly all the rows share a value, then so do most of the first few.
             thin[j] |= n - np.sum(column == np.median(column[: 2 * _HANDFUL + 1])) < _HANDFUL

@@ -37,9 +37,8 @@ class Estimators:
         self._of_death = AugmentedDeathModel(variates.sample, deaths)
 
     def stacked(self, name: str, controls: list[Control]) -> AugmentedModel:
-        return self._fit(
-            name, augment(Influence.of(self._variates.design, self._solution.dfbeta), controls)
-        )
+        supervised = Influence.of(self._variates.design, self._solution.dfbeta)
+        return self._fit(name, augment(supervised, controls))
 
     def learned(self, extra: list[Control]) -> AugmentedModel:
         if not self._variates.has_unlabeled:
@@ -75,7 +74,7 @@ class AugmentedDeathModel:
         self._sample, self._deaths = sample.of_death(), deaths
 
     def __call__(self, stratum: int, onset: AugmentedBaseline | None = None) -> DeathModel | None:
-        """With its covariance with the `onset`, if that is given."""
+        """One stratum's model of death, and its covariance with the `onset` if that is given."""
         sample, deaths = self._sample, self._deaths
         if sample is None or deaths is None or not has_support(deaths, stratum):
             return None

@@ -51,8 +51,8 @@ class StepModel(FittedModel):
     @cached_property
     def _smoothed(self) -> LazyList:
         def make(stratum: int) -> tuple[SplineBaseline, DeathModel | None]:
-            own, death = self.strata[stratum], self.strata[stratum].death
-            spline, change = smoothed(own.onset, self.summary.spans[stratum].end)
+            onset, death = self.strata[stratum].onset, self.strata[stratum].death
+            spline, change = smoothed(onset, self.summary.spans[stratum].end)
             if death is not None and death.cross is not None:
                 death = replace(death, cross=change @ death.cross)
             return spline, death

@@ -56,7 +56,8 @@ def fit_ssl(
         The learned estimator. ``fit["SL"]``, ``["SSL1"]``, ``["SSL2"]`` and ``["SSL3"]`` are the
         paper's.
     """
-    r, own = check_r(r), dict(working_models or {})
+    r = check_r(r)
+    own = dict(working_models or {})
     for name, model in own.items():
         if name in _BUILT_IN or not isinstance(model, WorkingModel) or isinstance(model, type):
             raise DataError(
@@ -65,7 +66,8 @@ def fit_ssl(
             )
     sample = prepare(cohort, formula, whole_cohort=True, auxiliary=auxiliary, missing=missing)
     sample = sample.for_augmentation()
-    variates, labeled = ControlVariates(sample, r), sample.labeled()
+    variates = ControlVariates(sample, r)
+    labeled = sample.labeled()
     p_value = check_sample(sample)
     solution, deaths = solve(labeled, r), solve_death(labeled)
     warn_of_few_onsets(labeled)

@@ -49,8 +49,9 @@ class StepFit(Fit):
         return recalibrated(self._model, sample, slope)
 
     def _notes(self, level: float) -> list[str]:
-        notes, spans = super()._notes(level), self._model.summary.spans
-        if self.r and len(self._model.coef) and any(x.earliest > -np.inf for x in spans):
+        notes = super()._notes(level)
+        enters_late = any(span.earliest > -np.inf for span in self._model.summary.spans)
+        if self.r and len(self._model.coef) and enters_late:
             notes.append("At r > 0, the coefficients describe those event-free at the first entry.")
         return notes
 

@@ -147,9 +147,8 @@ def supervised_fit(
         solution.model_covariance if sample.weights is None else None,
         PatientInfluence(sample.records.frame.index, len(dfbeta) * dfbeta),
     )  # fmt: skip
-    return NPMLEFit(
-        model.with_warnings(solution.unbounded, warning_about_death(deaths, sample.encoder.design))
-    )
+    warning = warning_about_death(deaths, sample.encoder.design)
+    return NPMLEFit(model.with_warnings(solution.unbounded, warning))
 
 
 def _no_model_variance(option: str = "label_probability") -> DataError:

@@ -49,7 +49,8 @@ class Findings:
 
     def add(self, check: str, cells: pd.DataFrame, worst: Any, tail_probability: float) -> None:
         """Record a check, whose `worst` cell is at this place among the `cells`."""
-        self.details[check], row = cells, cells.iloc[worst]
+        self.details[check] = cells
+        row = cells.iloc[worst]
         self.rows[check] = {"worst_cell": row.name, **row[["observed", "expected"]]}
         self.rows[check]["tail_probability"] = min(tail_probability, 1.0)
 
@@ -97,10 +98,13 @@ class Check(Displayed):
         if findings.details:
             self.details = pd.concat(findings.details, names=["check", "cell"])
         self.details.attrs = dict(table.attrs, level=0.95)
-        self.twin, self.profile, self.curve, self.residuals, self.weights = map(
-            findings.parts.get, ["twin", "profile", "curve", "residuals", "weights"]
-        )
-        self.skipped, self._make_effects = findings.skipped, findings.effects
+        self.twin = findings.parts.get("twin")
+        self.profile = findings.parts.get("profile")
+        self.curve = findings.parts.get("curve")
+        self.residuals = findings.parts.get("residuals")
+        self.weights = findings.parts.get("weights")
+        self.skipped = findings.skipped
+        self._make_effects = findings.effects
         self._advice = _FOR_R | _ADVICE if findings.r_may_help else _ADVICE
 
     @cached_property

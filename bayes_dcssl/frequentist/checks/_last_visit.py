@@ -47,7 +47,8 @@ def window_without_onsets(
 
     It comes from the reverse Kaplan-Meier curve of like patients, given that it is after the onset.
     """
-    onset, last = _time_to_onset(outcome, window), window.last.copy()
+    onset = _time_to_onset(outcome, window)
+    last = window.last.copy()
     length = np.where(outcome.right, window.last - window.first, onset)
     for rows in _cells(window.first, risk):
         ill = rows[~outcome.right[rows]]
@@ -57,9 +58,8 @@ def window_without_onsets(
         spent = np.append(0.0, hazard)[np.searchsorted(times, onset[ill])]
         drawn = np.searchsorted(hazard, spent + rng.exponential(size=len(ill)))
         longest = (window.last - window.first)[rows].max(initial=0)
-        last[ill] = np.maximum(
-            window.first[ill] + np.append(times, longest)[drawn], outcome.upper[ill]
-        )
+        follow_up = np.append(times, longest)[drawn]
+        last[ill] = np.maximum(window.first[ill] + follow_up, outcome.upper[ill])
     return Window(window.first, last)
 
 
@@ -70,6 +70,7 @@ def _time_to_onset(outcome: Outcome, window: Window) -> Floats:
 
 
 def _cells(*predictors: Floats) -> list[Ints]:
+    """The rows in each cell of a cross of the predictors' quantiles."""
     n = len(predictors[0])
     count = int(np.clip((n / _LEAST_CELL) ** (1 / len(predictors)), 1, _MOST_QUANTILES))
     cell = np.zeros(n, dtype=np.int64)

@@ -42,8 +42,9 @@ _MOST_PROFILED = 10_000
 _MOST_SPANNING = 0.01
 # Even the best r leaves an effect changing if its test is this clear.
 _STILL_CHANGING = 1e-3
-_MARGIN = special.ndtri(0.975)
-_FIRST = slice(1)
+_Z_95 = special.ndtri(0.975)
+# The first parameter of the test of prevalence is its level, and the rest are the terms' effects.
+_LEVEL = slice(1)
 
 
 class ModelCheck(Check):
@@ -56,7 +57,8 @@ class ModelCheck(Check):
 
 
 def check_model(patients: LabeledRows, summary: SampleSummary, seed: int | None) -> ModelCheck:
-    findings, terms, r = Findings(), summary.encoder.design.terms, summary.r or 0.0
+    terms, r = summary.encoder.design.terms, summary.r or 0.0
+    findings = Findings()
     check_assumptions(findings, patients, terms, r)
     profile = cache(partial(profile_of_r, patients, r, np.random.default_rng(seed)))
     check_whether_r_helps(findings, patients, terms, profile)
@@ -82,7 +84,7 @@ def check_assumptions(
 def check_whether_r_helps(
     findings: Findings, patients: LabeledRows, terms: list[str], profile: Callable[[], pd.Series]
 ) -> None:
-    """A wrong r and a changing effect each fail the other's check. See if any r would do."""
+    """Record whether any r would do: a wrong r and a changing effect fail each other's check."""
 
     def worst(findings: Findings) -> float:
         tails = (
@@ -95,15 +97,16 @@ def check_whether_r_helps(
     if patients.stretches:  # which allow no other r
         findings.r_may_help = False
     elif worst(findings) < FALSE_ALARMS and len(gains := profile()):
-        solution = bounded(patients, gains.idxmax())
-        _proportionality(at_best := Findings(), solution, terms)
+        at_best = Findings()
+        _proportionality(at_best, bounded(patients, gains.idxmax()), terms)
         findings.r_may_help = worst(at_best) > _STILL_CHANGING
 
 
 def _proportionality(findings: Findings, solution: Solution, terms: list[str]) -> None:
-    """Each effect on log Λ may follow a line from −1 to 1, as each stratum's onsets accrue.
+    """Add a score test for each term, of whether its effect on log Λ changes with time.
 
-    The line is smooth in h, so that at r = 0 the test is one of Grambsch and Therneau's.
+    The change follows a line from −1 to 1, as each stratum's onsets accrue. The line is smooth in
+    h, so that at r = 0 the test is one of Grambsch and Therneau's.
     """
     axis, onsets = solution.axis, solution.outcome[~solution.outcome.right]
     at = axis.before(onsets.upper, onsets.stratum)
@@ -124,9 +127,8 @@ def _effects(patients: LabeledRows, terms: list[str], r: float) -> pd.DataFrame:
     """By term and time, the estimate if follow-up had ended then, or at a later first visit."""
     outcome, window = patients.outcome, patients.window
     first = outcome.upper.max(initial=0, where=outcome.left) if window is None else window.first
-    onset = np.where(
-        outcome.interval, (outcome.lower.clip(min=0) + outcome.upper) / 2, outcome.time
-    )
+    middle = (outcome.lower.clip(min=0) + outcome.upper) / 2
+    onset = np.where(outcome.interval, middle, outcome.time)
     tables = {}
     for time in np.unique(np.quantile(onset[~outcome.right], _QUANTILES)):
         end = np.maximum(time, first) if time < onset[~outcome.right].max() else np.inf
@@ -136,7 +138,7 @@ def _effects(patients: LabeledRows, terms: list[str], r: float) -> pd.DataFrame:
         with suppress(np.linalg.LinAlgError):
             fit = bounded(replace(patients, outcome=early), r)
             variance = np.maximum(np.diag(fit.model_covariance), fit.design.variance(fit.dfbeta))
-            margin = _MARGIN * np.sqrt(variance)
+            margin = _Z_95 * np.sqrt(variance)
             columns = {"estimate": fit.coef, "lower": fit.coef - margin, "upper": fit.coef + margin}
             table = pd.DataFrame(columns | {"sd": fit.likelihood.scale})
             tables[time] = table.head(len(terms)).set_axis(terms)
@@ -146,6 +148,7 @@ def _effects(patients: LabeledRows, terms: list[str], r: float) -> pd.DataFrame:
 def _prevalence(
     findings: Findings, solution: Solution, patients: LabeledRows, terms: list[str]
 ) -> None:
+    """Add the test of the left-censored against the rest, and the delayed-entry twin's estimate."""
     assert patients.window is not None
     outcome, first = patients.outcome, patients.window.first
     at_first = same(outcome.time, first, patients.window.scale)
@@ -158,11 +161,13 @@ def _prevalence(
         )
         return
     weights = known * (1.0 if patients.weights is None else patients.weights)
-    own = own_prevalence(solution, np.where(left, outcome.upper, first), left, weights)
-    if not left.any() and own.p_value(_FIRST) == 1:
+    test = own_prevalence(solution, np.where(left, outcome.upper, first), left, weights)
+    tails = [test.p_value(_LEVEL)]
+    if not left.any() and tails[0] == 1:
         return
-    cells = cells_of(own, ["their number", *(f"their effect of {term}" for term in terms)])
-    tails = [own.p_value(_FIRST), *([own.p_value(slice(1, len(cells)))] if terms else [])]
+    cells = cells_of(test, ["their number", *(f"their effect of {term}" for term in terms)])
+    if terms:
+        tails.append(test.p_value(slice(1, len(cells))))
     worst = 1 + cells["tail_probability"].iloc[1:].argmin() if np.argmin(tails) else 0
     findings.add(PREVALENCE, cells, worst, min(tails) * len(tails))
     with suppress(np.linalg.LinAlgError):
@@ -176,7 +181,7 @@ def cells_of(extension: ScoreTest, names: list[str]) -> pd.DataFrame:
     """The signed normal score of each of the first parameters, on its own."""
     tails = np.array([extension.p_value(slice(k, k + 1)) for k in range(len(names))])
     scores = -special.ndtri(np.maximum(tails, TINY) / 2) * np.sign(extension.score[: len(names)])
-    columns = {"observed": scores, "expected": 0.0, "lower": -_MARGIN, "upper": _MARGIN}
+    columns = {"observed": scores, "expected": 0.0, "lower": -_Z_95, "upper": _Z_95}
     return pd.DataFrame(columns | {"tail_probability": tails}, names)
 
 
@@ -189,16 +194,18 @@ def profile_of_r(patients: LabeledRows, r: float, rng: np.random.Generator) -> p
     n = len(patients.outcome)
     some = patients.take(np.sort(rng.choice(n, min(n, _MOST_PROFILED), replace=False)))
     without = replace(some, covariates=some.covariates[:, :0])
-    gains, weights, design_effect = {}, some.weights, 1.0
+    gains = {}
+    design_effect = 1.0
     for each in sorted({*_PROFILED, r}):
         with suppress(np.linalg.LinAlgError):
-            fits = [Solution.of(x, each) for x in (some, without)]
-            if fits[0].optimum.converged and fits[1].optimum.converged:
-                gains[each] = fits[0].loglik - fits[1].loglik
+            full, null = (Solution.of(x, each) for x in (some, without))
+            if full.optimum.converged and null.optimum.converged:
+                gains[each] = full.loglik - null.loglik
                 if each == r and some.cluster is not None:
-                    design_effect = _design_effect(fits[0])
+                    design_effect = _design_effect(full)
     profile = pd.Series(gains, name="log_likelihood", dtype=float).rename_axis("r")
     # Unequal weights and clusters make a sample worth less than its size.
+    weights = some.weights
     worth = 1 if weights is None else weights.sum() / (weights @ weights)
     return (profile - profile.max()) * worth / design_effect
 
@@ -213,7 +220,7 @@ def _choice_of_r(findings: Findings, profile: pd.Series, r: float) -> None:
     if r not in profile.index:
         findings.skipped.append("The likelihood has no maximum, so r was not checked.")
         return
-    plausible = profile.index[profile >= -(_MARGIN**2) / 2]
+    plausible = profile.index[profile >= -(_Z_95**2) / 2]
     tail = special.chdtrc(1, -2 * profile[r])
     cells = {"observed": profile.idxmax(), "expected": r}
     cells |= {"lower": plausible.min(), "upper": plausible.max(), "tail_probability": tail}

@@ -8,7 +8,8 @@ from scipy import special
 from bayes_dcssl._support._axes import COLOURS, DASHES, MARKERS, axes, legend, literal
 from bayes_dcssl._support._errors import DataError
 
-SHARES, STATUSES = "shares overall", ("left", "exact", "right")
+SHARES = "shares overall"
+STATUSES = ("left", "exact", "right")
 # More curves than this could not be told apart, so those that change most clearly are drawn.
 _MOST_EFFECTS = 4
 # Tail probabilities below this are drawn at it, so that the others stay apart.
@@ -20,7 +21,8 @@ def _words(check: Any, name: str) -> str:
 
 
 def _curve(check: Any, ax: Any) -> Any:
-    ax, curve = axes(ax), check.curve
+    ax = axes(ax)
+    curve = check.curve
     label = "95% of replicates" if SHARES in check.table.index else "95% posterior band"
     ax.fill_between(curve.index, curve["lower"], curve["upper"], color=COLOURS[0], alpha=0.25,
                     linewidth=0, label=label)  # fmt: skip
@@ -33,7 +35,7 @@ def _curve(check: Any, ax: Any) -> Any:
 def _shares(check: Any, ax: Any) -> Any:
     if SHARES not in check.table.index:
         raise DataError("The shares were not checked. Give the Cohort a window=.")
-    ax, details = axes(ax), check.details
+    ax = axes(ax)
     panels = {
         SHARES: "",
         "shares by first visit": "\nfirst visit",
@@ -41,8 +43,8 @@ def _shares(check: Any, ax: Any) -> Any:
     }
     ticks: dict[Any, str] = {}
     for name in [name for name in panels if name in check.table.index]:
-        cells = details.xs(name)
-        size = len(cells) // 3
+        cells = check.details.xs(name)
+        size = len(cells) // len(STATUSES)
         x = max(ticks, default=-2) + 2 + np.arange(size)
         for i, status in enumerate(STATUSES):
             part, at = cells.iloc[i * size : (i + 1) * size], x + 0.25 * (i - 1)
@@ -58,7 +60,8 @@ def _shares(check: Any, ax: Any) -> Any:
 
 
 def _residuals(check: Any, ax: Any) -> Any:
-    ax, order = axes(ax), np.argsort(check.residuals.to_numpy())
+    ax = axes(ax)
+    order = np.argsort(check.residuals.to_numpy())
     residuals = check.residuals.to_numpy()[order]
     weights = np.ones(len(order)) if check.weights is None else check.weights[order]
     # Each chart counts for its share of Kish's effective number, which without weights is 1.
@@ -76,22 +79,14 @@ def _residuals(check: Any, ax: Any) -> Any:
 
 
 def _tests(check: Any, ax: Any) -> Any:
-    ax, table = axes(ax), check.table
+    ax = axes(ax)
+    table = check.table
+    tails, flagged = table["tail_probability"], table["flagged"]
     y = np.arange(len(table))
-    ax.set_xlim(
-        table["tail_probability"].to_numpy(float).min(initial=1e-3).clip(_LEAST_DRAWN) / 2, 1.5
-    )
-    for i, (label, rows) in enumerate(
-        {"passed": ~table["flagged"], "flagged": table["flagged"]}.items()
-    ):
-        ax.plot(
-            table["tail_probability"].clip(lower=_LEAST_DRAWN)[rows],
-            y[rows],
-            "oX"[i],
-            color=COLOURS[i],
-            ms=8,
-            label=label,
-        )
+    ax.set_xlim(tails.to_numpy(float).min(initial=1e-3).clip(_LEAST_DRAWN) / 2, 1.5)
+    x = tails.clip(lower=_LEAST_DRAWN)
+    ax.plot(x[~flagged], y[~flagged], "o", color=COLOURS[0], ms=8, label="passed")
+    ax.plot(x[flagged], y[flagged], "X", color=COLOURS[1], ms=8, label="flagged")
     ax.axvline(table.attrs["threshold"], color="grey", linestyle="--", label="threshold")
     ax.set_yticks(y, [_words(check, name) for name in table.index])
     ax.set(
@@ -102,22 +97,18 @@ def _tests(check: Any, ax: Any) -> Any:
 
 
 def _effects(check: Any, ax: Any) -> Any:
-    ax, terms = axes(ax), check.effects.index.unique("term")
+    ax = axes(ax)
+    terms = check.effects.index.unique("term")
     tails = check.details.xs("change with time", level="cell")["tail_probability"].to_numpy()
     shown = terms[np.sort(np.argsort(tails, kind="stable")[:_MOST_EFFECTS])]
     for i, term in enumerate(shown):
         rows = check.effects.xs(term)
-        rows, style = rows.mul(rows["sd"], axis=0), {"color": COLOURS[i]}
+        rows = rows.mul(rows["sd"], axis=0)
+        style = {"color": COLOURS[i]}
         ax.fill_between(rows.index, rows["lower"], rows["upper"], alpha=0.2, linewidth=0, **style)
         ax.axhline(rows["estimate"].iloc[-1], linewidth=0.8, **style)
-        ax.plot(
-            rows.index,
-            rows["estimate"],
-            DASHES[i],
-            linewidth=2,
-            label=f" {_words(check, term)}",
-            **style,
-        )
+        label = f" {_words(check, term)}"
+        ax.plot(rows.index, rows["estimate"], DASHES[i], linewidth=2, label=label, **style)
     ax.set(
         xlabel=literal(check.table.attrs["time"]) + " at which follow-up is cut off",
         ylabel="Coefficient for one SD",
@@ -127,7 +118,8 @@ def _effects(check: Any, ax: Any) -> Any:
 
 
 def _profile(check: Any, ax: Any) -> Any:
-    ax, profile = axes(ax), check.profile
+    ax = axes(ax)
+    profile = check.profile
     ax.plot(profile.index, profile, "o-", color=COLOURS[0], label="profile")
     ax.axhline(-special.chdtri(1, 0.05) / 2, color="grey", linestyle="--", label="95% limit")
     fitted = check.details.xs("best r", level="cell")["expected"].item()

@@ -31,7 +31,10 @@ class ScoreTest:
     def of(
         cls, solution: Solution, scores: Floats, own: Floats, for_beta: Floats, for_h: Floats
     ) -> "ScoreTest":
-        """From each patient's scores and the information: their own, and shared with β and h."""
+        """The test from each patient's `scores` for the further parameters.
+
+        `own` is the information about those, and `for_beta` and `for_h` are its cross blocks.
+        """
         beta, h = solution.optimum.information.solve(for_beta, for_h)
         drift = beta / solution.likelihood.scale[:, None]
         scores = scores - solution.influence(InfluenceMap(solution.centre, drift, h))
@@ -40,13 +43,17 @@ class ScoreTest:
         return cls(scores.sum(axis=0), model, empirical)
 
     def p_value(self, which: slice) -> float:
-        """By the larger variance. The model's misses heavy tails, and the other, rare events."""
+        """The p-value for some of the parameters, by the larger of the two variances.
+
+        The model's variance misses heavy tails, and the empirical one misses rare events.
+        """
         variances = [self.model[which, which], self.empirical[which, which]]
         # Far from the model, its observed information can be negative, and is then no variance.
         if np.linalg.eigvalsh(variances[0])[0] < -_LEAST_INFORMATION:
             del variances[0]
         values, vectors = np.linalg.eigh(variances[0])
-        if not (vectors := vectors[:, values > _LEAST_INFORMATION]).size:
+        vectors = vectors[:, values > _LEAST_INFORMATION]
+        if not vectors.size:
             return 1.0
         score = self.score[which] @ vectors
         statistic = min(
@@ -57,40 +64,42 @@ class ScoreTest:
 
 
 def changing_effect(solution: Solution, term: int, shapes: Floats, slopes: Floats) -> ScoreTest:
-    """The term's effect on log Λ, for each SD of it, changes by `shapes`, (support, parameters).
+    """The score test of whether a term's effect on log Λ changes with time.
 
-    They are functions of h, with derivatives `slopes`. Were they held at their fitted values, each
-    jump would take up its own onset's score, and could leave the information negative.
+    For each SD of the term it changes by `shapes`, (support, parameters). They are functions of h,
+    with derivatives `slopes`. Were they held at their fitted values, each jump would take up its
+    own onset's score, and could leave the information negative.
     """
     likelihood, information = solution.likelihood, solution.optimum.information
     grid, cell, z = likelihood.grid, information.cell, likelihood.z[term]
     on_ends = z[:, None] * shapes[cell]
     weighted = information.curvature[:, None] * on_ends
-    # An exact time ties its cell to the one before, and an interval ties those of its two ends.
+
+    # An exact time couples its cell to the one before, and an interval those of its two ends.
     q = information.q[cell[grid.exact]]
     upper = np.append(cell[grid.exact], cell[grid.closes])
     lower = np.append((cell[grid.exact] - 1).clip(min=0), cell[grid.opens])
-    tie = np.append(
-        likelihood.end_weights[grid.exact] * q * (1 + q), solution.optimum.terms.coupling
-    )
+    exact_weights = likelihood.end_weights[grid.exact]
+    coupling = np.append(exact_weights * q * (1 + q), solution.optimum.terms.coupling)
     across = np.append(z[grid.exact], z[grid.closes])[:, None] * (shapes[upper] - shapes[lower])
     size = len(shapes)
     for_h = [
         information.total(ends) + np.bincount(upper, pull, size) - np.bincount(lower, pull, size)
-        for ends, pull in zip(weighted.T, tie * across.T, strict=True)
+        for ends, pull in zip(weighted.T, coupling * across.T, strict=True)
     ]
+
     standard = (solution.covariates[:, term] - solution.centre[term]) / likelihood.scale[term]
     return ScoreTest.of(
         solution,
-        solution.stretches.total(standard[:, None] * (solution.scores @ shapes)),
-        on_ends.T @ weighted + (tie * across.T) @ across,
-        likelihood.z @ weighted,
-        np.column_stack(for_h) - slopes * (solution.scores.T @ standard)[:, None],
+        scores=solution.stretches.total(standard[:, None] * (solution.scores @ shapes)),
+        own=on_ends.T @ weighted + (coupling * across.T) @ across,
+        for_beta=likelihood.z @ weighted,
+        for_h=np.column_stack(for_h) - slopes * (solution.scores.T @ standard)[:, None],
     )
 
 
 def own_prevalence(solution: Solution, first: Floats, left: Mask, weights: Floats) -> ScoreTest:
-    """Whether the onset preceded the first visit has a level and effects of its own.
+    """The score test of whether an onset before the first visit has a level and effects of its own.
 
     The likelihood is that of the delayed-entry twin times that of this yes or no. With these
     parameters the second factor no longer speaks of β, so the test is that of the twin against the
@@ -100,10 +109,8 @@ def own_prevalence(solution: Solution, first: Floats, left: Mask, weights: Float
     axis, strata, r = solution.axis, solution.outcome.stratum, solution.r
     cell = axis.before(np.where(left, first, np.nextafter(first, -np.inf)), strata)
     weights = weights * ((cell >= 0) & axis.is_finite(first, strata))
-    cell, centred = (
-        cell.clip(min=0),
-        solution.covariates[solution.stretches.first] - solution.centre,
-    )
+    cell = cell.clip(min=0)
+    centred = solution.covariates[solution.stretches.first] - solution.centre
     v = np.exp(solution.h[cell] + centred @ solution.coef)
     rate = v / (1 + r * v)
     with np.errstate(over="ignore"):

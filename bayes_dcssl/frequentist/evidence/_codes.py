@@ -49,11 +49,12 @@ class CodeEffects:
 def code_effects(
     sample: Sample, models: Sequence[Solution | None], terms: slice
 ) -> list[CodeEffects | None]:
-    """Those of each grouping's `terms`, given each surrogate's pooled model.
+    """Each grouping's effects on the codes for its `terms`, given each surrogate's pooled model.
 
     A grouping has None if its unlabeled patients have no code.
     """
-    records = (sample := sample.by_stretch()).records
+    sample = sample.by_stretch()
+    records = sample.records
     pairs = [(x, m) for x, m in zip(records.surrogates.values(), models, strict=True) if m]
     unlabeled = np.ones(len(sample.covariates), dtype=bool)
     unlabeled[records.labeled] = False
@@ -125,11 +126,8 @@ def _fit(
     n, terms = varying.shape
     member = sparse.csr_array((np.ones(n), (places, np.arange(n))), shape=(groups, n))
     unit = 1 / np.maximum(np.mean(varying**2, axis=0), TINY)
-    variance, coef, effects = (
-        START_SD**2 * unit,
-        np.zeros(fixed.shape[1]),
-        np.zeros((groups, terms)),
-    )
+    variance = START_SD**2 * unit
+    coef, effects = np.zeros(fixed.shape[1]), np.zeros((groups, terms))
     for _ in range(_ROUNDS):
         mean = expected * relative_hazard(fixed @ coef + np.sum(effects[places] * varying, axis=1))
         dispersion = max(np.sum((seen - mean) ** 2) / np.sum(seen), TINY)
@@ -143,9 +141,8 @@ def _fit(
         covariance = np.linalg.inv(schur + _RIDGE * np.eye(len(coef)))
 
         score = member @ (residual[:, None] * varying) - effects / variance
-        step = covariance @ (
-            residual @ fixed - _RIDGE * coef - np.einsum("jtf,jt->f", drift, score)
-        )
+        common_score = residual @ fixed - _RIDGE * coef - np.einsum("jtf,jt->f", drift, score)
+        step = covariance @ common_score
         move = np.einsum("jts,js->jt", inverse, score) - drift @ step
         longest = max(np.abs(move / np.sqrt(unit)).max(), np.abs(step).max())
         coef, effects = coef + step / max(longest, 1), effects + move / max(longest, 1)
@@ -158,18 +155,17 @@ def _fit(
 
     # Undo the shrinkage, which the posterior does for itself.
     informed = reliability > _TOLERANCE**2
-    stretch = informed / reliability
-    shared = drift @ np.linalg.cholesky(covariance) * stretch[..., None]
+    unshrink = informed / reliability
+    shared = drift @ np.linalg.cholesky(covariance) * unshrink[..., None]
     standardised = shared * np.sqrt(reliability / used)[..., None]
     return CodeEffects(
-        (effects * stretch)[:, wanted],
+        (effects * unshrink)[:, wanted],
         (informed * reliability / (1 - reliability) / used)[:, wanted],
         _main_directions(shared[:, wanted], standardised[:, wanted]),
     )
 
 
 def _main_directions(shared: Floats, standardised: Floats) -> Floats:
-    _, sizes, directions = np.linalg.svd(
-        standardised.reshape(-1, shared.shape[2]), full_matrices=False
-    )
+    by_effect = standardised.reshape(-1, shared.shape[2])
+    _, sizes, directions = np.linalg.svd(by_effect, full_matrices=False)
     return shared @ directions[: max(np.sum(sizes**2 > _LEAST_SHARE), 1)].T

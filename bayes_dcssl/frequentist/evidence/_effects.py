@@ -33,9 +33,8 @@ def effects_factor(
     """
     patients = np.count_nonzero(solution.stretches.total(solution.covariates), axis=0) * (prior > 0)
     sizes = patients * np.mean(~solution.outcome.right)
-    chosen = np.sort(
-        np.argsort(-sizes, kind="stable")[: min(np.sum(sizes >= _LEAST_ONSETS), _MOST_EFFECTS)]
-    )
+    count = min(np.sum(sizes >= _LEAST_ONSETS), _MOST_EFFECTS)
+    chosen = np.sort(np.argsort(-sizes, kind="stable")[:count])
     if not len(chosen):
         return chosen, np.empty(0), np.empty((0, 0))
     penalised = np.linalg.inv(solution.model_covariance[np.ix_(chosen, chosen)])
@@ -46,7 +45,8 @@ def effects_factor(
     kept = np.clip(np.diag(scores.covariance) @ unit / max(before, TINY), _LEAST_UNEXPLAINED, 1)
     score = prior[chosen] * solution.coef[chosen]
     values, vectors = np.linalg.eigh(information * np.sqrt(np.outer(unit, unit)))
-    vectors, root = vectors[:, values > _LEAST_SHARE], np.sqrt(unit)
+    vectors = vectors[:, values > _LEAST_SHARE]
+    root = np.sqrt(unit)
     project = (vectors / root[:, None]) @ (vectors.T * root)
     slope = (score - scores.shift) / kept - score
     return chosen, project @ slope, project @ information @ project.T * (1 / kept - 1)

@@ -15,15 +15,10 @@ from bayes_dcssl.data.sample._sample import Sample
 from bayes_dcssl.frequentist._controls import ControlVariates
 from bayes_dcssl.frequentist._diagnostics import check_sample, warn_of_few_onsets
 from bayes_dcssl.frequentist.evidence._effects import effects_factor
-from bayes_dcssl.frequentist.evidence._tempering import (
-    has_unequal_weights,
-)
+from bayes_dcssl.frequentist.evidence._tempering import has_unequal_weights
 from bayes_dcssl.frequentist.influence._small_sample import corrected_influence, shortfall
 from bayes_dcssl.frequentist.learned._control import baseline_summaries
-from bayes_dcssl.frequentist.npmle._penalised import (
-    Block,
-    empirical_bayes,
-)
+from bayes_dcssl.frequentist.npmle._penalised import Block, empirical_bayes
 from bayes_dcssl.frequentist.npmle._solution import Solution
 from bayes_dcssl.numerics._whitening import whitener
 
@@ -82,7 +77,8 @@ def reviewable(sample: Sample) -> Sample:
 
     The labeled rows stand for the rest alone, so only the rest can be a control for them.
     """
-    labeled, kept = sample.records.labeled, np.ones(len(sample), dtype=bool)
+    labeled = sample.records.labeled
+    kept = np.ones(len(sample), dtype=bool)
     chance = np.full(len(kept), len(labeled) / len(kept))
     if (given := sample.records.probability) is not None:
         chance = np.where(np.isnan(given), chance, given)
@@ -109,7 +105,8 @@ def cohort_factor(
     whether the baseline is a spline, or None to leave it alone.
     """
     with_baseline, smooth = smooth is not None, bool(smooth)
-    p, weighted = len(sample.terms), has_unequal_weights(sample)
+    p = len(sample.terms)
+    weighted = has_unequal_weights(sample)
     if variates is not None:
         check_sample(sample)
         warn_of_few_onsets(sample)
@@ -123,8 +120,11 @@ def cohort_factor(
             f"for {listing(terms) or 'these rows'}. Merge categories, remove the term, or use "
             "semi_supervised=False."
         )
-    axis, summaries = solution.axis, baseline_summaries(solution.axis)
-    levels = _levels(solution, summaries.mean(axis=1), smooth)[:, : None if with_baseline else 0]
+    axis = solution.axis
+    summaries = baseline_summaries(axis)
+    levels = _levels(solution, summaries.mean(axis=1), smooth)
+    if not with_baseline:
+        levels = levels[:, :0]
     contrasts = np.hstack([summaries, levels])
     width, k = len(prior), contrasts.shape[1]
     chosen = np.eye(width + k)[:, [*range(p), *range(width, width + k)]]
@@ -152,16 +152,18 @@ def cohort_factor(
         result = learned.coefficients(response @ parts[:, :p])
         result = result.join(learned.baseline(response @ parts[:, p:]))
         errors = np.vstack([result.values, from_groups])
-        before = (
-            likelihood if weighted else result.design.covariance(result.values) + unseen + drawn
-        )
+        if weighted:
+            before = likelihood
+        else:
+            before = result.design.covariance(result.values) + unseen + drawn
         after = result.covariance + drawn
         slope, precision = _whitened_factor(errors, result.shift, before, after, likelihood)
         if with_effects:
             of_effects = prior * (np.arange(width) >= p)
             effects, own_slope, own_precision = effects_factor(solution, learned, of_effects)
     elif weighted:
-        errors = np.vstack([values := corrected_influence(solution, response), from_groups])
+        values = corrected_influence(solution, response)
+        errors = np.vstack([values, from_groups])
         after = solution.design.covariance(values) + unseen + drawn
         slope, precision = _whitened_factor(errors, slope, likelihood, after, likelihood)
     bias = response.to_beta[:p].T * prior[:p] @ parts[:p]
@@ -180,9 +182,8 @@ def cohort_factor(
 def _whitened_factor(errors: Floats, shift: Floats, *covariances: Floats) -> tuple[Floats, Floats]:
     """`gaussian_factor`, in the directions in which the columns of `errors` vary."""
     whiten = whitener(errors)
-    slope, precision = gaussian_factor(
-        shift @ whiten, *(whiten.T @ x @ whiten for x in covariances)
-    )
+    whitened = (whiten.T @ x @ whiten for x in covariances)
+    slope, precision = gaussian_factor(shift @ whiten, *whitened)
     return whiten @ slope, whiten @ precision @ whiten.T
 
 
@@ -204,12 +205,14 @@ def _levels(solution: Solution, weights: Floats, smooth: bool) -> Floats:
     precision would forgive. Without many exact times, the NPMLE is too rough even for that. And
     where everyone enters late, it starts from zero while a spline does not.
     """
-    columns, outcome = [], solution.outcome
+    outcome = solution.outcome
+    columns = []
     for rows, span in zip(outcome.by_stratum(), solution.axis.spans, strict=True):
-        own, column = outcome[rows], np.zeros(len(weights))
+        own = outcome[rows]
         least = max(_LEAST_EXACT_TIMES, _EXACT_SHARE * (span.stop - span.start))
         late = smooth and ObservedRange.of(own, None).earliest > -np.inf
         if len(np.unique(own.upper[own.exact])) >= least and not late:
+            column = np.zeros(len(weights))
             column[span] = weights[span] / weights[span].sum()
             columns.append(column)
     return np.reshape(columns, (len(columns), len(weights))).T
@@ -220,18 +223,21 @@ def _fit_with_groups(sample: Sample, r: float, power: float) -> tuple[Any, Solut
 
     The last result is each effect's place, as in `GaussianFactor`.
     """
-    charts, rows, p = LabeledRows.of(sample.labeled()), sample.labeled_rows, len(sample.terms)
+    charts = LabeledRows.of(sample.labeled())
     blocks = Block.of_smooths(sample.encoder.design, charts.covariates)
     if not sample.groups:
         return None, *empirical_bayes(charts, r, blocks, power), np.empty(0, np.int64)
-    parts, own, start, width = [], [], 0, p
+    rows, p = sample.labeled_rows, len(sample.terms)
+    parts, own = [], []
+    start, width = 0, p
     for grouping, (places, varying) in zip(sample.encoder.groupings, sample.groups, strict=True):
         reviewed = np.unique(places[rows])
         for term, column in enumerate(varying.T):
             own.append(start + reviewed * varying.shape[1] + term)
             parts.append(_indicators(places, column, reviewed))
             size = np.mean(column[rows] ** 2)
-            blocks.append(Block(np.arange(width, width := width + len(reviewed)), size))
+            blocks.append(Block(np.arange(width, width + len(reviewed)), size))
+            width += len(reviewed)
         start += len(grouping.levels) * varying.shape[1]
     if width - p > MAX_SEMI_SUPERVISED_GROUP_EFFECTS:
         raise DataError(

@@ -25,7 +25,8 @@ class Coordinates:
 
     @classmethod
     def of(cls, design: Design, covariates: Floats) -> Self:
-        scale, terms, free = covariates.std(axis=0), design.layout(), design.unpenalised
+        terms, free = design.layout(), design.unpenalised
+        scale = covariates.std(axis=0)
         scale[scale == 0] = 1.0
         z = (covariates - covariates.mean(axis=0)) / scale / np.sqrt(len(covariates))
         basis, block = np.eye(len(scale)), np.empty(len(scale), np.int64)
@@ -41,10 +42,12 @@ class Coordinates:
                 basis[np.ix_(lower, own)] = -np.linalg.lstsq(z[:, lower], z[:, own])[0]
                 _, sizes, axes = np.linalg.svd(z @ basis[:, own], full_matrices=False)
                 basis[:, own] = basis[:, own] @ (axes.T / sizes.clip(RANK_TOLERANCE)) @ axes
-                block[own], is_curve = len(is_curve), [*is_curve, False]
+                block[own] = len(is_curve)
+                is_curve.append(False)
             if bends := term.penalised:
                 basis[:, bends] *= scale[bends] / np.linalg.norm(scale[bends])
-                block[bends], is_curve = len(is_curve), [*is_curve, True]
+                block[bends] = len(is_curve)
+                is_curve.append(True)
         return cls(basis / scale[:, None], block, np.array(is_curve, dtype=bool))
 
 

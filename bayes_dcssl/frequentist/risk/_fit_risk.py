@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from functools import partial
-from typing import Any
 
 import numpy as np
 
@@ -46,12 +45,15 @@ def fit_risk(
     -------
     RiskFit
     """
-    r, (for_onset, for_death) = check_r(r), np.random.default_rng(seed).spawn(2)
+    r = check_r(r)
+    for_onset, for_death = np.random.default_rng(seed).spawn(2)
     has_codes = bool(records_of(cohort).surrogates or len(auxiliary))
-    options: Any = {"auxiliary": auxiliary, "missing": missing, "smooths": True}
-    sample = prepare(cohort, formula, whole_cohort=has_codes, **options).for_augmentation()
+    sample = prepare(
+        cohort, formula, whole_cohort=has_codes, auxiliary=auxiliary, missing=missing, smooths=True
+    ).for_augmentation()
     refuse_changes(sample.records.changes, "fit_risk")
     check_sample(sample)
     warn_of_ties(sample.records.outcome)
-    onset, death = shrunk(sample, r, for_onset), partial(shrunk, r=0.0, rng=for_death)
+    onset = shrunk(sample, r, for_onset)
+    death = partial(shrunk, r=0.0, rng=for_death)
     return RiskFit(RiskModel.of(sample, "Risk", onset, death))

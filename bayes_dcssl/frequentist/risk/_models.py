@@ -44,7 +44,7 @@ class Agreement:
 
 @dataclass(frozen=True)
 class Estimate:
-    """One cause's coefficients, at which its `profile` is. The rest is as in `RiskModel`."""
+    """One cause's estimate, with its `profile` likelihood there. The rest is as in `RiskModel`."""
 
     profile: Profile
     covariance: Floats
@@ -78,16 +78,18 @@ class RiskModel(StepModel):
     def notes_on_coefficients(self) -> list[str]:
         if self.slope is not None:
             return [note_on_slope(self.slope[0] if self.slope[1] else None)]
-        return [_SHRUNK] * bool(len(self.coef))
+        return [_SHRUNK] if len(self.coef) else []
 
     @classmethod
     def of(
         cls, sample: Sample, method: str, onset: Estimate, death: Callable[[Sample], Estimate]
     ) -> "RiskModel":
-        """The model of `death` is made from its own sample, when a risk first needs it."""
-        solution, deaths = onset.profile.solution, with_deaths(sample)
+        """The model of an `onset`. That of `death` is fitted when a risk first needs it."""
+        solution = onset.profile.solution
+        deaths = with_deaths(sample)
         of_death = cache(lambda: None if deaths is None else death(deaths))
-        if not (converged := onset.converged and solution.converged):
+        converged = onset.converged and solution.converged
+        if not converged:
             warn(_UNSETTLED, ConvergenceWarning)
         return cls(
             SampleSummary.of(sample, solution.r), LabeledRows.of(sample.labeled()), method,
@@ -106,9 +108,11 @@ def _strata(
     onset: Estimate, death: Callable[[], Estimate | None], count: int
 ) -> Sequence[StratumEstimate]:
     def make(stratum: int) -> StratumEstimate:
-        curve, other = onset.profile.baseline(stratum, onset.covariance), death()
-        if other is None or not has_support(solution := other.profile.solution, stratum):
+        curve = onset.profile.baseline(stratum, onset.covariance)
+        other = death()
+        if other is None or not has_support(other.profile.solution, stratum):
             return StratumEstimate(curve, None)
+        solution = other.profile.solution
         of_death = other.profile.baseline(stratum, other.covariance)
         model = Nodes(solution, stratum).death_model(of_death, solution.coef)
         onset_h = Nodes(onset.profile.solution, stratum).product_limit(curve.h)

@@ -26,7 +26,7 @@ _LEAST_INFORMATION = 1e-10
 
 
 def control_variates(sample: Sample, r: float) -> ControlVariates | None:
-    """None if there is no surrogate, or no unlabeled patient."""
+    """The sample's control variates, or None if it has no surrogate or no unlabeled patient."""
     is_useful = sample.records.surrogates and sample.has_unlabeled
     return ControlVariates(sample, r) if is_useful else None
 
@@ -63,7 +63,8 @@ class Profile:
         It is one number, because the charts cannot tell a covariance with as many terms as onsets.
         Weights and clusters raise it, and the codes lower it.
         """
-        design, white = self.solution.design, self._values @ self._whiten
+        design = self.solution.design
+        white = self._values @ self._whiten
         once = design.unclustered.variance(white / np.sqrt(design.weights)[:, None])
         return max(design.variance(white).sum(), TINY) / max(once.sum(), TINY) / self.efficiency
 
@@ -75,7 +76,7 @@ class Profile:
         return max(before / max(np.trace(white.covariance), TINY), 1.0)
 
     def baseline(self, stratum: int, covariance: Floats) -> StepBaseline:
-        """That for `coef`, whose own `covariance` it takes in."""
+        """A stratum's baseline at `coef`, allowing for the `covariance` of those."""
         solution, p = self.solution, len(covariance)
         if self._variates is None:
             curve = StratumEstimate.supervised(solution, None, stratum).onset

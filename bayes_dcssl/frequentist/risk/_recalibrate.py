@@ -38,15 +38,18 @@ class _Score:
 
 
 def recalibrated(model: FittedModel, sample: Sample, slope: bool) -> RiskFit:
-    """As ``Fit.recalibrate``. If the fit had no model of death, that follows the onset's score."""
+    """The result of ``Fit.recalibrate``. With no old model of death, it takes the onset's score."""
     check_sample(sample)
     warn_of_ties(sample.records.outcome)
     equation = model.hazards(0).onset.equation()
     onset = _rescaled(_Score(equation.coef, np.nan_to_num(model.cov)), sample, equation.r, slope)
     if onset.slope is not None and onset.slope[1]:
         warn_of_slope(*onset.slope)
-    death = partial(_rescaled, _Score(equation.coef, 0 * onset.covariance, 0.0), r=0.0, slope=True)
-    if (old := model.death_coefficients()) is not None:
+    old = model.death_coefficients()
+    if old is None:
+        borrowed = _Score(equation.coef, 0 * onset.covariance, expected=0.0)
+        death = partial(_rescaled, borrowed, r=0.0, slope=True)
+    else:
         death = partial(_rescaled, _Score(*old), r=0.0, slope=slope)
         if sample.deaths is None:
             warn(
@@ -68,8 +71,11 @@ def warn_of_slope(estimate: float, se: float) -> None:
 
 
 def _rescaled(old: _Score, sample: Sample, r: float, slope: bool) -> Estimate:
-    charts, variates = sample.labeled(), control_variates(sample, r)
-    scale, variance, basis, converged = old.expected, 0.0, old.coef[:, None], not slope
+    charts = sample.labeled()
+    variates = control_variates(sample, r)
+    basis = old.coef[:, None]
+    scale, variance = old.expected, 0.0
+    converged = not slope
     profile = Profile(charts, r, variates, scale * old.coef, basis)
     for _ in range(_MOST_STEPS if slope else 0):
         likelihood = profile.likelihood(np.array([scale]))
@@ -77,12 +83,13 @@ def _rescaled(old: _Score, sample: Sample, r: float, slope: bool) -> Estimate:
         step = variance * (likelihood.slope.item() + old.expected * SLOPE_SD**-2) - scale
         scale += np.clip(step, -_LONGEST, _LONGEST)
         profile = Profile(charts, r, variates, scale * old.coef, basis)
-        if converged := step**2 < _SETTLED**2 * variance:
+        converged = step**2 < _SETTLED**2 * variance
+        if converged:
             break
-    along, carried = variance * basis @ basis.T, np.eye(len(basis))
+    along = variance * basis @ basis.T
     sensitivity, efficiency = along / profile.dispersion, profile.efficiency
     # The slope makes up for whatever part of the old error lies along the coefficients.
-    carried -= sensitivity @ profile.solution.profile_information
+    carried = np.eye(len(basis)) - sensitivity @ profile.solution.profile_information
     covariance = along + scale**2 * carried @ old.covariance @ carried.T
     found = np.array([scale, np.sqrt(variance)])
     return Estimate(profile, covariance, sensitivity, efficiency, bool(converged), slope=found)

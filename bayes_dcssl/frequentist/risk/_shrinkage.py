@@ -36,7 +36,8 @@ _MATERIAL = 0.1
 
 def shrunk(whole: Sample, r: float, rng: np.random.Generator) -> Estimate:
     """The estimate for a sample's outcome, with its surrogates if it has any."""
-    charts, variates = whole.labeled(), control_variates(whole, r)
+    charts = whole.labeled()
+    variates = control_variates(whole, r)
     coordinates = Coordinates.of(whole.encoder.design, charts.covariates)
     basis = coordinates.basis
     if not len(basis):
@@ -49,16 +50,16 @@ def shrunk(whole: Sample, r: float, rng: np.random.Generator) -> Estimate:
         is_last = moved < _SETTLED or rounds == _MOST_ROUNDS
         profile = Profile(charts, r, variates, basis @ theta, basis)
         posterior = _Posterior(profile, theta, codes, scales, _LONG if is_last else _SHORT, rng)
-        moved, scales = np.std(z @ (posterior.mean - theta)), posterior.scales
+        scales = posterior.scales
+        moved = np.std(z @ (posterior.mean - theta))
         theta = theta + (posterior.mean - theta) / max(moved / _LONGEST, 1.0)
         if is_last:
             break
-    covariance, sensitivity = (
-        basis @ x @ basis.T for x in (posterior.covariance, posterior.sensitivity)
-    )
+    covariance = basis @ posterior.covariance @ basis.T
+    sensitivity = basis @ posterior.sensitivity @ basis.T
     final = Profile(charts, r, variates, basis @ theta, basis)
-    estimate = Estimate(final, covariance, sensitivity, profile.efficiency, moved < _LONGEST)
-    return replace(estimate, agreement=_agreement(posterior.draws, codes, basis, z))
+    agreement = _agreement(posterior.draws, codes, basis, z)
+    return Estimate(final, covariance, sensitivity, profile.efficiency, moved < _LONGEST, agreement)
 
 
 @dataclass(frozen=True)
@@ -81,7 +82,7 @@ class _Codes:
         coordinates: Coordinates,
         rng: np.random.Generator,
     ) -> "_Codes":
-        """Each surrogate's are shrunk too, since a rare one may not tell them all."""
+        """The surrogates' coefficients, shrunk too, since a rare one may not tell them all."""
         basis, p = coordinates.basis, len(coordinates.basis)
         alone = SpikeSlabPrior(np.empty((p, 0)), np.eye(0), coordinates.block, coordinates.is_curve)
         names, means, covariances, noise = [], [], [], []
@@ -118,7 +119,7 @@ def _pilot(charts: Sample, z: Floats, r: float, prior: SpikeSlabPrior) -> tuple[
 
 
 class _Posterior:
-    """That of θ = Γρ + δ + e, where e is the error of the codes' coefficients at earlier `scales`.
+    """The posterior of θ = Γρ + δ + e, where e is the error of the codes' Γ at earlier `scales`.
 
     The codes and the augmented score come from one cohort, and share its luck as far as the codes
     explain the charts. That share of the codes' error is in the score too, and tells nothing.
@@ -139,7 +140,8 @@ class _Posterior:
         iterations: int,
         rng: np.random.Generator,
     ) -> None:
-        shared, identity = 1 - 1 / profile.efficiency, np.eye(len(at))
+        identity = np.eye(len(at))
+        shared = 1 - 1 / profile.efficiency
         error = np.tensordot(scales**2, codes.covariances, 1)
         seen = (1 - shared) * error
         own = profile.likelihood(at - shared * scales @ codes.noise)
@@ -159,21 +161,24 @@ class _Posterior:
 
 
 def _positive(matrix: Floats) -> Floats:
+    """The nearest positive semi-definite matrix."""
     values, vectors = np.linalg.eigh((matrix + matrix.T) / 2)
     return (vectors * values.clip(min=0)) @ vectors.T
 
 
 def _agreement(draws: Draws, codes: _Codes, basis: Floats, z: Floats) -> Agreement | None:
-    if not (k := len(codes.names)):
+    k = len(codes.names)
+    if not k:
         return None
-    (scales, delta), block = np.split(draws.values, [k], axis=1), codes.prior.block
-    covariance, chances = z.T @ z / len(z), np.empty(len(block))
+    scales, delta = np.split(draws.values, [k], axis=1)
+    covariance = z.T @ z / len(z)
+    block = codes.prior.block
+    chances = np.empty(len(block))
     for own in (block == each for each in np.unique(block)):
         variance = np.sum(delta[:, own] @ covariance[np.ix_(own, own)] * delta[:, own], axis=1)
         chances[own] = np.mean(variance > _MATERIAL**2)
-    rest, whole = (
-        np.sum(x @ covariance * x) for x in (delta, scales @ codes.prior.subspace.T + delta)
-    )
+    theta = scales @ codes.prior.subspace.T + delta
+    rest, whole = (np.sum(x @ covariance * x) for x in (delta, theta))
     mean = draws.mean[:k]
     explained = max(1 - rest / max(whole, TINY), 0.0)
     return Agreement(codes.names, mean, basis @ codes.prior.subspace @ mean, chances, explained)
