@@ -19,6 +19,8 @@ from bayes_dcssl.prediction._model import FittedModel
 _PROBES, _FOR_EACH = 2_000, 20
 # A curve that the first fit's knots miss by this share of its SE adds 4% to its squared error.
 _MOST_MISSED = 0.2
+# The share of the made-up patients who lack a covariate that may be blank.
+_BLANK_SHARE = 0.2
 
 
 @dataclass(frozen=True)
@@ -34,13 +36,15 @@ class Rebasing:
 
 
 def rebasings(models: Sequence[FittedModel]) -> list[Rebasing]:
-    """They are exact but for splines, whose nearest curve is found by least squares."""
+    """Each fit's `Rebasing`: exact but for splines, whose nearest curve is by least squares."""
     designs = [model.summary.encoder.design for model in models]
     _check_levels(designs)
     probes = _probes(designs)
-    first, *_ = matrices = [design.encode(probes)[0] for design in designs]
+    matrices = [design.encode(probes)[0] for design in designs]
+    first = matrices[0]
     mean, sd = first.mean(axis=0), np.where(np.ptp(first, axis=0) > 0, first.std(axis=0), 1.0)
-    out, missed = [], 0.0
+    out = []
+    missed = 0.0
     for model, own in zip(models, matrices, strict=True):
         if np.array_equal(own, first):
             out.append(Rebasing(np.eye(len(mean)), np.zeros(len(mean))))
@@ -78,7 +82,8 @@ def _check_levels(designs: Sequence[Design]) -> None:
 
 def _probes(designs: Sequence[Design]) -> pd.DataFrame:
     """Patients within every fit's range, most of them near the middle."""
-    first, rng = designs[0], np.random.default_rng(0)
+    first = designs[0]
+    rng = np.random.default_rng(0)
     count = _PROBES + _FOR_EACH * len(first.terms)
     columns = {
         k: pd.Series(x).sample(count, replace=True, random_state=rng).to_numpy()
@@ -90,4 +95,4 @@ def _probes(designs: Sequence[Design]) -> pd.DataFrame:
         middle = np.clip(first.medians.get(name, (low + high) / 2), low, high)
         columns[name] = np.interp(rng.beta(3, 3, count), [0, 0.5, 1], [low, middle, high])
     table = pd.DataFrame(columns, range(count))
-    return table.assign(**{k: table[k].mask(rng.random(count) < 0.2) for k in first.fills})
+    return table.assign(**{k: table[k].mask(rng.random(count) < _BLANK_SHARE) for k in first.fills})

@@ -45,7 +45,8 @@ def pool(fits: Iterable[Fit]) -> Fit:
         their degrees of freedom ``df``, and the fraction of missing information ``fmi``.
     """
     models: list[Any] = _checked(fits)
-    first, bases = models[0], rebasings(models)
+    first = models[0]
+    bases = rebasings(models)
     coefs = [basis.matrix @ x.coef for basis, x in zip(bases, models, strict=True)]
     covariances = [b.matrix @ x.cov @ b.matrix.T for b, x in zip(bases, models, strict=True)]
     counts = _mean_counts(models)
@@ -93,7 +94,8 @@ def _checked(fits: Any) -> list[FittedModel]:
                 f"pool cannot take a {model.method} fit. For a posterior, join the imputations' "
                 "draws, from idata or risk_draws, which needs no rule."
             )
-        if (lacking := np.isnan(np.diag(model.cov))).any():
+        lacking = np.isnan(np.diag(model.cov))
+        if lacking.any():
             terms = np.array(model.summary.encoder.design.terms, object)[lacking]
             raise DataError(
                 f"Fit {k} has no finite estimate for {listing(terms)}. Merge categories."
@@ -143,7 +145,8 @@ def _of_risk(models: Sequence[RiskModel], bases: Sequence[Rebasing]) -> dict[str
         for x, basis in zip(models, bases, strict=True)
         if x.agreement is not None
     ]
-    if not (each := [x for x in each if x.surrogates == each[0].surrogates]):
+    each = [x for x in each if x.surrogates == each[0].surrogates]
+    if not each:
         return {}
     names = "scales", "from_codes", "chances", "explained"
     means: Any = {name: np.mean([getattr(x, name) for x in each], axis=0) for name in names}
@@ -151,16 +154,18 @@ def _of_risk(models: Sequence[RiskModel], bases: Sequence[Rebasing]) -> dict[str
 
 
 def _of_illness_death(models: Sequence[NormalModel], bases: Sequence[Rebasing]) -> dict[str, Any]:
-    """Its baselines' knots come from the outcomes, which the imputations share."""
-    layout, estimates, covariances = models[0].layout, [], []
+    """The pooled parameters. The baselines' knots come from the outcomes, so they are shared."""
+    layout = models[0].layout
     parameters = layout.parameters
+    estimates, covariances = [], []
     for model, basis in zip(models, bases, strict=True):
         if repr(state_of(model.layout.parameters)) != repr(state_of(parameters)):
             raise DataError(
                 "These illness-death fits have different baseline knots. Impute only covariates, "
                 "and no stratum."
             )
-        change, shift = np.eye(parameters.size), basis.shift(model.layout.centre, layout.centre)
+        shift = basis.shift(model.layout.centre, layout.centre)
+        change = np.eye(parameters.size)
         for k, own in enumerate(parameters.coefficients):
             change[np.ix_(own, own)] = basis.matrix
             change[np.ix_(parameters.baselines[:, k].ravel(), own)] = shift

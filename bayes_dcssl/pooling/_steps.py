@@ -26,9 +26,8 @@ def pooled_stratum(
     n_strata = len(models[0].strata)
     causes = [_Cause([x.onset for x in parts], [x.coef for x in models], bases, n_strata)]
     if deaths:
-        causes.append(
-            _Cause([x.baseline for x in deaths], [x.coef for x in deaths], bases, n_strata)
-        )
+        curves, coefs = [x.baseline for x in deaths], [x.coef for x in deaths]
+        causes.append(_Cause(curves, coefs, bases, n_strata))
     estimates, covariances = [], []
     for k, model in enumerate(models):
         estimates.append(np.concatenate([cause.estimates[k] for cause in causes]))
@@ -36,7 +35,8 @@ def pooled_stratum(
         rough = np.diag(np.concatenate([cause.roughness[k] for cause in causes]))
         own = model.hazards(stratum, counts_death=True).covariance
         covariances.append(change @ own @ change.T + rough)
-    total, size = Pooling.of(estimates, covariances).total, len(causes[0].estimates[0])
+    total = Pooling.of(estimates, covariances).total
+    size = len(causes[0].estimates[0])
     onset = causes[0].curve(total[:size, :size])
     if not deaths:
         return StratumEstimate(onset, None)
@@ -64,16 +64,19 @@ class _Cause:
         bases: Sequence[Rebasing],
         n_strata: int,
     ) -> None:
-        self._centre, self._end = curves[0].centre, min(x.infinite_from for x in curves)
+        self._centre = curves[0].centre
+        self._end = min(x.infinite_from for x in curves)
         times = np.unique(np.hstack([x.times for x in curves]))
         start = max(x.times[0] for x in curves)
         self._times = times[(times >= start) & (times < self._end)]
-        self._nodes, p = choose_nodes(len(self._times), n_strata), len(self._centre)
+        self._nodes = choose_nodes(len(self._times), n_strata)
         shifts = [
             basis.shift(x.centre, self._centre) for basis, x in zip(bases, curves, strict=True)
         ]
         self._gains = [shift @ coef for shift, coef in zip(shifts, coefs, strict=True)]
-        self._h, at = self.levels(curves), self._times[self._nodes]
+        self._h = self.levels(curves)
+        p = len(self._centre)
+        at = self._times[self._nodes]
         self.estimates, self.changes, self.roughness = [], [], []
         for k, (curve, basis) in enumerate(zip(curves, bases, strict=True)):
             self.estimates.append(np.append(basis.matrix @ coefs[k], self._h[k][self._nodes]))

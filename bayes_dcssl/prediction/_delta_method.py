@@ -63,15 +63,17 @@ class NormalHazards:
     def risk(
         self, patients: EncodedRows, horizons: Horizons, grid: Floats, level: float | None
     ) -> Floats:
-        """With death, each is held to the risk that ignores it."""
+        """Risks and their bounds. With death, each is held to the risk that ignores it."""
         if self.death is None:
             return self._net_risk(patients, horizons, level)
         net = self._net_risk(patients, horizons, None)[0]
         out = self._absolute_risk(patients, horizons, grid, level)
         for j in range(net.shape[1] if level else 0):
-            own, risk = Horizons(horizons.times[:, [j]], horizons.since), out[0, :, j]
-            if len(rows := np.flatnonzero((net[:, j] > 0) & ((risk < _SMALL) | (risk > _LARGE)))):
-                again = self._absolute_risk(patients[rows], own[rows], grid, level, whole=True)
+            risk = out[0, :, j]
+            rows = np.flatnonzero((net[:, j] > 0) & ((risk < _SMALL) | (risk > _LARGE)))
+            if len(rows):
+                own = Horizons(horizons.times[:, [j]], horizons.since)[rows]
+                again = self._absolute_risk(patients[rows], own, grid, level, whole=True)
                 out[:, rows, j] = again[..., 0]
         out[:2] = np.minimum(out[:2], net)
         if level and len(rows := np.flatnonzero((out[2] == 0).any(axis=1))):
@@ -82,7 +84,7 @@ class NormalHazards:
     def total(
         self, patients: EncodedRows, horizons: Horizons, grid: Floats, weights: Floats
     ) -> tuple[Floats, Floats]:
-        """The part of the error is the gradient of the sum."""
+        """The risks, and by time the gradient of their weighted sum."""
         risks = self._net_risk(patients, horizons, None)[0]
         total = np.zeros((risks.shape[1], len(self.covariance)))
         for rows, j, period in periods(self._causes, patients, horizons, grid):
@@ -93,7 +95,7 @@ class NormalHazards:
         return risks, total
 
     def errors(self, strata: list[tuple["NormalHazards", Floats]]) -> Errors:
-        """Strata share the coefficients. Given those, their baselines are taken as independent."""
+        """The sums' errors. Given the shared coefficients, strata are taken as independent."""
         widest = max((hazards for hazards, _ in strata), key=lambda each: len(each._shared))
         through_shared = np.zeros((*strata[0][1].shape[:2], len(widest._shared)))
         covariance = np.zeros(1)
@@ -127,9 +129,11 @@ class NormalHazards:
         *,
         whole: bool = False,
     ) -> Floats:
-        out, se = np.empty((3, len(patients), horizons.times.shape[1])), np.zeros(1)
+        out = np.empty((3, len(patients), horizons.times.shape[1]))
+        se = np.zeros(1)
         for rows, j, period in periods(self._causes, patients, horizons, grid, whole=whole):
-            exposure = -np.log1p(-(risk := period.risk[:, 0]).clip(_LEAST, _MOST))
+            risk = period.risk[:, 0]
+            exposure = -np.log1p(-risk.clip(_LEAST, _MOST))
             if level is not None:
                 gradients = self._gradients(patients.covariates[rows], period)
                 se = standard_error(gradients, self.covariance) / (exposure * np.exp(-exposure))
@@ -137,10 +141,14 @@ class NormalHazards:
         return out
 
     def _net_risk(self, patients: EncodedRows, horizons: Horizons, level: float | None) -> Floats:
-        """Where steps do not rise the estimate is 0, and the upper bound is that of the next."""
+        """Risks that ignore death, and their bounds.
+
+        Where steps do not rise the estimate is 0, and the upper bound is that of the next step.
+        """
         net, baseline, since = self.net, self.net.baseline, horizons.since[:, 0]
         curve = Survival.of(net.r, net.eta(patients), net.h(since))
-        out, se = np.empty((3, len(patients), horizons.times.shape[1])), np.zeros(1)
+        out = np.empty((3, len(patients), horizons.times.shape[1]))
+        se = np.zeros(1)
         for j, time in enumerate(tracked(horizons.times.T, "Predicting")):
             own = out[..., j]
             first, end = baseline.rising(since, time)
@@ -156,21 +164,23 @@ class NormalHazards:
         return out
 
     def _gradients(self, covariates: Floats, period: RiskPeriod) -> list[Gradient]:
-        """Those of the risk, for each cause."""
-        risk, out = period.risk[:, 0], []
+        """The risk's gradient in each cause's parameters."""
+        risk = period.risk[:, 0]
+        out = []
         for k, (hazard, curve) in enumerate(zip(self._causes, period.curves, strict=True)):
-            out.append(gradient := Gradient(hazard, covariates, period.since, period.time))
+            gradient = Gradient(hazard, covariates, period.since, period.time)
             gradient.at_start = risk * curve.rate(curve.start)[:, 0]
             if self.death is None:
                 gradient.at_start -= curve.rate(curve.start)[:, 0]
                 gradient.at_end = (1 - risk) * curve.rate(period.ends[0])[:, 0]
             for place in range(len(period.rules)):
                 add_rule(gradient, k, period, place)
+            out.append(gradient)
         return out
 
 
 def _limits(exposure: Floats, se: Floats, level: float | None) -> Floats:
     """W, and limits for it, from the SE of its logarithm."""
-    stretch = np.exp(np.minimum(special.ndtri((1 + (level or 0.0)) / 2) * se, MAX_EXPONENT))
+    factor = np.exp(np.minimum(special.ndtri((1 + (level or 0.0)) / 2) * se, MAX_EXPONENT))
     with np.errstate(over="ignore"):
-        return np.array([exposure, exposure / stretch, exposure * stretch])
+        return np.array([exposure, exposure / factor, exposure * factor])

@@ -51,8 +51,9 @@ class NormalDraws:
 
     @cached_property
     def _errors(self) -> Floats:
-        """With a fixed seed, so that a fit gives the same risks each time, and once saved."""
-        covariance, rng = self.estimate.baseline.covariance, np.random.default_rng(0)
+        """Draws of the parameters' errors. The seed is fixed, so that a fit's risks never vary."""
+        covariance = self.estimate.baseline.covariance
+        rng = np.random.default_rng(0)
         options: Any = {"method": "eigh", "check_valid": "ignore"}
         zero = np.zeros(len(covariance))
         return single(rng.multivariate_normal(zero, covariance, self.count, **options).T)
@@ -88,8 +89,9 @@ class SampledHazards:
     def total(
         self, patients: EncodedRows, horizons: Horizons, grid: Floats, weights: Floats
     ) -> tuple[Floats, Floats]:
-        """The part of the error is each draw of the sum."""
-        risks, totals = np.zeros(weights.shape), [np.zeros(1)] * weights.shape[1]
+        """The risks, and by time each draw of their weighted sum."""
+        risks = np.zeros(weights.shape)
+        totals = [np.zeros(1)] * weights.shape[1]
         for rows, j, risk in self._draws(patients, horizons, grid):
             risks[rows, j] = risk.mean(axis=1).clip(0, 1)
             totals[j] = totals[j] + single(weights[rows, j]) @ risk
@@ -117,5 +119,5 @@ class SampledHazards:
 
 
 def in_one_new_group(patients: EncodedRows) -> EncodedRows:
-    """One draw serves all new groups, which is right for each patient alone."""
+    """The patients with all new groups made one, whose draw is right for each patient alone."""
     return replace(patients, groups=[(places.clip(min=-1), z) for places, z in patients.groups])

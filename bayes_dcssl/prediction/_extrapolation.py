@@ -16,6 +16,7 @@ from bayes_dcssl.prediction._horizons import Horizons
 def times_beyond(
     horizons: Horizons, spans: list[ObservedRange], stratum: Ints, counts_death: bool
 ) -> Mask:
+    """The periods that reach beyond the labeled rows' follow-up. It warns of any."""
     stratum = stratum if len(spans) > 1 else np.zeros(1, dtype=int)
     start, end, earliest, alive = np.array([astuple(span) for span in spans])[stratum].T[..., None]
     ends = [np.broadcast_arrays(x, start)[0] for x in (horizons.times, horizons.since)]
@@ -31,7 +32,8 @@ def times_beyond(
             DataWarning,
         )
     earliest = np.maximum(earliest, alive) if counts_death else earliest
-    if (early := (ends[1] < earliest) & ~flags[1]).any():
+    early = (ends[1] < earliest) & ~flags[1]
+    if early.any():
         latest = np.where(early, earliest, -np.inf).max()
         warn(
             f"Too few labeled patients were under observation before {latest:.6g} "
@@ -65,6 +67,7 @@ def warn_of_times_passed(index: pd.Index, passed: Mask) -> None:
 
 
 def is_flat(horizons: Horizons, jumps: Floats) -> Mask:
+    """The periods in which a step baseline has no jump."""
     times, since = horizons.times, horizons.since
     flat = np.searchsorted(jumps, times, "right") == np.searchsorted(jumps, since, "right")
     return flat & (times > np.maximum(since, 0))

@@ -59,7 +59,7 @@ class DeathModel:
 
 
 def coefficients_among(deaths: Iterable[DeathModel | None]) -> tuple[Floats, Floats] | None:
-    """Those that some strata's models of death share, and their covariance."""
+    """The coefficients that some strata's models of death share, and their covariance."""
     if (death := next(filter(None, deaths), None)) is None:
         return None
     return death.coef, death.baseline.covariance[: len(death.coef), : len(death.coef)]
@@ -74,8 +74,10 @@ class Gradient:
     def __init__(
         self, hazard: EstimatedHazard, covariates: Floats, since: Floats, time: Floats
     ) -> None:
-        self._baseline, self._z = hazard.baseline, covariates - hazard.baseline.centre
-        self._ends, self._size = (since, time), len(hazard.baseline.covariance)
+        self._baseline = hazard.baseline
+        self._z = covariates - hazard.baseline.centre
+        self._ends = since, time
+        self._size = len(hazard.baseline.covariance)
         self._parts: list[tuple[Floats, Floats]] = []
         self.at_start, self.at_end, self._inside = np.zeros((3, len(covariates)))
 
@@ -90,7 +92,7 @@ class Gradient:
             self._parts.append((slopes, self._loadings(places, patterns @ values.T)))
 
     def factors(self) -> tuple[Floats, Floats]:
-        """(rank, patients) and (rank, parameters)."""
+        """The gradient's two factors, (rank, patients) and (rank, parameters)."""
         p = self._z.shape[1]
         parts = [(self._z.T * (self.at_start + self._inside + self.at_end), np.eye(p, self._size))]
         for times, slope in zip(self._ends, (self.at_start, self.at_end), strict=True):
@@ -117,7 +119,7 @@ def exposure_gradient(
     curve: Survival,
     end: Floats,
 ) -> Gradient:
-    """That of log W."""
+    """The gradient of log W, as in `Survival`."""
     gradient = Gradient(hazard, covariates, since, time)
     gradient.at_start[:], gradient.at_end[:] = (x[:, 0] for x in curve.slopes(end))
     return gradient
@@ -129,9 +131,8 @@ def add_rule(gradient: Gradient, cause: int, period: RiskPeriod, place: int) -> 
     survival = [x[..., 0] for x in period.survival[place]]
     if isinstance(rule, Trapezoid):
         early, late = rule.outside(period)
-        slopes = (
-            -survival[cause] * curve.rate(points)[..., 0] * trapezoid_partials(*survival)[cause]
-        )
+        falls = -survival[cause] * curve.rate(points)[..., 0]
+        slopes = falls * trapezoid_partials(*survival)[cause]
         gradient.at_start += np.sum(slopes * early, axis=0)
         gradient.at_end += np.sum(slopes * late, axis=0)
         gradient.add(slopes * ~(early | late), rule.times)
@@ -153,7 +154,7 @@ def add_rule(gradient: Gradient, cause: int, period: RiskPeriod, place: int) -> 
 
 
 def standard_error(gradients: list[Gradient], covariance: Floats) -> Floats:
-    """By patient, from each cause's gradient."""
+    """Each patient's standard error by the delta method, from each cause's gradient."""
     slopes, loadings = zip(*(each.factors() for each in gradients), strict=True)
     x, joined = np.vstack(slopes), linalg.block_diag(*loadings)
     used = np.flatnonzero(joined.any(axis=0))

@@ -91,19 +91,17 @@ class Horizons:
         return (self.times - self.since)[0].round(_DECIMALS) if within else self.times[0]
 
     def onto(self, marks: Floats) -> "Horizons":
-        """With each time that is one of `marks`, or its own start, to within round-off, made so."""
+        """The periods, with any time within round-off of a mark or of its start moved onto it."""
         since = snapped(self.since, marks)
         times = snapped(self.times, marks)
-        if (instant := same(times, since, 0.0)).any():
+        instant = same(times, since, 0.0)
+        if instant.any():
             times = np.where(instant, since, times)
         return Horizons(times, since)
 
 
 def read_since(
-    frame: pd.DataFrame,
-    given: float | str | None,
-    in_years: bool | None,
-    dating: Dating,
+    frame: pd.DataFrame, given: float | str | None, in_years: bool | None, dating: Dating
 ) -> Floats:
     if given is None:
         return np.full((1, 1), -np.inf)
@@ -127,7 +125,8 @@ def read_starts(
         trusted += also
     dating = Dating() if origin is None else dating
     clock = Clock([column], origin, dating, trusted, frame.attrs.get(MONTHS))
-    since = (ages := clock.read(column)).value
+    ages = clock.read(column)
+    since = ages.value
     clock.warn_if_vague(column, ages.spread > 0)
     if holds_durations(column) and not in_years:
         _warn_of_unit(f"Column {column.name!r}", "years")
@@ -174,7 +173,8 @@ def _warn_of_unit(what: str, reading: str) -> None:
 
 def check_size(counts: Mapping[str, int], limit: int) -> None:
     """Refuse at once a request that would run out of memory."""
-    if (total := math.prod(counts.values())) > limit:
+    total = math.prod(counts.values())
+    if total > limit:
         factors = " × ".join(f"{count:,} {what}" for what, count in counts.items() if count > 1)
         raise DataError(
             f"The call asks for {factors}, or {total:,} in all, and the limit is {limit:,}. Ask "

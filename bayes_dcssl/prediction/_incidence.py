@@ -41,6 +41,7 @@ _TOLERANCE, _TOLERANCE_OF_DRAWS = 5e-6, 5e-4
 _SLIGHT_DIP = 4e-3
 # Curves that need more nodes than this are summed over the whole grid.
 _MOST_NODES = 24
+# The angles of the Chebyshev points at which a curve is sampled, to count the nodes that it needs.
 _ANGLES = np.pi * (np.arange(2 * _MOST_NODES) + 0.5) / (2 * _MOST_NODES)
 
 
@@ -89,7 +90,7 @@ class ProductRule:
 
     @classmethod
     def of(cls, times: Floats, values: list[Floats], curves: list[Survival]) -> Self | None:
-        """None if it would save nothing."""
+        """The rule for these curves, or None if it would save nothing."""
         nodes, bases = [], []
         tolerance = _TOLERANCE_OF_DRAWS if values[0].shape[1] > 1 else _TOLERANCE
         for own, curve in zip(values, curves, strict=True):
@@ -109,7 +110,7 @@ class ProductRule:
 
     @cached_property
     def weights(self) -> Floats:
-        """(the onset's nodes, those of death, draws)."""
+        """The weight of each pair of nodes, (the onset's nodes, those of death, draws)."""
         one, two = self.bases[0], trapezoid_partials(*self.bases)[0]
         return np.ascontiguousarray((one.T @ two.transpose(2, 0, 1)).transpose(1, 2, 0))
 
@@ -122,12 +123,14 @@ class ProductRule:
 
 def trapezoid_partials(one: Floats, two: Floats) -> tuple[Floats, Floats]:
     """The derivatives of `Trapezoid.integral` in each point of either curve."""
-    one, two = np.concatenate([one[:1], one, one[-1:]]), (two[1:] + two[:-1]) / 2
-    return np.diff(two, axis=0, prepend=0 * two[:1], append=0 * two[:1]), (one[:-2] - one[2:]) / 2
+    padded = np.concatenate([one[:1], one, one[-1:]])
+    middles = (two[1:] + two[:-1]) / 2
+    zero = 0 * middles[:1]
+    return np.diff(middles, axis=0, prepend=zero, append=zero), (padded[:-2] - padded[2:]) / 2
 
 
 def _nodes_needed(exposure: float, r: Any, tolerance: float) -> int:
-    """For exp(−G(W)), as W runs from 0 to this."""
+    """The number of nodes that interpolate exp(−G(W)), as W runs from 0 to `exposure`."""
     if not exposure < _MOST_NODES**2:  # the fall would come before the first node
         return _MOST_NODES + 1
     risk = -np.expm1(-G(exposure * (np.cos(_ANGLES) + 1) / 2, float(np.max(r))))
@@ -146,10 +149,10 @@ class RiskPeriod:
     rules: list[Trapezoid | ProductRule]
 
     def __getitem__(self, rows: slice) -> Self:
-        curves, ends = [x[rows] for x in self.curves], [own_rows(x, rows) for x in self.ends]
-        return type(self)(
-            own_rows(self.since, rows), own_rows(self.time, rows), curves, ends, self.rules
-        )
+        since, time = own_rows(self.since, rows), own_rows(self.time, rows)
+        curves = [x[rows] for x in self.curves]
+        ends = [own_rows(x, rows) for x in self.ends]
+        return type(self)(since, time, curves, ends, self.rules)
 
     @cached_property
     def points(self) -> list[list[Floats]]:
@@ -162,7 +165,7 @@ class RiskPeriod:
 
     @cached_property
     def risk(self) -> Floats:
-        """(patients, draws)."""
+        """The risk over the period, (patients, draws)."""
         if not self.rules:
             return self.curves[0].risk(self.curves[0].exposure(self.ends[0]))
         parts = [rule.integral(*own) for rule, own in zip(self.rules, self.survival, strict=True)]
@@ -181,7 +184,8 @@ def periods(
 
     It is quickest if the patients' periods are alike, unless the `whole` grid must be summed.
     """
-    since, whole = horizons.since[:, 0], whole or len(patients) < _LEAST_PATIENTS
+    since = horizons.since[:, 0]
+    whole = whole or len(patients) < _LEAST_PATIENTS
     curves = [Survival.of(each.r, each.eta(patients), each.h(since)) for each in causes]
     for j, time in enumerate(tracked(np.maximum(horizons.times, horizons.since).T, "Predicting")):
         period = RiskPeriod(since, time, curves, [cumulative(each.h(time)) for each in causes], [])
@@ -189,7 +193,8 @@ def periods(
             period = replace(period, rules=_rules(causes, period, grid, whole))
         sizes = [len(x.nodes[0] if isinstance(x, ProductRule) else x.times) for x in period.rules]
         step = 1 + _CHUNK // (max(sizes, default=2) * curves[0].inverse.shape[1])
-        for rows in (slice(start, start + step) for start in range(0, len(patients), step)):
+        for start in range(0, len(patients), step):
+            rows = slice(start, start + step)
             yield rows, j, period[rows]
 
 
@@ -209,9 +214,10 @@ def _rules(
         shared &= risen[::-1] & is_finite(own).all(axis=1)
 
     def trapezoid(part: slice) -> list[Trapezoid]:
-        return [Trapezoid(times[part], [x[part] for x in values])] * (len(times[part]) > 1)
+        return [Trapezoid(times[part], [x[part] for x in values])] if len(times[part]) > 1 else []
 
-    if not whole and len(at := np.flatnonzero(shared)):
+    at = np.flatnonzero(shared)
+    if not whole and len(at):
         part = slice(at[0], at[-1] + 1)
         if rule := ProductRule.of(times[part], [x[part] for x in values], period.curves):
             return [*trapezoid(slice(at[0] + 1)), rule, *trapezoid(slice(at[-1], None))]

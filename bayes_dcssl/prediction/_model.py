@@ -98,7 +98,7 @@ class Hazards(Protocol):
         """The risks, and by time a part of the error in their weighted sum. Parts add up."""
 
     def errors(self, strata: list[tuple[Any, Floats]]) -> Errors:
-        """Those of the sums over strata, from each one's hazards and parts."""
+        """The errors of the sums over strata, from each one's hazards and parts."""
 
 
 class CaseDeletion(Protocol):
@@ -114,7 +114,7 @@ class CaseDeletion(Protocol):
         """What the parameters lose with each of these charts, were they fitted to charts alone."""
 
     def gradient(self, patients: EncodedRows, since: Floats, time: Floats) -> Floats:
-        """That of each patient's log W in the parameters."""
+        """The gradient of each patient's log W in the parameters."""
 
 
 @saved(
@@ -149,7 +149,7 @@ class FittedModel(ABC):
 
     @abstractmethod
     def hazards(self, stratum: int, smooth: bool = False, counts_death: bool = False) -> Hazards:
-        """With any steps made `smooth`, and with death only if it `counts_death`."""
+        """A stratum's hazards, with any steps made `smooth`, and death's if it `counts_death`."""
 
     @abstractmethod
     def deletion(self, labeled: LabeledRows, smooth: bool) -> CaseDeletion:
@@ -157,13 +157,15 @@ class FittedModel(ABC):
 
     def counts_death(self, ignore_death: bool) -> bool:
         """Whether the risks that a user asks for count death. It warns if they do so badly."""
-        for doubt in [] if ignore_death else self.doubts_of_death():
-            warn(doubt, DataWarning)
+        if not ignore_death:
+            for doubt in self.doubts_of_death():
+                warn(doubt, DataWarning)
         return self.summary.counts_death(ignore_death)
 
     def doubts_of_death(self) -> list[str]:
         """The ways in which a model of death during follow-up fails these patients."""
-        summary, doubts = self.summary, []
+        summary = self.summary
+        doubts = []
         if summary.n_gap_deaths:
             doubts.append(
                 f"{summary.n_gap_deaths:,} labeled patients died some time after an event-free "
@@ -171,7 +173,8 @@ class FittedModel(ABC):
                 "its coefficients are less so. Use fit_illness_death (--method illness-death), on "
                 "a cohort with deaths_known_until=."
             )
-        if summary.counts_death() and (groups := [x.name for x in summary.encoder.groupings]):
+        groups = [grouping.name for grouping in summary.encoder.groupings]
+        if summary.counts_death() and groups:
             doubts.append(
                 f"This fit's model of death has no term for {listing(groups)}, so each group's "
                 "risks ignore its own mortality. Use fit_illness_death with method='bayes'."
@@ -179,15 +182,15 @@ class FittedModel(ABC):
         return doubts
 
     def death_coefficients(self) -> tuple[Floats, Floats] | None:
-        """Those of any proportional model of death before onset, and their covariance."""
+        """The coefficients of any proportional model of death before onset, with covariance."""
         return None
 
     def notes_on_coefficients(self) -> list[str]:
-        """What a printed fit says of where they came from."""
+        """What a printed fit says of where its coefficients came from."""
         return []
 
     def notes_on_death(self) -> list[str]:
-        """What a printed fit says of it."""
+        """What a printed fit says of death."""
         if (count := self.summary.n_deaths) is None:
             return ["Risks ignore death."]
         note = f"Risks count death: {count:,} labeled patients died before onset."
@@ -200,7 +203,7 @@ class FittedModel(ABC):
         return self.labeled
 
     def counts(self) -> EventCounts | None:
-        """None for a file from an earlier release that has no patients."""
+        """The counts of patients and onsets, or None for an older file that has no patients."""
         labeled, summary = self.labeled, self.summary
         if labeled is None or summary.counts is not None:
             return summary.counts
@@ -212,7 +215,7 @@ class FittedModel(ABC):
         return replace(self, summary=summary, labeled=self.labeled if include_patients else None)
 
     def with_warnings(self, unbounded: Mask, warning: str | None) -> Self:
-        """With no variance for terms that have no estimate, and any `warning` about one part."""
+        """The model, with no variance for `unbounded` terms, and any `warning` about one part."""
         model = replace(self, cov=np.where(unbounded | unbounded[:, None], np.nan, self.cov))
         return (
             replace(model, converged=False, warning=warning)

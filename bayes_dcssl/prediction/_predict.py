@@ -90,17 +90,16 @@ class Prediction:
         shape = len(patients), horizons.times.shape[1]
         if shape[0] < min(_FEW, shape[1]):
             patients = patients[np.arange(shape[0]).repeat(shape[1])]
-            ends = (
-                np.broadcast_to(x, shape).reshape(-1, 1) for x in (horizons.times, horizons.since)
-            )
-            horizons = Horizons(*ends)
+            times = np.broadcast_to(horizons.times, shape).reshape(-1, 1)
+            since = np.broadcast_to(horizons.since, shape).reshape(-1, 1)
+            horizons = Horizons(times, since)
         out = np.empty((3, len(patients), horizons.times.shape[1]))
         for _, hazards, rows, grid in self._batches(patients, horizons):
             out[:, rows] = hazards.risk(patients[rows], horizons[rows], grid, level)
         return np.where(self.horizons.passed, np.nan, out.reshape(3, *shape))
 
     def draws(self, count: int) -> Floats:
-        """(patients, times, draws), for a model that has so many draws of `SampledHazards`."""
+        """The risks' `count` draws, (patients, times, draws), for a model of `SampledHazards`."""
         patients, horizons = self.query.patients, self.horizons
         out = np.empty((len(patients), horizons.times.shape[1], count), np.float32)
         for _, hazards, rows, grid in self._batches(patients, horizons):
@@ -111,7 +110,8 @@ class Prediction:
 
     def total(self, weights: Floats) -> tuple[Floats, dict[int, Floats]]:
         """The risks, and by stratum the parts of the error in their sum, as in `Hazards.total`."""
-        patients, horizons, risks = self.query.patients, self.horizons, np.empty(weights.shape)
+        patients, horizons = self.query.patients, self.horizons
+        risks = np.empty(weights.shape)
         parts: dict[int, Floats] = {}
         for k, hazards, rows, grid in self._batches(patients, horizons):
             risks[rows], part = hazards.total(patients[rows], horizons[rows], grid, weights[rows])
@@ -143,7 +143,8 @@ class Prediction:
         self, patients: EncodedRows, horizons: Horizons
     ) -> Iterator[tuple[int, Hazards, Ints, Floats]]:
         """Some rows of one stratum at a time, alike in period or in hazard, with its grid."""
-        varying, batches = max(horizons.times, horizons.since, key=len), []
+        varying = max(horizons.times, horizons.since, key=len)
+        batches = []
         for k, rows in _by_stratum(patients).items():
             hazards = self.model.hazards(k, self.query.smooth, self.query.counts_death)
             grid = hazards.grid(horizons[rows].times.max())

@@ -38,7 +38,8 @@ class Pooling:
     def of(
         cls, estimates: Sequence[Floats], covariances: Sequence[Floats], complete_df: float = np.inf
     ) -> "Pooling":
-        count, centred = len(estimates), estimates - np.mean(estimates, axis=0)
+        count = len(estimates)
+        centred = estimates - np.mean(estimates, axis=0)
         between = (1 + 1 / count) * centred.T @ centred / (count - 1)
         return cls(count, np.mean(covariances, axis=0), between, complete_df)
 
@@ -58,18 +59,21 @@ class Pooling:
         own, k = np.ix_(places, places), len(places)
         se = np.sqrt(np.diag(self.within[own]))
         inverse = linalg.pinvh(self.within[own] / np.outer(se, se)) / np.outer(se, se)
-        rise, t = np.sum(self.between[own] * inverse) / k, k * (self.count - 1)
-        statistic, share = coef[places] @ inverse @ coef[places] / (1 + rise), rise / (1 + rise)
-        rise = max(rise, _LEAST_SHARE / (1 - _LEAST_SHARE))
-        df = t * (1 + 1 / k) * (1 + 1 / rise) ** 2 / 2
+        increase = np.sum(self.between[own] * inverse) / k  # the relative increase in variance
+        statistic = coef[places] @ inverse @ coef[places] / (1 + increase)
+        share = increase / (1 + increase)
+        increase = max(increase, _LEAST_SHARE / (1 - _LEAST_SHARE))
+        t = k * (self.count - 1)
         if t > 4 and k > 1:
-            df = 4 + (t - 4) * (1 + (1 - 2 / t) / rise) ** 2
+            df = 4 + (t - 4) * (1 + (1 - 2 / t) / increase) ** 2
+        else:
+            df = t * (1 + 1 / k) * (1 + 1 / increase) ** 2 / 2
         p_value = special.fdtrc(k, self._with_complete(df, share), statistic / k)
         return float(statistic), float(p_value)
 
     def _with_complete(self, df: Any, share: Any) -> Floats:
+        """Barnard and Rubin's small-sample degrees of freedom, from the large-sample `df`."""
         complete = self.complete_df
-        observed = (
-            (complete + 1) / (complete + 3) * complete * (1 - np.maximum(share, _LEAST_SHARE))
-        )
+        share = np.maximum(share, _LEAST_SHARE)
+        observed = (complete + 1) / (complete + 3) * complete * (1 - share)
         return df * observed / (df + observed)

@@ -24,6 +24,8 @@ from bayes_dcssl.prediction._horizons import Times, check_size, count_times
 from bayes_dcssl.prediction._model import FittedModel
 from bayes_dcssl.prediction._predict import Prediction, Query, read_patients
 
+_COMPARISONS = {"difference": np.subtract, "ratio": np.divide}
+
 
 def standardised_risks(
     model: FittedModel,
@@ -35,41 +37,43 @@ def standardised_risks(
     ignore_death: bool,
 ) -> pd.DataFrame:
     """The table of ``Fit.average_risk``. `asked` is as in `Query.read`."""
-    summary, (_, within, start) = model.summary, asked
+    summary = model.summary
+    times, within, start = asked
     frame = read_patients(summary, population, start)[0]
     if not len(frame):
         raise DataError("The population has no rows. Give one row a patient.")
-    settings = _settings(
-        vary, summary.encoder.columns + [start] * isinstance(start, str), summary.labels
-    )
-    count = count_times(asked[0] if within is None else within)
+    used = summary.encoder.columns + ([start] if isinstance(start, str) else [])
+    settings = _settings(vary, used, summary.labels)
+    count = count_times(times if within is None else within)
     sizes = {"combinations of vary=": len(settings), "times": count}
     check_size(sizes, MAX_AVERAGES)
     check_size({"patients": len(frame)} | sizes, MAX_RISKS)
 
     risks, shares = np.empty((2, len(settings), len(frame), count))
-    parts, first = [], None
+    parts = []
+    first = None
     for i, own in enumerate(tracked(settings.values(), "Averaging")):
         query = Query.read(model, _set(frame, own), asked, smooth, ignore_death)
         first = first or query.patients
         patients = _with_first_new_group(query.patients, first)
         prediction = Prediction(model, replace(query, patients=patients))
         prediction.extrapolated()
-        shares[i] = _shares(
-            population, np.broadcast_to(~prediction.horizons.passed, shares[i].shape)
-        )
+        counted = np.broadcast_to(~prediction.horizons.passed, shares[i].shape)
+        shares[i] = _shares(population, counted)
         risks[i], part = prediction.total(shares[i])
         parts.append(part)
     strata = []
     for k, some in {k: x for part in parts for k, x in part.items()}.items():
         hazards = model.hazards(k, smooth, query.counts_death)
         strata.append((hazards, np.stack([part.get(k, 0 * some) for part in parts], axis=1)))
-    errors, (reference, *others) = hazards.errors(strata), settings
+    errors = hazards.errors(strata)
+
     each = zip(risks.transpose(2, 0, 1), shares.transpose(2, 0, 1), errors.values, strict=True)
-    cluster = (
-        records_of(population, reviewed=False).cluster if isinstance(population, Cohort) else None
-    )
+    cluster = None
+    if isinstance(population, Cohort):
+        cluster = records_of(population, reviewed=False).cluster
     values = np.stack([_estimates(*x, errors.are_draws, level, cluster) for x in each], axis=2)
+    reference, *others = settings
     labels = [*settings, *(f"{kind}: {x} vs {reference}" for kind in _COMPARISONS for x in others)]
     columns = {"time": np.tile(query.horizons.labels(within is not None), len(labels))}
     columns |= zip(["estimate", "se", "lower", "upper"], values.reshape(4, -1), strict=True)
@@ -91,7 +95,8 @@ def _settings(vary: Any, used: list[Any], labels: Labels) -> dict[str, dict[str,
         list(islice(x, MAX_POPULATIONS + 1)) if types.is_list_like(x) else [x]
         for x in vary.values()
     ]
-    if (count := math.prod(map(len, lists))) > MAX_POPULATIONS:
+    count = math.prod(map(len, lists))
+    if count > MAX_POPULATIONS:
         raise DataError(
             f"vary= has more combinations than the limit of {MAX_POPULATIONS:,}. Give each column "
             "a few values to set, not every patient's own."
@@ -156,21 +161,21 @@ def _estimates(
     return np.vstack([estimate, se, limits])
 
 
-_COMPARISONS = {"difference": np.subtract, "ratio": np.divide}
-
-
 def _quantities(risks: Floats) -> Floats:
+    """The average risks, followed by each comparison of the others with the first."""
     return np.concatenate([risks, *(f(risks[1:], risks[0]) for f in _COMPARISONS.values())])
 
 
 def _linearised(mean: Floats, errors: Floats) -> Floats:
+    """The errors of `_quantities` to first order, from those of the average risks."""
     of_ratios = (errors[1:] - errors[0] * mean[1:] / mean[0]) / mean[0]
     return np.concatenate([errors, errors[1:] - errors[0], of_ratios])
 
 
 def _normal_limits(estimate: Floats, margins: Floats, count: int) -> Floats:
-    """Symmetric for a risk in the log of its cumulative hazard, and for a ratio in its log."""
-    limits, risks, ratios = estimate + margins, slice(count), slice(2 * count - 1, None)
+    """Limits symmetric in the log of a risk's cumulative hazard, and in the log of a ratio."""
+    risks, ratios = slice(count), slice(2 * count - 1, None)
+    limits = estimate + margins
     hazard = -np.log1p(-estimate[risks])
     own = -np.expm1(-hazard * np.exp(margins[:, risks] / (hazard * (1 - estimate[risks]))))
     limits[:, risks] = np.where(np.isnan(own), limits[:, risks].clip(0, 1), own)

@@ -10,10 +10,14 @@ from bayes_dcssl._support._numerics import MAX_EXPONENT
 from bayes_dcssl._support._typing import Floats, Index, Mask
 from bayes_dcssl.transformation import G
 
+# MAX_EXPONENT's counterpart in single precision, which overflows past exp(88).
+_MAX_SINGLE_EXPONENT = 70.0
+
 
 def cumulative(h: Floats) -> Floats:
     """exp(h), held so far below overflow that it can be multiplied by r."""
-    return np.exp(out := np.minimum(h, _cap(h)), out=out)
+    out = np.minimum(h, _cap(h))
+    return np.exp(out, out=out)
 
 
 def is_finite(values: Floats) -> Mask:
@@ -21,7 +25,7 @@ def is_finite(values: Floats) -> Mask:
 
 
 def _cap(values: Floats) -> float:
-    return 70.0 if values.dtype == np.float32 else MAX_EXPONENT
+    return _MAX_SINGLE_EXPONENT if values.dtype == np.float32 else MAX_EXPONENT
 
 
 @dataclass(frozen=True)

@@ -17,7 +17,7 @@ from bayes_dcssl._support._saving import restore, saved
 from bayes_dcssl._support._typing import Floats, Ints
 from bayes_dcssl.data._outcome import Outcome
 
-# That of the slope, so that h is cubic and the hazard has no corners.
+# The degree of the slope, so that h is cubic and the hazard has no corners.
 _DEGREE = 2
 # Where h is inverted by interpolation. The error falls with its square, to about a millionth.
 _GRID_POINTS = 1025
@@ -46,8 +46,9 @@ class SplineBasis:
 
     @classmethod
     def through(cls, seen: Floats, n_knots: int, others: Floats | None = None) -> "SplineBasis":
-        """Put them at quantiles of some sorted times. `others` set the shift, if one is needed."""
-        shift, others = 0.0, seen if others is None else others
+        """Put the knots at quantiles of some sorted times. `others` set any shift."""
+        others = seen if others is None else others
+        shift = 0.0
         if seen[0] == 0:
             positive = others[others > 0]
             shift = float(positive.min()) / 2 if len(positive) else 1.0
@@ -86,9 +87,8 @@ class SplineBasis:
         x = self._x(times)
         inside = x.clip(self.knots[0], self.knots[-1])
         rise = self._integrals(inside) - self._integrals(0.0)
-        return np.column_stack(
-            [np.ones(len(x)), rise + (x - inside)[:, None] * self._slopes(inside)]
-        )
+        rise = rise + (x - inside)[:, None] * self._slopes(inside)
+        return np.column_stack([np.ones(len(x)), rise])
 
     def rate_matrix(self, times: Floats) -> Floats:
         """dh/dt at `times` is this times the coefficients."""
@@ -103,14 +103,11 @@ class SplineBasis:
             h = coef @ self.matrix(usable).T
         else:  # one curve is quicker to evaluate than the whole basis
             x, flat = self._x(usable), coef.ravel()
-            inside, integrals = x.clip(self.knots[0], self.knots[-1]), self._integrals
+            inside = x.clip(self.knots[0], self.knots[-1])
+            integrals = self._integrals
             rise = BSpline.construct_fast(integrals.t, integrals.c @ flat[1:], integrals.k)
-            h = (
-                flat[0]
-                + rise(inside)
-                - rise(0.0)
-                + (x - inside) * flat[np.where(x < inside, 1, -1)]
-            )
+            outer_slope = flat[np.where(x < inside, 1, -1)]
+            h = flat[0] + rise(inside) - rise(0.0) + (x - inside) * outer_slope
             h = h.reshape(*coef.shape[:-1], -1)
         return np.where(positive, np.where(finite, h, np.inf), -np.inf)
 
@@ -165,9 +162,8 @@ class StepBasis:
 
     def log_cumulative(self, coef: Floats, times: Floats) -> Floats:
         h = np.log(np.cumsum(coef, axis=-1))[..., self.index(times)]
-        return np.where(
-            self.is_positive(times), np.where(self.is_finite(times), h, np.inf), -np.inf
-        )
+        positive, finite = self.is_positive(times), self.is_finite(times)
+        return np.where(positive, np.where(finite, h, np.inf), -np.inf)
 
     def log_rate(self, coef: Floats, times: Floats) -> Floats:
         return np.log(coef / np.cumsum(coef, axis=-1))[..., self.index(times)]

@@ -54,7 +54,7 @@ def interpolation(edges: Floats, times: Floats) -> sparse.csr_array:
 def combination(
     edges: Floats, terms: list[tuple[tuple[Ints, Floats], Floats | float]]
 ) -> sparse.csr_array:
-    """The same for a sum of values, each at some times that were located, and with its factor."""
+    """The matrix for a sum of interpolated values, each at some located times and with a factor."""
     shape = len(terms[0][0][0]), 2 * len(terms)
     values, columns = np.empty(shape), np.empty(shape, np.int32)
     for k, ((cell, along), factor) in enumerate(terms):
@@ -104,7 +104,7 @@ class HazardBasis:
         return _from_zero(self.increments(coef))
 
     def jacobian(self, coef: Floats) -> Floats:
-        """Its derivatives, (edges, coefficients)."""
+        """The derivatives of Λ at the edges, (edges, coefficients)."""
         return _from_zero(self.increments(coef)[:, None] * self.in_cells)
 
     def early_shape(self, coef: Floats) -> float:
@@ -127,7 +127,7 @@ def _from_zero(increments: Floats) -> Floats:
 
 @dataclass(frozen=True)
 class LogHazardBaseline:
-    """Such a baseline's coefficients, and their covariance jointly with β. See `SplineBaseline`."""
+    """A `HazardBasis`'s coefficients, and their covariance jointly with β. See `SplineBaseline`."""
 
     basis: HazardBasis
     centre: Floats

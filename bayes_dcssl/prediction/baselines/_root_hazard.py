@@ -34,9 +34,10 @@ class RootHazard:
 
     @classmethod
     def of(cls, curve: StepBaseline, end: float) -> "RootHazard":
-        """Follow-up lasts until `end`. The last reading is of the flat stretch before it."""
+        """The readings of a curve followed until `end`. The last is of the flat part before it."""
         p, jumps, nodes = len(curve.centre), curve.times, curve.nodes
-        covariance, last = curve.covariance[p:, p:], min(end, curve.infinite_from)
+        covariance = curve.covariance[p:, p:]
+        last = min(end, curve.infinite_from)
         edges = np.quantile(jumps, np.linspace(0, 1, 5))
         gap = (len(edges) - 1) / len(jumps)
         # That nothing happened before the first jump is evidence too, for about one gap.
@@ -67,9 +68,10 @@ def _continuity(curve: StepBaseline) -> float:
     """
     if len(curve.times) < 2:
         return 1.0
-    p, gaps = len(curve.centre), np.diff(curve.times)
+    p = len(curve.centre)
     covariance = curve.covariance[p:, p:]
     variance = np.diff(np.diff(covariance, axis=0), axis=1).diagonal() * np.diff(curve.nodes)
     relative = np.median(variance / np.maximum(np.diff(curve.h[curve.nodes]) ** 2, TINY))
+    gaps = np.diff(curve.times)
     uneven = 1 - gaps.min() / gaps.mean() if len(gaps) > 1 else 1.0
     return float(np.clip(relative / _BY_CHANCE, 0, 1) * uneven)

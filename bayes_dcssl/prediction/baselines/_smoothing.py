@@ -51,7 +51,8 @@ class Smoother:
 
 def smoothed(curve: StepBaseline, end: float) -> tuple[SplineBaseline, Floats]:
     """The smooth counterpart of a curve that is followed until `end`, and its Jacobian."""
-    p, fit = len(curve.centre), smoother(curve, end)
+    p = len(curve.centre)
+    fit = smoother(curve, end)
     change = linalg.block_diag(np.eye(p), fit.derivative)
     covariance = change @ curve.covariance @ change.T
     covariance[p:, p:] += fit.margin
@@ -59,7 +60,8 @@ def smoothed(curve: StepBaseline, end: float) -> tuple[SplineBaseline, Floats]:
 
 
 def smoother(curve: StepBaseline, end: float) -> Smoother:
-    p, size, readings = len(curve.centre), len(curve.times), RootHazard.of(curve, end)
+    p, size = len(curve.centre), len(curve.times)
+    readings = RootHazard.of(curve, end)
     basis = SplineBasis.through(
         np.union1d(curve.times, readings.times[[0, -1]]),
         min(size, _BASE_KNOTS + int(np.cbrt(size)), _MOST_KNOTS),
@@ -68,7 +70,8 @@ def smoother(curve: StepBaseline, end: float) -> Smoother:
     covariance = _averaged(derivative @ curve.covariance[p:, p:] @ derivative.T, np.argmax(y > 0))
     white = _WHITE * np.diag(covariance)
     working = covariance + np.diag(white + readings.noise * (y > 0) + _RIDGE * y.max() ** 2)
-    whiten, matrix = np.linalg.inv(np.linalg.cholesky(working)), basis.matrix(readings.times)
+    whiten = np.linalg.inv(np.linalg.cholesky(working))
+    matrix = basis.matrix(readings.times)
 
     fits = [_penalised(basis, matrix, y, whiten, walk) for walk in _WALKS]
     evidence, coefs, gains, hidden = map(np.array, zip(*fits, strict=True))
@@ -80,7 +83,7 @@ def smoother(curve: StepBaseline, end: float) -> Smoother:
 
 
 def _averaged(covariance: Floats, first: int | np.intp) -> Floats:
-    """Averaged along its diagonals. Readings before the `first` positive one borrow its row."""
+    """A covariance averaged along its diagonals. Readings before the `first` borrow its row."""
     places, last = np.arange(len(covariance)).clip(min=first), len(covariance) - 1
     shifted = [(places + k).clip(first, last) for k in range(-_NEIGHBOURS, _NEIGHBOURS + 1)]
     return np.mean([covariance[np.ix_(each, each)] for each in shifted], axis=0)
@@ -96,9 +99,8 @@ def _penalised(
     slopes = np.eye(basis.size)[1:]
     knots = np.pad(basis.knots, 1, mode="edge")
     steps = np.diff((knots[1:] + knots[:-1]) / 2)
-    root = np.vstack(
-        [np.diff(slopes, axis=0) / (walk * np.sqrt(steps))[:, None], slopes.mean(0) / _SHAPE_SD]
-    )
+    of_walk = np.diff(slopes, axis=0) / (walk * np.sqrt(steps))[:, None]
+    root = np.vstack([of_walk, slopes.mean(0) / _SHAPE_SD])
     prior = root.T @ root
     mean = np.append(2 * np.log(np.median(y)), np.full(len(slopes), np.log(_SHAPE * basis.scale)))
 
@@ -119,5 +121,6 @@ def _penalised(
     theta, inverse, _ = maximise(objective, mean, TINY, _TOLERANCE)
     _, jacobian, scale = pieces(theta)
     evidence = objective(theta)[0] + np.linalg.slogdet(inverse)[1] / 2 - len(steps) * np.log(walk)
-    coef, change = np.append(theta[0], scale[1:]), scale[:, None] * inverse
+    coef = np.append(theta[0], scale[1:])
+    change = scale[:, None] * inverse
     return evidence, coef, change @ jacobian.T @ whiten, change @ prior @ change.T

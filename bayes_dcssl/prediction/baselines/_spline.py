@@ -32,15 +32,15 @@ class SplineBaseline:
     def steps(self, times: Floats) -> StepBaseline:
         """A step curve that agrees with the spline at `times`."""
         times = np.unique(np.append(times[self.basis.is_positive(times)], times.max() + 1))
-        matrix, nodes = self.basis.matrix(times), choose_nodes(len(times))
+        matrix = self.basis.matrix(times)
+        nodes = choose_nodes(len(times))
         change = linalg.block_diag(np.eye(len(self.centre)), matrix[nodes])
         h = np.maximum.accumulate(matrix @ self.coef)
-        return StepBaseline(
-            times, h, np.inf, self.centre, nodes, change @ self.covariance @ change.T
-        )
+        covariance = change @ self.covariance @ change.T
+        return StepBaseline(times, h, np.inf, self.centre, nodes, covariance)
 
     def rising(self, since: Floats, time: Floats) -> tuple[Floats, Floats]:
-        """As for steps. A spline rises at once."""
+        """The period itself, since a spline rises at once. See `StepBaseline.rising`."""
         return since, time
 
     def grid(self, latest: float) -> Floats:

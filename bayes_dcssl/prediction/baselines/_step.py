@@ -69,9 +69,8 @@ class StepBaseline:
     def gradient(self, times: Floats) -> tuple[Ints, Floats]:
         """The nodes on which h depends at some times, and its derivatives, (nodes, times)."""
         along = self._along(times)
-        places = np.arange(
-            int(along.min(initial=len(self.nodes))), np.ceil(along.max(initial=0)) + 1, dtype=int
-        )
+        first = int(along.min(initial=len(self.nodes)))
+        places = np.arange(first, np.ceil(along.max(initial=0)) + 1, dtype=int)
         return places, (1 - np.abs(along - places[:, None])).clip(min=0)
 
     def roughness(self, s: Floats, t: Floats, at_s: Floats, at_t: Floats) -> Floats | float:
