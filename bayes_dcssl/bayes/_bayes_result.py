@@ -111,7 +111,8 @@ class BayesFit(SampledFit):
             By patient, the mean, ``_sd``, ``_lower`` and ``_upper`` of ``frailty`` and ``count``.
         """
         check_level(level)
-        patients, rng = self._model.labeled_for("frailty()"), np.random.default_rng(seed)
+        patients = self._model.labeled_for("frailty()")
+        rng = np.random.default_rng(seed)
         outcome = patients.outcome
         draws = self._posterior.thin(max(_LEAST_LATENT_DRAWS, _MOST_LATENT // len(outcome)))
         hazards = PatientDraws.of(draws, patients)
@@ -140,21 +141,14 @@ class BayesFit(SampledFit):
         encoder = replace(self._model.summary.encoder, strata=None)
         ours, theirs = (in_one_new_group(encoder.encode(x)) for x in (new, base))
         draws = (self._posterior.eta(ours) - self._posterior.eta(theirs)).T
-        mean, (lower, upper) = (
-            draws.mean(axis=1),
-            np.quantile(draws, [(1 - level) / 2, (1 + level) / 2], axis=1),
-        )
-        columns = {
-            "estimate": mean,
-            "se": draws.std(axis=1, ddof=1),
-            "lower": lower,
-            "upper": upper,
-        }
+        mean, se = draws.mean(axis=1), draws.std(axis=1, ddof=1)
+        lower, upper = np.quantile(draws, [(1 - level) / 2, (1 + level) / 2], axis=1)
+        columns = {"estimate": mean, "se": se, "lower": lower, "upper": upper}
         root = (draws - mean[:, None]) / np.sqrt(draws.shape[1])
         return Differences(pd.DataFrame(columns), root, ours.beyond)
 
     def _count_of_effects(self) -> int:
-        """The scale of a predictor's own variables is not known."""
+        """With a predictor, only the coefficients: the scale of its own variables is not known."""
         return super()._count_of_effects() if self._model.predictor is None else len(self._terms)
 
     def _group_rows(self, grouping: Grouping, term: str | None) -> tuple[list[str], str]:
@@ -164,7 +158,9 @@ class BayesFit(SampledFit):
         rows = {k: x for k, x in self._model.effect_rows.items() if dims.get(k) == [group]}
         if not rows:
             raise DataError(f"None of the predictor's variables has dims={group!r} alone.")
-        check_choice("term", term := list(rows)[-1] if term is None else term, rows)
+        if term is None:
+            term = list(rows)[-1]
+        check_choice("term", term, rows)
         return rows[term], term
 
     def _notes_on_effects(self) -> list[str]:
@@ -187,7 +183,8 @@ class BayesFit(SampledFit):
     def _pointwise(self, step: int) -> Any:
         """ArviZ data with the log-likelihood of every `step`-th draw."""
         trace, kept = self._trace.thinned(step)
-        pieces, patients = self._posterior[kept.ravel()].pieces(), self._model.labeled_for("loo()")
+        patients = self._model.labeled_for("loo()")
+        pieces = self._posterior[kept.ravel()].pieces()
         values = np.vstack([piece.log_likelihood(patients) for piece in pieces])
         return trace.inference_data(
             {"onset": ["patient"]}, log_likelihood={"onset": values.reshape(*kept.shape, -1)}

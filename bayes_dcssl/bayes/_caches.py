@@ -11,8 +11,9 @@ from pathlib import Path
 
 @functools.cache
 def find_caches() -> None:
-    """Each fails on import without its folder, so any that cannot be made is a temporary one."""
-    home, flags = Path(os.path.expanduser("~")), os.environ.get("PYTENSOR_FLAGS", "")
+    """Give each a temporary folder if its own cannot be made, without which it fails on import."""
+    home = Path(os.path.expanduser("~"))
+    flags = os.environ.get("PYTENSOR_FLAGS", "")
     configured = "compiledir" in flags or "PYTENSORRC" in os.environ
     if sys.platform == "win32":  # they use the local application data, which is never read-only
         return

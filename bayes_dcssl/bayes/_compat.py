@@ -73,5 +73,5 @@ class _Observed(list):
 
 
 def guard_observed(model: Any) -> None:
-    """PyMC 5's posterior predictive adds to this list in place, after which ``logp`` fails."""
+    """Keep PyMC 5's posterior predictive from adding to this list, after which ``logp`` fails."""
     model.observed_RVs = _Observed(model.observed_RVs)

@@ -95,26 +95,31 @@ def fit_bayes(
     deaths = solve_death(spec.sample)
     rng = np.random.default_rng(sampler.pop("random_seed", seed))
     trace, problems = run_nuts(spec.model, rng, partial(from_formula, spec), **sampler)
-    problems += filter(None, [warning_about_death(deaths, spec.sample.encoder.design)])
+    if about_death := warning_about_death(deaths, spec.sample.encoder.design):
+        problems.append(about_death)
     if (structure := spec.structure) is None:
         trace, name = with_new_groups(trace, spec.sample.encoder.groupings, rng), "beta"
     else:
         trace, name = structure.completed(trace), COEFFICIENTS
     death = AugmentedDeathModel(reviewable(spec.sample), deaths)
-    if (charts := spec.sample.labeled()).stretches:
+    charts = spec.sample.labeled()
+    if charts.stretches:
         trace = trace.by_stretch()
+    method = "Bayes SSL" if semi_supervised else "Bayes"
+    coef, cov = trace.moments(name)
     model = PosteriorModel(
-        SampleSummary.of(spec.sample, spec.r),
-        LabeledRows.of(charts.take(np.flatnonzero(charts.records.outcome.counted))),
-        "Bayes" + " SSL" * bool(semi_supervised) + " (jumps)" * (baseline == "jumps"),
-        *trace.moments(name),
-        not problems,
-        " ".join(problems) or None,
-        trace,
-        spec.bases.parts,
-        spec.data.centre,
-        LazyList(death, len(spec.bases.parts)),
-        None if structure is None else structure.predictor,
-        spec.power,
+        summary=SampleSummary.of(spec.sample, spec.r),
+        labeled=LabeledRows.of(charts.take(np.flatnonzero(charts.records.outcome.counted))),
+        method=f"{method} (jumps)" if baseline == "jumps" else method,
+        coef=coef,
+        cov=cov,
+        converged=not problems,
+        warning=" ".join(problems) or None,
+        trace=trace,
+        bases=spec.bases.parts,
+        centre=spec.data.centre,
+        deaths=LazyList(death, len(spec.bases.parts)),
+        predictor=None if structure is None else structure.predictor,
+        power=spec.power,
     )
     return BayesFit(model, spec.model)

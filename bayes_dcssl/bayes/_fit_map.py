@@ -84,7 +84,8 @@ def fit_map(
     MAPFit
         Its covariance is the inverse curvature at the mode.
     """
-    r, flat = check_r(r), isinstance(priors, str) and priors == "flat"
+    r = check_r(r)
+    flat = isinstance(priors, str) and priors == "flat"
     parsed = SplitFormula.of(formula)
     if parsed.varying or parsed.parts[0].smooths or (isinstance(priors, Mapping) and "r" in priors):
         raise DataError("A joint mode misleads about group effects, s() or r. Use fit_bayes.")
@@ -118,7 +119,8 @@ def fit_map(
         at_mode = estimates(y[None])[0]
         nudge = _VALUE_STEP * np.eye(len(y))
         jacobian = (estimates(y + nudge) - estimates(y - nudge)).T / (2 * _VALUE_STEP)
-    p, covariance = len(terms), jacobian @ covariance @ jacobian.T
+    covariance = jacobian @ covariance @ jacobian.T
+    p = len(terms)
     z = spec.data.covariates / spec.data.scale
     inflation = np.diag(np.linalg.inv(z.T @ z / len(z)))
     unbounded = np.diag(covariance)[:p] * spec.data.scale**2 > _UNBOUNDED * inflation
@@ -126,7 +128,8 @@ def fit_map(
         converged = False
         warn_of_failure(terms, unbounded, iterations, "Try another start, or priors='weak'.")
 
-    strata, splines, deaths = [], [], solve_death(spec.sample)
+    deaths = solve_death(spec.sample)
+    strata, splines = [], []
     for k, (basis, span) in enumerate(zip(bases.parts, bases.spans, strict=True)):
         own = np.r_[:p, p + span.start : p + span.stop]
         parts = spec.data.centre, at_mode[own[p:]], covariance[np.ix_(own, own)]
@@ -140,9 +143,8 @@ def fit_map(
         SampleSummary.of(spec.sample, r), LabeledRows.of(spec.sample), "MAP", at_mode[:p],
         covariance[:p, :p].copy(), converged, None, strata, -objective(y)[0], splines or None,
     )  # fmt: skip
-    return MAPFit(
-        mode.with_warnings(unbounded, warning_about_death(deaths, spec.sample.encoder.design))
-    )
+    about_death = warning_about_death(deaths, spec.sample.encoder.design)
+    return MAPFit(mode.with_warnings(unbounded, about_death))
 
 
 def _set_start(model: Any, start: Mapping[str, Any], n_flat_jumps: int | None) -> None:
@@ -180,12 +182,9 @@ def _minimise(objective: ValueAndGradient, y: Floats) -> tuple[Floats, Floats, b
     iterations, value = 0, np.inf
     for _ in range(_RESTARTS):
         result = optimize.minimize(objective, y, jac=True, method="L-BFGS-B", options=_LBFGS)
-        y, iterations, gain, value = (
-            result.x,
-            iterations + result.nit,
-            value - result.fun,
-            result.fun,
-        )
+        gain = value - result.fun
+        y, value = result.x, result.fun
+        iterations += result.nit
         if not gain > _LEAST_GAIN:
             break
     nudges = _GRADIENT_STEP * np.eye(len(y))
@@ -205,12 +204,14 @@ def _step_curve(
     basis: StepBasis, centre: Floats, jumps: Floats, covariance: Floats
 ) -> StepBaseline:
     """The curve on the jumps that are not zero. `covariance` is that of (β, jumps)."""
-    p, cumulative = len(centre), np.cumsum(jumps)
+    p = len(centre)
+    cumulative = np.cumsum(jumps)
     support = np.flatnonzero(jumps > _LEAST_JUMP * cumulative)
     nodes = choose_nodes(len(support))
     change = np.zeros((p + len(nodes), p + len(jumps)))
     change[:p, :p] = np.eye(p)
     at = support[nodes, None]
     change[p:, p:] = (np.arange(len(jumps)) <= at) / cumulative[at]
-    h, covariance = np.log(cumulative[support]), change @ covariance @ change.T
+    h = np.log(cumulative[support])
+    covariance = change @ covariance @ change.T
     return StepBaseline(basis.times[support], h, basis.infinite_from, centre, nodes, covariance)

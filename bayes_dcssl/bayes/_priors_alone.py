@@ -32,14 +32,15 @@ def prior_model(fitted: PosteriorModel, model: Any, seed: int | None) -> Posteri
     # Groups' effects that do not agree with their codes owe nothing to them.
     agreements = [model.named_vars.get(f"{g.name}_agreement") for g in groupings]
     apart = {x: pt.zeros_like(x.owner.inputs[0]) for x in agreements if evidence and x is not None}
-    rng, shape = np.random.default_rng(seed), trace.shape
+    rng = np.random.default_rng(seed)
     draw = uncompiled([], substitute(wanted, apart), int(rng.integers(2**31)))
     try:
         each = zip(*(draw() for _ in range(trace.size)), strict=True)
     except NotImplementedError:
         raise DataError("A flat prior has no draws. Give every variable a proper one.") from None
     draws = {
-        x.name: np.reshape(y, (*shape, *y[0].shape)) for x, y in zip(wanted, each, strict=True)
+        x.name: np.reshape(values, (*trace.shape, *values[0].shape))
+        for x, values in zip(wanted, each, strict=True)
     }
     if "jumps" in draws:  # their vague gamma prior underflows
         draws["jumps"] = np.maximum(draws["jumps"], TINY)
@@ -65,10 +66,10 @@ def log_densities(fitted: PosteriorModel, model: Any) -> dict[str, dict[str, Flo
         if x.name != "onset":
             data[x.name] = pm.logp(x, model.rvs_to_values[x], warn_rvs=False)
     draws = {rv: trace.pooled(rv.name) for rv in model.free_RVs}
-    shape, out = trace.shape, {}
+    out = {}
     for group, terms in {"log_prior": priors, "log_likelihood": data}.items():
         values = at_draws([x.sum() for x in terms.values()], draws, trace.size)
-        out[group] = {name: x.reshape(shape) for name, x in zip(terms, values, strict=True)}
+        out[group] = {name: x.reshape(trace.shape) for name, x in zip(terms, values, strict=True)}
     return out
 
 

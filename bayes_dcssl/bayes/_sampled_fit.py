@@ -40,7 +40,7 @@ class SampledFit(Fit):
         return self._graph
 
     def __getstate__(self) -> dict[str, Any]:
-        """The PyMC model needs cloudpickle, and is unpacked when asked for."""
+        """The state, with the PyMC model packed by cloudpickle until it is asked for."""
         import cloudpickle
 
         packed = isinstance(self._graph, bytes | None)
@@ -81,11 +81,10 @@ class SampledFit(Fit):
         model, shape = self._model, self._trace.shape
         frame, _ = read_patients(model.summary, new, event_free_at)
         count = count_times(times if within is None else within)
-        check_size(
-            {"patients": len(frame), "times": count, "draws": self._trace.size}, MAX_RISK_DRAWS
-        )
+        sizes = {"patients": len(frame), "times": count, "draws": self._trace.size}
+        check_size(sizes, MAX_RISK_DRAWS)
         query = Query.read(model, frame, (times, within, event_free_at), smooth, ignore_death)
-        Prediction(model, query).extrapolated()
+        Prediction(model, query).extrapolated()  # for its warnings
         if prior:
             model = self._priors_alone(seed)
         draws = Prediction(replace(model, thinned=False), query).draws(self._trace.size)
@@ -117,24 +116,24 @@ class SampledFit(Fit):
         check_choice("group", group, groupings)
         rows, quantity = self._group_rows(groupings[group], term)
         table = self._estimates(level).loc[rows].set_axis(groupings[group].labels)
-        return plot_effects(
-            table, self._model.summary.labels(group), f"{quantity} ({100 * level:g}% interval)", ax
-        )
+        quantity = f"{quantity} ({100 * level:g}% interval)"
+        return plot_effects(table, self._model.summary.labels(group), quantity, ax)
 
     def _group_rows(self, grouping: Grouping, term: str | None) -> tuple[list[str], str]:
         """The rows of the summary that hold a term's effects, and words for them."""
-        check_choice("term", term := grouping.terms[0] if term is None else term, grouping.terms)
+        if term is None:
+            term = grouping.terms[0]
+        check_choice("term", term, grouping.terms)
         scales: dict[float | None, str] = {0.0: "Log hazard ratio", 1.0: "Log odds ratio"}
         of = "" if term == "Intercept" else f" of {self._model.summary.labels(term)}"
-        return effect_rows(
-            grouping, [term]
-        ), f"{scales.get(self.r, 'Effect')}{of}, from the average"
+        quantity = f"{scales.get(self.r, 'Effect')}{of}, from the average"
+        return effect_rows(grouping, [term]), quantity
 
     def _priors_alone(self, seed: int | None) -> SampledModel:
         raise DataError("prior=True is only for the fits of fit_bayes.")
 
     def _draws_of(self, rows: dict[str, list[str]]) -> Floats:
-        """(chains, draws, rows), for some variables of a summary."""
+        """The draws of some variables of a summary: (chains, draws, rows)."""
         shape = self._trace.shape
         parts = [self._trace.draws[name].reshape(*shape, -1) for name in rows if rows[name]]
         return np.concatenate([np.empty((*shape, 0)), *parts], axis=2)
@@ -163,7 +162,8 @@ class SampledFit(Fit):
     def _combinations(self, weights: Floats, constants: Floats, level: float) -> pd.DataFrame:
         draws = self._draws_of(self._in_contrasts)
         values = np.dstack([draws[..., w != 0] @ w[w != 0] for w in weights]) + constants
-        pooled, (r_hat, ess) = np.concatenate(values), mixing(values)
+        pooled = np.concatenate(values)
+        r_hat, ess = mixing(values)
         table = summarise(pooled, r_hat, ess, level)
         return table.assign(probability_positive=np.heaviside(pooled, 0).mean(axis=0))
 
@@ -178,5 +178,6 @@ class SampledFit(Fit):
 
     def _notes_on_effects(self) -> list[str]:
         notes = [x for g in self._model.groupings for x in agreement_notes(self._trace, g)]
-        count = sum(map(len, self._model.effect_rows.values()))
-        return notes + [f"summary() also has the {count:,} group effects."] * bool(count)
+        if count := sum(map(len, self._model.effect_rows.values())):
+            notes.append(f"summary() also has the {count:,} group effects.")
+        return notes

@@ -40,7 +40,8 @@ def attrition(
         x[own].sum() for x in (period.prevalent, charted.case, charted.control)
     )
     if period.gaps is not None:
-        ended, prevalent = np.zeros_like(ended), prevalent + period.unseen.before[own].sum()
+        ended = np.zeros_like(ended)
+        prevalent = prevalent + period.unseen.before[own].sum()
     counts = {reason: (mask.sum(), mask[labeled].sum()) for reason, mask in left_out.items()}
     counts[f"under {LEAST_CHANCE:.0%} chance of follow-up"] = (np.sum(~kept), np.sum(~own))
     gone = ", ".join(f"{n:,} {reason}" for reason, (n, _) in counts.items() if n)
@@ -57,7 +58,8 @@ def attrition(
 
     found = ", ".join(f"{count:,.0f} {name}" for name, count in parts.items() if round(count))
     notes = [f"{at}: {kept.sum():,} patients, of whom {own.sum():,} are labeled: {found}."]
-    notes += [f"{at}, left out: {gone}."] * bool(gone)
+    if gone:
+        notes.append(f"{at}, left out: {gone}.")
     if period.gaps is not None:
         unseen = period.unseen.inside[own].sum()
         notes.append(f"{at}, {unseen:,.0f} of those cases are onsets expected after a last visit.")
@@ -68,17 +70,19 @@ def attrition(
             "choose another horizon.",
             DataWarning,
         )
-    return Attrition(table, notes + _on_intervals(metrics, at) + _on_risks(metrics, at))
+    return Attrition(table, notes + _notes_on_intervals(metrics, at) + _notes_on_risks(metrics, at))
 
 
-def _on_intervals(metrics: HorizonMetrics, at: str) -> list[str]:
+def _notes_on_intervals(metrics: HorizonMetrics, at: str) -> list[str]:
     period = metrics.period
     records = period.records
     straddling = period.straddling & metrics.ipcw.kept[records.labeled]
     if not straddling.any():
         return []
-    many, index = _MANY_STRADDLE * metrics.charted.case.sum(), records.frame.index[records.labeled]
-    if records.window is None and (unseen := straddling & records.outcome.left).sum() > many:
+    many = _MANY_STRADDLE * metrics.charted.case.sum()
+    unseen = straddling & records.outcome.left
+    if records.window is None and unseen.sum() > many:
+        index = records.frame.index[records.labeled]
         raise DataError(
             f"{at}, {unseen.sum():,} left-censored onsets may be inside or outside the period, in "
             f"{locate(index, unseen)}. Give the cohort window=, so that all who were first seen "
@@ -93,8 +97,9 @@ def _on_intervals(metrics: HorizonMetrics, at: str) -> list[str]:
     return [note]
 
 
-def _on_risks(metrics: HorizonMetrics, at: str) -> list[str]:
-    notes, kept = [], metrics.ipcw.kept
+def _notes_on_risks(metrics: HorizonMetrics, at: str) -> list[str]:
+    kept = metrics.ipcw.kept
+    notes = []
     for name, prediction in metrics.predictions.items():
         risk = prediction.risks.value[kept]
         if certain := np.sum((risk == 0) | (risk == 1)):

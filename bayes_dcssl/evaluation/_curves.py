@@ -22,6 +22,8 @@ POINTS = 200
 _DRAWN = (0.005, 0.995)
 # The spline gets a knot for each so many labeled cases, within these limits.
 _CASES_A_KNOT, _LEAST_KNOTS, _MOST_KNOTS = 25, 3, 5
+# The outer knots are at these quantiles of the risks, so that some patients lie beyond each.
+_OUTER_KNOTS = (0.05, 0.95)
 # Sobol points that stand for the error of a calibration curve.
 _ERRORS = 1_024
 # No decision is made at a higher threshold, near which the odds are infinite.
@@ -35,9 +37,12 @@ class Calibration:
     """
 
     def __init__(self, metrics: HorizonMetrics, model: str) -> None:
-        ipcw, (x, finite) = metrics.ipcw, log_odds(metrics.risks[model].value)
-        weights, cases = ipcw.case + ipcw.control, metrics.charted.case.sum()
-        self._seen, self._weights = (each[finite & (weights != 0)] for each in (x, weights))
+        ipcw = metrics.ipcw
+        x, finite = log_odds(metrics.risks[model].value)
+        weights = ipcw.case + ipcw.control
+        used = finite & (weights != 0)
+        self._seen, self._weights = x[used], weights[used]
+        cases = metrics.charted.case.sum()
         most = int(np.clip(cases / _CASES_A_KNOT, _LEAST_KNOTS, _MOST_KNOTS))
         self._grid = grid = np.unique(self._seen)
         if not len(grid):
@@ -46,18 +51,20 @@ class Calibration:
             least, greatest = special.expit(np.quantile(self._seen, _DRAWN))
             self._grid = grid = special.logit(np.linspace(least, greatest, POINTS))
         for count in range(most, 0, -1):
-            knots = np.unique(np.quantile(self._seen, np.linspace(0.05, 0.95, count)))
+            knots = np.unique(np.quantile(self._seen, np.linspace(*_OUTER_KNOTS, count)))
             self._knots = grid if len(grid) <= count else knots
             fit = logistic(_natural(x, self._knots) * finite[:, None], ipcw)
             if np.isfinite(fit.value).all():
                 break
-        self._coef, self._root = fit.value, covariance_root(ipcw.errors(fit).covariance)
+        self._coef = fit.value
+        self._root = covariance_root(ipcw.errors(fit).covariance)
 
     def curve(self, level: float) -> pd.DataFrame:
         """Risks, the observed share at each, and its limits."""
         values = np.empty((4, 0))
         if len(self._grid):
-            basis, z = _natural(self._grid, self._knots), special.ndtri((1 + level) / 2)
+            basis = _natural(self._grid, self._knots)
+            z = special.ndtri((1 + level) / 2)
             margins = np.outer([0, -z, z], np.linalg.norm(basis @ self._root, axis=1))
             values = special.expit(np.vstack([self._grid, basis @ self._coef + margins]))
         return pd.DataFrame(values.T, columns=["risk", "observed", "lower", "upper"])
@@ -72,11 +79,14 @@ class Calibration:
         order = np.argsort(self._seen)
         reached = np.maximum.accumulate(np.cumsum(self._weights[order]))
         x = self._seen[order[np.searchsorted(reached / reached[-1], _evenly(POINTS))]]
-        basis, points = _natural(x, self._knots), qmc.Sobol(len(self._coef), scramble=False)
-        errors = self._root @ special.ndtri(points.random(_ERRORS).T + 0.5 / _ERRORS)
-        observed = special.expit(fitted := basis @ self._coef)
+        basis = _natural(x, self._knots)
+        fitted = basis @ self._coef
+        observed = special.expit(fitted)
+        sobol = qmc.Sobol(len(self._coef), scramble=False)
+        errors = self._root @ special.ndtri(sobol.random(_ERRORS).T + 0.5 / _ERRORS)
         noise = np.abs(special.expit(fitted + (basis @ errors).T) - observed).mean(axis=1)
-        estimate, margin = np.abs(observed - special.expit(x)).mean(), np.quantile(noise, level)
+        estimate = np.abs(observed - special.expit(x)).mean()
+        margin = np.quantile(noise, level)
         return [estimate, max(estimate - margin, 0.0), min(estimate + margin, 1.0), noise.mean()]
 
 
@@ -85,9 +95,10 @@ def calibration(metrics: HorizonMetrics, model: str, level: float) -> pd.DataFra
 
 
 def roc(metrics: HorizonMetrics, model: str, level: float) -> pd.DataFrame:
-    """The rates are made to rise where negative weights dent them."""
-    risks, ipcw, rates = metrics.risks[model], metrics.ipcw, []
+    """The ROC curve. Its rates are made to rise where negative weights dent them."""
+    risks, ipcw = metrics.risks[model], metrics.ipcw
     _, first, place = np.unique(-risks.rank, return_index=True, return_inverse=True)
+    rates = []
     for weight in (ipcw.case, ipcw.control):
         rate = np.append(0.0, np.cumsum(np.bincount(place, weight)) / weight.sum()).clip(0, 1)
         rates.append((np.maximum.accumulate(rate) + np.minimum.accumulate(rate[::-1])[::-1]) / 2)
@@ -97,9 +108,10 @@ def roc(metrics: HorizonMetrics, model: str, level: float) -> pd.DataFrame:
 
 
 def net_benefit(metrics: HorizonMetrics, model: str, level: float) -> pd.DataFrame:
-    """Every model has the same thresholds."""
+    """The decision curve, at thresholds that are the same for every model."""
     ipcw = metrics.ipcw
-    share = ipcw.case.sum() / (total := np.sum(ipcw.case + ipcw.control))
+    total = np.sum(ipcw.case + ipcw.control)
+    share = ipcw.case.sum() / total
     kept = ipcw.kept[ipcw.rows]
     highest = max(np.quantile(x.value[kept], _DRAWN[1]) for x in metrics.risks.values())
     thresholds = np.linspace(0, min(max(highest, 2 * share), _MOST_THRESHOLD), POINTS)

@@ -24,10 +24,7 @@ from bayes_dcssl.data._records import ITS_OWN, Records
 from bayes_dcssl.data._table import find
 from bayes_dcssl.data.formula._covariates import Covariate, is_blank, read_covariate
 from bayes_dcssl.data.sample._dependence import check_clusters
-from bayes_dcssl.data.sample._model_frame import (
-    auxiliary_matrix,
-    complete,
-)
+from bayes_dcssl.data.sample._model_frame import auxiliary_matrix, complete
 from bayes_dcssl.data.sample._screening import screened
 from bayes_dcssl.data.sample._subgroups import name_for_all, subgroups
 from bayes_dcssl.evaluation._attrition import Attrition, attrition
@@ -101,7 +98,9 @@ def evaluate(
     absent = [absences(records, since, end, gaps) for end in ends]
     wanted = np.any([~np.any(list(each.values()), axis=0) for each in absent], axis=0)
     named = read_models(models, records, since, wanted, len(labels), smooth)
-    notes = _notes_on_models(named, records) + [ASSUMPTIONS] * gaps
+    notes = _notes_on_models(named, records)
+    if gaps:
+        notes.append(ASSUMPTIONS)
     if from_entry is not None:
         notes.append(_note_on_entry(named, from_entry))
 
@@ -124,13 +123,14 @@ def evaluate(
     question = Question.of(records, within is not None, event_free_at)
     # The result must not keep the table.
     records = replace(records, frame=frame.iloc[:, :0], changes=Changes())
-    cohort_wide, results = _Cohort(named, extras if imputing else None, keep, gaps), []
+    evaluator = _Evaluator(named, extras if imputing else None, keep, gaps)
+    everyone = np.ones(n, dtype=bool)
+    results = []
     for k, label in enumerate(tracked(labels, "Evaluating")):
-        whole, at = Period(records, since, ends[k]), f"At {label:g}"
-        measure = partial(cohort_wide.measure, whole, k, float(label), absent[k])
-        results.append(
-            Result(name_for_all(groups), *measure(np.ones(n, dtype=bool), at, check=k == 0))
-        )
+        at = f"At {label:g}"
+        whole = Period(records, since, ends[k])
+        measure = partial(evaluator.measure, whole, k, float(label), absent[k])
+        results.append(Result(name_for_all(groups), *measure(everyone, at, check=k == 0)))
         for value, member in groups.items():
             try:
                 results.append(Result(value, *measure(member, f"{at} for {by} = {value}")))
@@ -141,7 +141,7 @@ def evaluate(
 
 
 @dataclass(frozen=True)
-class _Cohort:
+class _Evaluator:
     """What every horizon and subgroup shares. Without imputation, `auxiliary` is None."""
 
     models: Mapping[str, RiskSource]
@@ -162,7 +162,8 @@ class _Cohort:
     ) -> tuple[HorizonMetrics, Attrition]:
         """One group at the horizon in this `place`, as if it were a cohort of its own."""
         present = group & ~np.any(list(absent.values()), axis=0)
-        period = whole.take(rows := np.flatnonzero(present & self.usable))
+        rows = np.flatnonzero(present & self.usable)
+        period = whole.take(rows)
         if not group[whole.records.labeled].any():
             raise DataError("None of its charts was reviewed. Merge it with another.")
         if not len(period.records.labeled):
@@ -176,12 +177,12 @@ class _Cohort:
             period = with_gap_model(whole, group, rows, risks, self.models, place)
         if check:
             check_sampling(period.records, [f"the risk from {x}" for x in self.models], risks)
-        helpers = None
+        auxiliary = None
         if self.auxiliary is not None:
-            helpers = auxiliary_matrix({k: x[rows] for k, x in self.auxiliary.items()}, len(rows))
-            records, helpers = screened(period.records, helpers, risks)
+            auxiliary = auxiliary_matrix({k: x[rows] for k, x in self.auxiliary.items()}, len(rows))
+            records, auxiliary = screened(period.records, auxiliary, risks)
             period = replace(period, records=records)
-        metrics = HorizonMetrics(horizon, period, predictions, helpers)
+        metrics = HorizonMetrics(horizon, period, predictions, auxiliary)
         left_out = {reason: x & group for reason, x in absent.items()}
         left_out["lacking a value"] = present & ~self.usable
         return metrics, attrition(metrics, left_out, whole.records.labeled, at)

@@ -48,19 +48,15 @@ class Estimates:
     ) -> tuple[float, float, float]:
         """One estimate less the same from other charts of a `review`, by Welch's method."""
         (ours, theirs), se, freedom = np.transpose([x.combine({place: 1.0}) for x in (self, other)])
-        shares = (se / max(total := np.hypot(*se), TINY)) ** 2
-        one, two = (x._errors @ np.diag(x._unit)[:, [place]] for x in (self, other))
+        independent_se = np.hypot(*se)
+        scale = max(independent_se, TINY)
+        variance_shares = (se / scale) ** 2
+        welch_freedom = 1 / max(np.sum(variance_shares**2 / freedom), TINY)
         # Clusters may have patients in both.
-        correlated = np.clip(
-            2 * one.between(two, review).item() / max(total, TINY) / max(total, TINY),
-            -1,
-            _MOST_SHARED,
-        )
-        return (
-            ours - theirs,
-            total * np.sqrt(1 - correlated),
-            1 / max(np.sum(shares**2 / freedom), TINY),
-        )
+        one, two = (x._errors @ np.diag(x._unit)[:, [place]] for x in (self, other))
+        covariance = one.between(two, review).item()
+        shared = np.clip(2 * covariance / scale / scale, -1, _MOST_SHARED)
+        return ours - theirs, independent_se * np.sqrt(1 - shared), welch_freedom
 
 
 class HorizonMetrics:
@@ -84,27 +80,26 @@ class HorizonMetrics:
         auxiliary: Floats | None,
     ) -> None:
         self.horizon, self.period, self.predictions = horizon, period, predictions
-        everyone = len(period.records.labeled) == len(period)
-        self.design = design = (ReviewDesign.as_drawn if everyone else ReviewDesign.of)(
-            period.records
-        )
-        # Not the corrected risks, which would tell the guess what each chart says.
+        records = period.records
+        all_labeled = len(records.labeled) == len(period)
+        design = ReviewDesign.as_drawn(records) if all_labeled else ReviewDesign.of(records)
+        self.design = design
+        # Not the corrected risks, which would tell the imputation what each chart says.
         ranks = [each.risks.rank for each in predictions.values()]
 
-        def censored(*, surrogates: bool) -> tuple[FollowUp, CensoringDistribution]:
+        def fit_censoring(*, surrogates: bool) -> tuple[FollowUp, CensoringDistribution]:
             follow_up = FollowUp.of(period, design.probability, ranks[0], surrogates=surrogates)
-            return follow_up, CensoringDistribution(
-                follow_up, period.start, _predictors(period, predictions)
-            )
+            predictors = _censoring_predictors(period, ranks)
+            return follow_up, CensoringDistribution(follow_up, period.start, predictors)
 
-        follow_up, censoring = censored(surrogates=False)
+        follow_up, censoring = fit_censoring(surrogates=False)
         self.charted = period.charted(follow_up.seen_past)
         self.ipcw = supervised = CaseControlWeights(period, censoring, design, self.charted, None)
         self._check(supervised)
-        self.is_semi_supervised = auxiliary is not None and not everyone
+        self.is_semi_supervised = auxiliary is not None and not all_labeled
         if auxiliary is not None and self.is_semi_supervised:
             if follow_up.from_charts:
-                follow_up, censoring = censored(surrogates=True)
+                follow_up, censoring = fit_censoring(surrogates=True)
                 self.charted = period.charted(follow_up.seen_past)
             imputed = impute_status(period, self.charted, follow_up.seen_past, ranks, auxiliary)
             self.ipcw = CaseControlWeights(period, censoring, design, self.charted, imputed)
@@ -112,13 +107,14 @@ class HorizonMetrics:
         risks = {name: x.corrected(self.ipcw.gain()) for name, x in predictions.items()}
         self.risks = {name: x[self.ipcw.rows] for name, x in risks.items()}
         self.estimates = Estimates(_measure(risks, self.ipcw), self.ipcw)
-        alone = self.estimates
+        self.supervised_se = self.estimates.se
         if self.is_semi_supervised:
-            alone = Estimates(_measure(risks, supervised), supervised)
-        self.supervised_se = alone.se
+            self.supervised_se = Estimates(_measure(risks, supervised), supervised).se
 
     def _check(self, ipcw: CaseControlWeights) -> None:
-        rows, at = self.period.records.labeled, f"the horizon {self.horizon:g}"
+        """Refuse a horizon that has no controls, or no cases."""
+        at = f"the horizon {self.horizon:g}"
+        rows = self.period.records.labeled
         kept = ipcw.kept[rows]
         if not (kept * self.charted.control * (self.period.death[rows] > 0)).any():
             raise DataError(
@@ -139,14 +135,16 @@ def _measure(risks: Mapping[str, Risks], ipcw: CaseControlWeights) -> Linearised
     return Linearised.join(parts)
 
 
-def _predictors(period: Period, predictions: Mapping[str, ModelRisks]) -> list[Floats]:
+def _censoring_predictors(period: Period, ranks: list[Floats]) -> list[Floats]:
     """What the chance of being followed may depend on: when a record or the period starts.
 
-    With a window, which tells everyone's follow-up, it may depend on the risks too.
+    With a window, which tells everyone's follow-up, it may depend on the risks' `ranks` too.
     """
     window = period.records.window
     starts: list[Floats] = []
     for start in (None if window is None else window.first, period.since, period.records.entry):
-        if start is not None and start.min() < start.max():
-            starts += [start] * (not any(np.array_equal(start, each) for each in starts))
-    return starts + [each.risks.rank for each in predictions.values() if window is not None]
+        if start is None:
+            continue
+        if start.min() < start.max() and not any(np.array_equal(start, each) for each in starts):
+            starts.append(start)
+    return starts if window is None else starts + ranks

@@ -26,9 +26,12 @@ _SAMPLE = 2_000
 def impute_status(
     period: Period, charted: Status, seen_past: float, ranks: list[Floats], auxiliary: Floats
 ) -> Status:
+    """Everyone's expected status, by regressions on the `charted` status of the labeled."""
     records, rows = period.records, period.records.labeled
-    window = (model := ChartModel(records, auxiliary)).window
-    first, last = period.clock(window.first), np.minimum(period.clock(window.last), period.death)
+    model = ChartModel(records, auxiliary)
+    window = model.window
+    first = period.clock(window.first)
+    last = np.minimum(period.clock(window.last), period.death)
     start = np.maximum(period.start, -period.time)
     codes = [_Code(period, model, surrogate) for surrogate in model.codes]
     coded = np.any([code.coded for code in codes], axis=0)
@@ -71,9 +74,8 @@ def impute_status(
     for code in reversed(codes):
         when = np.where(code.coded, (code.time - code.lag).clip(max=0), when)
     if period.gaps is None:
-        return Status(
-            case, later + (1 - onset) * (outlasts | (period.death <= last)) * present, when
-        )
+        followed = outlasts | (period.death <= last)
+        return Status(case, later + (1 - onset) * followed * present, when)
     gap = period.if_event_free(model)
     unseen = (1 - onset) * gap.case
     when = np.where(unseen > case, gap.onset, when)
@@ -84,9 +86,11 @@ class _Code:
     """A surrogate on a period's clock, with its typical lag after the onset."""
 
     def __init__(self, period: Period, model: ChartModel, code: Outcome) -> None:
-        self.coded, self.left, self.time = ~code.right, code.left, period.clock(code.time)
+        self.coded, self.left = ~code.right, code.left
+        self.time = period.clock(code.time)
         lags = model.lags(code, ~(period.records.outcome.left & code.left[period.records.labeled]))
-        self.lag, self._width = np.median(lags), np.median(np.abs(lags))
+        self.lag = np.median(lags)
+        self._width = np.median(np.abs(lags))
 
     def around(self, time: Floats | float) -> list[Floats]:
         """Which side of a time the code is on, sharply and with allowance for the lag."""

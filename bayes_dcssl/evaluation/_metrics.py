@@ -40,8 +40,10 @@ def auc(risks: Risks, ipcw: CaseControlWeights) -> Linearised:
     case, control = ipcw.case, ipcw.control
     place = np.unique(risks.rank, return_inverse=True)[1]
     cases, controls = (np.bincount(place, weight / weight.sum()) for weight in (case, control))
-    below, above = np.cumsum(controls) - controls / 2, 1 - np.cumsum(cases) + cases / 2
-    value, own = float(cases @ below), place[ipcw.charts]
+    below = np.cumsum(controls) - controls / 2
+    above = 1 - np.cumsum(cases) + cases / 2
+    value = float(cases @ below)
+    own = place[ipcw.charts]
     return _one(value, (below[own] - value) / case.sum(), (above[own] - value) / control.sum())
 
 
@@ -53,7 +55,8 @@ def brier(risks: Risks, ipcw: CaseControlWeights) -> Linearised:
 def brier_gain(risks: Risks, ipcw: CaseControlWeights) -> Linearised:
     """The scaled Brier score: the share of that of one risk for all that the model removes."""
     # That score is least at the observed share, so the share's own error does not move it.
-    share, p = ipcw.case.sum() / (ipcw.case + ipcw.control).sum(), risks.value
+    share = ipcw.case.sum() / (ipcw.case + ipcw.control).sum()
+    p = risks.value
     left = _ratio(ipcw, ((1 - p) ** 2, p**2), ((1 - share) ** 2, share**2))
     return Linearised(1 - left.value, -left.in_case, -left.in_control)
 
@@ -63,7 +66,7 @@ def observed_over_expected(risks: Risks, ipcw: CaseControlWeights) -> Linearised
 
 
 def calibration_slope(risks: Risks, ipcw: CaseControlWeights) -> Linearised:
-    """That of a logistic regression on the log odds of the risks."""
+    """The slope of a logistic regression on the log odds of the risks."""
     x, finite = log_odds(risks.value)
     fit = logistic(np.array([finite, x]).T, ipcw)
     return Linearised(fit.value[1:], fit.in_case[:, 1:], fit.in_control[:, 1:])
@@ -71,16 +74,17 @@ def calibration_slope(risks: Risks, ipcw: CaseControlWeights) -> Linearised:
 
 def at_threshold(risks: Risks, ipcw: CaseControlWeights, threshold: float) -> Linearised:
     """The `DECISIONS` of treating everyone whose risk is at least a threshold."""
-    high, odds = 1.0 * (risks.value >= threshold), threshold / (1 - threshold)
+    odds = threshold / (1 - threshold)
+    high = 1.0 * (risks.value >= threshold)
     low, none, all_ = 1 - high, 0 * high, 1 + 0 * high
     ratios = [
-        ((high, none), (all_, none)),
-        ((none, low), (none, all_)),
-        ((high, none), (high, high)),
-        ((none, low), (low, low)),
-        ((high, high), (all_, all_)),
-        ((high, -odds * high), (all_, all_)),
-        ((all_, -odds * all_), (all_, all_)),
+        ((high, none), (all_, none)),  # sensitivity
+        ((none, low), (none, all_)),  # specificity
+        ((high, none), (high, high)),  # ppv
+        ((none, low), (low, low)),  # npv
+        ((high, high), (all_, all_)),  # share_treated
+        ((high, -odds * high), (all_, all_)),  # net_benefit
+        ((all_, -odds * all_), (all_, all_)),  # net_benefit_of_treating_all
     ]
     return Linearised.join([_ratio(ipcw, *each) for each in ratios])
 
@@ -93,13 +97,16 @@ def log_odds(risk: Floats) -> tuple[Floats, Floats]:
 
 def logistic(x: Floats, ipcw: CaseControlWeights) -> Linearised:
     """The coefficients of a regression of being a case on `x`. They are NaN if there are none."""
-    own, trials, start = x[ipcw.charts], ipcw.case + ipcw.control, np.zeros(x.shape[1])
+    trials = ipcw.case + ipcw.control
     likelihood = LogisticLikelihood(np.ascontiguousarray(x.T), ipcw.case, trials)
+    start = np.zeros(x.shape[1])
     start[0] = special.logit(ipcw.case.sum() / trials.sum())
     coef, covariance, converged = maximise(likelihood, start, LEAST_INFORMATION)
+    own = x[ipcw.charts]
     if not converged or unbounded(covariance).any():
         return Linearised(np.full(len(coef), np.nan), 0 * own, 0 * own)
-    p, direction = special.expit(own @ coef)[:, None], own @ covariance
+    p = special.expit(own @ coef)[:, None]
+    direction = own @ covariance
     return Linearised(coef, direction * (1 - p), -direction * p)
 
 
@@ -128,7 +135,7 @@ class Bounds:
     greatest: float
 
     def interval(self, estimate: float, margin: float) -> tuple[float, float]:
-        """Symmetric in the logarithms of the distances from the limits, and never beyond them."""
+        """An interval within the bounds, symmetric in the logs of the distances from them."""
         above, below = estimate - self.least, self.greatest - estimate
         if not min(above, below) > margin / 2 or np.isinf(min(above, below)):
             return max(estimate - margin, self.least), min(estimate + margin, self.greatest)

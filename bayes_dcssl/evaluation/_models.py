@@ -1,7 +1,7 @@
-"""The models to be judged: fits, and columns of risks."""
+"""The models to be evaluated: fits, and columns of risks."""
 
 import warnings
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, TypeAlias
 
@@ -75,33 +75,40 @@ class FitRisks:
         self.model, self._smooth = model, smooth
         self.places: Ints | None = None
         self._deletion: CaseDeletion | None = None
-        encoder, encoded = model.summary.encoder, wanted.copy()
+        encoder = model.summary.encoder
         records = replace(records, changes=records.changes.among(encoder.columns))
-        frame, self.changing = (
-            records.changes.just_after(records.frame, since),
-            list(records.changes.columns),
-        )
+        self.changing = list(records.changes.columns)
+        frame = records.changes.just_after(records.frame, since)
         self.blanks = encoder.blanks(frame)
+        encoded = wanted.copy()
         encoded[records.labeled] = True
         for lacking in self.blanks.values():
             encoded &= ~lacking
         self._terms = encoder.encode(frame if encoded.all() else frame.loc[encoded])
         self._among_terms = np.cumsum(encoded) - 1
-        for lacking in encoder.blanks(records.frame).values() if self.changing else ():
-            encoded &= ~lacking
-        if not len(rows := records.labeled[encoded[records.labeled]]):
-            return  # the blanks are refused, or leave no chart to evaluate
-        charts = as_patients(records.take(rows), encoder)
-        if (patients := model.labeled) is None and are_all_of(model, charts):
-            patients, places = charts, np.arange(len(rows))
-        elif patients is None:
-            return
+        if self.changing:
+            for lacking in encoder.blanks(records.frame).values():
+                encoded &= ~lacking
+        rows = records.labeled[encoded[records.labeled]]
+        if len(rows):  # else the blanks are refused, or leave no chart to evaluate
+            self._match_charts(records, rows)
+
+    def _match_charts(self, records: Records, rows: Ints) -> None:
+        """Find which of these labeled `rows` the model was fitted to, if that can be told."""
+        model = self.model
+        charts = as_patients(records.take(rows), model.summary.encoder)
+        if model.labeled is not None:
+            fitted = model.labeled
+            places = among(fitted, charts, imputed=model.pooling is not None)
+        elif are_all_of(model, charts):
+            fitted = charts
+            places = np.arange(len(rows))
         else:
-            places = among(patients, charts, imputed=model.pooling is not None)
+            return
         self.places = np.full(len(records.frame), -1)
         self.places[rows] = places
         if places.max(initial=-1) >= 0:
-            self._deletion = model.deletion(patients, smooth)
+            self._deletion = model.deletion(fitted, self._smooth)
 
     def predict(self, period: Period, rows: Ints, horizon: int) -> ModelRisks:
         """The risks of a period's patients, who are these `rows` of the cohort."""
@@ -113,15 +120,17 @@ class FitRisks:
         prediction = Prediction(self.model, query)
         # A whole cohort always has some patients beyond its charts. The result counts them.
         with warnings.catch_warnings(action="ignore", category=DataWarning):
-            risk, beyond = prediction.risks(None)[0, :, 0], prediction.extrapolated()[:, 0]
-        risks, left_out = Risks(risk, ranks(risk.round(_DECIMALS))), None
+            risk = prediction.risks(None)[0, :, 0]
+            extrapolated = prediction.extrapolated()[:, 0]
+        correction = None
         if self._deletion is not None and self.places is not None:
             places = self.places[rows]
-            if len(own := np.flatnonzero(places >= 0)):
-                left_out = OptimismCorrection.of(
-                    self._deletion, risk, (terms, since, time), (own, places[own])
+            own = np.flatnonzero(places >= 0)
+            if len(own):
+                correction = OptimismCorrection.of(
+                    self._deletion, risk, terms, since, time, rows=own, charts=places[own]
                 )
-        return ModelRisks(risks, left_out, beyond)
+        return ModelRisks(Risks(risk, ranks(risk.round(_DECIMALS))), correction, extrapolated)
 
 
 RiskSource: TypeAlias = RiskColumns | FitRisks
@@ -130,17 +139,9 @@ RiskSource: TypeAlias = RiskColumns | FitRisks
 def read_models(
     models: Any, records: Records, since: Floats, wanted: Mask, n_horizons: int, smooth: bool
 ) -> dict[str, RiskSource]:
+    """By name, the source of risks for each of the `models` that `evaluate` was given."""
     if not isinstance(models, Mapping):
-        given = list(models) if isinstance(models, list | tuple) else [models]
-        names = [
-            x.method if isinstance(x, Fit) else x if isinstance(x, str) else i
-            for i, x in enumerate(given)
-        ]
-        if len(set(names)) < len(names):
-            raise DataError(
-                "Two of the models have the same name. Give a mapping of names to them."
-            )
-        models = dict(zip(names, given, strict=True))
+        models = _by_name(models if isinstance(models, list | tuple) else [models])
     if not models:
         raise DataError("There is no model to evaluate. Give a fit, or a column of risks.")
     out: dict[str, RiskSource] = {}
@@ -165,3 +166,16 @@ def read_models(
                 "the table before making the Cohort."
             )
     return out
+
+
+def _by_name(models: Sequence[Any]) -> dict[Any, Any]:
+    """The models by name: a fit's method, a column's own, and for anything else its place."""
+    named: dict[Any, Any] = {}
+    for place, model in enumerate(models):
+        if isinstance(model, Fit):
+            named[model.method] = model
+        else:
+            named[model if isinstance(model, str) else place] = model
+    if len(named) < len(models):
+        raise DataError("Two of the models have the same name. Give a mapping of names to them.")
+    return named

@@ -101,7 +101,7 @@ class Period:
 
     @cached_property
     def bounds(self) -> tuple[Floats, Floats]:
-        """Those of the labeled patients' onsets. None is before entry, or before time 0."""
+        """The bounds of the labeled patients' onsets. No onset is before entry, or time 0."""
         records, rows = self.records, self.records.labeled
         outcome = records.outcome
         earliest = np.zeros(len(rows)) if records.entry is None else records.entry[rows]
@@ -121,13 +121,14 @@ class Period:
     @cached_property
     def onset(self) -> Floats:
         """When a labeled patient's onset, or its part in the period, came to light."""
-        outcome, (lower, upper) = self.records.outcome, self.bounds
+        lower, upper = self.bounds
         middle = (lower.clip(min=self.opening[self.records.labeled]) + upper.clip(max=0)) / 2
-        return np.where(outcome.interval, middle, upper.clip(max=0))
+        return np.where(self.records.outcome.interval, middle, upper.clip(max=0))
 
     def charted(self, seen_past: float) -> Status:
         """The labeled patients' shares. A record that reaches `seen_past` outlasts the horizon."""
-        rows, (lower, _) = self.records.labeled, self.bounds
+        rows = self.records.labeled
+        lower, _ = self.bounds
         outlasts = (lower >= seen_past) | (self.death[rows] <= lower)
         by_horizon = self._by(0.0)
         event_free = Status(np.zeros(len(rows)), outlasts * 1.0, self.onset)

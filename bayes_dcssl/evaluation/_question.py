@@ -20,22 +20,23 @@ class Question:
 
     @classmethod
     def of(cls, records: Records, within: bool, event_free_at: Any) -> "Question":
-        labels, start = records.labels, None
+        labels = records.labels
+        start = None
         if isinstance(event_free_at, str):
-            name = records.frame.columns[answering(records.frame.columns, event_free_at)[0]]
+            columns = records.frame.columns
+            name = columns[answering(columns, event_free_at)[0]]
             start = labels(name).removeprefix(f"{labels.time} at ")
             if start == name and records.roles.get(name) == FIRST_VISIT:
                 start = "the first visit"
+        elif isinstance(event_free_at, Real):
+            start = labels.moment(f"{event_free_at:g}")
         elif event_free_at is not None:
-            start = labels.moment(
-                f"{event_free_at:g}" if isinstance(event_free_at, Real) else str(event_free_at)
-            )
+            start = labels.moment(str(event_free_at))
         return cls(labels, within, start)
 
     def words(self, times: Sequence[float]) -> str:
         listed = ", ".join(f"{time:g}" for time in times)
         if self.within:
             return f"within {self.labels.span(listed)} of {self.start}"
-        return f"by {self.labels.moment(listed)}" + f", if event-free at {self.start}" * bool(
-            self.start
-        )
+        condition = f", if event-free at {self.start}" if self.start else ""
+        return f"by {self.labels.moment(listed)}{condition}"

@@ -76,13 +76,13 @@ class CaseControlWeights:
         self._censoring, self._design, self._imputed = censoring, design, imputed
         self._period = period
         self._labeled = labeled = period.records.labeled
-        self._charted, leaving = charted, np.minimum(period.death, PAST)
+        self._charted = charted
+        leaving = np.minimum(period.death, PAST)
         self.kept: Mask = censoring.to_the_end >= LEAST_CHANCE
         self._onset = censoring.place(charted.onset, labeled)
         self._leaves = censoring.place(leaving[labeled], labeled)
-        self._as_case, self._as_control = (
-            self._weight(place, labeled) for place in (self._onset, self._leaves)
-        )
+        self._as_case = self._weight(self._onset, labeled)
+        self._as_control = self._weight(self._leaves, labeled)
         self._chart = np.array([charted.case * self._as_case, charted.control * self._as_control])
         self.rows: Index = labeled if imputed is None else slice(None)
         self.charts: Ints = np.arange(len(labeled)) if imputed is None else labeled
@@ -95,30 +95,34 @@ class CaseControlWeights:
         self.case, self.control = weights
 
     def errors(self, estimates: Linearised) -> Influence:
-        rows, chance = self._labeled, self._design.probability[:, None]
-        a, b = estimates.in_case, estimates.in_control
-        own, impute_status = (
-            a * c[:, None] + b * d[:, None] for c, d in (self._chart, self._imputed_chart)
+        """Each chart's influence on some estimates: by its weights, Ḡ and any model of the gaps."""
+        rows = self._labeled
+        chance = self._design.probability[:, None]
+        in_case, in_control = estimates.in_case, estimates.in_control
+        own, imputed = (
+            in_case * case[:, None] + in_control * control[:, None]
+            for case, control in (self._chart, self._imputed_chart)
         )
         # The charts alone say well enough how much of each estimate is divided by Ḡ, and when.
         case, control = self._chart[..., None] / chance
-        terms = [(self._onset, a * case), (self._leaves, b * control)]
+        terms = [(self._onset, in_case * case), (self._leaves, in_control * control)]
         through_censoring = self._censoring.influence(terms, rows)
         influence = (own + through_censoring) / chance
-        residual = (
-            influence if self._censoring.from_charts else own / chance
-        ) - impute_status / chance
-        margin = np.zeros((a.shape[1],) * 2)
+        of_charts = influence if self._censoring.from_charts else own / chance
+        residual = of_charts - imputed / chance
+        margin = np.zeros((in_case.shape[1],) * 2)
         if (gaps := self._period.gaps) is not None:
             before, inside = self._period.unseen.slopes
             as_control = self._as_control * self._period.outlasts[rows]
-            slopes = inside.T @ (a * self._as_case[:, None] / chance)
-            slopes -= (before + inside).T @ (b * as_control[:, None] / chance)
+            slopes = inside.T @ (in_case * self._as_case[:, None] / chance)
+            slopes -= (before + inside).T @ (in_control * as_control[:, None] / chance)
             through = gaps.model.influence.values @ slopes
             influence, residual = (x + through[gaps.places] for x in (influence, residual))
             margin = gaps.model.influence.design.covariance(np.delete(through, gaps.places, axis=0))
         if self._imputed is not None:
-            flip = (a * self._as_case[:, None] - b * self._as_control[:, None]) / chance
+            flip = (
+                in_case * self._as_case[:, None] - in_control * self._as_control[:, None]
+            ) / chance
             share = self._charted.case * self.kept[rows]
             share = share / share.sum() * (1 - self._design.probability)
             margin += _UNSEEN * (flip.T * share) @ flip

@@ -27,33 +27,26 @@ _MOST_LEVERAGE = 0.9
 # An onset is recent for this quantile of the times from a dated one to death, of which there must
 # be so many, and for at least this share of a typical follow-up.
 _RECENT, _FEW_DATED, _SHORTEST = 0.25, 10, 0.01
+# Whether an onset is recent changes sharply within an interval, so a wide one needs more nodes.
 _MANY_NODES = 24
 
 
 def run_checks(problem: Problem, summary: SampleSummary) -> Check:
     terms = summary.encoder.design.terms
-    fit, findings = estimate(replace(problem, held=True)), Findings(r_may_help=False)
-    histories, z = problem.histories, problem.seen.covariates[:, : len(terms)]
+    fit = estimate(replace(problem, held=True))
+    histories = problem.histories
+    z = problem.seen.covariates[:, : len(terms)]
     z = z / z.std(axis=0)
-    recent, seen, rule = _recent(histories), problem.seen, fit.likelihood.rule
-    # Whether an onset is recent changes sharply within an interval, so a wide one needs more nodes.
-    widths = np.minimum(seen.histories.upper, seen.histories.end) - seen.histories.lower
-    nodes = np.maximum(rule.nodes, np.where(widths > (recent or np.inf), _MANY_NODES, 1))
-    scores = np.empty((len(seen), 5))
-    for block in Likelihood(problem.parameters, seen, replace(rule, nodes=nodes)).blocks:
-        point = block.at(fit.theta)
-        early = block.paths.ill & (block.paths.time <= block.histories.first[block.paths.history])
-        each = [*(_trend(point, k) for k in range(3)), _recency(point, recent), early]
-        scores[block.rows] = block.paths.sums(point.share) @ np.column_stack(each)
-    *trends, recency, prevalence = problem.seen.by_patient(scores, problem.signed).T
+    recent = _recent(histories)
+    *trends, recency, prevalence = _further_scores(fit, recent).T
     test = _Tests(fit)
 
+    findings = Findings(r_may_help=False)
     for j, term in enumerate(terms):
         cells = cells_of(test(z[:, [j]] * np.transpose(trends)), list(TRANSITIONS))
         tails = cells["tail_probability"]
-        findings.add(
-            f"{PROPORTIONALITY} ({term})", cells, tails.argmin(), tails.min() * 3 * len(terms)
-        )
+        bonferroni = tails.min() * len(TRANSITIONS) * len(terms)
+        findings.add(f"{PROPORTIONALITY} ({term})", cells, tails.argmin(), bonferroni)
     if recent > 0:
         cells = cells_of(test(recency[:, None]), [f"deaths within {recent:.3g} of onset"])
         findings.add(DURATION, cells, 0, cells["tail_probability"].iloc[0])
@@ -67,10 +60,26 @@ def run_checks(problem: Problem, summary: SampleSummary) -> Check:
     return ModelCheck(findings, summary)
 
 
+def _further_scores(fit: Estimate, recent: float) -> Floats:
+    """By patient, the scores for a trend in each hazard, a `recent` onset and a prevalent one."""
+    problem, rule = fit.problem, fit.likelihood.rule
+    seen = problem.seen
+    widths = np.minimum(seen.histories.upper, seen.histories.end) - seen.histories.lower
+    nodes = np.maximum(rule.nodes, np.where(widths > (recent or np.inf), _MANY_NODES, 1))
+    scores = np.empty((len(seen), 5))
+    for block in Likelihood(problem.parameters, seen, replace(rule, nodes=nodes)).blocks:
+        point = block.at(fit.theta)
+        early = block.paths.ill & (block.paths.time <= block.histories.first[block.paths.history])
+        each = [*(_trend(point, k) for k in range(3)), _recency(point, recent), early]
+        scores[block.rows] = block.paths.sums(point.share) @ np.column_stack(each)
+    return seen.by_patient(scores, problem.signed)
+
+
 def _recent(histories: Histories) -> float:
     """The time for which an onset is recent, or 0 if too few can show what follows it."""
     dated = histories.ill & histories.died & (histories.upper > histories.first)
-    if len(survived := (histories.end - histories.upper)[dated]) < _FEW_DATED:
+    survived = (histories.end - histories.upper)[dated]
+    if len(survived) < _FEW_DATED:
         return 0.0
     shortest = _SHORTEST * np.mean(histories.end - histories.first)
     return max(float(np.quantile(survived, _RECENT)), shortest)
@@ -91,9 +100,8 @@ def _recency(point: Point, recent: float) -> Floats:
     block, k = point.block, DEATH_AFTER_ONSET
     time, end = block.paths.time, block.histories.end[block.paths.history]
     basis = block.bases[k]
-    stay = interpolation(basis.edges, np.minimum(time + recent, end)) - interpolation(
-        basis.edges, time
-    )
+    until = np.minimum(time + recent, end)
+    stay = interpolation(basis.edges, until) - interpolation(basis.edges, time)
     expected = point.relative[k] * (stay @ basis.cumulative(point.coef[k]))
     return block.events[k] * (end - time <= recent) - expected
 

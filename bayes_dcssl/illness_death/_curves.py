@@ -65,7 +65,10 @@ class HazardDraws:
 def state_probabilities(
     hazards: Sequence[HazardDraws], patients: EncodedRows, since: Floats, time: Floats
 ) -> Floats:
-    """(states, patients, draws), for those who are well at `since`. Times may be one for all."""
+    """The chance of each state at `time`, if well at `since`: (states, patients, draws).
+
+    Either time may be one for all.
+    """
     relative = [np.exp(x.log_relative(patients).clip(max=MAX_EXPONENT / 2)) for x in hazards]
     since = since.clip(min=hazards[0].basis.edges[0])
     well, ill = np.ones_like(relative[0]), np.zeros_like(relative[0])
@@ -78,14 +81,15 @@ def state_probabilities(
         )
         leaving = onset + death
         surviving = np.exp(-np.minimum(leaving, after)) * special.exprel(-np.abs(leaving - after))
-        well, ill = well * np.exp(-leaving), ill * np.exp(-after) + well * onset * surviving
+        ill = ill * np.exp(-after) + well * onset * surviving
+        well = well * np.exp(-leaving)
     return np.array([well, ill, (1 - well - ill).clip(min=0)])
 
 
 def log_mortality_ratio(
     hazards: Sequence[HazardDraws], patients: EncodedRows, time: Floats
 ) -> Floats:
-    """(patients, draws)."""
+    """The log hazard of death after onset, less that without it: (patients, draws)."""
     _, without, after = hazards
     baseline = after.basis.matrix(time) @ (after.coef - without.coef)
     return baseline + after.log_relative(patients) - without.log_relative(patients)

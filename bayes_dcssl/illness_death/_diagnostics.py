@@ -33,19 +33,23 @@ _FROM_PRIOR = 0.3
 # An entry that this share of the charts have in common is a fixed age, not a visit.
 _ONE_TIME = 0.25
 _OF_POSTERIORS = "priors", "correlated", "draws", "tune", "chains", "cores", "target_accept"
+_OF_OTHER_FITS = "predictor", "frailty", "baseline", "working_models"
 
 
 def check_options(method: str, others: list[str], auxiliary: Any, has_surrogates: bool) -> None:
-    """`others` are the names of the options that only a posterior could take."""
+    """Refuse what `method` cannot use. `others` names the options that only a posterior could."""
     if "r" in others:
         raise DataError("The illness-death model has proportional hazards, so it takes no r=.")
-    for name in set(others) & {"predictor", "frailty", "baseline", "working_models"}:
-        raise DataError(f"fit_illness_death has no {name}=. Leave it out.")
+    if foreign := [name for name in others if name in _OF_OTHER_FITS]:
+        raise DataError(f"fit_illness_death has no {foreign[0]}=. Leave it out.")
     if "semi_supervised" in others:
         raise DataError("In place of semi_supervised=, give method='ssl' or method='bayes-ssl'.")
-    for name in () if method.startswith("bayes") else others:
-        hint = suggestion(name, ["auxiliary", "missing", "knots", "method"])
-        hint = "It is for method='bayes' or 'bayes-ssl'." if name in _OF_POSTERIORS else hint
+    if others and not method.startswith("bayes"):
+        name = others[0]
+        if name in _OF_POSTERIORS:
+            hint = "It is for method='bayes' or 'bayes-ssl'."
+        else:
+            hint = suggestion(name, ["auxiliary", "missing", "knots", "method"])
         raise DataError(f"method={method!r} has no {name}=. {hint}")
     if method.endswith("ssl") and not has_surrogates:
         raise DataError(f"method={method!r} needs a cohort with surrogates=. Use method='mle'.")
@@ -69,10 +73,8 @@ def check_cohort(records: Records) -> None:
             "The illness-death model needs to know how long the living were followed, after an "
             "onset too. Give the cohort deaths_known_until=, or window=."
         )
-    if (
-        records.entry is None
-        and (at_zero := records.outcome.left & (records.outcome.upper == 0)).any()
-    ):
+    at_zero = records.outcome.left & (records.outcome.upper == 0)
+    if records.entry is None and at_zero.any():
         raise DataError(
             f"The onset is before time 0 in {locate(records.frame.index[records.labeled], at_zero)}"
             ", where the illness-death model has everyone well. Count time from birth, or give "
@@ -121,10 +123,10 @@ def check_histories(charts: Sample) -> Histories:
 
 
 def _warn_of_deathless_categories(charts: Sample, histories: Histories) -> None:
-    design, lacking = charts.encoder.design, []
-    counts = EventCounts.of(
-        design, design.memberships(charts.records.frame), _deaths(histories), charts.stretches
-    )
+    design = charts.encoder.design
+    memberships = design.memberships(charts.records.frame)
+    counts = EventCounts.of(design, memberships, _deaths(histories), charts.stretches)
+    lacking = []
     for term in design.layout():
         rows = dict(zip(term.rows, counts.having[term.places], strict=True))
         if len(term.columns) == 1:
@@ -141,7 +143,7 @@ def _warn_of_deathless_categories(charts: Sample, histories: Histories) -> None:
 
 
 def _warn_of_entry_between_visits(records: Records, histories: Histories) -> None:
-    """To be seen after such an entry a patient must live until then, which is immortal time."""
+    """Warn of immortal time: to be seen after such an entry, a patient must live until then."""
     if records.entry is None or records.window is None or not histories.has_many_gap_deaths:
         return
     entry, last = records.entry[records.labeled], records.outcome.time
@@ -199,7 +201,7 @@ def doubt_about(fit: Estimate, terms: list[str]) -> str | None:
 
 
 def summary_of(sample: Sample, histories: Histories) -> SampleSummary:
-    """With every death counted, and every patient who was well at entry."""
+    """The sample's summary, counting every death, and every patient who was well at entry."""
     summary, onset = SampleSummary.of(sample, 0.0), sample.records.outcome
     death = _deaths(histories)
     return replace(

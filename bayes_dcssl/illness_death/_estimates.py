@@ -47,7 +47,8 @@ class Estimates:
         anchor: Anchor | None = None,
     ) -> Self:
         charts = sample.labeled()
-        histories, design = check_histories(charts), sample.encoder.design
+        histories = check_histories(charts)
+        design = sample.encoder.design
         labeled = replace(LabeledRows.of(charts), histories=histories)
         parameters = Parameters.place(histories, labeled.encoded.stratum, len(sample.terms), knots)
         problem = replace(Problem.of(parameters, labeled, design, anchor=anchor), held=sampled)
@@ -66,16 +67,26 @@ class Estimates:
         return Evidence.of(self.alone, self.with_codes) if is_needed else None
 
     def normal_fit(self, fit: Estimate, method: str) -> IllnessDeathFit:
-        own, covariance = self.layout.parameters.coefficients[ONSET], fit.influence.covariance
-        of_onset = fit.theta[own], covariance[np.ix_(own, own)]
+        of_onset = self.layout.parameters.coefficients[ONSET]
+        covariance = fit.influence.covariance
         doubt = doubt_about(fit, self.summary.encoder.design.terms)
-        known = self.summary, self.labeled, method, *of_onset, not doubt, doubt
-        model = NormalModel(*known, self.layout, fit.theta, covariance)
+        model = NormalModel(
+            summary=self.summary,
+            labeled=self.labeled,
+            method=method,
+            coef=fit.theta[of_onset],
+            cov=covariance[np.ix_(of_onset, of_onset)],
+            converged=not doubt,
+            warning=doubt,
+            layout=self.layout,
+            theta=fit.theta,
+            covariance=covariance,
+        )
         return IllnessDeathFit(model.with_warnings(fit.unbounded, None))
 
 
 def _with_codes(fit: Estimate, sample: Sample) -> Estimate | None:
-    """None if there is no unlabeled patient, or they cannot be used."""
+    """The semi-supervised estimate, or None if no unlabeled patient can be used."""
     if not sample.has_unlabeled:
         return None
     check_sample(sample)
@@ -96,8 +107,8 @@ def _for_factor(fit: Estimate, sample: Sample, labeled: LabeledRows) -> Estimate
 
     Its group effects are held only loosely, so that the posterior can learn their spread.
     """
-    groupings, has_cohort = sample.encoder.groupings, sample.has_unlabeled
-    if not (groupings and (has_cohort or labeled.unequal)):
+    groupings = sample.encoder.groupings
+    if not (groupings and (sample.has_unlabeled or labeled.unequal)):
         return fit
     sizes = [np.sqrt(np.mean(varying**2, axis=0)) for _, varying in labeled.groups]
     spreads = [
@@ -109,10 +120,11 @@ def _for_factor(fit: Estimate, sample: Sample, labeled: LabeledRows) -> Estimate
 
 
 def _overall_ratio(problem: Problem) -> Floats:
-    """The mean over the deaths after a known onset, as a contrast of the parameters."""
+    """The mean log mortality ratio at the deaths after a known onset, as a contrast."""
     histories, parameters = problem.histories, problem.parameters
-    shares, out = problem.weights * (histories.ill & histories.died), np.zeros(parameters.size)
+    shares = problem.weights * (histories.ill & histories.died)
     shares = shares / shares.sum()
+    out = np.zeros(parameters.size)
     for k, basis in enumerate(parameters.death):
         own = np.flatnonzero((shares > 0) & (problem.patients.stratum == k))
         rows = np.hstack([problem.seen.covariates[own], basis.matrix(histories.end[own])])

@@ -3,20 +3,14 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from bayes_dcssl._support._errors import (
-    check_choice,
-    check_count,
-)
+from bayes_dcssl._support._errors import check_choice, check_count
 from bayes_dcssl.bayes._compat import quiet_backend
 from bayes_dcssl.data._cohort import Cohort, records_of
 from bayes_dcssl.data._records import ITS_OWN
 from bayes_dcssl.data.sample._dependence import refuse_changes, with_clusters_as_groups
 from bayes_dcssl.data.sample._prepare import prepare
 from bayes_dcssl.frequentist.evidence._factor import reviewable
-from bayes_dcssl.illness_death._diagnostics import (
-    check_cohort,
-    check_options,
-)
+from bayes_dcssl.illness_death._diagnostics import check_cohort, check_options
 from bayes_dcssl.illness_death._estimates import Estimates
 from bayes_dcssl.illness_death._models import SampledIllnessDeathModel
 from bayes_dcssl.illness_death._result import IllnessDeathFit, IllnessDeathPosterior
@@ -75,7 +69,8 @@ def fit_illness_death(
     check_choice("method", method, METHODS)
     with_codes, sampled = method.endswith("ssl"), method.startswith("bayes")
     own = {"priors": priors, "correlated": correlated}
-    check_options(method, [*sampler, *filter(own.get, own)], auxiliary, bool(records.surrogates))
+    given = [*sampler, *(name for name, value in own.items() if value)]
+    check_options(method, given, auxiliary, bool(records.surrogates))
     if knots is not None:
         check_count("knots", knots, 0)
     check_cohort(records)
@@ -87,15 +82,25 @@ def fit_illness_death(
     found = Estimates.of(reviewable(sample), knots, sampled=sampled)
     if found.with_codes is None:
         method = {"ssl": "mle"}.get(method, method.removesuffix("-ssl"))
-    name, encoder = f"Illness-death {METHODS[method]}", sample.encoder
+    name = f"Illness-death {METHODS[method]}"
     if not sampled:
         return found.normal_fit(found.with_codes or found.supervised, name)
 
     with quiet_backend():
         from bayes_dcssl.illness_death._posterior import build, sample_posterior
 
-    graph = build(found.supervised, encoder, found.evidence(), priors, correlated)
-    trace, problems = sample_posterior(graph, encoder, seed, sampler)
-    doubt = " ".join(problems) or None
-    known = found.summary, found.labeled, name, *trace.moments("beta"), not doubt, doubt
-    return IllnessDeathPosterior(SampledIllnessDeathModel(*known, trace, found.layout), graph)
+    graph = build(found.supervised, sample.encoder, found.evidence(), priors, correlated)
+    trace, problems = sample_posterior(graph, sample.encoder, seed, sampler)
+    coef, cov = trace.moments("beta")
+    model = SampledIllnessDeathModel(
+        summary=found.summary,
+        labeled=found.labeled,
+        method=name,
+        coef=coef,
+        cov=cov,
+        converged=not problems,
+        warning=" ".join(problems) or None,
+        trace=trace,
+        layout=found.layout,
+    )
+    return IllnessDeathPosterior(model, graph)

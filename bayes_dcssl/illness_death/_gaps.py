@@ -41,10 +41,12 @@ class GapModel:
     """The illness-death model of some charts, whose terms are any `predictors`."""
 
     def __init__(self, histories: Histories, predictors: Floats, weights: Floats | None) -> None:
-        self._centre, varies = predictors.mean(axis=0), np.ptp(predictors, axis=0) > 0
+        self._centre = predictors.mean(axis=0)
+        varies = np.ptp(predictors, axis=0) > 0
         centred = (predictors - self._centre) * varies
         self._whiten = whitener(centred, _COLLINEAR) * varies[:, None]
-        z, stratum = centred @ self._whiten, np.zeros(len(centred), np.int64)
+        z = centred @ self._whiten
+        stratum = np.zeros(len(z), np.int64)
         problem = Problem(
             Parameters.place(histories, stratum, z.shape[1], None),
             histories,
@@ -62,27 +64,33 @@ class GapModel:
     def roughly(self, histories: Histories, predictors: Floats, period: Floats) -> UnseenOnsets:
         """As `unseen`, for a whole cohort, and with no slopes."""
         chunks = np.array_split(np.arange(len(histories)), 1 + len(histories) // CHUNK)
-        parts = (self.unseen(histories[x], predictors[x], period[:, x], False) for x in chunks)
+        parts = (
+            self.unseen(histories[rows], predictors[rows], period[:, rows], precisely=False)
+            for rows in chunks
+        )
         before, inside, time = np.hstack([[x.before, x.inside, x.time] for x in parts])
         return UnseenOnsets(before, inside, time, np.empty(0))
 
     def unseen(
         self, histories: Histories, predictors: Floats, period: Floats, precisely: bool = True
     ) -> UnseenOnsets:
-        """Those of some patients, the two ends of whose `period` are given."""
+        """The unseen onsets of some patients, the two ends of whose `period` are given."""
         parameters, theta, last = self._fit.problem.parameters, self._fit.theta, histories.lower
         opens, closes = period.clip(last, histories.end)
         possible = np.array([opens > last, closes > opens]) & ~histories.ill
         each = [histories.with_onset(last, opens), histories.with_onset(opens, closes), histories]
         wanted = np.flatnonzero(np.append(possible, possible.any(axis=0)))
-        z, n = (predictors - self._centre) @ self._whiten, len(histories)
+        n = len(histories)
+        z = (predictors - self._centre) @ self._whiten
         seen = Observations.of(each, z, np.zeros(n, np.int64))[wanted]
-        rule = Quadrature(np.full(len(wanted), _ROUGH_NODES))
         if precisely:
             rule = quadrature(parameters, seen, theta, _ACCURACY)
+        else:
+            rule = Quadrature(np.full(len(wanted), _ROUGH_NODES))
         likelihood = Likelihood(parameters, seen, rule)
-        logs, scores = np.zeros((3, n)), np.zeros((3, n, len(theta) * precisely))
+        logs = np.zeros((3, n))
         logs.flat[wanted] = likelihood.log_probabilities(theta)
+        scores = np.zeros((3, n, len(theta) if precisely else 0))
         if precisely:
             scores[np.divmod(wanted, n)] = likelihood.each_score(theta)
         chances = np.exp(np.where(possible, logs[:2] - logs[2], -np.inf))

@@ -63,7 +63,7 @@ class IllnessDeathModel(FittedModel):
     @property
     @abstractmethod
     def points(self) -> Floats:
-        """(points, parameters)."""
+        """The draws, or the estimate and small steps from it: (points, parameters)."""
 
     @abstractmethod
     def curves(self, stratum: int) -> list[HazardDraws]:
@@ -78,7 +78,7 @@ class IllnessDeathModel(FittedModel):
 
     @property
     def spreads(self) -> list[Floats]:
-        """As in `Problem`."""
+        """The SDs of any group effects, as in `Problem`."""
         return []
 
     def problem(self, labeled: LabeledRows) -> Problem:
@@ -87,8 +87,10 @@ class IllnessDeathModel(FittedModel):
 
     def moments(self, places: Ints) -> tuple[Floats, Floats]:
         """The estimates of some parameters, and their covariance."""
-        centred = (own := self.points[:, places]) - own.mean(axis=0)
-        return own.mean(axis=0), centred.T @ centred / len(own)
+        points = self.points[:, places]
+        mean = points.mean(axis=0)
+        centred = points - mean
+        return mean, centred.T @ centred / len(points)
 
     @property
     def has_p_values(self) -> bool:
@@ -100,7 +102,7 @@ class IllnessDeathModel(FittedModel):
         return [note_on_slope(self.slopes()[ONSET, 0] if anchor.is_scaled else None)]
 
     def slopes(self) -> Floats:
-        """Those of a recalibrated model and their SEs, by transition."""
+        """The slopes of a recalibrated model and their SEs, by transition."""
         anchor = self.layout.anchor
         assert anchor is not None
         return anchor.slopes(*self.moments(self.layout.parameters.coefficients.ravel()))
@@ -132,8 +134,9 @@ class NormalModel(IllnessDeathModel):
     def hazards(
         self, stratum: int, smooth: bool = False, counts_death: bool = False
     ) -> NormalHazards:
-        parameters, centre, causes = self.layout.parameters, self.layout.centre, []
+        parameters, centre = self.layout.parameters, self.layout.centre
         places = parameters.places(stratum)[: 1 + counts_death]
+        causes = []
         for own, basis in zip(places, parameters.bases(stratum), strict=False):
             beta, coef = np.split(self.theta[own], [parameters.width])
             baseline = LogHazardBaseline(basis, centre, coef, self.covariance[np.ix_(own, own)])
@@ -149,9 +152,9 @@ class NormalModel(IllnessDeathModel):
         return self.theta[places], self.covariance[np.ix_(places, places)]
 
     def curves(self, stratum: int) -> list[HazardDraws]:
-        parameters, out = self.layout.parameters, []
-        places = parameters.places(stratum).ravel()
-        points = _nudged(self.theta[places], self.covariance[np.ix_(places, places)])
+        parameters = self.layout.parameters
+        points = _nudged(*self.moments(parameters.places(stratum).ravel()))
+        out = []
         for basis, own in zip(parameters.bases(stratum), np.split(points, 3, axis=1), strict=True):
             beta, coef = np.split(own, [parameters.width], axis=1)
             out.append(HazardDraws(basis, coef.T, [LinearDraws(self.layout.centre, beta, [], [])]))
@@ -164,7 +167,8 @@ class NormalModel(IllnessDeathModel):
                 np.nan_to_num(np.linalg.norm(x[..., 1:] - x[..., :1], axis=-1), posinf=0) / _STEP
                 for x in (values, forward(values))
             )
-            margin, middle = special.ndtri((1 + level) / 2) * linked, forward(values[..., 0])
+            middle = forward(values[..., 0])
+            margin = special.ndtri((1 + level) / 2) * linked
             return np.array([values[..., 0], se, back(middle - margin), back(middle + margin)])
 
 
@@ -211,12 +215,12 @@ class SampledIllnessDeathModel(SampledModel, IllnessDeathModel):
 
     @property
     def spreads(self) -> list[Floats]:
-        return [
-            np.array([self.trace.pooled(f"{g.name}{x}_sd").mean(axis=0) for x in SUFFIXES])[
-                :, None
-            ].repeat(len(g.levels), axis=1)
-            for g in self.summary.encoder.groupings
-        ]
+        out = []
+        for grouping in self.summary.encoder.groupings:
+            names = [f"{grouping.name}{suffix}_sd" for suffix in SUFFIXES]
+            sds = np.array([self.trace.pooled(name).mean(axis=0) for name in names])
+            out.append(sds[:, None].repeat(len(grouping.levels), axis=1))
+        return out
 
     @cached_property
     def spread_rows(self) -> dict[str, list[str]]:
@@ -230,7 +234,8 @@ class SampledIllnessDeathModel(SampledModel, IllnessDeathModel):
     def _curves(self) -> LazyList:
         parameters, count = self.layout.parameters, self.trace.size
         kept = for_prediction(count) if self.thinned else np.arange(count)
-        points, each = self.points[kept], []
+        points = self.points[kept]
+        each = []
         for k, groupings in enumerate(by_transition(self.summary.encoder.groupings)):
             own = LinearDraws.of(self.trace, self.layout.centre, groupings)[kept]
             each.append(replace(own, beta=points[:, parameters.coefficients[k]], streams=(1, k)))

@@ -60,7 +60,8 @@ def build(
         "knot": range(problem.parameters.n_knots),
     }
     with pm.Model(coords=coords | {g.name: g.labels for g in named}) as model:
-        log_hazard, beta = _baselines(fit), _coefficients(fit, priors)
+        log_hazard = _baselines(fit)
+        beta = _coefficients(fit, priors)
         covariates = data(problem.seen.covariates)
         effects = partial(group_effects, priors=priors or {}, correlated=correlated, codes=None)
         of_groups: list[Any] = [0, 0, 0]
@@ -100,16 +101,18 @@ def _check_names(groups: list[str], priors: Mapping[str, Any] | None) -> None:
 def _information(
     fit: Estimate, groupings: list[Grouping], transition: int, evidence: Evidence | None
 ) -> Iterator[Floats]:
-    """Roughly, that about each grouping's effects: the events, and what the cohort adds."""
+    """The rough information about each grouping's effects: the events, and what the cohort adds."""
     problem, histories = fit.problem, fit.problem.histories
     events = [histories.ill, histories.died, histories.died & histories.ill][transition]
-    start, weights = len(problem.weak), events * problem.weights
+    weights = events * problem.weights
+    start = len(problem.weak)
     for grouping, (places, varying) in zip(groupings, problem.patients.groups, strict=True):
         own = np.zeros((len(grouping.levels), varying.shape[1]))
         np.add.at(own, places, weights[:, None] * varying**2)
         if evidence is not None:
             added = np.diag(evidence.precision).reshape(3, -1)[transition, start : start + own.size]
-            own, start = evidence.power * own + added.reshape(own.shape), start + own.size
+            own = evidence.power * own + added.reshape(own.shape)
+            start += own.size
         yield own
 
 
@@ -130,7 +133,7 @@ def _baselines(fit: Estimate) -> Any:
 
 
 def _coefficients(fit: Estimate, priors: Mapping[str, Any] | None) -> list[Any]:
-    """Those of each transition."""
+    """Each transition's coefficients."""
     places, weak = fit.problem.parameters.coefficients, fit.problem.weak
     if not len(weak):
         return [data(np.zeros(0))] * 3
@@ -147,14 +150,15 @@ def _coefficients(fit: Estimate, priors: Mapping[str, Any] | None) -> list[Any]:
 
 
 def log_probabilities(likelihood: Likelihood, log_hazard: Any, eta: Sequence[Any]) -> Any:
-    """Those of the likelihood's histories, from the baselines and each patient's three η.
+    """The log-probability of each history, from the baselines and each patient's three η.
 
     A history's is the log of the sum over its paths. What they share is taken out of that sum.
     """
     seen, parameters, rule = likelihood.seen, likelihood.parameters, likelihood.rule
     histories, stratum = seen.histories, seen.stratum[seen.patient]
     paths = Paths.of(histories, rule.nodes, rule.power)
-    history, curves = data(paths.history), []
+    history = data(paths.history)
+    curves = []
     for k in range(3):
         bases = [parameters.bases(each)[k] for each in range(len(parameters.onset))]
         curves.append(_Curve(bases, log_hazard[:, k]))
@@ -170,7 +174,8 @@ def log_probabilities(likelihood: Likelihood, log_hazard: Any, eta: Sequence[Any
     by_start = exposure(histories.start, stratum, relative, 2)
     by_end = exposure(histories.end, stratum, relative, 3)[-1]
     by_then = exposure(paths.time, own, [x[history] for x in relative], 3)
-    died, shared = data(histories.died * 1.0), by_start[0] + by_start[1] - by_end
+    died = data(histories.died * 1.0)
+    shared = by_start[0] + by_start[1] - by_end
     if_well = shared + died * (death.log_hazard(histories.end, stratum) + eta[1])
     if_ill = shared + eta[0] + died * (after.log_hazard(histories.end, stratum) + eta[2])
     total = pt.concatenate([if_well, if_ill])[data(paths.history + len(seen) * paths.ill)]
@@ -187,7 +192,8 @@ class _Places:
         for k, basis in enumerate(bases):
             own = strata == k
             cell[own], along[own] = locate(basis.edges, times[own])
-        self.cell, self.along = data(cell + strata * (len(bases[0].edges) - 1)), data(along)
+        self.cell = data(cell + strata * (len(bases[0].edges) - 1))
+        self.along = data(along)
 
 
 class _Curve:
@@ -195,15 +201,18 @@ class _Curve:
 
     def __init__(self, bases: Sequence[Any], coef: Any) -> None:
         self._bases, self._coef = bases, coef
-        in_cells, widths = zip(*((x.in_cells, np.diff(x.edges)) for x in bases), strict=True)
+        in_cells = [basis.in_cells for basis in bases]
+        widths = [np.diff(basis.edges) for basis in bases]
         rises = pt.exp((data(in_cells) * coef[:, None]).sum(axis=2)) * data(widths)
-        self._rises, self._before = rises.ravel(), (rises.cumsum(axis=1) - rises).ravel()
+        self._rises = rises.ravel()
+        self._before = (rises.cumsum(axis=1) - rises).ravel()
 
     def cumulative(self, at: _Places) -> Any:
         return self._before[at.cell] + at.along * self._rises[at.cell]
 
     def log_hazard(self, times: Floats, strata: Ints) -> Any:
-        at, edges = _Places(self._bases, times, strata), [x.at_edges for x in self._bases]
-        table = (data(edges) * self._coef[:, None]).sum(axis=2)
+        at = _Places(self._bases, times, strata)
+        at_edges = [basis.at_edges for basis in self._bases]
+        table = (data(at_edges) * self._coef[:, None]).sum(axis=2)
         before, rise = table[:, :-1].ravel(), (table[:, 1:] - table[:, :-1]).ravel()
         return before[at.cell] + at.along * rise[at.cell]

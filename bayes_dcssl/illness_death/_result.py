@@ -79,7 +79,8 @@ class IllnessDeathFit(Fit):
         """
 
         def columns(query: Query) -> dict[str, Floats]:
-            out, horizons = np.empty((4, 3, *_shape(query))), query.horizons
+            horizons = query.horizons
+            out = np.empty((4, len(STATES), *_shape(query)))
             for curves, rows, j in self._pieces(query):
                 own, patients = horizons[rows], in_one_new_group(query.patients[rows])
                 values = state_probabilities(curves, patients, own.since[:, 0], own.times[:, j])
@@ -111,15 +112,15 @@ class IllnessDeathFit(Fit):
         pandas.DataFrame
             ``ratio``, ``lower`` and ``upper``. For patients, also ``time`` and ``extrapolated``.
         """
-        model, names = self._model, ["ratio", "lower", "upper"]
+        model = self._model
+        names = ["ratio", "lower", "upper"]
         if (new is None) != (times is None):
             raise DataError("Give both patients and times, or neither for the overall ratio.")
         if new is None:
             check_level(level)
             logs = model.interval(model.points @ model.layout.ratio, level)[[0, 2, 3]]
-            return model.summary.labels.attach(
-                pd.DataFrame([np.exp(logs)], ["overall"], names), level
-            )
+            table = pd.DataFrame([np.exp(logs)], ["overall"], names)
+            return model.summary.labels.attach(table, level)
 
         def columns(query: Query) -> dict[str, Floats]:
             out = np.empty((4, *_shape(query)))
@@ -159,14 +160,18 @@ class IllnessDeathFit(Fit):
         columns: Callable[[Query], dict[str, Floats]],
         start: float | None = None,
     ) -> pd.DataFrame:
-        """With a `start`, the quantity is at each time, and not over a period until then."""
+        """A table of `columns` by patient and time. `asked` is (times, within, event_free_at).
+
+        With a `start`, the quantity is at each time, and not over a period until then.
+        """
         check_level(level)
         frame, index = read_patients(self._model.summary, new, asked[2])
         query = Query.read(self._model, frame, asked, smooth=False, ignore_death=False)
-        times, judged = query.horizons.times, query
+        times = query.horizons.times
+        period = query
         if start is not None:
-            judged = replace(query, horizons=Horizons(times.clip(start), np.full((1, 1), start)))
-        beyond = Prediction(self._model, judged).extrapolated() | (times < (start or 0))
+            period = replace(query, horizons=Horizons(times.clip(start), np.full((1, 1), start)))
+        beyond = Prediction(self._model, period).extrapolated() | (times < (start or 0))
         every = {"time": times} | columns(query) | {"extrapolated": beyond}
         return self._model.summary.labels.attach(table_by_patient(every, frame.index, index), level)
 
@@ -176,17 +181,17 @@ class IllnessDeathFit(Fit):
         for k, rows in enumerate(rows_by(query.patients.stratum)):
             if len(rows):
                 curves = self._model.curves(k)
-                parts = np.array_split(
-                    rows, 1 + (len(rows) - 1) * curves[0].coef.shape[1] // _CHUNK
-                )
+                n_points = curves[0].coef.shape[1]
+                parts = np.array_split(rows, 1 + (len(rows) - 1) * n_points // _CHUNK)
                 pieces += [(curves, x, j) for x in parts for j in range(_shape(query)[1])]
         return tracked(pieces, "Predicting")
 
     def _notes(self, level: float) -> list[str]:
         ratio, lower, upper = self.mortality_ratio(level=level).iloc[0]
         note = f"Onset multiplies mortality by {ratio:.3g} ({lower:.3g} to {upper:.3g})."
-        more = " .transitions has the coefficients of death." * bool(len(self._terms))
-        return [*super()._notes(level), note + more]
+        if len(self._terms):
+            note += " .transitions has the coefficients of death."
+        return [*super()._notes(level), note]
 
 
 def _shape(query: Query) -> tuple[int, int]:

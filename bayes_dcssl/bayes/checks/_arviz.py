@@ -73,10 +73,9 @@ def for_loo_pit(draws: Posterior, patients: LabeledRows, rng: np.random.Generato
         return np.array([draws.bases.invert(*pair, outcome.stratum) for pair in pairs])
 
     own = rng.integers(len(draws), size=len(outcome)), np.arange(len(outcome))
+    imputed = onsets(draw_hazard(lower, upper, rng))[own]
     return {
-        "observed_data": onsets(draw_hazard(lower, upper, rng))[own].clip(
-            outcome.lower, outcome.upper
-        ),
+        "observed_data": imputed.clip(outcome.lower, outcome.upper),
         "posterior_predictive": onsets(spent + rng.exponential(size=spent.shape)),
         "log_likelihood": draws.log_likelihood(patients),
     }
@@ -101,8 +100,10 @@ def for_survival(draws: Posterior, patients: LabeledRows, rng: np.random.Generat
     if (entry := patients.outcome.entry) is not None:
         start = np.maximum(start, entry)
     free = ~observed.left & (observed.time >= start)
-    times, count = (observed.time - start)[free], int(free.sum())
-    shares, end, curves = (np.arange(count) + 0.5) / count, times.max(), []
+    times = (observed.time - start)[free]
+    count, end = len(times), times.max()
+    shares = (np.arange(count) + 0.5) / count
+    curves = []
     for cohort in map(Outcome, replicated.lower, replicated.upper):
         own = np.flatnonzero(~cohort.left & (cohort.time >= start))
         own = own[np.lexsort([cohort.right[own], (cohort.time - start)[own]])]

@@ -39,7 +39,9 @@ _RANK_TOLERANCE = 1e-6
 # Records enough to make the error of a regression on them negligible.
 _TYPICAL_RECORDS = 20_000
 CURVE = "Turnbull curve"
-
+FOR_R = "residuals for r"
+_BY_RISK = "residuals by risk score"
+_AT_FIRST_VISIT = "onsets at the first visit"
 
 Partition = tuple[Ints, list[str]]
 
@@ -74,7 +76,8 @@ class Discrepancies:
         typical: Outcome,
     ) -> None:
         self._model, self._patients, self._window = at_mean, patients, window
-        [self.eta], outcome, n = at_mean.first_eta, patients.outcome, len(patients.index)
+        [self.eta] = at_mean.first_eta
+        outcome, n = patients.outcome, len(patients.index)
         first = patients.stretches.first
         self._covariates = patients.covariates[first] - patients.covariates.mean(axis=0)
         self._weights = np.ones(n) if patients.weights is None else patients.weights
@@ -82,9 +85,8 @@ class Discrepancies:
         self.times = np.unique(np.quantile(seen, _CURVE_QUANTILES))
         self._turnbull = GroupedTurnbull(seen, self.times, outcome.entry, self._weights)
         onsets = outcome[~outcome.right]
-        self._at_onsets = at_mean.draws.h(onsets.upper, onsets.stratum).clip(
-            -_FARTHEST_BUMP, _FARTHEST_BUMP
-        )
+        at_onsets = at_mean.draws.h(onsets.upper, onsets.stratum)
+        self._at_onsets = at_onsets.clip(-_FARTHEST_BUMP, _FARTHEST_BUMP)
         self._varies = np.ptp(self.eta) > _CONSTANT
         self._by_risk = quartiles(self.eta)
 
@@ -96,10 +98,8 @@ class Discrepancies:
                 self._strata["shares by risk score"] = self._by_risk
             for (name, levels), (places, _) in zip(group_names, patients.groups, strict=True):
                 used, stratum = np.unique(places[first], return_inverse=True)
-                self._strata[f"shares by group ({name})"] = (
-                    stratum,
-                    [str(levels[i]) for i in used],
-                )
+                labels = [str(levels[i]) for i in used]
+                self._strata[f"shares by group ({name})"] = (stratum, labels)
 
         self.cells: dict[str, list[str]] = {}
         self.resolution: dict[str, Any] = {}
@@ -107,12 +107,12 @@ class Discrepancies:
             self.cells[check] = [f"{status}, {label}" for status in STATUSES for label in labels]
             self.resolution[check] = np.tile(_HALF_A_PATIENT / np.bincount(stratum), len(STATUSES))
         if patients.window is not None:
-            self.cells["onsets at the first visit"] = ["exact in the first 2% of the window"]
+            self.cells[_AT_FIRST_VISIT] = ["exact in the first 2% of the window"]
         self.cells[CURVE] = [f"risk by {time:.4g}" for time in self.times]
         if self._varies:
-            self.cells["residuals by risk score"] = self._by_risk[1]
+            self.cells[_BY_RISK] = self._by_risk[1]
         if self._varies and not patients.stretches:
-            self.cells["residuals for r"] = ["score for a larger r"]
+            self.cells[FOR_R] = ["score for a larger r"]
         self.resolution = dict.fromkeys(self.cells, _HALF_A_PATIENT / n) | self.resolution
 
         # A flexible baseline absorbs most of a wrong r, so the score for r is taken net of its
@@ -127,39 +127,41 @@ class Discrepancies:
         self._if_right = self._describe(everyone, Outcome(window.last, never))
 
     def __call__(self, outcome: Outcome) -> dict[str, Floats]:
-        values, window = {}, self._window
+        window = self._window
         exact, right = outcome.exact, outcome.right
-        statuses = (left := ~(exact | right)), exact, right
+        left = ~(exact | right)
+        statuses = left, exact, right
+        values = {}
         for check, (stratum, _) in self._strata.items():
             values[check] = np.hstack([self._means(status, stratum) for status in statuses])
         if self._patients.window is not None:
             early = outcome.upper <= window.first + _EARLY * (window.last - window.first)
-            values["onsets at the first visit"] = self._means(
-                exact & early, self._strata[SHARES][0]
-            )
+            values[_AT_FIRST_VISIT] = self._means(exact & early, self._strata[SHARES][0])
 
         kind, residual, score = (
             np.where(left, *pair) for pair in zip(self._if_left, self._if_right, strict=True)
         )
         at_visit = left & (outcome.upper == window.first) | right & (outcome.lower == window.last)
         own = np.nonzero(~at_visit)
-        kind[own], residual[own], score[own] = self._describe(
-            own[1], Outcome(outcome.lower[own], outcome.upper[own])
-        )
+        records = Outcome(outcome.lower[own], outcome.upper[own])
+        kind[own], residual[own], score[own] = self._describe(own[1], records)
         values[CURVE] = self._turnbull(kind)
         if self._varies:
-            values["residuals by risk score"] = self._means(residual, self._by_risk[0])
-        if "residuals for r" in self.cells:
-            values["residuals for r"] = _standardised(score * self._weights)
+            values[_BY_RISK] = self._means(residual, self._by_risk[0])
+        if FOR_R in self.cells:
+            values[FOR_R] = _standardised(score * self._weights)
         return values
 
     def of_observed(self, outcome: Outcome) -> dict[str, Floats]:
-        """The real cohort need not follow the model, so its score for r gets its own regression."""
+        """The real cohort's cells.
+
+        It need not follow the model, so its score for r gets a regression of its own.
+        """
         values = self(Outcome(outcome.lower[None], outcome.upper[None]))
-        if "residuals for r" in self.cells:
+        if FOR_R in self.cells:
             for_r, nuisance = self._scores(np.arange(len(outcome)), outcome)
             net = for_r - _regression(for_r, nuisance, self._weights) @ nuisance
-            values["residuals for r"] = _standardised(net * self._weights)
+            values[FOR_R] = _standardised(net * self._weights)
         return values
 
     def _means(self, values: Floats, stratum: Ints) -> Floats:
@@ -180,11 +182,14 @@ class Discrepancies:
         That for η is Cox's martingale residual at r = 0. A record has only one time besides any
         entry, so each score follows from the baseline at those two.
         """
-        hazards, model, exact = self._model[rows], self._model.draws, records.exact
-        r, own, right = float(model.r[0]), self._patients.outcome[rows], records.right
+        hazards, model = self._model[rows], self._model.draws
+        exact, right = records.exact, records.right
+        r = float(model.r[0])
+        own = self._patients.outcome[rows]
         h = model.h(records.time, own.stratum)[0]
         h_entry = -np.inf if own.entry is None else model.h(own.entry, own.stratum)[0]
-        eta, [log_v] = self.eta[rows], hazards.at_level(h[None])
+        eta = self.eta[rows]
+        [log_v] = hazards.at_level(h[None])
 
         def log_likelihood(shift: float, entry_shift: float, r: float) -> Floats:
             u, u_entry = log_v + shift, h_entry + eta + entry_shift
@@ -199,7 +204,8 @@ class Discrepancies:
                 change = (log_likelihood(*arguments) - base) / _NUDGE
             return np.where(np.isfinite(change), change, 0.0)
 
-        for_r, ends = slope(0.0, 0.0, r + _NUDGE), [(slope(_NUDGE, 0.0, r), h, exact)]
+        for_r = slope(0.0, 0.0, r + _NUDGE)
+        ends = [(slope(_NUDGE, 0.0, r), h, exact)]
         if own.entry is not None:
             ends.append((slope(0.0, _NUDGE, r), h_entry, np.zeros_like(exact)))
         centres = np.quantile(self._at_onsets, _CURVE_QUANTILES[::_BUMP_STRIDE])

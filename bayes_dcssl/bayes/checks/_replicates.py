@@ -1,4 +1,4 @@
-"""Posterior predictive checks of the censoring."""
+"""A posterior's check: the observed cohort against its replicates, and then the score tests."""
 
 from dataclasses import replace
 from functools import partial
@@ -10,7 +10,7 @@ from scipy import special
 from bayes_dcssl._support._errors import check_count
 from bayes_dcssl._support._progress import working
 from bayes_dcssl._support._typing import Floats
-from bayes_dcssl.bayes.checks._discrepancies import CURVE, Discrepancies
+from bayes_dcssl.bayes.checks._discrepancies import CURVE, FOR_R, Discrepancies
 from bayes_dcssl.bayes.checks._simulation import censoring_window, impute, replicate
 from bayes_dcssl.bayes.checks._turnbull import turnbull
 from bayes_dcssl.bayes.posterior._draws import PatientDraws, Posterior
@@ -39,17 +39,16 @@ _REST = "the rest of the predictor"
 def run_checks(model: PosteriorModel, replicates: int, seed: int | None) -> Check:
     check_count("replicates", replicates, _LEAST_REPLICATES)
     posterior, patients = model.posterior, model.labeled_for("check()")
-    rng, outcome, n = np.random.default_rng(seed), patients.outcome, len(patients.outcome)
+    outcome = patients.outcome
+    rng = np.random.default_rng(seed)
     at_mean = PatientDraws.of(posterior.mean(), patients)
     window, skipped = censoring_window(patients, at_mean.first_eta[0], rng)
-    pieces = np.array_split(
-        rng.integers(len(posterior), size=replicates),
-        min(1 + replicates * n // _RECORDS_AT_ONCE, replicates),
-    )
+    n_pieces = min(1 + replicates * len(outcome) // _RECORDS_AT_ONCE, replicates)
+    pieces = np.array_split(rng.integers(len(posterior), size=replicates), n_pieces)
     typical = replicate(posterior[pieces[0]], patients, window, rng)
     group_names = [(g.name, g.labels) for g in model.summary.encoder.groupings]
     measure = Discrepancies(at_mean, patients, group_names, window, typical)
-    if "residuals for r" not in measure.cells and not patients.stretches:
+    if FOR_R not in measure.cells and not patients.stretches:
         skipped.append("Without covariates, r and the risk score cannot be checked.")
     records, hazard = impute(at_mean, patients, window, rng)
     observed = measure.of_observed(records)
@@ -57,19 +56,21 @@ def run_checks(model: PosteriorModel, replicates: int, seed: int | None) -> Chec
     measured, risks = [], []
     with working("Replicating", len(pieces)) as advance:
         for piece in pieces:
-            measured.append(measure(replicate(draws := posterior[piece], patients, window, rng)))
+            draws = posterior[piece]
+            measured.append(measure(replicate(draws, patients, window, rng)))
             if patients.window is None and outcome.entry is None:
                 risks.append(_mean_risks(draws, patients, measure.times))
             advance()
 
     replicated = {check: np.vstack([each[check] for each in measured]) for check in observed}
     findings = _tabulate(measure, observed, replicated)
-    band = np.quantile(np.vstack(risks) if risks else replicated[CURVE], _BAND, axis=0)
-    estimate = observed[CURVE][0]
+    lower, upper = np.quantile(np.vstack(risks) if risks else replicated[CURVE], _BAND, axis=0)
     if outcome.entry is None:
         estimate = turnbull(outcome, measure.times, patients.weights)
+    else:
+        estimate = observed[CURVE][0]
     findings.parts["curve"] = pd.DataFrame(
-        {"turnbull": estimate, "lower": band[0], "upper": band[1]},
+        {"turnbull": estimate, "lower": lower, "upper": upper},
         pd.Index(measure.times, name="time"),
     )
     scores = -special.ndtri(np.exp(-hazard).clip(_TAIL, 1 - _TAIL))
@@ -78,7 +79,8 @@ def run_checks(model: PosteriorModel, replicates: int, seed: int | None) -> Chec
     findings.skipped += skipped
 
     patients, terms = _as_covariates(model, patients, at_mean.eta[0])
-    check_assumptions(findings, patients, terms, r := float(at_mean.draws.r[0]))
+    r = float(at_mean.draws.r[0])
+    check_assumptions(findings, patients, terms, r)
     check_whether_r_helps(findings, patients, terms, partial(profile_of_r, patients, r, rng))
     return Check(findings, model.summary, finest=1 / (1 + replicates))
 
@@ -98,30 +100,34 @@ def _as_covariates(
         else:
             columns |= {design.terms[j]: x[:, j] for j in term.places}
     known = np.column_stack([np.ones(len(x)), *columns.values()])
-    rest, terms = eta - x @ np.nan_to_num(model.coef), list(columns)
+    terms = list(columns)
     if not agree(eta, known @ np.linalg.lstsq(known, eta)[0]):
-        columns[_REST] = rest
-        terms += [_REST] * (model.predictor is not None and not model.predictor.is_linear)
+        columns[_REST] = eta - x @ np.nan_to_num(model.coef)
+        if model.predictor is not None and not model.predictor.is_linear:
+            terms.append(_REST)
     covariates = np.reshape(list(columns.values()), (len(columns), len(x))).T
     return replace(patients, covariates=covariates), terms
 
 
 def _mean_risks(draws: Posterior, patients: LabeledRows, times: Floats) -> Floats:
-    """By draw and time, over the patients."""
-    each, strata = PatientDraws.of(draws, patients), patients.outcome.stratum
-    every, own = (
-        np.arange(len(draws.bases.parts)),
-        np.zeros(len(patients.index), int) if strata is None else strata,
-    )
-    levels = (draws.h(np.full(len(every), time), every)[:, own] for time in times)
-    hazards = (G(np.exp(each.at_level(h)), draws.r[:, None]) for h in levels)
-    return np.column_stack([1 - np.average(np.exp(-x), 1, patients.weights) for x in hazards])
+    """The patients' mean risk: (draws, times)."""
+    hazards = PatientDraws.of(draws, patients)
+    strata = np.arange(len(draws.bases.parts))
+    stratum = patients.outcome.stratum
+    if stratum is None:
+        stratum = np.zeros(len(patients.index), int)
+    risks = []
+    for time in times:
+        h = draws.h(np.full(len(strata), time), strata)[:, stratum]
+        hazard = G(np.exp(hazards.at_level(h)), draws.r[:, None])
+        risks.append(1 - np.average(np.exp(-hazard), axis=1, weights=patients.weights))
+    return np.column_stack(risks)
 
 
 def _tabulate(
     measure: Discrepancies, observed: dict[str, Floats], replicated: dict[str, Floats]
 ) -> Findings:
-    """A check's cells are judged together, by the worst."""
+    """Each check's table of cells, and one tail probability for them all, from the worst."""
     findings = Findings()
     for check, cells in measure.cells.items():
         values = np.vstack([observed[check], replicated[check]])

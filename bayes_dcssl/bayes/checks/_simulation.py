@@ -54,13 +54,14 @@ def impute(
     outcome = patients.outcome
     spent, *bounds = (at_mean.hazard(x)[0] for x in (outcome.entry, outcome.lower, outcome.upper))
     hazard = draw_hazard(bounds[0], bounds[1], rng)
-    [level], mean = at_mean.level_at(hazard[None]), at_mean.draws
+    [level] = at_mean.level_at(hazard[None])
+    mean = at_mean.draws
     onset = mean.bases.invert(mean.baseline[0], level, outcome.stratum)
-    seen = Outcome.censor(
-        onset.clip(np.nextafter(outcome.lower, np.inf), outcome.upper), window.first, window.last
-    )
-    kept = outcome.exact | (outcome.left & seen.left) | (outcome.right & seen.right)
-    kept &= outcome.exact if patients.window is None else True
+    onset = onset.clip(np.nextafter(outcome.lower, np.inf), outcome.upper)
+    seen = Outcome.censor(onset, window.first, window.last)
+    kept = outcome.exact
+    if patients.window is not None:
+        kept = kept | (outcome.left & seen.left) | (outcome.right & seen.right)
     lower, upper = np.where(kept, [outcome.lower, outcome.upper], [seen.lower, seen.upper])
     return Outcome(lower, upper), hazard - spent
 

@@ -44,7 +44,8 @@ class GroupedTurnbull:
     def __init__(self, seen: Floats, times: Floats, entry: Floats | None, weights: Floats) -> None:
         self._weights = weights
         self._edges = np.union1d(np.quantile(seen, _EDGES, method="lower"), times)
-        self._wanted, self._size = self._cell(times), 2 * len(self._edges) + 1
+        self._wanted = self._cell(times)
+        self._size = 2 * len(self._edges) + 1
         self._entries = 0 if entry is None else np.bincount(self._cell(entry), weights, self._size)
 
     def _cell(self, times: Floats) -> Ints:

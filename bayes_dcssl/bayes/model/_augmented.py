@@ -47,7 +47,8 @@ def complete_data_logp(
     -------
     tensor, (patients,)
     """
-    curve, (entry, stratum, weights) = symbolic_of(baseline), rows_of(baseline)
+    curve = symbolic_of(baseline)
+    entry, stratum, weights = rows_of(baseline)
     if weights is not None:
         raise DataError(
             "Latent frailties and counts cannot honour label_probability, since a weight belongs "
@@ -60,7 +61,8 @@ def complete_data_logp(
     outcome = Outcome(lower, upper, entry, stratum)
     # Where Λ is infinite a count is certain, and only the wait for it says anything.
     onset = curve.bases.is_finite(outcome.upper, stratum)
-    intensity, before = frailty * pt.exp(eta), _cumulative(curve, outcome, outcome.lower)
+    intensity = frailty * pt.exp(eta)
+    before = _cumulative(curve, outcome, outcome.lower)
     until = _cumulative(curve, outcome, np.where(onset, outcome.upper, outcome.lower))
 
     if counts.ndim == 1:
@@ -76,9 +78,8 @@ def complete_data_logp(
 
     total = counts.sum(axis=1)
     possible = pt.where(allowed, counts >= 0, pt.eq(counts, 0)).all(axis=1)
-    possible &= (total >= onset - _ROUNDING) & (
-        total <= np.where(outcome.exact, 1 + _ROUNDING, np.inf)
-    )
+    most = np.where(outcome.exact, 1 + _ROUNDING, np.inf)
+    possible &= (total >= onset - _ROUNDING) & (total <= most)
     if isinstance(r, pt.TensorVariable) or check_r(r):
         logp += pm.logp(pm.Gamma.dist(1 / r, 1 / r), frailty, warn_rvs=False)
     return pt.where(possible, logp + hazard_at_entry(baseline, eta, r), -np.inf)

@@ -98,9 +98,8 @@ def spline_baseline(
         steepness = variable("steepness", chosen(priors, "steepness", pm.Normal.dist(0, 1)), dims)
         default = pm.LogNormal.dist(steepness[..., None], 1)
         slopes = variable("slopes", default, (*dims, "knot"), default_transform=Softplus())
-    return Baseline(
-        bases, pt.concatenate([intercept[..., None], slopes], axis=-1).ravel(), model_data
-    )
+    coef = pt.concatenate([intercept[..., None], slopes], axis=-1).ravel()
+    return Baseline(bases, coef, model_data)
 
 
 def _strata_dims(model_data: ModelData) -> tuple[str, ...]:
@@ -148,9 +147,8 @@ def step_baseline(
         prior = pm.Gamma.dist(data(shape), data(shape / rough))
     jumps = variable("jumps", prior, ("jump_time",), positive=True)
     parts = zip(axis.spans, axis.infinite_from.tolist(), strict=True)
-    return Baseline(
-        Bases([StepBasis(axis.times[span], end) for span, end in parts]), jumps, model_data
-    )
+    bases = Bases([StepBasis(axis.times[span], end) for span, end in parts])
+    return Baseline(bases, jumps, model_data)
 
 
 def check_names(priors: Mapping[str, Any] | None, known: list[str]) -> None:

@@ -150,12 +150,14 @@ def specify(
         )
         is_linear = structure is None or structure.predictor.is_linear
         if fixed_r is not None and is_linear and (variates is not None or rows.weights is not None):
-            name, own = (
-                ("review_design", sample) if variates is None else ("unlabeled", variates.sample)
-            )
-            smooth, ours = baseline == "spline", structure is None
-            evidence = cohort_factor(own, fixed_r, variates, power, smooth, with_effects=ours)
-            effects = [model[f"{g.name}_effect"] for g in groupings if ours]
+            if variates is None:
+                name, own = "review_design", sample
+            else:
+                name, own = "unlabeled", variates.sample
+            smooth = baseline == "spline"
+            is_formula = structure is None
+            evidence = cohort_factor(own, fixed_r, variates, power, smooth, with_effects=is_formula)
+            effects = [model[f"{g.name}_effect"] for g in groupings] if is_formula else []
             add_factor(name, evidence, beta, curve, effects)
     guard_observed(model)
     bases = symbolic_of(curve).bases
@@ -170,7 +172,8 @@ def _formula_predictor(
     fixed: bool,
 ) -> tuple[Any, Any]:
     """η and β. The covariates are a ``pm.Data``, unless they must be `fixed`."""
-    sample, eta, beta = sample_of(rows), data(np.zeros(len(rows.bounds))), pt.zeros(0)
+    sample = sample_of(rows)
+    eta, beta = data(np.zeros(len(rows.bounds))), pt.zeros(0)
     if sample.terms:
         taken = ["beta", "r", *(f"{g.name}_sd" for g in sample.encoder.groupings), "smooth_sd"]
         by_term = {term: priors[term] for term in sample.terms if term in priors.keys() - taken}
@@ -183,9 +186,11 @@ def _formula_predictor(
 
 
 def _prior_names(sample: Sample) -> list[str]:
-    """Those of the formula's own part of the model."""
-    design, spreads = sample.encoder.design, [g.name for g in sample.encoder.groupings]
-    spreads += ["smooth"] * bool(design.smooths)
+    """The names that ``priors=`` may have for the formula's own part of the model."""
+    design = sample.encoder.design
+    spreads = [g.name for g in sample.encoder.groupings]
+    if design.smooths:
+        spreads.append("smooth")
     return ["beta", *(f"{x}_sd" for x in spreads), *compress(design.terms, design.unpenalised)]
 
 

@@ -45,7 +45,7 @@ def coefficients(rows: ModelData, priors: Mapping[str, Any], by_term: Mapping[st
 
 
 def _covariance(design: Design, rows: ModelData, free: list[int]) -> Floats:
-    """That of the default prior, for the coefficients that are `free` of any penalty."""
+    """The default prior's covariance, for the coefficients that are `free` of any penalty."""
     terms = [
         replace(term, places=[free.index(j) for j in term.places if j not in term.penalised])
         for term in design.layout()

@@ -55,7 +55,8 @@ class SymbolicBaseline:
         matrices = np.array([part.grid_matrix for part in parts])
         on_grid = (matrices * self.coef.reshape((len(parts), 1, -1))).sum(axis=2)
         keys = pt.arctan(on_grid[:, 1:-1]) + _APART * np.arange(len(parts))[:, None]
-        k, on_grid = pt.searchsorted(keys.ravel(), sought) + 2 * own, on_grid.ravel()
+        k = pt.searchsorted(keys.ravel(), sought) + 2 * own
+        on_grid = on_grid.ravel()
         grid = pt.as_tensor(np.concatenate([part.grid for part in parts]))
         along = (h - on_grid[k]) / (on_grid[k + 1] - on_grid[k])
         shift = np.array([part.shift for part in parts])[own]
@@ -64,9 +65,8 @@ class SymbolicBaseline:
     def _combine(self, places: Any, values: Floats) -> Any:
         if len(self.bases.parts) == 1:
             return data(values.T) @ self.coef
-        return (self.coef[data(places.ravel())].reshape(data(values).shape) * data(values)).sum(
-            axis=0
-        )
+        coef = self.coef[data(places.ravel())].reshape(data(values).shape)
+        return (coef * data(values)).sum(axis=0)
 
     def _at_jumps(self) -> Any:
         """log Λ at each jump. Strata are rows of a padded matrix, so no sum is subtracted."""

@@ -71,6 +71,5 @@ def add_factor(
         every = pt.concatenate([effect.ravel() for effect in effects])
         theta = pt.concatenate([theta, every[data(evidence.effects)]])
     gap = theta - data(evidence.estimate)
-    return pm.Potential(
-        name, (gap * (data(evidence.slope) - data(evidence.precision / 2) @ gap)).sum()
-    )
+    logp = (gap * (data(evidence.slope) - data(evidence.precision / 2) @ gap)).sum()
+    return pm.Potential(name, logp)

@@ -71,7 +71,8 @@ def _given_codes(grouping: Grouping, offset: Any, codes: CodeEffects, unit: Floa
     Herriot's model with a covariate that is measured with error, so a group with few patients is
     all but left to the population.
     """
-    model, name, count = pm.modelcontext(None), grouping.name, codes.estimate.shape[1]
+    model = pm.modelcontext(None)
+    name, count = grouping.name, codes.estimate.shape[1]
     dims, directions = (f"{name}_coded_term",), f"{name}_direction"
     model.add_coords({dims[0]: grouping.terms[:count], directions: range(codes.shared.shape[2])})
     spread = variable(f"{name}_spread", pm.HalfNormal.dist(data(unit[:count])), dims)
@@ -81,15 +82,13 @@ def _given_codes(grouping: Grouping, offset: Any, codes: CodeEffects, unit: Floa
     agreement = pm.Deterministic(f"{name}_agreement", pt.cos(ANGLE_UNIT * link), dims=dims)
     link.tag.seen_through = agreement.name  # chains may rightly be a whole turn apart
 
-    gap, precision = (
-        data(codes.estimate) - (data(codes.shared) * shift).sum(axis=2),
-        data(codes.precision),
-    )
+    gap = data(codes.estimate) - (data(codes.shared) * shift).sum(axis=2)
+    precision = data(codes.precision)
     information = precision / (1 + spread**2 * precision)
-    pm.Potential(
-        f"{name}_codes", -(gap**2 * information + pt.log1p(spread**2 * precision)).sum() / 2
-    )
-    slope, coded = agreement * spread * information, offset[:, : data(count)]
+    logp = -(gap**2 * information + pt.log1p(spread**2 * precision)).sum() / 2
+    pm.Potential(f"{name}_codes", logp)
+    slope = agreement * spread * information
+    coded = offset[:, : data(count)]
     return coded.set(slope * gap + pt.sqrt(1 - slope * agreement * spread) * coded)
 
 

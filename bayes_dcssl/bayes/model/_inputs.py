@@ -15,7 +15,12 @@ from bayes_dcssl.data.sample._prepare import prepare
 from bayes_dcssl.data.sample._sample import Sample
 from bayes_dcssl.frequentist.evidence._tempering import has_unequal_weights, tempering_power
 
-BOUNDS = ["lower", "upper"]
+# The names of the library's own variables and dimensions.
+RESERVED = {
+    *("chain", "draw", "term", "patient", "bound", "knot", "jump_time", "covariates"),
+    *("beta", "r", "intercept", "steepness", "slopes", "jumps", "frailty", "onset", "unlabeled"),
+    "review_design",
+}
 
 
 class ModelData:
@@ -50,7 +55,8 @@ class ModelData:
     def __init__(self, sample: Sample, power: float) -> None:
         self.centre, self.scale = sample.covariates.mean(axis=0), sample.covariates.std(axis=0)
         weights = sample.stretches.repeat(sample.weights) if has_unequal_weights(sample) else None
-        counted = np.flatnonzero((sample := sample.by_stretch()).records.outcome.counted)
+        sample = sample.by_stretch()
+        counted = np.flatnonzero(sample.records.outcome.counted)
         self.weights = None if weights is None else power * weights[counted]
         self._sample = sample = sample.take(counted)
         records, groupings = sample.records, sample.encoder.groupings
@@ -67,7 +73,7 @@ class ModelData:
         self.coords: dict[str, Any] = {
             "term": list(sample.terms),
             "patient": range(len(self.bounds)),
-            "bound": BOUNDS,
+            "bound": ["lower", "upper"],
         }
         self.coords |= {grouping.name: grouping.labels for grouping in groupings}
         if sample.encoder.strata is not None:
@@ -118,10 +124,3 @@ def bayes_sample(cohort: Cohort, formula: str, **options: Any) -> Sample:
             )
     warn_of_ties(sample.records.outcome)
     return sample
-
-
-RESERVED = {
-    *("chain", "draw", "term", "patient", "bound", "knot", "jump_time", "covariates"),
-    *("beta", "r", "intercept", "steepness", "slopes", "jumps", "frailty", "onset", "unlabeled"),
-    "review_design",
-}

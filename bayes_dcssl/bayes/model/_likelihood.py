@@ -78,10 +78,12 @@ class DoublyCensoredRV(SymbolicRandomVariable):
 
     @classmethod
     def rv_op(cls, *parameters: Any, fixed: _Fixed, size: Any = None, rng: Any = None) -> Any:
-        size, inner = normalize_size_param(size), [parameter.type() for parameter in parameters]
+        size = normalize_size_param(size)
+        inner = [parameter.type() for parameter in parameters]
         eta, r, coef, first, last = inner
         draw = pm.Exponential.dist(1.0, shape=eta.shape)
-        r, own_rng = pt.maximum(r, _LEAST_R), draw.owner.inputs[0]
+        own_rng = draw.owner.inputs[0]
+        r = pt.maximum(r, _LEAST_R)
         spent = r * (draw + fixed.spent(eta, r, coef))
         h = spent + pt.log1mexp(-spent) - pt.log(r) - eta
         onset = SymbolicBaseline(fixed.bases, coef).invert(h, fixed.stratum)
@@ -105,10 +107,13 @@ def _no_onset(op: Any, rv: Any, *inputs: Any) -> Any:
 
 @_logprob.register(DoublyCensoredRV)
 def _logp(op: Any, values: Any, *inputs: Any, **options: Any) -> Any:
-    (value,), fixed, (eta, r, coef) = values, op.fixed, inputs[2:5]
+    [value] = values
+    eta, r, coef = inputs[2:5]
+    fixed = op.fixed
     if not isinstance(value, Constant) or value.ndim != 2:
         raise TypeError("DoublyCensored needs its observed bounds as a fixed (patients, 2) array.")
-    baseline, r = SymbolicBaseline(fixed.bases, coef), pt.maximum(r, _LEAST_R)
+    baseline = SymbolicBaseline(fixed.bases, coef)
+    r = pt.maximum(r, _LEAST_R)
     lower, upper = value.data.T
     if not (lower <= upper).all():
         raise DataError("Each row of bounds must be (lower, upper), in order and without NaN.")
@@ -134,10 +139,11 @@ def _logp(op: Any, values: Any, *inputs: Any, **options: Any) -> Any:
     index, u = u_at(upper, terms.left)
     logp = logp[index].inc(_log_risk(u, r))
 
-    if (between := terms.interval).any():
+    if terms.interval.any():
         # Given survival to the lower bound, the model holds again with V replaced by
         # (V_upper − V_lower) / (1 + r V_lower).
-        (index, below), (_, above) = u_at(lower, between), u_at(upper, between)
+        index, below = u_at(lower, terms.interval)
+        _, above = u_at(upper, terms.interval)
         rise = above - below
         logp = logp[index].inc(_log_risk(above + pt.log1mexp(-rise) - r * _hazard(below, r), r))
     logp += fixed.spent(eta, r, coef)

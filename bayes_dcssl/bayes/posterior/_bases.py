@@ -77,6 +77,7 @@ class Bases:
             return function(part, span, values)
         rows = rows_by(strata, len(self.parts))
         each = list(map(function, self.parts, self.spans, (values[own] for own in rows)))
-        out = np.empty_like(joined := np.concatenate(each, axis=-1))
+        joined = np.concatenate(each, axis=-1)
+        out = np.empty_like(joined)
         out[..., np.concatenate(rows)] = joined
         return out

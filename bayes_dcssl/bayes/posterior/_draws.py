@@ -30,7 +30,7 @@ class EtaDraws(Protocol):
         """The mean of η, as a single draw."""
 
     def eta(self, patients: EncodedRows) -> Floats:
-        """(draws, patients). Each new group, whose place is negative, has draws of its own."""
+        """η as (draws, patients). Each new group, whose place is negative, has draws of its own."""
 
 
 @dataclass(frozen=True)
@@ -72,15 +72,17 @@ class Posterior:
         if self.bases.is_spline:
             return self
         [basis] = self.bases.parts
-        nodes, h = choose_nodes(basis.size), np.log(np.cumsum(self.baseline, axis=1))
+        nodes = choose_nodes(basis.size)
+        h = np.log(np.cumsum(self.baseline, axis=1))
         mean, times, last = h.mean(axis=0), basis.times, basis.infinite_from
         errors = (h - mean)[:, nodes]
         covariance = errors.T @ errors / len(h)
         fit = smoother(StepBaseline(times, mean, last, np.empty(0), nodes, covariance), end)
         # A fixed seed, so that a fit gives the same risks each time, and after it is saved.
-        change = errors @ fit.derivative.T + np.random.default_rng(0).multivariate_normal(
+        noise = np.random.default_rng(0).multivariate_normal(
             np.zeros(len(fit.coef)), fit.margin, len(h), method="eigh", check_valid="ignore"
         )
+        change = errors @ fit.derivative.T + noise
         # The slopes change in proportion, so that each stays positive.
         slopes = fit.coef[1:] * np.exp(change[:, 1:] / fit.coef[1:])
         baseline = np.column_stack([fit.coef[0] + change[:, 0], slopes])
@@ -101,7 +103,8 @@ class Posterior:
         cumulative hazard. What came before the `first_entry` is all but unknown, yet at r > 0 it
         decides how far effects have faded, so it is set to give their mean fading.
         """
-        r, hazard = float(self.r.mean()), self.hazard(np.zeros(1), times, None).mean(axis=0)
+        r = float(self.r.mean())
+        hazard = self.hazard(np.zeros(1), times, None).mean(axis=0)
         if first_entry and r > 0:
             before = self.hazard(np.zeros(1), np.array([first_entry]), None)
             if (mean := before.mean()) > 0:
@@ -117,13 +120,12 @@ class Posterior:
         return G(np.exp(self.h(times, strata) + eta), self.r[:, None])
 
     def log_likelihood(self, patients: LabeledRows) -> Floats:
-        """(draws, patients), with the frailties integrated out."""
-        outcome, eta = patients.stretches.split(patients.outcome), self.eta(patients.encoded)
+        """The log-likelihood, (draws, patients), with the frailties integrated out."""
+        outcome = patients.stretches.split(patients.outcome)
+        eta = self.eta(patients.encoded)
         lower, upper = (self.h(x, outcome.stratum) + eta for x in (outcome.lower, outcome.upper))
-        out, exact = (
-            log_chance(lower, upper, outcome.exact, self.r[:, None]),
-            outcome[outcome.exact],
-        )
+        out = log_chance(lower, upper, outcome.exact, self.r[:, None])
+        exact = outcome[outcome.exact]
         out[:, outcome.exact] += self.bases.log_rate(self.baseline, exact.upper, exact.stratum)
         out = np.where(outcome.counted, out + self.hazard(eta, outcome.entry, outcome.stratum), 0.0)
         return patients.stretches.total(out, 1)
@@ -147,10 +149,9 @@ class PatientDraws:
         return self.eta[:, self.stretches.first]
 
     def __getitem__(self, rows: Ints) -> "PatientDraws":
-        eta, strata = self.eta[:, self.stretches.of(rows)], self.strata
-        return PatientDraws(
-            self.draws, eta, self.stretches[rows], None if strata is None else strata[rows]
-        )
+        eta = self.eta[:, self.stretches.of(rows)]
+        strata = None if self.strata is None else self.strata[rows]
+        return PatientDraws(self.draws, eta, self.stretches[rows], strata)
 
     def log_v(self, times: Floats) -> Floats:
         """log V, with one time for each patient."""

@@ -26,10 +26,8 @@ def draw_latent(
     variance = np.maximum(r, _LEAST_VARIANCE)
     frailty = rng.gamma(1 / variance + onset, 1 / (1 / variance + first))
     frailty = np.where(r > 0, frailty, 1.0)
-    further = rng.poisson(
-        np.clip(frailty * (v_upper - first), 0, _MOST_COUNTS) * (v_upper > v_lower)
-    )
-    return frailty, onset + further
+    mean = np.clip(frailty * (v_upper - first), 0, _MOST_COUNTS) * (v_upper > v_lower)
+    return frailty, onset + rng.poisson(mean)
 
 
 def draw_hazard(lower: Floats, upper: Floats, rng: np.random.Generator) -> Floats:

@@ -14,6 +14,8 @@ from bayes_dcssl.data.formula._grouping import Grouping
 _MOST_NAMED = 60
 # Inches: the plot's width, the room for its axis, and that for each named group.
 _WIDTH, _MARGIN, _ROW = 6.4, 1.2, 0.19
+# Without names, a plot is as tall as one of so many named groups.
+_ROWS_IF_UNNAMED = 15
 
 
 def covariance_root(trace: Trace, grouping: Grouping) -> Floats:
@@ -61,8 +63,9 @@ def agreement_notes(trace: Trace, grouping: Grouping) -> list[str]:
 
 def plot_effects(table: pd.DataFrame, group: str, quantity: str, ax: Any) -> Any:
     """A caterpillar plot of a `table` of ``estimate``, ``lower`` and ``upper``, by group."""
-    table, named = table.sort_values("estimate"), len(table) <= _MOST_NAMED
-    ax = axes(ax, (_WIDTH, _MARGIN + _ROW * min(len(table), _MOST_NAMED if named else 15)))
+    table = table.sort_values("estimate")
+    named = len(table) <= _MOST_NAMED
+    ax = axes(ax, (_WIDTH, _MARGIN + _ROW * (len(table) if named else _ROWS_IF_UNNAMED)))
     rank = np.arange(1, len(table) + 1)
     ax.axvline(0, color="grey", linewidth=0.8)
     ax.hlines(rank, table["lower"], table["upper"], color=COLOURS[0], alpha=1 if named else 0.3)

@@ -46,7 +46,8 @@ class LinearDraws:
     def eta(self, patients: EncodedRows) -> Floats:
         eta = self.beta @ (patients.covariates - self.centre).T
         for k, (places, varying) in enumerate(patients.groups):
-            effects, new = self.effects[k][:, places.clip(min=-1)], places < -1
+            effects = self.effects[k][:, places.clip(min=-1)]
+            new = places < -1
             if new.any():
                 effects[:, new] = self._new_effects(k, places[new])
             eta += np.einsum("dnq,nq->dn", effects, varying)
@@ -58,7 +59,8 @@ class LinearDraws:
 
     def _new_effects(self, grouping: int, places: Ints) -> Floats:
         """Draws that are seeded by the places, so that a group has the same in any population."""
-        spread, (keys, own) = self.spreads[grouping], np.unique(-places, return_inverse=True)
+        spread = self.spreads[grouping]
+        keys, own = np.unique(-places, return_inverse=True)
         generators = (np.random.default_rng([grouping, key, *self.streams]) for key in keys)
         standard = np.array([rng.standard_normal(spread.shape[:2]) for rng in generators])
         return np.einsum("dqp,gdp->dgq", spread, standard)[:, own]

@@ -60,10 +60,10 @@ class PosteriorModel(SampledModel):
         onset = (self._smooth if smooth else self._onsets)[stratum]
         if not counts_death or (death := self._deaths[stratum]) is None:
             return SampledHazards(onset, None, np.empty(0))
-        [basis], shares = onset.draws.bases.parts, np.linspace(0, 1, _CELLS + 1)
-        onsets = (
-            basis.times(_CELLS + 1) if onset.jumps is None else np.quantile(basis.times, shares)
-        )
+        [basis] = onset.draws.bases.parts
+        shares = np.linspace(0, 1, _CELLS + 1)
+        is_spline = onset.jumps is None
+        onsets = basis.times(_CELLS + 1) if is_spline else np.quantile(basis.times, shares)
         deaths = death.estimate.baseline.times
         evenly = np.linspace(deaths[0], deaths[-1], _CELLS + 1)
         grid = np.unique(np.concatenate([onsets, np.quantile(deaths, shares[::2]), evenly]))
@@ -121,7 +121,8 @@ class PosteriorModel(SampledModel):
 
     @cached_property
     def spread_rows(self) -> dict[str, list[str]]:
-        encoder, rows = self.summary.encoder, {"r": ["r"] * (self.summary.r is None)}
+        encoder = self.summary.encoder
+        rows = {"r": ["r"] if self.summary.r is None else []}
         if self.predictor is not None:
             return rows | {k: x for k, x in self._own_rows.items() if self.trace.draws[k].ndim == 2}
         rows["smooth_sd"] = [f"sd({label})" for label in encoder.design.smooths]
@@ -137,8 +138,9 @@ class PosteriorModel(SampledModel):
 
     @cached_property
     def _own_rows(self) -> dict[str, list[str]]:
-        """Those of a predictor's variables, less any that is just the coefficients."""
-        names, draws = self.predictor.reported if self.predictor else [], self.trace.draws
+        """The rows of a predictor's variables, less any that is just the coefficients."""
+        names = self.predictor.reported if self.predictor else []
+        draws = self.trace.draws
         rows = {k: self.trace.labels(k) for k in names if not agree(draws[k], draws[COEFFICIENTS])}
         terms = set(self.summary.encoder.design.terms)
         return {k: [f"{x} (variable)" if x in terms else x for x in own] for k, own in rows.items()}
@@ -147,9 +149,9 @@ class PosteriorModel(SampledModel):
     def _onsets(self) -> list["OnsetDraws"]:
         draws = self.posterior.for_prediction() if self.thinned else self.posterior
         summary, eta = self.summary, self.posterior.predictor
-        effects = (
-            [x[:, :-1].mean(axis=0) for x in eta.effects] if isinstance(eta, LinearDraws) else []
-        )
+        effects = []
+        if isinstance(eta, LinearDraws):
+            effects = [x[:, :-1].mean(axis=0) for x in eta.effects]
         is_whole = self.predictor is None or (
             self.predictor.is_linear and not summary.encoder.groupings
         )

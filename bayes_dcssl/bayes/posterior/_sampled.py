@@ -39,7 +39,7 @@ class SampledModel(FittedModel):
 
     @property
     def groupings(self) -> list[Grouping]:
-        """Those that have effects in the trace, under their names there."""
+        """The groupings that have effects in the trace, under their names there."""
         return self.summary.encoder.groupings
 
     @property

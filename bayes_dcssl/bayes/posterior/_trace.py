@@ -72,7 +72,7 @@ class Trace:
         return Trace(draws, statistics, self.coords, self.dims), kept
 
     def by_stretch(self) -> "Trace":
-        """That of a model whose patients were stretches, with the dimension called so."""
+        """The trace of a model whose patients were stretches, with the dimension called so."""
         names = {"patient": "stretch"}
         dims = {name: [names.get(x, x) for x in own] for name, own in self.dims.items()}
         return replace(self, coords={names.get(k, k): x for k, x in self.coords.items()}, dims=dims)
@@ -107,7 +107,8 @@ def summarise(draws: Floats, r_hat: Floats, ess: Floats, level: float) -> pd.Dat
 
 def mixing(values: Floats) -> Floats:
     """Each entry's R-hat, and its bulk effective draws."""
-    az, entries = arviz(), np.moveaxis(values.reshape(*values.shape[:2], -1), 2, 0)
+    az = arviz()
+    entries = np.moveaxis(values.reshape(*values.shape[:2], -1), 2, 0)
     with np.errstate(all="ignore"):
         rows = [
             [az.rhat(_two_chains(x)), az.ess(x)] if np.ptp(x) > 0 else [np.nan] * 2 for x in entries
@@ -116,5 +117,5 @@ def mixing(values: Floats) -> Floats:
 
 
 def _two_chains(values: Floats) -> Floats:
-    """R-hat needs several chains, so a single one is compared with itself, half against half."""
+    """The chains, or the two halves of a single one, since R-hat needs several."""
     return values if len(values) > 1 else values[0, : values.size // 2 * 2].reshape(2, -1)

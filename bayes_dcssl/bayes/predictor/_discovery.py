@@ -66,7 +66,7 @@ class _Recorder(PredictorData):
         return self.table[self.columns].copy()
 
     def encode(self, formula: str) -> Floats:
-        """Some charts' rows of it. Whose they are does not matter yet."""
+        """The design, from some charts' rows. Whose they are does not matter yet."""
         if not isinstance(formula, str):
             raise DataError(f"encode takes text such as 'bs(bmi, df=8)', not {formula!r}.")
         if formula not in self.matrices:
@@ -91,8 +91,10 @@ def _needed(function: PredictorFunction, data: _Recorder, graph: Graph) -> list[
     kept, waiting = data.columns, [data.columns]
     while waiting:
         some = waiting.pop()
-        if is_enough(rest := [name for name in kept if name not in some]):
+        rest = [name for name in kept if name not in some]
+        if is_enough(rest):
             kept = rest
-        elif half := len(some) // 2:
+        elif len(some) > 1:
+            half = len(some) // 2
             waiting += [some[:half], some[half:]]
     return kept

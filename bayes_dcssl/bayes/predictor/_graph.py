@@ -41,7 +41,7 @@ class Graph:
 
     @cached_property
     def shapes(self) -> dict[str, tuple[int, ...]]:
-        """Those of the random variables, observed or not. A flat one cannot be drawn to find it."""
+        """Each random variable's shape, observed or not. A flat one cannot be drawn to find it."""
         values = {rv: self.model.rvs_to_values[rv] for rv in self.model.observed_RVs}
         for rv in self.model.free_RVs:
             [values[rv]] = substitute([support_point(rv)], values)
@@ -55,7 +55,8 @@ class Graph:
         return values
 
     def deterministics(self, draws: Mapping[str, Floats], count: int) -> dict[str, Floats]:
-        own, given = self.model.deterministics, {rv: draws[k] for k, rv in self.variables.items()}
+        own = self.model.deterministics
+        given = {rv: draws[name] for name, rv in self.variables.items()}
         return {x.name: y for x, y in zip(own, at_draws(own, given, count), strict=True)}
 
     def of(self, variables: Mapping[str, Any], typical: Collection[str]) -> Any:

@@ -65,7 +65,7 @@ class Predictor:
     function: PredictorFunction | None = None
 
     def __getstate__(self) -> dict[str, Any]:
-        """A function from a notebook needs cloudpickle."""
+        """The state, with the function packed by cloudpickle, as one from a notebook needs."""
         import cloudpickle
 
         return vars(self) | {"function": cloudpickle.dumps(self.function)}
@@ -95,7 +95,7 @@ class Predictor:
         return graph
 
     def eta(self, graph: "Graph", draws: Mapping[str, Floats], count: int) -> Floats:
-        """That of a graph's rows, (draws, patients), once the probes have had what is expected."""
+        """η for a graph's rows, (draws, patients), once the probes have had what is expected."""
         values = {}
         for name, reference in self.reference.items():
             values[name] = np.concatenate([draws[name][[0] * len(reference)], draws[name]])
@@ -118,9 +118,11 @@ class Predictor:
         grouping, row = encoder.groupings[k], self.probes[:1]
         groups = list(row.groups)
         groups[k] = np.array([len(grouping.levels) + count - 1]), groups[k][1]
-        graph, axes = self.graph(encoder, replace(row, groups=groups), {grouping.name: count}), {}
+        graph = self.graph(encoder, replace(row, groups=groups), {grouping.name: count})
+        axes = {}
         for name, reference in self.reference.items():
-            if len(grown := np.flatnonzero(np.subtract(graph.shapes[name], reference.shape[1:]))):
+            grown = np.flatnonzero(np.subtract(graph.shapes[name], reference.shape[1:]))
+            if len(grown):
                 axes[name] = int(grown[-1])
         return graph, axes
 
@@ -144,7 +146,7 @@ class PredictorDraws:
         return replace(self, chosen=self.chosen[draws])
 
     def mean(self) -> Self:
-        """η need not be linear in the variables, so their own means would not do."""
+        """The mean of η. It need not be linear in the variables, so their means would not do."""
         return replace(self[:: max(len(self.chosen) // _DRAWS_OF_A_MEAN, 1)], averaged=True)
 
     def eta(self, patients: EncodedRows) -> Floats:
@@ -155,7 +157,8 @@ class PredictorDraws:
             own = np.where(places < 0, len(grouping.levels) + np.searchsorted(new, places), places)
             groups.append((own, varying))
             if len(new):
-                draws, n_new[grouping.name] = self._with_new_groups(draws, k, new), len(new)
+                draws = self._with_new_groups(draws, k, new)
+                n_new[grouping.name] = len(new)
         graph = self.predictor.graph(self.encoder, replace(patients, groups=groups), n_new)
         eta = self.predictor.eta(graph, draws, len(self.chosen)) - self.centres[self.chosen, None]
         if (blank := ~np.isfinite(eta).all(axis=0)).any():
@@ -166,7 +169,10 @@ class PredictorDraws:
         return eta.mean(axis=0, keepdims=True) if self.averaged else eta
 
     def _with_new_groups(self, draws: dict[str, Floats], k: int, places: Ints) -> dict[str, Floats]:
-        """Each picks from the pool as its place seeds it, so it is the same in any population."""
+        """The draws, with those of some new groups.
+
+        Each picks from the pool as its place seeds it, so it is the same in any population.
+        """
         generators = (np.random.default_rng([k, -place]) for place in places.tolist())
         picks = np.transpose([rng.integers(_POOL, size=len(self.centres)) for rng in generators])
         out = dict(draws)
@@ -185,7 +191,8 @@ class PredictorDraws:
                 name = self.encoder.groupings[k].name
                 raise self._no_new_groups(k, f"none of its variables has dims={name!r}")
             for name, axis in axes.items():
-                if axis >= (rv := graph.variables[name]).ndim - rv.owner.op.ndim_supp:
+                rv = graph.variables[name]
+                if axis >= rv.ndim - rv.owner.op.ndim_supp:
                     raise self._no_new_groups(k, f"the prior of {name!r} ties the groups together")
             try:
                 draws = graph.draw(list(axes), self.values, len(self.centres), k)

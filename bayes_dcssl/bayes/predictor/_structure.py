@@ -50,7 +50,8 @@ class Structure:
         labeled, self._encoder = LabeledRows.of(sample_of(rows)), sample_of(rows).encoder
         self._charts, self._function = labeled.encoded, function
         self._standard = rows.centre, rows.scale
-        graph, probes = self._call(self._charts), _probes(self._charts)
+        graph = self._call(self._charts)
+        probes = _probes(self._charts)
         _check_names(graph.model)
         self._values = trial_values(graph)
         eta = graph.at(self._values, TRIALS)
@@ -97,9 +98,8 @@ class Structure:
     def completed(self, trace: Trace) -> Trace:
         """With the coefficients, and with each variable that is by patient marked as such."""
         moved, steps = self._moved(np.zeros(1, dtype=int))
-        eta = self._typical(
-            moved, {k: trace.pooled(k) for k in self.predictor.reference}, trace.size
-        )
+        values = {name: trace.pooled(name) for name in self.predictor.reference}
+        eta = self._typical(moved, values, trace.size)
         slopes = np.where(self.has_coefficient, (eta[:, 1:] - eta[:, :1]) / steps[:, 0], np.nan)
         shape = *trace.shape, len(steps)
         trace = trace.with_variable(COEFFICIENTS, slopes.reshape(shape), ["term"])
@@ -171,7 +171,8 @@ class Structure:
         An input that is the same as a term moves with it.
         """
         charts, x = self._charts, self._charts.covariates
-        low, high, rows = x.min(axis=0), x.max(axis=0), charts[np.tile(some, 1 + x.shape[1])]
+        rows = charts[np.tile(some, 1 + x.shape[1])]
+        low, high = x.min(axis=0), x.max(axis=0)
         far = np.where(x[some] > (low + high) / 2, low, high)
         for j, column in enumerate(x.T):
             own = slice((1 + j) * len(some), (2 + j) * len(some))
@@ -181,7 +182,7 @@ class Structure:
         return rows, (far - x[some]).T
 
     def _slopes(self) -> Floats:
-        """(trials, terms). It sets `has_coefficient`, and the others' slopes are NaN if not 0."""
+        """η's slopes, (trials, terms), NaN where patients differ. It sets `has_coefficient`."""
         n, p = self._charts.covariates.shape
         moved, steps = self._moved(np.arange(0, n, 1 + n * p // _MOST_MOVED))
         eta = self._typical(moved).reshape(TRIALS, 1 + p, -1)
@@ -194,7 +195,8 @@ class Structure:
 
     def _in_groups(self, effects: Floats) -> bool:
         """Whether the formula's group terms can give each row of `effects`."""
-        n, columns = len(self._charts), []
+        n = len(self._charts)
+        columns = []
         for places, varying in self._charts.groups:
             unit = varying / np.abs(varying).max(axis=0, initial=TINY)
             columns += [sparse.csr_array((x, (np.arange(n), places))) for x in unit.T]
@@ -205,8 +207,9 @@ class Structure:
         return agree(effects, np.array(fitted))
 
     def _warn_of_unused(self, slopes: Floats) -> None:
-        """The formula adds nothing to η by itself, which is easy to forget."""
-        encoder, idle = self._encoder, ~self.has_coefficient & ~np.isnan(slopes).any(axis=0)
+        """Warn of terms that η lacks. The formula adds nothing itself, which is easy to forget."""
+        encoder = self._encoder
+        idle = ~self.has_coefficient & ~np.isnan(slopes).any(axis=0)
         texts = encoder.inputs.formulas if encoder.inputs else []
         read = {name for text in texts for name in parse(text).columns}
         terms = [term for term in encoder.design.layout() if idle[term.places].all()]
@@ -218,9 +221,10 @@ class Structure:
             groups = list(self._charts.groups)
             groups[k] = np.full_like(groups[k][0], groups[k][0].max()), groups[k][1]
             graph = self.predictor.graph(encoder, replace(self._charts, groups=groups))
-            if grouping.name not in read and agree(
-                eta, graph.at(self._values, TRIALS)[:, :-_PROBES]
-            ):
+            if grouping.name in read:
+                continue
+            in_one_group = graph.at(self._values, TRIALS)[:, :-_PROBES]
+            if agree(eta, in_one_group):
                 unused.append(grouping.name)
         if unused:
             warn(

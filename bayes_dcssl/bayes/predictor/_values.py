@@ -69,6 +69,5 @@ def parameters_as_data(model: Any) -> None:
             leaves = list(graph_inputs([parameter]))
             if all(parameter.broadcastable) and all(isinstance(x, Constant) for x in leaves):
                 number = data(float(interpreted([], parameter)().item()))
-                node.inputs[node.inputs.index(parameter)] = number.dimshuffle(
-                    ["x"] * parameter.ndim
-                )
+                place = node.inputs.index(parameter)
+                node.inputs[place] = number.dimshuffle(["x"] * parameter.ndim)

@@ -113,10 +113,8 @@ class Density:
         return {variable.name: x for variable, x in zip(wanted, results, strict=True)}
 
     def _parts(self, xs: Floats) -> list[Floats]:
-        vectors, parts = (
-            self.start + self.unit * xs,
-            zip(self.slices.values(), self.shapes, strict=True),
-        )
+        vectors = self.start + self.unit * xs
+        parts = zip(self.slices.values(), self.shapes, strict=True)
         return [vectors[:, where].reshape(len(xs), *shape) for where, shape in parts]
 
     @cached_property
@@ -128,7 +126,8 @@ class Density:
     ) -> Any:
         x, start, unit = pt.dvectors(3)
         extents, arguments = [pt.lvector() for _ in inputs], [leaf.type() for leaf in leaves]
-        vector, replace = start + unit * x, dict(zip(leaves, arguments, strict=True))
+        vector = start + unit * x
+        replace = dict(zip(leaves, arguments, strict=True))
         for value, extent in zip(inputs, extents, strict=True):
             shape = [size or extent[2 + i] for i, size in enumerate(value.type.shape)]
             part = vector[extent[0] : extent[1]].reshape(shape) if shape else vector[extent[0]]
@@ -150,8 +149,9 @@ def _with_constants_as_data(output: Any, inputs: list[Any]) -> tuple[Any, list[A
     Another cohort then needs no compiling, and no patient's value is written into code that
     PyTensor may keep on disk.
     """
+    opaque = _opaque(output)
     lifted = {}
-    for x in ancestors([output], blockers=(opaque := _opaque(output))):
+    for x in ancestors([output], blockers=opaque):
         longest = 1 if getattr(x, "dtype", "").startswith("float") else _MOST_DIMENSIONS
         if isinstance(x, pt.TensorConstant) and x.data.size > longest:
             units = [axis for axis, is_unit in enumerate(x.broadcastable) if is_unit]
@@ -179,7 +179,9 @@ def _fingerprint(output: Any, inputs: list[Any]) -> tuple[Hashable, list[Any]]:
     """
     numbers = {variable: i for i, variable in enumerate(inputs)}
     structure: list[Hashable] = [variable.type for variable in inputs]
-    opaque, leaves, known = _opaque(output), [], True
+    opaque = _opaque(output)
+    leaves = []
+    known = True
     for node in toposort([output], blockers=opaque):
         for variable in node.inputs:
             if variable in numbers:
@@ -188,13 +190,11 @@ def _fingerprint(output: Any, inputs: list[Any]) -> tuple[Hashable, list[Any]]:
             if variable in opaque or isinstance(variable, SharedVariable):
                 leaves.append(variable)
                 structure.append(variable.type)
-            elif isinstance(variable, Constant) and isinstance(
-                variable.data, np.ndarray | np.generic
-            ):
+            elif not isinstance(variable, Constant):
+                known = False
+            elif isinstance(variable.data, np.ndarray | np.generic):
                 structure.append((variable.type, variable.data.shape, variable.data.tobytes()))
-            elif isinstance(variable, Constant) and isinstance(
-                variable.data, int | float | slice | None
-            ):
+            elif isinstance(variable.data, int | float | slice | None):
                 structure.append((variable.type, repr(variable.data)))
             else:
                 known = False

@@ -59,7 +59,8 @@ def sample(model: Any = None, *, seed: int | None = None, **sampler: Any) -> Any
         As in `fit_bayes`.
     """
     rng = np.random.default_rng(sampler.pop("random_seed", seed))
-    guard_observed(model := pm.modelcontext(model))
+    model = pm.modelcontext(model)
+    guard_observed(model)
     # Without a copy of its pm.Data, PyMC would redraw whatever depends on them from the prior.
     data = {"constant_data": find_constants(model), "observed_data": find_observations(model)}
     dims = {name: list(dims) for name, dims in model.named_vars_to_dims.items()}
@@ -94,9 +95,9 @@ def run_nuts(
                 "itself: nutpie.sample(nutpie.compile_pymc_model(model), ...)."
             )
     if (cores := options.get("cores")) is not None:
-        check_count(
-            "cores", int(cores) if isinstance(cores, float) and cores % 1 == 0 else cores, 1
-        )
+        if isinstance(cores, float) and cores.is_integer():
+            cores = int(cores)
+        check_count("cores", cores, 1)
         options["cores"] = int(cores)
     options["progress_bar"] = options.pop("progressbar", options.get("progress_bar", False))
     sampler = Sampler(model, shortcut)

@@ -49,7 +49,8 @@ class Sampler:
             except BaseException as error:  # a panic in Rust is not an Exception
                 if "initializ" in str(error).lower():
                     raise _no_start(error) from None
-                reason = f"{type(error).__name__}: {str(error).partition(chr(10))[0]}"
+                first_line = str(error).partition("\n")[0]
+                reason = f"{type(error).__name__}: {first_line}"
             with quiet_backend(), working("Compiling"):
                 # A coefficient with a unit of its own could overflow if it were moved by 1.
                 jitter = {rv for rv in self._model.free_RVs if not hasattr(rv.tag, "unit")}
@@ -84,7 +85,8 @@ class Sampler:
         native = self._shortcut(self.density) if self._shortcut else None
         if native is not None and self.density.agrees(native):
             return native
-        if not self.density.agrees(native := self.density.compile()):
+        native = self.density.compile()
+        if not self.density.agrees(native):
             raise ArithmeticError("its log-density is not the model's")
         return native
 
@@ -106,7 +108,7 @@ def _for_nutpie(native: NativeDensity) -> Any:
 
 
 def _wait_for(compiled: Any, options: Mapping[str, Any]) -> Any:
-    """nutpie's own waiting would swallow Ctrl-C and return the draws so far."""
+    """Run nutpie and wait. Its own waiting would swallow Ctrl-C and return the draws so far."""
     try:
         running = nutpie.sample(compiled, save_warmup=False, blocking=False, **options)
     except (AttributeError, TypeError, ValueError) as error:

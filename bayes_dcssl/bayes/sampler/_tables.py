@@ -86,7 +86,8 @@ class _Tables:
         weights[len(exact) : len(exact) + len(entered)] *= -1
         self._add(k.WEIGHTS, weights)
         self._priors()
-        self._add(k.DENSE_INDEX, beta := self._beta())
+        beta = self._beta()
+        self._add(k.DENSE_INDEX, beta)
         self._add(k.DENSE_VALUE, spec.data.covariates[patients].T)
         effects = self._groups(patients)
         coef, of_rate = self._baseline(times, outcome[patients].stratum, len(exact))
@@ -104,9 +105,8 @@ class _Tables:
 
     def _add(self, section: int, values: Any) -> None:
         values = np.asarray(values)
-        self._sections[section].append(
-            values.astype(float if values.dtype.kind == "f" else np.int64)
-        )
+        dtype = float if values.dtype.kind == "f" else np.int64
+        self._sections[section].append(values.astype(dtype))
 
     def _at(self, name: str) -> Ints:
         """The places of a free variable, of which there are none if the model lacks it."""
@@ -141,15 +141,15 @@ class _Tables:
             else:
                 a = self._new(np.broadcast_to(a, shape).ravel().astype(float))
             transform = _TRANSFORMS[getattr(model.rvs_to_transforms[rv], "name", None)]
-            self._add(
-                k.PRIOR_INDEX, np.column_stack(np.broadcast_arrays(transform, family, a, own)[:3])
-            )
+            columns = np.broadcast_arrays(transform, family, a, own)[:3]
+            self._add(k.PRIOR_INDEX, np.column_stack(columns))
             b = np.broadcast_to(b, shape).ravel()
             self._add(k.PRIOR_VALUE, np.column_stack([density.start[own], density.unit[own], b]))
 
     def _beta(self) -> Ints:
-        """A term with a prior of its own is a variable of its own."""
-        others, curves = iter([*self._at("beta"), *self._at("beta_other")]), self._curves()
+        """The coefficients' places. A term with a prior of its own is a variable of its own."""
+        others = iter([*self._at("beta"), *self._at("beta_other")])
+        curves = self._curves()
         own = (curves.get(j, self._at(f"beta_{j}")) for j in range(len(self._rows.terms)))
         return np.array([at[0] if len(at) else next(others) for at in own], dtype=np.int64)
 
@@ -161,7 +161,8 @@ class _Tables:
         density with the opposite precision then takes that made-up evidence out again.
         """
         places: dict[int, Ints] = {}
-        information, [angle] = curve_information(self._spec.data), self._new([0.0])
+        information = curve_information(self._spec.data)
+        [angle] = self._new([0.0])
         smooths = self._rows.encoder.design.smooths.values()
         for columns, sd in zip(smooths, self._at("smooth_sd"), strict=False):
             count, first = len(columns), len(places)
@@ -182,7 +183,8 @@ class _Tables:
 
     def _groups(self, patients: Ints) -> Ints:
         """The places of all the effects."""
-        rows, effects = self._rows, [patients[:0]]
+        rows = self._rows
+        effects = [patients[:0]]
         for grouping, (places, varying), codes in zip(
             rows.encoder.groupings, rows.groups, self._spec.codes, strict=True
         ):
@@ -210,11 +212,12 @@ class _Tables:
             slopes = self._at("slopes").reshape(len(bases.parts), -1)
             coef = np.column_stack([self._at("intercept"), slopes]).ravel()
             places, values = bases.terms(times, strata)
-            self._add(
-                k.DENSE_INDEX if strata is None else k.SPARSE_INDEX,
-                coef if strata is None else coef[places],
-            )
-            self._add(k.DENSE_VALUE if strata is None else k.SPARSE_VALUE, values)
+            if strata is None:
+                self._add(k.DENSE_INDEX, coef)
+                self._add(k.DENSE_VALUE, values)
+            else:
+                self._add(k.SPARSE_INDEX, coef[places])
+                self._add(k.SPARSE_VALUE, values)
             places, values = bases.terms(*exact, rate=True)
             largest = np.argsort(values, axis=0)[-_SLOPES_AT_ONCE:]
             self._add(k.RATE_INDEX, coef[np.take_along_axis(places, largest, axis=0)])
@@ -231,10 +234,12 @@ class _Tables:
 
     def _factor(self, beta: Ints, coef: Ints, effects: Ints) -> int:
         """The number of combinations that a joint prior and the cohort's evidence speak of."""
-        evidence, bases = self._spec.evidence or GaussianFactor.nothing(len(beta)), self._spec.bases
+        evidence = self._spec.evidence or GaussianFactor.nothing(len(beta))
+        bases = self._spec.bases
         where, levels = (evidence.times, evidence.strata), evidence.contrasts
-        of_levels, used = np.zeros((len(coef), levels.shape[1])), levels.any(axis=1)
+        of_levels = np.zeros((len(coef), levels.shape[1]))
         if levels.size:
+            used = levels.any(axis=1)
             places, values = bases.terms(*where) if bases.is_spline else (bases.index(*where), 1.0)
             products = np.asarray(values)[..., None] * levels
             np.add.at(of_levels, places[..., used], products[..., used, :])

@@ -16,7 +16,7 @@ from bayes_dcssl.evaluation.follow_up._end import FollowUp
 _CLEARLY = 2.0
 # A curve from fewer patients is too rough to divide by.
 _LEAST_GROUP = 100
-# The test and the guesses need no finer a clock than this many steps.
+# The test and the imputation need no finer a clock than this many steps.
 _STEPS = 256
 # Where everyone at risk is lost, this keeps the logarithm of the curve finite.
 _MOST_HAZARD = 1 - 1e-9
@@ -31,16 +31,16 @@ class CensoringDistribution:
         self._lost = follow_up.lost & (end < follow_up.seen_past) & (end >= start) & (weights > 0)
         self._times, own = np.unique(end[self._lost], return_inverse=True)
         # At a tie, those who stop for another reason leave first.
-        opens, closes = self._before(start), self._before(np.where(self._lost, -np.inf, end))
+        opens = self._before(start)
+        closes = self._before(np.where(self._lost, -np.inf, end))
         closes[self._lost] = own + 1
         closes = np.maximum(closes, opens)
         self._group = _groups(opens, closes, self._lost, weights > 0, predictors)
         # The curves lie end to end on one axis, with a step at each group's own times.
         keys = self._group[self._lost] * len(self._times) + own
         self._steps, own = np.unique(keys, return_inverse=True)
-        self._edges = np.searchsorted(
-            self._steps, np.arange(self._group.max() + 2) * len(self._times)
-        )
+        first_keys = np.arange(self._group.max() + 2) * len(self._times)
+        self._edges = np.searchsorted(self._steps, first_keys)
         self._opens = self._on_axis(opens, slice(None))
         self._closes = self._on_axis(closes * ~self._lost, slice(None))
         self._closes[self._lost] = own + 1
@@ -62,7 +62,7 @@ class CensoringDistribution:
         return np.maximum(self._on_axis(self._before(times), rows), self._opens[rows])
 
     def roughly(self, times: Floats) -> Ints:
-        """As `place` for everyone, on a coarse clock, which is enough for a guess and quicker."""
+        """As `place` for everyone, on a coarse clock, which is enough to impute by and quicker."""
         if not len(self._times):
             return self._opens
         first, step = self._times[0], np.ptp(self._times) / _STEPS or 1.0
@@ -87,7 +87,8 @@ class CensoringDistribution:
         changes = np.zeros((len(marks), values.shape[1]))
         np.add.at(changes, np.searchsorted(marks, np.tile(opens, len(terms))), values)
         np.subtract.at(changes, np.searchsorted(marks, places), values)
-        open_sums, unit = np.cumsum(changes, axis=0), 1 / (self._at_risk * (1 - self._hazard))
+        open_sums = np.cumsum(changes, axis=0)
+        unit = 1 / (self._at_risk * (1 - self._hazard))
         spent = np.append(0.0, np.cumsum(unit * self._hazard))[marks]
         stretches = np.diff(spent, append=spent[-1])[:, None] * open_sums
         expected = np.cumsum(stretches, axis=0) - stretches
@@ -116,12 +117,14 @@ def _groups(opens: Ints, closes: Ints, lost: Mask, known: Mask, predictors: list
     width = 1 + closes.max(initial=0) // _STEPS
     # In coarse steps, with the step of a loss counted as time at risk.
     opens, closes = opens // width, np.where(lost, (closes - 1) // width + 1, closes // width)
-    group, waiting = np.zeros(len(lost), dtype=np.int64), [(0, np.arange(len(lost)))]
+    group = np.zeros(len(lost), dtype=np.int64)
+    waiting = [(0, np.arange(len(lost)))]
     count = 1
     while waiting:
         label, rows = waiting.pop()
         group[rows] = label
-        if len(seen := rows[known[rows]]) < 2 * _LEAST_GROUP:
+        seen = rows[known[rows]]
+        if len(seen) < 2 * _LEAST_GROUP:
             continue
         first, last, gone = opens[seen], closes[seen], lost[seen]
         changes = np.bincount(first, minlength=_STEPS + 2) - np.bincount(last, minlength=_STEPS + 2)
@@ -137,8 +140,9 @@ def _groups(opens: Ints, closes: Ints, lost: Mask, known: Mask, predictors: list
             if min(side.sum(), (~side).sum()) >= _LEAST_GROUP:
                 below, total = expected @ side, max(expected.sum(), TINY)
                 spread = np.sqrt(max(below * (total - below) / total, 1.0))
-                if (z := abs(np.sum(gone & side) - below) / spread) > best:
-                    best, low = z, column[rows] < cut
+                log_rank = abs(np.sum(gone & side) - below) / spread
+                if log_rank > best:
+                    best, low = log_rank, column[rows] < cut
         if low is not None:
             waiting += [(label, rows[low]), (count, rows[~low])]
             count += 1

@@ -40,25 +40,28 @@ class FollowUp:
         outcome, labeled = records.outcome, records.labeled
         weights = np.zeros(len(period))
         weights[labeled] = 1 / probability
-        everyone = weights if len(labeled) == len(period) else np.ones(len(period))
+        all_labeled = len(labeled) == len(period)
+        everyone = weights if all_labeled else np.ones(len(period))
         if period.gaps is not None:
             end, lost = period.clock(records.vital_end), period.death == np.inf
-            return cls(end, lost, everyone, len(labeled) == len(period), 0.0)
+            return cls(end, lost, everyone, all_labeled, 0.0)
         if window is not None and _marks_the_end(records, window.last):
             end = period.clock(window.last)
             lost = period.death > end
             if not onset_moves_last_visit(outcome, window[labeled], lost[labeled], risk[labeled]):
-                return cls(end, lost, everyone, len(labeled) == len(period), 0.0)
+                return cls(end, lost, everyone, all_labeled, 0.0)
             surrogates = False
-        for code in records.surrogates.values() if surrogates else ():
-            if _agree(outcome, code[labeled]) and not _onset_ends_it(period, code, risk):
-                return _until_onset(period, period.clock(code.time), code.right, everyone, False)
+        if surrogates:
+            for code in records.surrogates.values():
+                if _agree(outcome, code[labeled]) and not _onset_ends_it(period, code, risk):
+                    end = period.clock(code.time)
+                    return _until_onset(period, end, code.right, everyone, from_charts=False)
         end, right = np.zeros(len(period)), np.zeros(len(period), dtype=bool)
         lower, upper = period.bounds
         inside = (upper > period.opening[labeled]) & (upper <= 0)
         end[labeled] = np.where(outcome.right, lower, np.where(inside, period.onset, upper))
         right[labeled] = outcome.right
-        return _until_onset(period, end, right, weights, True)
+        return _until_onset(period, end, right, weights, from_charts=True)
 
 
 def _until_onset(
@@ -69,7 +72,8 @@ def _until_onset(
     As is usual, one that is censored at the horizon does not outlast it, unless that is the rule:
     then the study ended there.
     """
-    lost, weights = right & (period.death > end), weights * (end > period.opening)
+    lost = right & (period.death > end)
+    weights = weights * (end > period.opening)
     closed = weights @ (lost & (end == 0)) > weights @ (end > 0)
     return FollowUp(end, lost, weights, from_charts, 0.0 if closed else PAST)
 
@@ -88,7 +92,8 @@ def _agree(outcome: Outcome, code: Outcome) -> bool:
 def _onset_ends_it(period: Period, code: Outcome, risk: Floats) -> bool:
     """Whether, before any code, an onset changes when a record ends."""
     rows, outcome = period.records.labeled, period.records.outcome
-    last, lost = code.time[rows], (code.right & (period.death > period.clock(code.time)))[rows]
+    last = code.time[rows]
+    lost = (code.right & (period.death > period.clock(code.time)))[rows]
     later = outcome.lower > last
     seen = Outcome(np.minimum(outcome.lower, last), np.where(later, np.inf, outcome.upper))
     window = Window(np.minimum(period.since[rows].clip(min=0), last), last)

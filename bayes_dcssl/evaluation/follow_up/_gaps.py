@@ -26,7 +26,8 @@ _LEAST_RISK = 1e-4
 
 def has_gaps(records: Records) -> bool:
     """Whether follow-up is to go on past the last visits, because many deaths do."""
-    if not (histories := records.histories()) or not histories.has_many_gap_deaths:
+    histories = records.histories()
+    if not histories or not histories.has_many_gap_deaths:
         return False
     if records.has_vital_follow_up:
         warn_of_unknown_follow_up(records, histories)
@@ -53,12 +54,15 @@ def with_gap_model(
     The model is fitted to every chart of their `group` that has risks, since those at risk are only
     the survivors.
     """
-    records, labeled = whole.records, whole.records.labeled[group[whole.records.labeled]]
+    records = whole.records
+    labeled = records.labeled[group[records.labeled]]
     asked = labeled[after(whole.time, whole.since, typical(whole.time))[labeled]]
     blank = np.zeros(len(whole), dtype=bool)
-    for each in (mask for model in models.values() for mask in model.blanks.values()):
-        blank |= each
-    charts = whole.take(own := asked[~blank[asked]])
+    for source in models.values():
+        for lacking in source.blanks.values():
+            blank |= lacking
+    own = asked[~blank[asked]]
+    charts = whole.take(own)
     histories = charts.records.histories()
     assert histories is not None
     if (blank & (records.vital_end <= whole.since))[asked].any():  # only survivors have risks

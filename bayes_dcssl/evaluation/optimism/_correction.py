@@ -42,15 +42,18 @@ class OptimismCorrection:
         cls,
         deletion: CaseDeletion,
         risk: Floats,
-        patients: tuple[EncodedRows, Floats, Floats],
-        own: tuple[Ints, Ints],
+        terms: EncodedRows,
+        since: Floats,
+        time: Floats,
+        *,
+        rows: Ints,
+        charts: Ints,
     ) -> "OptimismCorrection":
-        """The correction, from everyone's terms and periods, and some rows with their `own` charts.
+        """The correction, from everyone's terms and periods, for `rows` that are a fit's `charts`.
 
         Left out, a case's risk falls and a control's rises even if the model ranks nobody, since
         the overall risk moves. So a chart is ranked among others under that same reduced fit.
         """
-        (terms, since, time), (rows, charts) = patients, own
         count = int(np.clip(_MOST_PAIRS / len(rows), _LEAST_PEERS, _MOST_PEERS))
         peers = np.argsort(risk)[((np.arange(count) + 0.5) * len(risk) / count).astype(int)]
         log_w = np.log(_exposure(risk, deletion.r) + TINY)
@@ -69,10 +72,11 @@ class OptimismCorrection:
     def apply(self, risks: Risks, gain: float) -> Risks:
         """The corrected risks, where the surrogates divide the evaluation's variance by `gain`.
 
-        The flattery is the covariance of the fit's error with the evaluation's. Surrogates take the
-        same part out of both, so a tighter fit is flattered less only past that gain.
+        The optimism is the covariance of the fit's error with the evaluation's. Surrogates take the
+        same part out of both, so a tighter fit has less of it only past that gain.
         """
-        share, value, rank = min(gain / self.efficiency, 1.0), risks.value.copy(), risks.rank.copy()
+        share = min(gain / self.efficiency, 1.0)
+        value, rank = risks.value.copy(), risks.rank.copy()
         left = np.maximum(1 - share * self.exposure, _LEAST_LEFT)
         value[self.rows] = -np.expm1(-G(_exposure(value[self.rows], self.r) * left, self.r))
         rank[self.rows] -= share * self.rank

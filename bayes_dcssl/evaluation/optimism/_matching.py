@@ -1,4 +1,4 @@
-"""Whether a fit is being judged on the charts that it was fitted to."""
+"""Whether a fit is being evaluated on the charts that it was fitted to."""
 
 import warnings
 
@@ -66,15 +66,16 @@ def among(fitted: LabeledRows, charts: LabeledRows, *, imputed: bool = False) ->
 
 
 def _values(patients: LabeledRows, imputed: bool) -> Floats:
-    outcome, others = patients.outcome, [] if patients.inputs is None else [patients.inputs]
-    terms = (x[patients.stretches.first] for x in (patients.covariates, *others))
-    return np.column_stack(
-        [outcome.time, outcome.right, outcome.exact, *(() if imputed else terms)]
-    )
+    """The columns by which patients are told apart."""
+    outcome, first = patients.outcome, patients.stretches.first
+    columns = [outcome.time, outcome.right, outcome.exact]
+    if not imputed:
+        columns += [x[first] for x in (patients.covariates, patients.inputs) if x is not None]
+    return np.column_stack(columns)
 
 
 def _by_label(fitted: pd.Index, charts: pd.Index) -> Ints:
-    """Labels are compared as text, since a file keeps neither tuples nor the type of a number."""
+    """Places by label, as text, since a file keeps neither tuples nor the type of a number."""
     theirs, ours = (
         pd.Index([str(x).removesuffix(".0") for x in index.tolist()]) for index in (fitted, charts)
     )
@@ -92,17 +93,18 @@ def _are_alike(theirs: Floats, places: Ints, ours: Floats) -> bool:
 
 
 def _by_value(theirs: Floats, ours: Floats) -> Ints:
+    """Places by nearest neighbour, or −1 for all unless more match than would by chance."""
     finest = np.argsort([-len(np.unique(column)) for column in theirs.T], kind="stable")
     theirs, ours = (x[:, finest[:_MOST_COLUMNS]] for x in (theirs, ours))
     distinct, first, counts = np.unique(theirs, axis=0, return_index=True, return_counts=True)
     tree = spatial.KDTree(distinct)
-    (distances, found), among_theirs = tree.query(ours, 2), tree.query(distinct, 3)[0]
+    distances, found = tree.query(ours, 2)
+    among_theirs, _ = tree.query(distinct, 3)
     best, most = np.full(len(ours), -1), 0.0
     for nearer in _NEARER:
         matched = distances[:, 0] <= nearer * distances[:, 1]
-        if len(ours) == len(theirs) and np.array_equal(
-            np.bincount(found[matched, 0], minlength=len(counts)), counts
-        ):
+        matches = np.bincount(found[matched, 0], minlength=len(counts))
+        if len(ours) == len(theirs) and np.array_equal(matches, counts):
             return first[found[:, 0]]
         # A stranger matches about as often as one of the fitted matches another.
         twins = (counts > 1) | (among_theirs[:, 1] <= nearer * among_theirs[:, 2])

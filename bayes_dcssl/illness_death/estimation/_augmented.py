@@ -45,8 +45,8 @@ _NEAR, _SETTLED = 1e-2, 1e-7
 
 def augmented(fit: Estimate, charts: ChartModel, patients: EncodedRows) -> Estimate | None:
     """The estimate, from the supervised `fit` and everyone's rows, or None if none is as good."""
-    control = _Control(ImputedCharts(charts, patients, fit), charts.records, fit.problem)
     problem = fit.problem
+    control = _Control(ImputedCharts(charts, patients, fit), charts.records, problem)
     for share in _SHARES:
         try:
             theta, inverse = _solve(fit, control, share)
@@ -73,7 +73,9 @@ class _NoMaximumError(Exception):
 
 
 def _solve(fit: Estimate, control: "_Control", share: float) -> tuple[Floats, Floats]:
-    problem, theta, information = fit.problem, fit.theta, np.linalg.inv(fit.inverse)
+    """The maximum with this `share` of the control, and the inverse of its information."""
+    problem, theta = fit.problem, fit.theta
+    information = np.linalg.inv(fit.inverse)
     values: list[float] = []
 
     def objective(x: Floats) -> tuple[float, Floats, Floats]:
@@ -85,7 +87,8 @@ def _solve(fit: Estimate, control: "_Control", share: float) -> tuple[Floats, Fl
         return values[-1], own[1] + share * more[1], own[2] + share * more[2]
 
     for passes in range(_MOST_PASSES + 1):
-        start, is_last = theta, control.is_whole or passes > 0
+        start = theta
+        is_last = control.is_whole or passes > 0
         values.clear()
         theta, inverse, found = search(problem, objective, start, _SETTLED if is_last else _NEAR)
         if not found:
@@ -99,7 +102,8 @@ def _solve(fit: Estimate, control: "_Control", share: float) -> tuple[Floats, Fl
 
 def _sample(sizes: Floats, count: int) -> tuple[Ints, Floats]:
     """A systematic sample with probabilities by size, the same in any order of the rows."""
-    order, chances = np.argsort(sizes), np.ones(len(sizes))
+    order = np.argsort(sizes)
+    chances = np.ones(len(sizes))
     if len(sizes) > 2 * count:
         chances = np.minimum(count * sizes / max(sizes.sum(), TINY), 1)
     rows = order[np.diff(np.floor(np.cumsum(chances[order]) + 0.5), prepend=0) > 0]
@@ -111,13 +115,16 @@ class _Control:
 
     def __init__(self, imputed: ImputedCharts, records: Records, problem: Problem) -> None:
         labeled, total, size = records.labeled, len(records.frame), problem.parameters.size
-        self._imputed, self._n, self._each = imputed, len(labeled), len(labeled) / total
+        self._imputed = imputed
+        self._n = len(labeled)
+        self._labeled_share = len(labeled) / total
         self._unlabeled = unlabeled = np.delete(np.arange(total), labeled)
         events = imputed.expected_events[unlabeled]
         sample, chances = _sample(events + events.mean() / 2, max(_SAMPLE, _FOR_EACH * size))
-        self.is_whole, rows = len(sample) == len(unlabeled), np.append(labeled, unlabeled[sample])
+        self.is_whole = len(sample) == len(unlabeled)
+        rows = np.append(labeled, unlabeled[sample])
         self._likelihood, self._chances = imputed.likelihood(rows)
-        self._standing = self._each / np.append(np.ones(self._n), chances)
+        self._standing = self._labeled_share / np.append(np.ones(self._n), chances)
         self._weights = self._standing - np.pad(problem.weights, (0, len(sample)))
         self._probability = _chances_of_review(records, rows)
         self._missed = np.zeros(size)
@@ -135,7 +142,7 @@ class _Control:
         whole = np.zeros(len(theta))
         for rows in np.array_split(self._unlabeled, 1 + len(self._unlabeled) // CHUNK):
             likelihood, chances = self._imputed.likelihood(rows, possible_only=True)
-            whole += likelihood.gradient(theta, self._each * chances)
+            whole += likelihood.gradient(theta, self._labeled_share * chances)
         scores = self._likelihood.scores(theta, self._chances)[self._n :]
         standing = self._standing[self._n :]
         whiten = whitener(scores * np.sqrt(standing)[:, None], RANK_TOLERANCE)
@@ -150,14 +157,14 @@ class _Control:
         each = self._likelihood.each_score(theta).reshape(5, count, -1)
         scores = each[:4] - each[4]
         mean = np.einsum("kn,knp->np", chances, scores)
-        weights = self._standing * self._each / probability
+        weights = self._standing * self._labeled_share / probability
         explained = weights * (1 - probability) * share * (2 - share)
         whole = sum((x.T * (weights * own)) @ x for x, own in zip(scores, chances, strict=True))
         return mean[: self._n], whole - (mean.T * explained) @ mean
 
 
 def _chances_of_review(records: Records, rows: Ints) -> Floats:
-    """Those of some rows, scaled as in `ReviewDesign.of`. One that is not given is the average."""
+    """Some rows' chances, scaled as in `ReviewDesign.of`. One that is not given is the average."""
     total = len(records.frame)
     average = np.full(len(rows), len(records.labeled) / total)
     if (given := records.probability) is None:

@@ -33,7 +33,8 @@ class DeletionByInfluence:
 
     def gradient(self, patients: EncodedRows, since: Floats, time: Floats) -> Floats:
         problem, theta = self._fit.problem, self._fit.theta
-        parameters, out = problem.parameters, np.zeros((len(patients), len(theta)))
+        parameters = problem.parameters
+        out = np.zeros((len(patients), len(theta)))
         out[:, parameters.coefficients[ONSET]] = problem.columns(patients)
         for k in np.unique(patients.stratum):
             basis, places = parameters.onset[k], parameters.baselines[k, ONSET]

@@ -16,7 +16,7 @@ from bayes_dcssl.illness_death.likelihood._likelihood import Likelihood, Observa
 from bayes_dcssl.illness_death.likelihood._paths import Quadrature
 from bayes_dcssl.numerics._logistic import PriorBlock, ridge_probabilities
 
-# A guess needs its integrals only to this accuracy, for this share of the patients.
+# An imputation needs its integrals only to this accuracy, for this share of the patients.
 _ACCURACY, _MOSTLY = 0.03, 0.8
 # The model's log odds are held to the first as an offset, and to the second as a predictor. A chart
 # that is all but impossible has an enormous score, so its chance must stay as small as it is.
@@ -29,13 +29,14 @@ CHUNK = 25_000
 
 
 def histories_of(charts: ChartModel) -> Histories:
-    """Everyone's, as they would be with no onset by the last visit."""
+    """Everyone's history, as it would be with no onset by the last visit."""
     records = charts.records
     assert records.death is not None
     start = np.zeros(len(records.death)) if records.entry is None else records.entry
     first = start if records.window is None else np.maximum(records.window.first, start)
     end = np.maximum(records.vital_end, first)
-    last, died = charts.window.last.clip(first, end), (records.death < np.inf) & (end > start)
+    last = charts.window.last.clip(first, end)
+    died = (records.death < np.inf) & (end > start)
     return Histories(start, first, last, np.full(len(end), np.inf), end, died)
 
 
@@ -47,8 +48,9 @@ class ImputedCharts:
     """
 
     def __init__(self, charts: ChartModel, patients: EncodedRows, fit: Estimate) -> None:
-        self._patients, self._fit, self._well = patients, fit, histories_of(charts)
-        self._labeled, well = charts.records.labeled, self._well
+        self._patients, self._fit = patients, fit
+        self._well = well = histories_of(charts)
+        self._labeled = charts.records.labeled
         self._coded = np.any([~code.right for code in charts.codes], axis=0)
         self._time, near = self._time_by_codes(charts)
         seen = self._observations(self._labeled)
@@ -70,7 +72,7 @@ class ImputedCharts:
         return self.chances[:3].sum(axis=0) + self._well.died * self.chances.sum(axis=0)
 
     def likelihood(self, rows: Ints, *, possible_only: bool = False) -> tuple[Likelihood, Floats]:
-        """That of some patients' four charts and then of their condition, with the weights."""
+        """The likelihood of some patients' four charts and then their condition, with weights."""
         chances = self.chances[:, rows]
         weights = np.append(chances, -chances.sum(axis=0))
         kept = np.flatnonzero((weights != 0) | (not possible_only))
@@ -90,10 +92,12 @@ class ImputedCharts:
         """The onset that the codes suggest, and its weight against the middle of the visits."""
         well, own, rows = self._well, self._fit.problem.histories, self._labeled
         between = own.ill & (own.upper > own.first)
-        middle, total, count = (well.first + well.lower) / 2, np.zeros(1), np.zeros(1)
+        middle = (well.first + well.lower) / 2
+        total, count = np.zeros(1), np.zeros(1)
         for code in charts.codes:
             lag = np.median(charts.lags(code, between & ~code.left[rows]))
-            total, count = total + ~code.right * (code.time - lag), count + ~code.right
+            total = total + ~code.right * (code.time - lag)
+            count = count + ~code.right
         time = np.where(self._coded, total / count.clip(min=1), middle).clip(well.first, well.lower)
         onset = (np.maximum(own.lower, own.first) + np.minimum(own.upper, own.end)) / 2
         x, y = (time - middle)[rows] * between, onset - middle[rows]
@@ -117,7 +121,8 @@ class ImputedCharts:
         def chance(yes: Mask, among: Mask, odds: Floats) -> Floats:
             offset, held = (odds.clip(-x, x) for x in (_MOST_OFFSET, _MOST_ODDS))
             slopes = PriorBlock([held - held.mean(), (held - held.mean()) * coded], WEAK)
-            blocks, trials = [*common, slopes], among * np.isfinite(odds[self._labeled]) * 1.0
+            blocks = [*common, slopes]
+            trials = among * np.isfinite(odds[self._labeled]) * 1.0
             fitted = ridge_probabilities(blocks, self._labeled, yes * trials, trials, offset)
             return np.where(np.isfinite(odds), fitted, odds > 0)
 
@@ -130,8 +135,9 @@ class ImputedCharts:
         return counted, onset, chance(own.upper <= own.first, own.ill, odds)
 
     def _log_probabilities(self) -> Floats:
-        """Those of an early onset, a later one, none, and one at the codes' time, by the model."""
-        well, parts = self._well, []
+        """The model's log-probabilities of an onset: early, later, none, and at the codes' time."""
+        well = self._well
+        parts = []
         for rows in np.array_split(np.arange(len(well)), 1 + len(well) // CHUNK):
             wanted = np.arange(5 * len(rows)).reshape(5, -1)[[0, 1, 3, 2]].ravel()
             parts.append(self._of(rows, wanted).log_probabilities(self._fit.theta).reshape(4, -1))

@@ -131,19 +131,20 @@ class Problem:
 
     @property
     def signed(self) -> Floats:
-        """The weights of those."""
+        """The weights of `seen`, in which each condition is subtracted."""
         return np.append(self.weights, -self.weights)
 
     @cached_property
     def unit(self) -> Floats:
         """For each parameter, one in which it is about as well known as any other."""
-        size, out = np.sqrt(np.mean(self.seen.covariates**2, axis=0)), np.ones(self.parameters.size)
+        size = np.sqrt(np.mean(self.seen.covariates**2, axis=0))
+        out = np.ones(self.parameters.size)
         out[self.parameters.coefficients] = 1 / np.where(size > 0, size, 1.0)
         return out
 
     @cached_property
     def mean(self) -> Floats:
-        """The prior's."""
+        """The prior's mean."""
         out = self.parameters.crude(self.histories, self.patients.stratum)
         if self.anchor is not None:
             out[self.parameters.coefficients] = self.anchor.coef
@@ -151,7 +152,7 @@ class Problem:
 
     @cached_property
     def precision(self) -> Floats:
-        """The prior's."""
+        """The prior's precision."""
         parameters, p = self.parameters, len(self.weak)
         out = np.zeros((parameters.size,) * 2)
         for k, places in enumerate(parameters.baselines):

@@ -27,7 +27,7 @@ _LONGEST = 1.0
 
 @dataclass(frozen=True, eq=False)
 class Estimate:
-    """The parameters, the inverse of the `information` with its prior, and each chart's influence.
+    """The parameters, the `inverse` of the information with its prior, and each chart's influence.
 
     `likelihood` is that of the charts. The onset's coefficients that are `unbounded` have no finite
     estimate, and were held by the weak prior.
@@ -49,8 +49,8 @@ def estimate(problem: Problem) -> Estimate:
     held = replace(problem, held=True)
     theta = search(held, partial(rough, weights=weights[some]), problem.mean, _MOVED)[0]
     for _ in range(_MOST_ROUNDS):
-        start, rule = theta, quadrature(parameters, seen, theta, _ACCURACY)
-        likelihood = Likelihood(parameters, seen, rule)
+        start = theta
+        likelihood = Likelihood(parameters, seen, quadrature(parameters, seen, start, _ACCURACY))
         theta, inverse, converged = search(problem, partial(likelihood, weights=weights), start)
         # The baseline's prior stops a coefficient that runs away, but far beyond the weak one.
         free = np.diag(inverse)[: len(problem.weak)] > np.diag(np.linalg.inv(problem.weak))
@@ -59,12 +59,13 @@ def estimate(problem: Problem) -> Estimate:
         if (theta - start) @ np.linalg.solve(inverse, theta - start) < _MOVED:
             break
     design = ReviewDesign.of_charts(len(problem.weights), problem.weights, problem.cluster)
-    scores, apart = likelihood.scores(theta, weights), design.unclustered
+    unclustered = design.unclustered
+    scores = likelihood.scores(theta, weights)
     # Chances of review may depend on the outcome, so only sums that are weighted once estimate
     # the information. What the scores lack of it is then scaled by Kish's design effect.
     lacking = np.linalg.inv(inverse) - problem.precision
-    lacking -= apart.covariance(scores / np.sqrt(problem.weights)[:, None])
-    expected = apart.covariance(scores) + np.mean(problem.weights**2) * lacking
+    lacking -= unclustered.covariance(scores / np.sqrt(problem.weights)[:, None])
+    expected = unclustered.covariance(scores) + np.mean(problem.weights**2) * lacking
     influence = influence_of(problem, inverse, Influence.of(design, scores), expected)
     return Estimate(problem, likelihood, theta, inverse, influence, converged, free)
 
@@ -76,7 +77,9 @@ def search(
     unit, units = problem.unit, np.outer(problem.unit, problem.unit)
 
     def penalised(x: Floats) -> tuple[float, Floats, Floats]:
-        (value, gradient, information), gap = objective(x * unit), x * unit - problem.mean
+        theta = x * unit
+        value, gradient, information = objective(theta)
+        gap = theta - problem.mean
         pull = problem.precision @ gap
         return (
             value - gap @ pull / 2,
@@ -92,11 +95,11 @@ def search(
 def influence_of(
     problem: Problem, inverse: Floats, scores: Influence, expected: Floats
 ) -> Influence:
-    """That on the parameters, from that on the score, whose `expected` covariance is the model's.
+    """The influence on the parameters, from that on the score.
 
     Where few events are expected, charts that happen to have none show too little variance, so it
-    is raised to the model's in each direction in which it is less. The prior's precision is added
-    to it, which allows for the bias of the smoothing.
+    is raised to the model's `expected` covariance in each direction in which it is less. The
+    prior's precision is added to it, which allows for the bias of the smoothing.
     """
     units = np.outer(problem.unit, problem.unit)
     shown = replace(scores, design=scores.design.unclustered).covariance * units

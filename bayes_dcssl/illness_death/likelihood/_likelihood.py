@@ -53,7 +53,8 @@ class Observations:
 
     def by_patient(self, values: Floats, weights: Floats) -> Floats:
         """Weighted sums of the histories' values."""
-        entries, shape = (self.patient, np.arange(len(self))), (len(self.stratum), len(self))
+        entries = self.patient, np.arange(len(self))
+        shape = len(self.stratum), len(self)
         return sparse.csr_array((weights, entries), shape) @ values
 
 
@@ -75,7 +76,7 @@ class Likelihood:
         return out
 
     def gradient(self, theta: Floats, weights: Floats) -> Floats:
-        """That of the weighted sum of the log-probabilities."""
+        """The gradient of the weighted sum of the log-probabilities."""
         out = np.zeros(len(theta))
         for block in self.blocks:
             out[block.places] += block.at(theta).gradient(weights[block.rows])
@@ -85,21 +86,22 @@ class Likelihood:
         """The weighted sum, its gradient and its information."""
         value, gradient, information = 0.0, np.zeros(len(theta)), np.zeros((len(theta),) * 2)
         for block in self.blocks:
-            own, point, places = weights[block.rows], block.at(theta), block.places.ravel()
+            point = block.at(theta)
+            own, places = weights[block.rows], block.places.ravel()
             value += own @ point.log_probability
             gradient[block.places] += point.gradient(own)
             information[np.ix_(places, places)] += point.information(own)
         return value, gradient, information
 
     def each_score(self, theta: Floats) -> Floats:
-        """(histories, parameters)."""
+        """Each history's score: (histories, parameters)."""
         out = np.zeros((len(self.seen), len(theta)))
         for block in self.blocks:
             out[np.ix_(block.rows, block.places.ravel())] = block.at(theta).scores()
         return out
 
     def scores(self, theta: Floats, weights: Floats) -> Floats:
-        """Each patient's, as the weighted sum over their histories."""
+        """Each patient's score, as the weighted sum over their histories."""
         return self.seen.by_patient(self.each_score(theta), weights)
 
 
@@ -112,7 +114,8 @@ def quadrature(
     histories = seen.histories
     integrals = histories.with_onset(histories.lower, np.minimum(histories.upper, histories.end))
     seen = replace(seen, histories=integrals)
-    nodes, rows = np.zeros(len(seen), np.int64), np.flatnonzero(integrals.upper > integrals.lower)
+    nodes = np.zeros(len(seen), np.int64)
+    rows = np.flatnonzero(integrals.upper > integrals.lower)
     earlier = np.full(len(rows), np.nan)
     for count in _LADDER:
         rule = Quadrature(np.full(len(rows), count), power)
@@ -138,12 +141,14 @@ class Block:
     def __init__(
         self, parameters: Parameters, stratum: int, seen: Observations, rows: Ints, rule: Quadrature
     ) -> None:
-        self.stratum, self.rows, self.places = stratum, rows, parameters.places(stratum)
-        self.bases, self.covariates = parameters.bases(stratum), seen.covariates[seen.patient[rows]]
+        self.rows = rows
+        self.places, self.bases = parameters.places(stratum), parameters.bases(stratum)
+        self.covariates = seen.covariates[seen.patient[rows]]
         self.histories = histories = seen.histories[rows]
         self.paths = paths = Paths.of(histories, rule.nodes[rows], rule.power)
-        died, edges = histories.died[paths.history], self.bases[0].edges
+        died = histories.died[paths.history]
         self.events = [paths.ill, died & ~paths.ill, died & paths.ill]
+        edges = self.bases[0].edges
         time, start, end = (locate(edges, x) for x in (paths.time, histories.start, histories.end))
         start, end = ((cell[paths.history], along[paths.history]) for cell, along in (start, end))
         well = combination(edges, [(time, 1.0), (start, -1.0)])
@@ -173,9 +178,11 @@ class Point:
     """
 
     def __init__(self, block: Block, theta: Floats) -> None:
-        self.block, paths = block, block.paths
+        self.block = block
+        paths = block.paths
         beta, self.coef = np.split(theta, [block.covariates.shape[1]], axis=1)
-        self.relative, self.exposure, total = [], [], paths.log_weight.copy()
+        self.relative, self.exposure = [], []
+        total = paths.log_weight.copy()
         for k, (basis, coef) in self._baselines():
             eta = np.minimum(block.covariates @ beta[k], MAX_EXPONENT / 2)
             self.relative.append(np.exp(eta)[paths.history])
@@ -184,12 +191,14 @@ class Point:
             total += block.events[k] * eta[paths.history]
         greatest = np.maximum.reduceat(total, paths.starts)
         share = np.exp(total - greatest[paths.history])
-        self.log_probability = greatest + np.log(sums := paths.total(share))
+        sums = paths.total(share)
+        self.log_probability = greatest + np.log(sums)
         self.share = share / sums[paths.history]
 
     def gradient(self, weights: Floats) -> Floats:
-        block, rows = self.block, []
+        block = self.block
         own = self.share * weights[block.paths.history]
+        rows = []
         for k, (basis, coef) in self._baselines():
             expected = block.time_at_risk(k, own * self.relative[k]) * basis.increments(coef)
             residuals = block.paths.total(own * (block.events[k] - self.exposure[k]))
@@ -198,15 +207,18 @@ class Point:
         return np.array(rows)
 
     def scores(self) -> Floats:
-        """Each history's."""
-        z, means = self.block.covariates, np.split(self._baseline_scores()[0], 3, axis=1)
+        """Each history's score."""
+        z = self.block.covariates
+        means = np.split(self._baseline_scores()[0], 3, axis=1)
         return np.hstack([x for own in means for x in (z * own.sum(axis=1)[:, None], own)])
 
     def information(self, weights: Floats) -> Floats:
-        """That of the complete paths, less the covariance of their scores given the histories."""
+        """The complete paths' information, less their scores' covariance given the histories."""
         block, paths, z = self.block, self.block.paths, self.block.covariates
-        own, (p, size) = self.share * weights[paths.history], (z.shape[1], self.coef.shape[1])
-        (_, spread, slopes), out = self._baseline_scores(), np.zeros((3, p + size, 3, p + size))
+        p, size = z.shape[1], self.coef.shape[1]
+        own = self.share * weights[paths.history]
+        _, spread, slopes = self._baseline_scores()
+        out = np.zeros((3, p + size, 3, p + size))
         out[:, p:, :, p:] = -((spread.T * own) @ spread).reshape(3, size, 3, size)
         for k, (basis, coef) in self._baselines():
             expected = block.time_at_risk(k, own * self.relative[k]) * basis.increments(coef)
@@ -227,7 +239,8 @@ class Point:
 
     def _baseline_scores(self) -> tuple[Floats, Floats, list[Floats]]:
         """The histories' scores, the paths' departures from them, and each exposure's slopes."""
-        block, mean = self.block, self.block.paths.sums(self.share)
+        block = self.block
+        mean = block.paths.sums(self.share)
         parts, slopes = [], []
         for k, (basis, coef) in self._baselines():
             at_risk = block.stays[k] @ basis.jacobian(coef)

@@ -46,7 +46,7 @@ class Parameters:
 
     @classmethod
     def place(cls, histories: Histories, stratum: Ints, width: int, knots: int | None) -> Self:
-        """By default, the interior `knots` grow with a stratum's events."""
+        """Place each stratum's knots. By default, the interior `knots` grow with its events."""
         strata = [histories[rows] for rows in rows_by(stratum)]
         if knots is None:
             events = max(histories.ill.sum(), histories.died.sum())
@@ -68,17 +68,17 @@ class Parameters:
 
     @property
     def coefficients(self) -> Ints:
-        """Their places, (transitions, terms)."""
+        """The places of the coefficients, (transitions, terms)."""
         return np.arange(self.size).reshape(3, -1)[:, : self.width]
 
     @property
     def baselines(self) -> Ints:
-        """Their places, (strata, transitions, knots)."""
+        """The places of the baselines, (strata, transitions, knots)."""
         places = np.arange(self.size).reshape(3, -1)[:, self.width :]
         return places.reshape(3, len(self.onset), -1).transpose(1, 0, 2)
 
     def places(self, stratum: int) -> Ints:
-        """Those of one stratum, (transitions, terms and then knots)."""
+        """The places of one stratum's parameters, (transitions, terms and then knots)."""
         return np.hstack([self.coefficients, self.baselines[stratum]])
 
     def baseline_root(self, stratum: int) -> Floats:
@@ -107,12 +107,14 @@ def _bases(histories: Histories, count: int) -> tuple[HazardBasis, HazardBasis]:
     first, last = histories.first.min(), histories.end.max()
     # A few times from across follow-up keep the knots apart where events are few or tied.
     spread = np.linspace(first if first < last else edges[0], last, count + 1)[1:]
-    least, seen = _LEAST_FLOOR * last, np.quantile(histories.first, _TAIL)
+    least = _LEAST_FLOOR * last
+    seen = np.quantile(histories.first, _TAIL)
 
     def basis(events: Floats, own_knot: bool) -> HazardBasis:
         times = np.union1d(events[events > least], spread)
         knots = np.quantile(times, np.linspace(_TAIL, 1 - _TAIL, count))
-        if (early := _EARLY * min(seen, times[0])) <= max(edges[0], least):
+        early = _EARLY * min(seen, times[0])
+        if early <= max(edges[0], least):
             return HazardBasis(knots, least, edges)
         if own_knot:
             later = np.quantile(times, np.linspace(1 - _TAIL, _TAIL, count - 1)[::-1])

@@ -44,10 +44,13 @@ class Paths:
         lower, upper = histories.lower, np.minimum(histories.upper, histories.end)
         nodes = np.where(upper > lower, nodes, 0)
         counts = nodes + (~histories.ill | (upper == lower))
-        history, starts = np.repeat(np.arange(len(counts)), counts), np.cumsum(counts) - counts
-        own, place = nodes[history], np.arange(len(history)) - starts[history]
-        along, log_weight = _rules()[:, own, place]
-        is_node, lower, upper = place < own, lower[history], upper[history]
+        history = np.repeat(np.arange(len(counts)), counts)
+        starts = np.cumsum(counts) - counts
+        n_nodes = nodes[history]
+        place = np.arange(len(history)) - starts[history]
+        along, log_weight = _rules()[:, n_nodes, place]
+        is_node = place < n_nodes
+        lower, upper = lower[history], upper[history]
         if power > 1:
             powers = np.where(is_node & (lower == 0), power, 1.0)
             log_weight = log_weight + np.log(powers) + (powers - 1) * np.log(along)
@@ -61,8 +64,9 @@ class Paths:
         return np.bincount(self.history, values, len(self.starts))
 
     def sums(self, weights: Floats) -> sparse.csr_array:
-        """The matrix that takes weighted sums of the same."""
-        parts = weights, np.arange(count := len(self.time)), np.append(self.starts, count)
+        """The matrix that takes weighted sums over each history's paths."""
+        count = len(self.time)
+        parts = weights, np.arange(count), np.append(self.starts, count)
         return sparse.csr_array(parts, (len(self.starts), count))
 
 
