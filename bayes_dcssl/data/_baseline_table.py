@@ -30,7 +30,7 @@ def baseline_table(records: Records, columns: str | Sequence[str] | None) -> pd.
     """As ``Cohort.describe``."""
     frame = records.first_values
     if columns is None:
-        rows = [*_of_columns(_covariates(records, frame), records), *_of_records(records)]
+        rows = [*_of_columns(covariates_of(records, frame), records), *_of_records(records)]
     else:
         names = [columns] if isinstance(columns, str) else columns
         rows = [row for name in names for row in _of_name(name, frame, records)]
@@ -44,13 +44,20 @@ def baseline_table(records: Records, columns: str | Sequence[str] | None) -> pd.
 
 
 def _read(column: pd.Series) -> Covariate:
+    """A column's values. Two numbers are two levels, since their mean gives their counts."""
     values = read_covariate(column)
-    if isinstance(values, pd.Categorical) or not np.isin(values[~np.isnan(values)], (0, 1)).all():
+    if isinstance(values, pd.Categorical):
         return values
-    return pd.Categorical.from_codes(np.nan_to_num(values, nan=-1).astype(int), ["no", "yes"])
+    distinct = np.unique(values[~np.isnan(values)])
+    if np.isin(distinct, (0, 1)).all():
+        return pd.Categorical.from_codes(np.nan_to_num(values, nan=-1).astype(int), ["no", "yes"])
+    if len(distinct) == 2:
+        names = [np.format_float_positional(x, trim="-") for x in distinct]
+        return pd.Categorical(values, distinct).rename_categories(names)
+    return values
 
 
-def _covariates(records: Records, frame: pd.DataFrame) -> dict[Any, Covariate]:
+def covariates_of(records: Records, frame: pd.DataFrame) -> dict[Any, Covariate]:
     """The columns with no other role that are known of the unreviewed, but no dates or ids."""
     others = np.delete(np.arange(len(frame)), records.labeled)
     out = {}
@@ -102,7 +109,9 @@ def _of_columns(columns: dict[Any, Covariate], records: Records) -> Iterator[_Ro
 def _of_records(records: Records) -> Iterator[_Row]:
     labels = records.labels
     if (window := records.window) is not None:
-        yield labels.axis(f"{labels.time or 'Time'} at the first visit"), "", window.first
+        own = [labels.names.get(x) for x, role in records.roles.items() if role == FIRST_VISIT]
+        usual = labels.axis(f"{labels.time or 'Time'} at the first visit")
+        yield next(filter(None, own), usual), "", window.first
         yield labels.axis("Length of record"), "", window.last - window.first
     for name in records.surrogates:
         yield from _of_surrogate(name, records)

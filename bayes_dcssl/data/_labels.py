@@ -1,7 +1,7 @@
 """The words with which a cohort's columns and times are shown to a reader."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, Self, TypeVar
 
 import pandas as pd
@@ -11,6 +11,8 @@ from bayes_dcssl._support._saving import saved
 from bayes_dcssl.data._table import answering
 
 Table = TypeVar("Table", pd.DataFrame, pd.Series)
+# The units of time that are known to differ, each with its usual spellings in the singular.
+_UNITS = ("year", "yr", "y"), ("month", "mo"), ("week", "wk"), ("day", "d"), ("hour", "hr", "h")
 
 
 @saved("names", "time", "unit")
@@ -56,6 +58,20 @@ class Labels:
     def column(self, text: Any) -> Any:
         """The column that has this label, or else the text itself."""
         return next((name for name, label in self.names.items() if label == text), text)
+
+    def heading(self, name: str, column: Any) -> dict[str, str]:
+        """Words for a table's column `name`, which holds the values of a labelled `column`."""
+        return {name: self(column)} if column is not None and answering(self.names, column) else {}
+
+    def on_scale_of(self, fit: Self) -> Self:
+        """These, with a `fit`'s words for time if they have none. The units must not differ."""
+        units = {(unit or "").casefold().removesuffix("s") for unit in (self.unit, fit.unit)}
+        if sum(not units.isdisjoint(spellings) for spellings in _UNITS) > 1:
+            raise DataError(
+                f"A fit whose times are in {fit.unit} cannot be used with times in {self.unit}. "
+                "Convert the times of one cohort, and give both the same time_unit."
+            )
+        return replace(self, time=self.time or fit.time, unit=self.unit or fit.unit)
 
     def axis(self, what: str | None = None) -> str:
         """The heading of times, or of `what` else is in their unit."""

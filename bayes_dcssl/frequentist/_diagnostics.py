@@ -1,5 +1,7 @@
 """Diagnostics that every frequentist fit runs, each with its warning."""
 
+from collections.abc import Iterable
+
 import numpy as np
 from scipy import special
 
@@ -19,7 +21,7 @@ _CLEARLY = 1e-4
 # The χ² approximation needs about this many patients expected on the rarer side of an indicator.
 _LEAST_EXPECTED = 10
 # The usual rule for regression on events, and the least at which coverage was measured to hold.
-_ONSETS_A_TERM = 10
+ONSETS_A_TERM = 10
 # SSL3 and the learned estimator seldom differ by this many SEs unless outliers moved the first.
 _MOVED = 1.0
 # A fit passes through a handful of patients, so their residuals cannot show its error.
@@ -31,6 +33,15 @@ _SUSPECT = 1 / 9
 def check_sample(sample: Sample) -> float:
     """The p-value of `check_sampling`, with each patient's mean of any covariates that change."""
     return check_sampling(sample.records, sample.terms, sample.stretches.mean(sample.covariates))
+
+
+def check_sampling_within(
+    records: Records, strata: Iterable[Mask], terms: list[str], covariates: Floats
+) -> None:
+    """As `check_sampling`, where the chance of review may differ between `strata`. Warns once."""
+    for rows in map(np.flatnonzero, strata):
+        if len(rows) and check_sampling(records.take(rows), terms, covariates[rows]) < _CLEARLY:
+            return
 
 
 def check_sampling(records: Records, terms: list[str], covariates: Floats) -> float:
@@ -90,10 +101,10 @@ def check_sampling(records: Records, terms: list[str], covariates: Floats) -> fl
 def warn_of_few_onsets(sample: Sample) -> None:
     onsets = np.sum(~sample.records.outcome.right)
     terms = sample.encoder.design.unpenalised.sum()
-    if onsets < _ONSETS_A_TERM * max(terms, 1):
+    if onsets < ONSETS_A_TERM * max(terms, 1):
         warn(
             f"Few events: the labeled rows have {onsets:,} onsets for {terms:,} term(s). With "
-            f"fewer than {_ONSETS_A_TERM} events a term, semi-supervised intervals may be too "
+            f"fewer than {ONSETS_A_TERM} events a term, semi-supervised intervals may be too "
             "narrow. Review more charts, or use fewer terms.",
             DataWarning,
         )

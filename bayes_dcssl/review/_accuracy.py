@@ -18,12 +18,13 @@ from scipy import special
 from bayes_dcssl._support._errors import DataError, DataWarning, check_level, listing, warn
 from bayes_dcssl._support._numerics import TINY
 from bayes_dcssl._support._typing import Floats, Mask
+from bayes_dcssl.data._baseline_table import covariates_of
 from bayes_dcssl.data._cohort import Cohort, records_of
 from bayes_dcssl.data._outcome import Outcome
 from bayes_dcssl.data._records import Records
 from bayes_dcssl.data.sample._dependence import check_clusters
 from bayes_dcssl.data.sample._subgroups import name_for_all, subgroups
-from bayes_dcssl.frequentist._diagnostics import check_sampling
+from bayes_dcssl.frequentist._diagnostics import check_sampling, check_sampling_within
 from bayes_dcssl.frequentist.influence._influence import Influence, ReviewDesign
 
 _NUMBERS = ["estimate", "se", "lower", "upper"]
@@ -55,8 +56,13 @@ def accuracy(cohort: Cohort, by: str | None = None, *, level: float = 0.95) -> p
     if not records.surrogates:
         raise DataError("accuracy measures surrogates. Give the cohort surrogates=.")
     check_clusters(records)
-    check_sampling(records, [], np.empty((len(records.frame), 0)))
     groups = subgroups(records.first_values, by, "Give these a subgroup such as 'unknown'.")
+    if records.probability is None:
+        _warn_of_preferences(
+            records, {f"{by} = {value}": member for value, member in groups.items()}
+        )
+    else:
+        check_sampling(records, [], np.empty((len(records.frame), 0)))
     groups = {name_for_all(groups): np.ones(len(records.frame), dtype=bool)} | groups
     z = special.ndtri((1 + level) / 2)
     has_prevalent = bool(records.prevalent.any())
@@ -76,8 +82,25 @@ def accuracy(cohort: Cohort, by: str | None = None, *, level: float = 0.95) -> p
             "none lacks it. Merge groups, or review more charts.",
             DataWarning,
         )
-    unit = {"median_lag": records.labels.axis("Median lag")}
-    return records.labels.attach(table, level, unit)
+    words = {"median_lag": records.labels.axis("Median lag")} | records.labels.heading("group", by)
+    return records.labels.attach(table, level, words)
+
+
+def _warn_of_preferences(records: Records, groups: dict[str, Mask]) -> None:
+    """Warn of a preference for some charts, other than for those with the code that is measured.
+
+    There is no formula to say what matters, so it looks at the `groups` and at every category.
+    """
+    levels = dict(groups)
+    for name, values in covariates_of(records, records.first_values).items():
+        if isinstance(values, pd.Categorical):
+            own = {f"{name} = {x}": values.codes == k for k, x in enumerate(values.categories)}
+            # A level that was mostly reviewed marks the review itself, as a plan's "chosen" does.
+            if not any(2 * x[records.labeled].sum() > x.sum() for x in own.values()):
+                levels |= own
+    strata = [side for code in records.surrogates.values() for side in (code.right, ~code.right)]
+    members = np.reshape(list(levels.values()), (len(levels), len(records.frame))).T
+    check_sampling_within(records, strata, list(levels), members)
 
 
 def _metrics(

@@ -57,7 +57,8 @@ def choose_charts(
         Its charts so far were drawn at random, or it has every patient's ``label_probability``.
         If it has none yet, the first wave is a simple random sample.
     formula, r, auxiliary, missing
-        Those of the fit that is planned, as in `fit_ssl`.
+        Those of the fit that is planned, as in `fit_ssl`. Patients whom it would drop can still be
+        drawn, so that other analyses can use the review.
     n : int
         The number of further charts.
     seed : int, optional

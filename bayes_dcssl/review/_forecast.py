@@ -14,7 +14,15 @@ import pandas as pd
 from scipy import optimize, special
 
 from bayes_dcssl._support._display import Displayed, Page
-from bayes_dcssl._support._errors import DataError, check_choice, check_count, check_r
+from bayes_dcssl._support._errors import (
+    DataError,
+    DataWarning,
+    check_choice,
+    check_count,
+    check_r,
+    listing,
+    warn,
+)
 from bayes_dcssl._support._numerics import TINY
 from bayes_dcssl._support._typing import Floats, Mask, Seed
 from bayes_dcssl.data._cohort import Cohort, records_of
@@ -26,6 +34,7 @@ from bayes_dcssl.data.sample._prepare import prepare_records
 from bayes_dcssl.data.sample._sample import Sample
 from bayes_dcssl.data.sample._summary import SampleSummary
 from bayes_dcssl.frequentist._controls import ControlVariates
+from bayes_dcssl.frequentist._diagnostics import ONSETS_A_TERM
 from bayes_dcssl.frequentist._estimators import learn
 from bayes_dcssl.frequentist._planning import VarianceComponents, read_targets
 from bayes_dcssl.frequentist.imputation._chart_model import ChartModel
@@ -35,6 +44,8 @@ from bayes_dcssl.frequentist.npmle._penalised import bounded
 
 # So many made-up reviews are averaged. Each expects so many onsets, with at most half the cohort.
 _REVIEWS, _ONSETS = 8, 300
+# A single visit gives as many false codes as this share of a typical record does.
+_ONE_VISIT = 0.1
 # The numbers of charts for which a forecast prints its standard errors.
 _SHOWN = 200, 400, 800, 1_600, 3_200
 
@@ -50,8 +61,10 @@ class Forecast(Displayed):
         parts: dict[str, VarianceComponents],
         summary: SampleSummary,
         patients: int,
+        least: Floats,
         guess: str,
     ) -> None:
+        """`least` is by term the share of the cohort whose charts would hold enough onsets."""
         self._parts = parts
         self._summary = summary
         self._guess = guess
@@ -59,14 +72,16 @@ class Forecast(Displayed):
         self._charts = summary.n_labeled * patients / (summary.n_labeled + summary.n_unlabeled)
         self._patients = patients
         self._terms = pd.Index(summary.encoder.design.terms, name="term")
+        self._least = pd.Series(np.ceil(least * patients), self._terms)
 
     def se(self, n: int) -> pd.DataFrame:
         """By term, the ``supervised`` and ``semi_supervised`` SE from `n` charts."""
         check_count("n", n, 1)
         if n > self._patients:
             raise DataError(f"n={n:,} is more than the cohort's {self._patients:,} patients.")
-        columns = {k: x.residual * self._charts / n + x.rest for k, x in self._parts.items()}
-        return self._summary.attach(np.sqrt(pd.DataFrame(columns, self._terms)))
+        if caution := self._caution(pd.Series(n, self._terms)):
+            warn(caution, DataWarning)
+        return self._summary.attach(self._se(n))
 
     def charts_needed(self, target_se: float | Mapping[str, float]) -> pd.Series:
         """By term, how many charts in all would bring the semi-supervised SE down to a target.
@@ -79,14 +94,33 @@ class Forecast(Displayed):
         needed = np.ceil(self._charts * factor)
         needed = np.where(needed > self._patients, np.inf, needed)
         table = pd.Series(needed, self._terms, name="charts_needed")[targets.index]
+        if caution := self._caution(table):
+            warn(caution, DataWarning)
         return self._summary.attach(table)
+
+    def _se(self, n: int) -> pd.DataFrame:
+        columns = {k: x.residual * self._charts / n + x.rest for k, x in self._parts.items()}
+        return np.sqrt(pd.DataFrame(columns, self._terms))
+
+    def _caution(self, charts: pd.Series) -> str | None:
+        """Words on any terms for which so many charts are too few for large-sample theory."""
+        least = self._least[charts.index]
+        short = least[charts < least]
+        if short.empty:
+            return None
+        return (
+            f"With under {short.max():,.0f} charts, expect fewer than {ONSETS_A_TERM} onsets for "
+            f"each term or level of {listing(short.index)}. Standard errors will then be larger "
+            "than forecast, or missing. Plan on more charts, or on fewer terms and levels."
+        )
 
     def _page(self) -> Page:
         shown = [n for n in _SHOWN if n <= self._patients] or [self._patients]
-        table = pd.DataFrame({f"{n:,} charts": self.se(n)["semi_supervised"] for n in shown})
-        return Page(
-            "Forecast standard errors of fit_ssl", self._summary.in_words(table), [self._guess]
-        )
+        table = pd.DataFrame({f"{n:,} charts": self._se(n)["semi_supervised"] for n in shown})
+        notes = [self._guess]
+        if caution := self._caution(pd.Series(shown[0], self._terms)):
+            notes.append(caution)
+        return Page("Forecast standard errors of fit_ssl", self._summary.in_words(table), notes)
 
 
 def forecast_precision(
@@ -145,7 +179,20 @@ def forecast_precision(
     summary = replace(
         SampleSummary.of(sample, r), n_labeled=charts, n_unlabeled=len(sample) - charts
     )
-    return Forecast(parts, summary, len(cohort), guess)
+    return Forecast(parts, summary, len(cohort), _least_shares(sample, onsets.chance), guess)
+
+
+def _least_shares(sample: Sample, chance: Floats) -> Floats:
+    """By term, the share of the cohort that has enough onsets for the model, and for each level."""
+    design = sample.encoder.design
+    onsets = np.full(len(sample.terms), chance.sum() / max(design.unpenalised.sum(), 1))
+    for term in design.layout():
+        columns = sample.covariates[:, term.places]
+        if np.isin(columns, (0, 1)).all():
+            reference = ~columns.any(axis=1)
+            rarer = np.minimum(chance @ columns, chance @ reference if reference.any() else np.inf)
+            onsets[term.places] = np.minimum(onsets[term.places], rarer)
+    return ONSETS_A_TERM / onsets.clip(min=1.0)
 
 
 def _with_code_as_onset(records: Records, formula: str, missing: str) -> Sample:
@@ -170,8 +217,8 @@ def _check_guesses(sensitivity: Any, ppv: Any, lag: Any, latest: float) -> None:
 class _Onsets:
     """Each patient's `chance` of an onset, given their code.
 
-    Onsets follow the codes' own model. Missed ones are in proportion to it, and false codes to the
-    length of a record.
+    Onsets follow the codes' own model. Missed ones are in proportion to it. False codes arise while
+    a record lasts, so a code at the first visit is seldom one.
     """
 
     def __init__(self, sample: Sample, records: Records, sensitivity: float, ppv: float) -> None:
@@ -182,7 +229,8 @@ class _Onsets:
         model = bounded(replace(LabeledRows.of(sample), outcome=plain), 0.0)
         self._times, self._cumulative = model.axis.times, np.exp(model.h)
         relative = relative_hazard((sample.covariates - model.centre) @ model.coef)
-        log_risk = np.log(TINY + model.hazard_by(window.last, None, relative))
+        by_first = model.hazard_by(window.first, None, relative)
+        by_last = model.hazard_by(window.last, None, relative)
         length = np.minimum(window.last, self._times[-1]) - window.first.clip(min=0)
         coded = ~plain.right
         missed = ppv * coded.sum() * (1 / sensitivity - 1)
@@ -191,10 +239,12 @@ class _Onsets:
                 f"With {coded.mean():.0%} of patients coded, that sensitivity and PPV would mean "
                 "more onsets than patients. Raise the first, or lower the second."
             )
-        exposure = np.log(length.clip(min=np.mean(length) / 10 or 1.0))
+        one_visit = _ONE_VISIT * np.mean(length) or 1.0
+        hazard = np.where(plain.left, by_first, by_last - by_first)
+        exposure = np.where(plain.left, one_visit, length.clip(min=one_visit))
         self.chance = np.zeros(len(plain))
-        self._fill(coded, log_risk - exposure, ppv * coded.sum())
-        self._fill(~coded, log_risk, missed)
+        self._fill(coded, np.log(hazard.clip(min=TINY) / exposure), ppv * coded.sum())
+        self._fill(~coded, np.log(by_last.clip(min=TINY)), missed)
 
     def _fill(self, rows: Mask, log_odds: Floats, total: float) -> None:
         """Give some patients chances with these odds ratios, which add up to `total`."""

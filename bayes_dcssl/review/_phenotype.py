@@ -6,10 +6,10 @@ import numpy as np
 import pandas as pd
 
 from bayes_dcssl._support._errors import DataError, DataWarning, warn
-from bayes_dcssl._support._typing import Floats
+from bayes_dcssl._support._typing import Floats, Mask
 from bayes_dcssl.data._cohort import Cohort, records_of
 from bayes_dcssl.data._records import ITS_OWN, Records
-from bayes_dcssl.data._table import find
+from bayes_dcssl.data._table import find, locate
 from bayes_dcssl.data.formula._covariates import read_covariate
 from bayes_dcssl.data.formula._gaps import auxiliary_with_gaps
 from bayes_dcssl.data.sample._model_frame import auxiliary_matrix
@@ -61,6 +61,7 @@ def phenotype(cohort: Cohort, auxiliary: str | Sequence[str] = ITS_OWN) -> pd.Da
     early = np.zeros(n)  # the chance of being prevalent, given an onset
     if (prevalent := records.prevalent).any():
         early = ridge_probabilities(blocks, rows, weights * prevalent, weights * ill)
+    probability[_like_no_chart(records)] = np.nan
     probability[rows], early[rows] = ill, prevalent
     table = {"probability": probability, "prevalent": probability * early}
     out = pd.DataFrame(table | {"labeled": np.isin(np.arange(n), rows)}, cohort.frame.index)
@@ -75,6 +76,19 @@ def _check_counts(onsets: int, charts: int) -> None:
         raise DataError(f"{counts}, so there is nothing to tell apart. Review more charts.")
     if min(onsets, charts - onsets) < _FEW:
         warn(f"{counts}, so these probabilities are rough. Review more charts.", DataWarning)
+
+
+def _like_no_chart(records: Records) -> Mask:
+    """The patients with some surrogate, or with none, if no chart is of such a patient."""
+    coded = np.any([~code.right for code in records.surrogates.values()], axis=0)
+    unlike = ~np.isin(coded, coded[records.labeled])
+    if unlike.any():
+        warn(
+            f"No chart is of a patient with {'a' if coded[unlike][0] else 'no'} surrogate, so the "
+            f"probability is blank in {locate(records.frame.index, unlike)}. Review some of them.",
+            DataWarning,
+        )
+    return unlike
 
 
 def _predictors(records: Records, auxiliary: Floats) -> list[PriorBlock]:

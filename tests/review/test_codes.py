@@ -45,6 +45,39 @@ def test_right_guesses_forecast_the_standard_errors(r):
     assert forecast.charts_needed(1e-4).eq(np.inf).all()
 
 
+def test_so_they_do_from_entry_when_many_onsets_are_prevalent():
+    rng, n = np.random.default_rng(0), 12_000
+    x, first = rng.normal(size=n), rng.uniform(40, 70, n)
+    last = first + rng.uniform(2, 18, n)
+    onset = 75 * (rng.exponential(size=n) / np.exp(0.3 * x)) ** 0.25
+    ill = onset <= last
+    coded = rng.random(n) < np.where(ill, 0.85, 0.08)
+    code = np.where(ill, np.maximum(onset, first), rng.uniform(first, last))
+    frame = pd.DataFrame({"x": x, "first": first, "last": last, "t": onset.clip(first, last)})
+    frame["code"] = np.where(coded, code, np.nan)
+    frame["status"] = np.select([onset <= first, ill], ["left", "exact"], "right")
+    frame.loc[3_000:, ["t", "status"]] = np.nan
+    cohort = dc.Cohort(frame, ("t", "status"), {"code": "code"}, ("first", "last"), entry="first")
+    forecast = dc.forecast_precision(cohort, "x", sensitivity=0.85, ppv=ill[coded].mean())
+    fit = dc.fit_ssl(cohort, "x")
+    assert_allclose(forecast.se(3_000)["semi_supervised"], fit.se, rtol=0.1)
+
+
+def test_a_forecast_says_when_there_will_be_too_few_onsets(rows):
+    rows = rows.assign(ward=np.where(rows.index % 25, "common", "atypical"))
+    guess = {name: counted(rows)[name] for name in ("sensitivity", "ppv")}
+    forecast = dc.forecast_precision(reviewed(rows, rows.index < 0), "age + ward", **guess)
+    with pytest.warns(dc.DataWarning, match=r"level of 'ward\[T.common\]'\.") as caught:
+        forecast.se(800)
+    said = int(str(caught[0].message).split()[2].replace(",", ""))
+    onsets = rows.query("ward == 'atypical' and onset_status != 'right'")
+    assert said == pytest.approx(10 * len(rows) / len(onsets), rel=0.2)
+    with pytest.warns(dc.DataWarning, match="fewer than 10 onsets"):
+        forecast.charts_needed({"age": 0.1})
+    assert "fewer than 10 onsets" in str(forecast)
+    assert forecast.se(said).notna().all(axis=None)
+
+
 @pytest.mark.parametrize(
     ("guess", "message"),
     [
@@ -84,6 +117,16 @@ def test_accuracy_honours_weights_and_gains_from_the_cohort(rows):
         dc.accuracy(reviewed(rows, charts))
 
 
+def test_accuracy_warns_of_any_preference_but_one_for_the_code(rows):
+    draw = np.random.default_rng(0).random(len(rows))
+    rows = rows.assign(ward=np.resize(["a", "b", "c"], len(rows)))
+    charts = draw < np.where(rows["icd_status"] != "right", 0.3, 0.03)
+    table = dc.accuracy(reviewed(rows.assign(chosen=charts), charts)).set_index("metric")
+    assert_allclose((table["estimate"] - pd.Series(counted(rows))) / table["se"], 0, atol=3)
+    with pytest.warns(dc.DataWarning, match="differ most in 'ward = b'"):
+        dc.accuracy(reviewed(rows, draw < np.where(rows["ward"] == "b", 0.2, 0.03)))
+
+
 def test_an_onset_that_is_left_censored_just_after_the_first_visit_is_prevalent(rows):
     status, age = rows["onset_status"], rows["onset_age"]
     rows = rows.assign(
@@ -107,6 +150,18 @@ def test_the_phenotype_is_calibrated_and_beats_the_code():
     found = one_phenotype(0)[1]
     assert found["slope"] == pytest.approx(1, abs=0.2)
     assert found["over its predictive values'"] < 0.5
+
+
+def test_it_is_blank_for_the_uncoded_if_only_the_coded_were_reviewed(rows):
+    coded = rows["icd_status"] != "right"
+    cohort = reviewed(rows, coded & (rows.index < 3_000))
+    with (
+        pytest.warns(dc.DataWarning, match="random sample"),
+        pytest.warns(dc.DataWarning, match="No chart is of a patient with no surrogate"),
+    ):
+        found = dc.phenotype(cohort)["probability"]
+    assert found.notna().equals(coded)
+    assert found.mean() == pytest.approx(counted(rows)["ppv"], abs=0.06)
 
 
 def test_it_is_on_the_cohorts_index_and_adds_up_under_weights(rows):
