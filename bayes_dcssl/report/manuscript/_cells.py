@@ -70,7 +70,7 @@ def p_value(value: float) -> str:
 
 
 def interval(estimate: float, lower: float, upper: float, digits: int) -> str:
-    """With more decimals than usual if its width, or a lower limit near 0, needs them."""
+    """With more decimals than usual if its width, or a limit near 0, needs them."""
     if np.isnan(estimate):
         return ""
     if np.isnan([lower, upper]).all() or lower == upper:
@@ -78,5 +78,8 @@ def interval(estimate: float, lower: float, upper: float, digits: int) -> str:
     usual = digits - 1 if abs(estimate) < 10 else 1
     finest = min(upper - lower, lower) if lower > 0 else upper - lower
     decimals = max(usual, decimals_for(finest / LEAST_UNITS, max(digits - 2, 1)))
+    for limit in (lower, upper):
+        if limit < 0:  # shown as 0, it would hide which side of 0 it is on
+            decimals = max(decimals, decimals_for(2 * limit, 1))
     limits = (fixed(x, decimals) or "unknown" for x in (lower, upper))
     return f"{fixed(estimate, decimals)} ({' to '.join(limits)})"
