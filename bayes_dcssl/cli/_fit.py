@@ -25,6 +25,7 @@ from bayes_dcssl.cli._options import (
 )
 from bayes_dcssl.cli._output import Folder
 from bayes_dcssl.data._cohort import records_of
+from bayes_dcssl.results._coefficients import model_of
 
 _RESULTS = (
     r"(summary|table|anova|comparison|transitions|agreement|check)\.csv"
@@ -100,10 +101,13 @@ def fit(
                 _write_results(draft, result, level, check)
     finally:  # a full disk should not cost the table too
         print(cohort, text_of(result, level=level), sep="\n\n")
+    in_words = model_of(result).summary.in_words
     if method is Method.SSL:
-        print(f"\n{Page('Every estimator', dc.compare(result, level=level, ratios=True)).text()}")
+        estimators = in_words(dc.compare(result, level=level, ratios=True))
+        print(f"\n{Page('Every estimator', estimators).text()}")
     if isinstance(result, dc.IllnessDeathFit) and len(result.coef):
-        print(f"\n{Page('Every transition, with 95% intervals', result.transitions).text()}")
+        transitions = in_words(result.transitions)
+        print(f"\n{Page('Every transition, with 95% intervals', transitions).text()}")
     if check is not None:
         print(f"\n{printable(check.verdict)}")
 

@@ -98,6 +98,8 @@ def evaluate(
     absent = [absences(records, since, end, gaps) for end in ends]
     wanted = np.any([~np.any(list(each.values()), axis=0) for each in absent], axis=0)
     named = read_models(models, records, since, wanted, len(labels), smooth)
+    for fit in (x.model for x in named.values() if isinstance(x, FitRisks)):
+        records = replace(records, labels=records.labels.on_scale_of(fit.summary.labels))
     notes = _notes_on_models(named, records)
     if gaps:
         notes.append(ASSUMPTIONS)

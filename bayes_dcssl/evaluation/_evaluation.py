@@ -131,7 +131,7 @@ class Evaluation(Displayed):
         """
         counts = {(x.group, x.time): x.attrition.counts for x in self._results}
         table = pd.concat(counts, names=["subgroup", "time", "group"])
-        self._question.labels.attach(table, horizons=self._question.within)
+        self._attach(table, "subgroup")
         return table.droplevel(0) if self._by is None else table
 
     def at_thresholds(self, thresholds: float | Sequence[float]) -> pd.DataFrame:
@@ -183,7 +183,7 @@ class Evaluation(Displayed):
             labels = [[model, each.group, each.time]] * len(table)
             tables.append(self._frame(labels, ["model", "group", "time"]).join(table))
         table = pd.concat([x for x in tables if len(x)] or tables, ignore_index=True)
-        return self._question.labels.attach(table, self._level, horizons=self._question.within)
+        return self._attach(table)
 
     def plot(
         self,
@@ -236,9 +236,14 @@ class Evaluation(Displayed):
             yield from combinations(list(groups.values())[1:], 2)
 
     def _frame(self, rows: list[list[Any]], columns: list[str]) -> pd.DataFrame:
-        table = pd.DataFrame(rows, columns=columns)
-        self._question.labels.attach(table, self._level, horizons=self._question.within)
+        table = self._attach(pd.DataFrame(rows, columns=columns))
         return table if self._by is not None else table.filter(regex="^(?!.*group)")
+
+    def _attach(self, table: pd.DataFrame, subgroups: str = "group") -> pd.DataFrame:
+        """The table with the cohort's words. Its column `subgroups` has the values of ``by=``."""
+        labels = self._question.labels
+        words = labels.heading(subgroups, self._by)
+        return labels.attach(table, self._level, words, horizons=self._question.within)
 
     def _bounded(self, estimates: Estimates, place: int, bounds: Bounds) -> list[float]:
         estimate, se, freedom = estimates.combine({place: 1.0})

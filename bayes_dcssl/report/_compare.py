@@ -1,12 +1,14 @@
 """Several fits in one table."""
 
 from collections.abc import Mapping, Sequence
+from functools import reduce
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from bayes_dcssl._support._errors import DataError
+from bayes_dcssl.data._labels import Labels
 from bayes_dcssl.frequentist._augmented_fit import SSLFit
 from bayes_dcssl.prediction._horizons import Times
 from bayes_dcssl.results._coefficients import model_of
@@ -96,6 +98,7 @@ def compare_risks(
     if not isinstance(given, list | tuple) or {isinstance(x, Fit) for x in given} != {True}:
         raise DataError("Expected fits by name, as in compare_risks({'SSL': a, 'Bayes': b}, ...).")
     names = list(fits) if isinstance(fits, Mapping) else _unique([fit.method for fit in given])
+    labels = reduce(Labels.on_scale_of, (model_of(fit).summary.labels for fit in given))
     options: Any = {"event_free_at": event_free_at, "within": within, "smooth": smooth}
     tables = [
         fit.predict_risk(new, times, level, ignore_death=ignore_death, **options) for fit in given
@@ -106,7 +109,7 @@ def compare_risks(
     table = pd.concat(tables)
     methods = [name for name, own in zip(names, tables, strict=True) for _ in own.index]
     table.insert(0, "method", methods)
-    return model_of(given[0]).summary.labels.attach(table, level)
+    return labels.attach(table, level)
 
 
 def named_fits(fits: Sequence[Fit], named: Mapping[str, Fit]) -> dict[str, Fit]:

@@ -41,12 +41,14 @@ class Coefficients(Displayed):
     @property
     def coef(self) -> pd.Series:
         """The coefficients, by term."""
-        return pd.Series(self._model.coef, self._terms, name="estimate", copy=True)
+        coef = pd.Series(self._model.coef, self._terms, name="estimate", copy=True)
+        return self._model.summary.attach(coef)
 
     @property
     def se(self) -> pd.Series:
         """Their standard errors, or posterior standard deviations."""
-        return pd.Series(np.sqrt(np.diag(self._model.cov)), self._terms, name="se")
+        se = pd.Series(np.sqrt(np.diag(self._model.cov)), self._terms, name="se")
+        return self._model.summary.attach(se)
 
     @property
     def cov(self) -> pd.DataFrame:

@@ -173,6 +173,8 @@ class Fit(Coefficients):
                 "so it cannot be recalibrated. Merge categories, or use fit_risk."
             )
         sample = prepare_for(model.summary.encoder, cohort, auxiliary, missing)
+        labels = sample.records.labels.on_scale_of(model.summary.labels)
+        sample = replace(sample, records=replace(sample.records, labels=labels))
         return self._recalibrated(sample, bool(slope))
 
     def _recalibrated(self, sample: Sample, slope: bool) -> "Fit":

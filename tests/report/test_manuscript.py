@@ -1,5 +1,6 @@
 """The baseline table, a cohort's labels, and tables as a journal prints them."""
 
+import io
 import re
 
 import numpy as np
@@ -89,6 +90,7 @@ def test_the_cells_are_the_numbers(fit):
         ((0.9481, 0.9382, 0.9573), "0.948 (0.938 to 0.957)"),
         ((0.021, 0.0012, 0.3), "0.0210 (0.0012 to 0.3000)"),
         ((-0.001, -0.2, 0.2), "0.00 (−0.20 to 0.20)"),
+        ((0.0277, -0.00125, 0.0558), "0.028 (−0.001 to 0.056)"),
         ((24.44, 12.01, np.inf), "24.4 (12.0 to ∞)"),
     ],
 )
@@ -135,6 +137,64 @@ def test_nor_from_a_table_whose_rows_were_cut(mortal):
     assert reviewed(("ward", "b"), ("ward", "c")) == ["suppressed", "798 (66.5%)"]
     assert reviewed(("ward", "c")) == ["798 (66.5%)"]
     assert not re.search(r"0\.\d", repr(dc.format_table(whole.loc["rare"], min_count=11)))
+
+
+def test_nor_from_a_table_whose_index_became_columns(cohort):
+    terms = ["Sex: female", "Sex: male", "Ward: a", "Ward: b", "Ward: c", "Obese"]
+    counts = {"patients": [299, 301, 40, 160, 400, 595], "onsets": [60, 85, 3, 42, 100, 130]}
+    ratios = pd.DataFrame(counts, pd.Index(terms, name="term"))
+    ward = np.array(list("abc"))[np.digitize(cohort.frame.index, [4, 300])]
+    baseline = cohort_of(cohort.frame.assign(ward=ward)).describe(["sex", "ward"])
+
+    def hidden(table):
+        cells = dc.format_table(table, min_count=11).filter(["Patients", "Onsets", "Reviewed"])
+        return np.argwhere(cells.isin(["<11", "suppressed"])).tolist()
+
+    assert hidden(ratios) == [[2, 1], [3, 1], [5, 0]]
+    assert hidden(baseline) == [[3, 0], [4, 0]]
+    for table in ratios, baseline:
+        for flat in table.reset_index(), pd.read_csv(io.StringIO(table.to_csv())):
+            assert hidden(flat) == hidden(table)
+
+
+def test_only_what_could_give_a_small_count_away_is_hidden(fit):
+    index = pd.MultiIndex.from_product(
+        [["all", "a", "b"], [10], ["evaluated", "cases", "controls"]]
+    )
+    counts = pd.DataFrame({"labeled": [600, 70, 530, 299, 30, 269, 301, 40, 261]}, index)
+    counts = counts.rename_axis(["subgroup", "time", "group"])
+    for table in counts, fit.summary(), fit.anova():
+        assert dc.format_table(table, min_count=11).equals(dc.format_table(table))
+
+
+def test_a_number_with_two_values_is_counted(mortal):
+    cohort = cohort_of(mortal.frame.assign(flag=1 + (mortal.frame.index < 7)))
+    table = dc.format_table(cohort.describe("flag"), min_count=11)
+    assert table.iloc[1:, :2].to_numpy().tolist() == [["flag: 1", "suppressed"], ["flag: 2", "<11"]]
+
+
+def test_a_fit_keeps_its_unit_of_time_and_refuses_another(mortal, cohort, fit):
+    months = cohort_of(mortal.frame, time_unit="Months")
+    for call in [
+        lambda: dc.evaluate(months, fit, **TEN_YEARS),
+        lambda: fit.recalibrate(months),
+        lambda: dc.compare_risks([fit, dc.fit_npmle(months, "sex")], cohort.frame.head(1), 60),
+    ]:
+        with pytest.raises(dc.DataError, match="(?s)in years.*in Months|in Months.*in years"):
+            call()
+    plain = cohort_of(mortal.frame, time_label=None, time_unit=None)
+    assert "within 10 years" in str(dc.evaluate(plain, fit, **TEN_YEARS))
+
+
+def test_checks_coefficients_and_subgroups_are_in_words(cohort, fit):
+    assert "proportionality (Sex: male)" in str(fit.check())
+    assert "Sex: male" in cells(dc.format_table(fit.coef))
+    judged = dc.evaluate(cohort, fit, **TEN_YEARS, by="sex")
+    for table in judged, judged.population, dc.accuracy(cohort, "sex"):
+        formatted = dc.format_table(table)
+        assert set(formatted["Sex"]) == {"all", "female", "male"}
+    named = cohort_of(cohort.frame, labels={"first_visit": "Age when first seen"})
+    assert ("Age when first seen", "") in named.describe().index
 
 
 def test_what_is_printed_in_words_can_be_asked_for_in_them(cohort):
@@ -191,6 +251,7 @@ def test_plots_use_the_words_and_no_legend_covers_a_curve(cohort, fit):
         (judged.plot("net_benefit"), "10 years"),
         (fit.plot_effect("age"), "Age at entry, against"),
         (fit.check().plot("proportionality"), "Age (years) at which"),
+        (fit.check().plot("tests"), "proportionality (Sex: male)"),
         (dc.plot_comparison(fit), r"log(Weight \$ (kg))"),
     ]:
         ax.figure.canvas.draw()

@@ -115,7 +115,7 @@ class SampleSummary:
 
     def in_words(self, table: pd.DataFrame) -> pd.DataFrame:
         """A table by term as it is printed, which is in words if the cohort has labels for any."""
-        return table.rename(index=self._words) if self.labels.names else table
+        return table.rename(index=self._words, level=-1) if self.labels.names else table
 
     @cached_property
     def _words(self) -> dict[str, str]:

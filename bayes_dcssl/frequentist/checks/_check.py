@@ -104,6 +104,7 @@ class Check(Displayed):
         self.residuals = findings.parts.get("residuals")
         self.weights = findings.parts.get("weights")
         self.skipped = findings.skipped
+        self._words = words if summary.labels.names else {}
         self._make_effects = findings.effects
         self._advice = _FOR_R | _ADVICE if findings.r_may_help else _ADVICE
 
@@ -133,7 +134,8 @@ class Check(Displayed):
             advice = [
                 v for k, v in self._advice.items() if any(name.startswith(k) for name in failed)
             ]
-            text = f"Failed: the model does not reproduce the {', '.join(failed)}. "
+            names = ", ".join(self._words.get(name, name) for name in failed)
+            text = f"Failed: the model does not reproduce the {names}. "
             text += f"What to look at: {'; '.join(advice)}."
         return " ".join([text, *self.skipped])
 
@@ -154,4 +156,4 @@ class Check(Displayed):
         return view(self, ax)
 
     def _page(self) -> Page:
-        return Page(self._title, self.table, [self.verdict])
+        return Page(self._title, self.table.rename(index=self._words), [self.verdict])

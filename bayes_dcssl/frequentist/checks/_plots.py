@@ -92,7 +92,7 @@ def _tests(check: Any, ax: Any) -> Any:
     ax.set(
         xscale="log", xlabel="Tail probability", ylabel="Check", ylim=(max(len(y), 1) - 0.5, -0.5)
     )
-    ax.legend(frameon=False, ncols=3, loc="lower center", bbox_to_anchor=(0.5, 0.98))
+    legend(ax)
     return ax
 
 

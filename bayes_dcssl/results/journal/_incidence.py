@@ -121,7 +121,7 @@ def _add_numbers(
         offset = shift, -_TABLE_AT - _SPACING * line
         ax.annotate(text, (time, 0), offset, size=9, annotation_clip=False, **place | style)
 
-    write("Labeled patients at risk", low, 0, weight="bold")
+    write("Reviewed patients at risk", low, 0, weight="bold")
     for i, counts in enumerate(at_risk(ticks)):
         write(labels[i], low, i + 1, -_SPACING, ha="right", color=colours[i])
         for tick, count in zip(ticks, counts, strict=True):
