@@ -110,8 +110,8 @@ def _of_records(records: Records) -> Iterator[_Row]:
     labels = records.labels
     if (window := records.window) is not None:
         own = [labels.names.get(x) for x, role in records.roles.items() if role == FIRST_VISIT]
-        usual = labels.axis(f"{labels.time or 'Time'} at the first visit")
-        yield next(filter(None, own), usual), "", window.first
+        first = next(filter(None, own), f"{labels.time or 'Time'} at the first visit")
+        yield labels.axis(first), "", window.first
         yield labels.axis("Length of record"), "", window.last - window.first
     for name in records.surrogates:
         yield from _of_surrogate(name, records)

@@ -75,7 +75,10 @@ class Labels:
 
     def axis(self, what: str | None = None) -> str:
         """The heading of times, or of `what` else is in their unit."""
-        return (what or self.time or "Time") + f" ({self.unit})" * bool(self.unit)
+        heading = what or self.time or "Time"
+        if not self.unit or heading.endswith((f" {self.unit}", f"({self.unit})")):
+            return heading
+        return f"{heading} ({self.unit})"
 
     def span(self, length: str) -> str:
         """A length of time, such as "5 years"."""

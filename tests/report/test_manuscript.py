@@ -193,8 +193,9 @@ def test_checks_coefficients_and_subgroups_are_in_words(cohort, fit):
     for table in judged, judged.population, dc.accuracy(cohort, "sex"):
         formatted = dc.format_table(table)
         assert set(formatted["Sex"]) == {"all", "female", "male"}
-    named = cohort_of(cohort.frame, labels={"first_visit": "Age when first seen"})
-    assert ("Age when first seen", "") in named.describe().index
+    for label in "Age when first seen", "Age when first seen (years)":
+        named = cohort_of(cohort.frame, labels={"first_visit": label})
+        assert ("Age when first seen (years)", "") in named.describe().index
 
 
 def test_what_is_printed_in_words_can_be_asked_for_in_them(cohort):
