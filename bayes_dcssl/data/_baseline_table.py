@@ -30,7 +30,7 @@ def baseline_table(records: Records, columns: str | Sequence[str] | None) -> pd.
     """As ``Cohort.describe``."""
     frame = records.first_values
     if columns is None:
-        rows = [*_of_columns(covariates_of(records, frame), records), *_of_records(records)]
+        rows = [*_of_columns(covariates_of(records), records), *_of_records(records)]
     else:
         names = [columns] if isinstance(columns, str) else columns
         rows = [row for name in names for row in _of_name(name, frame, records)]
@@ -57,8 +57,9 @@ def _read(column: pd.Series) -> Covariate:
     return values
 
 
-def covariates_of(records: Records, frame: pd.DataFrame) -> dict[Any, Covariate]:
+def covariates_of(records: Records) -> dict[Any, Covariate]:
     """The columns with no other role that are known of the unreviewed, but no dates or ids."""
+    frame = records.first_values
     others = np.delete(np.arange(len(frame)), records.labeled)
     out = {}
     for name, column in frame.items():

@@ -17,7 +17,7 @@ from scipy import special
 
 from bayes_dcssl._support._errors import DataError, DataWarning, check_level, listing, warn
 from bayes_dcssl._support._numerics import TINY
-from bayes_dcssl._support._typing import Floats, Mask
+from bayes_dcssl._support._typing import Floats, Ints, Mask
 from bayes_dcssl.data._baseline_table import covariates_of
 from bayes_dcssl.data._cohort import Cohort, records_of
 from bayes_dcssl.data._outcome import Outcome
@@ -92,15 +92,22 @@ def _warn_of_preferences(records: Records, groups: dict[str, Mask]) -> None:
     There is no formula to say what matters, so it looks at the `groups` and at every category.
     """
     levels = dict(groups)
-    for name, values in covariates_of(records, records.first_values).items():
-        if isinstance(values, pd.Categorical):
-            own = {f"{name} = {x}": values.codes == k for k, x in enumerate(values.categories)}
-            # A level that was mostly reviewed marks the review itself, as a plan's "chosen" does.
-            if not any(2 * x[records.labeled].sum() > x.sum() for x in own.values()):
-                levels |= own
+    for name, values in covariates_of(records).items():
+        if isinstance(values, pd.Categorical) and not _marks_the_review(values, records.labeled):
+            levels |= {f"{name} = {x}": values.codes == k for k, x in enumerate(values.categories)}
     strata = [side for code in records.surrogates.values() for side in (code.right, ~code.right)]
     members = np.reshape(list(levels.values()), (len(levels), len(records.frame))).T
     check_sampling_within(records, strata, list(levels), members)
+
+
+def _marks_the_review(values: pd.Categorical, labeled: Ints) -> bool:
+    """Whether a column says whose charts were drawn, as a plan's "chosen" or a wave's number does.
+
+    A flag does if one side was mostly reviewed. With more levels, every chart is in such a level.
+    """
+    charts, patients = values[labeled].value_counts(), values.value_counts()
+    mostly = 2 * charts > patients
+    return bool(mostly.any() if len(patients) <= 2 else mostly[charts > 0].all())
 
 
 def _metrics(

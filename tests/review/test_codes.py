@@ -123,8 +123,12 @@ def test_accuracy_warns_of_any_preference_but_one_for_the_code(rows):
     charts = draw < np.where(rows["icd_status"] != "right", 0.3, 0.03)
     table = dc.accuracy(reviewed(rows.assign(chosen=charts), charts)).set_index("metric")
     assert_allclose((table["estimate"] - pd.Series(counted(rows))) / table["se"], 0, atol=3)
-    with pytest.warns(dc.DataWarning, match="differ most in 'ward = b'"):
-        dc.accuracy(reviewed(rows, draw < np.where(rows["ward"] == "b", 0.2, 0.03)))
+    dc.accuracy(reviewed(rows.assign(wave=np.where(charts, rows["ward"], "none")), charts))
+    charts = draw < np.where(rows["ward"] == "b", 0.2, 0.03)
+    # A ward of one reviewed patient does not make the column a mark of the review.
+    for ward in rows["ward"], rows["ward"].mask(rows.index == charts.argmax(), "d"):
+        with pytest.warns(dc.DataWarning, match="differ most in 'ward = b'"):
+            dc.accuracy(reviewed(rows.assign(ward=ward), charts))
 
 
 def test_an_onset_that_is_left_censored_just_after_the_first_visit_is_prevalent(rows):

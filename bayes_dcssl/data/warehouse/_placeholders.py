@@ -20,7 +20,7 @@ _USUAL_VALUES = (-9999, -999, -99, -9, 999, 9999, 99999)
 _REMEDY = "If that stands for none, give it to the Warehouse in placeholders=."
 
 
-def without_placeholders(tables: Tables, given: Any) -> Tables:
+def blank_placeholders(tables: Tables, given: Any) -> Tables:
     """The tables with blanks for some dates and values. A period with no end is `OPEN`."""
     if given is None:
         given = []

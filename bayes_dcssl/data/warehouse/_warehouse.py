@@ -20,7 +20,7 @@ from bayes_dcssl.data.times._precision import DAYS_A_YEAR
 from bayes_dcssl.data.warehouse._codes import Codes
 from bayes_dcssl.data.warehouse._eligibility import check_least, eligible
 from bayes_dcssl.data.warehouse._omop import omop_tables
-from bayes_dcssl.data.warehouse._placeholders import without_placeholders
+from bayes_dcssl.data.warehouse._placeholders import blank_placeholders
 from bayes_dcssl.data.warehouse._plain import plain_tables
 from bayes_dcssl.data.warehouse._reduction import SUFFIXES, Reducer
 from bayes_dcssl.data.warehouse._review import REVIEWED, places_of, with_review
@@ -77,7 +77,7 @@ class Warehouse:
         placeholders: Any = None,
     ) -> None:
         tables = plain_tables(patients, events, date_format)
-        self._tables = without_placeholders(tables, placeholders)
+        self._tables = blank_placeholders(tables, placeholders)
 
     @classmethod
     def from_omop(
@@ -101,7 +101,7 @@ class Warehouse:
         """
         warehouse = cls.__new__(cls)
         tables = omop_tables(source, database, date_format)
-        warehouse._tables = without_placeholders(tables, placeholders)
+        warehouse._tables = blank_placeholders(tables, placeholders)
         return warehouse
 
     def cohort(
