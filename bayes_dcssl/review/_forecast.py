@@ -73,6 +73,13 @@ class Forecast(Displayed):
         self._patients = patients
         self._terms = pd.Index(summary.encoder.design.terms, name="term")
         self._least = pd.Series(np.ceil(least * patients), self._terms)
+        self._shown = [n for n in _SHOWN if n <= patients] or [patients]
+
+    @property
+    def table(self) -> pd.DataFrame:
+        """By term, the semi-supervised SE from some usual numbers of charts."""
+        columns = {f"{n:,} charts": self._se(n)["semi_supervised"] for n in self._shown}
+        return self._summary.attach(pd.DataFrame(columns))
 
     def se(self, n: int) -> pd.DataFrame:
         """By term, the ``supervised`` and ``semi_supervised`` SE from `n` charts."""
@@ -115,12 +122,10 @@ class Forecast(Displayed):
         )
 
     def _page(self) -> Page:
-        shown = [n for n in _SHOWN if n <= self._patients] or [self._patients]
-        table = pd.DataFrame({f"{n:,} charts": self._se(n)["semi_supervised"] for n in shown})
-        notes = [self._guess]
-        if caution := self._caution(pd.Series(shown[0], self._terms)):
+        table, notes = self._summary.in_words(self.table), [self._guess]
+        if caution := self._caution(pd.Series(self._shown[0], self._terms)):
             notes.append(caution)
-        return Page("Forecast standard errors of fit_ssl", self._summary.in_words(table), notes)
+        return Page("Forecast standard errors of fit_ssl", table, notes)
 
 
 def forecast_precision(

@@ -43,6 +43,8 @@ def test_right_guesses_forecast_the_standard_errors(r):
     assert_allclose(forecast.se(2_500), np.transpose([fit["SL"].se, fit.se]), rtol=0.15)
     assert_allclose(forecast.charts_needed(forecast.se(900)["semi_supervised"]), 900, atol=1)
     assert forecast.charts_needed(1e-4).eq(np.inf).all()
+    printed = dc.format_table(forecast)["800 charts"].astype(float)
+    assert_allclose(printed, forecast.se(800)["semi_supervised"], rtol=0.005)
 
 
 def test_so_they_do_from_entry_when_many_onsets_are_prevalent():

@@ -31,8 +31,8 @@ def format_table(table: Any, *, min_count: int | None = None, digits: int = 3) -
     Parameters
     ----------
     table : DataFrame or Series
-        Any of the library's, or some of its rows or columns. A fit, an `Evaluation` or a `Check`
-        gives its ``table``.
+        Any of the library's, or some of its rows or columns. A fit, an `Evaluation`, a `Check` or
+        a `Forecast` gives its ``table``.
     min_count : int, optional
         Show a count of patients that is above 0 and below this as "<11", say, and hide the counts
         of that table from which it would follow.
