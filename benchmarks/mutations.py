@@ -16,7 +16,7 @@ ROOT = Path(__file__).parents[1]
 Edit = tuple[str, str, str]
 FAULTS: dict[str, tuple[str, list[Edit]]] = {
     "safeguards act on each design column": (
-        "ssl and another_basis",
+        "two_bases",
         [
             (
                 "numerics/_whitening.py",
@@ -94,7 +94,7 @@ FAULTS: dict[str, tuple[str, list[Edit]]] = {
         [("data/sample/_labeled.py", "self.outcome, self.window\n", "self.outcome, None\n")],
     ),
     "a posterior's equation has the mean of log Λ": (
-        "bayes and equation",
+        "hazard_before_entry",
         [
             (
                 "bayes/posterior/_draws.py",
@@ -176,7 +176,13 @@ FAULTS: dict[str, tuple[str, list[Edit]]] = {
         [("../models/changing_effect.py", "logp * data.weights", "logp")],
     ),
 }
-TESTS = ["tests/combinations", "tests/bayes/test_in_pymc.py", "tests/test_models.py"]
+TESTS = [
+    "tests/combinations",
+    "tests/bayes/test_in_pymc.py",
+    "tests/frequentist/learned/test_bases.py",
+    "tests/results/test_equation.py",
+    "tests/test_models.py",
+]
 
 
 def first_failure(words: str, edits: list[Edit]) -> str:
@@ -196,10 +202,10 @@ def first_failure(words: str, edits: list[Edit]) -> str:
         command = [sys.executable, "-m", "pytest", "-xq", "-k", f"({words}) and not map", *TESTS]
         environment = os.environ | {"PYTHONPATH": folder}
         run = subprocess.run(command, cwd=folder, env=environment, capture_output=True, text=True)
-    failed = re.search(r"^FAILED tests/(\w+).*?(\w+)\]?(?: - .*)?$", run.stdout, re.MULTILINE)
+    failed = re.search(r"^FAILED \S+?::(?:test_that\[.*?-(\w+)\]|(\w+))", run.stdout, re.MULTILINE)
     if failed is None:
         return "**none**"
-    return f"{'combinations' if failed[1] == 'combinations' else 'its own test'}: `{failed[2]}`"
+    return f"combinations: `{failed[1]}`" if failed[1] else f"its own test: `{failed[2]}`"
 
 
 def main() -> None:

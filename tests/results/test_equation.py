@@ -5,6 +5,7 @@ import io
 import math
 
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
@@ -93,6 +94,18 @@ def test_a_posterior_gives_the_risk_at_its_means(mortal):
     with pytest.warns(dc.DataWarning, match="no term for 'site'.*fit_illness_death"):
         compare(fit, frame, 0.02, "sex")
     compare(fit, frame, 0.02, "sex", ignore_death=True)
+
+
+@pytest.mark.parametrize("r", [0, 1])
+def test_a_posterior_gives_its_risks_though_the_hazard_before_entry_is_unknown(r):
+    rng = np.random.default_rng(0)
+    age, entry = rng.normal(size=300), rng.uniform(50, 55, 300)
+    onset = entry + rng.exponential(40 * np.exp(-0.3 * age))
+    frame = pd.DataFrame({"age": age, "entry": entry, "time": onset.clip(max=75)})
+    frame = frame.assign(seen=onset < 75, sex="a", race="a", site="a", weight=70)
+    cohort = dc.Cohort(frame, ("time", "seen"), entry="entry")
+    fit = dc.fit_bayes(cohort, "age", r, seed=1, chains=2, draws=600)
+    compare(fit, frame.query("abs(age) < 1").head(12), 0.04, times=[55, 70])
 
 
 def test_a_factor_of_two_columns_is_refused():
