@@ -2,16 +2,20 @@
 
 import itertools
 import logging
+import multiprocessing
 import os
 import shutil
 import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from concurrent.futures import ProcessPoolExecutor
+from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
 from typing import Any
+from unittest import mock
 
 import arviz as az
 import numpy as np
@@ -35,12 +39,19 @@ def timed(call: Callable[[], Any]) -> tuple[Any, float]:
     return call(), time.perf_counter() - start
 
 
-def first_fits() -> list[float]:
-    """Seconds from the import to a posterior, with empty caches and then in a later process."""
+@contextmanager
+def empty_caches() -> Iterator[None]:
+    """A context whose new processes find nothing compiled on disk."""
     with tempfile.TemporaryDirectory() as cache:
         caches = {"PYTENSOR_FLAGS": f"base_compiledir={cache}", "NUMBA_CACHE_DIR": cache}
-        command, environment = [sys.executable, "-c", FIRST_FIT], os.environ | caches
-        return [float(subprocess.check_output(command, env=environment)) for _ in range(2)]
+        with mock.patch.dict(os.environ, caches):
+            yield
+
+
+def first_fits() -> list[float]:
+    """Seconds from the import to a posterior, with empty caches and then in a later process."""
+    with empty_caches():
+        return [float(subprocess.check_output([sys.executable, "-c", FIRST_FIT])) for _ in range(2)]
 
 
 def brms(cohort: dc.Cohort, family: str) -> list[float] | None:
@@ -109,6 +120,8 @@ def restated(data: dc.bayes.PredictorData, sd: float) -> Any:
 def changes(cohort: dc.Cohort) -> str:
     """Each change's first fit, against the same fit made again with the same seed."""
     sites = [dc.simulate("ehr", n_unlabeled=0, n_sites=n, site_sd=0.5, seed=1) for n in (20, 35)]
+    logging.getLogger("pymc").setLevel(logging.ERROR)
+    dc.fit_bayes(cohort, FORMULA, seed=0)
     fit = partial(dc.fit_bayes, seed=1)
     work = {
         "a term dropped": partial(fit, cohort, "age + sex"),
@@ -138,8 +151,9 @@ def main() -> None:
     machine, version = hardware("pymc", "nutpie"), pm.__version__[0]
     if args.only is None:
         publish(f"sampler-pymc{version}", sampling(cohort, args.quick), machine, quick=args.quick)
-    dc.fit_bayes(cohort, FORMULA, seed=0)
-    publish(f"changes-pymc{version}", changes(cohort), machine, quick=args.quick)
+    with empty_caches(), ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        table = pool.submit(changes, cohort).result()
+    publish(f"changes-pymc{version}", table, machine, quick=args.quick)
 
 
 if __name__ == "__main__":
