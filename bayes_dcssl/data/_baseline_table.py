@@ -28,13 +28,13 @@ _Row = tuple[str, Any, Floats | Mask]
 
 def baseline_table(records: Records, columns: str | Sequence[str] | None) -> pd.DataFrame:
     """As ``Cohort.describe``."""
-    frame = records.first_values
     if columns is None:
         rows = [*_of_columns(covariates_of(records), records), *_of_records(records)]
     else:
+        frame = records.first_values
         names = [columns] if isinstance(columns, str) else columns
         rows = [row for name in names for row in _of_name(name, frame, records)]
-    reviewed = np.isin(np.arange(len(frame)), records.labeled)
+    reviewed = np.isin(np.arange(len(records.frame)), records.labeled)
     lines = [{name: int(x.sum()) for name, x in zip(GROUPS, (reviewed, ~reviewed), strict=True)}]
     lines += [_compared(values, reviewed, records.weights) for _, _, values in rows]
     index = [("Patients", ""), *((variable, level) for variable, level, _ in rows)]
