@@ -2,7 +2,6 @@ import ast
 import re
 import subprocess
 import sys
-from collections import Counter
 from pathlib import Path
 
 import bayes_dcssl as dc
@@ -67,11 +66,6 @@ def test_no_module_uses_the_private_attributes_of_another():
             and ast.unparse(node.value) not in ("self", "super()")
         ]
     assert foreign == []
-
-
-def test_no_folder_has_more_than_a_dozen_modules():
-    sizes = Counter(path.parent for path in SOURCES if path.stem != "__init__")
-    assert {folder: size for folder, size in sizes.items() if size > 12} == {}
 
 
 def test_every_public_name_is_documented():

@@ -6,6 +6,7 @@ import numbers
 import warnings
 from collections.abc import Callable, Collection, Iterable, Iterator
 from contextlib import contextmanager
+from contextvars import ContextVar
 from itertools import islice
 from pathlib import Path
 from typing import Any
@@ -13,6 +14,7 @@ from typing import Any
 # Choices are listed at more length than rows are, since the reader has to pick one.
 MOST_CHOICES = 12
 _PACKAGE = str(Path(__file__).parents[1])
+_DOUBTS: ContextVar[list[str] | None] = ContextVar("doubts", default=None)
 
 
 class DataError(ValueError):
@@ -24,7 +26,7 @@ class ConvergenceWarning(UserWarning):
 
 
 class DataWarning(UserWarning):
-    """The data were used, but something about them affects how to read the result."""
+    """The result is right, and there is something to know about how it was reached."""
 
 
 def warn(message: str, category: type[Warning]) -> None:
@@ -33,6 +35,40 @@ def warn(message: str, category: type[Warning]) -> None:
     while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, category, stacklevel=level)
+
+
+def doubt(message: str) -> None:
+    """Refuse data that can be read in two ways. The message names the argument that settles it.
+
+    Within `listing_doubts` the reading goes on, so that one error can name them all.
+    """
+    if (found := _DOUBTS.get()) is None:
+        raise DataError(message)
+    if message not in found:
+        found.append(message)
+
+
+@contextmanager
+def listing_doubts() -> Iterator[None]:
+    """Raise one error for every `doubt` in the block, and for any error that ends it."""
+    if _DOUBTS.get() is not None:
+        yield
+        return
+    found: list[str] = []
+    token = _DOUBTS.set(found)
+    try:
+        yield
+    except DataError as error:
+        if not found:
+            raise
+        found.append(str(error))
+    finally:
+        _DOUBTS.reset(token)
+    if len(found) > 1:
+        lines = (f"{k}. {message}" for k, message in enumerate(found, 1))
+        raise DataError("\n".join([f"There are {len(found)} things to settle.", *lines]))
+    if found:
+        raise DataError(found[0])
 
 
 @contextmanager

@@ -24,9 +24,9 @@ from bayes_dcssl.data._table import (
 from bayes_dcssl.data.columns._entry_and_death import ReviewedOnsets, read_death, read_entry
 from bayes_dcssl.data.columns._events import EventReader
 from bayes_dcssl.data.columns._new_values import TIME, read_changes
-from bayes_dcssl.data.columns._registry import column_named, read_alive_until
+from bayes_dcssl.data.columns._registry import column_named, read_registry
 from bayes_dcssl.data.columns._roles import Event, Roles
-from bayes_dcssl.data.columns._sampling import read_clusters, read_probabilities
+from bayes_dcssl.data.columns._sampling import read_clusters, with_probabilities
 from bayes_dcssl.data.times._clock import DateFormat, Dating
 
 _COPY_ON_WRITE = int(pd.__version__.split(".")[0]) >= 3
@@ -57,7 +57,8 @@ class Cohort(Displayed):
     labeled : str, optional
         A yes/no column that marks the reviewed charts.
     label_probability : str, optional
-        A column with the known probability that each chart was chosen for review.
+        A column with the known probability that each chart was chosen for review. With
+        ``"estimate"``, they are estimated from all that the table knows of everyone.
     origin : str, optional
         A column of dates, such as birth dates. Times given as dates become years since it.
     date_format : str or mapping, optional
@@ -70,8 +71,9 @@ class Cohort(Displayed):
         A column of times of death, or of any competing event, blank for the living. It must be
         known for everyone. Predicted risks are then those of onset before death.
     deaths_known_until : str, float or date, optional
-        Up to when the living are known to be alive: a column, or one time or date for all, such as
-        the day to which a registry is complete. By default, the last visit.
+        Up to when patients were followed for death: a column, or one time or date for all, such as
+        the day to which a registry is complete. A later death does not count. Risks need it if
+        deaths follow the last visit.
     id : str, optional
         A column that names each patient once. Messages and results by patient then use it.
     placeholders : value, list or mapping, optional
@@ -89,6 +91,9 @@ class Cohort(Displayed):
         Readable names for columns and surrogates, for tables and plots.
     time_label, time_unit : str, optional
         What times measure and their unit, such as "Age" and "years". Dates give years.
+    min_count : int, optional
+        Hide counts of patients below this, such as 11, wherever the cohort and its fits are
+        printed, formatted or plotted.
 
     Raises
     ------
@@ -122,6 +127,7 @@ class Cohort(Displayed):
         labels: Mapping[str, str] | None = None,
         time_label: str | None = None,
         time_unit: str | None = None,
+        min_count: int | None = None,
     ) -> None:
         # Deep even under copy-on-write: the frame may be a view of the user's NumPy array.
         frame = as_frame(frame).copy()
@@ -154,22 +160,20 @@ class Cohort(Displayed):
             name: replace(reader.surrogate(event), entry=entries)
             for name, event in surrogates.items()
         }
-        probability = None
-        if label_probability is not None:
-            probability = read_probabilities(frame, label_probability, rows)
+        deaths, alive_until = read_registry(deaths_known_until, death, columns, visits, deaths)
         records = Records(
             frame,
             rows,
             replace(onsets, entry=None if entries is None else entries[rows]),
             surrogate_onsets,
             reader.window,
-            probability,
+            None,
             columns.clock.in_years,
             entries,
             deaths,
             columns.clock.dating,
             id,
-            read_alive_until(deaths_known_until, columns, visits, deaths),
+            alive_until,
             cluster=None if cluster is None else read_clusters(frame, cluster),
             labels=Labels.read(
                 labels,
@@ -177,6 +181,7 @@ class Cohort(Displayed):
                 time_unit,
                 [*frame.columns, *surrogates],
                 columns.clock.in_years,
+                min_count,
             ),
             roles=_roles_of(frame, roles, [label_probability, origin, id, cluster]),
         )
@@ -186,7 +191,8 @@ class Cohort(Displayed):
         if isinstance(outcome, str):
             _warn_of_lost_prevalence(outcome, records)
         names = tuple(find(frame, name).name for name in records.auxiliary_columns(auxiliary))
-        object.__setattr__(self, "_records", replace(records, auxiliary=names))
+        records = with_probabilities(replace(records, auxiliary=names), label_probability)
+        object.__setattr__(self, "_records", records)
 
     def __setattr__(self, name: str, value: Any) -> None:
         raise AttributeError("A Cohort cannot be changed. Make a new one from cohort.frame.")
@@ -285,7 +291,8 @@ class Cohort(Displayed):
         records = self._records
         notes = []
         if records.probability is not None:
-            notes.append("Charts were chosen with known probabilities.")
+            known = "estimated" if records.is_estimated else "known"
+            notes.append(f"Charts are weighted by their {known} chances of review.")
         if records.auxiliary:
             notes.append(f"The surrogates are read with {listing(records.auxiliary)}.")
         for name, own in records.changes.columns.items():

@@ -6,7 +6,7 @@ from typing import Any, Self, TypeVar
 
 import pandas as pd
 
-from bayes_dcssl._support._errors import DataError, suggestion
+from bayes_dcssl._support._errors import DataError, check_count, suggestion
 from bayes_dcssl._support._saving import saved
 from bayes_dcssl.data._table import answering
 
@@ -15,17 +15,23 @@ Table = TypeVar("Table", pd.DataFrame, pd.Series)
 _UNITS = ("year", "yr", "y"), ("month", "mo"), ("week", "wk"), ("day", "d"), ("hour", "hr", "h")
 
 
-@saved("names", "time", "unit")
+@saved("names", "time", "unit", "min_count")
 @dataclass(frozen=True)
 class Labels:
-    """Readable `names` for columns and surrogates, what `time` measures, and its `unit`."""
+    """Readable `names` for columns and surrogates, what `time` measures, and its `unit`.
+
+    Counts of patients below `min_count` are not to be shown.
+    """
 
     names: dict[str, str] = field(default_factory=dict)
     time: str | None = None
     unit: str | None = None
+    min_count: int | None = None
 
     @classmethod
-    def read(cls, names: Any, time: Any, unit: Any, known: list[Any], in_years: bool) -> Self:
+    def read(
+        cls, names: Any, time: Any, unit: Any, known: list[Any], in_years: bool, min_count: Any
+    ) -> Self:
         """A user's, for some of the `known` names."""
         names = {} if names is None else names
         given = [text for text in (time, unit) if text]
@@ -48,7 +54,9 @@ class Labels:
             raise DataError(
                 f"Two columns would both be shown as {repeated[0]!r}. Give each its own label."
             )
-        return cls(dict(names), time, unit or ("years" if in_years else None))
+        if min_count is not None:
+            check_count("min_count", min_count, 2)
+        return cls(dict(names), time, unit or ("years" if in_years else None), min_count)
 
     def __call__(self, name: Any) -> str:
         """The label of a column, or else its name."""

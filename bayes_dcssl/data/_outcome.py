@@ -55,6 +55,12 @@ class Outcome:
         arrays = [each if each is None else function(each) for each in arrays]
         return type(self)(*arrays)
 
+    def until(self, end: Floats) -> Self:
+        """What the records show by each patient's `end`. An onset that may be later is unseen."""
+        upper = np.where(self.upper <= end, self.upper, np.inf)
+        lower = np.where(self.left & (upper == np.inf), 0.0, np.minimum(self.lower, end))
+        return type(self)(lower, upper, self.entry, self.stratum)
+
     def from_entry(self, stratum: Ints | None = None) -> Self:
         """The records given that each patient is event-free at entry.
 

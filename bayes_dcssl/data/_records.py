@@ -34,11 +34,12 @@ class Records:
     """The validated arrays of a cohort.
 
     `outcome` has one entry for each of the `labeled` rows, and all else has one for each row.
-    `death` is inf for the living, who are known to be alive until `alive_until`, if that was given.
+    `death` is inf for those who lived until `alive_until`, or the last visit if that is None.
     `dating` is how any dates were read. `id` is the column that names the patients, and is then the
     index of `frame`. `auxiliary` names the columns that help to read the surrogates. `cluster`
     numbers the sets of patients who are not independent. `changes` are those of the `frame`'s
-    columns. `roles` has the part that each column plays, unless it is a covariate.
+    columns. `roles` has the part that each column plays, unless it is a covariate. The
+    `probability` of review was given, unless it `is_estimated`.
     """
 
     frame: pd.DataFrame
@@ -58,6 +59,7 @@ class Records:
     changes: Changes = field(default_factory=Changes)
     labels: Labels = field(default_factory=Labels)
     roles: dict[Any, str] = field(default_factory=dict)
+    is_estimated: bool = False
 
     def auxiliary_columns(self, given: str | Sequence[str]) -> list[str]:
         """Those that a user named, or else the cohort's own."""
@@ -107,6 +109,22 @@ class Records:
         rows = self.labeled
         first = np.zeros(len(rows)) if self.window is None else self.window.first[rows]
         return Histories.of(self.outcome, first, self.vital_end[rows], self.death[rows] < np.inf)
+
+    def within_registry(self) -> tuple["Records", Ints]:
+        """The records up to `alive_until`, and the rows that begin by then.
+
+        A later visit shows that a patient lived, but those who did not would be missing.
+        """
+        until, window, rows = self.alive_until, self.window, np.arange(len(self.frame))
+        if until is None or window is None or (window.last <= until).all():
+            return self, rows
+        cut = replace(
+            self,
+            outcome=self.outcome.until(until[self.labeled]),
+            surrogates={name: x.until(until) for name, x in self.surrogates.items()},
+            window=Window(window.first, np.minimum(window.last, until)),
+        )
+        return cut, rows[window.first <= until]
 
     def take(self, rows: Ints) -> "Records":
         """The given rows, which are in increasing order."""
@@ -191,8 +209,9 @@ class Records:
         starts = [x for x in (self.entry, first) if x is not None]
         entry = np.max(starts, axis=0) if starts else None
         own = None if entry is None else entry[self.labeled]
-        outcome = _death_before(self.outcome, self.death[self.labeled], own)
-        surrogates = {k: _death_before(x, self.death, entry) for k, x in self.surrogates.items()}
+        seen = self.within_registry()[0]
+        outcome = _death_before(seen.outcome, self.death[self.labeled], own)
+        surrogates = {k: _death_before(x, self.death, entry) for k, x in seen.surrogates.items()}
         window = None
         if surrogates:
             last = next(iter(surrogates.values())).lower

@@ -51,11 +51,11 @@ def test_a_time_a_duration_and_a_file(tmp_path):
         assert_allclose(read.records()["alive_until"], until(given))
 
 
-def test_later_visits_and_deaths_count_with_a_warning():
-    with pytest.warns(dc.DataWarning, match="before the last visit in row 1"):
-        assert_allclose(until("2013-01-01"), [71, 64.5, 67.84], atol=0.01)
-    with pytest.warns(dc.DataWarning, match="1 deaths are after"):
-        until("2020-12-31", DATES.assign(died=["2022-01-01", None, None]))
+def test_a_death_after_it_does_not_count():
+    late = DATES.assign(died=["2022-01-01", "2016-01-01", None])
+    read = dc.Cohort(late, "onset", deaths_known_until="2020-12-31", **ROLES).records()
+    assert read["death"].notna().tolist() == [False, True, False]
+    assert_allclose(read["alive_until"], [81, 65.5, 75.83], atol=0.01)
 
 
 @pytest.mark.parametrize(
@@ -83,13 +83,15 @@ def test_what_cannot_be_read_is_named(given, changes, message):
         ({"linked": lambda x: x["linked"] + 9}, "linked", "deaths stop well before"),
         ({"linked": lambda x: x["linked"] + 1.5}, "linked", "deaths stop well before"),
         ({"linked": lambda x: 3 * x["linked"].where(x["died"].isna())}, "linked", "deaths stop"),
-        ({"died": lambda x: x["died"].fillna(x["linked"])}, "linked", "Every patient has a time"),
+        ({"died": lambda x: x["died"].fillna(x["linked"])}, "linked", "for every patient"),
+        ({}, "last", "just after.*not the last visit"),
     ],
 )
 def test_deaths_that_do_not_match_the_registrys_end_are_doubted(changes, given, message):
     frame = Registry().frame(0, 100, 1_000).assign(**changes)
-    with pytest.warns(dc.DataWarning, match=message):
+    with pytest.raises(dc.DataError, match=message):
         Registry().cohort(frame, deaths_known_until=given)
+    Registry().cohort(frame, deaths_known_until=given, placeholders={"died": []})
 
 
 def test_an_interval_that_holds_the_death_is_cut_at_it():

@@ -7,26 +7,26 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayes_dcssl._support._errors import DataError, DataWarning, warn
-from bayes_dcssl._support._typing import Floats
+from bayes_dcssl._support._errors import DataError, doubt
+from bayes_dcssl._support._typing import Floats, Mask
 from bayes_dcssl.data._table import locate, refuse
 from bayes_dcssl.data.columns._visits import Visits
 from bayes_dcssl.data.times._clock import years
 from bayes_dcssl.data.times._columns import TimeColumns
 from bayes_dcssl.data.times._placeholders import OLDEST
+from bayes_dcssl.data.times._roundoff import after, typical
 from bayes_dcssl.data.times._written import looks_like_a_date
 
 _NAME = "deaths_known_until"
-# Time in which no death could be reported lowers mortality by about its share of all follow-up.
-_MOST_UNLINKED = 0.02
-# Deaths that are this share of all, and come after the date, show that it is not the registry's.
-_MOST_LATE = 0.02
 # Deaths stop early if there is none in the last stretch of this share of their own spread. With
 # fewer than so many deaths to tell that, the living must outlast them all by this factor.
 _QUIET, _ENOUGH, _FAR = 0.25, 30, 2.0
 # They also do if a stretch has none, and one as long just before it has enough. A stretch of under
 # this share of their usual distance from the end hardly moves mortality.
 _BRIEF = 0.05
+# Mortality leaps if, in this share of follow-up after its end, it is so many times what it was.
+# Ageing alone gives under four times, even over thirty years.
+_SOON, _LEAP = 0.1, 5.0
 
 
 def column_named(given: Any) -> str | None:
@@ -35,56 +35,65 @@ def column_named(given: Any) -> str | None:
     return given if is_name else None
 
 
-def read_alive_until(
-    given: Any, columns: TimeColumns, visits: Visits, death: Floats | None
-) -> Floats | None:
-    """The time until which each patient is known to have lived. None stands for the last visit."""
-    if given is None:
-        return None
+def read_registry(
+    given: Any, name: str | None, columns: TimeColumns, visits: Visits, death: Floats | None
+) -> tuple[Floats | None, Floats | None]:
+    """The deaths that count, and any time until which each patient was followed for death."""
     if death is None:
-        raise DataError(f"{_NAME}= says how far death= is complete, so give that column too.")
+        if given is not None:
+            raise DataError(f"{_NAME}= says how far death= is complete, so give that column too.")
+        return None, None
     living = death == np.inf
-    index, window = columns.index, visits.window
-    if (name := column_named(given)) is not None:
-        until = visits.placed(columns.moments(name), at=1)
+
+    def check(problem: str | None) -> None:
+        if problem and not columns.is_confirmed(name):
+            doubt(f"{problem} If the deaths are right, pass placeholders={{{name!r}: []}}.")
+
+    check(_nobody_lives(name, living))
+    if given is None:
+        return death, None
+    if (own := column_named(given)) is not None:
+        until = visits.placed(columns.moments(own), at=1)
         remedy = "Give each living patient the time up to which a death would have been reported."
-        refuse(columns[name], living & np.isnan(until), "is blank", remedy)
-        if window is not None and (until == window.last).all():
-            return None
+        refuse(columns[own], living & np.isnan(until), "is blank", remedy)
     else:
         until = np.broadcast_to(_one_for_all(given, columns), len(death))
-        late = ~living & (death > until)
-        if late.sum() > _MOST_LATE * np.sum(~living):
-            warn(
-                f"{late.sum():,} deaths are after {_NAME}={given!r}, in {locate(index, late)}. "
-                "They count, while the living count only until then, which overstates mortality. "
-                "Give a later time if deaths are complete to it, or else blank these.",
-                DataWarning,
-            )
-    _warn_of_missing_deaths(given, until, death)
-    if window is not None:
-        beyond = living * (window.last - np.fmax(until, window.first)).clip(min=0)
-        if beyond.sum() > _MOST_UNLINKED * np.sum(window.last - window.first):
-            warn(
-                f"{_NAME}={given!r} is before the last visit in {locate(index, beyond > 0)}. These "
-                "patients count as alive until that visit, which understates mortality if deaths "
-                "were not reported by then. Check its scale, or end the records at it.",
-                DataWarning,
-            )
-    return np.where(living, until.clip(min=0), death)
+    check(_stop_early(given, until, death))
+    if visits.window is not None:
+        check(_follow_the_stop(given, until, death, visits.window.first, columns.index))
+    living |= after(death, until, typical(death))
+    return np.where(living, np.inf, death), np.where(living, until.clip(min=0), death)
 
 
-def _warn_of_missing_deaths(given: Any, until: Floats, death: Floats) -> None:
-    """Warn if nobody outlives the registry, or if the deaths stop well before it closes."""
+def _nobody_lives(name: Any, living: Mask) -> str | None:
+    if living.any() or len(living) < _ENOUGH:
+        return None
+    return (
+        f"Column {name!r} has a time of death for every patient. If it also holds the end of "
+        "follow-up of the living, blank those, as in frame['time'].where(frame['died'] == 1)."
+    )
+
+
+def _follow_the_stop(
+    given: Any, until: Floats, death: Floats, first: Floats, index: pd.Index
+) -> str | None:
+    """The doubt if mortality leaps once deaths stop counting, as it does after a last visit."""
+    later = after(death, until, typical(death))
+    soon = later & (death <= until + _SOON * (until - first))
+    if soon.sum() < max(_ENOUGH / 3, _LEAP * _SOON * np.sum(~later & (death < np.inf))):
+        return None
+    return (
+        f"{soon.sum():,} deaths come just after {_NAME}={given!r}, in {locate(index, soon)}, and "
+        "far fewer before it. They would not count, and risks would be too high. Give the time to "
+        "which the record of deaths is complete, and not the last visit."
+    )
+
+
+def _stop_early(given: Any, until: Floats, death: Floats) -> str | None:
+    """The doubt if the deaths stop well before the registry closes."""
     living = death == np.inf
-    if not living.any() and len(death) >= _ENOUGH:
-        warn(
-            "Every patient has a time of death. If that column also holds the end of follow-up of "
-            "the living, blank those, as in frame['time'].where(frame['died'] == 1).",
-            DataWarning,
-        )
     if living.all() or not living.any():
-        return
+        return None
     stops = np.median(until[living]) > _FAR * death[~living].max()
     before = (until - death)[until >= death]
     if len(before) >= _ENOUGH:
@@ -93,13 +102,13 @@ def _warn_of_missing_deaths(given: Any, until: Floats, death: Floats) -> None:
         stops = gap > quiet > 0
         if gap > _BRIEF * median:
             stops |= np.sum((before > (1 + _BRIEF) * gap) & (before < 2 * gap)) >= _ENOUGH
-    if stops:
-        warn(
-            f"The deaths stop well before {_NAME}={given!r}. If they are not complete until then, "
-            "mortality is understated. Check its value and its unit: a number is a time on the "
-            "outcome's own scale, and a date is written as '2024-12-31'.",
-            DataWarning,
-        )
+    if not stops:
+        return None
+    return (
+        f"The deaths stop well before {_NAME}={given!r}, so mortality would be understated. Give "
+        "the time to which they are complete: a number is a time on the outcome's own scale, and "
+        "a date is written as '2024-12-31'."
+    )
 
 
 def _one_for_all(given: Any, columns: TimeColumns) -> Floats | float:

@@ -1,9 +1,12 @@
 """The columns that say how the charts were sampled: their clusters, and their chances."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 
-from bayes_dcssl._support._typing import Floats, Ints
+from bayes_dcssl._support._typing import Ints
+from bayes_dcssl.data._records import Records
 from bayes_dcssl.data._table import (
     check_name,
     distinct,
@@ -27,8 +30,11 @@ def read_clusters(frame: pd.DataFrame, name: str) -> Ints:
     return clusters[codes]
 
 
-def read_probabilities(frame: pd.DataFrame, name: str, labeled: Ints) -> Floats:
-    """Each patient's chance of review, which may be blank only for the unlabeled."""
+def with_probabilities(records: Records, name: str | None) -> Records:
+    """The records with each patient's chance of review, which only the unlabeled may lack."""
+    if name is None:
+        return records
+    frame, labeled = records.frame, records.labeled
     column = find(frame, name)
     probability = numbers(column)
     bad = (probability <= 0) | (probability > 1)
@@ -40,4 +46,4 @@ def read_probabilities(frame: pd.DataFrame, name: str, labeled: Ints) -> Floats:
         "Give each chart's chance of being chosen for review, not a weight or a percentage. "
         "Remove patients who had no chance.",
     )
-    return probability
+    return replace(records, probability=probability)

@@ -15,6 +15,7 @@ from bayes_dcssl.data.times._precision import Ages
 from bayes_dcssl.data.times._words import (
     NOT_A_WORD,
     check_declared,
+    declared,
     split_words,
     warn_of_blank_words,
     without_placeholders,
@@ -64,6 +65,10 @@ class TimeColumns:
 
     def as_given(self, name: Any) -> pd.Series:
         return self._given[name]
+
+    def is_confirmed(self, name: Any) -> bool:
+        """Whether the user says that the column has no placeholder, and is right as it stands."""
+        return declared(self._placeholders, self._given[name].name) == set()
 
     def said(self, name: Any) -> Ints:
         """The status that each row's word means."""
