@@ -1,7 +1,7 @@
 """The control variates that a sample's surrogates provide."""
 
 from contextlib import suppress
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import product
 from typing import Any
 
@@ -21,7 +21,7 @@ from bayes_dcssl.frequentist.learned._control import LearnedControl
 from bayes_dcssl.frequentist.learned._features import CohortData
 from bayes_dcssl.frequentist.npmle._solution import InfluenceMap, Solution
 from bayes_dcssl.frequentist.working._fits import MODELS, WorkingFits, coefficients_of, estimate_of
-from bayes_dcssl.frequentist.working._outliers import without_outliers
+from bayes_dcssl.frequentist.working._outliers import missed_codes, without_outliers
 from bayes_dcssl.frequentist.working._protocol import WorkingModel
 from bayes_dcssl.numerics._whitening import LabeledRange, whitener
 
@@ -77,9 +77,12 @@ class ControlVariates:
             of_groups = _winsorised(of_groups, sample.labeled_rows)
             design = sparse.hstack([sparse.csr_array(held), of_groups], format="csr")
         charts = ChartModel(records, sample.auxiliary)
-        known = CohortData(design, held, self.surrogate_models(), charts, sample.stretches)
+        missed = missed_codes(self._trusted, sample, solution)
+        labeled, cohort = self._labeled.without(missed), self._trusted.without(missed)
+        known = CohortData(design, held, cohort.transformations(), charts, sample.stretches, missed)
         control = LearnedControl(solution, target, known, records.labeled, self.design)
-        return LearnedEstimator(solution, control, self._stack, self.design)
+        stack = partial(self._stack, labeled, cohort)
+        return LearnedEstimator(solution, control, stack, self.design)
 
     def surrogate_models(self) -> list[Solution | None]:
         """The outcome's model, fitted to each surrogate of the cohort without its outliers."""
@@ -98,20 +101,22 @@ class ControlVariates:
     def _trusted(self) -> WorkingFits:
         return without_outliers(self._everyone, self.sample, self._range)
 
-    def _stack(self) -> WorkingStack:
-        """SSL3's controls, against the cohort without its outliers."""
+    def _stack(self, of_charts: WorkingFits, of_cohort: WorkingFits) -> WorkingStack:
+        """SSL3's controls, from fits that leave some patients out."""
+        kept = of_charts.included[self.sample.records.labeled]
         differences, influences, wide = [np.empty(0)], [], []
         for name, surrogate in product(MODELS, self.sample.records.surrogates):
             with suppress(np.linalg.LinAlgError):
-                labeled = self._labeled.solved(name, surrogate)
-                trusted = self._trusted.solved(name, surrogate)
+                labeled = of_charts.solved(name, surrogate)
+                trusted = of_cohort.solved(name, surrogate)
                 difference = coefficients_of(labeled) - coefficients_of(trusted)
                 whiten = whitener(labeled.dfbeta)
                 differences.append(difference @ whiten)
-                influences.append(labeled.dfbeta @ whiten)
+                influences.append(np.zeros((len(kept), whiten.shape[1])))
+                influences[-1][kept] = labeled.dfbeta @ whiten
                 wide.append(trusted.dfbeta @ whiten)
         influence = np.hstack([np.empty((len(self.design.weights), 0)), *influences])
-        count = self._trusted.included.sum()
+        count = of_cohort.included.sum()
         on_cohort = np.hstack([np.empty((count, 0)), *wide])
         covariance = ReviewDesign.of_charts(count, None).covariance(on_cohort)
         return WorkingStack(Control(np.concatenate(differences), influence), covariance)

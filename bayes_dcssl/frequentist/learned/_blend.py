@@ -67,6 +67,10 @@ class LearnedEstimator:
         before = max(result.supervised_variance.sum(), TINY)
         kept = np.trace(result.covariance - result.margin) / before
         margin = result.margin + kept * shortfall(self._solution, response)
+        result = replace(result, margin=margin)
+        # A variance that a few charts dominate is itself in doubt, as Student's t allows for.
+        df = np.array([result.degrees_of_freedom(each) for each in np.eye(len(margin))])
+        margin = margin + np.diag(np.diag(result.covariance) * 2 / df)
         return replace(result, design=self._clustered, margin=margin) @ axes.back
 
     def baseline(self, response: InfluenceMap) -> Influence:

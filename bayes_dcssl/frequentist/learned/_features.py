@@ -45,7 +45,8 @@ class CohortData:
     """The data that every patient has.
 
     `design` is the outcome model's, and may be sparse. `fits` are the surrogates' own models, whose
-    design is `covariates`. Both have a row for each of the `stretches`.
+    design is `covariates`. Both have a row for each of the `stretches`. The fits leave out the
+    patients whose code was probably `missed`.
     """
 
     design: Any
@@ -53,6 +54,7 @@ class CohortData:
     fits: Sequence[Solution | None]
     charts: ChartModel
     stretches: Stretches
+    missed: Mask
 
 
 class Features:
@@ -153,6 +155,8 @@ class Features:
             uncoded = repeat(self._uncoded_at_entry[rows])
             features[0] = scaled(imputed, repeat(counted))
             features[1:] = [scaled(each, uncoded) for each in features[1:]]
+        if (missed := self._known.missed[rows]).any():
+            features[1:] = [scaled(each, repeat(~missed)) for each in features[1:]]
         if not np.all(guess.possible):
             features = [scaled(entries, guess.possible) for entries in features]
         return [as_matrix(entries, len(solution.axis)) for entries in features]

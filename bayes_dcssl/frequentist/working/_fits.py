@@ -37,6 +37,8 @@ class WorkingFits:
 
     def without(self, patients: Mask) -> "WorkingFits":
         """The same models for all these rows but some."""
+        if not patients[self.included].any():
+            return self
         rows = np.flatnonzero(self.included & ~patients)
         return WorkingFits(self._sample, self._r, rows, self._weights[~patients[self.included]])
 

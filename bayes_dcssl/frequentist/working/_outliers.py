@@ -1,19 +1,20 @@
-"""Unlabeled patients whose covariate is probably mistyped.
+"""The patients whom the learned estimator leaves out of its working models.
 
-A working model's score is exponential in the covariates, so one such patient can move its estimate
-on the whole cohort, and with it every estimator that is built on it. A patient is an *outlier* only
-on three counts together, since the true tail of a skewed covariate is worth keeping: the value is
-beyond every labeled one, it is far beyond the cohort's own tail, and the surrogate contradicts it.
+A working model's score is exponential in the covariates, so a few patients can move its estimate on
+the whole cohort. The charts seldom hold one, and the control is then far from mean zero. There are
+two kinds: those whose covariate is probably mistyped, and those whose code was probably missed.
 """
 
 import numpy as np
 from scipy import special
 
+from bayes_dcssl._support._numerics import TINY
 from bayes_dcssl._support._typing import Mask
 from bayes_dcssl.data.sample._sample import Sample
 from bayes_dcssl.frequentist.imputation._copula import relative_hazard, score_bounds
+from bayes_dcssl.frequentist.npmle._solution import Solution
 from bayes_dcssl.frequentist.working._fits import WorkingFits
-from bayes_dcssl.numerics._whitening import LabeledRange
+from bayes_dcssl.numerics._whitening import LabeledRange, whitener
 
 # The cohort's tail is this share of it, or this many patients if that is more.
 _TAIL_SHARE, _TAIL_COUNT = 0.01, 5
@@ -24,10 +25,41 @@ _LEAP = 2.0
 _FAR = 8.0
 # A surrogate contradicts the covariates if it comes this improbably early or late.
 _IMPROBABLE = 1e-4
+# Missed codes are worth a second fit to the cohort if they hold this share of some variance.
+_MATERIAL = 0.1
+
+
+def missed_codes(fits: WorkingFits, sample: Sample, solution: Solution) -> Mask:
+    """The patients who have more likely than not had an onset that a surrogate missed.
+
+    The charts give each patient's chance of an onset, and how often the surrogate errs. So a
+    perfect one loses nobody. It is nobody too, if they hardly move the working models' `fits`.
+    """
+    records, stretches, weights = sample.records, sample.stretches, solution.design.weights
+    ill = ~solution.outcome.right
+    p = len(sample.terms)
+    relative = relative_hazard((sample.covariates - solution.centre[:p]) @ solution.coef[:p])
+    out = np.zeros(len(sample), dtype=bool)
+    for code, fit in zip(records.surrogates.values(), fits.transformations(), strict=True):
+        coded = ~code.right[records.labeled]
+        missed = weights @ (ill & ~coded) / (weights @ ill)
+        false = weights @ (~ill & coded) / max(weights @ ~ill, TINY)
+        well = special.ndtr(-score_bounds(solution, code, relative, stretches)[0])
+        own = (1 - well) * missed * np.where(code.right, 1.0, false) > well
+        if fit is not None and p and own.any():
+            white = fit.dfbeta @ whitener(fit.dfbeta)
+            if np.linalg.norm(white[own[fits.included]], 2) ** 2 > _MATERIAL:
+                out |= own
+    return out
 
 
 def without_outliers(everyone: WorkingFits, sample: Sample, labeled: LabeledRange) -> WorkingFits:
-    """The working models of the cohort less its outliers: `everyone` itself, if it has none."""
+    """The working models of the cohort less its outliers: `everyone` itself, if it has none.
+
+    An *outlier* is one on three counts together, since the true tail of a skewed covariate is worth
+    keeping: the value is beyond every labeled one, it is far beyond the cohort's own tail, and the
+    surrogate contradicts it.
+    """
     far = sample.stretches.total(_far_out(labeled)) > 0
     if not far.any():
         return everyone
