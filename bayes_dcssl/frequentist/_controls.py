@@ -21,7 +21,11 @@ from bayes_dcssl.frequentist.learned._control import LearnedControl
 from bayes_dcssl.frequentist.learned._features import CohortData
 from bayes_dcssl.frequentist.npmle._solution import InfluenceMap, Solution
 from bayes_dcssl.frequentist.working._fits import MODELS, WorkingFits, coefficients_of, estimate_of
-from bayes_dcssl.frequentist.working._outliers import missed_codes, without_outliers
+from bayes_dcssl.frequentist.working._outliers import (
+    effective_charts,
+    missed_codes,
+    without_outliers,
+)
 from bayes_dcssl.frequentist.working._protocol import WorkingModel
 from bayes_dcssl.numerics._whitening import LabeledRange, whitener
 
@@ -87,6 +91,14 @@ class ControlVariates:
     def surrogate_models(self) -> list[Solution | None]:
         """The outcome's model, fitted to each surrogate of the cohort without its outliers."""
         return self._trusted.transformations()
+
+    @property
+    def is_lopsided(self) -> bool:
+        """Whether the paper's controls rest on patients so rare that most reviews have none."""
+        if not (self.has_unlabeled and self.sample.terms):
+            return False
+        fits, n = filter(None, self._everyone.transformations()), len(self.design.weights)
+        return any(effective_charts(fit, n) < 1 for fit in fits if fit.converged)
 
     @cached_property
     def outliers(self) -> Mask:

@@ -1,8 +1,11 @@
 """The semi-supervised fits."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 
-from bayes_dcssl._support._errors import DataError, check_r
+import numpy as np
+
+from bayes_dcssl._support._errors import ConvergenceWarning, DataError, check_r, warn
 from bayes_dcssl.data._cohort import Cohort
 from bayes_dcssl.data._records import ITS_OWN
 from bayes_dcssl.data.sample._prepare import prepare
@@ -15,12 +18,17 @@ from bayes_dcssl.frequentist._diagnostics import (
     warn_of_outliers,
 )
 from bayes_dcssl.frequentist._estimators import Estimators
+from bayes_dcssl.frequentist._models import AugmentedModel
 from bayes_dcssl.frequentist._supervised import solve, supervised_fit
 from bayes_dcssl.frequentist.working._fits import MODELS
 from bayes_dcssl.frequentist.working._protocol import WorkingModel
 from bayes_dcssl.results._fit import Fit
 
 _BUILT_IN = ("SL", "SSL1", "SSL2", "SSL3", "learned")
+_LOPSIDED = (
+    "The paper's working models rest on a few patients of the cohort, as with a skewed or mistyped "
+    "covariate. SSL1 to SSL3 are then biased, and have no intervals. Use the learned estimator."
+)
 
 
 def fit_ssl(
@@ -77,9 +85,17 @@ def fit_ssl(
     controls |= {name: variates.controls(name, model) for name, model in own.items()}
     estimators = Estimators(variates, solution, deaths)
     parts = {name: estimators.stacked(name, each) for name, each in controls.items()}
+    if variates.is_lopsided:
+        parts |= {name: _unsound(parts[name]) for name in (*MODELS, "SSL3")}
+        if not learned:
+            warn(_LOPSIDED, ConvergenceWarning)
     if learned:
         parts["learned"] = estimators.learned([c for name in own for c in controls[name]])
         warn_of_outliers(sample, variates.outliers, parts["SSL3"], parts["learned"])
     fits: dict[str, Fit] = {"SL": supervised_fit(labeled, solution, deaths, "SL")}
     fits |= {name: AugmentedFit(each) for name, each in parts.items()}
     return SSLFit(parts["learned" if learned else "SSL3"], fits, p_value)
+
+
+def _unsound(model: AugmentedModel) -> AugmentedModel:
+    return replace(model, converged=False, warning=_LOPSIDED, small_sample=np.nan * model.cov)

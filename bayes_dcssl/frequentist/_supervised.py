@@ -27,6 +27,7 @@ from bayes_dcssl.frequentist._death import solve_death, warning_about_death
 from bayes_dcssl.frequentist._diagnostics import warn_of_thin_terms
 from bayes_dcssl.frequentist._models import NPMLEModel, PatientInfluence
 from bayes_dcssl.frequentist._step_fit import StepFit
+from bayes_dcssl.frequentist.influence._small_sample import sandwich_correction
 from bayes_dcssl.frequentist.npmle._solution import ALGORITHMS, Solution
 
 
@@ -146,6 +147,7 @@ def supervised_fit(
         solution.converged, None, LazyList(make, sample.encoder.n_strata), solution.loglik,
         solution.model_covariance if sample.weights is None else None,
         PatientInfluence(sample.records.frame.index, len(dfbeta) * dfbeta),
+        small_sample=None if model_based else sandwich_correction(solution),
     )  # fmt: skip
     warning = warning_about_death(deaths, sample.encoder.design)
     return NPMLEFit(model.with_warnings(solution.unbounded, warning))

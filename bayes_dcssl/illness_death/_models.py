@@ -168,7 +168,7 @@ class NormalModel(IllnessDeathModel):
                 for x in (values, forward(values))
             )
             middle = forward(values[..., 0])
-            margin = special.ndtri((1 + level) / 2) * linked
+            margin = special.ndtri((1 + self.summary.normal_level(level)) / 2) * linked
             return np.array([values[..., 0], se, back(middle - margin), back(middle + margin)])
 
 

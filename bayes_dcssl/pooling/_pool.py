@@ -70,6 +70,7 @@ def pool(fits: Iterable[Fit]) -> Fit:
         "converged": not doubts,
         "warning": doubts[0] if doubts else None,
         "pooling": pooling,
+        "small_sample": None,
     }
     if isinstance(first, NormalModel):
         return IllnessDeathFit(replace(first, **shared, **_of_illness_death(models, bases)))

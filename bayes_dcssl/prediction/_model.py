@@ -118,8 +118,8 @@ class CaseDeletion(Protocol):
 
 
 @saved(
-    "method", "coef", "cov", "converged", "warning", summary=SampleSummary, labeled=LabeledRows,
-    pooling=Pooling,
+    "method", "coef", "cov", "converged", "warning", "small_sample",
+    summary=SampleSummary, labeled=LabeledRows, pooling=Pooling,
     keys={"warning": "doubt", "summary": "setting", "labeled": "patients"},
 )  # fmt: skip
 @dataclass(frozen=True, eq=False)
@@ -128,7 +128,8 @@ class FittedModel(ABC):
 
     `labeled` is None if it was saved without them. If it has not `converged`, `warning` may say
     which part has not. A model of several imputations has their `pooling`, and the `labeled` rows
-    of the first. `kind` is its name in a file.
+    of the first. Its intervals and tests take any `small_sample` covariance as an addition to
+    `cov`. `kind` is its name in a file.
     """
 
     summary: SampleSummary
@@ -139,6 +140,7 @@ class FittedModel(ABC):
     converged: bool
     warning: str | None
     pooling: Pooling | None = field(default=None, kw_only=True)
+    small_sample: Floats | None = field(default=None, kw_only=True)
 
     kind: ClassVar[str]
 
@@ -146,6 +148,11 @@ class FittedModel(ABC):
     def has_p_values(self) -> bool:
         """False if the coefficients are for prediction alone, and cannot be tested."""
         return True
+
+    @property
+    def corrected_cov(self) -> Floats:
+        """The covariance on which intervals and tests rest."""
+        return self.cov if self.small_sample is None else self.cov + self.small_sample
 
     @abstractmethod
     def hazards(self, stratum: int, smooth: bool = False, counts_death: bool = False) -> Hazards:

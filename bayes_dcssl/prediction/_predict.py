@@ -87,6 +87,7 @@ class Prediction:
     def risks(self, level: float | None) -> Floats:
         """Risks and their bounds, (3, patients, times). With no `level`, only the risks count."""
         patients, horizons = self.query.patients, self.horizons
+        level = level and self.model.summary.normal_level(level)
         shape = len(patients), horizons.times.shape[1]
         if shape[0] < min(_FEW, shape[1]):
             patients = patients[np.arange(shape[0]).repeat(shape[1])]

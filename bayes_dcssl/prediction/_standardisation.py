@@ -72,7 +72,8 @@ def standardised_risks(
     cluster = None
     if isinstance(population, Cohort):
         cluster = records_of(population, reviewed=False).cluster
-    values = np.stack([_estimates(*x, errors.are_draws, level, cluster) for x in each], axis=2)
+    normal = summary.normal_level(level)
+    values = np.stack([_estimates(*x, errors.are_draws, normal, cluster) for x in each], axis=2)
     reference, *others = settings
     labels = [*settings, *(f"{kind}: {x} vs {reference}" for kind in _COMPARISONS for x in others)]
     columns = {"time": np.tile(query.horizons.labels(within is not None), len(labels))}

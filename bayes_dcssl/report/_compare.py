@@ -48,9 +48,9 @@ def compare(*fits: Fit, level: float = 0.95, ratios: bool = False, **named: Fit)
     tables = {}
     for name, fit in methods.items():
         table = fit.summary(level).iloc[: len(fit.coef)][["estimate", "se", "lower", "upper"]]
-        # Coefficients at different r are on different scales.
+        # Coefficients at different r are on different scales, and no interval means no sound SE.
         ratio = reference.se.reindex(table.index) / table["se"] if fit.r == reference.r else np.nan
-        tables[name] = table.assign(se_ratio=ratio)
+        tables[name] = table.assign(se_ratio=ratio + 0 * table["lower"])
     table = pd.concat(tables, names=["method", "term"])
     table = _as_ratios(table, list(methods.values())) if ratios else table
     words = {k: x for each in tables.values() for k, x in each.attrs["labels"].items()}

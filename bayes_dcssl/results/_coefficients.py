@@ -56,7 +56,11 @@ class Coefficients(Displayed):
         return pd.DataFrame(self._model.cov, self._terms, self._terms, copy=True)
 
     def summary(self, level: float = 0.95) -> pd.DataFrame:
-        """Estimates and intervals by term, with hazard ratios if r = 0 and odds ratios if r = 1."""
+        """Estimates and intervals by term, with hazard ratios if r = 0 and odds ratios if r = 1.
+
+        Intervals and p-values are corrected for a small sample and for few clusters, so they can be
+        wider than `se` alone implies.
+        """
         check_level(level)
         table = self._estimates(level)
         table = self._with_ratios(table, np.arange(len(table)) < len(self._terms))
@@ -92,17 +96,14 @@ class Coefficients(Displayed):
         pandas.DataFrame
             By term, Wald's χ² ``statistic``, its ``df`` and its ``p_value``.
         """
-        model = self._model
         terms = self._layout()
         rows = []
         for own in (term.places for term in terms):
-            statistic, p_value = wald(model.coef[own], model.cov[np.ix_(own, own)])
-            if model.pooling is not None:
-                statistic, p_value = model.pooling.wald(model.coef, own)
+            statistic, p_value = self._wald(own)
             rows.append([statistic, len(own), p_value])
         index = pd.Index([term.label for term in terms], name="term")
         table = pd.DataFrame(rows, index, ["statistic", "df", "p_value"])
-        return model.summary.attach(self._tested(table))
+        return self._model.summary.attach(self._tested(table))
 
     def contrast(self, combination: str | Sequence[str], level: float = 0.95) -> pd.DataFrame:
         """Estimate a linear combination of the coefficients, or several.
@@ -186,6 +187,18 @@ class Coefficients(Displayed):
         table = self.effect(column, at, reference, given=given, level=level)
         return plot_effect(table, ratio_name(self.r), level, ax)
 
+    def _wald(self, places: list[int]) -> tuple[float, float]:
+        model = self._model
+        if model.pooling is not None:
+            return model.pooling.wald(model.coef, places)
+        statistic, p_value = wald(model.coef[places], model.corrected_cov[np.ix_(places, places)])
+        if (clusters := model.summary.cluster_correction) is None:
+            return statistic, p_value
+        if len(places) > 1:
+            return statistic, clusters.p_value(statistic, len(places))
+        [j] = places
+        return statistic, special.fdtrc(1, clusters.dfs[j], statistic / clusters.scales[j])
+
     def _differences(self, new: pd.DataFrame, base: pd.DataFrame, level: float) -> Differences:
         model = self._model
         (ours, beyond), (theirs, also) = map(model.summary.encoder.design.encode, (new, base))
@@ -196,8 +209,9 @@ class Coefficients(Displayed):
             padded = np.pad(weights[moves], [(0, 0), (0, self._contrasted()[1] - ours.shape[1])])
             found = self._combinations(padded, np.zeros(len(padded)), level)
             table[moves] = found[table.columns].to_numpy()
-        root = weights[:, used] @ covariance_root(model.cov[np.ix_(used, used)])
-        return Differences(table, root, {name: x | also[name] for name, x in beyond.items()})
+        root = weights[:, used] @ covariance_root(model.corrected_cov[np.ix_(used, used)])
+        beyond = {name: x | also[name] for name, x in beyond.items()}
+        return Differences(table, root, beyond, model.summary.cluster_correction)
 
     def _contrasted(self) -> tuple[dict[str, int | None], int]:
         """The place of each name that a contrast may use, and the number of places."""
@@ -225,13 +239,22 @@ class Coefficients(Displayed):
 
     def _combinations(self, weights: Floats, constants: Floats, level: float) -> pd.DataFrame:
         """Each uses only its own coefficients, since another may be infinite or have no SE."""
-        coef, cov = self._model.coef, self._model.cov
-        estimates = np.array([w[w != 0] @ coef[w != 0] for w in weights]) + constants
-        variance = np.array([w[w != 0] @ cov[np.ix_(w != 0, w != 0)] @ w[w != 0] for w in weights])
-        if (pooling := self._model.pooling) is None:
-            return self._tested(_intervals(estimates, variance, level))
-        df, fmi = pooling.freedom(weights)
-        return self._tested(_intervals(estimates, variance, level, df).assign(df=df, fmi=fmi))
+        model = self._model
+        estimates = np.array([w[w != 0] @ model.coef[w != 0] for w in weights]) + constants
+        plain, variance = (
+            np.array([w[w != 0] @ cov[np.ix_(w != 0, w != 0)] @ w[w != 0] for w in weights])
+            for cov in (model.cov, model.corrected_cov)
+        )
+        df, more = None, {}
+        if (clusters := model.summary.cluster_correction) is not None:
+            scale, df = clusters.of_combinations(weights)
+            variance = scale * variance
+        if model.pooling is not None:
+            own, fmi = model.pooling.freedom(weights)
+            df = own if df is None else np.minimum(df, own)
+            more = {"df": df, "fmi": fmi}
+        table = _intervals(estimates, variance, level, df)
+        return self._tested(table.assign(se=np.sqrt(plain), **more))
 
     def _tested(self, table: pd.DataFrame, column: str = "p_value") -> pd.DataFrame:
         return table if self._model.has_p_values else table.drop(columns=column, errors="ignore")

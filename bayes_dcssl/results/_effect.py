@@ -17,6 +17,7 @@ from bayes_dcssl.data._labels import Labels
 from bayes_dcssl.data._table import answering
 from bayes_dcssl.data.formula._encoder import Encoder
 from bayes_dcssl.data.sample._summary import SampleSummary
+from bayes_dcssl.numerics._clusters import ClusterCorrection
 
 # Points on a curve by default, and for its test.
 _POINTS = 101
@@ -29,12 +30,13 @@ class Differences:
     """The linear predictor of some patients less that of others, with its uncertainty.
 
     `table` has ``estimate``, ``se``, ``lower`` and ``upper``. `root` times its transpose is their
-    covariance. `beyond` is as in `EncodedRows`.
+    covariance. `beyond` is as in `EncodedRows`. A test of them allows for any `clusters`.
     """
 
     table: pd.DataFrame
     root: Floats
     beyond: dict[str, Mask]
+    clusters: ClusterCorrection | None = None
 
 
 Comparison: TypeAlias = Callable[[pd.DataFrame, pd.DataFrame], Differences]
@@ -152,4 +154,8 @@ def _nonlinearity(curve: Differences) -> float:
     directions, sizes, _ = np.linalg.svd(bends[:, 1:], full_matrices=False)
     kept = sizes > _ROUNDING * np.linalg.norm(curve.root)
     statistic = np.sum((bends[:, 0] @ directions[:, kept] / sizes[kept]) ** 2)
-    return float(special.chdtrc(kept.sum(), statistic)) if kept.any() else np.nan
+    if not kept.any():
+        return np.nan
+    if curve.clusters is not None:
+        return curve.clusters.p_value(statistic, kept.sum())
+    return float(special.chdtrc(kept.sum(), statistic))

@@ -26,6 +26,7 @@ from bayes_dcssl.data.sample._dependence import check_clusters
 from bayes_dcssl.data.sample._subgroups import name_for_all, subgroups
 from bayes_dcssl.frequentist._diagnostics import check_sampling, check_sampling_within
 from bayes_dcssl.frequentist.influence._influence import Influence, ReviewDesign
+from bayes_dcssl.numerics._clusters import ClusterCorrection
 
 _NUMBERS = ["estimate", "se", "lower", "upper"]
 _UNCODED, _CODED = range(2)
@@ -64,7 +65,11 @@ def accuracy(cohort: Cohort, by: str | None = None, *, level: float = 0.95) -> p
     else:
         check_sampling(records, [], np.empty((len(records.frame), 0)))
     groups = {name_for_all(groups): np.ones(len(records.frame), dtype=bool)} | groups
-    z = special.ndtri((1 + level) / 2)
+    normal = level
+    if records.cluster is not None:
+        charts = np.empty((len(records.labeled), 0)), records.cluster[records.labeled]
+        normal = ClusterCorrection.of(*charts, records.weights).normal_level(level)
+    z = special.ndtri((1 + normal) / 2)
     has_prevalent = bool(records.prevalent.any())
     rows = []
     for name in records.surrogates:

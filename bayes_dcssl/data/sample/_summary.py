@@ -16,6 +16,7 @@ from bayes_dcssl.data.sample._counts import EventCounts
 from bayes_dcssl.data.sample._range import ObservedRange
 from bayes_dcssl.data.sample._sample import Sample
 from bayes_dcssl.data.times._clock import Dating
+from bayes_dcssl.numerics._clusters import ClusterCorrection
 
 
 @saved(
@@ -34,6 +35,7 @@ from bayes_dcssl.data.times._clock import Dating
     dating=lambda parts: Dating(*parts),
     counts=EventCounts,
     labels=Labels,
+    cluster_correction=ClusterCorrection,
     keys={"counts": "tally"},
 )
 @dataclass(frozen=True)
@@ -64,6 +66,7 @@ class SampleSummary:
     n_clusters: int | None = None
     changing: Sequence[str] = ()
     labels: Labels = field(default_factory=Labels)
+    cluster_correction: ClusterCorrection | None = None
 
     @classmethod
     def of(cls, sample: Sample, r: float | None) -> "SampleSummary":
@@ -99,7 +102,13 @@ class SampleSummary:
             n_clusters=None if cluster is None else len(np.unique(cluster[records.labeled])),
             changing=list(records.changes.columns),
             labels=replace(labels, names=names),
+            cluster_correction=_cluster_correction(sample),
         )
+
+    def normal_level(self, level: float) -> float:
+        """The level at which a risk's normal interval covers at `level`, given any clusters."""
+        own = self.cluster_correction
+        return level if own is None else own.normal_level(level)
 
     def attach(self, table: Table, level: float | None = None, *, horizons: bool = False) -> Table:
         """As `Labels.attach`, with the words for the terms and for any rows about groups."""
@@ -148,3 +157,11 @@ class SampleSummary:
                 "patients end by their entry, and add nothing."
             )
         return notes
+
+
+def _cluster_correction(sample: Sample) -> ClusterCorrection | None:
+    records = sample.records
+    if records.cluster is None:
+        return None
+    covariates = sample.stretches.mean(sample.covariates)[records.labeled]
+    return ClusterCorrection.of(covariates, records.cluster[records.labeled], records.weights)

@@ -21,6 +21,15 @@ def corrected_influence(solution: Solution, response: InfluenceMap) -> Floats:
     return solution.influence(response) / np.sqrt(1 - solution.leverage[:, None])
 
 
+def sandwich_correction(solution: Solution) -> Floats | None:
+    """What the coefficients' plain sandwich lacks in a small sample: leverage, and `shortfall`."""
+    if not (solution.converged and len(solution.coef)):
+        return None
+    design, response = solution.design.unclustered, solution.response()
+    corrected = design.covariance(corrected_influence(solution, response))
+    return corrected - design.covariance(solution.dfbeta) + shortfall(solution, response)
+
+
 def shortfall(solution: Solution, response: InfluenceMap) -> Floats:
     """What the sandwich lacks of the model's variance, for combinations of the coefficients.
 

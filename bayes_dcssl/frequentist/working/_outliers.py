@@ -14,7 +14,7 @@ from bayes_dcssl.data.sample._sample import Sample
 from bayes_dcssl.frequentist.imputation._copula import relative_hazard, score_bounds
 from bayes_dcssl.frequentist.npmle._solution import Solution
 from bayes_dcssl.frequentist.working._fits import WorkingFits
-from bayes_dcssl.numerics._whitening import LabeledRange, whitener
+from bayes_dcssl.numerics._whitening import InvariantAxes, LabeledRange
 
 # The cohort's tail is this share of it, or this many patients if that is more.
 _TAIL_SHARE, _TAIL_COUNT = 0.01, 5
@@ -25,15 +25,26 @@ _LEAP = 2.0
 _FAR = 8.0
 # A surrogate contradicts the covariates if it comes this improbably early or late.
 _IMPROBABLE = 1e-4
-# Missed codes are worth a second fit to the cohort if they hold this share of some variance.
-_MATERIAL = 0.1
+# Leaving out missed codes loses up to a tenth of the precision, and a second fit to the cohort. It
+# pays where a control is worth fewer charts than this.
+_FEW_CHARTS = 3.0
+
+
+def effective_charts(fit: Solution, n_labeled: int, among: Mask | slice = slice(None)) -> float:
+    """The number of charts that a cohort's working model rests on, where it rests on fewest.
+
+    It is Kish's number for the patients' squared influence, times the share who are reviewed. Only
+    those `among` some patients may count against it.
+    """
+    white = fit.dfbeta @ InvariantAxes.of(fit.dfbeta).forward
+    return n_labeled / len(white) / max(np.sum(white[among] ** 4, axis=0).max(initial=0), TINY)
 
 
 def missed_codes(fits: WorkingFits, sample: Sample, solution: Solution) -> Mask:
     """The patients who have more likely than not had an onset that a surrogate missed.
 
     The charts give each patient's chance of an onset, and how often the surrogate errs. So a
-    perfect one loses nobody. It is nobody too, if they hardly move the working models' `fits`.
+    perfect one loses nobody. It is nobody too, unless a few of them dominate the cohort's `fits`.
     """
     records, stretches, weights = sample.records, sample.stretches, solution.design.weights
     ill = ~solution.outcome.right
@@ -46,10 +57,10 @@ def missed_codes(fits: WorkingFits, sample: Sample, solution: Solution) -> Mask:
         false = weights @ (~ill & coded) / max(weights @ ~ill, TINY)
         well = special.ndtr(-score_bounds(solution, code, relative, stretches)[0])
         own = (1 - well) * missed * np.where(code.right, 1.0, false) > well
-        if fit is not None and p and own.any():
-            white = fit.dfbeta @ whitener(fit.dfbeta)
-            if np.linalg.norm(white[own[fits.included]], 2) ** 2 > _MATERIAL:
-                out |= own
+        if fit is None or not (p and own.any()):
+            continue
+        if effective_charts(fit, len(ill), own[fits.included]) < _FEW_CHARTS:
+            out |= own
     return out
 
 
