@@ -34,7 +34,7 @@ from bayes_dcssl.evaluation._models import FitRisks, RiskColumns, RiskSource, re
 from bayes_dcssl.evaluation._period import Period, absences
 from bayes_dcssl.evaluation._question import Question
 from bayes_dcssl.evaluation.follow_up._gaps import ASSUMPTIONS, has_gaps, with_gap_model
-from bayes_dcssl.frequentist._diagnostics import check_sampling
+from bayes_dcssl.frequentist._sampling import check_sampling
 from bayes_dcssl.prediction._horizons import Horizons, Times
 from bayes_dcssl.results._fit import Fit
 

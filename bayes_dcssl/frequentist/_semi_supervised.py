@@ -12,13 +12,10 @@ from bayes_dcssl.data.sample._prepare import prepare
 from bayes_dcssl.frequentist._augmented_fit import AugmentedFit, SSLFit
 from bayes_dcssl.frequentist._controls import ControlVariates
 from bayes_dcssl.frequentist._death import solve_death
-from bayes_dcssl.frequentist._diagnostics import (
-    check_sample,
-    warn_of_few_onsets,
-    warn_of_outliers,
-)
+from bayes_dcssl.frequentist._diagnostics import warn_of_few_onsets, warn_of_outliers
 from bayes_dcssl.frequentist._estimators import Estimators
 from bayes_dcssl.frequentist._models import AugmentedModel
+from bayes_dcssl.frequentist._sampling import check_sample
 from bayes_dcssl.frequentist._supervised import solve, supervised_fit
 from bayes_dcssl.frequentist.working._fits import MODELS
 from bayes_dcssl.frequentist.working._protocol import WorkingModel

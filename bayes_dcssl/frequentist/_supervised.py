@@ -26,6 +26,7 @@ from bayes_dcssl.frequentist._baselines import StratumEstimate
 from bayes_dcssl.frequentist._death import solve_death, warning_about_death
 from bayes_dcssl.frequentist._diagnostics import warn_of_thin_terms
 from bayes_dcssl.frequentist._models import NPMLEModel, PatientInfluence
+from bayes_dcssl.frequentist._sampling import check_charts
 from bayes_dcssl.frequentist._step_fit import StepFit
 from bayes_dcssl.frequentist.influence._small_sample import sandwich_correction
 from bayes_dcssl.frequentist.npmle._solution import ALGORITHMS, Solution
@@ -100,6 +101,7 @@ def fit_npmle(
         raise _no_model_variance()
     if variance == "model" and sample.records.cluster is not None:
         raise _no_model_variance("cluster=")
+    check_charts(cohort, sample.encoder)
     solution, deaths = solve(sample, r, algorithm), solve_death(sample)
     return supervised_fit(sample, solution, deaths, "NPMLE", variance == "model")
 

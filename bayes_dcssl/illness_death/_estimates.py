@@ -11,7 +11,8 @@ from bayes_dcssl._support._typing import Floats
 from bayes_dcssl.data.sample._labeled import LabeledRows
 from bayes_dcssl.data.sample._sample import Sample
 from bayes_dcssl.data.sample._summary import SampleSummary
-from bayes_dcssl.frequentist._diagnostics import check_sample, warn_of_few_onsets
+from bayes_dcssl.frequentist._diagnostics import warn_of_few_onsets
+from bayes_dcssl.frequentist._sampling import check_sample
 from bayes_dcssl.frequentist.imputation._chart_model import ChartModel
 from bayes_dcssl.illness_death._diagnostics import check_histories, doubt_about, summary_of
 from bayes_dcssl.illness_death._models import Layout, NormalModel

@@ -9,6 +9,7 @@ from bayes_dcssl.data._cohort import Cohort, records_of
 from bayes_dcssl.data._records import ITS_OWN
 from bayes_dcssl.data.sample._dependence import refuse_changes, with_clusters_as_groups
 from bayes_dcssl.data.sample._prepare import prepare
+from bayes_dcssl.frequentist._sampling import check_charts
 from bayes_dcssl.frequentist.evidence._factor import reviewable
 from bayes_dcssl.illness_death._diagnostics import check_cohort, check_options
 from bayes_dcssl.illness_death._estimates import Estimates
@@ -77,6 +78,8 @@ def fit_illness_death(
     options: Any = {"auxiliary": auxiliary, "missing": missing, "groups": sampled}
     sample = prepare(cohort, formula, whole_cohort=with_codes, **options).for_augmentation()
     refuse_changes(sample.records.changes, "fit_illness_death")
+    if not sample.has_unlabeled:
+        check_charts(cohort, sample.encoder)
     if sampled:
         sample = with_clusters_as_groups(sample)
     found = Estimates.of(reviewable(sample), knots, sampled=sampled)

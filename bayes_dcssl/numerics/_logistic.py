@@ -67,11 +67,14 @@ def ridge_probabilities(
     yes: Floats,
     trials: Floats,
     offset: Floats | None = None,
+    *,
+    own: bool = False,
 ) -> Floats:
     """Everyone's probability, by empirical Bayes ridge regression on `yes` of `trials` in `rows`.
 
     Each block's SD maximises the marginal likelihood (MacKay 1992), so a block that tells nothing
-    is shrunk away. A row's own probability is from the fit without it, by one Newton step.
+    is shrunk away. A row's own probability is from the fit without it, by one Newton step,
+    unless it may use its `own` answer.
     """
     columns = [column for block in blocks for column in block.columns]
     owner = np.repeat(np.arange(len(blocks)), [len(block.columns) for block in blocks])
@@ -98,7 +101,8 @@ def ridge_probabilities(
 
     eta = coef[0] + sum(c * column for c, column in zip(coef[1:], columns, strict=True))
     eta = eta if offset is None else eta + offset
-    spread = np.sum(x @ covariance * x, axis=1)
-    own = special.expit(eta[rows])
-    eta[rows] -= spread * (yes - trials * own) / (1 - trials * p * (1 - p) * spread)
+    if not own:
+        spread = np.sum(x @ covariance * x, axis=1)
+        fitted = special.expit(eta[rows])
+        eta[rows] -= spread * (yes - trials * fitted) / (1 - trials * p * (1 - p) * spread)
     return special.expit(eta)

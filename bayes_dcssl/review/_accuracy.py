@@ -17,14 +17,15 @@ from scipy import special
 
 from bayes_dcssl._support._errors import DataError, DataWarning, check_level, listing, warn
 from bayes_dcssl._support._numerics import TINY
-from bayes_dcssl._support._typing import Floats, Ints, Mask
+from bayes_dcssl._support._typing import Floats, Mask
 from bayes_dcssl.data._baseline_table import covariates_of
 from bayes_dcssl.data._cohort import Cohort, records_of
 from bayes_dcssl.data._outcome import Outcome
 from bayes_dcssl.data._records import Records
+from bayes_dcssl.data.columns._sampling import marks_the_review
 from bayes_dcssl.data.sample._dependence import check_clusters
 from bayes_dcssl.data.sample._subgroups import name_for_all, subgroups
-from bayes_dcssl.frequentist._diagnostics import check_sampling, check_sampling_within
+from bayes_dcssl.frequentist._sampling import check_sampling, check_sampling_within
 from bayes_dcssl.frequentist.influence._influence import Influence, ReviewDesign
 from bayes_dcssl.numerics._clusters import ClusterCorrection
 
@@ -59,7 +60,7 @@ def accuracy(cohort: Cohort, by: str | None = None, *, level: float = 0.95) -> p
     check_clusters(records)
     groups = subgroups(records.first_values, by, "Give these a subgroup such as 'unknown'.")
     if records.probability is None:
-        _warn_of_preferences(
+        _refuse_preferences(
             records, {f"{by} = {value}": member for value, member in groups.items()}
         )
     else:
@@ -91,28 +92,18 @@ def accuracy(cohort: Cohort, by: str | None = None, *, level: float = 0.95) -> p
     return records.labels.attach(table, level, words)
 
 
-def _warn_of_preferences(records: Records, groups: dict[str, Mask]) -> None:
-    """Warn of a preference for some charts, other than for those with the code that is measured.
+def _refuse_preferences(records: Records, groups: dict[str, Mask]) -> None:
+    """Refuse a preference for some charts, other than for those with the code that is measured.
 
     There is no formula to say what matters, so it looks at the `groups` and at every category.
     """
     levels = dict(groups)
     for name, values in covariates_of(records).items():
-        if isinstance(values, pd.Categorical) and not _marks_the_review(values, records.labeled):
+        if isinstance(values, pd.Categorical) and not marks_the_review(values, records.labeled):
             levels |= {f"{name} = {x}": values.codes == k for k, x in enumerate(values.categories)}
     strata = [side for code in records.surrogates.values() for side in (code.right, ~code.right)]
     members = np.reshape(list(levels.values()), (len(levels), len(records.frame))).T
     check_sampling_within(records, strata, list(levels), members)
-
-
-def _marks_the_review(values: pd.Categorical, labeled: Ints) -> bool:
-    """Whether a column says whose charts were drawn, as a plan's "chosen" or a wave's number does.
-
-    A flag does if one side was mostly reviewed. With more levels, every chart is in such a level.
-    """
-    charts, patients = values[labeled].value_counts(), values.value_counts()
-    mostly = 2 * charts > patients
-    return bool(mostly.any() if len(patients) <= 2 else mostly[charts > 0].all())
 
 
 def _metrics(

@@ -20,8 +20,8 @@ from bayes_dcssl.data.sample._labeled import LabeledRows
 from bayes_dcssl.data.sample._prepare import prepare_records
 from bayes_dcssl.data.sample._sample import Sample
 from bayes_dcssl.frequentist._controls import ControlVariates
-from bayes_dcssl.frequentist._diagnostics import check_sample
 from bayes_dcssl.frequentist._estimators import learn
+from bayes_dcssl.frequentist._sampling import check_sample
 from bayes_dcssl.frequentist.influence._influence import Influence
 from bayes_dcssl.frequentist.npmle._penalised import bounded
 from bayes_dcssl.review._allocation import allocate, draw

@@ -14,7 +14,7 @@ from bayes_dcssl.data.formula._covariates import read_covariate
 from bayes_dcssl.data.formula._gaps import auxiliary_with_gaps
 from bayes_dcssl.data.sample._model_frame import auxiliary_matrix
 from bayes_dcssl.data.sample._screening import screened
-from bayes_dcssl.frequentist._diagnostics import check_sampling
+from bayes_dcssl.frequentist._sampling import check_sampling
 from bayes_dcssl.frequentist.imputation._chart_model import STRONG, WEAK, ChartModel, normal_scores
 from bayes_dcssl.numerics._logistic import PriorBlock, ridge_probabilities
 

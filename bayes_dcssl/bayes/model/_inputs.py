@@ -13,6 +13,7 @@ from bayes_dcssl.data.formula._strata import names_of
 from bayes_dcssl.data.sample._dependence import refuse_changes, with_clusters_as_groups
 from bayes_dcssl.data.sample._prepare import prepare
 from bayes_dcssl.data.sample._sample import Sample
+from bayes_dcssl.frequentist._sampling import check_charts
 from bayes_dcssl.frequentist.evidence._tempering import has_unequal_weights, tempering_power
 
 # The names of the library's own variables and dimensions.
@@ -122,5 +123,7 @@ def bayes_sample(cohort: Cohort, formula: str, **options: Any) -> Sample:
                 f"The model cannot use {grouping.name!r} as the name of a dimension. Rename the "
                 f"grouping column, to {grouping.name.split('/')[0].split(':')[0] + '_id'!r} say."
             )
+    if not sample.has_unlabeled:
+        check_charts(cohort, sample.encoder)
     warn_of_ties(sample.records.outcome)
     return sample

@@ -1,21 +1,37 @@
-"""The columns that say how the charts were sampled: their clusters, and their chances."""
+"""How the charts were sampled: their clusters, and their chances, given or estimated."""
 
 from dataclasses import replace
 
 import numpy as np
 import pandas as pd
+from scipy import stats
 
-from bayes_dcssl._support._typing import Ints
+from bayes_dcssl._support._errors import DataError
+from bayes_dcssl._support._typing import Floats, Ints, Mask
+from bayes_dcssl.data._baseline_table import covariates_of
 from bayes_dcssl.data._records import Records
 from bayes_dcssl.data._table import (
+    answering,
     check_name,
     distinct,
     find,
     find_id,
+    locate,
     numbers,
     refuse,
     warn_of_rounded_ids,
 )
+from bayes_dcssl.data.formula._covariates import Covariate, is_blank, read_covariate
+from bayes_dcssl.numerics._logistic import PriorBlock, ridge_probabilities
+
+ESTIMATE = "estimate"
+# First guesses at the size of coefficients, in log odds: for a code, and for all else. They are
+# generous, since shrinking a chance biases a fit, while a needless term does not.
+_STRONG, _WEAK = 3.0, 1.0
+# So many charts would be missing from a side of a surrogate by chance once in 20,000 reviews.
+_EXPECTED = 10
+# The weighted charts must stand for at least this share of the cohort, and at most its inverse.
+_STAND_FOR = 0.67
 
 
 def read_clusters(frame: pd.DataFrame, name: str) -> Ints:
@@ -34,16 +50,114 @@ def with_probabilities(records: Records, name: str | None) -> Records:
     """The records with each patient's chance of review, which only the unlabeled may lack."""
     if name is None:
         return records
-    frame, labeled = records.frame, records.labeled
-    column = find(frame, name)
+    if name == ESTIMATE and not answering(records.frame.columns, name):
+        return replace(records, probability=_estimated(records), is_estimated=True)
+    column, labeled = find(records.frame, name), records.labeled
     probability = numbers(column)
-    bad = (probability <= 0) | (probability > 1)
-    bad[labeled] |= np.isnan(probability[labeled])
+    bad = (probability < 0) | (probability > 1)
+    bad[labeled] |= ~(probability[labeled] > 0)
     refuse(
         column,
         bad,
         "is not a probability above 0 and at most 1",
-        "Give each chart's chance of being chosen for review, not a weight or a percentage. "
-        "Remove patients who had no chance.",
+        "Give each chart's chance of being chosen for review, not a weight or a percentage.",
     )
+    if (probability == 0).any():
+        refuse_one_sided_review(records, probability == 0)
+        remedy = (
+            "No chart can speak for them, so read some of theirs too. Remove them only if that "
+            "depends on no code or outcome, as when a whole site was left out."
+        )
+        refuse(column, probability == 0, "gives no chance of review", remedy)
     return replace(records, probability=probability)
+
+
+def refuse_one_sided_review(records: Records, unreachable: Mask | None = None) -> None:
+    """Refuse a review of only the patients with a code, or of only those without one."""
+    labeled = records.labeled
+    codes = {repr(name): ~code.right for name, code in records.surrogates.items()}
+    if len(codes) > 1:
+        codes = {"any surrogate": np.any(list(codes.values()), axis=0)} | codes
+    for name, coded in codes.items():
+        for side, unread, left in [("with", ~coded, "PPV"), ("without", coded, "NPV")]:
+            if unreachable is None:
+                is_clear = len(labeled) * unread.mean() >= _EXPECTED
+            else:
+                is_clear = bool(unread.any() and unreachable[unread].all())
+            if is_clear and not unread[labeled].any():
+                raise DataError(
+                    f"Only charts {side} {name} were read, so nothing tells how often the others, "
+                    f"in {locate(records.frame.index, unread)}, have the onset. Some uncoded and "
+                    "some coded charts must be read, each with a known chance, for any risk or "
+                    f"ratio. Until then only the {left} can be had, from accuracy() on a cohort "
+                    "without label_probability=."
+                )
+
+
+def marks_the_review(values: Covariate, labeled: Ints) -> bool:
+    """Whether a column says whose charts were drawn, as a plan's "chosen" or a wave's number does.
+
+    It does if nearly every chart is in a level that was mostly reviewed, and few others are.
+    """
+    levels = values if isinstance(values, pd.Categorical) else pd.Categorical(values)
+    if len(levels.categories) > len(labeled) / 2:
+        return False
+    charts, patients = levels[labeled].value_counts(), levels.value_counts()
+    mostly = 2 * charts > patients
+    is_flag = len(patients) <= 2 and (charts == patients)[mostly].all()
+    return bool(mostly.any() and (is_flag or mostly[charts > 0].all()))
+
+
+def _estimated(records: Records) -> Floats:
+    """Everyone's chance of review, by logistic regression on all that is known of everyone.
+
+    Taking the chances as known afterwards errs toward wider intervals.
+    """
+    n, labeled = len(records.frame), records.labeled
+    if not 0 < len(labeled) < n:
+        raise DataError(
+            f"label_probability={ESTIMATE!r} compares the reviewed patients with the rest, so the "
+            "table needs both."
+        )
+    refuse_one_sided_review(records)
+    known = covariates_of(records)
+    known |= {name: read_covariate(find(records.frame, name)) for name in records.auxiliary}
+    known = {name: x for name, x in known.items() if not marks_the_review(x, labeled)}
+    if (window := records.window) is not None:
+        known |= dict(enumerate([window.first, window.last, window.last - window.first]))
+    if records.death is not None:
+        known[len(known), "died"] = pd.Categorical(np.isfinite(records.death))
+    coded = np.zeros(n, dtype=bool)
+    blocks = []
+    for code in records.surrogates.values():
+        coded |= ~code.right
+        blocks.append(PriorBlock([~code.right, code.left | ~code.counted], _STRONG))
+        times = [code.time] if window is None else [code.time, window.last - code.time]
+        blocks += [PriorBlock([x * ~code.right for x in _columns(t)], _WEAK) for t in times]
+    for values in known.values():
+        columns = _columns(values)
+        blocks.append(PriorBlock(columns, _WEAK))
+        blocks.append(PriorBlock([x * coded for x in columns], _WEAK))
+    rows = np.arange(n)
+    blocks = blocks or [PriorBlock([np.zeros(n)], _WEAK)]
+    chances = ridge_probabilities(blocks, rows, np.isin(rows, labeled) * 1.0, np.ones(n), own=True)
+    stand_for = np.sum(1 / chances[labeled]) / n
+    if not _STAND_FOR < stand_for < 1 / _STAND_FOR:
+        raise DataError(
+            f"With estimated chances, the charts stand for {stand_for:.0%} of the cohort. Some "
+            "patients had next to no chance of review, such as those in "
+            f"{locate(records.frame.index, chances <= np.quantile(chances, 0.01))}. Read some of "
+            "their charts, or drop any column that tells whose chart was read."
+        )
+    return chances
+
+
+def _columns(values: Covariate) -> list[Floats]:
+    """A category's levels, or a curve in a number's rank, each with a column for any blanks."""
+    blank = is_blank(values)
+    if isinstance(values, pd.Categorical):
+        columns = [1.0 * (values.codes == k) for k in range(len(values.categories))]
+    else:
+        ranks = np.where(blank, 0.5, stats.rankdata(values, nan_policy="omit") / np.sum(~blank))
+        columns = [np.cos(np.pi * k * ranks) for k in (1, 2, 3)]
+    return [x - x.mean() for x in (*columns, *[1.0 * blank] * int(blank.any()))]

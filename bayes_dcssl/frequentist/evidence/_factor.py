@@ -13,7 +13,8 @@ from bayes_dcssl.data.sample._labeled import LabeledRows
 from bayes_dcssl.data.sample._range import ObservedRange
 from bayes_dcssl.data.sample._sample import Sample
 from bayes_dcssl.frequentist._controls import ControlVariates
-from bayes_dcssl.frequentist._diagnostics import check_sample, warn_of_few_onsets
+from bayes_dcssl.frequentist._diagnostics import warn_of_few_onsets
+from bayes_dcssl.frequentist._sampling import check_sample
 from bayes_dcssl.frequentist.evidence._effects import effects_factor
 from bayes_dcssl.frequentist.evidence._tempering import has_unequal_weights
 from bayes_dcssl.frequentist.influence._small_sample import corrected_influence, shortfall

@@ -109,6 +109,16 @@ class ReviewDesign:
         return (values.T * np.sqrt(1 - self.probability)).T
 
 
+def chances_of_review(records: Records) -> Floats:
+    """Everyone's chance, scaled as in `ReviewDesign.of`. One that is not given is the average."""
+    total = len(records.frame)
+    average = np.full(total, len(records.labeled) / total)
+    if (given := records.probability) is None:
+        return average
+    scaled = given * np.sum(1 / given[records.labeled]) / total
+    return np.where(np.isnan(scaled), average, scaled.clip(max=1))
+
+
 @dataclass(frozen=True, eq=False)
 class Influence:
     """Each chart's influence on some estimates, and the `residual` of it that controls leave.

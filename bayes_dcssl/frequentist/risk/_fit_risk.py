@@ -11,7 +11,7 @@ from bayes_dcssl.data._records import ITS_OWN
 from bayes_dcssl.data.formula._identifiability import warn_of_ties
 from bayes_dcssl.data.sample._dependence import refuse_changes
 from bayes_dcssl.data.sample._prepare import prepare
-from bayes_dcssl.frequentist._diagnostics import check_sample
+from bayes_dcssl.frequentist._sampling import check_charts, check_sample
 from bayes_dcssl.frequentist.risk._models import RiskModel
 from bayes_dcssl.frequentist.risk._result import RiskFit
 from bayes_dcssl.frequentist.risk._shrinkage import shrunk
@@ -52,7 +52,10 @@ def fit_risk(
         cohort, formula, whole_cohort=has_codes, auxiliary=auxiliary, missing=missing, smooths=True
     ).for_augmentation()
     refuse_changes(sample.records.changes, "fit_risk")
-    check_sample(sample)
+    if sample.has_unlabeled:
+        check_sample(sample)
+    else:
+        check_charts(cohort, sample.encoder)
     warn_of_ties(sample.records.outcome)
     onset = shrunk(sample, r, for_onset)
     death = partial(shrunk, r=0.0, rng=for_death)

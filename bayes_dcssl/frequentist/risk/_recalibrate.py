@@ -14,7 +14,7 @@ from bayes_dcssl._support._errors import DataWarning, warn
 from bayes_dcssl._support._typing import Floats
 from bayes_dcssl.data.formula._identifiability import warn_of_ties
 from bayes_dcssl.data.sample._sample import Sample
-from bayes_dcssl.frequentist._diagnostics import check_sample
+from bayes_dcssl.frequentist._sampling import check_sample
 from bayes_dcssl.frequentist.risk._models import Estimate, RiskModel
 from bayes_dcssl.frequentist.risk._profile import Profile, control_variates
 from bayes_dcssl.frequentist.risk._result import RiskFit

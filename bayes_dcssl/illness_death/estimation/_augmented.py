@@ -19,7 +19,7 @@ from bayes_dcssl._support._typing import Floats, Ints
 from bayes_dcssl.data._records import Records
 from bayes_dcssl.data.formula._encoder import EncodedRows
 from bayes_dcssl.frequentist.imputation._chart_model import ChartModel
-from bayes_dcssl.frequentist.influence._influence import Influence, ReviewDesign
+from bayes_dcssl.frequentist.influence._influence import Influence, ReviewDesign, chances_of_review
 from bayes_dcssl.illness_death.estimation._imputation import CHUNK, ImputedCharts
 from bayes_dcssl.illness_death.estimation._problem import Problem
 from bayes_dcssl.illness_death.estimation._supervised import Estimate, influence_of, search
@@ -126,7 +126,7 @@ class _Control:
         self._likelihood, self._chances = imputed.likelihood(rows)
         self._standing = self._labeled_share / np.append(np.ones(self._n), chances)
         self._weights = self._standing - np.pad(problem.weights, (0, len(sample)))
-        self._probability = _chances_of_review(records, rows)
+        self._probability = chances_of_review(records)[rows]
         self._missed = np.zeros(size)
 
     def __call__(self, theta: Floats) -> tuple[float, Floats, Floats]:
@@ -161,13 +161,3 @@ class _Control:
         explained = weights * (1 - probability) * share * (2 - share)
         whole = sum((x.T * (weights * own)) @ x for x, own in zip(scores, chances, strict=True))
         return mean[: self._n], whole - (mean.T * explained) @ mean
-
-
-def _chances_of_review(records: Records, rows: Ints) -> Floats:
-    """Some rows' chances, scaled as in `ReviewDesign.of`. One that is not given is the average."""
-    total = len(records.frame)
-    average = np.full(len(rows), len(records.labeled) / total)
-    if (given := records.probability) is None:
-        return average
-    scaled = given[rows] * np.sum(1 / given[records.labeled]) / total
-    return np.where(np.isnan(scaled), average, scaled.clip(max=1))
