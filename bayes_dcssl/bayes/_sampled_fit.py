@@ -53,7 +53,7 @@ class SampledFit(Fit):
         *,
         event_free_at: float | str | None = None,
         within: Times | None = None,
-        smooth: bool = False,
+        smooth: bool = True,
         ignore_death: bool = False,
         prior: bool = False,
         seed: int | None = 0,

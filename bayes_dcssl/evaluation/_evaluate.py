@@ -49,7 +49,7 @@ def evaluate(
     semi_supervised: bool = True,
     auxiliary: str | Sequence[str] = ITS_OWN,
     level: float = 0.95,
-    smooth: bool = False,
+    smooth: bool = True,
     missing: str = "raise",
     by: str | None = None,
 ) -> Evaluation:

@@ -77,7 +77,6 @@ def warn_of_flat_steps(index: pd.Index, flat: Mask) -> None:
     if flat.any():
         warn(
             f"{flat.sum():,} of {flat.size:,} risks are 0 only because the step baseline has no "
-            f"jump in their period: {locate(index, flat.sum(axis=1) > 0)}. Pass smooth=True for a "
-            "smooth baseline.",
+            f"jump in their period: {locate(index, flat.sum(axis=1) > 0)}. Leave out smooth=False.",
             DataWarning,
         )

@@ -76,7 +76,7 @@ def compare_risks(
     *,
     event_free_at: float | str | None = None,
     within: Times | None = None,
-    smooth: bool = False,
+    smooth: bool = True,
     ignore_death: bool = False,
 ) -> pd.DataFrame:
     """Set several fits' risks side by side. Unlike coefficients, they can be compared across r.

@@ -45,7 +45,7 @@ class Fit(Coefficients):
         *,
         event_free_at: float | str | None = None,
         within: Times | None = None,
-        smooth: bool = False,
+        smooth: bool = True,
         ignore_death: bool = False,
     ) -> pd.DataFrame:
         """The probability of onset by each time, for each patient.
@@ -69,8 +69,8 @@ class Fit(Coefficients):
             In place of `times`, horizons after each patient's own `event_free_at`. The five-year
             risk at 50 is ``within=5, event_free_at=50``.
         smooth : bool
-            Use a smooth baseline in place of a step one. It is more accurate where onsets are
-            few or the horizon is short. A spline baseline is smooth already.
+            False gives the steps of a step baseline, as R's ``survfit`` does. They are less
+            accurate, and give a risk of 0 for a period in which no chart has an onset.
         ignore_death : bool
             Give the risk as if nobody died, which is all that a fit without ``death=`` can give.
 
@@ -104,7 +104,7 @@ class Fit(Coefficients):
         event_free_at: float | str | None = None,
         vary: Mapping[str, Any] | None = None,
         level: float = 0.95,
-        smooth: bool = False,
+        smooth: bool = True,
         ignore_death: bool = False,
     ) -> pd.DataFrame:
         """The mean of `predict_risk` over a population, as it is or with some columns set.
@@ -181,7 +181,7 @@ class Fit(Coefficients):
         raise DataError("A fit of this kind cannot be recalibrated.")
 
     def equation(
-        self, times: Times | None = None, *, smooth: bool = False, ignore_death: bool = False
+        self, times: Times | None = None, *, smooth: bool = True, ignore_death: bool = False
     ) -> pd.DataFrame:
         """The coefficients and the baseline as one table, to compute risks without this library.
 

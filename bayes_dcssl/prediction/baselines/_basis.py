@@ -25,19 +25,21 @@ _GRID_POINTS = 1025
 _AROUND_ONE_TIME = np.array([-0.5, 0.5])
 
 
-@saved("knots", "centre", "scale", "shift")
+@saved("knots", "centre", "scale", "shift", unsaved=["degree"])
 @dataclass(frozen=True, eq=False)
 class SplineBasis:
     """A cubic spline for h in x = (log(t + shift) − centre) / scale, linear beyond its knots.
 
     The coefficients are h at x = 0, then the positive B-spline coefficients of dh/dx. Equal slopes
-    give a Weibull baseline. `shift` is 0 unless an onset is recorded at or before time 0.
+    give a Weibull baseline. `shift` is 0 unless an onset is recorded at or before time 0. If the
+    slopes' `degree` is 0, the curve is straight between its knots.
     """
 
     knots: Floats
     centre: float
     scale: float
     shift: float
+    degree: int = _DEGREE
 
     @classmethod
     def place(cls, outcome: Outcome, n_knots: int) -> "SplineBasis":
@@ -61,11 +63,12 @@ class SplineBasis:
 
     @property
     def size(self) -> int:
-        return len(self.knots) + _DEGREE
+        return len(self.knots) + self.degree
 
     @cached_property
     def _slopes(self) -> BSpline:
-        return BSpline(np.pad(self.knots, _DEGREE, mode="edge"), np.eye(self.size - 1), _DEGREE)
+        knots = np.pad(self.knots, self.degree, mode="edge")
+        return BSpline(knots, np.eye(self.size - 1), self.degree)
 
     @cached_property
     def _integrals(self) -> BSpline:
@@ -122,8 +125,9 @@ class SplineBasis:
         return self.centre + self.scale * np.r_[inside[0] - 1, inside, inside[-1] + 1]
 
     def times(self, count: int) -> Floats:
-        """So many times from the first knot to the last, evenly spaced in x."""
+        """So many times from the first knot to the last, evenly spaced in x, and any corners."""
         x = np.linspace(self.knots[0], self.knots[-1], count)
+        x = x if self.degree else np.union1d(x, self.knots)
         return np.exp(self.centre + self.scale * x) - self.shift
 
     @cached_property

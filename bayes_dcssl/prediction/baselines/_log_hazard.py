@@ -15,6 +15,7 @@ from scipy.interpolate import CubicSpline
 from bayes_dcssl._support._numerics import TINY
 from bayes_dcssl._support._saving import saved
 from bayes_dcssl._support._typing import Floats, Ints
+from bayes_dcssl.prediction.baselines._step import continued
 
 # Cells that are even in time, even in its logarithm, even in the data, and beyond the data. With
 # these, Λ is good to about 1 part in 2,000.
@@ -27,8 +28,6 @@ _EARLY = 1e-4
 _SHARPNESS = 4
 # No hazard is above the exponential of this, so that sums of them stay finite.
 _MOST_LOG_HAZARD = 200.0
-# Points past the grid at which a risk is summed.
-_FURTHER = 33
 
 
 def grid_edges(origin: float, times: Floats) -> Floats:
@@ -141,8 +140,7 @@ class LogHazardBaseline:
         return since, time
 
     def grid(self, latest: float) -> Floats:
-        edges = self.basis.edges
-        return np.union1d(edges[::2], np.linspace(edges[-1], max(latest, edges[-1]), _FURTHER))
+        return continued(np.unique(self.basis.edges[::2]), latest)
 
     def roughness(self, *ends: Floats) -> float:
         return 0.0

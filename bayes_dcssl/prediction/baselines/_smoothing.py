@@ -4,9 +4,12 @@ It is the spline of the Bayesian model, fitted to `RootHazard` of the steps by g
 squares, with a random walk on its log slopes that pulls it toward a Weibull. It needs only the
 steps and their covariance, so a saved fit can be smoothed, and the delta method carries that
 covariance along. What the pull may have hidden is added to it.
+
+A hazard with a sharp peak is no such spline. Where the steps show that, the curve joins some of
+them by straight lines instead.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import linalg, special
@@ -37,6 +40,8 @@ _WHITE_KEPT = 0.5
 _RIDGE = 1e-12
 # The squared distance to the optimum, in SEs. Gauss-Newton is slow to do better.
 _TOLERANCE = 1e-4
+# The spline is given up if it misses a step by so many SEs, and the lines pass within so many.
+_MISSED, _NEAR = 3.0, 0.75
 
 
 @dataclass(frozen=True)
@@ -60,6 +65,29 @@ def smoothed(curve: StepBaseline, end: float) -> tuple[SplineBaseline, Floats]:
 
 
 def smoother(curve: StepBaseline, end: float) -> Smoother:
+    spline, p = _spline(curve, end), len(curve.centre)
+    h, before = curve.h[curve.nodes], np.append(-np.inf, curve.h)[curve.nodes]
+    fitted = spline.basis.log_cumulative(spline.coef, curve.times[curve.nodes])
+    se = np.sqrt(np.diag(curve.covariance)[p:].clip(min=TINY))
+    if np.ptp(h) and np.any(np.abs(fitted - fitted.clip(before, h)) > _MISSED * se):
+        return _straight_lines(curve, spline.basis, se)
+    return spline
+
+
+def _straight_lines(curve: StepBaseline, scale: SplineBasis, se: Floats) -> Smoother:
+    """Lines in log time through the fewest steps, found one by one, that pass near all the rest."""
+    h, times = curve.h[curve.nodes], curve.times[curve.nodes]
+    x = (np.log(times + scale.shift) - scale.centre) / scale.scale
+    rises = np.diff(h, prepend=-np.inf) > 0
+    knots = np.flatnonzero(rises)[[0, -1]]
+    while (z := rises * np.abs(h - np.interp(x, x[knots], h[knots])) / se).max() > _NEAR:
+        knots = np.union1d(knots, z.argmax())
+    basis = replace(scale, knots=x[knots], degree=0)
+    derivative = np.linalg.solve(basis.matrix(times[knots]), np.eye(len(h))[knots])
+    return Smoother(basis, derivative @ h, derivative, np.zeros((len(knots),) * 2))
+
+
+def _spline(curve: StepBaseline, end: float) -> Smoother:
     p, size = len(curve.centre), len(curve.times)
     readings = RootHazard.of(curve, end)
     basis = SplineBasis.through(

@@ -9,10 +9,10 @@ from scipy import linalg
 from bayes_dcssl._support._saving import saved
 from bayes_dcssl._support._typing import Floats, Ints
 from bayes_dcssl.prediction.baselines._basis import SplineBasis
-from bayes_dcssl.prediction.baselines._step import StepBaseline, choose_nodes
+from bayes_dcssl.prediction.baselines._step import StepBaseline, choose_nodes, continued
 
-# Points between the knots, and over the whole time asked for. The trapezoid rule is then good to
-# about a thousandth of a risk.
+# Points between the knots, and before them. The trapezoid rule is then good to about a thousandth
+# of a risk.
 _GRID_INSIDE, _GRID_OUTSIDE = 129, 65
 
 
@@ -46,7 +46,7 @@ class SplineBaseline:
     def grid(self, latest: float) -> Floats:
         """Times over which to integrate against this curve: between its knots, and beyond."""
         inside = self.basis.times(_GRID_INSIDE)
-        return np.union1d(inside, np.linspace(0, latest, _GRID_OUTSIDE))
+        return np.union1d(inside, continued(np.linspace(0, inside[-1], _GRID_OUTSIDE), latest))
 
     def roughness(self, *ends: Floats) -> float:
         """A spline's coefficients show all of its variance."""

@@ -16,6 +16,8 @@ _MAX_ENTRIES, _MIN_NODES = 1e8, 24
 _EDGE = 1 / 8
 # The nodes that the strata share, so that many strata do not make a saved fit huge.
 _NODES_IN_ALL = 1024
+# Past its end, a grid's points grow by this factor, until they are a hundred times as late.
+_GROWTH, _MOST_BEYOND = 1.01, 460
 
 
 def choose_nodes(n_support: int, n_strata: int = 1) -> Ints:
@@ -27,6 +29,12 @@ def choose_nodes(n_support: int, n_strata: int = 1) -> Ints:
     edge = np.geomspace(1, _EDGE * n_support, most // 4) - 1
     even = np.linspace(0, n_support - 1, most // 2)
     return np.unique(np.concatenate([edge, even, n_support - 1 - edge]).round().astype(int))
+
+
+def continued(grid: Floats, latest: float) -> Floats:
+    """A grid that reaches `latest`. No point depends on that, so no risk depends on other times."""
+    count = np.log(max(latest / grid[-1], 1.0)) / np.log(_GROWTH)
+    return np.append(grid, grid[-1] * _GROWTH ** np.arange(1, min(count, _MOST_BEYOND) + 1))
 
 
 @saved("times", "h", "infinite_from", "centre", "nodes", "covariance")
