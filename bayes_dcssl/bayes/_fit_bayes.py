@@ -23,6 +23,7 @@ from bayes_dcssl.data.sample._summary import SampleSummary
 from bayes_dcssl.frequentist._death import solve_death, warning_about_death
 from bayes_dcssl.frequentist._estimators import AugmentedDeathModel
 from bayes_dcssl.frequentist.evidence._factor import reviewable
+from bayes_dcssl.illness_death.estimation._risks import with_death_risks
 
 
 def fit_bayes(
@@ -122,4 +123,4 @@ def fit_bayes(
         predictor=None if structure is None else structure.predictor,
         power=spec.power,
     )
-    return BayesFit(model, spec.model)
+    return BayesFit(with_death_risks(model, charts, unable="This posterior"), spec.model)

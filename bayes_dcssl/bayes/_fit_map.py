@@ -20,6 +20,7 @@ from bayes_dcssl.data.sample._summary import SampleSummary
 from bayes_dcssl.frequentist._baselines import StratumEstimate, death_alone
 from bayes_dcssl.frequentist._death import solve_death, warning_about_death
 from bayes_dcssl.frequentist._supervised import warn_of_failure
+from bayes_dcssl.illness_death.estimation._risks import with_death_risks
 from bayes_dcssl.numerics._newton import floored_inverse
 from bayes_dcssl.prediction.baselines._basis import StepBasis
 from bayes_dcssl.prediction.baselines._spline import SplineBaseline
@@ -144,7 +145,8 @@ def fit_map(
         covariance[:p, :p].copy(), converged, None, strata, -objective(y)[0], splines or None,
     )  # fmt: skip
     about_death = warning_about_death(deaths, spec.sample.encoder.design)
-    return MAPFit(mode.with_warnings(unbounded, about_death))
+    mode = mode.with_warnings(unbounded, about_death)
+    return MAPFit(with_death_risks(mode, spec.sample, unable="fit_map"))
 
 
 def _set_start(model: Any, start: Mapping[str, Any], n_flat_jumps: int | None) -> None:

@@ -1,6 +1,7 @@
 """The posterior mode as a fit."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Self
 
 from bayes_dcssl._support._saving import saved
 from bayes_dcssl.frequentist._models import StepModel
@@ -26,6 +27,10 @@ class MAPModel(StepModel):
         if self.splines is None:
             return super().baselines(stratum, smooth)
         return self.splines[stratum], self.strata[stratum].death
+
+    def with_strata(self, sources: list[int]) -> Self:
+        splines = self.splines and [self.splines[k] for k in sources]
+        return replace(super().with_strata(sources), splines=splines)
 
 
 class MAPFit(StepFit):

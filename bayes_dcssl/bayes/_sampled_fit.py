@@ -92,7 +92,8 @@ class SampledFit(Fit):
         coords["patient"] = frame.index.to_flat_index().rename("patient")
         coords["time"] = query.horizons.labels(within is not None)
         values = np.moveaxis(draws, 2, 0).reshape(*shape, *draws.shape[:2])
-        return xarray.DataArray(values, coords, list(coords), "risk")
+        marks = {} if self.converged else {"converged": False}
+        return xarray.DataArray(values, coords | marks, list(coords), "risk")
 
     def plot_groups(
         self, group: str, term: str | None = None, *, level: float = 0.95, ax: Any = None

@@ -11,7 +11,7 @@ from bayes_dcssl.data._outcome import Outcome
 
 # Deaths in gaps matter to a risk if there are so many, and they are this share of the deaths of
 # those who were event-free when last seen.
-_LEAST_IN_GAPS, _SHARE_IN_GAPS = 5, 0.1
+_LEAST_IN_GAPS, _SHARE_IN_GAPS = 5, 0.05
 
 
 @saved("start", "first", "lower", "upper", "end", "died")
@@ -71,6 +71,18 @@ class Histories:
     def has_many_gap_deaths(self) -> bool:
         least = max(_LEAST_IN_GAPS, _SHARE_IN_GAPS * np.sum(self.died & ~self.ill))
         return bool(self.died_in_gap.sum() >= least)
+
+    @property
+    def deaths(self) -> Outcome:
+        """Death, with an onset or without, from the first visit."""
+        return Outcome(self.end, np.where(self.died, self.end, np.inf), self.first)
+
+    def until(self, times: Floats) -> Self:
+        """What is known by some times, none of which precedes a first visit or a death."""
+        times = np.maximum(times, self.first)
+        lower, end = np.minimum(self.lower, times), np.minimum(self.end, times)
+        upper = np.where(self.upper <= times, self.upper, np.inf)
+        return replace(self, lower=lower, upper=upper, end=end)
 
     def with_onset(self, lower: Floats, upper: Floats | float) -> Self:
         return replace(self, lower=lower, upper=np.broadcast_to(upper, len(self)))

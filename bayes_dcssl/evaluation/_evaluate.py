@@ -233,6 +233,10 @@ def _notes_on_models(models: Mapping[str, RiskSource], records: Records) -> list
                 "table must have the values at the start of the period, or else give it changes=."
             )
             warn(notes[-1], DataWarning)
+        if not model.model.converged:
+            notes.append(
+                f"{name} did not converge. These are the risks that it gives all the same."
+            )
         fit_counts_death = model.model.summary.counts_death()
         if fit_counts_death and records.death is None:
             notes.append(f"The cohort has no death=, so the risks from {name} ignore death too.")
@@ -244,7 +248,8 @@ def _notes_on_models(models: Mapping[str, RiskSource], records: Records) -> list
 def _note_on_entry(models: Mapping[str, RiskSource], entry: Floats) -> str:
     note = "Entry is delayed, so each risk is for a patient who is event-free at their own entry."
     if entry.any() and any(isinstance(model, RiskColumns) for model in models.values()):
-        warn(
-            f"{note} If a column of risks counts from elsewhere, give event_free_at=.", DataWarning
+        raise DataError(
+            "Entry is delayed, and a column of risks could count from it or from time 0. Say "
+            "which with event_free_at=, such as the column of entries."
         )
     return note

@@ -8,7 +8,7 @@ from typing import Any, TypeAlias
 import numpy as np
 import pandas as pd
 
-from bayes_dcssl._support._errors import DataError, DataWarning, warn
+from bayes_dcssl._support._errors import DataError, DataWarning
 from bayes_dcssl._support._typing import Floats, Ints, Mask
 from bayes_dcssl.data._records import Records
 from bayes_dcssl.data._table import find, numbers, refuse
@@ -114,10 +114,11 @@ class FitRisks:
         """The risks of a period's patients, who are these `rows` of the cohort."""
         records, since, time = period.records, period.since, period.time
         terms = self._terms[self._among_terms[rows]]
-        counts_death = records.death is not None and self.model.summary.counts_death()
+        counts_death = self.model.counts_death(ignore_death=records.death is None)
         ends = (x[:, None] if x.min() < x.max() else x[:1, None] for x in (time, since))
         query = Query(records.frame.index, terms, Horizons(*ends), self._smooth, counts_death)
         prediction = Prediction(self.model, query)
+        prediction.refuse_unbounded("evaluate")
         # A whole cohort always has some patients beyond its charts. The result counts them.
         with warnings.catch_warnings(action="ignore", category=DataWarning):
             risk = prediction.risks(None)[0, :, 0]
@@ -149,14 +150,13 @@ def read_models(
         if isinstance(model, Fit):
             out[name] = FitRisks(model_of(model), records, since, wanted, smooth)
         elif isinstance(model, str):
-            out[name] = RiskColumns([model] * n_horizons, records.frame)
             if n_horizons > 1:
-                warn(
-                    f"Column {model!r} is taken as the risk at each of {n_horizons} horizons. Its "
-                    "AUC is sound at each, but it can be calibrated at only one. Give a column "
-                    f"for each, as in {{{name!r}: [first, second]}}.",
-                    DataWarning,
+                raise DataError(
+                    f"Column {model!r} can be the risk at only one of the {n_horizons} horizons. "
+                    f"Give a column for each, as in {{{name!r}: [first, second]}}. For its AUC "
+                    "alone, repeat its name there."
                 )
+            out[name] = RiskColumns([model], records.frame)
         elif isinstance(model, list | tuple) and [type(x) for x in model] == [str] * n_horizons:
             out[name] = RiskColumns(list(model), records.frame)
         else:

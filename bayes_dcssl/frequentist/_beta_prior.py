@@ -17,6 +17,8 @@ _TERMS_SD = 2.5
 _CATEGORY_SD = 2.0
 # Standardised values that agree to this many places differ by rounding alone.
 _DECIMALS = 9
+# In recalibrating, the SD about the old slope. It matters only with a handful of onsets.
+SLOPE_SD = 1.0
 
 
 def beta_covariance(covariates: Floats, terms: list[Term]) -> Floats:

@@ -15,7 +15,7 @@ def with_deaths(sample: Sample) -> Sample | None:
     deaths = sample.of_death()
     if deaths is None or not deaths.records.outcome.right.all():
         return deaths
-    if not (sample.histories and sample.histories.has_many_gap_deaths):  # the risks will say so
+    if not (sample.histories and sample.histories.has_many_gap_deaths):  # they will be counted
         warn(
             "No labeled patient died before the onset and during follow-up, so risks are the same "
             "as if death were ignored. Check that death= is on the outcome's own scale.",

@@ -5,11 +5,12 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Self
 
+import numpy as np
 import pandas as pd
 
 from bayes_dcssl._support._lazy import LazyList
 from bayes_dcssl._support._saving import saved
-from bayes_dcssl._support._typing import Floats
+from bayes_dcssl._support._typing import Floats, Mask
 from bayes_dcssl.data.sample._labeled import LabeledRows, not_saved
 from bayes_dcssl.frequentist._baselines import StratumEstimate
 from bayes_dcssl.frequentist._planning import VarianceComponents
@@ -20,6 +21,9 @@ from bayes_dcssl.prediction._model import CaseDeletion, FittedModel
 from bayes_dcssl.prediction.baselines._smoothing import smoothed
 from bayes_dcssl.prediction.baselines._spline import SplineBaseline
 from bayes_dcssl.prediction.baselines._step import StepBaseline
+
+# A term with no finite estimate ends beyond this log cumulative hazard, which no real one nears.
+_UNBOUNDED = 9.0
 
 
 @saved(strata=[StratumEstimate], keys={"strata": "hazards"})
@@ -32,6 +36,12 @@ class StepModel(FittedModel):
     def hazards(
         self, stratum: int, smooth: bool = False, counts_death: bool = False
     ) -> NormalHazards:
+        if (smooth or counts_death) and (strata := next((x.strata for x in self.death_risks), [])):
+            return NormalHazards.of_causes(strata[stratum], counts_death)
+        return self.own_hazards(stratum, smooth, counts_death)
+
+    def own_hazards(self, stratum: int, smooth: bool, counts_death: bool) -> NormalHazards:
+        """As `hazards`, though the illness-death model may take their place in risks."""
         baseline, death = self.baselines(stratum, smooth)
         net = EstimatedHazard(baseline, self.coef, self.summary.r or 0.0)
         return NormalHazards.of(net, death if counts_death else None)
@@ -41,6 +51,17 @@ class StepModel(FittedModel):
     ) -> tuple[StepBaseline | SplineBaseline, DeathModel | None]:
         own = self.strata[stratum]
         return self._smoothed[stratum] if smooth else (own.onset, own.death)
+
+    def is_unbounded(self, covariates: Floats) -> Mask:
+        terms = np.isnan(np.diag(self.cov))
+        if not terms.any():
+            return super().is_unbounded(covariates)
+        curve = self.strata[0].onset
+        level = (covariates - curve.centre)[:, terms] @ self.coef[terms] + curve.h[-1]
+        return np.abs(level) > _UNBOUNDED
+
+    def with_strata(self, sources: list[int]) -> Self:
+        return replace(super().with_strata(sources), strata=[self.strata[k] for k in sources])
 
     def death_coefficients(self) -> tuple[Floats, Floats] | None:
         return coefficients_among(each.death for each in self.strata)

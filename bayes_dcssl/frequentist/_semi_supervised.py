@@ -19,6 +19,7 @@ from bayes_dcssl.frequentist._sampling import check_sample
 from bayes_dcssl.frequentist._supervised import solve, supervised_fit
 from bayes_dcssl.frequentist.working._fits import MODELS
 from bayes_dcssl.frequentist.working._protocol import WorkingModel
+from bayes_dcssl.illness_death.estimation._risks import with_death_risks
 from bayes_dcssl.results._fit import Fit
 
 _BUILT_IN = ("SL", "SSL1", "SSL2", "SSL3", "learned")
@@ -89,6 +90,9 @@ def fit_ssl(
     if learned:
         parts["learned"] = estimators.learned([c for name in own for c in controls[name]])
         warn_of_outliers(sample, variates.outliers, parts["SSL3"], parts["learned"])
+    shared = with_death_risks(parts["SSL3"], sample)
+    for name, each in parts.items():
+        parts[name] = replace(each, refusal=shared.refusal, death_risks=shared.death_risks)
     fits: dict[str, Fit] = {"SL": supervised_fit(labeled, solution, deaths, "SL")}
     fits |= {name: AugmentedFit(each) for name, each in parts.items()}
     return SSLFit(parts["learned" if learned else "SSL3"], fits, p_value)

@@ -30,6 +30,7 @@ from bayes_dcssl.frequentist._sampling import check_charts
 from bayes_dcssl.frequentist._step_fit import StepFit
 from bayes_dcssl.frequentist.influence._small_sample import sandwich_correction
 from bayes_dcssl.frequentist.npmle._solution import ALGORITHMS, Solution
+from bayes_dcssl.illness_death.estimation._risks import with_death_risks
 
 
 class NPMLEFit(StepFit):
@@ -152,7 +153,7 @@ def supervised_fit(
         small_sample=None if model_based else sandwich_correction(solution),
     )  # fmt: skip
     warning = warning_about_death(deaths, sample.encoder.design)
-    return NPMLEFit(model.with_warnings(solution.unbounded, warning))
+    return NPMLEFit(with_death_risks(model.with_warnings(solution.unbounded, warning), sample))
 
 
 def _no_model_variance(option: str = "label_probability") -> DataError:

@@ -15,7 +15,6 @@ from bayes_dcssl._support._errors import (
     warn,
 )
 from bayes_dcssl.data._histories import Histories
-from bayes_dcssl.data._outcome import Outcome
 from bayes_dcssl.data._records import Records
 from bayes_dcssl.data._table import locate
 from bayes_dcssl.data.formula._strata import names_of
@@ -23,6 +22,7 @@ from bayes_dcssl.data.sample._counts import EventCounts
 from bayes_dcssl.data.sample._range import ObservedRange
 from bayes_dcssl.data.sample._sample import Sample
 from bayes_dcssl.data.sample._summary import SampleSummary
+from bayes_dcssl.illness_death.estimation._risks import check_deaths
 from bayes_dcssl.illness_death.estimation._supervised import Estimate
 from bayes_dcssl.illness_death.likelihood._parameters import DEATH, TRANSITIONS
 
@@ -30,8 +30,6 @@ from bayes_dcssl.illness_death.likelihood._parameters import DEATH, TRANSITIONS
 _FEW_DEATHS = 10
 # A coefficient rests on the prior if that has this share of its precision.
 _FROM_PRIOR = 0.3
-# An entry that this share of the charts have in common is a fixed age, not a visit.
-_ONE_TIME = 0.25
 _OF_POSTERIORS = "priors", "correlated", "draws", "tune", "chains", "cores", "target_accept"
 _OF_OTHER_FITS = "predictor", "frailty", "baseline", "working_models"
 
@@ -90,18 +88,8 @@ def check_histories(charts: Sample) -> Histories:
         "with no onset seen": np.sum(histories.died & ~histories.ill),
         "after an onset": np.sum(histories.died & histories.ill),
     }
-    if not histories.died.any():
-        raise DataError(
-            "No labeled patient died, so mortality cannot be told apart by onset. Check that "
-            "deaths were joined to the reviewed charts too, or use fit_npmle or fit_ssl."
-        )
+    check_deaths(histories)
     for kind, count in counts.items():
-        if not count:
-            raise DataError(
-                f"No labeled patient died {kind}, so that hazard cannot be estimated. death= must "
-                "have every death, with an onset or without. If it does, review more charts, or "
-                "use fit_npmle or fit_ssl."
-            )
         if count < _FEW_DEATHS:
             warn(
                 f"Only {count} labeled patient(s) died {kind}, so that hazard rests partly on the "
@@ -109,7 +97,6 @@ def check_histories(charts: Sample) -> Histories:
                 DataWarning,
             )
     _warn_of_deathless_categories(charts, histories)
-    _warn_of_entry_between_visits(charts.records, histories)
     if (strata := charts.encoder.strata) is not None and charts.stratum is not None:
         deathless = np.bincount(charts.stratum, histories.died) == 0
         if lacking := list(compress(names_of(strata), deathless)):
@@ -118,14 +105,13 @@ def check_histories(charts: Sample) -> Histories:
                 "rests on a weak prior. Merge it with another.",
                 DataWarning,
             )
-    warn_of_unknown_follow_up(charts.records, histories)
     return histories
 
 
 def _warn_of_deathless_categories(charts: Sample, histories: Histories) -> None:
     design = charts.encoder.design
     memberships = design.memberships(charts.records.frame)
-    counts = EventCounts.of(design, memberships, _deaths(histories), charts.stretches)
+    counts = EventCounts.of(design, memberships, histories.deaths, charts.stretches)
     lacking = []
     for term in design.layout():
         rows = dict(zip(term.rows, counts.having[term.places], strict=True))
@@ -138,39 +124,6 @@ def _warn_of_deathless_categories(charts: Sample, histories: Histories) -> None:
         warn(
             f"No labeled patient died in {listing(lacking)}, where many deaths would be expected. "
             "Check that deaths were linked for these patients too.",
-            DataWarning,
-        )
-
-
-def _warn_of_entry_between_visits(records: Records, histories: Histories) -> None:
-    """Warn of immortal time: to be seen after such an entry, a patient must live until then."""
-    if records.entry is None or records.window is None or not histories.has_many_gap_deaths:
-        return
-    entry, last = records.entry[records.labeled], records.outcome.time
-    unseen = records.outcome.right & (last < entry) & (records.vital_end[records.labeled] > entry)
-    later = entry[entry > records.window.first[records.labeled]]
-    shared = np.unique(later, return_counts=True)[1].max(initial=0)
-    if unseen.sum() >= _FEW_DEATHS or shared > _ONE_TIME * len(entry):
-        warn(
-            "entry= seems to fall between visits. Only those who lived until a later visit are "
-            "known to be well at entry, so mortality soon after it is understated. Make entry= "
-            "each patient's first visit from that time on, or leave it out and ask for risks with "
-            "event_free_at=.",
-            DataWarning,
-        )
-
-
-def _deaths(histories: Histories) -> Outcome:
-    return Outcome(histories.end, np.where(histories.died, histories.end, np.inf), histories.first)
-
-
-def warn_of_unknown_follow_up(records: Records, histories: Histories) -> None:
-    if records.alive_until is None and histories.has_many_gap_deaths:
-        warn(
-            f"{histories.died_in_gap.sum():,} labeled patients died after an event-free last "
-            "visit, but the living count only until theirs. That overstates mortality, and "
-            "understates risks, if they were followed for longer. Give the cohort a later "
-            "deaths_known_until=, such as the date to which the registry is complete.",
             DataWarning,
         )
 
@@ -203,7 +156,7 @@ def doubt_about(fit: Estimate, terms: list[str]) -> str | None:
 def summary_of(sample: Sample, histories: Histories) -> SampleSummary:
     """The sample's summary, counting every death, and every patient who was well at entry."""
     summary, onset = SampleSummary.of(sample, 0.0), sample.records.outcome
-    death = _deaths(histories)
+    death = histories.deaths
     return replace(
         summary,
         spans=[ObservedRange.of(onset[rows], death[rows]) for rows in onset.by_stratum()],

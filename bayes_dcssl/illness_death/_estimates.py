@@ -20,6 +20,7 @@ from bayes_dcssl.illness_death._result import IllnessDeathFit
 from bayes_dcssl.illness_death.estimation._augmented import augmented
 from bayes_dcssl.illness_death.estimation._evidence import Evidence
 from bayes_dcssl.illness_death.estimation._problem import Anchor, Problem
+from bayes_dcssl.illness_death.estimation._risks import doubt_of_follow_up
 from bayes_dcssl.illness_death.estimation._supervised import Estimate, estimate
 from bayes_dcssl.illness_death.likelihood._parameters import DEATH, ONSET, Parameters
 
@@ -28,7 +29,8 @@ from bayes_dcssl.illness_death.likelihood._parameters import DEATH, ONSET, Param
 class Estimates:
     """The `supervised` estimate, and any that improves on the charts `alone` `with_codes`.
 
-    The last two have any group effects, if a posterior's factor is to be built on them.
+    The last two have any group effects, if a posterior's factor is to be built on them. A
+    `refusal` is as in `FittedModel`.
     """
 
     summary: SampleSummary
@@ -37,6 +39,7 @@ class Estimates:
     supervised: Estimate
     alone: Estimate
     with_codes: Estimate | None
+    refusal: str | None
 
     @classmethod
     def of(
@@ -47,6 +50,9 @@ class Estimates:
         sampled: bool = False,
         anchor: Anchor | None = None,
     ) -> Self:
+        assert sample.histories is not None
+        refusal = doubt_of_follow_up(sample.records, sample.histories)
+        sample = sample.within_registry()
         charts = sample.labeled()
         histories = check_histories(charts)
         design = sample.encoder.design
@@ -60,7 +66,7 @@ class Estimates:
             best = _with_codes(alone, sample)
         layout = Layout(parameters, problem.centre, _overall_ratio(problem), anchor)
         summary = summary_of(charts if best is None else sample, histories)
-        return cls(summary, labeled, layout, fit, alone, best)
+        return cls(summary, labeled, layout, fit, alone, best, refusal)
 
     def evidence(self) -> Evidence | None:
         """What the codes and any weights add to a posterior."""
@@ -79,6 +85,7 @@ class Estimates:
             cov=covariance[np.ix_(of_onset, of_onset)],
             converged=not doubt,
             warning=doubt,
+            refusal=self.refusal,
             layout=self.layout,
             theta=fit.theta,
             covariance=covariance,

@@ -103,6 +103,7 @@ def fit_illness_death(
         cov=cov,
         converged=not problems,
         warning=" ".join(problems) or None,
+        refusal=found.refusal,
         trace=trace,
         layout=found.layout,
     )

@@ -3,7 +3,7 @@
 from abc import abstractmethod
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 from scipy import special
@@ -24,9 +24,7 @@ from bayes_dcssl.illness_death.likelihood._parameters import DEATH, ONSET, Param
 from bayes_dcssl.numerics._whitening import covariance_root
 from bayes_dcssl.prediction._delta_method import NormalHazards
 from bayes_dcssl.prediction._draws import SampledHazards
-from bayes_dcssl.prediction._gradient import EstimatedHazard
 from bayes_dcssl.prediction._model import CaseDeletion, FittedModel, note_on_slope
-from bayes_dcssl.prediction.baselines._log_hazard import LogHazardBaseline
 
 # The delta method moves the parameters by this many SEs to find a derivative.
 _STEP = 1e-4
@@ -113,11 +111,16 @@ class IllnessDeathModel(FittedModel):
         variances = np.diag(self.cov) if self.summary.n_unlabeled else None
         return DeletionByInfluence(self.problem(labeled), variances)
 
-    def doubts_of_death(self) -> list[str]:
-        return []
+    def with_strata(self, sources: list[int]) -> Self:
+        own = self.layout.parameters
+        onset, death = ([bases[k] for k in sources] for bases in (own.onset, own.death))
+        layout = replace(self.layout, parameters=replace(own, onset=onset, death=death))
+        return replace(super().with_strata(sources), layout=layout)  # type: ignore[call-arg]
 
     def notes_on_death(self) -> list[str]:
-        return ["Risks count death, and any onset between the last visit and death."]
+        return [
+            self.refusal or "Risks count death, and any onset between the last visit and death."
+        ]
 
 
 @saved("theta", "covariance", layout=Layout)
@@ -134,15 +137,9 @@ class NormalModel(IllnessDeathModel):
     def hazards(
         self, stratum: int, smooth: bool = False, counts_death: bool = False
     ) -> NormalHazards:
-        parameters, centre = self.layout.parameters, self.layout.centre
-        places = parameters.places(stratum)[: 1 + counts_death]
-        causes = []
-        for own, basis in zip(places, parameters.bases(stratum), strict=False):
-            beta, coef = np.split(self.theta[own], [parameters.width])
-            baseline = LogHazardBaseline(basis, centre, coef, self.covariance[np.ix_(own, own)])
-            causes.append(EstimatedHazard(baseline, beta, 0.0))
-        joint = self.covariance[np.ix_(places.ravel(), places.ravel())]
-        return NormalHazards(causes[0], causes[0], causes[1] if counts_death else None, joint)
+        layout = self.layout
+        causes = layout.parameters.causes(stratum, layout.centre, self.theta, self.covariance)
+        return NormalHazards.of_causes(causes, counts_death)
 
     @cached_property
     def points(self) -> Floats:

@@ -10,15 +10,15 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from bayes_dcssl._support._errors import DataError, DataWarning, listing, warn
+from bayes_dcssl._support._errors import DataError, listing
 from bayes_dcssl._support._typing import Floats
 from bayes_dcssl.data.formula._design import Design
 from bayes_dcssl.prediction._model import FittedModel
 
 # Made-up patients on whom two bases are compared: so many, and so many more for each term.
 _PROBES, _FOR_EACH = 2_000, 20
-# A curve that the first fit's knots miss by this share of its SE adds 4% to its squared error.
-_MOST_MISSED = 0.2
+# A curve that the first fit's knots miss by this share of its SE costs three points of coverage.
+_MOST_MISSED = 0.5
 # The share of the made-up patients who lack a covariate that may be blank.
 _BLANK_SHARE = 0.2
 
@@ -55,11 +55,10 @@ def rebasings(models: Sequence[FittedModel]) -> list[Rebasing]:
         error = np.linalg.norm((centred - (first - mean) @ matrix) @ model.coef)
         missed = max(missed, error / np.sqrt(np.sum(centred @ model.cov * centred)))
     if missed > _MOST_MISSED:
-        warn(
+        raise DataError(
             "The imputations' knots differ, and writing each curve on the first's moves it by up "
             f"to {missed:.1f} of its SE. Give the knots in the formula, as in bs(x, "
-            "knots=[20, 30], lower_bound=10, upper_bound=60).",
-            DataWarning,
+            "knots=[20, 30], lower_bound=10, upper_bound=60)."
         )
     return out
 

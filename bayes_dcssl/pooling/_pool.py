@@ -7,9 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from bayes_dcssl._support._errors import DataError, DataWarning, listing, warn
+from bayes_dcssl._support._errors import DataError, listing
 from bayes_dcssl._support._lazy import LazyList
 from bayes_dcssl._support._saving import state_of
+from bayes_dcssl._support._typing import Floats, Ints
 from bayes_dcssl.data.formula._strata import names_of
 from bayes_dcssl.data.sample._counts import EventCounts
 from bayes_dcssl.frequentist._models import AugmentedModel, NPMLEModel, PooledModel
@@ -20,7 +21,7 @@ from bayes_dcssl.illness_death._models import NormalModel
 from bayes_dcssl.illness_death._result import IllnessDeathFit
 from bayes_dcssl.pooling._bases import Rebasing, rebasings
 from bayes_dcssl.pooling._steps import pooled_stratum
-from bayes_dcssl.prediction._model import FittedModel
+from bayes_dcssl.prediction._model import DeathRisks, FittedModel
 from bayes_dcssl.prediction._rubin import Pooling
 from bayes_dcssl.results._coefficients import model_of
 from bayes_dcssl.results._fit import Fit
@@ -53,10 +54,9 @@ def pool(fits: Iterable[Fit]) -> Fit:
     onsets = first.summary.n_labeled if counts is None else counts.total[1]
     pooling = Pooling.of(coefs, covariances, float(max(onsets - len(first.coef), 1)))
     if len(first.coef) and all(np.array_equal(x.coef, first.coef) for x in models):
-        warn(
-            "These fits are all the same, so their intervals allow for no imputation. If the "
-            "formula has an imputed column, draw each imputation with another seed.",
-            DataWarning,
+        raise DataError(
+            "These fits are all the same, so they allow for no imputation. Draw each imputation "
+            "with another seed, or if the formula has no imputed column, use one of the fits."
         )
     doubts = [
         x.warning or "A fit to one imputation did not converge." for x in models if not x.converged
@@ -71,6 +71,7 @@ def pool(fits: Iterable[Fit]) -> Fit:
         "warning": doubts[0] if doubts else None,
         "pooling": pooling,
         "small_sample": None,
+        "death_risks": LazyList(partial(_of_death_risks, models, bases), len(first.death_risks)),
     }
     if isinstance(first, NormalModel):
         return IllnessDeathFit(replace(first, **shared, **_of_illness_death(models, bases)))
@@ -154,23 +155,48 @@ def _of_risk(models: Sequence[RiskModel], bases: Sequence[Rebasing]) -> dict[str
     return {"agreement": replace(each[0], **means)}
 
 
+def _of_death_risks(models: Sequence[FittedModel], bases: Sequence[Rebasing], k: int) -> DeathRisks:
+    each = [model.death_risks[k] for model in models]
+    if (lacking := next((x for x in each if not x.strata), None)) is not None:
+        return lacking
+    strata = []
+    for causes in zip(*(x.strata for x in each), strict=True):
+        first, places = causes[0], np.arange(causes[0].theta.size).reshape(2, -1)
+        parts = [(x.bases, x.centre, x.theta.ravel(), x.covariance) for x in causes]
+        theta, total = _pooled_causes(parts, bases, *np.split(places, [len(first.centre)], axis=1))
+        strata.append(replace(first, theta=theta.reshape(2, -1), covariance=total))
+    return DeathRisks(strata, None)
+
+
 def _of_illness_death(models: Sequence[NormalModel], bases: Sequence[Rebasing]) -> dict[str, Any]:
-    """The pooled parameters. The baselines' knots come from the outcomes, so they are shared."""
-    layout = models[0].layout
-    parameters = layout.parameters
+    parameters = models[0].layout.parameters
+    parts = [(x.layout.parameters, x.layout.centre, x.theta, x.covariance) for x in models]
+    baselines = parameters.baselines.transpose(1, 0, 2).reshape(3, -1)
+    theta, total = _pooled_causes(parts, bases, parameters.coefficients, baselines)
+    return {"theta": theta, "covariance": total}
+
+
+def _pooled_causes(
+    parts: Sequence[tuple[Any, Floats, Floats, Floats]],
+    bases: Sequence[Rebasing],
+    coefficients: Ints,
+    baselines: Ints,
+) -> tuple[Floats, Floats]:
+    """The pooled estimate and covariance, from each fit's knots, centre, estimate and covariance.
+
+    The last arguments are places, by cause. The knots come from the outcomes, so they are shared.
+    """
     estimates, covariances = [], []
-    for model, basis in zip(models, bases, strict=True):
-        if repr(state_of(model.layout.parameters)) != repr(state_of(parameters)):
+    for (knots, centre, theta, covariance), basis in zip(parts, bases, strict=True):
+        if repr(state_of(knots)) != repr(state_of(parts[0][0])):
             raise DataError(
                 "These illness-death fits have different baseline knots. Impute only covariates, "
                 "and no stratum."
             )
-        shift = basis.shift(model.layout.centre, layout.centre)
-        change = np.eye(parameters.size)
-        for k, own in enumerate(parameters.coefficients):
+        change = np.eye(len(theta))
+        for own, levels in zip(coefficients, baselines, strict=True):
             change[np.ix_(own, own)] = basis.matrix
-            change[np.ix_(parameters.baselines[:, k].ravel(), own)] = shift
-        estimates.append(change @ model.theta)
-        covariances.append(change @ model.covariance @ change.T)
-    total = Pooling.of(estimates, covariances).total
-    return {"theta": np.mean(estimates, axis=0), "covariance": total}
+            change[np.ix_(levels, own)] = basis.shift(centre, parts[0][1])
+        estimates.append(change @ theta)
+        covariances.append(change @ covariance @ change.T)
+    return np.mean(estimates, axis=0), Pooling.of(estimates, covariances).total

@@ -33,14 +33,14 @@ def pooled_stratum(
         estimates.append(np.concatenate([cause.estimates[k] for cause in causes]))
         change = linalg.block_diag(*(cause.changes[k] for cause in causes))
         rough = np.diag(np.concatenate([cause.roughness[k] for cause in causes]))
-        own = model.hazards(stratum, counts_death=True).covariance
+        own = model.own_hazards(stratum, False, True).covariance
         covariances.append(change @ own @ change.T + rough)
     total = Pooling.of(estimates, covariances).total
     size = len(causes[0].estimates[0])
     onset = causes[0].curve(total[:size, :size])
     if not deaths:
         return StratumEstimate(onset, None)
-    limits: Any = [model.hazards(stratum, counts_death=True).onset.baseline for model in models]
+    limits: Any = [model.own_hazards(stratum, False, True).onset.baseline for model in models]
     onset_h = np.mean(causes[0].levels(limits), axis=0)
     coef = np.mean(causes[1].estimates, axis=0)[: len(onset.centre)]
     death = DeathModel(coef, causes[1].curve(total[size:, size:]), total[:size, size:], onset_h)

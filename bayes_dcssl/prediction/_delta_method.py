@@ -23,8 +23,9 @@ from bayes_dcssl.prediction._gradient import (
 )
 from bayes_dcssl.prediction._horizons import Horizons
 from bayes_dcssl.prediction._incidence import RiskPeriod, periods
-from bayes_dcssl.prediction._model import Errors
+from bayes_dcssl.prediction._model import Errors, SmoothCauses
 from bayes_dcssl.prediction._survival import Survival, cumulative
+from bayes_dcssl.prediction.baselines._log_hazard import LogHazardBaseline
 from bayes_dcssl.prediction.baselines._step import StepBaseline
 
 # With death, a risk is held to these, so that its log W is finite.
@@ -56,6 +57,21 @@ class NormalHazards:
         if death.cross is not None:
             joint[:size, size:], joint[size:, :size] = death.cross, death.cross.T
         return cls(net, onset, death.hazard, joint)
+
+    @classmethod
+    def of_causes(cls, causes: SmoothCauses, counts_death: bool) -> Self:
+        p, size = len(causes.centre), causes.theta.shape[1]
+        each = []
+        for k, (basis, theta) in enumerate(zip(causes.bases, causes.theta, strict=True)):
+            own = slice(k * size, (k + 1) * size)
+            baseline = LogHazardBaseline(
+                basis, causes.centre, theta[p:], causes.covariance[own, own]
+            )
+            each.append(EstimatedHazard(baseline, theta[:p], 0.0))
+        onset, death = each
+        if counts_death:
+            return cls(onset, onset, death, causes.covariance)
+        return cls.of(onset, None)
 
     def grid(self, latest: float) -> Floats:
         return self.onset.baseline.grid(latest)

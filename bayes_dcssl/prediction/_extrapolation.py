@@ -1,7 +1,5 @@
 """Extrapolation: the risks that are beyond the labeled rows, each kind with its warning."""
 
-from dataclasses import astuple
-
 import numpy as np
 import pandas as pd
 
@@ -18,7 +16,7 @@ def times_beyond(
 ) -> Mask:
     """The periods that reach beyond the labeled rows' follow-up. It warns of any."""
     stratum = stratum if len(spans) > 1 else np.zeros(1, dtype=int)
-    start, end, earliest, alive = np.array([astuple(span) for span in spans])[stratum].T[..., None]
+    start, end, earliest, alive = np.array([span.times for span in spans])[stratum].T[..., None]
     ends = [np.broadcast_arrays(x, start)[0] for x in (horizons.times, horizons.since)]
     flags = [(time > end) | ((time > 0) & (time < start)) for time in ends]
     outside = np.concatenate([np.unique(x[flag]) for x, flag in zip(ends, flags, strict=True)])

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from pandas.api import types
 
-from bayes_dcssl._support._errors import DataError, DataWarning, listing, warn
+from bayes_dcssl._support._errors import DataError, listing
 from bayes_dcssl._support._limits import MAX_RISKS, MAX_TIMES
 from bayes_dcssl._support._typing import Floats, Ints, Mask
 from bayes_dcssl.data._table import find, refuse
@@ -129,7 +129,7 @@ def read_starts(
     since = ages.value
     clock.warn_if_vague(column, ages.spread > 0)
     if holds_durations(column) and not in_years:
-        _warn_of_unit(f"Column {column.name!r}", "years")
+        raise _unknown_unit(f"Column {column.name!r}")
     refuse(column, np.isnan(since), "is blank", "Fill it in or remove these rows.")
     if in_years and typical(since) > TOO_MANY_YEARS:
         raise DataError(
@@ -147,15 +147,14 @@ def read_times(times: Any, argument: str, in_years: bool | None) -> Floats:
         )
     try:
         given = np.atleast_1d(np.asarray(times))
-        if given.dtype.kind == "m" and in_years is False:
-            _warn_of_unit(argument, f"a count of {np.datetime_data(given.dtype)[0]!r}")
-            values = given.astype(float)
-        elif given.ndim == 1 and holds_durations(column := pd.Series(given)):
+        if given.ndim == 1 and holds_durations(column := pd.Series(given)):
             if not in_years:
-                _warn_of_unit(argument, "years")
+                raise _unknown_unit(argument)
             values = years(column)
         else:
             values = np.array([np.nan]) if given.dtype.kind == "M" else given.astype(float)
+    except DataError:
+        raise
     except (TypeError, ValueError):
         values = np.array([np.nan])
     if values.ndim > 1 or not len(values) or not (np.isfinite(values) & (values >= 0)).all():
@@ -163,11 +162,10 @@ def read_times(times: Any, argument: str, in_years: bool | None) -> Floats:
     return values
 
 
-def _warn_of_unit(what: str, reading: str) -> None:
-    warn(
-        f"{what} is a duration, but the fit does not know the unit of its own times, so it is read "
-        f"as {reading}. Give a number on the outcome's scale instead.",
-        DataWarning,
+def _unknown_unit(what: str) -> DataError:
+    return DataError(
+        f"{what} is a duration, but the fit's own times are numbers in a unit that it cannot "
+        "convert. Give a number on the outcome's scale instead."
     )
 
 

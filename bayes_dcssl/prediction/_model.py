@@ -5,13 +5,13 @@ Predicting, averaging, evaluating and exporting use nothing else. A new kind of 
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar, Protocol, Self
 
 import numpy as np
 
-from bayes_dcssl._support._errors import DataWarning, listing, warn
+from bayes_dcssl._support._errors import DataError
 from bayes_dcssl._support._saving import saved
 from bayes_dcssl._support._typing import Floats, Ints, Mask
 from bayes_dcssl.data.formula._encoder import EncodedRows
@@ -20,6 +20,7 @@ from bayes_dcssl.data.sample._labeled import LabeledRows, not_saved
 from bayes_dcssl.data.sample._summary import SampleSummary
 from bayes_dcssl.prediction._horizons import Horizons
 from bayes_dcssl.prediction._rubin import Pooling
+from bayes_dcssl.prediction.baselines._log_hazard import HazardBasis
 
 
 @dataclass(frozen=True)
@@ -117,9 +118,32 @@ class CaseDeletion(Protocol):
         """The gradient of each patient's log W in the parameters."""
 
 
+@saved("centre", "theta", "covariance", bases=[HazardBasis])
+@dataclass(frozen=True)
+class SmoothCauses:
+    """One stratum's hazards of onset and of death before it, from the illness-death model.
+
+    `theta` has a row for each: the coefficients, and then the log hazards at the basis's knots.
+    """
+
+    bases: list[HazardBasis]
+    centre: Floats
+    theta: Floats
+    covariance: Floats
+
+
+@saved("refusal", strata=[SmoothCauses])
+@dataclass(frozen=True)
+class DeathRisks:
+    """The hazards that take the place of a model's own in risks, if any do, or else a `refusal`."""
+
+    strata: list[SmoothCauses]
+    refusal: str | None
+
+
 @saved(
-    "method", "coef", "cov", "converged", "warning", "small_sample",
-    summary=SampleSummary, labeled=LabeledRows, pooling=Pooling,
+    "method", "coef", "cov", "converged", "warning", "small_sample", "refusal",
+    summary=SampleSummary, labeled=LabeledRows, pooling=Pooling, death_risks=[DeathRisks],
     keys={"warning": "doubt", "summary": "setting", "labeled": "patients"},
 )  # fmt: skip
 @dataclass(frozen=True, eq=False)
@@ -129,7 +153,9 @@ class FittedModel(ABC):
     `labeled` is None if it was saved without them. If it has not `converged`, `warning` may say
     which part has not. A model of several imputations has their `pooling`, and the `labeled` rows
     of the first. Its intervals and tests take any `small_sample` covariance as an addition to
-    `cov`. `kind` is its name in a file.
+    `cov`. A `refusal` says why its risks cannot count death. Where only the illness-death model can
+    tell, `death_risks` has one item, which may wait until it is needed. `kind` is its name in a
+    file.
     """
 
     summary: SampleSummary
@@ -141,6 +167,8 @@ class FittedModel(ABC):
     warning: str | None
     pooling: Pooling | None = field(default=None, kw_only=True)
     small_sample: Floats | None = field(default=None, kw_only=True)
+    refusal: str | None = field(default=None, kw_only=True)
+    death_risks: Sequence[DeathRisks] = field(default=(), kw_only=True)
 
     kind: ClassVar[str]
 
@@ -163,30 +191,22 @@ class FittedModel(ABC):
         """The model without each of its own charts, which are `labeled`."""
 
     def counts_death(self, ignore_death: bool) -> bool:
-        """Whether the risks that a user asks for count death. It warns if they do so badly."""
-        if not ignore_death:
-            for doubt in self.doubts_of_death():
-                warn(doubt, DataWarning)
-        return self.summary.counts_death(ignore_death)
+        """Whether the risks that a user asks for count death. It refuses wrong ones."""
+        if ignore_death:
+            return False
+        if refusal := self.refusal or next((x.refusal for x in self.death_risks), None):
+            raise DataError(refusal)
+        return self.summary.counts_death()
 
-    def doubts_of_death(self) -> list[str]:
-        """The ways in which a model of death during follow-up fails these patients."""
-        summary = self.summary
-        doubts = []
-        if summary.n_gap_deaths:
-            doubts.append(
-                f"{summary.n_gap_deaths:,} labeled patients died some time after an event-free "
-                "last visit. This fit cannot use such deaths, so its risks may be far out, though "
-                "its coefficients are less so. Use fit_illness_death (--method illness-death), on "
-                "a cohort with deaths_known_until=."
-            )
-        groups = [grouping.name for grouping in summary.encoder.groupings]
-        if summary.counts_death() and groups:
-            doubts.append(
-                f"This fit's model of death has no term for {listing(groups)}, so each group's "
-                "risks ignore its own mortality. Use fit_illness_death with method='bayes'."
-            )
-        return doubts
+    def flags(self, counts_death: bool) -> dict[str, bool]:
+        """The columns that say what kind of risk a table has, and whether to rely on it."""
+        flags = {} if self.summary.n_deaths is None else {"death_counted": counts_death}
+        flags |= {"covariates_held": True} if self.summary.changing else {}
+        return flags | ({} if self.converged else {"converged": False})
+
+    def is_unbounded(self, covariates: Floats) -> Mask:
+        """The patients whose risk rests on a term that has no finite estimate."""
+        return np.zeros(len(covariates), dtype=bool)
 
     def death_coefficients(self) -> tuple[Floats, Floats] | None:
         """The coefficients of any proportional model of death before onset, with covariance."""
@@ -200,9 +220,13 @@ class FittedModel(ABC):
         """What a printed fit says of death."""
         if (count := self.summary.n_deaths) is None:
             return ["Risks ignore death."]
-        note = f"Risks count death: {count:,} labeled patients died before onset."
-        none = "Risks ignore death: no labeled patient died during follow-up."
-        return [note if count else none, *self.doubts_of_death()]
+        if self.refusal:
+            return [f"Risks that count death are refused. {self.refusal}"]
+        if self.summary.n_gap_deaths:
+            return ["Risks count death by the illness-death model, as deaths follow last visits."]
+        if not count:
+            return ["Risks ignore death: no labeled patient died during follow-up."]
+        return [f"Risks count death: {count:,} labeled patients died before onset."]
 
     def labeled_for(self, purpose: str) -> LabeledRows:
         if self.labeled is None:
@@ -218,17 +242,33 @@ class FittedModel(ABC):
         return EventCounts.of(design, labeled.covariates, labeled.outcome, labeled.stretches)
 
     def for_saving(self, include_patients: bool) -> Self:
-        summary = replace(self.summary, counts=self.counts())
-        return replace(self, summary=summary, labeled=self.labeled if include_patients else None)
+        """The model as it is saved. Without patients, it has no time from a small stratum."""
+        model = replace(self, summary=replace(self.summary, counts=self.counts()))
+        if include_patients:
+            return model
+        small = self.summary.small_strata("A saved fit")
+        if small.any():
+            sources = np.where(small, small.argmin(), np.arange(len(small)))
+            model = model.with_strata(sources.tolist())
+        return replace(model, labeled=None)
+
+    def with_strata(self, sources: list[int]) -> Self:
+        """The model with each stratum's times taken from a source. If another, it is withheld."""
+        spans = [x if k == sources[k] else x.withheld() for k, x in enumerate(self.summary.spans)]
+        risks = [
+            replace(x, strata=[x.strata[k] for k in sources if x.strata]) for x in self.death_risks
+        ]
+        return replace(self, summary=replace(self.summary, spans=spans), death_risks=risks)
 
     def with_warnings(self, unbounded: Mask, warning: str | None) -> Self:
-        """The model, with no variance for `unbounded` terms, and any `warning` about one part."""
+        """The model, with any `warning` about one part.
+
+        Terms that are `unbounded` have no variance. If it failed otherwise, none has an interval.
+        """
         model = replace(self, cov=np.where(unbounded | unbounded[:, None], np.nan, self.cov))
-        return (
-            replace(model, converged=False, warning=warning)
-            if warning and self.converged
-            else model
-        )
+        if not self.converged:
+            return model if unbounded.any() else replace(model, small_sample=np.nan * self.cov)
+        return replace(model, converged=False, warning=warning) if warning else model
 
 
 def note_on_slope(slope: float | None) -> str:

@@ -1,18 +1,19 @@
 """From a fitted model and some patients to their risks."""
 
 from collections.abc import Iterator
-from dataclasses import astuple, dataclass
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 
+from bayes_dcssl._support._errors import DataError
 from bayes_dcssl._support._progress import tracked
 from bayes_dcssl._support._typing import Floats, Ints, Mask
 from bayes_dcssl.data._cohort import Cohort, records_of
 from bayes_dcssl.data._outcome import rows_by
-from bayes_dcssl.data._table import answering, as_patients, find
+from bayes_dcssl.data._table import answering, as_patients, find, locate
 from bayes_dcssl.data.formula._encoder import EncodedRows
 from bayes_dcssl.data.sample._summary import SampleSummary
 from bayes_dcssl.prediction._draws import SampledHazards
@@ -79,9 +80,17 @@ class Prediction:
     model: FittedModel
     query: Query
 
+    def __post_init__(self) -> None:
+        query, spans = self.query, self.model.summary.spans
+        if (withheld := np.array([x.is_withheld for x in spans])[query.patients.stratum]).any():
+            raise DataError(
+                f"The stratum of {locate(query.index, withheld)} had so few charts that it was "
+                "left out of the saved fit. Merge it, or save with include_patients=True."
+            )
+
     @cached_property
     def horizons(self) -> Horizons:
-        marks: list[Any] = [*self._jumps.values(), *map(astuple, self.model.summary.spans)]
+        marks: list[Any] = [*self._jumps.values(), *(x.times for x in self.model.summary.spans)]
         return self.query.horizons.onto(np.concatenate(marks))
 
     def risks(self, level: float | None) -> Floats:
@@ -97,7 +106,19 @@ class Prediction:
         out = np.empty((3, len(patients), horizons.times.shape[1]))
         for _, hazards, rows, grid in self._batches(patients, horizons):
             out[:, rows] = hazards.risk(patients[rows], horizons[rows], grid, level)
-        return np.where(self.horizons.passed, np.nan, out.reshape(3, *shape))
+        blank = (
+            self.horizons.passed | self.model.is_unbounded(self.query.patients.covariates)[:, None]
+        )
+        return np.where(blank, np.nan, out.reshape(3, *shape))
+
+    def refuse_unbounded(self, what: str) -> None:
+        """Refuse `what` needs every risk, if some have no finite estimate."""
+        if (blank := self.model.is_unbounded(self.query.patients.covariates)).any():
+            raise DataError(
+                f"{what} needs the risks of {locate(self.query.index, blank)}, which rest on a "
+                "term with no finite estimate, as when a category has no onsets. Merge categories, "
+                "or use fit_bayes or fit_risk."
+            )
 
     def draws(self, count: int) -> Floats:
         """The risks' `count` draws, (patients, times, draws), for a model of `SampledHazards`."""
@@ -137,7 +158,8 @@ class Prediction:
 
     @cached_property
     def _jumps(self) -> dict[int, Floats]:
-        each = {k: self.model.hazards(k, self.query.smooth).onset.jumps for k in self._strata}
+        kind = self.query.smooth, self.query.counts_death
+        each = {k: self.model.hazards(k, *kind).onset.jumps for k in self._strata}
         return {k: jumps for k, jumps in each.items() if jumps is not None}
 
     def _batches(

@@ -57,6 +57,7 @@ def standardised_risks(
         first = first or query.patients
         patients = _with_first_new_group(query.patients, first)
         prediction = Prediction(model, replace(query, patients=patients))
+        prediction.refuse_unbounded("An average")
         prediction.extrapolated()
         counted = np.broadcast_to(~prediction.horizons.passed, shares[i].shape)
         shares[i] = _shares(population, counted)
@@ -79,7 +80,7 @@ def standardised_risks(
     columns = {"time": np.tile(query.horizons.labels(within is not None), len(labels))}
     columns |= zip(["estimate", "se", "lower", "upper"], values.reshape(4, -1), strict=True)
     table = pd.DataFrame(columns, pd.Index(labels, name="quantity").repeat(count))
-    table = table.assign(**summary.flags(query.counts_death))
+    table = table.assign(**model.flags(query.counts_death))
     return summary.labels.attach(table, level, horizons=within is not None)
 
 

@@ -106,6 +106,8 @@ def compare_risks(
     for flag in ("death_counted", "covariates_held"):
         if any(flag in table for table in tables):
             tables = [x.assign(**{flag: x.get(flag, False)}) for x in tables]
+    if not all(fit.converged for fit in given):
+        tables = [x.assign(converged=fit.converged) for x, fit in zip(tables, given, strict=True)]
     table = pd.concat(tables)
     methods = [name for name, own in zip(names, tables, strict=True) for _ in own.index]
     table.insert(0, "method", methods)

@@ -4,7 +4,7 @@ from typing import Any
 
 
 def migrate(state: dict[str, Any], version: int) -> None:
-    """Change `state` in place. Formats 8 to 11 only added fields, which have defaults."""
+    """Change `state` in place. A field that a format added has a default."""
     for fit in state.get("fits", [state]):
         if version < 2:
             _to_format_2(fit["setting"])
@@ -19,6 +19,12 @@ def migrate(state: dict[str, Any], version: int) -> None:
             fit["doubt"] = None
         if version < 7:  # every date was taken as a moment
             fit["setting"]["dating"].append("utc")
+        if version < 12 and fit["setting"].get("n_gap_deaths") and "illness" not in fit["kind"]:
+            fit["refusal"] = (
+                "Labeled patients died after their last visit, and the release that saved this fit "
+                "did not count them. Fit again, or for the risk as if nobody died, pass "
+                "ignore_death=True."
+            )
 
 
 def _to_format_2(setting: dict[str, Any]) -> None:

@@ -82,6 +82,8 @@ class Coefficients(Displayed):
         estimates = self._estimates(level)
         name = ratio_name(self.r)
         table = journal_table(self._layout(), estimates, self.anova(), self._model.counts(), name)
+        if not self.converged and not np.isnan(self._model.corrected_cov).any():
+            table["converged"] = False
         table.attrs["limits_of"] = name
         return self._model.summary.labels.attach(table, level, {x: x for x in table.index})
 

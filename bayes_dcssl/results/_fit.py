@@ -7,13 +7,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayes_dcssl._support._errors import DataError, check_level, listing
+from bayes_dcssl._support._errors import DataError, check_count, check_level, listing
 from bayes_dcssl._support._saving import state_of
 from bayes_dcssl.data._cohort import Cohort
 from bayes_dcssl.data._records import ITS_OWN
 from bayes_dcssl.data.sample._prepare import prepare_for
 from bayes_dcssl.data.sample._sample import Sample
 from bayes_dcssl.prediction._horizons import Times, read_times
+from bayes_dcssl.prediction._model import FittedModel
 from bayes_dcssl.prediction._predict import Prediction, Query, read_patients
 from bayes_dcssl.prediction._standardisation import standardised_risks
 from bayes_dcssl.results import _archive
@@ -80,8 +81,9 @@ class Fit(Coefficients):
             The index of `new`, repeated for each time, with ``time``, ``risk``, ``lower``,
             ``upper``, and ``extrapolated``, which marks times and covariates that are beyond
             the labeled rows. A fit with ``death=`` adds ``death_counted``, and one with
-            ``changes=`` adds ``covariates_held``. If the cohort had ``id=`` and `new` has that
-            column, it comes first.
+            ``changes=`` adds ``covariates_held``. One that failed adds ``converged``, and a risk
+            that rests on a term with no finite estimate is blank. If the cohort had ``id=`` and
+            `new` has that column, it comes first.
         """
         check_level(level)
         summary = self._model.summary
@@ -92,7 +94,8 @@ class Fit(Coefficients):
         risk, lower, upper = prediction.risks(level)
         columns: dict[str, Any] = {"time": query.horizons.times, "risk": risk}
         columns |= {"lower": lower, "upper": upper, "extrapolated": beyond}
-        table = table_by_patient(columns | summary.flags(query.counts_death), frame.index, index)
+        columns |= self._model.flags(query.counts_death)
+        table = table_by_patient(columns, frame.index, index)
         return summary.labels.attach(table, level)
 
     def average_risk(
@@ -181,7 +184,12 @@ class Fit(Coefficients):
         raise DataError("A fit of this kind cannot be recalibrated.")
 
     def equation(
-        self, times: Times | None = None, *, smooth: bool = True, ignore_death: bool = False
+        self,
+        times: Times | None = None,
+        *,
+        smooth: bool = True,
+        ignore_death: bool = False,
+        include_patients: bool = False,
     ) -> pd.DataFrame:
         """The coefficients and the baseline as one table, to compute risks without this library.
 
@@ -190,10 +198,12 @@ class Fit(Coefficients):
         Parameters
         ----------
         times : float or sequence of float, optional
-            Where to give the baseline. By default, at each of its steps, which are patients' own
-            times, or along a smooth one. With death, they must be close enough to sum over.
+            Where to give the baseline. By default along the smooth one, or else at each of its
+            steps, which are patients' own times. With death, they must be close enough to sum over.
         smooth, ignore_death : bool
             As for `predict_risk`.
+        include_patients : bool
+            Also give the baseline of a stratum of under 11 charts, which shows their own times.
 
         Returns
         -------
@@ -202,21 +212,26 @@ class Fit(Coefficients):
         """
         summary = self._model.summary
         at = None if times is None else np.unique(read_times(times, "times", summary.in_years))
-        table = equation_table(self._model, at, smooth, self._model.counts_death(ignore_death))
+        counts_death = self._model.counts_death(ignore_death)
+        table = equation_table(self._model, at, smooth, counts_death, include_patients)
         plain = summary.encoder.design.labels()
         words = dict(zip(plain, summary.encoder.design.labels(summary.labels), strict=True))
         return summary.labels.attach(table, words=words)
 
-    def plot(self, level: float = 0.95, *, ax: Any = None) -> Any:
+    def plot(self, level: float = 0.95, *, ax: Any = None, min_count: int | None = None) -> Any:
         """Draw `table` as a forest plot, or `plot_incidence` if the fit has no terms.
+
+        Counts below `min_count`, or else the cohort's, are hidden.
 
         Returns
         -------
         matplotlib.axes.Axes
         """
         if not len(self._model.coef):
-            return self.plot_incidence(level, ax=ax)
-        return plot_forest(self.table(level), ratio_name(self.r), level, ax)
+            return self.plot_incidence(level, ax=ax, min_count=min_count)
+        table = self.table(level)
+        table.attrs["min_count"] = self._hiding(min_count).summary.labels.min_count
+        return self._marked(plot_forest(table, ratio_name(self.r), level, ax))
 
     def plot_incidence(
         self,
@@ -226,24 +241,41 @@ class Fit(Coefficients):
         smooth: bool = False,
         ignore_death: bool = False,
         ax: Any = None,
+        min_count: int | None = None,
     ) -> Any:
         """Draw each stratum's incidence and numbers at risk, for a fit such as ``"strata(sex)"``.
 
         Parameters
         ----------
         level, smooth, ignore_death
-            As for `predict_risk`.
+            As for `predict_risk`, but by default a step baseline is drawn as its steps.
         event_free_at : float, optional
             Where the curves start. By default at 0, or with delayed entry, as early as the labeled
             rows allow.
         ax : matplotlib.axes.Axes, optional
+        min_count : int, optional
+            Hide smaller counts. By default, the cohort's.
 
         Returns
         -------
         matplotlib.axes.Axes
         """
         check_level(level)
-        return plot_incidence(self._model, level, event_free_at, smooth, ignore_death, ax)
+        model = self._hiding(min_count)
+        return self._marked(plot_incidence(model, level, event_free_at, smooth, ignore_death, ax))
+
+    def _hiding(self, min_count: int | None) -> FittedModel:
+        if min_count is None:
+            return self._model
+        check_count("min_count", min_count, 2)
+        summary = self._model.summary
+        labels = replace(summary.labels, min_count=min_count)
+        return replace(self._model, summary=replace(summary, labels=labels))
+
+    def _marked(self, ax: Any) -> Any:
+        if not self.converged:
+            ax.figure.supxlabel("This fit is in doubt. Print it to see why.", size="medium")
+        return ax
 
     def save(self, path: _archive.PathLike, *, include_patients: bool = False) -> None:
         """Write the fit to one file, for `load`.
@@ -253,7 +285,8 @@ class Fit(Coefficients):
         path : str or path
         include_patients : bool
             Also keep what belongs to single labeled patients, with their index, so that
-            ``influence``, ``check``, ``loo`` and ``frailty`` work after loading.
+            ``influence``, ``check``, ``loo`` and ``frailty`` work after loading. Without it, a
+            stratum of under 11 charts is left out, since its baseline shows their own times.
         """
         _archive.write(path, self._state(include_patients))
 

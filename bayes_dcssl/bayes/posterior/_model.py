@@ -25,7 +25,7 @@ from bayes_dcssl.frequentist.influence._deletion import DeletionByScores
 from bayes_dcssl.prediction._draws import NormalDraws, SampledHazards, single
 from bayes_dcssl.prediction._gradient import DeathModel, coefficients_among
 from bayes_dcssl.prediction._model import CaseDeletion, Equation
-from bayes_dcssl.prediction.baselines._basis import Basis, restore_basis
+from bayes_dcssl.prediction.baselines._basis import Basis, StepBasis, restore_basis
 
 # Cells for each of the two curves. A risk with death is then summed to about a thousandth of it.
 _CELLS = 32
@@ -88,6 +88,20 @@ class PosteriorModel(SampledModel):
         strata = [each.draws for each in (self._smooth if smooth else self._onsets)]
         draws = self.posterior.for_prediction()
         return DeletionByDraws(draws, strata, labeled, by_scores.efficiency, scale)
+
+    def with_strata(self, sources: list[int]) -> Self:
+        bases, coords = [self.bases[k] for k in sources], dict(self.trace.coords)
+        if "jump_time" in coords:  # each stratum must keep its number of jumps
+            pairs = enumerate(zip(sources, self.bases, strict=True))
+            bases = [
+                x if j == k else StepBasis(np.arange(1.0, x.size + 1), np.inf)
+                for j, (k, x) in pairs
+            ]
+            coords["jump_time"] = list(range(len(coords["jump_time"])))
+        own: Any = {"bases": bases, "deaths": [self.deaths[k] for k in sources]}
+        return replace(
+            super().with_strata(sources), trace=replace(self.trace, coords=coords), **own
+        )
 
     def with_function(self, function: PredictorFunction) -> Self:
         """A saved model with its predictor's code again, which must give what it gave."""

@@ -16,29 +16,45 @@ _NEGLIGIBLE = 0.1
 _SHAPES, _MOST_PATIENTS = np.geomspace(0.25, 16, 25), 4_000
 
 
-@saved("start", "end", "earliest", "earliest_alive")
+@saved("start", "end", "earliest", "earliest_alive", "charts")
 @dataclass(frozen=True)
 class ObservedRange:
     """The times, from `start` to `end`, at which a stratum's labeled rows can tell a risk.
 
     Under delayed entry, they must also be conditional on being event-free at `earliest` or later,
-    and if they count death, at `earliest_alive`. Either is −inf if there is no such need.
+    and if they count death, at `earliest_alive`. Either is −inf if there is no such need. There
+    are so many `charts`, if that is known.
     """
 
     start: float
     end: float
     earliest: float
     earliest_alive: float
+    charts: int | None = None
 
     @classmethod
     def of(cls, onset: Outcome, death: Outcome | None) -> "ObservedRange":
+        charts = int(np.sum(onset.counted))
         if onset.entry is None:
             start = onset.upper.min() if onset.left.any() else 0.0
         else:
             start = onset.entry[onset.counted].min()
             onset = onset[onset.counted]
         alive = -np.inf if death is None else _earliest(death)
-        return cls(float(start), float(onset.lower.max()), _earliest(onset), alive)
+        return cls(float(start), float(onset.lower.max()), _earliest(onset), alive, charts)
+
+    @staticmethod
+    def withheld() -> "ObservedRange":
+        """That of a stratum whose times were left out of a saved fit."""
+        return ObservedRange(0.0, 0.0, -np.inf, -np.inf, 0)
+
+    @property
+    def is_withheld(self) -> bool:
+        return self.charts == 0
+
+    @property
+    def times(self) -> tuple[float, float, float, float]:
+        return self.start, self.end, self.earliest, self.earliest_alive
 
     def earliest_for(self, counts_death: bool) -> float:
         return max(self.earliest, self.earliest_alive) if counts_death else self.earliest

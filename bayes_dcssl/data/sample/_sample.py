@@ -99,6 +99,16 @@ class Sample:
             stretches=self.stretches[rows],
         )
 
+    def within_registry(self) -> "Sample":
+        """The sample as `Records.within_registry` leaves it, for a model of histories."""
+        records, rows = self.records.within_registry()
+        if records is self.records or self.histories is None or records.alive_until is None:
+            return self
+        histories = self.histories.until(records.alive_until[records.labeled])
+        return replace(self, records=records.for_onset(self.stratum), histories=histories).take(
+            rows
+        )
+
     def by_stretch(self) -> "Sample":
         """With each stretch as a patient, for a likelihood of the onset that is only a sum."""
         if not self.stretches:

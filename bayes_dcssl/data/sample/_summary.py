@@ -4,19 +4,25 @@ import re
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from itertools import compress
 
 import numpy as np
 import pandas as pd
 
-from bayes_dcssl._support._errors import listing
+from bayes_dcssl._support._errors import DataError, DataWarning, listing, warn
 from bayes_dcssl._support._saving import saved
+from bayes_dcssl._support._typing import Mask
 from bayes_dcssl.data._labels import Labels, Table
 from bayes_dcssl.data.formula._encoder import Encoder
+from bayes_dcssl.data.formula._strata import names_of
 from bayes_dcssl.data.sample._counts import EventCounts
 from bayes_dcssl.data.sample._range import ObservedRange
 from bayes_dcssl.data.sample._sample import Sample
 from bayes_dcssl.data.times._clock import Dating
 from bayes_dcssl.numerics._clusters import ClusterCorrection
+
+# The least cell that the US Centers for Medicare and Medicaid Services let be published.
+_LEAST_CHARTS = 11
 
 
 @saved(
@@ -73,6 +79,11 @@ class SampleSummary:
         records, design = sample.records, sample.encoder.design
         outcome, cluster, labels = records.outcome, records.cluster, records.labels
         deaths = None if sample.deaths is None else sample.deaths.outcome
+        n_deaths = None if deaths is None else int(np.sum(deaths.exact))
+        n_gap_deaths = 0
+        if (histories := sample.histories) and histories.has_many_gap_deaths:
+            deaths, n_gap_deaths = histories.deaths, int(histories.died_in_gap.sum())
+            n_deaths = int(np.sum(histories.died & ~histories.ill))
         counts = None
         if design.has_interactions:
             charts = records.take(records.labeled)
@@ -82,9 +93,6 @@ class SampleSummary:
             ObservedRange.of(outcome[rows], None if deaths is None else deaths[rows])
             for rows in outcome.by_stratum()
         ]
-        n_gap_deaths = 0
-        if sample.histories and sample.histories.has_many_gap_deaths:
-            n_gap_deaths = int(sample.histories.died_in_gap.sum())
         names = {name: labels(name) for name in sample.encoder.columns if labels(name) != name}
         return cls(
             encoder=sample.encoder,
@@ -94,7 +102,7 @@ class SampleSummary:
             spans=spans,
             in_years=records.in_years,
             n_idle=None if outcome.entry is None else int(np.sum(~outcome.counted)),
-            n_deaths=None if deaths is None else int(np.sum(deaths.exact)),
+            n_deaths=n_deaths,
             dating=records.dating,
             id=records.id,
             counts=counts,
@@ -130,14 +138,27 @@ class SampleSummary:
     def _words(self) -> dict[str, str]:
         return self.encoder.design.words(self.labels)
 
-    def counts_death(self, ignore_death: bool = False) -> bool:
+    def counts_death(self) -> bool:
         """Whether risks are of onset before death, which needs a death to model."""
-        return bool(self.n_deaths) and not ignore_death
+        return bool(self.n_deaths)
 
-    def flags(self, counts_death: bool) -> dict[str, bool]:
-        """The columns that say what kind of risk a table has."""
-        flags = {} if self.n_deaths is None else {"death_counted": counts_death}
-        return flags | ({"covariates_held": True} if self.changing else {})
+    def small_strata(self, what: str) -> Mask:
+        """The strata with too few charts for their times to be in `what`. It warns of them."""
+        least = max(_LEAST_CHARTS, self.labels.min_count or 0)
+        small = np.array([x.charts is not None and x.charts < least for x in self.spans])
+        remedy = "To keep them, pass include_patients=True."
+        if small.all():
+            raise DataError(
+                f"{what} would hold the times of a group of under {least} charts. {remedy}"
+            )
+        if (strata := self.encoder.strata) is not None and small.any():
+            names = list(compress(names_of(strata), small))
+            warn(
+                f"{what} leaves out the stratum {listing(names)}, whose times are those of under "
+                f"{least} charts. {remedy}",
+                DataWarning,
+            )
+        return small
 
     def notes(self) -> list[str]:
         """What a printed fit says of its clusters, changes, strata and entry."""
@@ -151,7 +172,7 @@ class SampleSummary:
         if self.encoder.strata is not None:
             notes.append(f"Each of {self.encoder.n_strata:,} strata has its own baseline.")
         if self.n_idle is not None:
-            first = min(span.start for span in self.spans)
+            first = min(span.start for span in self.spans if not span.is_withheld)
             notes.append(
                 f"Entry is delayed, from {first:.4g} on. The records of {self.n_idle:,} labeled "
                 "patients end by their entry, and add nothing."

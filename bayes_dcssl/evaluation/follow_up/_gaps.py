@@ -5,14 +5,14 @@ from dataclasses import replace
 
 import numpy as np
 
-from bayes_dcssl._support._errors import DataWarning, warn
+from bayes_dcssl._support._errors import DataError
 from bayes_dcssl._support._typing import Floats, Ints, Mask
 from bayes_dcssl.data._records import Records
 from bayes_dcssl.data.times._roundoff import after, typical
 from bayes_dcssl.evaluation._models import RiskSource
 from bayes_dcssl.evaluation._period import Gaps, Period
-from bayes_dcssl.illness_death._diagnostics import warn_of_unknown_follow_up
 from bayes_dcssl.illness_death._gaps import GapModel
+from bayes_dcssl.illness_death.estimation._risks import doubt_of_follow_up
 
 ASSUMPTIONS = (
     "Many deaths follow an event-free last visit, and no chart can show an onset in between. Its "
@@ -29,16 +29,9 @@ def has_gaps(records: Records) -> bool:
     histories = records.histories()
     if not histories or not histories.has_many_gap_deaths:
         return False
-    if records.has_vital_follow_up:
-        warn_of_unknown_follow_up(records, histories)
-        return True
-    warn(
-        f"{histories.died_in_gap.sum():,} labeled patients died after their event-free follow-up "
-        "ended. They count as lost then, which overstates the observed risks. Give the cohort "
-        "deaths_known_until=.",
-        DataWarning,
-    )
-    return False
+    if doubt := doubt_of_follow_up(records, histories):
+        raise DataError(doubt)
+    return True
 
 
 def with_gap_model(

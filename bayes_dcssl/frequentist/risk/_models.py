@@ -17,6 +17,7 @@ from bayes_dcssl.frequentist._models import StepModel
 from bayes_dcssl.frequentist.influence._deletion import DeletionByScores
 from bayes_dcssl.frequentist.npmle._solution import Solution
 from bayes_dcssl.frequentist.risk._profile import Profile
+from bayes_dcssl.illness_death.estimation._risks import with_death_risks
 from bayes_dcssl.prediction._model import CaseDeletion, note_on_slope
 
 _SHRUNK = (
@@ -91,12 +92,13 @@ class RiskModel(StepModel):
         converged = onset.converged and solution.converged
         if not converged:
             warn(_UNSETTLED, ConvergenceWarning)
-        return cls(
+        model = cls(
             SampleSummary.of(sample, solution.r), LabeledRows.of(sample.labeled()), method,
             solution.coef, onset.covariance, converged, None if converged else _UNSETTLED,
             _strata(onset, of_death, sample.encoder.n_strata),
             onset.sensitivity, onset.efficiency, onset.agreement, onset.slope,
         )  # fmt: skip
+        return with_death_risks(model, sample, held=True)
 
     def deletion(self, labeled: LabeledRows, smooth: bool) -> CaseDeletion:
         solution = Solution.of(labeled, self.summary.r or 0.0, fixed=self.coef)

@@ -14,14 +14,13 @@ from bayes_dcssl._support._errors import DataWarning, warn
 from bayes_dcssl._support._typing import Floats
 from bayes_dcssl.data.formula._identifiability import warn_of_ties
 from bayes_dcssl.data.sample._sample import Sample
+from bayes_dcssl.frequentist._beta_prior import SLOPE_SD
 from bayes_dcssl.frequentist._sampling import check_sample
 from bayes_dcssl.frequentist.risk._models import Estimate, RiskModel
 from bayes_dcssl.frequentist.risk._profile import Profile, control_variates
 from bayes_dcssl.frequentist.risk._result import RiskFit
 from bayes_dcssl.prediction._model import FittedModel
 
-# The SD of a normal prior about the old slope. It matters only with a handful of onsets.
-SLOPE_SD = 1.0
 # A slope that is under so many SEs above zero gets a warning.
 _CLEAR = 2.0
 # Newton's method ends with a step of under so many SEs, and takes none longer than this slope.

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 from scipy import linalg
@@ -16,8 +16,7 @@ from bayes_dcssl.data._histories import Histories
 from bayes_dcssl.data.formula._design import Design
 from bayes_dcssl.data.formula._encoder import EncodedRows
 from bayes_dcssl.data.sample._labeled import LabeledRows
-from bayes_dcssl.frequentist._beta_prior import beta_covariance
-from bayes_dcssl.frequentist.risk._recalibrate import SLOPE_SD
+from bayes_dcssl.frequentist._beta_prior import SLOPE_SD, beta_covariance
 from bayes_dcssl.illness_death.likelihood._likelihood import Observations
 from bayes_dcssl.illness_death.likelihood._parameters import (
     DEATH,
@@ -30,6 +29,13 @@ from bayes_dcssl.illness_death.likelihood._parameters import (
 _TIGHT = 1e-4
 # The precision of the weak prior where an anchor does its job.
 _NEGLIGIBLE = 1e-12
+
+
+class CoefficientPrior(NamedTuple):
+    """A normal prior for the coefficients, whose mean `coef` is (transitions, terms)."""
+
+    coef: Floats
+    precision: Floats
 
 
 @saved("coef", "variance", "has_slope")
@@ -82,7 +88,7 @@ class Problem:
     weak: Floats
     spreads: Sequence[Floats] = ()
     held: bool = False
-    anchor: Anchor | None = None
+    anchor: Anchor | CoefficientPrior | None = None
     cluster: Ints | None = None
 
     @classmethod
@@ -92,7 +98,7 @@ class Problem:
         labeled: LabeledRows,
         design: Design,
         spreads: Sequence[Floats] = (),
-        anchor: Anchor | None = None,
+        anchor: Anchor | CoefficientPrior | None = None,
     ) -> Self:
         assert labeled.histories is not None
         z, weights = labeled.covariates, labeled.weights

@@ -10,6 +10,7 @@ from bayes_dcssl._support._saving import saved
 from bayes_dcssl._support._typing import Floats, Ints
 from bayes_dcssl.data._histories import Histories
 from bayes_dcssl.data._outcome import rows_by
+from bayes_dcssl.prediction._model import SmoothCauses
 from bayes_dcssl.prediction.baselines._log_hazard import HazardBasis, grid_edges
 
 TRANSITIONS = ("onset", "death without onset", "death after onset")
@@ -80,6 +81,14 @@ class Parameters:
     def places(self, stratum: int) -> Ints:
         """The places of one stratum's parameters, (transitions, terms and then knots)."""
         return np.hstack([self.coefficients, self.baselines[stratum]])
+
+    def causes(
+        self, stratum: int, centre: Floats, theta: Floats, covariance: Floats
+    ) -> SmoothCauses:
+        """What a stratum's risks need of an estimate."""
+        places = self.places(stratum)[:DEATH_AFTER_ONSET]
+        own = covariance[np.ix_(places.ravel(), places.ravel())]
+        return SmoothCauses(self.bases(stratum)[:DEATH_AFTER_ONSET], centre, theta[places], own)
 
     def baseline_root(self, stratum: int) -> Floats:
         """A root of the prior precision of a stratum's three baselines."""

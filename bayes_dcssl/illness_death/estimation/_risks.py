@@ -1,0 +1,230 @@
+"""The illness-death model behind another fit's risks.
+
+A model of death during follow-up is right only if each death ends a record, and if the disease has
+not kept patients from reaching a first visit. Otherwise risks come from the illness-death model,
+which is fitted when one is first asked for. A fit that it cannot stand in for refuses them.
+"""
+
+from dataclasses import replace
+from typing import TypeVar
+
+import numpy as np
+from scipy import linalg
+from threadpoolctl import threadpool_limits
+
+from bayes_dcssl._support._errors import DataError, listing
+from bayes_dcssl._support._lazy import LazyList
+from bayes_dcssl._support._numerics import TINY
+from bayes_dcssl._support._typing import Floats
+from bayes_dcssl.data._histories import Histories
+from bayes_dcssl.data._records import Records
+from bayes_dcssl.data.formula._encoder import EncodedRows
+from bayes_dcssl.data.sample._labeled import LabeledRows
+from bayes_dcssl.data.sample._sample import Sample
+from bayes_dcssl.frequentist._diagnostics import ONSETS_A_TERM
+from bayes_dcssl.frequentist.imputation._chart_model import ChartModel
+from bayes_dcssl.frequentist.npmle._penalised import bounded
+from bayes_dcssl.frequentist.npmle._solution import Solution
+from bayes_dcssl.illness_death.estimation._augmented import augmented
+from bayes_dcssl.illness_death.estimation._problem import CoefficientPrior, Problem
+from bayes_dcssl.illness_death.estimation._supervised import estimate
+from bayes_dcssl.illness_death.likelihood._parameters import (
+    DEATH,
+    DEATH_AFTER_ONSET,
+    ONSET,
+    Parameters,
+)
+from bayes_dcssl.prediction._model import DeathRisks, FittedModel
+
+Model = TypeVar("Model", bound=FittedModel)
+# Risks are too low by about the share of the onsets that died before a first visit. From the first
+# of these shares they come from the illness-death model, and from the second they are refused if
+# they cannot, as a risk of 0.3 is then out by 0.015.
+_SOME_LOST, _MANY_LOST = 0.025, 0.05
+# So many deaths would be missing by chance once in 20,000 cohorts.
+EXPECTED_DEATHS = 10
+# An entry that this share of the charts have in common is a fixed age, not a visit.
+_ONE_TIME = 0.25
+# Where the onset's coefficients are given, these are prior SDs of a whole linear predictor: of any
+# departure from those, of death, and of how death after onset differs.
+_HELD_SD, _DEATH_SD, _AFTER_SD = 1e-3, 1.5, 0.5
+_IGNORING = "For the risk as if nobody died, pass ignore_death=True."
+
+
+def with_death_risks(
+    model: Model, sample: Sample, *, unable: str = "", held: bool = False
+) -> Model:
+    """The model of a `sample`, with what its risks need to count death.
+
+    `unable` is any reason why the illness-death model cannot stand in for it. That model
+    estimates its own coefficients of onset, unless this one's are shrunk and so are `held`.
+    """
+    histories, summary = sample.histories, model.summary
+    if histories is None or not histories.died.any():
+        return model
+    if summary.r != 0 or summary.changing:
+        unable = unable or ("A fit with changes=" if summary.changing else "A fit with r > 0")
+    if groups := [grouping.name for grouping in summary.encoder.groupings]:
+        cause = f"Each level of {listing(groups)} may have a mortality of its own"
+        return replace(model, refusal=_beyond(cause, unable))
+    has_gaps = histories.has_many_gap_deaths
+    if refusal := doubt_of_follow_up(sample.records, histories):
+        return replace(model, refusal=refusal)
+    if has_gaps and unable:
+        cause = f"{histories.died_in_gap.sum():,} labeled patients died after their last visit"
+        return replace(model, refusal=_beyond(cause, unable))
+    if not (has_gaps or np.any(histories.ill & (histories.upper <= histories.first))):
+        return model
+
+    def make(_: int) -> DeathRisks:
+        own = sample.within_registry()
+        with threadpool_limits(1, "blas"):
+            lost = 1.0 if has_gaps else _lost_before_first_visit(own.labeled())
+            if lost > _MANY_LOST and unable:
+                cause = f"The disease kills, and about {lost:.0%} of onsets never reach the cohort"
+                entering = "Or give the cohort entry= at the first visit. "
+                return DeathRisks([], _beyond(cause, unable, entering))
+            if unable or lost < _SOME_LOST:
+                return DeathRisks([], None)
+            try:
+                return _fitted(own, model if held else None)
+            except DataError as error:
+                return DeathRisks([], f"{error} {_IGNORING}")
+
+    return replace(model, death_risks=LazyList(make, 1))
+
+
+def _beyond(cause: str, unable: str, remedy: str = "") -> str:
+    able = "fit_illness_death with method='bayes' or 'bayes-ssl'"
+    if "posterior" not in unable:
+        able = "fit_illness_death, or fit_npmle or fit_ssl at r=0 and without changes="
+    return (
+        f"{cause}. {unable} cannot allow for that, so its risks would be wrong. Use {able}. "
+        f"{remedy}{_IGNORING}"
+    )
+
+
+def doubt_of_follow_up(records: Records, histories: Histories) -> str | None:
+    """Any reason why the deaths in gaps cannot be set against the time for which others lived."""
+    if not histories.has_many_gap_deaths:
+        return None
+    if records.alive_until is None:
+        return (
+            f"{histories.died_in_gap.sum():,} labeled patients died after an event-free last "
+            "visit, and a risk depends on how long patients were followed for death. Give the "
+            "cohort deaths_known_until=: the date to which the record of deaths is complete, or "
+            "the column of the last visit if follow-up was stopped there by design."
+        )
+    if records.entry is None or records.window is None:
+        return None
+    entry, last = records.entry[records.labeled], records.window.last[records.labeled]
+    unseen = (last < entry) & (records.vital_end[records.labeled] > entry)
+    later = entry[entry > records.window.first[records.labeled]]
+    shared = np.unique(later, return_counts=True)[1].max(initial=0)
+    if unseen.sum() < EXPECTED_DEATHS and shared <= _ONE_TIME * len(entry):
+        return None
+    return (
+        "entry= falls between visits. Only those who lived until a later visit are known to be "
+        "well at entry, so mortality would be understated. Make entry= each patient's first visit "
+        "from that time on, or leave it out and ask for risks with event_free_at=."
+    )
+
+
+def check_deaths(histories: Histories) -> None:
+    """Refuse histories from which the two hazards of death cannot be told."""
+    ill, died = histories.ill, histories.died
+    if not died.any():
+        raise DataError(
+            "No labeled patient died, so mortality cannot be told apart by onset. Check that "
+            "deaths were joined to the reviewed charts too, or use fit_npmle or fit_ssl."
+        )
+    at_death = ill & died & (histories.lower == histories.end)
+    if 2 * at_death.sum() > ill.sum():
+        raise DataError(
+            f"{at_death.sum():,} of the {ill.sum():,} onsets are on the day of death, so they were "
+            "found by the death, and the illness-death model does not apply. If an onset is never "
+            "unseen, end each record at the death or at the end of follow-up for it, and use "
+            "fit_npmle or fit_ssl."
+        )
+    after = np.where(ill, histories.end - np.maximum(histories.upper, histories.first), 0.0)
+    expected = died.sum() * after.sum() / np.sum(histories.end - histories.first)
+    if not np.any(died & ~ill) or (expected > EXPECTED_DEATHS and not np.any(died & ill)):
+        kind = "with no onset seen" if np.any(died & ill) else "after an onset"
+        raise DataError(
+            f"No labeled patient died {kind}, so that hazard cannot be estimated. death= must "
+            "have every death, with an onset or without."
+        )
+
+
+def _lost_before_first_visit(charts: Sample) -> float:
+    """The onsets that the cohort lacks because the disease kills, over those that it has."""
+    histories = charts.histories
+    assert histories is not None
+    if not np.any(histories.ill & histories.died):
+        return 0.0
+    stratum = np.zeros(len(histories), np.int64)
+    weights = np.ones(len(stratum)) if charts.weights is None else charts.weights
+    patients = EncodedRows(np.empty((len(stratum), 0)), [], {}, stratum)
+    parameters = Parameters.place(histories, stratum, 0, None)
+    fit = estimate(Problem(parameters, histories, patients, weights, np.eye(0)))
+    harmless, [places] = fit.theta.copy(), parameters.baselines
+    harmless[places[DEATH_AFTER_ONSET]] = harmless[places[DEATH]]
+    arrived = (fit.likelihood.log_probabilities(x)[len(stratum) :] for x in (harmless, fit.theta))
+    return float(weights @ np.expm1(np.subtract(*arrived)) / (weights @ histories.ill))
+
+
+def _fitted(sample: Sample, held: FittedModel | None) -> DeathRisks:
+    charts = sample.labeled()
+    assert charts.histories is not None
+    check_deaths(charts.histories)
+    labeled = replace(LabeledRows.of(charts), histories=charts.histories)
+    parameters = Parameters.place(
+        charts.histories, labeled.encoded.stratum, len(sample.terms), None
+    )
+    design, given = sample.encoder.design, None
+    problem = Problem.of(parameters, labeled, design)
+    if held is not None and sample.terms:
+        shift, noise = _bias_of_steps(problem, bounded(labeled, 0.0, design))
+        prior, given = _holding(held.coef + shift, labeled.covariates), held.cov + noise
+        problem = Problem.of(parameters, labeled, design, anchor=prior)
+    fit = estimate(problem)
+    if not fit.converged:
+        raise DataError(
+            "Risks that count these deaths need the illness-death model, which did not converge. "
+            "Try fewer terms, or fit_illness_death with fewer knots."
+        )
+    if sample.has_unlabeled and sample.records.surrogates:
+        fit = augmented(fit, ChartModel(sample.records, sample.auxiliary), sample.encoded) or fit
+    covariance, own = fit.influence.covariance, parameters.coefficients[ONSET]
+    if given is not None:
+        through = fit.inverse @ fit.problem.precision[:, own]
+        covariance = covariance + through @ given @ through.T
+    strata = range(len(parameters.onset))
+    centre = fit.problem.centre
+    return DeathRisks([parameters.causes(k, centre, fit.theta, covariance) for k in strata], None)
+
+
+def _bias_of_steps(problem: Problem, steps: Solution) -> tuple[Floats, Floats]:
+    """What the coefficients gain by counting these deaths, and the covariance of that.
+
+    It is the difference of two fits to the same charts, shrunk by James and Stein's rule.
+    """
+    own = problem.parameters.coefficients[ONSET]
+    if np.sum(problem.histories.ill) < ONSETS_A_TERM * len(own):
+        return np.zeros(len(own)), np.zeros((len(own),) * 2)
+    fit = estimate(replace(problem, held=True))
+    shift = fit.theta[own] - steps.coef
+    noise = steps.design.covariance(fit.influence.values[:, own] - steps.dfbeta)
+    distance = shift @ np.linalg.pinv(noise, hermitian=True) @ shift
+    share = max(1 - max(len(own) - 2, 0) / max(distance, TINY), 0.0)
+    return share * shift, share * noise
+
+
+def _holding(coef: Floats, covariates: Floats) -> CoefficientPrior:
+    """A prior that holds the onset's coefficients, and shrinks those of death as they are many."""
+    centred = covariates - covariates.mean(axis=0)
+    gram = centred.T @ centred / len(centred)
+    gram = len(coef) * (gram + _HELD_SD * np.diag(np.diag(gram)))
+    of_death = np.diag([_DEATH_SD**-2, 0]) + np.array([[1, -1], [-1, 1]]) / _AFTER_SD**2
+    precision = np.kron(linalg.block_diag(_HELD_SD**-2, of_death), gram)
+    return CoefficientPrior(np.array([coef, 0 * coef, 0 * coef]), precision)
