@@ -7,6 +7,8 @@ from typing import Any
 
 import pandas as pd
 
+from bayes_dcssl._support._suppression import concealed
+
 _CONTROL = re.compile(r"[\x00-\x09\x0b-\x1f\x7f-\x9f]")
 
 
@@ -21,18 +23,20 @@ def number(value: Any) -> str:
 
 @dataclass(frozen=True)
 class Page:
-    """A title, a table and some notes."""
+    """A title, a table and some notes. The table hides the counts below its ``min_count``."""
 
     title: str
     table: pd.DataFrame
     notes: list[str] = field(default_factory=list)
 
     def text(self) -> str:
-        body = [self.table.to_string(float_format=number, na_rep="")] if len(self.table) else []
+        table = concealed(self.table)
+        body = [table.to_string(float_format=number, na_rep="")] if len(table) else []
         return printable("\n".join([self.title, *body, *self.notes]))
 
     def html(self) -> str:
-        body = self.table.to_html(float_format=number, na_rep="") if len(self.table) else ""
+        table = concealed(self.table)
+        body = table.to_html(float_format=number, na_rep="") if len(table) else ""
         notes = "".join(f"<p>{html.escape(note)}</p>" for note in self.notes)
         # The classes keep a notebook from reading dollar signs in a name as mathematics.
         return (

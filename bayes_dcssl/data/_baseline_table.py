@@ -8,18 +8,19 @@ Austin (2009), Statistics in Medicine 28, 3083-3107.
 import re
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
+from math import isclose
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from bayes_dcssl._support._errors import DataError
+from bayes_dcssl._support._suppression import GROUPS
 from bayes_dcssl._support._typing import Floats, Mask
 from bayes_dcssl.data._records import FIRST_VISIT, Records
 from bayes_dcssl.data._table import find
 from bayes_dcssl.data.formula._covariates import Covariate, is_blank, read_covariate
 
-GROUPS = "reviewed", "unreviewed"
 # A column with more levels than this is shown only on request. It may well hold names.
 _MOST_LEVELS = 20
 # A row: its variable, its level, and each patient's value, which is NaN where it does not count.
@@ -40,7 +41,8 @@ def baseline_table(records: Records, columns: str | Sequence[str] | None) -> pd.
     index = [("Patients", ""), *((variable, level) for variable, level, _ in rows)]
     table = pd.DataFrame(lines, pd.MultiIndex.from_tuples(index, names=["variable", "level"]))
     order = [f"{group}{part}" for group in GROUPS for part in ("", "_mean", "_sd")] + ["smd"]
-    return table.reindex(columns=order + ["weighted_smd"] * (records.weights is not None))
+    order += ["weighted_smd"] * (records.weights is not None)
+    return records.labels.attach(table.reindex(columns=order))
 
 
 def _read(column: pd.Series) -> Covariate:
@@ -131,12 +133,16 @@ def _compared(values: Floats | Mask, reviewed: Mask, weights: Floats | None) -> 
         out |= {name: int(own.sum() if is_level else own.count()), f"{name}_mean": own.mean()}
         out[f"{name}_sd"] = np.nan if is_level else own.std()
         variances.append(own.var(ddof=0 if is_level else 1))
+
+    def standardised(one: float, other: float) -> float:
+        """Infinite for groups that differ and do not vary."""
+        return 0.0 if isclose(one, other) else (one - other) / np.sqrt(np.mean(variances))
+
     with np.errstate(all="ignore"):
-        spread = np.sqrt(np.mean(variances)) or np.nan
-        out["smd"] = (out["reviewed_mean"] - out["unreviewed_mean"]) / spread
+        out["smd"] = standardised(out["reviewed_mean"], out["unreviewed_mean"])
         if weights is not None:
             charts = values[reviewed].astype(float)
             known = ~np.isnan(charts)
             mean = charts[known] @ weights[known] / weights[known].sum()
-            out["weighted_smd"] = (mean - np.nanmean(values * 1.0)) / spread
+            out["weighted_smd"] = standardised(mean, np.nanmean(values * 1.0))
     return out

@@ -2,12 +2,14 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
+from math import inf
 from typing import Any, Self, TypeVar
 
 import pandas as pd
 
 from bayes_dcssl._support._errors import DataError, check_count, suggestion
 from bayes_dcssl._support._saving import saved
+from bayes_dcssl._support._suppression import count_text
 from bayes_dcssl.data._table import answering
 
 Table = TypeVar("Table", pd.DataFrame, pd.Series)
@@ -72,14 +74,19 @@ class Labels:
         return {name: self(column)} if column is not None and answering(self.names, column) else {}
 
     def on_scale_of(self, fit: Self) -> Self:
-        """These, with a `fit`'s words for time if they have none. The units must not differ."""
+        """These, with any `time`, `unit` or `min_count` that only a `fit` has. Units must agree."""
         units = {(unit or "").casefold().removesuffix("s") for unit in (self.unit, fit.unit)}
         if sum(not units.isdisjoint(spellings) for spellings in _UNITS) > 1:
             raise DataError(
                 f"A fit whose times are in {fit.unit} cannot be used with times in {self.unit}. "
                 "Convert the times of one cohort, and give both the same time_unit."
             )
-        return replace(self, time=self.time or fit.time, unit=self.unit or fit.unit)
+        time, least = self.time or fit.time, self.min_count or fit.min_count
+        return replace(self, time=time, unit=self.unit or fit.unit, min_count=least)
+
+    def count(self, count: Any, of: Any = inf) -> str:
+        """A count of patients as a sentence may give it, perhaps out `of` a known total."""
+        return count_text(count, self.min_count, of)
 
     def axis(self, what: str | None = None) -> str:
         """The heading of times, or of `what` else is in their unit."""
@@ -108,12 +115,15 @@ class Labels:
         *,
         horizons: bool = False,
     ) -> Table:
-        """The table, with ``attrs`` from which plots and `format_table` take their words.
+        """The table, with ``attrs`` that give plots and `format_table` words and `min_count`.
 
         Its times may be `horizons`. `words` are for other things that it names, such as terms.
         """
         table.attrs["labels"] = {str(k): x for k, x in self.names.items()} | dict(words or {})
         table.attrs["time"] = self.axis("Horizon" if horizons else None)
+        table.attrs["min_count"] = self.min_count
+        own: Any = table.columns if isinstance(table, pd.DataFrame) else [table.name]
+        table.attrs["columns"] = [str(x) for x in (*table.index.names, *own)]
         if level is not None:
             table.attrs["level"] = float(level)
         return table

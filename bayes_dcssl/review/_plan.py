@@ -5,6 +5,7 @@ from typing import Any, ClassVar
 import pandas as pd
 
 from bayes_dcssl._support._display import Displayed, Page
+from bayes_dcssl._support._suppression import count_text
 
 
 class ReviewPlan(Displayed, pd.DataFrame):
@@ -32,12 +33,13 @@ class ReviewPlan(Displayed, pd.DataFrame):
         return pd.DataFrame
 
     def _page(self) -> Page:
-        chance = self["label_probability"]
+        chance, least = self["label_probability"], self.precision.attrs.get("min_count")
+        chosen, patients = (count_text(x, least) for x in (self["chosen"].sum(), len(self)))
         if self.precision.empty:
-            title = f"{self['chosen'].sum():,} charts drawn at random from {len(self):,} patients"
+            title = f"{chosen} charts drawn at random from {patients} patients"
             return Page(title, self.precision, ["Once they are read, a further wave can be aimed."])
         return Page(
-            f"{self['chosen'].sum():,} charts chosen from {len(self):,} patients: standard errors",
+            f"{chosen} charts chosen from {patients} patients: standard errors",
             self.precision,
             [
                 f"Chances of review over all waves run from {chance.min():.3g} to "

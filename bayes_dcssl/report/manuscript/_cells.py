@@ -65,6 +65,19 @@ def fixed(value: float, decimals: int) -> str:
     return "−" * bool(value < 0 and shown.strip("0.")) + shown
 
 
+def share(value: float) -> str:
+    """A percentage, which is 0 or 100 only if it is exactly so."""
+    return fixed(100 * value, max(decimals_for(100 * min(value, 1 - value), 1), 1)) + "%"
+
+
+def mean_and_sd(mean: float, sd: float, digits: int) -> str:
+    """Of any size, to the SD's precision. Four figures have no comma, as they may be a year."""
+    size = sd if sd > abs(mean) * 10.0**-_MOST_DECIMALS else abs(mean) or 1.0
+    decimals = int(max(digits - 1 - np.floor(np.log10(size)), size < 1e3))
+    cells = [f"{x:z{',' * bool(abs(x) >= 1e4)}.{decimals}f}" for x in (mean, sd)]
+    return cells[0].replace("-", "−") + f" ({cells[1]})" * bool(np.isfinite(sd))
+
+
 def p_value(value: float) -> str:
     return f"<{_LEAST_P}" if value < _LEAST_P else fixed(value, 3)
 

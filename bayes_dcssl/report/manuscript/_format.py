@@ -6,10 +6,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayes_dcssl._support._errors import DataError, check_count
-from bayes_dcssl._support._typing import Mask
+from bayes_dcssl._support._errors import DataError, check_count, listing
+from bayes_dcssl._support._suppression import COUNTS, GROUPS, concealed, is_small
 from bayes_dcssl.report.manuscript import _cells
-from bayes_dcssl.report.manuscript._suppression import SHOWN, SMALL, suppressed
 from bayes_dcssl.report.manuscript._table import FormattedTable
 from bayes_dcssl.report.manuscript._words import (
     ESTIMATES,
@@ -35,7 +34,7 @@ def format_table(table: Any, *, min_count: int | None = None, digits: int = 3) -
         a `Forecast` gives its ``table``.
     min_count : int, optional
         Show a count of patients that is above 0 and below this as "<11", say, and hide the counts
-        of that table from which it would follow.
+        of that table from which it would follow. By default it is the cohort's. 1 hides nothing.
     digits : int
         Significant digits. An interval has one fewer decimals than this, unless it is too narrow.
 
@@ -44,9 +43,12 @@ def format_table(table: Any, *, min_count: int | None = None, digits: int = 3) -
     FormattedTable
     """
     check_count("digits", digits, 2)
-    if min_count is not None:
-        check_count("min_count", min_count, 2)
-    formatter = _Formatter(_as_table(table), min_count, digits)
+    table = _as_table(table)
+    least = (table.attrs.get("min_count") or 1) if min_count is None else min_count
+    check_count("min_count", least, 1)
+    if least > 1:
+        _refuse_unknown_counts(table, least)
+    formatter = _Formatter(table, least, digits)
     columns = [*formatter.of_index(), *formatter.of_columns()]
     cells = list(zip(*(cells for _, cells in columns), strict=True))
     return FormattedTable(cells, columns=[name for name, _ in columns], dtype=object)
@@ -69,14 +71,41 @@ def _as_table(given: Any) -> pd.DataFrame:
     return given
 
 
+def _refuse_unknown_counts(table: pd.DataFrame, least: int) -> None:
+    """Columns that may be counts, or follow from them, but not under a name that says so."""
+    sources = {f"{x}_mean": [x] for x in GROUPS} | dict.fromkeys(["smd", "weighted_smd"], GROUPS)
+    known = *KEYS, *ESTIMATES, "expected", "df", "level", *table.attrs.get("columns", ())
+    is_transposed = any(name in COUNTS for name in table.index) and not {*table} & {*COUNTS}
+
+    def may_reveal(name: Any, column: pd.Series) -> bool:
+        if name in sources:
+            return not {*sources[name]} <= {*table}
+        if name in COUNTS:
+            return column.dtype.kind not in "iufb"
+        if str(name) in known or column.dtype.kind not in "iuf":
+            return is_transposed and str(name) not in known
+        values = _cells.floats(column)
+        return is_transposed or (_cells.are_whole(values) and bool(is_small(values, least).any()))
+
+    if others := [x for x, column in table.items() if may_reveal(x, column)]:
+        raise DataError(
+            f"min_count={least} can hide nothing in {listing(others)}, since it knows counts only "
+            "by the library's names for their columns, such as 'patients'. Format the table as it "
+            "came and change it afterwards, or pass min_count=1 to hide nothing."
+        )
+
+
 class _Formatter:
     """The headings and cells of one table."""
 
-    def __init__(self, table: pd.DataFrame, least: int | None, digits: int) -> None:
-        self._table, self._least, self._digits = table, least, digits
+    def __init__(self, table: pd.DataFrame, least: int, digits: int) -> None:
+        self._table, self._digits = concealed(table, least), digits
         self._words = table.attrs.get("labels", {})
         self._is_baseline = table.index.names == ["variable", "level"]
-        self._hidden = suppressed(table, least)
+        # The rows of a baseline table that are of a number, and not a count.
+        has_mean = table.filter(regex="_mean$").notna().any(axis=1).to_numpy()
+        self._is_mean = has_mean & (self._is_baseline and table.index.get_level_values(1) == "")
+        self._counts = [x for x in COUNTS if x in table and table[x].dtype.kind in "iuf"]
 
     def of_index(self) -> Iterator[_Column]:
         index = self._table.index
@@ -134,11 +163,11 @@ class _Formatter:
         return np.where(np.isnan(values[:, 1]), words, cells).tolist()
 
     def _values(self, name: Any, column: pd.Series) -> list[str]:
-        if name in self._hidden:
-            return [self._count(name, row, x) for row, x in enumerate(_cells.floats(column))]
+        if name in self._counts:
+            return [self._count(name, row, x) for row, x in enumerate(column)]
         if not pd.api.types.is_float_dtype(column) or name in KEYS:
             return self._keys(name, column)
-        values = np.where(self._follows_from_hidden(name), np.nan, _cells.floats(column))
+        values = _cells.floats(column)
         if str(name).endswith(("p_value", "tail_probability")):
             return list(map(_cells.p_value, values))
         if str(name).endswith("smd"):
@@ -149,35 +178,22 @@ class _Formatter:
         # An equation's numbers are for computing with.
         return [_cells.text(x, self._digits + 2 * (name == "value")) for x in values]
 
-    def _follows_from_hidden(self, name: Any) -> Mask:
-        """The rows in which a column is a share, a mean or a difference of a hidden count."""
-        rows = np.zeros(len(self._table), dtype=bool)
-        for count, states in self._hidden.items():
-            if name in (f"{count}_mean", f"{count}_sd", "smd", "weighted_smd"):
-                rows |= states != SHOWN
-        return rows
-
-    def _count(self, name: str, row: int, count: float) -> str:
-        if (state := self._hidden[name][row]) != SHOWN:
-            return f"<{self._least}" if state == SMALL else "suppressed"
-        mean, sd = (self._table.get(f"{name}_{x}") for x in ("mean", "sd"))
-        if not self._is_baseline or mean is None or sd is None or np.isnan(mean.iloc[row]):
-            return "" if self._is_baseline and self._is_mean(row) else _cells.fixed(count, 0)
-        if not self._is_mean(row):
-            return f"{_cells.fixed(count, 0)} ({_cells.fixed(100 * mean.iloc[row], 1)}%)"
-        decimals = _cells.decimals_for(sd.iloc[row] or mean.iloc[row], self._digits - 1) or 1
-        spread = _cells.fixed(sd.iloc[row], decimals)
-        return _cells.fixed(mean.iloc[row], decimals) + f" ({spread})" * bool(spread)
+    def _count(self, name: str, row: int, count: Any) -> str:
+        """A count, or the words that hide it. A baseline table adds a share, or has a mean."""
+        mean, sd = (self._table.iloc[row].get(f"{name}_{x}", np.nan) for x in ("mean", "sd"))
+        if self._is_mean[row] and not np.isnan(mean):
+            return _cells.mean_and_sd(mean, sd, self._digits - 1)
+        if isinstance(count, str):
+            return count
+        if self._is_mean[row] or pd.isna(count):
+            return ""
+        has_share = self._is_baseline and not np.isnan(mean)
+        return _cells.fixed(count, 0) + (f" ({_cells.share(mean)})" if has_share else "")
 
     def _characteristic(self, row: int, variable: str, level: Any) -> str:
         if level != "":
             return f"{variable}: {_cells.key(level)}"
-        return variable + ", mean (SD)" * self._is_mean(row)
-
-    def _is_mean(self, row: int) -> bool:
-        """Whether a row of the baseline table is of a number, and not a count."""
-        means = self._table.filter(regex="_mean$").iloc[row]
-        return bool(self._table.index[row][1] == "" and means.notna().any())
+        return variable + ", mean (SD)" * bool(self._is_mean[row])
 
     def _keys(self, name: Any, values: Any) -> list[str]:
         """Only the library's own words and the names of columns are replaced."""

@@ -2,10 +2,8 @@
 
 from typing import Any
 
-from bayes_dcssl.data._baseline_table import GROUPS
+from bayes_dcssl._support._suppression import COUNTS
 
-STATUSES = "left", "exact", "interval", "right"
-COUNTS = "patients", "onsets", "labeled", "events", *GROUPS, *STATUSES
 RATIOS = "hazard_ratio", "odds_ratio", "ratio"
 ESTIMATES = *RATIOS, "risk", "estimate", "observed"
 # Columns of numbers that say what a row is about, and so are not rounded as an estimate is.

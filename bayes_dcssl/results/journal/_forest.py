@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from bayes_dcssl._support._axes import COLOURS, axes, literal
+from bayes_dcssl._support._suppression import concealed
 from bayes_dcssl.results.journal._table import REFERENCE
 
 # Inches: the plot's width without its labels, that of a label's letter, and the rooms for the
@@ -13,8 +14,8 @@ from bayes_dcssl.results.journal._table import REFERENCE
 _WIDTH, _LETTER, _MARGIN, _ROW = 6.6, 0.085, 1.0, 0.3
 # Points from the right of the axes to the start of the ratios, and to the end of the counts.
 _RATIOS_AT, _COUNTS_AT = 10, 215
-# The counts move right by so many points for each character of a ratio beyond the usual number.
-_POINTS, _USUAL_LENGTH = 6, 22
+# The counts move right by so many points for each character of either beyond the usual number.
+_POINTS, _USUAL_LENGTH, _USUAL_COUNTS = 6, 22, 16
 # Ticks are at the first of these sets of multiples of a power of ten that gives at most so many.
 _MULTIPLES, _MOST_TICKS = [(1, 1.5, 2, 3, 5, 7), (1, 2, 5), (1, 3), (1,)], 8
 # Over a narrower range than this ratio, a logarithmic axis is nearly linear and is ticked so.
@@ -23,7 +24,12 @@ _NARROW = 3
 
 def plot_forest(table: pd.DataFrame, name: str, level: float, ax: Any) -> Any:
     """A forest plot of a `journal_table`, whose ratios are in the column `name`."""
+    counts = [
+        " / ".join(x if isinstance(x, str) else f"{x:,}" for x in pair)
+        for pair in concealed(table)[["onsets", "patients"]].dropna().to_numpy()
+    ]
     longer = _POINTS * max(table["text"].str.len().max() - _USUAL_LENGTH, 0)
+    longer += _POINTS * max(max(map(len, counts), default=0) - _USUAL_COUNTS, 0)
     labels = [literal(label) for label in table.index]
     width = _WIDTH + longer / 72 + _LETTER * max(map(len, labels))
     ax = axes(ax, (width, _MARGIN + _ROW * len(table)))
@@ -46,8 +52,7 @@ def plot_forest(table: pd.DataFrame, name: str, level: float, ax: Any) -> Any:
             ax.annotate(text, (1, row), (offset, 0), annotation_clip=False, size=9, **place | style)
 
     column(_words(name), list(table["text"]), _RATIOS_AT, "left")
-    if table["patients"].notna().all():
-        counts = [f"{k:,} / {n:,}" for k, n in zip(table["onsets"], table["patients"], strict=True)]
+    if len(counts) == len(table):
         column("Onsets / patients", counts, _COUNTS_AT + longer, "right")
     return ax
 

@@ -1,7 +1,7 @@
 """Incidence curves by group, with the numbers at risk beneath them."""
 
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
@@ -21,6 +21,7 @@ from bayes_dcssl._support._typing import Floats, Ints
 from bayes_dcssl.data.formula._encoder import EncodedRows
 from bayes_dcssl.data.formula._strata import names_of
 from bayes_dcssl.data.sample._labeled import not_saved
+from bayes_dcssl.data.sample._range import ObservedRange
 from bayes_dcssl.data.sample._summary import SampleSummary
 from bayes_dcssl.prediction._horizons import Horizons, read_times
 from bayes_dcssl.prediction._model import FittedModel
@@ -32,6 +33,8 @@ _WIDTH, _HEIGHT, _LINE = 7.0, 4.0, 0.19
 _TABLE_AT, _SPACING = 44, 13
 # Times at which an incidence curve is drawn: about one for each pixel.
 _POINTS = 600
+# From some times to each curve's numbers at risk.
+_AtRisk = Callable[[Floats], list[Iterator[str]]]
 
 
 def plot_incidence(
@@ -47,10 +50,13 @@ def plot_incidence(
     if count > MOST_CURVES:
         raise DataError(f"That is {count:,} curves. Plot at most {MOST_CURVES} strata.")
     counts_death = model.counts_death(ignore_death)
-    since, times = _time_axis(summary, since, counts_death)
-    rows = EncodedRows(np.empty((count, 0)), [], {}, np.arange(count))
+    least = summary.labels.min_count or 1
+    charts = _charts_to_draw(model, least)
+    drawn = np.array(list(charts))
+    since, times = _time_axis(summary, [summary.spans[k] for k in drawn], since, counts_death)
+    rows = EncodedRows(np.empty((len(drawn), 0)), [], {}, drawn)
     horizons = Horizons(times[None], np.full((1, 1), since))
-    query = Query(pd.RangeIndex(count), rows, horizons, smooth, counts_death)
+    query = Query(pd.RangeIndex(len(drawn)), rows, horizons, smooth, counts_death)
     prediction = Prediction(model, query)
     with warnings.catch_warnings(action="ignore", category=DataWarning):
         beyond = prediction.extrapolated()
@@ -64,14 +70,41 @@ def plot_incidence(
     death = " before death" if counts_death else ", ignoring death"
     start = f"\nif event-free at {literal(summary.labels.moment(f'{since:g}'))}"
     quantity = f"Probability of onset{death}{start * (since > 0)}"
-    at_risk = None if model.labeled is None else model.labeled.at_risk
     risks = np.where(beyond, np.nan, prediction.risks(level))
-    return _draw(times, risks, summary, at_risk, quantity, ax)
+
+    def at_risk(ticks: Floats) -> list[Iterator[str]]:
+        counts = model.labeled_for("The table of numbers at risk").at_risk(ticks)
+        return [_shown(counts[k], total, least) for k, total in charts.items()]
+
+    numbers = None if model.labeled is None else at_risk
+    return _draw(times, risks, drawn, summary, numbers, quantity, ax)
 
 
-def _time_axis(summary: SampleSummary, since: Any, counts_death: bool) -> tuple[float, Floats]:
+def _charts_to_draw(model: FittedModel, least: int) -> dict[int, int]:
+    """The number of charts in each stratum that has `least`."""
+    sizes = [model.summary.n_labeled] * model.summary.encoder.n_strata
+    if model.labeled is not None:
+        sizes = [len(model.labeled.outcome[x]) for x in model.labeled.outcome.by_stratum()]
+    elif len(sizes) > 1 and least > 1:
+        raise not_saved("Finding the strata with fewer charts than min_count")
+    if max(sizes) < least:
+        raise DataError(f"No curve has the {least:,} charts that min_count asks for.")
+    return {k: size for k, size in enumerate(sizes) if size >= least}
+
+
+def _shown(counts: Ints, last: int, least: int) -> Iterator[str]:
+    """Numbers at risk, less those that are small or a small step from the `last` one shown."""
+    for count in counts:
+        if not (0 < count < least or 0 < abs(count - last) < least):
+            yield f"{(last := count):,}"
+        else:  # near the end, to tell which of the two it is would bound the other
+            yield f"<{least}" if count < least and least > 2 and not 0 < last < 2 * least else "–"
+
+
+def _time_axis(
+    summary: SampleSummary, spans: list[ObservedRange], since: Any, counts_death: bool
+) -> tuple[float, Floats]:
     """A time to condition on, −inf if none is given or needed, and the times to draw from there."""
-    spans = summary.spans
     if since is not None:
         start = float(read_times(since, "event_free_at", summary.in_years)[0])
     elif (start := max(span.earliest_for(counts_death) for span in spans)) > 0:
@@ -84,14 +117,15 @@ def _time_axis(summary: SampleSummary, since: Any, counts_death: bool) -> tuple[
 def _draw(
     times: Floats,
     risks: Floats,
+    drawn: Ints,
     summary: SampleSummary,
-    at_risk: Callable[[Floats], list[Ints]] | None,
+    at_risk: _AtRisk | None,
     quantity: str,
     ax: Any,
 ) -> Any:
-    """Draw `risks`, (3, groups, times), which are NaN where the labeled rows say nothing."""
+    """Draw `risks`, (3, `drawn` strata, times), which are NaN where the charts say nothing."""
     strata = summary.encoder.strata
-    names = ["all"] if strata is None else names_of(strata)
+    names = ["all"] if strata is None else [names_of(strata)[k] for k in drawn]
     ax = axes(ax, (_WIDTH, _HEIGHT + _LINE * (len(names) + 1) * (at_risk is not None)))
     labels, handles = [literal(name) for name in names], []
     colours = [COLOURS[i % len(COLOURS)] for i in range(len(names))]
@@ -103,15 +137,15 @@ def _draw(
     ax.margins(x=0.04)
     if strata is not None:
         title = literal(", ".join(map(summary.labels, strata.columns)))
+        if len(drawn) < len(strata.levels):
+            title += f"\n(those with {summary.labels.min_count:,} charts or more)"
         legend(ax, handles, labels, title=title)
     if at_risk is not None:
         _add_numbers(ax, at_risk, labels, colours)
     return ax
 
 
-def _add_numbers(
-    ax: Any, at_risk: Callable[[Floats], list[Ints]], labels: list[str], colours: list[str]
-) -> None:
+def _add_numbers(ax: Any, at_risk: _AtRisk, labels: list[str], colours: list[str]) -> None:
     low, high = ax.get_xlim()
     ticks = np.array([tick for tick in ax.get_xticks() if low <= tick <= high])
     ax.set_xticks(ticks)
@@ -125,4 +159,4 @@ def _add_numbers(
     for i, counts in enumerate(at_risk(ticks)):
         write(labels[i], low, i + 1, -_SPACING, ha="right", color=colours[i])
         for tick, count in zip(ticks, counts, strict=True):
-            write(f"{count:,}", tick, i + 1, ha="center")
+            write(count, tick, i + 1, ha="center")

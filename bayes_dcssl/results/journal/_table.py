@@ -56,6 +56,9 @@ def journal_table(
     columns = ["term", "patients", "onsets", name, "lower", "upper", "p_value", "text"]
     table = pd.DataFrame(lines, columns=columns).set_index("term")
     table = table.astype({"patients": "Int64", "onsets": "Int64"})
+    if events is not None:  # with which to tell what a row's counts leave over
+        table.attrs["totals"] = dict(zip(columns[1:3], map(int, events.total), strict=True))
+    table.attrs["variables"] = {f"{x.name}: {level}": x.name for x in terms for level in x.levels}
     return table if "p_value" in estimates else table.drop(columns="p_value")
 
 
