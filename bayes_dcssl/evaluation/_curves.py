@@ -18,6 +18,8 @@ from bayes_dcssl.numerics._whitening import covariance_root
 
 # Points on a curve.
 POINTS = 200
+# Bars in a histogram of the risks.
+_BARS = 50
 # A curve runs between these quantiles of the risks. Beyond them it rests on almost nobody.
 _DRAWN = (0.005, 0.995)
 # The spline gets a knot for each so many labeled cases, within these limits.
@@ -57,7 +59,7 @@ class Calibration:
             if np.isfinite(fit.value).all():
                 break
         self._coef = fit.value
-        self._root = covariance_root(ipcw.errors(fit).covariance)
+        self._root = covariance_root(ipcw.errors(fit).covariance) * (np.nan if ipcw.has_few else 1)
 
     def curve(self, level: float) -> pd.DataFrame:
         """Risks, the observed share at each, and its limits."""
@@ -92,6 +94,18 @@ class Calibration:
 
 def calibration(metrics: HorizonMetrics, model: str, level: float) -> pd.DataFrame:
     return Calibration(metrics, model).curve(level)
+
+
+def calibration_error(metrics: HorizonMetrics, model: str, level: float) -> list[float]:
+    return Calibration(metrics, model).index(level)
+
+
+def spread(metrics: HorizonMetrics, model: str) -> tuple[Floats, Floats]:
+    """The histogram of the risks, up to where the curves end, and its edges."""
+    risks, ipcw = metrics.risks[model].value, metrics.ipcw
+    present = (ipcw.case + ipcw.control).clip(min=0)
+    top = min(1.05 * np.quantile(risks[present > 0], _DRAWN[1]), 1.0) or 1.0
+    return np.histogram(risks, _BARS, (0, top), weights=present)
 
 
 def roc(metrics: HorizonMetrics, model: str, level: float) -> pd.DataFrame:

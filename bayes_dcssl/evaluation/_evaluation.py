@@ -1,7 +1,7 @@
 """The result of `evaluate`."""
 
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator, Sequence
+from copy import copy
 from itertools import combinations, product
 from typing import Any
 
@@ -11,27 +11,58 @@ from scipy import special
 
 from bayes_dcssl._support._display import Displayed, Page
 from bayes_dcssl._support._errors import DataError, DataWarning, check_choice, listing, warn
-from bayes_dcssl.evaluation._attrition import FEW, Attrition
-from bayes_dcssl.evaluation._curves import CURVES, Calibration
+from bayes_dcssl._support._suppression import concealed
+from bayes_dcssl._support._typing import Floats
+from bayes_dcssl.evaluation._attrition import Attrition
+from bayes_dcssl.evaluation._curves import CURVES, calibration_error, roc, spread
 from bayes_dcssl.evaluation._horizon import Estimates, HorizonMetrics
 from bayes_dcssl.evaluation._metrics import DECISIONS, METRICS, Bounds, at_threshold
 from bayes_dcssl.evaluation._plots import PLOTS, Curve
 from bayes_dcssl.evaluation._question import Question
+from bayes_dcssl.evaluation._weights import FEW
 
 _NUMBERS = ["estimate", "se", "lower", "upper"]
+# The thresholds that a pickle has in place of patients' own risks: all of two significant digits.
+_THRESHOLDS = [k / unit for unit in (10_000, 1_000, 100) for k in range(10, 100)]
 
 
-@dataclass(frozen=True)
 class Result:
     """The metrics and the attrition of one group of patients at one horizon."""
 
-    group: Any
-    metrics: HorizonMetrics
-    attrition: Attrition
+    def __init__(self, group: Any, metrics: HorizonMetrics, attrition: Attrition) -> None:
+        self.group, self.time, self.attrition = group, metrics.horizon, attrition
+        self.estimates, self.supervised_se = metrics.estimates, metrics.supervised_se
+        self.design, self.is_semi_supervised = metrics.design, metrics.is_semi_supervised
+        self.is_corrected = {k: bool(x.left_out) for k, x in metrics.predictions.items()}
+        self._metrics: HorizonMetrics | None = metrics
+        self._known: dict[tuple[Any, ...], Any] = {}
 
-    @property
-    def time(self) -> float:
-        return self.metrics.horizon
+    def of(self, compute: Callable[..., Any], *arguments: Any) -> Any:
+        """Something that needs every patient's risk. It is kept for when they are gone."""
+        if (key := (compute, *arguments)) not in self._known:
+            if self._metrics is None:
+                raise DataError(
+                    "A pickled Evaluation has no patients. Give thresholds of two significant "
+                    "digits, from 0.001 up, or ask for others before it is pickled."
+                )
+            self._known[key] = compute(self._metrics, *arguments)
+        return self._known[key]
+
+    def without_patients(self, level: float) -> "Result":
+        out = copy(self)
+        out._known = dict(self._known)
+        for model in self.is_corrected if self._metrics else ():
+            out.of(spread, model)
+            for compute in (calibration_error, *CURVES.values()):
+                out.of(compute, model, level)
+            for threshold in _THRESHOLDS:
+                out.of(_decisions, model, threshold)
+            whole, cuts = out.of(roc, model, level), np.array([1, *_THRESHOLDS[::-1], 0])
+            rows = np.searchsorted(-whole["threshold"], -cuts, "right") - 1
+            kept = whole.iloc[rows].reset_index(drop=True)
+            out._known[roc, model, level] = kept.assign(threshold=cuts)
+        out._metrics = None
+        return out
 
 
 class Evaluation(Displayed):
@@ -39,6 +70,9 @@ class Evaluation(Displayed):
 
     It comes from `evaluate`. Its constructor is not public. With ``by=``, the tables also have a
     column ``group``, which is "all" for the whole cohort.
+
+    A pickle or a copy holds no unreviewed patient. Its thresholds, in the ROC curve too, are those
+    of two significant digits, and any that `at_thresholds` was given before.
 
     Attributes
     ----------
@@ -61,13 +95,13 @@ class Evaluation(Displayed):
         self._question = question
         self._level = level
         self._notes = notes
-        self._models = list(results[0].metrics.risks)
+        self._models = list(results[0].is_corrected)
         self._everyone = results[0].group
-        metrics = [each.metrics for each in results]
-        self.semi_supervised = any(each.is_semi_supervised for each in metrics)
-        self.corrected = [
-            name for name in self._models if any(x.predictions[name].left_out for x in metrics)
-        ]
+        self.semi_supervised = any(each.is_semi_supervised for each in results)
+        self.corrected = [x for x in self._models if any(each.is_corrected[x] for each in results)]
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_results": [x.without_patients(self._level) for x in self._results]}
 
     @property
     def table(self) -> pd.DataFrame:
@@ -79,8 +113,8 @@ class Evaluation(Displayed):
         rows = []
         for (i, model), each in product(enumerate(self._models), self._results):
             for j, (name, (_, bounds)) in enumerate(METRICS.items(), i * len(METRICS)):
-                numbers = self._bounded(each.metrics.estimates, j, bounds)
-                ratio = each.metrics.supervised_se[j] / numbers[1] if numbers[1] != 0 else 1.0
+                numbers = self._bounded(*each.estimates.combine({j: 1.0}), bounds)
+                ratio = each.supervised_se[j] / numbers[1] if numbers[1] != 0 else 1.0
                 rows.append([model, each.group, each.time, name, *numbers, ratio])
         return self._frame(rows, ["model", "group", "time", "metric", *_NUMBERS, "se_ratio"])
 
@@ -92,16 +126,16 @@ class Evaluation(Displayed):
         for the same model.
         """
         size = len(METRICS)
-        review = self._results[0].metrics.design
+        review = self._results[0].design
         rows = []
         for (i, reference), (j, model) in combinations(enumerate(self._models), 2):
             for each, (k, name) in product(self._results, enumerate(METRICS)):
-                found = each.metrics.estimates.combine({j * size + k: 1.0, i * size + k: -1.0})
+                found = each.estimates.combine({j * size + k: 1.0, i * size + k: -1.0})
                 labels = model, reference, each.group, each.group, each.time, name
                 rows.append([*labels, *self._tested(*found)])
         for (i, model), (first, each) in product(enumerate(self._models), self._pairs_of_groups()):
             for k, name in enumerate(METRICS, i * size):
-                found = each.metrics.estimates.less(first.metrics.estimates, k, review)
+                found = each.estimates.less(first.estimates, k, review)
                 labels = model, model, each.group, first.group, each.time, name
                 rows.append([*labels, *self._tested(*found)])
         columns = ["model", "reference", "group", "reference_group", "time", "metric"]
@@ -116,7 +150,7 @@ class Evaluation(Displayed):
         that, and are conservative.
         """
         rows = [
-            [model, each.group, each.time, *Calibration(each.metrics, model).index(self._level)]
+            [model, each.group, each.time, *each.of(calibration_error, model, self._level)]
             for model, each in product(self._models, self._results)
         ]
         columns = ["model", "group", "time", "estimate", "lower", "upper", "by_chance"]
@@ -129,8 +163,9 @@ class Evaluation(Displayed):
         The rows after "evaluated" divide its charts by what they show. With ``by=``, the index
         starts with the ``subgroup``.
         """
-        counts = {(x.group, x.time): x.attrition.counts for x in self._results}
-        table = pd.concat(counts, names=["subgroup", "time", "group"])
+        keys = [(x.group, x.time) for x in self._results]
+        counts = [x.attrition.counts for x in self._results]
+        table = pd.concat(counts, keys=keys, names=["subgroup", "time", "group"])
         self._attach(table, "subgroup")
         return table.droplevel(0) if self._by is None else table
 
@@ -142,25 +177,24 @@ class Evaluation(Displayed):
         pandas.DataFrame
             As `table`, by ``threshold`` too. The metrics are ``sensitivity``, ``specificity``,
             ``ppv``, ``npv``, ``share_treated``, ``net_benefit`` and
-            ``net_benefit_of_treating_all``. A predictive value is blank if it is of nobody.
+            ``net_benefit_of_treating_all``. A predictive value is blank if it is of nobody, and an
+            interval if fewer than 10 charts are on one side of the threshold.
         """
         rows, thin = [], []
         for model, each, x in product(self._models, self._results, _read_thresholds(thresholds)):
-            ipcw = each.metrics.ipcw
-            found = Estimates(at_threshold(each.metrics.risks[model], ipcw, x), ipcw)
-            charts = _charts_on_the_rarer_side(each.metrics, model, x)
-            if charts < FEW:
+            found, is_thin = each.of(_decisions, model, x)
+            if is_thin:
                 thin.append(f"{x:g} for {model}" + f" in {each.group}" * (self._by is not None))
-            for j, (name, bounds) in enumerate(DECISIONS.items()):
-                estimate, *errors = self._bounded(found, j, bounds)
-                if not charts and name not in ("share_treated", "net_benefit_of_treating_all"):
-                    errors = [np.nan] * len(errors)
-                rows.append([model, each.group, each.time, x, name, estimate, *errors])
+            for (name, bounds), row in zip(DECISIONS.items(), found, strict=True):
+                estimate, se, freedom = row
+                if is_thin and name not in ("share_treated", "net_benefit_of_treating_all"):
+                    se = np.nan
+                numbers = self._bounded(estimate, se, freedom, bounds)
+                rows.append([model, each.group, each.time, x, name, *numbers])
         if thin:
             warn(
-                f"Fewer than {FEW} charts have risks on one side of {listing(thin)}. Those "
-                "intervals may be too narrow, and with no chart they are blank. Choose a threshold "
-                "nearer the middle of the risks.",
+                f"Fewer than {FEW} charts have risks on one side of {listing(thin)}, so those "
+                "intervals are blank. Choose a threshold nearer the middle of the risks.",
                 DataWarning,
             )
         return self._frame(rows, ["model", "group", "time", "threshold", "metric", *_NUMBERS])
@@ -179,7 +213,7 @@ class Evaluation(Displayed):
         check_choice("kind", kind, CURVES)
         tables = []
         for model, each in product(self._models, self._at(time)):
-            table = CURVES[kind](each.metrics, model, self._level)
+            table = each.of(CURVES[kind], model, self._level)
             labels = [[model, each.group, each.time]] * len(table)
             tables.append(self._frame(labels, ["model", "group", "time"]).join(table))
         table = pd.concat([x for x in tables if len(x)] or tables, ignore_index=True)
@@ -214,11 +248,11 @@ class Evaluation(Displayed):
             raise DataError(f"group={group!r} was not evaluated. Choose from {listing(groups)}.")
         labels = self._question.labels
         curves = []
-        for model, each in product(self._models, chosen):
+        for (i, model), each in product(enumerate(self._models), chosen):
             subgroup = "" if self._by is None else f", {labels(self._by)} = {each.group}"
-            own = each.metrics
-            table = CURVES[kind](own, model, self._level)
-            curves.append(Curve(labels(model) + subgroup, table, own.risks[model], own.ipcw))
+            table, risks = each.of(CURVES[kind], model, self._level), each.of(spread, model)
+            auc, *_ = each.estimates.combine({i * len(METRICS): 1.0})
+            curves.append(Curve(labels(model) + subgroup, table, each.group, risks, auc))
         return PLOTS[kind](curves, self._question.words([time]), ax)
 
     def _at(self, time: float | None) -> list[Result]:
@@ -245,8 +279,7 @@ class Evaluation(Displayed):
         words = labels.heading(subgroups, self._by)
         return labels.attach(table, self._level, words, horizons=self._question.within)
 
-    def _bounded(self, estimates: Estimates, place: int, bounds: Bounds) -> list[float]:
-        estimate, se, freedom = estimates.combine({place: 1.0})
+    def _bounded(self, estimate: float, se: float, freedom: float, bounds: Bounds) -> list[float]:
         estimate = np.clip(estimate, bounds.least, bounds.greatest)
         return [estimate, se, *bounds.interval(estimate, self._critical(freedom) * se)]
 
@@ -262,17 +295,23 @@ class Evaluation(Displayed):
         how = "Semi-supervised" if self.semi_supervised else "Supervised"
         period = self._question.words(self._times)
         title = f"{how} evaluation of the risk {period}, with {100 * self._level:g}% intervals"
-        notes = [note for each in self._results for note in each.attrition.notes] + self._notes
+        shown, notes = concealed(self.population), []
+        places = np.arange(len(shown)).reshape(len(self._results), -1)
+        for each, rows in zip(self._results, places, strict=True):
+            notes += each.attrition.notes(shown.iloc[rows].set_axis(each.attrition.counts.index))
+        notes += self._notes
         table = self.table
         table = table.set_index(list(table.columns[: table.columns.get_loc("estimate")]))
         return Page(title, table if self.semi_supervised else table.drop(columns="se_ratio"), notes)
 
 
-def _charts_on_the_rarer_side(metrics: HorizonMetrics, model: str, threshold: float) -> int:
-    """Those that are known to be cases or controls."""
-    ipcw, charted = metrics.ipcw, metrics.charted
-    high = metrics.risks[model].value[ipcw.charts][charted.case + charted.control > 0] >= threshold
-    return int(min(high.sum(), (~high).sum()))
+def _decisions(metrics: HorizonMetrics, model: str, threshold: float) -> tuple[Floats, bool]:
+    """Each with its SE and df, and whether few cases and controls are on one side."""
+    ipcw, charted, risks = metrics.ipcw, metrics.charted, metrics.risks[model]
+    found = Estimates(at_threshold(risks, ipcw, threshold), ipcw)
+    high = risks.value[ipcw.charts][charted.case + charted.control > 0] >= threshold
+    is_thin = bool(min(high.sum(), (~high).sum()) < FEW)
+    return np.array([found.combine({j: 1.0}) for j in range(len(DECISIONS))]), is_thin
 
 
 def _read_thresholds(given: Any) -> list[float]:
@@ -282,4 +321,4 @@ def _read_thresholds(given: Any) -> list[float]:
         values = np.array([np.nan])
     if values.ndim > 1 or not len(values) or not ((values > 0) & (values < 1)).all():
         raise DataError(f"thresholds are risks between 0 and 1, such as [0.1, 0.2], not {given!r}.")
-    return values.tolist()
+    return [float(f"{x:.15g}") for x in values]  # 0.1 + 0.2 is 0.3

@@ -23,12 +23,12 @@ _MOST_SHARED = 0.9
 
 
 class Estimates:
-    """Some estimates from the same weights, with their errors."""
+    """Some estimates from the same weights, with their errors if the charts are enough."""
 
     def __init__(self, estimates: Linearised, ipcw: CaseControlWeights) -> None:
         self._values, self._unit = estimates.value, estimates.unit
         self._errors = ipcw.errors(estimates / self._unit)
-        self._covariance = self._errors.covariance
+        self._covariance = self._errors.covariance * (np.nan if ipcw.has_few else 1)
         self.se = self._unit * np.sqrt(np.diag(self._covariance))
 
     def combine(self, signs: Mapping[int, float]) -> tuple[float, float, float]:

@@ -7,23 +7,23 @@ import numpy as np
 import pandas as pd
 
 from bayes_dcssl._support._axes import COLOURS, DASHES, axes, legend, literal
+from bayes_dcssl._support._typing import Floats
 from bayes_dcssl.evaluation._curves import POINTS
-from bayes_dcssl.evaluation._metrics import Risks, auc
-from bayes_dcssl.evaluation._weights import CaseControlWeights
 
 _SQUARE = (5.2, 5.0)
-# The histogram of the risks has so many bars, and takes this share of the height.
-_BARS, _STRIP = 50, 0.14
+# The histogram of the risks takes this share of the height.
+_STRIP = 0.14
 
 
 @dataclass(frozen=True)
 class Curve:
-    """One curve's `table`, with the risks and the weights that it is from."""
+    """One curve's `table`, with its `group` of patients, the `spread` of its risks, and its AUC."""
 
     label: str
     table: pd.DataFrame
-    risks: Risks
-    ipcw: CaseControlWeights
+    group: Any
+    spread: tuple[Floats, Floats]
+    area: float
 
 
 def calibration(curves: list[Curve], period: str, ax: Any) -> Any:
@@ -35,10 +35,8 @@ def calibration(curves: list[Curve], period: str, ax: Any) -> Any:
         ax.fill_between(x, lower, upper, alpha=0.2, color=_style(i)["color"], lw=4 * (len(x) == 1))
         tops += [x.max(initial=0), np.fmax.reduce(observed, initial=0)]
     top = min(1.05 * max(tops), 1.0) or 1.0
-    edges = np.linspace(0, top, _BARS + 1)
     for i, curve in enumerate(curves):
-        present = (curve.ipcw.case + curve.ipcw.control).clip(min=0)
-        counts = np.histogram(curve.risks.value, edges, weights=present)[0]
+        counts, edges = curve.spread
         heights = _STRIP * top * (0.9 * counts / max(counts.max(), 1) - 1)
         colour = _style(i)["color"]
         ax.stairs(heights, edges, baseline=-_STRIP * top, fill=True, alpha=0.4, color=colour)
@@ -57,8 +55,7 @@ def roc(curves: list[Curve], period: str, ax: Any) -> Any:
     for i, curve in enumerate(curves):
         rates = 1 - curve.table["specificity"].to_numpy(), curve.table["sensitivity"].to_numpy()
         handles += ax.plot(*rates, lw=2, **_style(i))
-        area = auc(curve.risks, curve.ipcw).value[0]
-        labels.append(f"{literal(curve.label)}, AUC {min(area, 1):.3f}")
+        labels.append(f"{literal(curve.label)}, AUC {min(curve.area, 1):.3f}")
     ax.plot([0, 1], [0, 1], color="0.4", lw=0.8, zorder=0)
     ax.set(xlim=(0, 1), ylim=(0, 1.005), xlabel="1 − specificity")
     ax.set_ylabel(f"Sensitivity for onset {literal(period)}")
@@ -71,7 +68,7 @@ def net_benefit(curves: list[Curve], period: str, ax: Any) -> Any:
     handles = []
     for i, curve in enumerate(curves):
         handles += ax.plot(*curve.table.to_numpy().T[:2], lw=2, **_style(i))
-    groups = [x.to_numpy().T for x in {curve.ipcw: curve.table for curve in curves}.values()]
+    groups = [x.to_numpy().T for x in {curve.group: curve.table for curve in curves}.values()]
     for x, _, of_all in groups:
         treat_all = ax.plot(x, of_all, color="0.4", lw=0.8)
     handles += treat_all

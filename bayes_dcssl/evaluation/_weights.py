@@ -22,6 +22,8 @@ from bayes_dcssl.frequentist.influence._influence import Influence, ReviewDesign
 
 # A patient with less chance than this of being followed to the horizon would count for 20 others.
 LEAST_CHANCE = 0.05
+# With fewer cases or controls than this, no interval is to be trusted.
+FEW = 10
 # An accurate code may be wrong for none of the charts, though it is for some of the cohort. The
 # variance allows for this many wrong charts beyond those seen, as Jeffreys' prior does.
 _UNSEEN = 0.5
@@ -63,6 +65,8 @@ class CaseControlWeights:
     kept : ndarray of bool
         Those of all the patients who had a fair chance of being followed to the horizon. The rest
         have no weight.
+    has_few : bool
+        Whether their charts have too few cases or controls for an interval.
     """
 
     def __init__(
@@ -79,6 +83,7 @@ class CaseControlWeights:
         self._charted = charted
         leaving = np.minimum(period.death, PAST)
         self.kept: Mask = censoring.to_the_end >= LEAST_CHANCE
+        self.has_few = min(x @ self.kept[labeled] for x in (charted.case, charted.control)) < FEW
         self._onset = censoring.place(charted.onset, labeled)
         self._leaves = censoring.place(leaving[labeled], labeled)
         self._as_case = self._weight(self._onset, labeled)
