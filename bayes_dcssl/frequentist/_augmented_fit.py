@@ -8,7 +8,7 @@ import pandas as pd
 
 from bayes_dcssl._support._errors import suggestion
 from bayes_dcssl.frequentist._models import AugmentedModel
-from bayes_dcssl.frequentist._planning import read_targets
+from bayes_dcssl.frequentist._planning import names_of_terms, read_targets
 from bayes_dcssl.frequentist._step_fit import StepFit
 from bayes_dcssl.prediction._model import FittedModel
 from bayes_dcssl.results._fit import Fit
@@ -26,7 +26,7 @@ class AugmentedFit(StepFit):
         return model.summary.attach(pd.Series(worth, self._terms, name="charts_worth"))
 
     def charts_needed(self, target_se: float | Mapping[str, float]) -> pd.Series:
-        """By term, how many more charts from this cohort would bring the SE down to a target.
+        """By term, how many charts in all, with those read, would bring the SE down to a target.
 
         Parameters
         ----------
@@ -36,16 +36,17 @@ class AugmentedFit(StepFit):
         Returns
         -------
         pandas.Series
-            0 where the target is already met, and inf where reviewing every chart would not meet
-            it. New charts are taken to be chosen as the present ones were.
+            The present number where the target is already met, and inf where reviewing every chart
+            would not meet it. New charts are taken to be chosen as the present ones were.
         """
         terms, summary = self._terms, self._model.summary
-        targets = read_targets(target_se, summary)
-        more = self._model.components.more_charts(
-            targets.reindex(terms).to_numpy(float), summary.n_labeled, summary.n_unlabeled
-        )
-        more[np.isnan(np.diag(self._model.cov))] = np.nan
-        return summary.attach(pd.Series(more, terms, name="charts_needed")[targets.index])
+        targets = read_targets(target_se, terms, names_of_terms(summary))
+        charts = summary.n_labeled
+        needed = self._model.components.charts_needed(
+            targets.reindex(terms).to_numpy(float), charts, charts + summary.n_unlabeled
+        ).clip(min=charts)
+        needed[np.isnan(np.diag(self._model.cov))] = np.nan
+        return summary.attach(pd.Series(needed, terms, name="charts_needed")[targets.index])
 
     def _notes(self, level: float) -> list[str]:
         notes = super()._notes(level)

@@ -34,25 +34,25 @@ class VarianceComponents:
         residual += np.diag(result.margin)
         return cls(result.supervised_variance, residual, np.diag(result.covariance) - residual)
 
-    def factor(self, target_se: Floats) -> Floats:
-        """The k that meets each term's target."""
+    def charts_needed(self, target_se: Floats, charts: float, patients: int) -> Floats:
+        """The total that meets each term's target, if these are the parts at so many `charts`."""
         room = target_se**2 - self.rest
-        return np.divide(self.residual, room, out=np.full(len(room), np.inf), where=room > 0)
-
-    def more_charts(self, target_se: Floats, n_labeled: int, n_unlabeled: int) -> Floats:
-        more = np.ceil(n_labeled * (self.factor(target_se) - 1) - _SLACK).clip(min=0) + 0.0
-        return np.where(more > n_unlabeled, np.inf, more)
+        factor = np.divide(self.residual, room, out=np.full(len(room), np.inf), where=room > 0)
+        needed = np.ceil(charts * factor - _SLACK)
+        return np.where(needed > patients, np.inf, needed)
 
 
-def read_targets(target_se: Any, summary: SampleSummary) -> pd.Series:
-    """By term, a user's one SE for all, or one for each of some, which may be named in words."""
+def names_of_terms(summary: SampleSummary) -> dict[str, str]:
+    """The term for each name that a user may give it, as in `coef` or in words."""
     design = summary.encoder.design
-    terms = pd.Index(design.terms, name="term")
+    every = design.labels(summary.labels), design.labels(), design.terms
+    return {name: term for names in every for name, term in zip(names, design.terms, strict=True)}
+
+
+def read_targets(target_se: Any, terms: pd.Index, known: dict[str, str]) -> pd.Series:
+    """By term, a user's one SE for all, or one for each of some, by any `known` name."""
     named = isinstance(target_se, Mapping | pd.Series)
     targets = pd.to_numeric(pd.Series(target_se, None if named else terms), errors="coerce")
-    known: dict[str, str] = {}
-    for names in (design.labels(summary.labels), design.labels(), terms):
-        known |= dict(zip(names, terms, strict=True))
     if unknown := [name for name in targets.index if name not in known]:
         raise DataError(f"The fit has no term {unknown[0]!r}. {suggestion(unknown[0], known)}")
     if not (targets > 0).all():

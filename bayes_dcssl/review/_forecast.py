@@ -36,7 +36,7 @@ from bayes_dcssl.data.sample._summary import SampleSummary
 from bayes_dcssl.frequentist._controls import ControlVariates
 from bayes_dcssl.frequentist._diagnostics import ONSETS_A_TERM
 from bayes_dcssl.frequentist._estimators import learn
-from bayes_dcssl.frequentist._planning import VarianceComponents, read_targets
+from bayes_dcssl.frequentist._planning import VarianceComponents, names_of_terms, read_targets
 from bayes_dcssl.frequentist.imputation._chart_model import ChartModel
 from bayes_dcssl.frequentist.imputation._copula import relative_hazard
 from bayes_dcssl.frequentist.influence._influence import Influence
@@ -66,7 +66,9 @@ class Forecast(Displayed):
     ) -> None:
         """`least` is by term the share of the cohort whose charts would hold enough onsets."""
         self._parts = parts
-        self._summary = summary
+        # The summary is not kept, since its ranges and knots are single patients' values.
+        self._labels, self._names = summary.labels, names_of_terms(summary)
+        self._words = summary.encoder.design.words(summary.labels)
         self._guess = guess
         # Some of the charts that are drawn are of patients whom the fit will drop.
         self._charts = summary.n_labeled * patients / (summary.n_labeled + summary.n_unlabeled)
@@ -79,35 +81,39 @@ class Forecast(Displayed):
     def table(self) -> pd.DataFrame:
         """By term, the semi-supervised SE from some usual numbers of charts."""
         columns = {f"{n:,} charts": self._se(n)["semi_supervised"] for n in self._shown}
-        return self._summary.attach(pd.DataFrame(columns))
+        return self._labels.attach(pd.DataFrame(columns), words=self._words)
 
     def se(self, n: int) -> pd.DataFrame:
-        """By term, the ``supervised`` and ``semi_supervised`` SE from `n` charts."""
+        """By term, the ``supervised`` and ``semi_supervised`` SE from `n` charts.
+
+        It is blank where they would hold too few onsets for a forecast.
+        """
         check_count("n", n, 1)
         if n > self._patients:
             raise DataError(f"n={n:,} is more than the cohort's {self._patients:,} patients.")
         if caution := self._caution(pd.Series(n, self._terms)):
             warn(caution, DataWarning)
-        return self._summary.attach(self._se(n))
+        return self._labels.attach(self._se(n), words=self._words)
 
     def charts_needed(self, target_se: float | Mapping[str, float]) -> pd.Series:
         """By term, how many charts in all would bring the semi-supervised SE down to a target.
 
         The target is one for every term, or one for each of some. The answer is inf if reviewing
-        every chart would not meet it.
+        every chart would not meet it, and never fewer than would hold enough onsets for a forecast.
         """
-        targets = read_targets(target_se, self._summary)
-        factor = self._parts["semi_supervised"].factor(targets.reindex(self._terms).to_numpy(float))
-        needed = np.ceil(self._charts * factor)
-        needed = np.where(needed > self._patients, np.inf, needed)
-        table = pd.Series(needed, self._terms, name="charts_needed")[targets.index]
+        targets = read_targets(target_se, self._terms, self._names)
+        needed = self._parts["semi_supervised"].charts_needed(
+            targets.reindex(self._terms).to_numpy(float), self._charts, self._patients
+        )
+        table = pd.Series(needed, self._terms)[targets.index]
         if caution := self._caution(table):
             warn(caution, DataWarning)
-        return self._summary.attach(table)
+        table = table.clip(lower=self._least[targets.index]).rename("charts_needed")
+        return self._labels.attach(table.mask(table > self._patients, np.inf), words=self._words)
 
     def _se(self, n: int) -> pd.DataFrame:
         columns = {k: x.residual * self._charts / n + x.rest for k, x in self._parts.items()}
-        return np.sqrt(pd.DataFrame(columns, self._terms))
+        return np.sqrt(pd.DataFrame(columns, self._terms)).mask(n < self._least, axis=0)
 
     def _caution(self, charts: pd.Series) -> str | None:
         """Words on any terms for which so many charts are too few for large-sample theory."""
@@ -117,12 +123,13 @@ class Forecast(Displayed):
             return None
         return (
             f"With under {short.max():,.0f} charts, expect fewer than {ONSETS_A_TERM} onsets for "
-            f"each term or level of {listing(short.index)}. Standard errors will then be larger "
-            "than forecast, or missing. Plan on more charts, or on fewer terms and levels."
+            f"each term or level of {listing(short.index)}. Nothing is forecast for so few. "
+            "Plan on more charts, or on fewer terms and levels."
         )
 
     def _page(self) -> Page:
-        table, notes = self._summary.in_words(self.table), [self._guess]
+        table = self.table.rename(index=self._words if self._labels.names else {})
+        notes = [self._guess]
         if caution := self._caution(pd.Series(self._shown[0], self._terms)):
             notes.append(caution)
         return Page("Forecast standard errors of fit_ssl", table, notes)
