@@ -65,17 +65,22 @@ class HazardDraws:
 def state_probabilities(
     hazards: Sequence[HazardDraws], patients: EncodedRows, since: Floats, time: Floats
 ) -> Floats:
-    """The chance of each state at `time`, if well at `since`: (states, patients, draws).
+    """Each state's chance at each `time`, if well at `since`: (states, patients, times, draws).
 
-    Either time may be one for all.
+    Both have a row for each patient, or one for all.
     """
-    relative = [np.exp(x.log_relative(patients).clip(max=MAX_EXPONENT / 2)) for x in hazards]
+
+    def cumulative(at: Floats) -> list[Floats]:
+        return [each.cumulative(at.ravel()).reshape(*at.shape, -1) for each in hazards]
+
+    etas = (x.log_relative(patients)[:, None] for x in hazards)
+    relative = [np.exp(x.clip(max=MAX_EXPONENT / 2)) for x in etas]
     since = since.clip(min=hazards[0].basis.edges[0])
     well, ill = np.ones_like(relative[0]), np.zeros_like(relative[0])
-    reached = [each.cumulative(since) for each in hazards]
+    reached = cumulative(since)
     for share in np.linspace(0, 1, _STEPS + 1)[1:]:
         at = since + share * (time - since).clip(min=0)
-        before, reached = reached, [each.cumulative(at) for each in hazards]
+        before, reached = reached, cumulative(at)
         onset, death, after = (
             (b - a) * x for a, b, x in zip(before, reached, relative, strict=True)
         )
@@ -89,7 +94,7 @@ def state_probabilities(
 def log_mortality_ratio(
     hazards: Sequence[HazardDraws], patients: EncodedRows, time: Floats
 ) -> Floats:
-    """The log hazard of death after onset, less that without it: (patients, draws)."""
+    """The log hazard of death after onset, less that without it: (patients, times, draws)."""
     _, without, after = hazards
     baseline = after.basis.matrix(time) @ (after.coef - without.coef)
-    return baseline + after.log_relative(patients) - without.log_relative(patients)
+    return baseline + (after.log_relative(patients) - without.log_relative(patients))[:, None]

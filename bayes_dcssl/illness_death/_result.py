@@ -25,7 +25,7 @@ from bayes_dcssl.prediction._horizons import Horizons, Times
 from bayes_dcssl.prediction._predict import Prediction, Query, read_patients
 from bayes_dcssl.results._fit import Fit, table_by_patient
 
-# Patients times points that are taken at once, so as to stay in the processor's cache.
+# Patients, by times, by points, that are taken at once, so as to stay in the processor's cache.
 _CHUNK = 50_000
 _LOGIT = special.logit, special.expit
 
@@ -83,7 +83,7 @@ class IllnessDeathFit(Fit):
             out = np.empty((4, len(STATES), *_shape(query)))
             for curves, rows, j in self._pieces(query):
                 own, patients = horizons[rows], in_one_new_group(query.patients[rows])
-                values = state_probabilities(curves, patients, own.since[:, 0], own.times[:, j])
+                values = state_probabilities(curves, patients, own.since, own.times[:, j])
                 out[:, :, rows, j] = self._model.interval(values, level, _LOGIT)
             out = np.where(horizons.passed, np.nan, out)
             limits = {
@@ -125,7 +125,7 @@ class IllnessDeathFit(Fit):
         def columns(query: Query) -> dict[str, Floats]:
             out = np.empty((4, *_shape(query)))
             for curves, rows, j in self._pieces(query):
-                patients, time = in_one_new_group(query.patients[rows]), query.horizons.times[:, j]
+                patients, time = in_one_new_group(query.patients[rows]), query.horizons.times[0, j]
                 out[:, rows, j] = model.interval(log_mortality_ratio(curves, patients, time), level)
             with np.errstate(over="ignore"):
                 return dict(zip(names, np.exp(out[[0, 2, 3]]), strict=True))
@@ -175,15 +175,17 @@ class IllnessDeathFit(Fit):
         every = {"time": times} | columns(query) | {"extrapolated": beyond}
         return self._model.summary.labels.attach(table_by_patient(every, frame.index, index), level)
 
-    def _pieces(self, query: Query) -> Iterator[tuple[Any, Ints, int]]:
-        """A stratum's curves, some of its rows, and the place of a time."""
+    def _pieces(self, query: Query) -> Iterator[tuple[Any, Ints, slice]]:
+        """A stratum's curves, some of its rows, and some of the times."""
         pieces = []
         for k, rows in enumerate(rows_by(query.patients.stratum)):
             if len(rows):
                 curves = self._model.curves(k)
                 n_points = curves[0].coef.shape[1]
                 parts = np.array_split(rows, 1 + (len(rows) - 1) * n_points // _CHUNK)
-                pieces += [(curves, x, j) for x in parts for j in range(_shape(query)[1])]
+                step = max(_CHUNK // (len(parts[0]) * n_points), 1)
+                times = [slice(j, j + step) for j in range(0, _shape(query)[1], step)]
+                pieces += [(curves, x, j) for x in parts for j in times]
         return tracked(pieces, "Predicting")
 
     def _notes(self, level: float) -> list[str]:
