@@ -12,7 +12,8 @@ import bayes_dcssl as dc
 from bayes_dcssl._support._display import Page, printable
 from bayes_dcssl._support._export import write_csv
 from bayes_dcssl._support._progress import working
-from bayes_dcssl.cli._options import event, meanings, number_or_text, pair
+from bayes_dcssl._support._suppression import concealed
+from bayes_dcssl.cli._options import Chances, MinCount, event, meanings, number_or_text, pair
 from bayes_dcssl.cli._output import check_table, tell
 
 _FORM = "NAME=CODE,CODE, perhaps with >=VALUE, <=VALUE, @UNIT or #OCCURRENCE"
@@ -32,15 +33,14 @@ def cohort(
     outcome: Annotated[str | None, Option(help="Its columns, as for fit.")] = None,
     codes: Annotated[str | None, Option(help="Such as prevalent=left,none=right.")] = None,
     deaths_known_until: Annotated[str | None, Option(help="A date, or a column.")] = None,
-    label_probability: Annotated[
-        str | None, Option(help="The column of chances of review.")
-    ] = None,
+    label_probability: Chances = None,
     baseline_days: Annotated[str, Option(help="BEFORE,AFTER the first visit.")] = "365,0",
     min_age: Annotated[float, Option(help="The least age at the first visit.")] = 0,
     min_years: Annotated[float, Option(help="The least length of a record.")] = 0,
     min_visits: Annotated[int, Option(help="The least number of days with a visit.")] = 0,
     date_format: Annotated[str | None, Option(help="Such as %d/%m/%Y.")] = None,
     placeholder: Annotated[list[str] | None, Option(help="A date or value for none.")] = None,
+    min_count: MinCount = None,
 ) -> None:
     """Reduce long tables to one row a patient, in a file that fit reads."""
     of_changes = out.with_name(f"{out.stem}-changes.csv")
@@ -70,7 +70,7 @@ def cohort(
             changes=paths, baseline_days=days, min_age=min_age,
             min_years=min_years, min_visits=min_visits, codes=meanings(codes),
             deaths_known_until=number_or_text(deaths_known_until),
-            label_probability=label_probability,
+            label_probability=label_probability, min_count=min_count,
         )  # fmt: skip
     table, flags = _for_fit(result, list(signs))
     if label_probability is not None:
@@ -81,7 +81,10 @@ def cohort(
     if (changes := result.changes) is not None:
         write_csv(changes.set_index("id"), of_changes)
         flags += ["--changes", str(of_changes)]
-    print(result, Page("Attrition", result.attrition.astype(float)).text(), sep="\n\n")
+    if min_count is not None:
+        flags += ["--min-count", str(min_count)]
+    attrition = concealed(result.attrition.astype(float), min_count)
+    print(result, Page("Attrition", attrition).text(), sep="\n\n")
     if review is not None:
         line = shlex.join(["bayes-dcssl", "fit", str(out), *flags])
         print(printable(f"\nTo fit it:\n{line} --formula ..."))

@@ -12,9 +12,9 @@ from bayes_dcssl._support._display import Page, printable, text_of
 from bayes_dcssl._support._errors import check_level
 from bayes_dcssl._support._export import write_csv, write_plot
 from bayes_dcssl._support._progress import working
+from bayes_dcssl._support._suppression import concealed
 from bayes_dcssl.cli._options import (
     Auxiliary,
-    DropMissing,
     Formula,
     Level,
     Missing,
@@ -33,8 +33,8 @@ _RESULTS = (
 )
 _METHODS = (
     "npmle, ssl, map, bayes or bayes-ssl. auto is ssl with a surrogate, else npmle. To predict, "
-    "risk. For deaths after the last visit, illness-death, which may end in -mle, -ssl, -bayes or "
-    "-bayes-ssl."
+    "risk. For the chances of being well, ill or dead, and mortality after onset, illness-death, "
+    "which may end in -mle, -ssl, -bayes or -bayes-ssl."
 )
 
 
@@ -62,7 +62,6 @@ def fit(
     auxiliary: Auxiliary = None,
     r: R = 0.0,
     method: Annotated[Method, Option(metavar="NAME", help=_METHODS)] = Method.AUTO,
-    drop_missing: DropMissing = False,
     level: Level = 0.95,
     seed: Seed = 0,
     out: Annotated[Path | None, Option(help="A folder for tables, plots and the fit.")] = None,
@@ -82,7 +81,7 @@ def fit(
         raise dc.DataError("--auxiliary is used only by --method risk, ssl and those that end so.")
     if folder := out and Folder(out, "fit.dcssl", _RESULTS):
         folder.prepare(source.files)
-    options: dict[str, Any] = {"missing": "drop" if drop_missing else missing}
+    options: dict[str, Any] = {"missing": missing}
     if auxiliary:
         options["auxiliary"] = auxiliary
     if method is Method.RISK:
@@ -125,7 +124,7 @@ def _fitted(cohort: dc.Cohort, formula: str, method: Method, r: float, options: 
 def _write_results(out: Path, result: dc.Fit, level: float, check: Any) -> None:
     result.save(out / "fit.dcssl")
     write_csv(result.summary(level), out / "summary.csv")
-    write_csv(result.table(level), out / "table.csv")
+    write_csv(concealed(result.table(level)), out / "table.csv")
     write_csv(result.anova(), out / "anova.csv")
     write_csv(dc.compare(result, level=level), out / "comparison.csv")
     if isinstance(result, dc.IllnessDeathFit):
@@ -138,8 +137,8 @@ def _write_results(out: Path, result: dc.Fit, level: float, check: Any) -> None:
         write_plot(dc.plot_comparison(comparison), out / "comparison.png")
         write_plot(result.plot(level), out / "forest.png")
     else:
-        with suppress(dc.DataError):  # it has groups, or too many strata to draw
+        with suppress(dc.DataError):  # it has groups, or strata too many or too small to draw
             write_plot(result.plot_incidence(level), out / "incidence.png")
     if check is not None:
-        write_csv(check.table, out / "check.csv")
+        write_csv(concealed(check.table), out / "check.csv")
         write_plot(check.plot(), out / "check.png")

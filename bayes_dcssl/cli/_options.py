@@ -33,12 +33,18 @@ R = Annotated[float, Option("--r", help="0 for proportional hazards, 1 for propo
 Table = Annotated[Path | None, Option("--out", help="A CSV file. By default, standard output.")]
 Formula = Annotated[str, Option(help="The covariates, such as 'age + sex + (1 | site)'.")]
 Auxiliary = Annotated[list[str] | None, Option(help="A column that helps to read the surrogates.")]
-DropMissing = Annotated[bool, Option("--drop-missing", help="Drop incomplete rows.")]
 Missing = Annotated[str, Option(help="For a blank covariate: raise, drop or indicator.")]
 Times = Annotated[str | None, Option(help="Such as 50,60,70.")]
 Within = Annotated[str | None, Option(help="Horizons after --event-free-at, as 1,5.")]
 EventFreeAt = Annotated[str | None, Option(help="A time, or a column of times.")]
-Smooth = Annotated[bool, Option("--smooth", help="Use a smooth baseline.")]
+Smooth = Annotated[
+    bool | None,
+    Option("--smooth/--no-smooth", help="By default, smooth wherever that has less error."),
+]
+Chances = Annotated[
+    str | None, Option(help="The column of chances of review, or the word estimate.")
+]
+MinCount = Annotated[int | None, Option(min=2, help="Hide counts of patients below this.")]
 
 
 class Source(NamedTuple):
@@ -54,7 +60,7 @@ def _read_cohort(
     surrogate: Annotated[list[str] | None, Option(help=f"{_EVENT}. May be repeated.")] = None,
     window: Annotated[str | None, Option(help="FIRST_VISIT,LAST_VISIT.")] = None,
     labeled: Annotated[str | None, Option(help="The column that marks reviewed charts.")] = None,
-    label_probability: Annotated[str | None, Option(help="The column of their chances.")] = None,
+    label_probability: Chances = None,
     codes: Annotated[str | None, Option(help="Such as 1=right,2=exact, or none=right.")] = None,
     origin: Origin = None,
     date_format: DateFormats = None,
@@ -70,6 +76,7 @@ def _read_cohort(
     label: Annotated[list[str] | None, Option(help="COLUMN=WORDS. May be repeated.")] = None,
     time_label: Annotated[str | None, Option(help="What times measure, such as Age.")] = None,
     time_unit: Annotated[str | None, Option(help="Their unit, such as years.")] = None,
+    min_count: MinCount = None,
     encoding: Encoding = None,
     decimal: Decimal = None,
     sheet: Sheet = None,
@@ -96,6 +103,7 @@ def _read_cohort(
             labels=dict(map(_label, label or [])),
             time_label=time_label,
             time_unit=time_unit,
+            min_count=min_count,
             encoding=encoding,
             decimal=decimal,
             sheet=sheet,

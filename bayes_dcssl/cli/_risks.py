@@ -10,12 +10,12 @@ import bayes_dcssl as dc
 from bayes_dcssl._support._display import Page
 from bayes_dcssl._support._export import write_csv, write_plot
 from bayes_dcssl._support._progress import working
+from bayes_dcssl._support._suppression import concealed
 from bayes_dcssl.cli._options import (
     Auxiliary,
     Catalog,
     DateFormats,
     Decimal,
-    DropMissing,
     Encoding,
     EventFreeAt,
     Id,
@@ -61,7 +61,7 @@ def predict(
     decimal: Decimal = None,
     sheet: Sheet = None,
     within: Within = None,
-    smooth: Smooth = False,
+    smooth: Smooth = None,
     ignore_death: Annotated[bool, Option("--ignore-death", help="As if nobody died.")] = False,
     origin: Origin = None,
     date_format: DateFormats = None,
@@ -70,7 +70,7 @@ def predict(
 ) -> None:
     """Predict each patient's risk of onset by some times, or within some horizons."""
     check_table(out, [saved_fit, file])
-    asked = horizons(times, within, event_free_at)
+    asked = horizons(times, within, event_free_at) | {"smooth": smooth}
     fitted = dc.load(saved_fit)
     summary = model_of(fitted).summary
     start = asked["event_free_at"]
@@ -89,9 +89,7 @@ def predict(
             new[asked["event_free_at"]] = read_starts(
                 new, start, summary.in_years, dating, placeholders(placeholder)
             )
-        risk = fitted.predict_risk(
-            new, level=level, smooth=smooth, ignore_death=ignore_death, **asked
-        )
+        risk = fitted.predict_risk(new, level=level, ignore_death=ignore_death, **asked)
     emit(risk.rename_axis(risk.index.name or "row"), out)
 
 
@@ -108,15 +106,15 @@ def evaluate(
     event_free_at: EventFreeAt = None,
     supervised: Annotated[bool, Option("--supervised", help="Use the charts alone.")] = False,
     auxiliary: Auxiliary = None,
-    smooth: Smooth = False,
-    drop_missing: DropMissing = False,
+    smooth: Smooth = None,
+    drop_missing: Annotated[bool, Option("--drop-missing", help="Drop incomplete rows.")] = False,
     level: Level = 0.95,
     out: Annotated[Path | None, Option(help="A folder for tables and plots.")] = None,
     by: Annotated[str | None, Option(help="A column of subgroups.")] = None,
     thresholds: Annotated[str | None, Option(help="Risks from which to treat, as 0.1,0.2.")] = None,
 ) -> None:
     """Measure the discrimination and calibration of saved fits, or of columns of risks."""
-    asked = horizons(times, within, event_free_at)
+    asked: dict[str, Any] = horizons(times, within, event_free_at) | {"smooth": smooth}
     if not (fit or risk):
         raise dc.DataError("Give a model to evaluate: --fit FILE, or --risk COLUMN.")
     models: dict[str, Any] = {str(path): dc.load(path) for path in fit or []}
@@ -132,7 +130,6 @@ def evaluate(
             semi_supervised=not supervised,
             auxiliary=auxiliary or (),
             level=level,
-            smooth=smooth,
             missing="drop" if drop_missing else "raise",
             by=by,
             **asked,
@@ -157,7 +154,7 @@ def _write_results(out: Path, result: dc.Evaluation, tables: dict[str, pd.DataFr
     write_csv(result.calibration_error.set_index("model"), out / "calibration_error.csv")
     for name, table in tables.items():
         write_csv(table, out / f"{name}.csv")
-    write_csv(result.population, out / "population.csv")
+    write_csv(concealed(result.population), out / "population.csv")
     times = result.table["time"].unique()
     for time in times:
         suffix = f"-{time:g}" * (len(times) > 1)

@@ -1,6 +1,7 @@
 import io
 import shlex
 
+import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
@@ -57,6 +58,45 @@ def test_labels_and_units_reach_the_tables_and_the_saved_fit(run):
     risk = dc.load("results/fit.dcssl").predict_risk({"z1": 0, "z2": 0}, 1)
     assert "Follow-up (months)" in dc.format_table(risk)
     assert "--label 'bmi=" in run(*FIT, "--label", "z1")[2]
+
+
+def test_min_count_reaches_what_is_printed_and_written(run):
+    frame = dc.simulate(seed=3).frame.assign(risk=lambda d: 0.5 + d["z1"] / 10)
+    rare = frame.groupby("status").head(1).index.union([len(frame) - 1])
+    frame.assign(ward=np.where(frame.index.isin(rare), "rare", "usual")).to_csv("c.csv")
+    hide = "--min-count", "11"
+    assert run(*FIT[:-1], "z1 + ward", "--method", "npmle", *hide, "--out", "fit")[0] == 0
+    assert pd.read_csv("fit/table.csv")["patients"].tolist()[1:] == ["<11", "suppressed"]
+    assert "suppressed / <11" in [x.get_text() for x in dc.load("fit/fit.dcssl").plot().texts]
+    frame.assign(risk=frame["risk"].drop(rare)).to_csv("c.csv")
+    asked = "--risk", "risk", "--times", "1", "--drop-missing", "--out", "judged"
+    assert "<11 lacking a value" in run("evaluate", *FIT[1:-2], *asked, *hide)[1]
+    population = pd.read_csv("judged/population.csv", index_col="group")
+    assert population.loc["lacking a value", "labeled"] == "<11"
+    assert "<11 charts" in run("choose", *FIT[1:], "--n", "5", *hide, "--out", "wave")[1]
+
+
+def test_min_count_reaches_the_attrition(run):
+    tables = dc.simulate("warehouse", 100, 300, seed=0).tables
+    tables["patients"].assign(birth=lambda d: d["birth"].iloc[3:]).to_csv("p.csv", index=False)
+    tables["events"].to_csv("e.csv", index=False)
+    command = "cohort", "--patients", "p.csv", "--events", "e.csv", "--out", "cohort.csv"
+    plain, hidden = run(*command)[1], run(*command, "--min-count", "11")[1]
+    assert ("400" in plain, "400" in hidden, "<11" in hidden) == (True, False, True)
+
+
+@pytest.mark.parametrize(
+    ("flags", "smooth"), [([], None), (["--smooth"], True), (["--no-smooth"], False)]
+)
+def test_smooth_is_passed_as_it_is_given(run, monkeypatch, flags, smooth):
+    def refuse(*_, smooth, **__):
+        raise dc.DataError(f"smooth={smooth}")
+
+    dc.fit_npmle(dc.simulate(seed=3), "z1").save("fit.dcssl")
+    monkeypatch.setattr(dc.Fit, "predict_risk", refuse)
+    monkeypatch.setattr(dc, "evaluate", refuse)
+    for command in ("predict", "fit.dcssl", "c.csv"), ("evaluate", *FIT[1:-2], "--risk", "z1"):
+        assert f"smooth={smooth}" in run(*command, "--times", "1", *flags)[2]
 
 
 def test_version(run):
