@@ -9,6 +9,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import bayes_dcssl as dc
+from bayes_dcssl.illness_death import _result
 
 LABELS = {"age": "Age at entry", "sex": "Sex", "weight": "Weight $ (kg)", "icd": "Code"}
 LABELS["code_count"] = "Codes"
@@ -110,17 +111,18 @@ def test_a_small_count_can_be_neither_read_nor_worked_out(mortal):
     counts = pd.DataFrame({"patients": [900, 895, 30, 60], "onsets": [90, 70, 28, 0]}, list("abcd"))
     found = dc.format_table(counts.rename_axis("term"), min_count=11)
     assert found["Patients"].tolist() == ["900", "suppressed", "30", "60"]
-    assert found["Onsets"].tolist() == ["90", "70", "suppressed", "0"]
+    assert found["Onsets"].tolist() == ["90", "suppressed", "suppressed", "0"]
 
 
-def test_nor_from_the_other_subgroups_and_counts_that_are_not_known_warn(cohort, fit):
+def test_nor_from_the_other_subgroups_and_counts_that_are_not_known_are_refused(cohort, fit):
     index = pd.MultiIndex.from_product([["all", "a", "b", "c"], [10], ["cases", "controls"]])
     counts = pd.DataFrame({"labeled": [90, 600, 60, 380, 28, 180, 2, 40]}, index)
     table = dc.format_table(counts.rename_axis(["subgroup", "time", "group"]), min_count=11)
-    assert table["Reviewed"].tolist()[2:] == ["60", "380", *["suppressed"] * 2, "<11", "suppressed"]
+    assert table["Reviewed"].tolist() == ["90", "600", *["suppressed"] * 6]
     baseline = cohort.describe("site")
-    for table in baseline.T, baseline[["reviewed_mean", "unreviewed"]], counts.add_prefix("x"):
-        with pytest.warns(dc.DataWarning, match="min_count hides nothing"):
+    cut = baseline[["reviewed_mean", "unreviewed"]], baseline[["smd"]]
+    for table in baseline.T, *cut, counts.add_prefix("x"):
+        with pytest.raises(dc.DataError, match="can hide nothing"):
             dc.format_table(table, min_count=11)
 
 
@@ -150,7 +152,7 @@ def test_nor_from_a_table_whose_index_became_columns(cohort):
         cells = dc.format_table(table, min_count=11).filter(["Patients", "Onsets", "Reviewed"])
         return np.argwhere(cells.isin(["<11", "suppressed"])).tolist()
 
-    assert hidden(ratios) == [[2, 1], [3, 1], [5, 0]]
+    assert hidden(ratios) == [[2, 1], [3, 1], [4, 1], [5, 0], [5, 1]]
     assert hidden(baseline) == [[3, 0], [4, 0]]
     for table in ratios, baseline:
         for flat in table.reset_index(), pd.read_csv(io.StringIO(table.to_csv())):
@@ -171,6 +173,69 @@ def test_a_number_with_two_values_is_counted(mortal):
     cohort = cohort_of(mortal.frame.assign(flag=1 + (mortal.frame.index < 7)))
     table = dc.format_table(cohort.describe("flag"), min_count=11)
     assert table.iloc[1:, :2].to_numpy().tolist() == [["flag: 1", "suppressed"], ["flag: 2", "<11"]]
+
+
+def test_a_baseline_table_suits_numbers_of_any_kind():
+    frame = dc.simulate("ehr", 300, 2_600, seed=1).frame
+    k, unread = frame.index.to_numpy(), frame["onset_status"].isna()
+    columns = {"cells": 4e9 + 1e8 * (k % 3), "tiny": 1e-10 * (1 + k % 3), "year": 2_016 + k % 4}
+    columns |= {"apart": unread, "same": 0.1, "one": k == k[unread][0]}
+    columns["bmi"] = np.where(np.isin(k, k[~unread][:4]), np.nan, 20 + k % 11)
+    cohort = dc.Cohort(frame.assign(**columns), ("onset_age", "onset_status"))
+    table = dc.format_table(cohort.describe(list(columns))).set_index("Characteristic")
+    cells, tiny, year = table["Unreviewed"].iloc[1:4]
+    mean = cohort.frame[unread]["cells"].mean()
+    assert cells.startswith(f"{mean:,.0f} (81,")
+    assert re.fullmatch(r"0\.000000000\d{3} \(0\.0{10}82\)", tiny)
+    assert year == "2017.5 (1.1)"
+    assert table["Standardised difference"].iloc[4:7].tolist() == ["∞", "−∞", "0.00"]
+    assert table["Unreviewed"].filter(like="one").tolist() == ["2,599 (99.96%)", "1 (0.04%)"]
+    hidden = dc.format_table(cohort.describe("bmi"), min_count=11).set_index("Characteristic")
+    assert hidden.loc["bmi, mean (SD)"].equals(table.loc["bmi, mean (SD)"])
+    assert hidden.loc["bmi: (missing)", "Reviewed"] == "<11"
+
+
+def test_charts_needed_is_a_total_that_holds_enough_onsets(cohort):
+    fit = dc.fit_ssl(cohort, "age + sex")
+    forecast = dc.forecast_precision(cohort, "age + sex", sensitivity=0.8, ppv=0.7)
+    assert fit.charts_needed(fit.se).tolist() == [cohort.n_labeled] * 2
+    assert forecast.charts_needed(forecast.se(900)["semi_supervised"]).tolist() == [900] * 2
+    with pytest.warns(dc.DataWarning, match="Nothing is forecast"):
+        least, few = int(forecast.charts_needed(10.0).max()), forecast.se(30)
+    assert few.isna().all(axis=None)
+    assert forecast.se(least).notna().all(axis=None)
+
+
+def test_an_evaluation_has_no_interval_from_few_cases_nor_guesses_at_long_ones():
+    lower, upper = [1.0] * 6 + [20] * 40, [1.0] * 6 + [np.inf] * 40
+    rows = pd.DataFrame({"lo": lower, "hi": upper, "risk": np.resize([0.1, 0.2, 0.3], 46)})
+    with pytest.warns(dc.DataWarning, match="intervals are blank"):
+        judged = dc.evaluate(dc.Cohort(rows, dc.Interval("lo", "hi")), "risk", 5)
+    for table in judged.table, judged.calibration_error, judged.curve():
+        assert table[["lower", "upper"]].isna().all(axis=None)
+    assert judged.table["estimate"].notna().all()
+    rows.loc[6:15, ["lo", "hi"]] = 4.5, 5.5
+    assert "shared" in str(dc.evaluate(dc.Cohort(rows, dc.Interval("lo", "hi")), "risk", 5))
+    rows.loc[6:15, ["lo", "hi"]] = 2.0, 8.0
+    with pytest.raises(dc.DataError, match="long interval.*within="):
+        dc.evaluate(dc.Cohort(rows, dc.Interval("lo", "hi")), "risk", 5)
+
+
+def test_the_states_at_many_times_are_those_at_each(monkeypatch):
+    cohort = dc.simulate("ehr", 500, 0, mortality=2, death_gap=1, seed=1)
+    fit, new = dc.fit_illness_death(cohort, "sex", method="mle"), cohort.frame.head(3)
+    new, horizons = new.assign(start=[50, 55, 60]), np.linspace(1, 10, 200)
+    calls, whole = [], _result.state_probabilities
+    monkeypatch.setattr(_result, "state_probabilities", lambda *x: calls.append(1) or whole(*x))
+    states = fit.predict_states(new, within=horizons, event_free_at="start")
+    assert len(calls) == 1
+    ratios = fit.mortality_ratio(new, 60 + horizons)
+    for j in 0, 77, 199:
+        alone = fit.predict_states(new, within=horizons[j], event_free_at="start")
+        pd.testing.assert_frame_equal(states.iloc[j::200], alone)
+        pd.testing.assert_frame_equal(
+            ratios.iloc[j::200], fit.mortality_ratio(new, 60 + horizons[j])
+        )
 
 
 def test_a_fit_keeps_its_unit_of_time_and_refuses_another(mortal, cohort, fit):
