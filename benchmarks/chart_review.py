@@ -60,7 +60,7 @@ def planning(replications: int, quick: bool) -> None:
         for seed in range(max(2, replications // 10))
     ]
     worth = round(np.mean([fit.charts_worth()["z1"] for fit in fits]))
-    more = round(np.mean([fit.charts_needed(target)["z1"] for fit in fits]))
+    more = round(np.mean([fit.charts_needed(target)["z1"] for fit in fits])) - pilot
 
     def spread(n: int, method: str) -> str:
         design = partial(dc.simulate, "paper", n, total - n)

@@ -287,8 +287,9 @@ class Cohort(Displayed):
         return records.labels.attach(table, words=words)
 
     def _page(self) -> Page:
-        title = f"Cohort of {len(self):,} patients, {self.n_labeled:,} labeled"
         records = self._records
+        shown = records.labels.count
+        title = f"Cohort of {shown(len(self))} patients, {shown(self.n_labeled)} labeled"
         notes = []
         if records.probability is not None:
             known = "estimated" if records.is_estimated else "known"
@@ -297,17 +298,17 @@ class Cohort(Displayed):
             notes.append(f"The surrogates are read with {listing(records.auxiliary)}.")
         for name, own in records.changes.columns.items():
             count = len(np.unique(own.patient[own.time > -np.inf]))
-            notes.append(f"{name!r} changes for {count:,} patient(s).")
+            notes.append(f"{name!r} changes for {shown(count, len(self))} patient(s).")
         if records.cluster is not None:
             notes.append(f"They are in {records.cluster.max() + 1:,} clusters.")
         if records.entry is not None:
-            idle = np.sum(~records.outcome.counted)
-            notes.append(f"Entry is delayed. The records of {idle:,} labeled patients end by then.")
+            idle = shown(np.sum(~records.outcome.counted), self.n_labeled)
+            notes.append(f"Entry is delayed. The records of {idle} labeled patients end by then.")
         if records.death is not None:
             died = np.isfinite(records.death)
             later = records.window and np.sum(died & (records.death > records.window.last))
-            after = f", {later:,} of them after their last visit" if later else ""
-            notes.append(f"{died.sum():,} patients died{after}.")
+            after = f", {shown(later, died.sum())} of them after their last visit" if later else ""
+            notes.append(f"{shown(died.sum(), len(self))} patients died{after}.")
         return Page(title, self.counts().rename(index=records.labels), notes)
 
 

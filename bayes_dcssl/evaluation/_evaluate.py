@@ -218,8 +218,9 @@ def _notes_on_models(models: Mapping[str, RiskSource], records: Records) -> list
                 "some are, it is flattered. Save it with include_patients=True to correct that."
             )
         elif own := np.sum(model.places >= 0):
+            count, charts = records.labels.count, len(records.labeled)
             notes.append(
-                f"{name} was fitted to {own:,} of these {len(records.labeled):,} charts. It is "
+                f"{name} was fitted to {count(own, charts)} of these {count(charts)} charts. It is "
                 "corrected for that: each is judged by its risk from the fit without it."
             )
         if model.changing:

@@ -226,7 +226,8 @@ class FittedModel(ABC):
             return ["Risks count death by the illness-death model, as deaths follow last visits."]
         if not count:
             return ["Risks ignore death: no labeled patient died during follow-up."]
-        return [f"Risks count death: {count:,} labeled patients died before onset."]
+        died = self.summary.labels.count(count, self.summary.n_labeled)
+        return [f"Risks count death: {died} labeled patients died before onset."]
 
     def labeled_for(self, purpose: str) -> LabeledRows:
         if self.labeled is None:

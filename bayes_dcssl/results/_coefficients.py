@@ -282,9 +282,10 @@ class Coefficients(Displayed):
     def _page(self, level: float = 0.95) -> Page:
         summary, counts = self._model.summary, self._model.counts()
         r = "r estimated" if summary.r is None else f"r = {summary.r:g}"
-        onsets = "" if counts is None else f" ({counts.total[1]:,} onsets)"
-        unlabeled = f" and {summary.n_unlabeled:,} unlabeled" if summary.n_unlabeled else ""
-        sizes = f"{summary.n_labeled:,} labeled{onsets}{unlabeled}"
+        shown = summary.labels.count
+        onsets = "" if counts is None else f" ({shown(*counts.total[::-1])} onsets)"
+        unlabeled = f" and {shown(summary.n_unlabeled)} unlabeled" if summary.n_unlabeled else ""
+        sizes = f"{shown(summary.n_labeled)} labeled{onsets}{unlabeled}"
         table = self.summary(level).iloc[: len(self._model.coef)]
         table = table.drop(columns=["lower", "upper"] if self.r in (0, 1) else [])
         notes = self._notes(level) + summary.notes() + self._model.notes_on_death()

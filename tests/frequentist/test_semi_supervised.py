@@ -143,11 +143,11 @@ def test_planning_foretells_the_next_fit():
 
     pilots = fits(1000, range(8))
     worth = round(np.mean([fit.charts_worth()["z1"] for fit in pilots]))
-    more = round(np.mean([fit.charts_needed({"z1": 0.02})["z1"] for fit in pilots]))
+    needed = round(np.mean([fit.charts_needed({"z1": 0.02})["z1"] for fit in pilots]))
     supervised = [fit["SL"] for fit in fits(worth, range(8, 16))]
     assert mean_se(supervised) == pytest.approx(mean_se(pilots), rel=0.05)
-    assert mean_se(fits(1000 + more, range(16, 24))) == pytest.approx(0.02, rel=0.05)
+    assert mean_se(fits(needed, range(16, 24))) == pytest.approx(0.02, rel=0.05)
     fit = pilots[0]
-    assert fit.charts_needed(pd.Series({"z1": 1.0, "z2": 0.001})).tolist() == [0, np.inf]
+    assert fit.charts_needed(pd.Series({"z1": 1.0, "z2": 0.001})).tolist() == [1000, np.inf]
     with pytest.raises(dc.DataError, match="no term 'z3'"):
         fit.charts_needed({"z3": 0.1})

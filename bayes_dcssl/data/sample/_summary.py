@@ -173,8 +173,9 @@ class SampleSummary:
             notes.append(f"Each of {self.encoder.n_strata:,} strata has its own baseline.")
         if self.n_idle is not None:
             first = min(span.start for span in self.spans if not span.is_withheld)
+            idle = self.labels.count(self.n_idle, self.n_labeled)
             notes.append(
-                f"Entry is delayed, from {first:.4g} on. The records of {self.n_idle:,} labeled "
+                f"Entry is delayed, from {first:.4g} on. The records of {idle} labeled "
                 "patients end by their entry, and add nothing."
             )
         return notes

@@ -1,6 +1,7 @@
 """A warehouse of long tables, and the cohorts that it gives."""
 
 import inspect
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -12,6 +13,7 @@ import pandas as pd
 from bayes_dcssl._support._display import Page
 from bayes_dcssl._support._errors import DataError, check_count, suggestion
 from bayes_dcssl._support._export import write_csv
+from bayes_dcssl._support._suppression import concealed
 from bayes_dcssl.data._cohort import Cohort
 from bayes_dcssl.data._table import as_frame, find, find_id, flags, keys_of
 from bayes_dcssl.data.columns._new_values import TIME
@@ -42,13 +44,18 @@ class WarehouseCohort(Cohort):
     @property
     def attrition(self) -> pd.DataFrame:
         """By reason, the ``patients``, the ``labeled`` among them, and the ``events`` left out."""
-        return self._attrition.copy()
+        return self._records.labels.attach(self._attrition.copy())
 
     def _page(self) -> Page:
         page = super()._page()
-        total = self._attrition.loc["in the tables", "patients"]
-        note = f"The tables have {total:,} patients. See .attrition for what was left out."
-        return replace(page, notes=[*page.notes, note, *self._notes])
+        total = concealed(self.attrition).loc["in the tables", "patients"]
+        shown = total if isinstance(total, str) else f"{total:,}"
+        note = f"The tables have {shown} patients. See .attrition for what was left out."
+        count = self._records.labels.count
+        own = [
+            re.sub(r"^[\d,]+", lambda n: count(int(n[0].replace(",", ""))), x) for x in self._notes
+        ]
+        return replace(page, notes=[*page.notes, note, *own])
 
 
 class Warehouse:

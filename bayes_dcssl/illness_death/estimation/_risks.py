@@ -71,7 +71,7 @@ def with_death_risks(
     if refusal := doubt_of_follow_up(sample.records, histories):
         return replace(model, refusal=refusal)
     if has_gaps and unable:
-        cause = f"{histories.died_in_gap.sum():,} labeled patients died after their last visit"
+        cause = "Some patients died after an event-free last visit"
         return replace(model, refusal=_beyond(cause, unable))
     if not (has_gaps or np.any(histories.ill & (histories.upper <= histories.first))):
         return model
@@ -110,10 +110,10 @@ def doubt_of_follow_up(records: Records, histories: Histories) -> str | None:
         return None
     if records.alive_until is None:
         return (
-            f"{histories.died_in_gap.sum():,} labeled patients died after an event-free last "
-            "visit, and a risk depends on how long patients were followed for death. Give the "
-            "cohort deaths_known_until=: the date to which the record of deaths is complete, or "
-            "the column of the last visit if follow-up was stopped there by design."
+            "Some patients died after an event-free last visit, so a risk depends on how long they "
+            "were followed for death. Give the cohort deaths_known_until=: the date to which the "
+            "record of deaths is complete, or the column of the last visit if follow-up was "
+            "stopped there by design."
         )
     if records.entry is None or records.window is None:
         return None
