@@ -23,7 +23,7 @@ from bayes_dcssl.data.sample._summary import SampleSummary
 from bayes_dcssl.frequentist._death import solve_death, warning_about_death
 from bayes_dcssl.frequentist._estimators import AugmentedDeathModel
 from bayes_dcssl.frequentist.evidence._factor import reviewable
-from bayes_dcssl.illness_death.estimation._risks import with_death_risks
+from bayes_dcssl.frequentist.multistate._risks import with_death_risks
 
 
 def fit_bayes(

@@ -20,7 +20,7 @@ from bayes_dcssl.data.sample._summary import SampleSummary
 from bayes_dcssl.frequentist._baselines import StratumEstimate, death_alone
 from bayes_dcssl.frequentist._death import solve_death, warning_about_death
 from bayes_dcssl.frequentist._supervised import warn_of_failure
-from bayes_dcssl.illness_death.estimation._risks import with_death_risks
+from bayes_dcssl.frequentist.multistate._risks import with_death_risks
 from bayes_dcssl.numerics._newton import floored_inverse
 from bayes_dcssl.prediction.baselines._basis import StepBasis
 from bayes_dcssl.prediction.baselines._spline import SplineBaseline

@@ -9,8 +9,8 @@ from bayes_dcssl._support._typing import Floats, Ints, Mask
 from bayes_dcssl.data._records import Records
 from bayes_dcssl.data.times._roundoff import after, onto, typical
 from bayes_dcssl.frequentist.imputation._chart_model import ChartModel
+from bayes_dcssl.frequentist.multistate._imputation import histories_of
 from bayes_dcssl.illness_death._gaps import GapModel, UnseenOnsets
-from bayes_dcssl.illness_death.estimation._imputation import histories_of
 
 # The first moment after the horizon.
 PAST = np.nextafter(0.0, 1.0)

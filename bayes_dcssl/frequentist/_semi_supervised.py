@@ -17,9 +17,9 @@ from bayes_dcssl.frequentist._estimators import Estimators
 from bayes_dcssl.frequentist._models import AugmentedModel
 from bayes_dcssl.frequentist._sampling import check_sample
 from bayes_dcssl.frequentist._supervised import solve, supervised_fit
+from bayes_dcssl.frequentist.multistate._risks import with_death_risks
 from bayes_dcssl.frequentist.working._fits import MODELS
 from bayes_dcssl.frequentist.working._protocol import WorkingModel
-from bayes_dcssl.illness_death.estimation._risks import with_death_risks
 from bayes_dcssl.results._fit import Fit
 
 _BUILT_IN = ("SL", "SSL1", "SSL2", "SSL3", "learned")

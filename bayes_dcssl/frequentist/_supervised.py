@@ -29,8 +29,8 @@ from bayes_dcssl.frequentist._models import NPMLEModel, PatientInfluence
 from bayes_dcssl.frequentist._sampling import check_charts
 from bayes_dcssl.frequentist._step_fit import StepFit
 from bayes_dcssl.frequentist.influence._small_sample import sandwich_correction
+from bayes_dcssl.frequentist.multistate._risks import with_death_risks
 from bayes_dcssl.frequentist.npmle._solution import ALGORITHMS, Solution
-from bayes_dcssl.illness_death.estimation._risks import with_death_risks
 
 
 class NPMLEFit(StepFit):

@@ -16,10 +16,10 @@ from bayes_dcssl.frequentist.checks._check import (
 )
 from bayes_dcssl.frequentist.checks._model_check import ModelCheck, cells_of
 from bayes_dcssl.frequentist.checks._score_tests import ScoreTest
-from bayes_dcssl.illness_death.estimation._problem import Problem
-from bayes_dcssl.illness_death.estimation._supervised import Estimate, estimate
-from bayes_dcssl.illness_death.likelihood._likelihood import Likelihood, Point
-from bayes_dcssl.illness_death.likelihood._parameters import DEATH_AFTER_ONSET, TRANSITIONS
+from bayes_dcssl.frequentist.multistate._likelihood import Likelihood, Point
+from bayes_dcssl.frequentist.multistate._parameters import DEATH_AFTER_ONSET, TRANSITIONS
+from bayes_dcssl.frequentist.multistate._problem import Problem
+from bayes_dcssl.frequentist.multistate._supervised import Estimate, estimate
 from bayes_dcssl.prediction.baselines._log_hazard import interpolation
 
 # A chart that alone decides a parameter has leverage 1. This keeps its residual finite.

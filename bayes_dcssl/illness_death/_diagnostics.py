@@ -22,9 +22,9 @@ from bayes_dcssl.data.sample._counts import EventCounts
 from bayes_dcssl.data.sample._range import ObservedRange
 from bayes_dcssl.data.sample._sample import Sample
 from bayes_dcssl.data.sample._summary import SampleSummary
-from bayes_dcssl.illness_death.estimation._risks import check_deaths
-from bayes_dcssl.illness_death.estimation._supervised import Estimate
-from bayes_dcssl.illness_death.likelihood._parameters import DEATH, TRANSITIONS
+from bayes_dcssl.frequentist.multistate._parameters import DEATH, TRANSITIONS
+from bayes_dcssl.frequentist.multistate._risks import check_deaths
+from bayes_dcssl.frequentist.multistate._supervised import Estimate
 
 # With fewer deaths of one kind than this, their hazard is mostly the prior's.
 _FEW_DEATHS = 10

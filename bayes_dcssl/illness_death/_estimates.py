@@ -14,15 +14,15 @@ from bayes_dcssl.data.sample._summary import SampleSummary
 from bayes_dcssl.frequentist._diagnostics import warn_of_few_onsets
 from bayes_dcssl.frequentist._sampling import check_sample
 from bayes_dcssl.frequentist.imputation._chart_model import ChartModel
+from bayes_dcssl.frequentist.multistate._augmented import augmented
+from bayes_dcssl.frequentist.multistate._parameters import DEATH, ONSET, Parameters
+from bayes_dcssl.frequentist.multistate._problem import Anchor, Problem
+from bayes_dcssl.frequentist.multistate._risks import doubt_of_follow_up
+from bayes_dcssl.frequentist.multistate._supervised import Estimate, estimate
 from bayes_dcssl.illness_death._diagnostics import check_histories, doubt_about, summary_of
+from bayes_dcssl.illness_death._evidence import Evidence
 from bayes_dcssl.illness_death._models import Layout, NormalModel
 from bayes_dcssl.illness_death._result import IllnessDeathFit
-from bayes_dcssl.illness_death.estimation._augmented import augmented
-from bayes_dcssl.illness_death.estimation._evidence import Evidence
-from bayes_dcssl.illness_death.estimation._problem import Anchor, Problem
-from bayes_dcssl.illness_death.estimation._risks import doubt_of_follow_up
-from bayes_dcssl.illness_death.estimation._supervised import Estimate, estimate
-from bayes_dcssl.illness_death.likelihood._parameters import DEATH, ONSET, Parameters
 
 
 @dataclass(frozen=True, eq=False)

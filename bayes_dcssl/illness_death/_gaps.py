@@ -9,12 +9,12 @@ from bayes_dcssl.data._histories import Histories
 from bayes_dcssl.data.formula._encoder import EncodedRows
 from bayes_dcssl.frequentist._beta_prior import beta_covariance
 from bayes_dcssl.frequentist.influence._influence import Influence
-from bayes_dcssl.illness_death.estimation._imputation import CHUNK
-from bayes_dcssl.illness_death.estimation._problem import Problem
-from bayes_dcssl.illness_death.estimation._supervised import estimate
-from bayes_dcssl.illness_death.likelihood._likelihood import Likelihood, Observations, quadrature
-from bayes_dcssl.illness_death.likelihood._parameters import Parameters
-from bayes_dcssl.illness_death.likelihood._paths import Quadrature
+from bayes_dcssl.frequentist.multistate._imputation import CHUNK
+from bayes_dcssl.frequentist.multistate._likelihood import Likelihood, Observations, quadrature
+from bayes_dcssl.frequentist.multistate._parameters import Parameters
+from bayes_dcssl.frequentist.multistate._paths import Quadrature
+from bayes_dcssl.frequentist.multistate._problem import Problem
+from bayes_dcssl.frequentist.multistate._supervised import estimate
 from bayes_dcssl.numerics._whitening import whitener
 
 # The accuracy of a chart's integrals, and the nodes for those that only serve an imputation.

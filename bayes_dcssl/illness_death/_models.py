@@ -17,10 +17,10 @@ from bayes_dcssl.bayes.posterior._sampled import SampledModel, for_prediction
 from bayes_dcssl.data.formula._grouping import Grouping
 from bayes_dcssl.data.sample._labeled import LabeledRows
 from bayes_dcssl.frequentist.influence._deletion import DeletionByScores
+from bayes_dcssl.frequentist.multistate._parameters import DEATH, ONSET, Parameters
+from bayes_dcssl.frequentist.multistate._problem import Anchor, Problem
 from bayes_dcssl.illness_death._curves import HazardDraws
-from bayes_dcssl.illness_death.estimation._deletion import DeletionByInfluence
-from bayes_dcssl.illness_death.estimation._problem import Anchor, Problem
-from bayes_dcssl.illness_death.likelihood._parameters import DEATH, ONSET, Parameters
+from bayes_dcssl.illness_death._deletion import DeletionByInfluence
 from bayes_dcssl.numerics._whitening import covariance_root
 from bayes_dcssl.prediction._delta_method import NormalHazards
 from bayes_dcssl.prediction._draws import SampledHazards

@@ -21,12 +21,12 @@ from bayes_dcssl.bayes.sampler._nuts import run_nuts
 from bayes_dcssl.data.formula._encoder import Encoder
 from bayes_dcssl.data.formula._grouping import Grouping
 from bayes_dcssl.data.formula._strata import names_of
+from bayes_dcssl.frequentist.multistate._likelihood import Likelihood
+from bayes_dcssl.frequentist.multistate._parameters import DEATH, ONSET, TRANSITIONS
+from bayes_dcssl.frequentist.multistate._paths import Paths
+from bayes_dcssl.frequentist.multistate._supervised import Estimate
+from bayes_dcssl.illness_death._evidence import Evidence
 from bayes_dcssl.illness_death._models import by_transition
-from bayes_dcssl.illness_death.estimation._evidence import Evidence
-from bayes_dcssl.illness_death.estimation._supervised import Estimate
-from bayes_dcssl.illness_death.likelihood._likelihood import Likelihood
-from bayes_dcssl.illness_death.likelihood._parameters import DEATH, ONSET, TRANSITIONS
-from bayes_dcssl.illness_death.likelihood._paths import Paths
 from bayes_dcssl.prediction.baselines._log_hazard import locate
 
 _OWN_NAMES = "beta", "beta_death", "log_hazard", "term", "transition", "death_transition", "knot"

@@ -5,13 +5,13 @@ from dataclasses import replace
 import numpy as np
 
 from bayes_dcssl.data.sample._sample import Sample
+from bayes_dcssl.frequentist.multistate._parameters import ONSET
+from bayes_dcssl.frequentist.multistate._problem import Anchor
 from bayes_dcssl.frequentist.risk._recalibrate import warn_of_slope
 from bayes_dcssl.illness_death._diagnostics import check_cohort
 from bayes_dcssl.illness_death._estimates import Estimates
 from bayes_dcssl.illness_death._models import IllnessDeathModel
 from bayes_dcssl.illness_death._result import IllnessDeathFit
-from bayes_dcssl.illness_death.estimation._problem import Anchor
-from bayes_dcssl.illness_death.likelihood._parameters import ONSET
 
 
 def recalibrated(model: IllnessDeathModel, sample: Sample, slope: bool) -> IllnessDeathFit:

@@ -16,10 +16,10 @@ from bayes_dcssl.bayes._sampled_fit import SampledFit
 from bayes_dcssl.data._outcome import rows_by
 from bayes_dcssl.data.sample._sample import Sample
 from bayes_dcssl.frequentist.checks._check import Check
+from bayes_dcssl.frequentist.multistate._parameters import TRANSITIONS
 from bayes_dcssl.illness_death._checks import run_checks
 from bayes_dcssl.illness_death._curves import STATES, log_mortality_ratio, state_probabilities
 from bayes_dcssl.illness_death._models import IllnessDeathModel, SampledIllnessDeathModel
-from bayes_dcssl.illness_death.likelihood._parameters import TRANSITIONS
 from bayes_dcssl.prediction._draws import in_one_new_group
 from bayes_dcssl.prediction._horizons import Horizons, Times
 from bayes_dcssl.prediction._predict import Prediction, Query, read_patients

@@ -6,8 +6,8 @@ from numpy.testing import assert_allclose
 from scipy import integrate, linalg
 
 from bayes_dcssl.data._cohort import records_of
-from bayes_dcssl.illness_death.likelihood._likelihood import Likelihood, Observations, quadrature
-from bayes_dcssl.illness_death.likelihood._parameters import Parameters
+from bayes_dcssl.frequentist.multistate._likelihood import Likelihood, Observations, quadrature
+from bayes_dcssl.frequentist.multistate._parameters import Parameters
 from benchmarks._registry import Registry
 
 RATES, EFFECTS = np.array([0.012, 0.02, 0.04]), np.array([0.7, 0.4, 0.3])

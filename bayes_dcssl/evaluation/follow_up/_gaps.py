@@ -11,8 +11,8 @@ from bayes_dcssl.data._records import Records
 from bayes_dcssl.data.times._roundoff import after, typical
 from bayes_dcssl.evaluation._models import RiskSource
 from bayes_dcssl.evaluation._period import Gaps, Period
+from bayes_dcssl.frequentist.multistate._risks import doubt_of_follow_up
 from bayes_dcssl.illness_death._gaps import GapModel
-from bayes_dcssl.illness_death.estimation._risks import doubt_of_follow_up
 
 ASSUMPTIONS = (
     "Many deaths follow an event-free last visit, and no chart can show an onset in between. Its "

@@ -15,9 +15,9 @@ from bayes_dcssl.frequentist._baselines import Nodes, StratumEstimate, has_suppo
 from bayes_dcssl.frequentist._death import with_deaths
 from bayes_dcssl.frequentist._models import StepModel
 from bayes_dcssl.frequentist.influence._deletion import DeletionByScores
+from bayes_dcssl.frequentist.multistate._risks import with_death_risks
 from bayes_dcssl.frequentist.npmle._solution import Solution
 from bayes_dcssl.frequentist.risk._profile import Profile
-from bayes_dcssl.illness_death.estimation._risks import with_death_risks
 from bayes_dcssl.prediction._model import CaseDeletion, note_on_slope
 
 _SHRUNK = (

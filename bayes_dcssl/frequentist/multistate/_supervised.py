@@ -8,9 +8,9 @@ from scipy import linalg
 
 from bayes_dcssl._support._typing import Floats, Mask
 from bayes_dcssl.frequentist.influence._influence import Influence, ReviewDesign
-from bayes_dcssl.illness_death.estimation._problem import Problem
-from bayes_dcssl.illness_death.likelihood._likelihood import Likelihood, quadrature
-from bayes_dcssl.illness_death.likelihood._paths import Quadrature
+from bayes_dcssl.frequentist.multistate._likelihood import Likelihood, quadrature
+from bayes_dcssl.frequentist.multistate._paths import Quadrature
+from bayes_dcssl.frequentist.multistate._problem import Problem
 from bayes_dcssl.numerics._newton import LEAST_INFORMATION, Objective, maximise
 
 # The relative error of each chart's integrals, which is far below that of any estimate.

@@ -7,9 +7,9 @@ import numpy as np
 from bayes_dcssl._support._numerics import TINY
 from bayes_dcssl._support._typing import Floats, Ints
 from bayes_dcssl.data.formula._encoder import EncodedRows
-from bayes_dcssl.illness_death.estimation._problem import Problem
-from bayes_dcssl.illness_death.estimation._supervised import estimate
-from bayes_dcssl.illness_death.likelihood._parameters import ONSET
+from bayes_dcssl.frequentist.multistate._parameters import ONSET
+from bayes_dcssl.frequentist.multistate._problem import Problem
+from bayes_dcssl.frequentist.multistate._supervised import estimate
 from bayes_dcssl.prediction.baselines._log_hazard import interpolation
 
 

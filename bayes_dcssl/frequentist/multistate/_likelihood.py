@@ -18,8 +18,8 @@ from bayes_dcssl._support._numerics import MAX_EXPONENT
 from bayes_dcssl._support._typing import Floats, Ints
 from bayes_dcssl.data._histories import Histories
 from bayes_dcssl.data._outcome import rows_by
-from bayes_dcssl.illness_death.likelihood._parameters import ONSET, Parameters
-from bayes_dcssl.illness_death.likelihood._paths import MOST_NODES, Paths, Quadrature
+from bayes_dcssl.frequentist.multistate._parameters import ONSET, Parameters
+from bayes_dcssl.frequentist.multistate._paths import MOST_NODES, Paths, Quadrature
 from bayes_dcssl.prediction.baselines._log_hazard import HazardBasis, combination, locate
 
 # Histories whose paths are taken at once, so that the arrays stay in the processor's cache.

@@ -11,9 +11,9 @@ from bayes_dcssl._support._typing import Floats, Ints, Mask
 from bayes_dcssl.data._histories import Histories
 from bayes_dcssl.data.formula._encoder import EncodedRows
 from bayes_dcssl.frequentist.imputation._chart_model import STRONG, WEAK, ChartModel, normal_scores
-from bayes_dcssl.illness_death.estimation._supervised import Estimate
-from bayes_dcssl.illness_death.likelihood._likelihood import Likelihood, Observations, quadrature
-from bayes_dcssl.illness_death.likelihood._paths import Quadrature
+from bayes_dcssl.frequentist.multistate._likelihood import Likelihood, Observations, quadrature
+from bayes_dcssl.frequentist.multistate._paths import Quadrature
+from bayes_dcssl.frequentist.multistate._supervised import Estimate
 from bayes_dcssl.numerics._logistic import PriorBlock, ridge_probabilities
 
 # An imputation needs its integrals only to this accuracy, for this share of the patients.

@@ -23,17 +23,17 @@ from bayes_dcssl.data.sample._labeled import LabeledRows
 from bayes_dcssl.data.sample._sample import Sample
 from bayes_dcssl.frequentist._diagnostics import ONSETS_A_TERM
 from bayes_dcssl.frequentist.imputation._chart_model import ChartModel
-from bayes_dcssl.frequentist.npmle._penalised import bounded
-from bayes_dcssl.frequentist.npmle._solution import Solution
-from bayes_dcssl.illness_death.estimation._augmented import augmented
-from bayes_dcssl.illness_death.estimation._problem import CoefficientPrior, Problem
-from bayes_dcssl.illness_death.estimation._supervised import estimate
-from bayes_dcssl.illness_death.likelihood._parameters import (
+from bayes_dcssl.frequentist.multistate._augmented import augmented
+from bayes_dcssl.frequentist.multistate._parameters import (
     DEATH,
     DEATH_AFTER_ONSET,
     ONSET,
     Parameters,
 )
+from bayes_dcssl.frequentist.multistate._problem import CoefficientPrior, Problem
+from bayes_dcssl.frequentist.multistate._supervised import estimate
+from bayes_dcssl.frequentist.npmle._penalised import bounded
+from bayes_dcssl.frequentist.npmle._solution import Solution
 from bayes_dcssl.prediction._model import DeathRisks, FittedModel
 
 Model = TypeVar("Model", bound=FittedModel)

@@ -8,7 +8,7 @@ from scipy import linalg
 
 from bayes_dcssl._support._typing import Floats
 from bayes_dcssl.frequentist.evidence._factor import gaussian_factor
-from bayes_dcssl.illness_death.estimation._supervised import Estimate
+from bayes_dcssl.frequentist.multistate._supervised import Estimate
 
 
 @dataclass(frozen=True)

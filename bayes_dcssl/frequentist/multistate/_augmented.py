@@ -20,9 +20,9 @@ from bayes_dcssl.data._records import Records
 from bayes_dcssl.data.formula._encoder import EncodedRows
 from bayes_dcssl.frequentist.imputation._chart_model import ChartModel
 from bayes_dcssl.frequentist.influence._influence import Influence, ReviewDesign, chances_of_review
-from bayes_dcssl.illness_death.estimation._imputation import CHUNK, ImputedCharts
-from bayes_dcssl.illness_death.estimation._problem import Problem
-from bayes_dcssl.illness_death.estimation._supervised import Estimate, influence_of, search
+from bayes_dcssl.frequentist.multistate._imputation import CHUNK, ImputedCharts
+from bayes_dcssl.frequentist.multistate._problem import Problem
+from bayes_dcssl.frequentist.multistate._supervised import Estimate, influence_of, search
 from bayes_dcssl.numerics._whitening import RANK_TOLERANCE, whitener
 
 # Unlabeled patients whose information stands for that of all. Only the score needs everyone.

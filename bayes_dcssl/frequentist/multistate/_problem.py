@@ -17,8 +17,8 @@ from bayes_dcssl.data.formula._design import Design
 from bayes_dcssl.data.formula._encoder import EncodedRows
 from bayes_dcssl.data.sample._labeled import LabeledRows
 from bayes_dcssl.frequentist._beta_prior import SLOPE_SD, beta_covariance
-from bayes_dcssl.illness_death.likelihood._likelihood import Observations
-from bayes_dcssl.illness_death.likelihood._parameters import (
+from bayes_dcssl.frequentist.multistate._likelihood import Observations
+from bayes_dcssl.frequentist.multistate._parameters import (
     DEATH,
     DEATH_AFTER_ONSET,
     ONSET,

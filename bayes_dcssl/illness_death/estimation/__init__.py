@@ -1,1 +1,0 @@
-"""Estimates of the illness-death model, from the charts alone and with the codes."""

@@ -1,1 +1,0 @@
-"""The likelihood of the illness-death model, in NumPy."""
