@@ -36,6 +36,10 @@ def legend(ax: Any, *entries: Any, **options: Any) -> None:
         figure.set_figwidth(figure.get_figwidth() + box.get_window_extent().width / figure.dpi)
 
 
+def mark_doubt(ax: Any) -> None:
+    ax.set_title("Did not converge: print the fit to see why", loc="left", color=COLOURS[1])
+
+
 def band_opacity(n_curves: int) -> float:
     """Fainter as there are more, so that where all overlap the lines still stand out."""
     return min(0.2, 0.45 / max(n_curves, 1))

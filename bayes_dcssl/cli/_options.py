@@ -37,10 +37,7 @@ Missing = Annotated[str, Option(help="For a blank covariate: raise, drop or indi
 Times = Annotated[str | None, Option(help="Such as 50,60,70.")]
 Within = Annotated[str | None, Option(help="Horizons after --event-free-at, as 1,5.")]
 EventFreeAt = Annotated[str | None, Option(help="A time, or a column of times.")]
-Smooth = Annotated[
-    bool | None,
-    Option("--smooth/--no-smooth", help="By default, smooth wherever that has less error."),
-]
+Smooth = Annotated[bool, Option("--smooth/--no-smooth", help="A smooth baseline, or its steps.")]
 Chances = Annotated[
     str | None, Option(help="The column of chances of review, or the word estimate.")
 ]

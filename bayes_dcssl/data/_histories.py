@@ -84,6 +84,18 @@ class Histories:
         upper = np.where(self.upper <= times, self.upper, np.inf)
         return replace(self, lower=lower, upper=upper, end=end)
 
+    def untied(self) -> Self:
+        """If most dated onsets are tied, each as the step of their grid that ends with it.
+
+        A smooth risk by day 15 then has all of that day's onsets, as a step one does.
+        """
+        exact = self.lower == self.upper
+        times = np.unique(self.upper[exact])
+        if not 1 < len(times) <= exact.sum() / 2:
+            return self
+        earlier = np.maximum(self.lower - np.diff(times).min(), self.first)
+        return replace(self, lower=np.where(exact, np.minimum(earlier, self.lower), self.lower))
+
     def with_onset(self, lower: Floats, upper: Floats | float) -> Self:
         return replace(self, lower=lower, upper=np.broadcast_to(upper, len(self)))
 

@@ -53,7 +53,8 @@ def check_charts(cohort: Any, encoder: Encoder) -> None:
         return
     groupings = [*encoder.groupings, *filter(None, [encoder.strata])]
     factors = {name for each in groupings for name in each.columns} | {*encoder.design.levels}
-    kept, columns = np.ones(len(table), dtype=bool), {}
+    kept = np.ones(len(table), dtype=bool)
+    columns: dict[str, Any] = {}
     for name in dict.fromkeys(encoder.columns):
         with suppress(DataError):
             values = read_covariate(find(table, name), as_category=name in factors)

@@ -10,20 +10,19 @@ from bayes_dcssl.data.sample._summary import SampleSummary
 from bayes_dcssl.frequentist.checks._check import (
     DURATION,
     PROPORTIONALITY,
+    SHAPE,
     SURVIVORS,
     Check,
     Findings,
 )
 from bayes_dcssl.frequentist.checks._model_check import ModelCheck, cells_of
-from bayes_dcssl.frequentist.checks._score_tests import ScoreTest
 from bayes_dcssl.frequentist.multistate._likelihood import Likelihood, Point
 from bayes_dcssl.frequentist.multistate._parameters import DEATH_AFTER_ONSET, TRANSITIONS
 from bayes_dcssl.frequentist.multistate._problem import Problem
+from bayes_dcssl.frequentist.multistate._shape import ScoreTests, score_along, shape_scores
 from bayes_dcssl.frequentist.multistate._supervised import Estimate, estimate
 from bayes_dcssl.prediction.baselines._log_hazard import interpolation
 
-# A chart that alone decides a parameter has leverage 1. This keeps its residual finite.
-_MOST_LEVERAGE = 0.9
 # An onset is recent for this quantile of the times from a dated one to death, of which there must
 # be so many, and for at least this share of a typical follow-up.
 _RECENT, _FEW_DATED, _SHORTEST = 0.25, 10, 0.01
@@ -39,7 +38,7 @@ def run_checks(problem: Problem, summary: SampleSummary) -> Check:
     z = z / z.std(axis=0)
     recent = _recent(histories)
     *trends, recency, prevalence = _further_scores(fit, recent).T
-    test = _Tests(fit)
+    test = ScoreTests(fit)
 
     findings = Findings(r_may_help=False)
     for j, term in enumerate(terms):
@@ -47,6 +46,10 @@ def run_checks(problem: Problem, summary: SampleSummary) -> Check:
         tails = cells["tail_probability"]
         bonferroni = tails.min() * len(TRANSITIONS) * len(terms)
         findings.add(f"{PROPORTIONALITY} ({term})", cells, tails.argmin(), bonferroni)
+    if counts := shape_scores(fit):
+        cells = cells_of(test(np.column_stack(list(counts.values()))), list(counts))
+        tails = cells["tail_probability"]
+        findings.add(SHAPE, cells, tails.argmin(), tails.min() * len(tails))
     if recent > 0:
         cells = cells_of(test(recency[:, None]), [f"deaths within {recent:.3g} of onset"])
         findings.add(DURATION, cells, 0, cells["tail_probability"].iloc[0])
@@ -87,12 +90,9 @@ def _recent(histories: Histories) -> float:
 
 def _trend(point: Point, transition: int) -> Floats:
     """Each path's score for a log hazard that also rises from −1 to 1, over the knots."""
-    block = point.block
-    basis = block.bases[transition]
+    basis = point.block.bases[transition]
     line = np.interp(basis.edges, basis.knots, np.linspace(-1, 1, len(basis.knots)))
-    rises = basis.increments(point.coef[transition]) * (line[1:] + line[:-1]) / 2
-    expected = block.stays[transition] @ np.append(0.0, np.cumsum(rises))
-    return block.happens[transition] @ line - point.relative[transition] * expected
+    return score_along(point, transition, line)
 
 
 def _recency(point: Point, recent: float) -> Floats:
@@ -104,22 +104,3 @@ def _recency(point: Point, recent: float) -> Floats:
     stay = interpolation(basis.edges, until) - interpolation(basis.edges, time)
     expected = point.relative[k] * (stay @ basis.cumulative(point.coef[k]))
     return block.events[k] * (end - time <= recent) - expected
-
-
-class _Tests:
-    """Tests of further scores, given those of the fit, whose outer product is its information."""
-
-    def __init__(self, fit: Estimate) -> None:
-        problem = fit.problem
-        self._design, self._weights = fit.influence.design, problem.weights[:, None]
-        self._own = own = fit.likelihood.scores(fit.theta, problem.signed) * problem.unit
-        information = own.T @ (own / self._weights)
-        information += problem.precision * np.outer(problem.unit, problem.unit)
-        self._pull = np.linalg.solve(information, own.T).T
-        leverage = np.sum(self._pull * own / self._weights, axis=1, keepdims=True)
-        self._kept = 1 - leverage.clip(max=_MOST_LEVERAGE)
-
-    def __call__(self, scores: Floats) -> ScoreTest:
-        residual = scores - self._pull @ (self._own.T @ (scores / self._weights))
-        variance = self._design.covariance(residual / self._kept)
-        return ScoreTest(scores.sum(axis=0), variance, variance)

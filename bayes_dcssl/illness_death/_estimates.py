@@ -18,6 +18,7 @@ from bayes_dcssl.frequentist.multistate._augmented import augmented
 from bayes_dcssl.frequentist.multistate._parameters import DEATH, ONSET, Parameters
 from bayes_dcssl.frequentist.multistate._problem import Anchor, Problem
 from bayes_dcssl.frequentist.multistate._risks import doubt_of_follow_up
+from bayes_dcssl.frequentist.multistate._shape import estimate_with_knots
 from bayes_dcssl.frequentist.multistate._supervised import Estimate, estimate
 from bayes_dcssl.illness_death._diagnostics import check_histories, doubt_about, summary_of
 from bayes_dcssl.illness_death._evidence import Evidence
@@ -56,15 +57,18 @@ class Estimates:
         charts = sample.labeled()
         histories = check_histories(charts)
         design = sample.encoder.design
-        labeled = replace(LabeledRows.of(charts), histories=histories)
-        parameters = Parameters.place(histories, labeled.encoded.stratum, len(sample.terms), knots)
-        problem = replace(Problem.of(parameters, labeled, design, anchor=anchor), held=sampled)
+        labeled = replace(LabeledRows.of(charts), histories=histories.untied())
+
+        def posed(parameters: Parameters) -> Problem:
+            return replace(Problem.of(parameters, labeled, design, anchor=anchor), held=sampled)
+
         # These matrices are small, and threads that wait on each other make them many times slower.
         with threadpool_limits(1, "blas"):
-            fit = estimate(problem)
+            fit = estimate_with_knots(labeled, knots, posed)
             alone = _for_factor(fit, sample, labeled) if sampled else fit
             best = _with_codes(alone, sample)
-        layout = Layout(parameters, problem.centre, _overall_ratio(problem), anchor)
+        problem = fit.problem
+        layout = Layout(problem.parameters, problem.centre, _overall_ratio(problem), anchor)
         summary = summary_of(charts if best is None else sample, histories)
         return cls(summary, labeled, layout, fit, alone, best, refusal)
 

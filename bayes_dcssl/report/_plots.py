@@ -15,6 +15,7 @@ from bayes_dcssl._support._axes import (
     band_opacity,
     legend,
     literal,
+    mark_doubt,
 )
 from bayes_dcssl._support._errors import DataError
 from bayes_dcssl.report._compare import compare
@@ -142,6 +143,8 @@ def plot_risk(risk: pd.DataFrame, *, ax: Any = None) -> Any:
         ylabel=f"Probability of onset{death}{held}",
         ylim=(0, None),
     )
+    if "converged" in risk:
+        mark_doubt(ax)
     if len(methods):
         _two_part_legend(ax, list(by_method.values()), list(by_patient.values()))
     else:

@@ -157,5 +157,5 @@ def _nonlinearity(curve: Differences) -> float:
     if not kept.any():
         return np.nan
     if curve.clusters is not None:
-        return curve.clusters.p_value(statistic, kept.sum())
+        return curve.clusters.p_value(statistic, int(kept.sum()))
     return float(special.chdtrc(kept.sum(), statistic))

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from bayes_dcssl._support._axes import mark_doubt
 from bayes_dcssl._support._errors import DataError, check_count, check_level, listing
 from bayes_dcssl._support._saving import state_of
 from bayes_dcssl.data._cohort import Cohort
@@ -274,7 +275,7 @@ class Fit(Coefficients):
 
     def _marked(self, ax: Any) -> Any:
         if not self.converged:
-            ax.figure.supxlabel("This fit is in doubt. Print it to see why.", size="medium")
+            mark_doubt(ax)
         return ax
 
     def save(self, path: _archive.PathLike, *, include_patients: bool = False) -> None:

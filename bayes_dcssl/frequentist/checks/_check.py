@@ -16,6 +16,7 @@ from bayes_dcssl.frequentist.checks._plots import PLOTS
 FALSE_ALARMS = 0.05
 PROPORTIONALITY, PREVALENCE, PROFILE = "proportionality", "left-censored onsets", "choice of r"
 DURATION, SURVIVORS = "mortality by time since onset", "prevalent cases"
+SHAPE = "shape of the hazards"
 _FOR_R = {
     "residuals for r": "try another r, and compare with loo()",
     PROFILE: "try another r, guided by plot('profile')",
@@ -29,6 +30,8 @@ _ADVICE = {
     "may be wrong, which matters less the fewer deaths there are long after a last visit",
     SURVIVORS: "the left-censored disagree with the rest, as when old onsets are missed, so fit "
     "from the first visit with Cohort(entry=)",
+    SHAPE: "a hazard changes faster than its spline can, so try more knots, and trust risks less "
+    "near that time",
     "shares": "check how statuses were recorded, and whether a covariate is missing",
     "onsets": "onsets found at the first visit should be left-censored, not exact",
     "Turnbull": "try more knots, or look for times that were rounded or filled in",

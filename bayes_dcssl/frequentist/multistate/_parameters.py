@@ -46,14 +46,25 @@ class Parameters:
     death: list[HazardBasis]
 
     @classmethod
-    def place(cls, histories: Histories, stratum: Ints, width: int, knots: int | None) -> Self:
-        """Place each stratum's knots. By default, the interior `knots` grow with its events."""
+    def place(
+        cls,
+        histories: Histories,
+        stratum: Ints,
+        width: int,
+        knots: int | None,
+        *,
+        whole: bool = False,
+    ) -> Self:
+        """Place each stratum's knots. By default, the interior `knots` grow with its events.
+
+        They leave out the tails of the events, unless they are to span the `whole`.
+        """
         strata = [histories[rows] for rows in rows_by(stratum)]
         if knots is None:
             events = max(histories.ill.sum(), histories.died.sum())
             unseen = np.quantile(histories.first, _TAIL) * _EARLY > histories.start.min()
             knots = round((events / len(strata)) ** _GROWTH) + int(unseen)
-        pairs = [_bases(each[each.counted], knots + 2) for each in strata]
+        pairs = [_bases(each[each.counted], knots + 2, _TAIL * (not whole)) for each in strata]
         return cls(width, *map(list, zip(*pairs, strict=True)))
 
     @property
@@ -110,7 +121,7 @@ class Parameters:
         return out
 
 
-def _bases(histories: Histories, count: int) -> tuple[HazardBasis, HazardBasis]:
+def _bases(histories: Histories, count: int, tail: float) -> tuple[HazardBasis, HazardBasis]:
     onsets, deaths = histories.upper[histories.ill], histories.end[histories.died]
     edges = grid_edges(histories.start.min(), np.append(onsets, histories.end))
     first, last = histories.first.min(), histories.end.max()
@@ -120,13 +131,18 @@ def _bases(histories: Histories, count: int) -> tuple[HazardBasis, HazardBasis]:
     seen = np.quantile(histories.first, _TAIL)
 
     def basis(events: Floats, own_knot: bool) -> HazardBasis:
-        times = np.union1d(events[events > least], spread)
-        knots = np.quantile(times, np.linspace(_TAIL, 1 - _TAIL, count))
+        times = np.sort(np.append(events[events > least], spread))
+
+        def quantiles(shares: Floats) -> Floats:
+            # Those of the distinct times are always apart, and those of all go where ties are many.
+            return np.sqrt(np.quantile(np.unique(times), shares) * np.quantile(times, shares))
+
+        knots = quantiles(np.linspace(tail, 1 - _TAIL, count))
         early = _EARLY * min(seen, times[0])
         if early <= max(edges[0], least):
             return HazardBasis(knots, least, edges)
         if own_knot:
-            later = np.quantile(times, np.linspace(1 - _TAIL, _TAIL, count - 1)[::-1])
+            later = quantiles(np.linspace(1 - _TAIL, tail, count - 1)[::-1])
             knots = np.append(early, later)
         return HazardBasis(knots, _FLOOR * early, edges)
 

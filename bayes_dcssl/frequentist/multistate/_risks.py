@@ -6,6 +6,7 @@ which is fitted when one is first asked for. A fit that it cannot stand in for r
 """
 
 from dataclasses import replace
+from functools import partial
 from typing import TypeVar
 
 import numpy as np
@@ -18,6 +19,7 @@ from bayes_dcssl._support._numerics import TINY
 from bayes_dcssl._support._typing import Floats
 from bayes_dcssl.data._histories import Histories
 from bayes_dcssl.data._records import Records
+from bayes_dcssl.data.formula._design import Design
 from bayes_dcssl.data.formula._encoder import EncodedRows
 from bayes_dcssl.data.sample._labeled import LabeledRows
 from bayes_dcssl.data.sample._sample import Sample
@@ -31,9 +33,9 @@ from bayes_dcssl.frequentist.multistate._parameters import (
     Parameters,
 )
 from bayes_dcssl.frequentist.multistate._problem import CoefficientPrior, Problem
+from bayes_dcssl.frequentist.multistate._shape import estimate_with_knots
 from bayes_dcssl.frequentist.multistate._supervised import estimate
 from bayes_dcssl.frequentist.npmle._penalised import bounded
-from bayes_dcssl.frequentist.npmle._solution import Solution
 from bayes_dcssl.prediction._model import DeathRisks, FittedModel
 
 Model = TypeVar("Model", bound=FittedModel)
@@ -177,17 +179,15 @@ def _fitted(sample: Sample, held: FittedModel | None) -> DeathRisks:
     charts = sample.labeled()
     assert charts.histories is not None
     check_deaths(charts.histories)
-    labeled = replace(LabeledRows.of(charts), histories=charts.histories)
-    parameters = Parameters.place(
-        charts.histories, labeled.encoded.stratum, len(sample.terms), None
-    )
+    labeled = replace(LabeledRows.of(charts), histories=charts.histories.untied())
     design, given = sample.encoder.design, None
-    problem = Problem.of(parameters, labeled, design)
+    posed = partial(Problem.of, labeled=labeled, design=design)
     if held is not None and sample.terms:
-        shift, noise = _bias_of_steps(problem, bounded(labeled, 0.0, design))
-        prior, given = _holding(held.coef + shift, labeled.covariates), held.cov + noise
-        problem = Problem.of(parameters, labeled, design, anchor=prior)
-    fit = estimate(problem)
+        shift, noise = _bias_of_steps(labeled, design)
+        posed = partial(posed, anchor=_holding(held.coef + shift, labeled.covariates))
+        given = held.cov + noise
+    fit = estimate_with_knots(labeled, None, posed)
+    parameters = fit.problem.parameters
     if not fit.converged:
         raise DataError(
             "Risks that count these deaths need the illness-death model, which did not converge. "
@@ -204,19 +204,23 @@ def _fitted(sample: Sample, held: FittedModel | None) -> DeathRisks:
     return DeathRisks([parameters.causes(k, centre, fit.theta, covariance) for k in strata], None)
 
 
-def _bias_of_steps(problem: Problem, steps: Solution) -> tuple[Floats, Floats]:
+def _bias_of_steps(labeled: LabeledRows, design: Design) -> tuple[Floats, Floats]:
     """What the coefficients gain by counting these deaths, and the covariance of that.
 
     It is the difference of two fits to the same charts, shrunk by James and Stein's rule.
     """
-    own = problem.parameters.coefficients[ONSET]
-    if np.sum(problem.histories.ill) < ONSETS_A_TERM * len(own):
-        return np.zeros(len(own)), np.zeros((len(own),) * 2)
-    fit = estimate(replace(problem, held=True))
+    p = len(design.terms)
+    if np.sum(~labeled.outcome.right) < ONSETS_A_TERM * p:
+        return np.zeros(p), np.zeros((p, p))
+    steps = bounded(labeled, 0.0, design)
+    fit = estimate_with_knots(
+        labeled, None, lambda x: replace(Problem.of(x, labeled, design), held=True)
+    )
+    own = fit.problem.parameters.coefficients[ONSET]
     shift = fit.theta[own] - steps.coef
     noise = steps.design.covariance(fit.influence.values[:, own] - steps.dfbeta)
     distance = shift @ np.linalg.pinv(noise, hermitian=True) @ shift
-    share = max(1 - max(len(own) - 2, 0) / max(distance, TINY), 0.0)
+    share = max(1 - max(p - 2, 0) / max(distance, TINY), 0.0)
     return share * shift, share * noise
 
 

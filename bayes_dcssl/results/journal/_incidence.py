@@ -82,11 +82,10 @@ def plot_incidence(
 
 def _charts_to_draw(model: FittedModel, least: int) -> dict[int, int]:
     """The number of charts in each stratum that has `least`."""
-    sizes = [model.summary.n_labeled] * model.summary.encoder.n_strata
-    if model.labeled is not None:
-        sizes = [len(model.labeled.outcome[x]) for x in model.labeled.outcome.by_stratum()]
-    elif len(sizes) > 1 and least > 1:
-        raise not_saved("Finding the strata with fewer charts than min_count")
+    spans = model.summary.spans
+    if least > 1 and len(spans) > 1 and spans[0].charts is None:
+        raise DataError("This fit was saved without its strata's sizes, which min_count needs.")
+    sizes = [model.summary.n_labeled if x.charts is None else x.charts for x in spans]
     if max(sizes) < least:
         raise DataError(f"No curve has the {least:,} charts that min_count asks for.")
     return {k: size for k, size in enumerate(sizes) if size >= least}
