@@ -4,7 +4,7 @@ import difflib
 import inspect
 import numbers
 import warnings
-from collections.abc import Callable, Collection, Iterable, Iterator
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from contextvars import ContextVar
 from itertools import islice
@@ -13,8 +13,10 @@ from typing import Any
 
 # Choices are listed at more length than rows are, since the reader has to pick one.
 MOST_CHOICES = 12
-_PACKAGE = str(Path(__file__).parents[1])
-_DOUBTS: ContextVar[list[str] | None] = ContextVar("doubts", default=None)
+# The files of our own code, which may be called through a decorator of the standard library.
+_OURS = str(Path(__file__).parents[1]), inspect.getfile(contextmanager)
+# The doubts so far, and the functions that give more to mention beside them.
+_DOUBTS: ContextVar[tuple[list[str], list[Any]] | None] = ContextVar("doubts", default=None)
 
 
 class DataError(ValueError):
@@ -32,7 +34,7 @@ class DataWarning(UserWarning):
 def warn(message: str, category: type[Warning]) -> None:
     """Warn at the line of the user's code that called into the package."""
     frame, level = inspect.currentframe(), 1
-    while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
+    while frame is not None and frame.f_code.co_filename.startswith(_OURS):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, category, stacklevel=level)
 
@@ -42,42 +44,61 @@ def doubt(message: str) -> None:
 
     Within `listing_doubts` the reading goes on, so that one error can name them all.
     """
-    if (found := _DOUBTS.get()) is None:
+    if (state := _DOUBTS.get()) is None:
         raise DataError(message)
-    if message not in found:
-        found.append(message)
+    state[0].append(message)
 
 
 @contextmanager
-def listing_doubts() -> Iterator[None]:
-    """Raise one error for every `doubt` in the block, and for any error that ends it."""
-    if _DOUBTS.get() is not None:
+def listing_doubts(besides: Callable[[], Iterable[str]] = tuple) -> Iterator[None]:
+    """Raise one error for every `doubt` in the block, and for any error that ends it.
+
+    What `besides` gives is no cause for an error, but is mentioned in one.
+    """
+    if (state := _DOUBTS.get()) is not None:
+        state[1].append(besides)
         yield
         return
     found: list[str] = []
-    token = _DOUBTS.set(found)
+    more = [besides]
+    token = _DOUBTS.set((found, more))
     try:
         yield
     except DataError as error:
-        if not found:
-            raise
         found.append(str(error))
     finally:
         _DOUBTS.reset(token)
-    if len(found) > 1:
-        lines = (f"{k}. {message}" for k, message in enumerate(found, 1))
-        raise DataError("\n".join([f"There are {len(found)} things to settle.", *lines]))
     if found:
-        raise DataError(found[0])
+        found = list(dict.fromkeys([*found, *(x for each in more for x in each())]))
+        lines = (f"{k}. {message}" for k, message in enumerate(found, 1))
+        listed = "\n".join([f"There are {len(found)} things to settle.", *lines])
+        raise DataError(listed if len(found) > 1 else found[0])
+
+
+def independently(steps: Mapping[Any, Callable[[], Any]]) -> dict[Any, Any]:
+    """The result of each step. Within `listing_doubts`, one's error does not hide another's."""
+    results, failure = {}, None
+    for key, step in steps.items():
+        try:
+            results[key] = step()
+        except DataError as error:
+            doubt(str(failure := error))
+    if failure is not None:
+        raise failure
+    return results
 
 
 @contextmanager
 def naming(table: str) -> Iterator[None]:
-    """Say which table any error is about."""
+    """Say which table any error or doubt is about."""
+    found = (_DOUBTS.get() or ([], []))[0]
+    known = len(found)
     try:
         yield
     except DataError as error:
         raise DataError(f"In {table}: {error}") from None
+    finally:
+        found[known:] = [f"In {table}: {message}" for message in found[known:]]
 
 
 def listing(items: Collection[Any], most: int = 5, show: Callable[[Any], str] = str) -> str:
