@@ -1,14 +1,23 @@
 """The validated cohort."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from bayes_dcssl._support._display import Displayed, Page
-from bayes_dcssl._support._errors import DataError, DataWarning, listing, warn
+from bayes_dcssl._support._errors import (
+    DataError,
+    DataWarning,
+    independently,
+    listing,
+    listing_doubts,
+    warn,
+)
+from bayes_dcssl._support._typing import Mask
 from bayes_dcssl.data._baseline_table import baseline_table
 from bayes_dcssl.data._labels import Labels
 from bayes_dcssl.data._outcome import Outcome
@@ -21,13 +30,26 @@ from bayes_dcssl.data._table import (
     identifiers,
     locate,
 )
-from bayes_dcssl.data.columns._entry_and_death import ReviewedOnsets, read_death, read_entry
+from bayes_dcssl.data.columns._entry_and_death import (
+    ReviewedOnsets,
+    question_straddling,
+    read_death,
+    read_entry,
+)
 from bayes_dcssl.data.columns._events import EventReader
-from bayes_dcssl.data.columns._new_values import TIME, read_changes
+from bayes_dcssl.data.columns._new_values import TIME, with_changes
 from bayes_dcssl.data.columns._registry import column_named, read_registry
 from bayes_dcssl.data.columns._roles import Event, Roles
 from bayes_dcssl.data.columns._sampling import read_clusters, with_probabilities
+from bayes_dcssl.data.formula._covariates import doubt_of_quantity
 from bayes_dcssl.data.times._clock import DateFormat, Dating
+from bayes_dcssl.data.times._columns import TimeColumns
+from bayes_dcssl.data.times._words import (
+    CLEARED,
+    declared,
+    without_covariate_placeholders,
+    without_placeholders,
+)
 
 _COPY_ON_WRITE = int(pd.__version__.split(".")[0]) >= 3
 # If this many patients, and this share of those who arrived with a code, have no onset in their
@@ -63,7 +85,8 @@ class Cohort(Displayed):
         A column of dates, such as birth dates. Times given as dates become years since it.
     date_format : str or mapping, optional
         The ``strftime`` format of dates held as text or as numbers, where it is not evident. A
-        mapping gives one for each of some columns.
+        mapping gives one for each of some columns, or ``"exact"`` for onsets that only look
+        rounded to years or months.
     entry : str, optional
         A column of times of delayed entry. A patient counts only from then, and only if they are
         event-free then.
@@ -78,7 +101,8 @@ class Cohort(Displayed):
         A column that names each patient once. Messages and results by patient then use it.
     placeholders : value, list or mapping, optional
         What stands for a blank among times and statuses, such as ``"9999-12-31"``. A mapping gives
-        the values for each of some columns, and says that they have no others.
+        the values for each of some columns, covariates too, and says that they have no others.
+        An empty list says that a column is right as it stands.
     auxiliary : str or sequence of str, optional
         Columns that help to read the surrogates, such as counts of codes. Every semi-supervised
         analysis uses them, unless it is given its own.
@@ -98,7 +122,8 @@ class Cohort(Displayed):
     Raises
     ------
     DataError
-        If the table cannot be read this way. The message names the column, rows and remedy.
+        If the table cannot be read in just one way. The message lists every doubt, each with its
+        column, rows and remedy.
     """
 
     _records: Records
@@ -135,63 +160,44 @@ class Cohort(Displayed):
             raise DataError("The table has no rows. Give one row a patient.")
         if not isinstance(surrogates, Mapping | None):
             raise DataError("surrogates must map names to columns: surrogates={'icd': 'icd_age'}.")
-        object.__setattr__(self, "_index", frame.index)
-        if id is not None:
-            frame.index = identifiers(find_id(frame, id))
         surrogates = surrogates or {}
         events = ([] if outcome is None else [outcome]) + list(surrogates.values())
         roles = Roles(events, window, labeled, entry, death, column_named(deaths_known_until))
         forms = dict(date_format) if isinstance(date_format, Mapping) else date_format
-        elsewhere = [] if changes is None else [TIME]
-        reader = EventReader(frame, roles, codes, Dating(origin, forms), placeholders, elsewhere)
-        onsets, has_label, as_given = reader.outcome(outcome, labeled)
-        rows = np.flatnonzero(has_label)
-        onsets = onsets[rows]
-        columns, visits = reader.columns, reader.visits
-        charts = ReviewedOnsets(rows, onsets, as_given)
-        entries = None if entry is None else read_entry(entry, columns, visits, charts)
-        deaths = None if death is None else read_death(death, columns, visits, charts)
-        if deaths is not None and onsets.left.any() and entry is None and window is None:
-            raise DataError(
-                "With left-censored onsets, death= needs window= or entry=. Nobody who died before "
-                "a first visit is in the table, so mortality can be counted only from that visit."
+        parts = _roles_of(frame, roles, [label_probability, origin, id, cluster])
+        _blank_covariates(frame, parts, placeholders)
+        doubts: dict[Any, str] = {}
+        with listing_doubts(lambda: _for_a_fit(frame, parts, doubts)):
+            index = frame.index
+            if id is not None:
+                frame.index = identifiers(find_id(frame, id))
+            unplaced = _without_origin(frame, origin, placeholders)
+            left_out = frame.index[unplaced]
+            if unplaced.any():
+                frame, index = frame[~unplaced], index[~unplaced]
+            elsewhere = [] if changes is None else [TIME, *getattr(changes, "columns", ())]
+            dating = Dating(origin, forms)
+            reader = EventReader(frame, roles, codes, dating, placeholders, elsewhere)
+            records = _read_times(frame, reader, roles, outcome, surrogates, deaths_known_until)
+            columns = reader.columns
+            clusters = None if cluster is None else read_clusters(frame, cluster)
+            records = replace(records, id=id, cluster=clusters, roles=parts, doubts=doubts)
+            if changes is not None:
+                records = with_changes(records, changes, columns, placeholders, left_out)
+            columns.check_unit(time_unit)
+            records = records.with_ties()
+            if isinstance(outcome, str):
+                _question_lost_prevalence(outcome, records, columns)
+            frame, in_years = records.frame, columns.clock.in_years
+            known = [*frame.columns, *surrogates]
+            records = replace(
+                records,
+                in_years=in_years,
+                auxiliary=tuple(find(frame, x).name for x in records.auxiliary_columns(auxiliary)),
+                labels=Labels.read(labels, time_label, time_unit, known, in_years, min_count),
             )
-        surrogate_onsets = {
-            name: replace(reader.surrogate(event), entry=entries)
-            for name, event in surrogates.items()
-        }
-        deaths, alive_until = read_registry(deaths_known_until, death, columns, visits, deaths)
-        records = Records(
-            frame,
-            rows,
-            replace(onsets, entry=None if entries is None else entries[rows]),
-            surrogate_onsets,
-            reader.window,
-            None,
-            columns.clock.in_years,
-            entries,
-            deaths,
-            columns.clock.dating,
-            id,
-            alive_until,
-            cluster=None if cluster is None else read_clusters(frame, cluster),
-            labels=Labels.read(
-                labels,
-                time_label,
-                time_unit,
-                [*frame.columns, *surrogates],
-                columns.clock.in_years,
-                min_count,
-            ),
-            roles=_roles_of(frame, roles, [label_probability, origin, id, cluster]),
-        )
-        if changes is not None:
-            records = replace(records, changes=read_changes(changes, records, columns))
-        records = records.with_ties()
-        if isinstance(outcome, str):
-            _warn_of_lost_prevalence(outcome, records)
-        names = tuple(find(frame, name).name for name in records.auxiliary_columns(auxiliary))
-        records = with_probabilities(replace(records, auxiliary=names), label_probability)
+            records = with_probabilities(records, label_probability)
+        object.__setattr__(self, "_index", index)
         object.__setattr__(self, "_records", records)
 
     def __setattr__(self, name: str, value: Any) -> None:
@@ -202,7 +208,7 @@ class Cohort(Displayed):
 
     @property
     def frame(self) -> pd.DataFrame:
-        """A copy of the rows, with the index that they were given with."""
+        """A copy of the rows, with their own index, and blanks for a covariate's placeholders."""
         frame = self._records.frame.copy(deep=not _COPY_ON_WRITE)
         frame.index = self._index
         return frame
@@ -325,6 +331,94 @@ def records_of(cohort: Any, *, reviewed: bool = True) -> Records:
     return cohort._records
 
 
+def _read_times(
+    frame: pd.DataFrame,
+    reader: EventReader,
+    roles: Roles,
+    outcome: Event | None,
+    surrogates: Mapping[str, Event],
+    deaths_known_until: Any,
+) -> Records:
+    """The records with all of a table's times."""
+    columns, visits, window = reader.columns, reader.visits, reader.window
+    steps: dict[Any, Any] = {None: partial(reader.outcome, outcome, roles.labeled)}
+    codes = independently(steps | {k: partial(reader.surrogate, x) for k, x in surrogates.items()})
+    onsets, has_label, as_given = codes.pop(None)
+    rows = np.flatnonzero(has_label)
+    onsets = onsets[rows]
+    charts = ReviewedOnsets(rows, onsets, as_given)
+    entry = None
+    if roles.entry is not None:
+        entry = read_entry(roles.entry, columns, visits, charts)
+    elif (window is None or columns.from_index or not window.first.any()) and _ill_at_zero(
+        onsets, codes
+    ):
+        entry = np.zeros(len(frame))
+        question_straddling(columns, [*roles.onsets, *roles.bounds][0], entry, charts)
+    death = None if roles.death is None else read_death(roles.death, columns, visits, charts)
+    if death is not None and onsets.left.any() and entry is None and window is None:
+        raise DataError(
+            "With left-censored onsets, death= needs window= or entry=. Nobody who died before "
+            "a first visit is in the table, so mortality can be counted only from that visit."
+        )
+    death, alive_until = read_registry(deaths_known_until, roles.death, columns, visits, death)
+    return Records(
+        frame,
+        rows,
+        replace(onsets, entry=None if entry is None else entry[rows]),
+        {name: replace(x, entry=entry) for name, x in codes.items()},
+        window,
+        None,
+        columns.clock.in_years,
+        entry,
+        death,
+        columns.clock.dating,
+        alive_until=alive_until,
+    )
+
+
+def _ill_at_zero(onsets: Outcome, codes: Mapping[str, Outcome]) -> bool:
+    """Whether some were never at risk. A code alone is no cause to lose exact onsets at 0."""
+    events = [onsets] if (onsets.upper == 0).any() else codes.values()
+    return any((x.left & (x.upper == 0)).any() for x in events)
+
+
+def _blank_covariates(frame: pd.DataFrame, roles: Mapping[Any, str], placeholders: Any) -> None:
+    """Blank the covariates' placeholders in place, and note which columns have no others."""
+    frame.attrs.pop(CLEARED, None)
+    if placeholders is None:
+        return
+    for j, name in enumerate(frame.columns):
+        if name not in roles:
+            frame.isetitem(j, without_covariate_placeholders(frame.iloc[:, j], placeholders))
+    if isinstance(placeholders, Mapping):
+        frame.attrs[CLEARED] = [x for x in frame.columns if declared(placeholders, x) is not None]
+
+
+def _for_a_fit(
+    frame: pd.DataFrame, roles: Mapping[Any, str], doubts: Mapping[Any, str]
+) -> Iterator[str]:
+    """The doubts that a fit would meet, if it used their columns."""
+    found = [doubt_of_quantity(column) for name, column in frame.items() if name not in roles]
+    return (f"Only if a fit uses it: {x}" for x in [*found, *doubts.values()] if x)
+
+
+def _without_origin(frame: pd.DataFrame, origin: str | None, placeholders: Any) -> Mask:
+    """The patients whose origin is a placeholder, and who therefore have no times."""
+    if origin is None:
+        return np.zeros(len(frame), dtype=bool)
+    unplaced = without_placeholders(find(frame, origin), placeholders)[1]
+    if unplaced.all():
+        raise DataError(f"Column {origin!r} has only placeholders. Name another origin=.")
+    if unplaced.any():
+        warn(
+            f"Left out {unplaced.sum():,} patient(s) whose {origin!r} is a placeholder, and who so "
+            f"have no times: {locate(frame.index, unplaced)}.",
+            DataWarning,
+        )
+    return unplaced
+
+
 def _roles_of(frame: pd.DataFrame, roles: Roles, others: list[Any]) -> dict[Any, str]:
     named = [*roles.times, *roles.statuses, roles.labeled, *others]
     out = dict.fromkeys((x for x in named if x is not None), "other")
@@ -338,20 +432,20 @@ def _as_read(outcome: Outcome) -> pd.DataFrame:
     return pd.DataFrame({"status": status, "lower": outcome.lower, "upper": outcome.upper})
 
 
-def _warn_of_lost_prevalence(name: str, records: Records) -> None:
-    """Warn if a sheet's words for old onsets seem to have been blanked in a conversion to dates."""
+def _question_lost_prevalence(name: str, records: Records, columns: TimeColumns) -> None:
+    """Ask if a sheet's words for old onsets were blanked in a conversion to dates."""
     if records.outcome.left.any() or records.entry is not None:
         return
     for surrogate, code in records.surrogates.items():
         early = code.left[records.labeled]
         lost = early & records.outcome.right
         if lost.sum() >= max(_FEW_PREVALENT, _NEARLY_ALL * early.sum()):
-            warn(
-                f"Column {name!r} has no onset before a first visit, and none at all for "
-                f"{lost.sum():,} reviewed patients who had {surrogate!r} by then: "
-                f"{locate(records.frame.index[records.labeled], lost)}. If a conversion to dates "
-                "blanked words for old onsets, give the column as it was written, with "
-                "codes={'before first visit': 'left', 'none': 'right'}.",
-                DataWarning,
+            columns.question(
+                name,
+                np.isin(np.arange(len(records.frame)), records.labeled[lost]),
+                f"has no onset before a first visit, nor any for those with {surrogate!r} then,",
+                "If a conversion to dates blanked words for old onsets, give the column as it was "
+                "written, with codes={'before first visit': 'left', 'none': 'right'}.",
+                "those codes are all false",
             )
             return

@@ -39,7 +39,8 @@ class Records:
     index of `frame`. `auxiliary` names the columns that help to read the surrogates. `cluster`
     numbers the sets of patients who are not independent. `changes` are those of the `frame`'s
     columns. `roles` has the part that each column plays, unless it is a covariate. The
-    `probability` of review was given, unless it `is_estimated`.
+    `probability` of review was given, unless it `is_estimated`. `doubts` are those, by covariate,
+    that stop only a fit which uses it.
     """
 
     frame: pd.DataFrame
@@ -60,6 +61,7 @@ class Records:
     labels: Labels = field(default_factory=Labels)
     roles: dict[Any, str] = field(default_factory=dict)
     is_estimated: bool = False
+    doubts: dict[Any, str] = field(default_factory=dict)
 
     def auxiliary_columns(self, given: str | Sequence[str]) -> list[str]:
         """Those that a user named, or else the cohort's own."""

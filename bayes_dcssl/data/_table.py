@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from pandas.api import types
 
-from bayes_dcssl._support._errors import DataError, DataWarning, listing, suggestion, warn
+from bayes_dcssl._support._errors import DataError, doubt, listing, suggestion
 from bayes_dcssl._support._typing import Floats, Ints, Mask
 from bayes_dcssl.data.columns._arrow import MOST_EXACT, with_exact_numbers
 
@@ -106,13 +106,29 @@ def locate(index: pd.Index, bad: Mask) -> str:
     return f"{noun}{'s' if len(labels) > 1 else ''}{named} {listing(labels)}"
 
 
+def fault(column: pd.Series, bad: Mask, problem: str, remedy: str) -> str:
+    """A message with the column, the rows where `bad` holds, and their values."""
+    values = column[bad].dropna().unique()
+    found = f" (found {listing(values, _MOST_QUOTED)})" if len(values) else ""
+    return f"Column {column.name!r} {problem} in {locate(column.index, bad)}{found}. {remedy}"
+
+
 def refuse(column: pd.Series, bad: Mask, problem: str, remedy: str) -> None:
     """Raise if `bad` holds anywhere."""
     if bad.any():
-        values = column[bad].dropna().unique()
-        found = f" (found {listing(values, _MOST_QUOTED)})" if len(values) else ""
-        where = locate(column.index, bad)
-        raise DataError(f"Column {column.name!r} {problem} in {where}{found}. {remedy}")
+        raise DataError(fault(column, bad, problem, remedy))
+
+
+def question(column: pd.Series, bad: Mask, problem: str, remedy: str) -> None:
+    """As `refuse`, where the reading can go on to find other doubts."""
+    if bad.any():
+        doubt(fault(column, bad, problem, remedy))
+
+
+def in_words(name: Any) -> str:
+    """A column's name as words in lower case, whatever joined them."""
+    spaced = re.sub("(?<=[a-z])(?=[A-Z])", " ", str(name))
+    return re.sub(r"[^a-z]+", " ", spaced.lower())
 
 
 def blanks_among(values: Any, missing: frozenset[str]) -> frozenset[str]:
@@ -206,13 +222,13 @@ def keys_of(ids: Any) -> pd.Index:
 
 def warn_of_rounded_ids(column: pd.Series) -> None:
     if column.dtype.kind == "f":
-        warn_of_lost_digits(column.name, column.index, (column.abs() >= MOST_EXACT).to_numpy(bool))
+        check_digits(column.name, column.index, (column.abs() >= MOST_EXACT).to_numpy(bool))
 
 
-def warn_of_lost_digits(name: Any, index: pd.Index, long: Mask) -> None:
+def check_digits(name: Any, index: pd.Index, long: Mask) -> None:
     if long.any():
-        warn(
+        doubt(
             f"Column {name!r} holds its ids as numbers too long to be kept whole, in "
-            f"{locate(index, long)}. Their last digits may be lost. Export or read them as text.",
-            DataWarning,
+            f"{locate(index, long)}. Their last digits may be lost, and one patient be taken for "
+            "another. Export or read them as text, or do without id= or cluster=."
         )

@@ -1,6 +1,7 @@
-"""Where there are two plausible readings, or a number rests on almost nobody, the user is told."""
+"""Where there are two plausible readings, the user is asked, and weak numbers are marked."""
 
 import datetime
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -8,30 +9,32 @@ import pyarrow as pa
 import pytest
 from numpy.testing import assert_allclose
 from pandas.testing import assert_frame_equal
+from statsmodels.duration.hazard_regression import PHReg
 
 import bayes_dcssl as dc
+from bayes_dcssl.cli import main
 from tests.helpers import fit_trial, trial
 from tests.report.make_saved import NEW, SAVED
 
 ROWS = trial()
 
 
-def test_a_third_status_without_a_window_is_announced():
-    rows = ROWS.assign(e=np.resize([1, 2, 3], len(ROWS)))
-    with pytest.warns(dc.DataWarning, match=r"3 left-censored \(100 rows\).*make it 'right'"):
-        guessed = dc.Cohort(rows, ("t", "e"))
-    told = dc.Cohort(rows, ("t", "e"), codes={1: "exact", 2: "right", 3: "left"})
-    assert_frame_equal(guessed.counts(), told.counts())
+def test_a_third_status_without_a_window_is_refused():
+    rows = ROWS.assign(e=np.where(ROWS["e"], 1, np.resize([2, 3], len(ROWS))))
+    with pytest.raises(dc.DataError, match="'e' has a code that is left.*rows.*make it 'right'"):
+        dc.Cohort(rows, ("t", "e"))
+    told = fit_trial(rows, "x", codes={1: "exact", 2: "right", 3: "right"})
+    assert_allclose(told.coef, fit_trial(ROWS, "x").coef)
     with pytest.raises(dc.DataError, match="competing events.*0: 'right', 1: 'right', 2: 'exact'"):
         dc.Cohort(rows.assign(e=rows["e"] - 1), ("t", "e"))
 
 
 @pytest.mark.parametrize("name", ["censored", "CNSR", "isCensored", "os_cens", "alive"])
 @pytest.mark.parametrize("kind", [int, bool])
-def test_a_name_that_suggests_the_opposite_is_announced_and_never_flipped(name, kind):
+def test_a_name_that_suggests_the_opposite_is_refused(name, kind):
     rows, expected = ROWS.assign(**{name: ROWS["e"].astype(kind)}), fit_trial(ROWS, "x").coef
-    with pytest.warns(dc.DataWarning, match=f"{name}.*suggests the opposite"):
-        assert_allclose(fit_trial(rows, "x", ("t", name)).coef, expected)
+    with pytest.raises(dc.DataError, match=f"{name}.*suggests the opposite"):
+        dc.Cohort(rows, ("t", name))
     rows[name] = (1 - ROWS["e"]).astype(kind)
     assert_allclose(
         fit_trial(rows, "x", ("t", name), codes={1: "right", 0: "exact"}).coef, expected
@@ -45,18 +48,28 @@ def test_names_and_windows_that_settle_it_are_silent():
     assert dc.Cohort(rows, ("t", "censor"), window=("first", "last")).n_labeled == 300
 
 
-def test_reviewed_onsets_after_the_last_visit_are_counted():
-    rows = ROWS.assign(first=0, last=12)
-    with pytest.warns(dc.DataWarning, match=f"{(ROWS['e'] == 0).sum()} reviewed onset.*after the"):
-        fit = fit_trial(rows, "x", "onset", window=("first", "last"))
+@pytest.mark.parametrize(("named", "confirmed"), [(None, []), ({"onset": 999}, [999, ""])])
+def test_reviewed_onsets_after_the_last_visit_are_refused_until_confirmed(named, confirmed):
+    rows, window = ROWS.assign(first=0, last=12), ("first", "last")
+    with pytest.raises(dc.DataError, match="'onset' has a reviewed onset after the last visit"):
+        dc.Cohort(rows, "onset", window=window, placeholders=named)
+    fit = fit_trial(rows, "x", "onset", window=window, placeholders={"onset": confirmed})
     assert_allclose(fit.coef, fit_trial(ROWS, "x").coef)
+
+
+def test_a_bare_outcome_that_may_be_censored_already_is_refused():
+    rows, window = ROWS.assign(first=0, last=12), ("first", "last")
+    with pytest.raises(dc.DataError, match="'t' is never blank, and equals the last visit"):
+        dc.Cohort(rows, "t", window=window)
+    told = dc.Cohort(rows, "t", window=window, placeholders={"t": []})
+    assert told.counts().loc["outcome", "exact"] == 300
 
 
 def test_codes_that_lost_their_zeros_are_matched_and_near_misses_are_named():
     fit = fit_trial(ROWS.assign(site=np.resize(["005", "010"], 300)), "site")
     assert_frame_equal(fit.predict_risk({"site": 10}, 5), fit.predict_risk({"site": "010"}, 5))
     posterior = dc.load(SAVED / "v1/bayes.dcssl")
-    with pytest.warns(dc.DataWarning, match="'S-01' in row 0, taken as new.*'S1'"):
+    with pytest.raises(dc.DataError, match="fit knows 'S1', in row 0 .found 'S-01'"):
         posterior.predict_risk(NEW.assign(site=["S-01", "S11"]), 60)
 
 
@@ -92,7 +105,7 @@ def test_dates_with_the_month_in_words(form):
 def test_day_numbers_are_named_as_the_cause():
     with pytest.raises(dc.DataError, match="holds numbers.*spreadsheet's day numbers"):
         dc.Cohort(ROWS.assign(born=20_000), ("t", "e"), origin="born")
-    with pytest.warns(dc.DataWarning, match="taken as years.*spreadsheet's day numbers"):
+    with pytest.raises(dc.DataError, match="cannot be years.*spreadsheet's day numbers"):
         dc.Cohort(ROWS.assign(born="1960-01-01", t=DAYS + 40_000), ("t", "e"), origin="born")
 
 
@@ -126,3 +139,66 @@ def test_a_dict_or_a_series_is_one_patient():
     assert_frame_equal(fit.predict_risk(rows.iloc[3], [2, 5]), expected)
     assert_allclose(fit.predict_risk(rows.iloc[3].to_dict(), [2, 5])["risk"], expected["risk"])
     assert len(fit.predict_risk({"x": [0, 1, 2], "race": "u"}, 5)) == 3
+
+
+@pytest.fixture
+def fit_command(monkeypatch, capsys, tmp_path):
+    """Fits a table from the command line, and gives the coefficients."""
+
+    def run(rows, options):
+        rows.to_csv("c.csv", index=False)
+        monkeypatch.setattr("sys.argv", f"bayes-dcssl fit c.csv --out fit {options}".split())
+        with warnings.catch_warnings(action="ignore"), pytest.raises(SystemExit) as stop:
+            main()
+        assert not stop.value.code, capsys.readouterr().err
+        return dc.load("fit/fit.dcssl").coef
+
+    monkeypatch.chdir(tmp_path)
+    return run
+
+
+def test_the_command_line_can_say_that_values_are_as_they_stand(fit_command):
+    rows = ROWS.assign(onset_age=40 + ROWS["t"] // 1, x=ROWS["x"].mask(ROWS.index < 5, -99))
+    options = "--outcome onset_age,e --formula x --date-format onset_age=exact --placeholder x="
+    peer = PHReg(rows["onset_age"], rows[["x"]], rows["e"], ties="breslow").fit()
+    assert_allclose(fit_command(rows, options), peer.params, atol=1e-7)
+
+
+def test_one_refusal_lists_every_doubt_and_the_command_line_can_settle_them(fit_command):
+    rows = ROWS.assign(censored=1 - ROWS["e"], bmi=(27 + 4 * ROWS["x"]).round(1))
+    spoilt = rows.astype({"censored": object})
+    spoilt.loc[:2, ["t", "censored"]] = None, "unknown"
+    spoilt.loc[10:14, "bmi"] = 999
+    spoilt.loc[20:25, "t"] = 9999
+    spoilt.loc[20:25, "censored"] = 1
+    spoilt.to_csv("c.csv", index=False)
+    with pytest.raises(dc.DataError, match="There are 4 things") as caught:
+        dc.read_cohort("c.csv", ("t", "censored"))
+    for part in ("found 9999", "opposite", "found 'unknown'", "if a fit uses it: Column 'bmi'"):
+        assert part in str(caught.value)
+    spoilt.loc[20:25, "t"] = 12
+    options = "--codes 1=right,0=exact,unknown=unreviewed --placeholder bmi=999 --drop-missing"
+    found = fit_command(spoilt, f"--outcome t,censored --formula bmi {options}")
+    rows.loc[20:25, ["t", "e"]] = 12, 0
+    expected = fit_trial(rows.drop([*range(3), *range(10, 15)]), "bmi")
+    assert_allclose(found, expected.coef)
+
+
+def test_the_errors_of_different_columns_are_listed_together():
+    rows = ROWS.assign(a=ROWS["x"].mask(ROWS.index == 3), b=ROWS["age"].mask(ROWS.index == 4))
+    with pytest.raises(dc.DataError, match="(?s)2 things.*'state'.*'time'"):
+        dc.Cohort(rows, ("time", "state"))
+    with pytest.raises(dc.DataError, match="(?s)2 things.*'a' is missing.*'b' is missing"):
+        fit_trial(rows, "a + b")
+
+
+def test_a_word_in_codes_leaves_the_usual_numbers_their_meaning():
+    rows = ROWS.assign(e=ROWS["e"].mask(ROWS.index < 5, 9), t=ROWS["t"].mask(ROWS.index < 5))
+    told = fit_trial(rows, "x", codes={9: "unreviewed"})
+    assert_allclose(told.coef, fit_trial(ROWS[5:], "x").coef)
+
+
+def test_a_warning_points_at_the_callers_line():
+    with pytest.warns(dc.DataWarning, match="Dropped") as caught:
+        dc.fit_npmle(dc.Cohort(ROWS.assign(x=ROWS["x"].shift()), ("t", "e")), "x", missing="drop")
+    assert caught[0].filename == __file__

@@ -81,7 +81,7 @@ def test_a_word_without_a_meaning_is_refused(sheet, codes, message):
 
 def test_an_undecided_chart_is_not_dropped_in_silence(sheet):
     sheet.loc[3, "onset"] = "unknown"
-    with pytest.warns(dc.DataWarning, match="C3.*count as not reviewed"):
+    with pytest.raises(dc.DataError, match="C3.*count as not reviewed"):
         read(sheet)
     assert_as_written(read(sheet, codes=WORDS | {"unknown": "unreviewed"}))
 
@@ -90,8 +90,10 @@ def test_losing_every_prevalent_case_is_noticed():
     frame = dc.simulate("paper", 400, 0, seed=1).frame
     frame["onset"], frame["read"] = frame["time"].where(frame["status"] == "exact"), True
     frame["surrogate_time"], frame["surrogate_status"] = frame["time"], frame["status"]
-    with pytest.warns(dc.DataWarning, match="'onset'"):
+    with pytest.raises(dc.DataError, match="'onset'"):
         cohort_of(frame, outcome="onset", labeled="read")
+    told = cohort_of(frame, outcome="onset", labeled="read", placeholders={"onset": []})
+    assert told.counts().loc["outcome", "left"] == 0
 
 
 @pytest.mark.parametrize(("name", "message"), [("B2", "repeat"), (None, "blank")])

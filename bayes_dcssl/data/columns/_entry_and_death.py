@@ -3,7 +3,6 @@
 from typing import NamedTuple
 
 import numpy as np
-import pandas as pd
 
 from bayes_dcssl._support._errors import DataError, DataWarning, warn
 from bayes_dcssl._support._typing import Floats, Ints
@@ -25,7 +24,7 @@ class ReviewedOnsets(NamedTuple):
 
 def read_entry(name: str, columns: TimeColumns, visits: Visits, charts: ReviewedOnsets) -> Floats:
     labeled, outcome, _ = charts
-    column, ages = columns[name], columns.moments(name)
+    column, ages = columns[name], columns.moments(name, is_start=True)
     entry = visits.placed(ages, at=0).copy()
     refuse(column, np.isnan(entry), "is blank", "Every patient needs a time of entry, or 0.")
     entry[labeled] = onto(entry[labeled], outcome.time, typical(outcome.time))
@@ -33,10 +32,16 @@ def read_entry(name: str, columns: TimeColumns, visits: Visits, charts: Reviewed
         holds = ages[labeled].holds(charts.onsets[labeled])
         past = outcome.right & (entry[labeled] < outcome.time)
         entry[labeled] = np.where(holds & ~past, outcome.time, entry[labeled])
-    _warn_of_straddling(column, entry, charts)
+    if charts.onsets.is_vague and visits.window is None:  # a first visit in that year is the entry
+        at_entry = outcome.left & charts.onsets[labeled].holds(ages[labeled])
+        entry[labeled] = np.where(at_entry, outcome.upper, entry[labeled])
+    question_straddling(columns, name, entry, charts)
     late = np.zeros(len(entry), dtype=bool)
     late[labeled] = outcome.right & (outcome.lower < entry[labeled])
-    if late.any():
+    if late.sum() > len(labeled) / 2:
+        remedy = "Give it on the outcome's own scale."
+        columns.question(name, late, "is after the end of follow-up", remedy, "it is")
+    elif late.any():
         warn(
             f"Column {column.name!r} is after the end of follow-up for {late.sum():,} labeled "
             f"patient(s), in {locate(column.index, late)}. They add nothing to a fit. If that "
@@ -46,22 +51,25 @@ def read_entry(name: str, columns: TimeColumns, visits: Visits, charts: Reviewed
     return entry
 
 
-def _warn_of_straddling(column: pd.Series, entry: Floats, charts: ReviewedOnsets) -> None:
-    """Warn of onsets in the year of entry, in a table that has earlier ones too."""
+def question_straddling(
+    columns: TimeColumns, name: str, entry: Floats, charts: ReviewedOnsets
+) -> None:
+    """Ask about onsets in the year of entry, in a table that has earlier ones too."""
     if not charts.onsets.is_vague:
         return
     labeled, outcome, _ = charts
     own = entry[labeled]
     vague = (charts.onsets[labeled].spread > 0) & ~outcome.right
     doubtful = np.zeros(len(entry), dtype=bool)
-    doubtful[labeled] = vague & (outcome.lower < own) & (own < outcome.upper)
-    if doubtful.any() and (vague & (outcome.upper <= own)).any():
-        warn(
-            f"Column {column.name!r} is within the year or month of {doubtful.sum():,} "
-            f"onset(s), in {locate(column.index, doubtful)}. They count as after entry, which "
-            "overstates risks if some were before it. To avoid that, move every patient's "
-            "entry to the last day of its year or month.",
-            DataWarning,
+    earliest = charts.onsets[labeled].value - charts.onsets[labeled].spread
+    doubtful[labeled] = vague & ((outcome.lower < own) | (earliest < 0)) & (own < outcome.upper)
+    if (vague & (outcome.left | (outcome.upper <= own))).any():
+        columns.question(
+            name,
+            doubtful,
+            "is within the year or month of an onset, which may have come before it,",
+            "Move every patient's entry to the end of its year or month.",
+            "those onsets all came after it",
         )
 
 
@@ -75,7 +83,7 @@ def read_death(name: str, columns: TimeColumns, visits: Visits, charts: Reviewed
             f"Column {column.name!r} is a yes or no, but death= takes the time of death, blank "
             "for the living. Make one, as in frame['time'].where(frame['died'] == 1)."
         )
-    columns.warn_of_words(name, True, "count as alive")
+    columns.question_words(name, True, "count as alive")
     death[labeled] = onto(death[labeled], outcome.time, typical(outcome.time))
     cut = outcome.interval & (outcome.lower < death[labeled])
     outcome.upper[cut] = np.minimum(outcome.upper, death[labeled])[cut]

@@ -1,5 +1,6 @@
 """Reading a table of changes, and holding it against the patients and their visits."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -25,13 +26,19 @@ from bayes_dcssl.data._table import (
 from bayes_dcssl.data._window import Window
 from bayes_dcssl.data.times._columns import TimeColumns
 from bayes_dcssl.data.times._roundoff import onto, typical
+from bayes_dcssl.data.times._words import confirmation, without_covariate_placeholders
 
 TIME = "time"
 
 
-def read_changes(given: Any, records: Records, columns: TimeColumns) -> Changes:
-    """The changes in a `given` table. The frame of the `records` has the first values."""
-    frame = records.frame
+def with_changes(
+    records: Records, given: Any, columns: TimeColumns, placeholders: Any, left_out: pd.Index
+) -> Records:
+    """The records with the changes in a `given` table, but for patients who are `left_out`.
+
+    The doubts about a column are added to those of the `records`, in place.
+    """
+    frame = records.frame.copy(deep=False)
     if (id := records.id) is None:
         raise DataError("changes= names its patients by their id. Give the cohort id= too.")
     if not (isinstance(given, pd.DataFrame) or hasattr(given, "to_pandas")):
@@ -41,6 +48,8 @@ def read_changes(given: Any, records: Records, columns: TimeColumns) -> Changes:
         )
     table = as_frame(given)
     with naming("changes"):
+        if len(left_out):
+            table = table[~keys_of(find_id(table, id)).isin(keys_of(left_out))]
         ids = find_id(table, id)
         patient = _patients(ids, frame.index)
         table = table.set_axis(frame.index[patient])
@@ -54,28 +63,38 @@ def read_changes(given: Any, records: Records, columns: TimeColumns) -> Changes:
     patient, time, table = patient[order], time[order], table.iloc[order]
     held, early = _from_the_start(patient, time, records.window, records.entry)
     late = time > _ends(records)[patient]
+    starts = [x for x in (records.entry, records.window and records.window.first) if x is not None]
+    is_later = (held > -np.inf) & (held > np.max([0 * time, *(x[patient] for x in starts)], axis=0))
     found = {}
     for name in names:
+        new = without_covariate_placeholders(find(table, name), placeholders)
         if not answering(frame.columns, name):
-            raise DataError(
-                f"changes has a column {name!r}, and the cohort's table has none. Give every "
-                "patient's first value there, such as 0 before a drug, or drop that column."
-            )
+            if not (new.notna().to_numpy() & (held == -np.inf)).any():
+                raise DataError(
+                    f"changes has a column {name!r}, and the cohort's table has none. Give every "
+                    "patient's first value there, such as 0 before a drug, or drop that column."
+                )
+            frame[name] = np.nan
         first = find(frame, name)
         if first.name in records.roles:
             raise DataError(
                 f"Column {name!r} has another part in the cohort, and only a covariate can change. "
                 "Drop it from changes."
             )
+        if first.isna().all() and not types.is_numeric_dtype(new):
+            frame[first.name] = first = first.astype(object)
         with naming("changes"):
-            rows, values = _new_values(find(table, name), first)
-            _check_order(values, patient[rows], time[rows])
-        own = ColumnChanges(patient[rows], held[rows], values.reset_index(drop=True))
-        is_new = _is_new(own, first)
-        _warn_of_early(values, early[rows] & is_new)
-        _warn_of_late(values, late[rows])
+            rows, values = _new_values(new, first)
+            own = ColumnChanges(patient[rows], held[rows], values.reset_index(drop=True))
+            is_new = _is_new(own, first)
+            _check_order(values, patient[rows], time[rows], is_new)
+        argument = confirmation(placeholders, first.name)
+        problem = _misplaced(values, early[rows] & is_new, late[rows], is_confirmed=not argument)
+        problem = problem or _foreseen(own, first, is_new, is_later[rows])
+        if problem and argument:
+            records.doubts[first.name] = f"{problem} If they are right, pass {argument}."
         found[first.name] = own[is_new]
-    return Changes(found)
+    return replace(records, frame=frame, changes=Changes(found))
 
 
 def _patients(ids: pd.Series, index: pd.Index) -> Ints:
@@ -95,8 +114,8 @@ def _patients(ids: pd.Series, index: pd.Index) -> Ints:
 def _from_the_start(
     patient: Ints, time: Floats, window: Window | None, entry: Floats | None
 ) -> tuple[Floats, Mask]:
-    """The times, with −inf up to entry or before the first visit, and which are only the latter."""
-    before, early = np.zeros((2, len(time)), dtype=bool)
+    """The times, with −inf up to 0 or entry or before the first visit, and which are only that."""
+    before, early = time <= 0, np.zeros(len(time), dtype=bool)
     if entry is not None:
         time = onto(time, entry[patient], typical(entry))
         before = time <= entry[patient]
@@ -123,13 +142,13 @@ def _new_values(column: pd.Series, first: pd.Series) -> tuple[Ints, pd.Series]:
     return rows, values
 
 
-def _check_order(values: pd.Series, patient: Ints, time: Floats) -> None:
+def _check_order(values: pd.Series, patient: Ints, time: Floats, is_new: Mask) -> None:
     follows = np.diff(patient, prepend=-1) == 0
     previous = np.roll(time, 1)
     step = onto(time, previous, typical(time)) - previous
     for bad, problem, remedy in [
         (step < 0, "are out of order", f"Sort the changes by {TIME!r}, and check their times."),
-        (step == 0, "are repeated at one time", "Keep one value for each patient and time."),
+        ((step == 0) & is_new, "are repeated at one time", "Keep one value for each time."),
     ]:
         if (follows & bad).any():
             where = locate(values.index, follows & bad)
@@ -151,22 +170,42 @@ def _ends(records: Records) -> Floats:
     return np.full(len(records.frame), max(np.concatenate(times), default=np.inf))
 
 
-def _warn_of_late(values: pd.Series, late: Mask) -> None:
-    if late.sum() > len(late) / 2:
-        warn(
-            f"{late.sum():,} of the {len(late):,} changes of {values.name!r} come after the end of "
-            f"follow-up, in {locate(values.index, late)}, and so have no effect. Check that their "
-            "times are on the outcome's own scale.",
-            DataWarning,
-        )
-
-
-def _warn_of_early(values: pd.Series, early: Mask) -> None:
-    if early.any():
+def _misplaced(values: pd.Series, early: Mask, late: Mask, *, is_confirmed: bool) -> str | None:
+    """The doubt if most changes lie outside the records. A few may, and early ones are named."""
+    for rows, where in (
+        (late, "come after the end of follow-up"),
+        (early, "precede the first visit"),
+    ):
+        if rows.sum() > len(rows) / 2:
+            return (
+                f"{rows.sum():,} of the {len(rows):,} changes of {values.name!r} {where}, in "
+                f"{locate(values.index, rows)}. Give their times on the outcome's own scale."
+            )
+    if early.any() and not is_confirmed:
         warn(
             f"{early.sum():,} change(s) of {values.name!r} precede the first visit, in "
             f"{locate(values.index, early)}. A covariate is taken as constant until that "
-            "visit, so they give its first value. Check that their times are on the outcome's own "
-            "scale. With entry= at the first visit, nothing is assumed of earlier times.",
+            "visit, so they give its first value. With entry= at the first visit, nothing is "
+            "assumed of earlier times.",
             DataWarning,
         )
+    return None
+
+
+def _foreseen(own: ColumnChanges, first: pd.Series, is_new: Mask, is_later: Mask) -> str | None:
+    """The doubt if the table already has what patients change to, as "ever treated" does."""
+    opening = (np.diff(own.patient, prepend=-1) != 0) & is_later
+    if not opening.any() or is_new[opening].any():
+        return None
+    others, starts = first.iloc[np.setdiff1d(np.arange(len(first)), own.patient)], own[opening]
+    marks_them = (
+        len(others) and starts.values.nunique() == 1 and not others.isin(starts.values).any()
+    )
+    if is_new.any() and not marks_them:
+        return None
+    where = locate(first.index, np.isin(np.arange(len(first)), starts.patient))
+    return (
+        f"No first change of {first.name!r} changes anything: the table has that value already, in "
+        f"{where}. It would count from the start, which is immortal time. Give the value before "
+        "any change there, such as 0 before a drug."
+    )

@@ -78,6 +78,11 @@ class Roles:
         return [*(self.window or ()), *self.onsets, *self.bounds, *rest]
 
     @property
+    def starts(self) -> list[str]:
+        """Any first visit and entry."""
+        return [x for x in (self.window and self.window[0], self.entry) if x is not None]
+
+    @property
     def others(self) -> list[str]:
         """The columns that hold no times: the statuses, and any that marks the reviewed charts."""
         return self.statuses if self.labeled is None else [*self.statuses, self.labeled]

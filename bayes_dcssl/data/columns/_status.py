@@ -8,9 +8,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayes_dcssl._support._errors import DataError, DataWarning, listing, warn
+from bayes_dcssl._support._errors import DataError, listing
 from bayes_dcssl._support._typing import Ints, Mask
-from bayes_dcssl.data._table import MISSING_VALUE, distinct, plain, refuse, spread
+from bayes_dcssl.data._table import (
+    MISSING_VALUE,
+    distinct,
+    in_words,
+    plain,
+    question,
+    refuse,
+    spread,
+)
 
 BLANK, EXACT, RIGHT, LEFT = 0, 1, 2, 3
 _NAMES = {"exact": EXACT, "right": RIGHT, "left": LEFT}
@@ -42,16 +50,18 @@ def read_status(
     Numbers that `codes` does not explain, and that more than one convention could have produced,
     are read by the only convention that nowhere `contradicts` the window.
     """
-    explained = set() if codes is None else user_codes(codes).keys()
+    given = {} if codes is None else user_codes(codes)
+    explained = given.keys()
     places, values = distinct(column, frozenset(x for x in MISSING_VALUE if x not in explained))
     keys = [key_of(value) for value in values]
 
     def decode(meanings: Mapping[str, int]) -> Ints:
+        meanings = {**meanings, **given}
         return np.array([*(meanings.get(k, -1) for k in keys), BLANK], dtype=np.int8)[places]
 
-    numerals = {key for key in keys if key.isdigit()}
-    if codes is not None:
-        meanings = _WORDS | user_codes(codes)
+    numerals = {key for key in keys if key.isdigit() and given.get(key) != BLANK}
+    if any(key.isdigit() and meaning != BLANK for key, meaning in given.items() if key in keys):
+        meanings = _WORDS
     elif numerals <= _EVENT_FLAG.keys():
         meanings = _WORDS | _EVENT_FLAG
     elif "3" in numerals and "0" not in numerals:
@@ -77,32 +87,32 @@ def read_status(
         "Use exact, left and right, or say what each value means, as in "
         "codes={'case': 'exact', 'prevalent': 'left', 'free': 'right'}.",
     )
-    _warn_of_guess(column, set(keys) - explained, status, contradicts)
+    _question_guess(column, set(keys) - explained, status, contradicts)
     return status
 
 
-def _warn_of_guess(
+def _question_guess(
     column: pd.Series, keys: set[str], status: Ints, contradicts: Callable[[Ints], Mask] | None
 ) -> None:
-    """Say so if the values that `codes` leaves unexplained could well mean something else."""
+    """Ask for the meaning of values that `codes` leaves open, and that could well have another."""
     if "3" in keys and contradicts is None:
-        warn(
-            f"Column {column.name!r} has the status code 3, which is read as in the paper: 1 is "
-            f"exact, 2 right-censored and 3 left-censored ({np.sum(status == LEFT):,} rows). To "
-            "confirm that, pass codes={1: 'exact', 2: 'right', 3: 'left'}. If 3 is another event, "
-            "such as death from another cause, make it 'right'.",
-            DataWarning,
+        question(
+            column,
+            status == LEFT,
+            "has a code that is left-censored in the paper, but often another event,",
+            "Say which it is: codes={1: 'exact', 2: 'right', 3: 'left'}, or for another event such "
+            "as death, make it 'right'.",
         )
-    spaced = re.sub("(?<=[a-z])(?=[A-Z])", " ", str(column.name))
-    name = re.sub(r"[^a-z]+", " ", spaced.lower())
+    name = in_words(column.name)
     if keys and keys <= _YES_OR_NO and _NO_EVENT.search(name) and not _NEGATION.search(name):
         flipped = np.select([status == EXACT, status == RIGHT], [RIGHT, EXACT], status)
         if contradicts is None or not contradicts(flipped).any():
-            warn(
-                f"Column {column.name!r} is read with 1 or true as the onset "
-                f"({np.sum(status == EXACT):,} rows), though its name suggests the opposite. Say "
-                "which it is: codes={1: 'exact', 0: 'right'} or codes={1: 'right', 0: 'exact'}.",
-                DataWarning,
+            question(
+                column,
+                status == EXACT,
+                "would have an onset, though its name suggests the opposite,",
+                "Say which it is: codes={1: 'exact', 0: 'right'} or codes={1: 'right', 0: 'exact'}"
+                ". That is for every status column, so code any others in the same way.",
             )
 
 

@@ -15,7 +15,7 @@ class Visits:
     """The `ages` at the two visits as they were given, and their `window`, if there is one."""
 
     def __init__(self, columns: TimeColumns, names: tuple[str, str] | None) -> None:
-        self.ages = [columns.moments(name) for name in names or ()]
+        self.ages = [columns.moments(x, is_start=not k) for k, x in enumerate(names or ())]
         self.window = None
         if names is not None:
             self.window = _window_of(self.ages, [columns.as_given(name) for name in names])

@@ -13,8 +13,8 @@ from bayes_dcssl.data._table import (
     MISSING,
     MISSING_VALUE,
     blanks_among,
+    check_digits,
     locate,
-    warn_of_lost_digits,
 )
 from bayes_dcssl.data.columns._arrow import MOST_EXACT
 from bayes_dcssl.data.files._request import Request
@@ -135,7 +135,7 @@ class _Column:
     def _as_ids(self) -> Any:
         ids = pd.Series([str(x).strip() for x in self._values], dtype=object)
         long = ~self._is_text & _mask(ids.str.fullmatch(rf"-?\d{{{_SHEET_DIGITS + 1},}}"))
-        warn_of_lost_digits(self.name, self._index, long[self.codes])
+        check_digits(self.name, self._index, long[self.codes])
         plain = ids.str.fullmatch(_PLAIN_ID).all()
         return (ids.astype(np.int64) if plain else ids.infer_objects()).array.take(self.codes)
 

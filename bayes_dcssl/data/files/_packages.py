@@ -11,11 +11,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayes_dcssl._support._errors import DataError, DataWarning, listing, warn
-from bayes_dcssl.data._table import locate, plain
+from bayes_dcssl._support._errors import DataError, doubt
+from bayes_dcssl.data._table import answering, locate, plain
 from bayes_dcssl.data.columns._arrow import MOST_EXACT
 from bayes_dcssl.data.files._package_dates import Package, as_dates, name_of
 from bayes_dcssl.data.files._request import Request
+from bayes_dcssl.data.formula._covariates import UNLABELLED
 from bayes_dcssl.data.times._clock import MONTHS
 from bayes_dcssl.data.times._words import word_of
 
@@ -33,6 +34,7 @@ _NO_ANSWER = re.compile(
     r"|not (applicable|available|asked|known|recorded|reported|measured|done|stated)"
 )
 _DIED, _NOT = re.compile(r"\b(died|dead|deceased|expired)\b"), re.compile(r"\b(not|alive|if)\b")
+_ALIVE = re.compile(r"(still )?(alive|living)|not (dead|deceased)")
 # SAS's own formats for quantities. Any other is a user's, and names categories.
 _QUANTITY = re.compile(
     r"|[DEFZ]|BEST[DX]?|(COMMA|DOLLAR|EURO)X?|PERCENTN?|NUMX|NEGPAREN|PVALUE|ODDSR|NL\w+|SSN|YEN"
@@ -55,7 +57,7 @@ def read_package(
         **({} if kind == ".xpt" else {"user_missing": True}),
     )
     formats = {} if catalog is None else _read_catalog(catalog, encoding)
-    months, unlabelled = {}, {}
+    months, unlabelled, unread = {}, {}, _unread(frame, request)
     for name in frame:
         shown = meta.original_variable_types.get(name)
         form = name_of(shown)
@@ -76,22 +78,32 @@ def read_package(
         ):
             column = _labelled(values, labels, request)
         elif package == "sas" and numeric and not (labels or _QUANTITY.fullmatch(form)):
-            unlabelled[name] = form
+            unlabelled[name] = (
+                f"Column {name!r} has a SAS format, {form!r}, whose labels are not in the file, so "
+                "its codes would get one slope. Pass catalog='formats.sas7bcat', or write "
+                f"C({name}). If it is a quantity, pass placeholders={{{name!r}: []}}."
+            )
         if request.blank_has_meaning(name):
-            column = _with_missing(column, codes, labels, request)
+            column = _with_missing(
+                column, codes.drop(unread.get(name, []), errors="ignore"), labels, request
+            )
         if name in unlabelled and (request.blank_has_meaning(name) or values.nunique() <= 2):
             del unlabelled[name]  # a slope of two codes compares them as a category does
         frame[name] = column
     if unlabelled:
-        warn(
-            f"Column {listing(unlabelled)} has a SAS format, {listing(unlabelled.values())}, whose "
-            "labels are not in the file. Its codes are read as a quantity, and would get one "
-            "slope. Pass catalog='formats.sas7bcat', or write the column as C(name) in a formula.",
-            DataWarning,
-        )
+        frame.attrs[UNLABELLED] = unlabelled
     if any(months.values()):
         frame.attrs[MONTHS] = {name: count for name, count in months.items() if count}
     return frame
+
+
+def _unread(frame: pd.DataFrame, request: Request) -> dict[Any, pd.Index]:
+    """For a bare outcome, the rows that are marked as not reviewed, where any blank is the same."""
+    roles = request.roles
+    if not (roles and roles.events and (marks := answering(frame.columns, roles.labeled))):
+        return {}
+    rows = frame.index[frame.iloc[:, marks[0]] == 0]
+    return {frame.columns[j]: rows for j in answering(frame.columns, roles.events[0])}
 
 
 def _read_catalog(path: Path, encoding: str | None) -> dict[str, Labels]:
@@ -119,7 +131,7 @@ def _without_missing(column: pd.Series, meta: Any) -> tuple[pd.Series, pd.Series
 def _with_missing(
     column: pd.Series, codes: pd.Series, labels: Labels, request: Request
 ) -> pd.Series:
-    """The column with the missing codes that are explained. Others stay blank, with a warning."""
+    """The column with the missing codes that are explained. Any other is a doubt."""
     name, words = column.name, request.words(column.name)
     for code, rows in codes.groupby(codes, sort=False).groups.items():
         label = labels.get(code)
@@ -141,12 +153,12 @@ def _with_missing(
             )
         if request.is_bare_onset(name) and request.explains([code]):
             raise DataError(f"{found} In codes=, {shown} could be a time. Name its label instead.")
-        warn(
-            f"{found} It is read as a blank, which here means no onset, alive or not reviewed. To "
-            f"confirm that, pass placeholders={{{name!r}: {label or shown!r}}}. Otherwise say what "
-            f"it means, as in codes={{{label or shown!r}: 'left'}}.",
-            DataWarning,
-        )
+        if not (request.has_status(name) or (request.is_death(name) and _ALIVE.fullmatch(text))):
+            doubt(
+                f"{found} As a blank, it would mean no onset, alive or not reviewed. To confirm "
+                f"that, pass placeholders={{{name!r}: {label or shown!r}}}. Otherwise say what it "
+                f"means, as in codes={{{label or shown!r}: 'left'}}."
+            )
     return column
 
 

@@ -8,7 +8,7 @@ from typing import Any
 
 import pandas as pd
 
-from bayes_dcssl._support._errors import DataError, listing, suggestion
+from bayes_dcssl._support._errors import DataError, listing, listing_doubts, suggestion
 from bayes_dcssl.data._cohort import Cohort
 from bayes_dcssl.data.columns._new_values import TIME
 from bayes_dcssl.data.columns._registry import column_named
@@ -25,6 +25,7 @@ _EXCEL = {".xlsx", ".xlsm", ".xls"}
 _READABLE = {*_TEXT, *_EXCEL, ".parquet", ".pq", *READERS}
 
 
+@listing_doubts()
 def read_cohort(
     path: str | os.PathLike[str],
     *args: Any,

@@ -37,6 +37,11 @@ class Request:
     def is_status(self, column: Any) -> bool:
         return bool(self.roles and _is_among(column, self.roles.statuses))
 
+    def has_status(self, column: Any) -> bool:
+        """Whether it is a time whose blanks a status column explains."""
+        pairs = [x for x in self.roles.events if isinstance(x, tuple | list)] if self.roles else []
+        return _is_among(column, [pair[0] for pair in pairs])
+
     def is_bare_onset(self, column: Any) -> bool:
         return bool(self.roles and _is_among(column, self.roles.events))
 

@@ -13,7 +13,8 @@ from typing import Any
 
 import pandas as pd
 
-from bayes_dcssl._support._errors import DataError, DataWarning, listing, warn
+from bayes_dcssl._support._errors import DataError, DataWarning, doubt, listing, warn
+from bayes_dcssl.data._table import MISSING_VALUE, plain
 from bayes_dcssl.data.files._cells import SAMPLE_ROWS, find_header, table_from_cells
 from bayes_dcssl.data.files._request import Request
 
@@ -23,8 +24,7 @@ _SAMPLE_CHARACTERS = 200_000
 _SAMPLE_BYTES, _ZERO_SHARE = 200, 0.25
 # The most that the csv module allows on Windows. A clinical note can pass its usual limit.
 _LONGEST_FIELD = 2**31 - 1
-# A line of a note may well have as many separators as a row this short.
-_FEW_FIELDS = 4
+_FIGURE = re.compile(r'\s*"?[-+]?\d')
 _SEPARATORS = "\t;|,"
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
@@ -74,14 +74,27 @@ def _rows(text: str, separator: str, name: str) -> tuple[list[list[str]], list[i
             "not closed."
         )
     for row, before, line in zip(rows, lines, lines[1:], strict=False):
-        inside = (x for cell in row for x in cell.splitlines()[1:]) if line > before + 1 else ()
-        if len(row) > _FEW_FIELDS and any(x.count(separator) == len(row) - 1 for x in inside):
-            warn(
-                f"Lines {before + 1} to {line} of {name!r} are read as one row, since they are "
-                "within quotation marks. If they are several patients, remove the stray marks.",
-                DataWarning,
+        if line > before + 1 and _holds_rows(row, separator):
+            doubt(
+                f"Lines {before + 1} to {line} of {name!r} look like several patients, but are one "
+                "row, since they are within quotation marks. Remove the stray marks or, if it is "
+                "one note, its line breaks."
             )
     return rows[:-1], lines[1:-1]
+
+
+def _holds_rows(row: list[str], separator: str) -> bool:
+    """Whether most of a row's lines are rows too: as wide, with figures where it has them."""
+    figures = [j for j, x in enumerate(row) if _FIGURE.match(x) and len(x.splitlines()) == 1]
+
+    def is_row(fields: list[str]) -> bool:
+        if len(fields) != len(row):
+            return False
+        alike = [_FIGURE.match(fields[j]) or plain(fields[j]) in MISSING_VALUE for j in figures]
+        return sum(map(bool, alike)) > len(figures) / 2
+
+    lines = [x.split(separator) for x in separator.join(row).splitlines() if x.strip()]
+    return len(lines) > 1 and sum(map(is_row, lines)) > len(lines) / 2
 
 
 def _decode(raw: bytes, encoding: str | None, name: str) -> str:

@@ -16,17 +16,23 @@ from bayes_dcssl.data._table import (
     MISSING_VALUE,
     distinct,
     level_order,
-    locate,
     numbers,
     parse_numbers,
     plain,
+    question,
     refuse,
     spread,
 )
 from bayes_dcssl.data.times._clock import holds_dates, holds_durations
+from bayes_dcssl.data.times._placeholders import as_placeholder, stray_codes
+from bayes_dcssl.data.times._words import CLEARED, is_quantity
 
 # Up to this many whole numbers held as text are codes, such as stages. More may be quantities.
 _FEW_CODES = 20
+# In a genotype such as Aa, case is the meaning.
+_GENOTYPE = re.compile(r"(([a-z])/?\2)+", re.IGNORECASE)
+# The key in a frame's ``attrs`` for the doubt, by column, that its numbers are a quantity.
+UNLABELLED = "bayes_dcssl.unlabelled"
 Covariate: TypeAlias = Floats | pd.Categorical
 
 
@@ -64,6 +70,18 @@ def read_covariate(column: pd.Series, *, as_category: bool = False) -> Covariate
     return categories(column)
 
 
+def doubt_of_quantity(column: pd.Series, used: Mask | bool = True) -> str | None:
+    """Any doubt that a column's numbers are what they seem, in the rows that are `used`."""
+    if column.name in column.attrs.get(CLEARED, ()) or not is_quantity(column):
+        return None
+    values = numbers(column)
+    if (stray := np.isin(values, stray_codes(values)) & used).any():
+        return as_placeholder(
+            column, stray, "a value that often stands for none, far from the rest"
+        )
+    return column.attrs.get(UNLABELLED, {}).get(column.name)
+
+
 def categories(column: pd.Series) -> pd.Categorical:
     """The column as categories, which are text, numbers or booleans.
 
@@ -77,7 +95,7 @@ def categories(column: pd.Series) -> pd.Categorical:
     values = [_simple(value.strip() if isinstance(value, str) else value) for value in values]
     counts = np.bincount(codes + 1, minlength=len(values) + 1)[1:]
     for i in np.argsort(-counts, kind="stable"):
-        spellings.setdefault(plain(values[i]), []).append(values[i])
+        spellings.setdefault(_spelling(values[i]), []).append(values[i])
     if mixed := [set(same) for same in spellings.values() if len(set(same)) > 1]:
         warn(
             f"Column {column.name!r} has spellings that differ only in case or spacing, such as "
@@ -86,9 +104,13 @@ def categories(column: pd.Series) -> pd.Categorical:
             DataWarning,
         )
     levels = sorted((same[0] for same in spellings.values()), key=level_order)
-    place = {plain(level): i for i, level in enumerate(levels)}
-    places = np.array([place[plain(value)] for value in values], dtype=np.int64)
+    place = {_spelling(level): i for i, level in enumerate(levels)}
+    places = np.array([place[_spelling(value)] for value in values], dtype=np.int64)
     return pd.Categorical.from_codes(spread(places, codes, -1), levels)
+
+
+def _spelling(value: Any) -> str:
+    return value if isinstance(value, str) and _GENOTYPE.fullmatch(value) else plain(value)
 
 
 def is_blank(column: Covariate) -> Mask:
@@ -121,19 +143,18 @@ def places_among(column: pd.Series, levels: list[Any]) -> Floats:
     return spread(np.array(places, dtype=np.int64), codes, -1)
 
 
-def warn_of_near_misses(column: pd.Series, new: Mask, levels: list[Any]) -> None:
-    """Name the `new` groups that differ from a known one only in punctuation or leading zeros."""
+def question_near_misses(column: pd.Series, new: Mask, levels: list[Any]) -> None:
+    """Refuse `new` groups that differ from a known one only in punctuation or leading zeros."""
     if not new.any():
         return
     known = {_skeleton(level): level for level in levels}
     values = [_simple(value) for value in column[new].unique()]
     if near := {value: known[_skeleton(value)] for value in values if _skeleton(value) in known}:
-        warn(
-            f"Column {column.name!r} has {listing(near)} in "
-            f"{locate(column.index, new & column.isin(list(near)).to_numpy())}, taken as new "
-            f"groups, though the fit knows {listing(list(near.values()))}. If they are the same, "
-            "spell them as the fit does.",
-            DataWarning,
+        question(
+            column,
+            new & column.map(_simple).isin(list(near)).to_numpy(),
+            f"has a new group, though the fit knows {listing(list(near.values()))},",
+            "If they are the same, spell it as the fit does. If not, give it a name less alike.",
         )
 
 

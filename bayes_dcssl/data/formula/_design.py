@@ -11,12 +11,19 @@ import numpy as np
 import pandas as pd
 from formulaic.errors import FormulaicError
 
-from bayes_dcssl._support._errors import MOST_CHOICES, DataError, DataWarning, listing, warn
+from bayes_dcssl._support._errors import MOST_CHOICES, DataError, doubt, listing
 from bayes_dcssl._support._saving import saved
 from bayes_dcssl._support._typing import Floats, Ints, Mask
 from bayes_dcssl.data._labels import Labels
 from bayes_dcssl.data._table import find, numbers, refuse
-from bayes_dcssl.data.formula._covariates import Covariate, filled, is_blank, lacks, places_among
+from bayes_dcssl.data.formula._covariates import (
+    Covariate,
+    categories,
+    filled,
+    is_blank,
+    lacks,
+    places_among,
+)
 from bayes_dcssl.data.formula._evaluate import Categories, Evaluator
 from bayes_dcssl.data.formula._layout import Term, lay_out
 from bayes_dcssl.data.formula._matrix import INTERCEPT, MatrixBuilder
@@ -95,10 +102,12 @@ class Design:
         intercept: bool,
         numeric: Collection[str],
         labeled: Ints,
+        table: pd.DataFrame,
     ) -> "Design":
         """The design of `formula` on clean `columns`.
 
         The `numeric` columns are numbers, which some part of the whole formula gives to ``C()``.
+        The columns are some rows of the `table`, whose other rows may have other categories.
         """
         terms = parse(formula)
         only_numbers = set(numeric) - terms.in_c
@@ -116,10 +125,17 @@ class Design:
                 medians[name] = _round_median(values)
         both = [name for name in levels if name in numeric and name in terms.outside_c]
         blank = cls(formula, intercept, [], levels, numeric=both, ranges=ranges, medians=medians)
-        made = blank._factors(columns, index, learning=True)[0]
+        made, evaluator = blank._factors(columns, index, learning=True)
+        for name, value in evaluator.absent:
+            known = list(categories(find(table, name)).categories) if name in columns else []
+            if value not in known:
+                doubt(
+                    f"The formula compares column {name!r} with {value!r}, which no row has. Use "
+                    f"one of its categories, {listing(known, MOST_CHOICES)}, or leave that out."
+                )
         for caution in blank._terms().cautions:
             if all(map(made.is_quantity, caution.if_quantities)):
-                warn(caution.message, DataWarning)
+                doubt(caution.message)
         design = replace(blank, factor_levels=made.levels)
         with design._failing():
             return replace(design, terms=design._without_rows().matrix(intercept=intercept)[1])
@@ -242,19 +258,24 @@ class Design:
     def _evaluate(
         self, columns: Mapping[str, Covariate], index: pd.Index
     ) -> tuple[Floats, list[str], dict[str, Mask]]:
-        made, beyond = self._factors(columns, index)
+        made, evaluator = self._factors(columns, index)
         with self._failing():
-            return *made.matrix(intercept=self.intercept), beyond
+            return *made.matrix(intercept=self.intercept), evaluator.beyond
 
     def _factors(
         self, columns: Mapping[str, Covariate], index: pd.Index, *, learning: bool = False
-    ) -> tuple[MatrixBuilder, dict[str, Mask]]:
+    ) -> tuple[MatrixBuilder, Evaluator]:
         """The value of each factor. `learning` fills in `transform_state`."""
         terms = self._terms()
         state = self.transform_state if learning else copy.deepcopy(self.transform_state)
         made = MatrixBuilder(terms, index)
         evaluate = Evaluator(
-            columns, state, numeric=self.numeric, learning=learning, logical_sums=self.logical_sums
+            columns,
+            index,
+            state,
+            numeric=self.numeric,
+            learning=learning,
+            logical_sums=self.logical_sums,
         )
         with self._failing():
             for key, factor in terms.factors.items():
@@ -265,7 +286,7 @@ class Design:
                     made.add_categories(key, value, levels)
                 else:
                     made.add_numbers(key, value)
-        return made, evaluate.beyond
+        return made, evaluate
 
     @contextmanager
     def _failing(self) -> Iterator[None]:

@@ -13,9 +13,10 @@ import numpy as np
 import pandas as pd
 from formulaic.transforms import TRANSFORMS
 
-from bayes_dcssl._support._errors import MOST_CHOICES, DataError, DataWarning, listing, warn
+from bayes_dcssl._support._errors import DataError, doubt
 from bayes_dcssl._support._limits import MAX_DEGREE, MAX_DESIGN_COLUMNS
 from bayes_dcssl._support._typing import Mask
+from bayes_dcssl.data._table import locate
 from bayes_dcssl.data.formula._covariates import Covariate
 from bayes_dcssl.data.formula._smooth import s
 from bayes_dcssl.data.formula.syntax._factor import (
@@ -61,11 +62,14 @@ class Evaluator:
     ----------
     beyond : dict
         For each spline, the rows outside its knots.
+    absent : list
+        Each column of categories that was compared with a value that no row has, and that value.
     """
 
     def __init__(
         self,
         columns: Mapping[str, Covariate],
+        index: pd.Index,
         state: dict[str, Any],
         *,
         numeric: list[str],
@@ -74,7 +78,8 @@ class Evaluator:
     ) -> None:
         self._columns, self._state, self._numeric = columns, state, numeric
         self._learning, self._logical_sums = learning, logical_sums
-        self._centred = False
+        self._index, self._centred = index, False
+        self.absent: list[tuple[str, Any]] = []
         self.beyond: dict[str, Mask] = {}
 
     def __call__(self, tree: ast.expr, *, centred: bool) -> Any:
@@ -102,13 +107,14 @@ class Evaluator:
                 return self._arithmetic(node.op, self._value(node.left), self._value(node.right))
             case ast.Compare():
                 sides = [self._value(each) for each in [node.left, *node.comparators]]
-                if any(np.any(side != side) for side in sides):
-                    warn(
-                        f"In {written(node)!r}, a side has no value in some rows, as with the log "
-                        "of a negative number. Only != holds there. Compute the condition as a "
-                        "column to decide those rows yourself.",
-                        DataWarning,
-                    )
+                for side in sides:
+                    if np.any(undefined := side != side):
+                        rows = np.resize(undefined, len(self._index))
+                        doubt(
+                            f"In {written(node)!r}, a side has no value in "
+                            f"{locate(self._index, rows)}, as with the log of a negative number. "
+                            "Compute the condition as a column, to decide those rows yourself."
+                        )
                 tests = map(self._compare, node.ops, sides, sides[1:])
                 return reduce(operator.and_, tests)
         assert isinstance(node, ast.Call)
@@ -135,12 +141,7 @@ class Evaluator:
     def _check_levels(self, column: Any, values: list[Any]) -> None:
         if self._learning and isinstance(getattr(column, "dtype", None), pd.CategoricalDtype):
             levels = list(column.cat.categories)
-            if absent := [v for v in values if np.isscalar(v) and v not in levels]:
-                warn(
-                    f"The formula compares column {column.name!r} with {listing(absent)}, which no "
-                    f"row has. Its categories are {listing(levels, MOST_CHOICES)}.",
-                    DataWarning,
-                )
+            self.absent += [(column.name, v) for v in values if np.isscalar(v) and v not in levels]
 
     def _call(self, node: ast.Call) -> Any:
         assert isinstance(node.func, Builtin)

@@ -13,7 +13,7 @@ from bayes_dcssl._support._saving import saved
 from bayes_dcssl._support._typing import Ints
 from bayes_dcssl.data._table import find
 from bayes_dcssl.data.columns._status import key_of
-from bayes_dcssl.data.formula._covariates import places_among, warn_of_near_misses
+from bayes_dcssl.data.formula._covariates import places_among, question_near_misses
 from bayes_dcssl.data.formula._design import Design
 
 
@@ -98,7 +98,7 @@ class Grouping:
             known.append([place[value] for value in values])
             asked.append(places_among(column, list(place)))
             if name == self.name and self.designs:
-                warn_of_near_misses(column, asked[-1] == -2, list(place))
+                question_near_misses(column, asked[-1] == -2, list(place))
         found = _found(list(zip(known, asked, strict=True)))
         if (new := found < 0).any():
             names = {k: find(frame, k).to_numpy(object)[new] for k in self.columns}

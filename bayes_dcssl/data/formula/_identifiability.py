@@ -61,8 +61,8 @@ def warn_of_ties(outcome: Outcome) -> None:
     if share > _HEAVY_TIES or (times[-1] <= _OLDEST and same(times, times.round(), 1.0).all()):
         warn(
             f"Heavy ties: {counts.sum():,} exact onsets fall on {len(times):,} distinct times, "
-            "which biases coefficients toward zero. If times were rounded, as to whole years, "
-            "give the bounds instead: outcome=Interval(lower, upper).",
+            "so this is Breslow's estimate, as in R, which ties draw toward zero. If times "
+            "were rounded, as to whole years, give the bounds: outcome=Interval(lower, upper).",
             DataWarning,
         )
 

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from bayes_dcssl._support._errors import DataError, DataWarning, listing, warn
-from bayes_dcssl.data._changes import Changes
+from bayes_dcssl.data._changes import Changes, ColumnChanges
 from bayes_dcssl.data._records import Records
 from bayes_dcssl.data._table import locate
 from bayes_dcssl.data.formula._gaps import is_from_charts
@@ -15,6 +15,9 @@ from bayes_dcssl.data.sample._sample import Sample
 
 # With fewer clusters of one size, a sandwich variance is too small and too noisy to cover 93%.
 _FEW_CLUSTERS = 40
+# Up to this share of onsets may have a change within their bounds. Half of them get the wrong
+# value, as often one way as the other. Many more suggest that the onset brings on the change.
+_FEW_UNORDERED = 0.1
 
 
 def with_changes_of(
@@ -29,7 +32,8 @@ def with_changes_of(
     changes = records.changes.among(covariates)
     if everyone:
         _refuse_changes_from_charts(changes, records)
-    return replace(records, changes=changes)
+    outside = {name: _outside_onsets(name, x, records) for name, x in changes.columns.items()}
+    return replace(records, changes=Changes(outside))
 
 
 def _refuse_changes_from_charts(changes: Changes, records: Records) -> None:
@@ -59,22 +63,30 @@ def check_proportional(records: Records, r: float | None) -> None:
         refuse_changes(records.changes, "A fit with r > 0", "Use r=0, for proportional hazards.")
 
 
-def check_intervals(records: Records) -> None:
-    """Refuse a change within the bounds of an onset, whose term is then no sum over stretches."""
-    has_onset = ~records.outcome.right
-    cases = records.labeled[has_onset]
-    lower, upper = np.full((2, len(records.frame)), np.nan)
-    lower[cases] = records.outcome.lower[has_onset]
-    upper[cases] = records.outcome.upper[has_onset]
-    for name, own in records.changes.columns.items():
-        inside = (lower[own.patient] < own.time) & (own.time < upper[own.patient])
-        if inside.any():
-            where = locate(records.frame.index, np.isin(np.arange(len(lower)), own.patient[inside]))
-            raise DataError(
-                f"Column {name!r} changes inside the interval of an onset, in {where}, which "
-                "changes= cannot support. Date those onsets, or move every patient's changes to "
-                "their next visit. For a left-censored onset, give the cohort window=."
-            )
+def _outside_onsets(name: str, own: ColumnChanges, records: Records) -> ColumnChanges:
+    """The changes, with any inside the bounds of an onset moved to the nearer bound.
+
+    The onset's term is then a sum over stretches, at the value that holds in the middle.
+    """
+    outcome = records.outcome.from_entry()
+    cases = records.labeled[~outcome.right]
+    bounds = np.full((2, len(records.frame)), np.nan)
+    bounds[:, cases] = outcome.lower[~outcome.right], outcome.upper[~outcome.right]
+    lower, upper = bounds[:, own.patient]
+    if not (inside := (lower < own.time) & (own.time < upper)).any():
+        return own
+    patients = np.isin(np.arange(len(records.frame)), own.patient[inside])
+    found = f"Column {name!r} changes inside the interval of an onset, in "
+    found += locate(records.frame.index, patients)
+    is_unbounded = records.window is None and np.isinf(lower[inside]).any()
+    if is_unbounded or patients.sum() > max(_FEW_UNORDERED * len(cases), 1):
+        raise DataError(
+            f"{found}, and the result rests on which came first. Date those onsets, or move every "
+            "patient's changes to their next visit. For a left-censored onset, give window=."
+        )
+    warn(f"{found}. These few take the value that holds at the interval's middle.", DataWarning)
+    nearer = np.where(own.time - lower < upper - own.time, lower, upper)
+    return replace(own, time=np.where(inside, nearer, own.time))
 
 
 def with_clusters_as_groups(sample: Sample) -> Sample:

@@ -2,12 +2,13 @@
 
 from collections.abc import Collection
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 
-from bayes_dcssl._support._errors import DataWarning, listing, warn
+from bayes_dcssl._support._errors import DataWarning, independently, listing, warn
 from bayes_dcssl._support._typing import Floats, Ints, Mask
 from bayes_dcssl.data._records import Records
 from bayes_dcssl.data._stretches import Stretches
@@ -100,7 +101,11 @@ class ModelFrame:
         grouping = [*(path[-1] for path in formula.varying), *formula.stratifying]
         records = with_changes_of(records, names, grouping, everyone)
         stretches, table = records.changes.by_stretch(frame)
-        columns = {k: read_covariate(find(table, k), as_category=k in in_c) for k in names}
+
+        def column_of(name: str) -> Covariate:
+            return read_covariate(find(table, name), as_category=name in in_c)
+
+        columns = independently({name: partial(column_of, name) for name in names})
         factors = {name: categories(find(frame, name)) for name in grouping}
         extras = {name: read_covariate(find(frame, name)) for name in auxiliary}
 
@@ -159,7 +164,7 @@ def complete(
     An indicator could keep the blanks of only the `indicable` columns, if those are known.
     """
     keep = np.ones(len(frame), dtype=bool)
-    incomplete = []
+    incomplete, refusals = [], {}
     for name, blank in blanks:
         keep &= ~blank
         if (blank & needed).any():
@@ -171,12 +176,14 @@ def complete(
                         ". An indicator cannot stand for a stratum, a group or an infinity, or for "
                         "a column that is not among the formula's common terms"
                     )
-                refuse(
+                refusals[name] = partial(
+                    refuse,
                     find(frame, name),
                     blank & needed,
                     "is missing or infinite",
                     f"Fill it in, or pass missing='drop' to leave such rows out{keeping}.",
                 )
+    independently(refusals)
     if incomplete:
         lost = needed & ~keep
         warn(

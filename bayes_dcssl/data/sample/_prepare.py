@@ -9,13 +9,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayes_dcssl._support._errors import DataError, DataWarning, check_choice, listing, warn
+from bayes_dcssl._support._errors import DataError, check_choice, doubt, listing_doubts
 from bayes_dcssl._support._limits import MAX_SEMI_SUPERVISED_GROUP_EFFECTS
 from bayes_dcssl._support._typing import Floats
 from bayes_dcssl.data._cohort import records_of
 from bayes_dcssl.data._records import Records
-from bayes_dcssl.data._table import answering, find
+from bayes_dcssl.data._table import answering, find, question
 from bayes_dcssl.data.formula import _gaps
+from bayes_dcssl.data.formula._covariates import doubt_of_quantity
 from bayes_dcssl.data.formula._design import Design
 from bayes_dcssl.data.formula._encoder import Encoder
 from bayes_dcssl.data.formula._grouping import Grouping, check_group_term
@@ -23,7 +24,7 @@ from bayes_dcssl.data.formula._identifiability import check_categories, check_co
 from bayes_dcssl.data.formula._inputs import Inputs
 from bayes_dcssl.data.formula._strata import check_onsets, check_places, learn_strata
 from bayes_dcssl.data.formula.syntax._parse import parse
-from bayes_dcssl.data.sample._dependence import check_clusters, check_intervals, refuse_changes
+from bayes_dcssl.data.sample._dependence import check_clusters, refuse_changes
 from bayes_dcssl.data.sample._model_frame import (
     ModelFrame,
     SplitFormula,
@@ -32,6 +33,7 @@ from bayes_dcssl.data.sample._model_frame import (
 )
 from bayes_dcssl.data.sample._sample import Sample
 from bayes_dcssl.data.sample._screening import screened
+from bayes_dcssl.data.times._words import CLEARED
 
 # Another hospital's tails may be longer, but this share beyond the first's suggests other units.
 _MANY_BEYOND = 0.2
@@ -42,6 +44,7 @@ def prepare(cohort: Any, formula: str, **options: Any) -> Sample:
     return prepare_records(records_of(cohort), formula, **options)
 
 
+@listing_doubts()
 def prepare_records(
     records: Records,
     formula: str,
@@ -61,17 +64,21 @@ def prepare_records(
     parsed = SplitFormula.of(formula, inputs)
     _check_hierarchy(parsed, groups, smooths)
     # Knots and centres come from everyone, so that all fits to a cohort share their terms.
-    if not (whole_cohort or missing == "indicator" or any(x.stateful for x in parsed.parts)):
+    everyone = whole_cohort or missing == "indicator" or any(x.stateful for x in parsed.parts)
+    _question_columns(records, parsed, everyone)
+    table = records.frame
+    if not everyone:
         records = records.take(records.labeled)
     names = records.auxiliary_columns(auxiliary) if whole_cohort else []
     frame = ModelFrame.read(records, parsed, names, missing, whole_cohort)
     if frame.records.outcome.right.all():  # there may be no row to learn from
         check_events(frame.records.outcome)
-    sample = apply_encoder(learn_encoder(parsed, frame), frame)
+    sample = apply_encoder(learn_encoder(parsed, frame, table), frame)
     _check(sample, frame)
     return _screened(sample) if whole_cohort else sample.labeled()
 
 
+@listing_doubts()
 def prepare_for(
     encoder: Encoder, cohort: Any, auxiliary: str | Sequence[str], missing: str
 ) -> Sample:
@@ -82,6 +89,7 @@ def prepare_for(
     records, design = records_of(cohort), encoder.design
     check_choice("missing", missing, ("raise", "drop"))
     refuse_changes(records.changes.among(encoder.columns), "recalibrate")
+    _question_columns(records, SplitFormula.of(design.formula), bool(records.surrogates))
     if not records.surrogates:
         records = records.take(records.labeled)
     blanks = list(design.blanks(records.frame).items())
@@ -93,15 +101,18 @@ def prepare_for(
     frame = ModelFrame.read(
         records, parsed, records.auxiliary_columns(auxiliary), missing, everyone=True
     )
-    sample = apply_encoder(learn_encoder(parsed, frame), frame)
+    sample = apply_encoder(learn_encoder(parsed, frame, records.frame), frame)
     _check(sample, frame)
     covariates, beyond = design.encode(sample.records.frame)
-    if far := [name for name, rows in beyond.items() if rows.mean() > _MANY_BEYOND]:
-        warn(
-            f"Many of these patients have values of {listing(far)} far beyond those that the fit "
-            "was made from. Check that the units are the same.",
-            DataWarning,
-        )
+    for name in design.ranges:
+        column = find(sample.records.frame, name)
+        if beyond[name].mean() > _MANY_BEYOND and column.name not in column.attrs.get(CLEARED, ()):
+            question(
+                column,
+                beyond[name],
+                "is far beyond the values that the fit was made from",
+                f"Give it in the same units. If it is, pass placeholders={{{column.name!r}: []}}.",
+            )
     for grouping in encoder.groupings:
         _check_new_groups(grouping, sample.records.frame)
     text = encoder.formula
@@ -109,6 +120,27 @@ def prepare_for(
         text = " + ".join([design.formula, *(f"strata({x})" for x in parsed.stratifying)])
     encoder = Encoder(text, design, [], sample.encoder.strata)
     return _screened(replace(sample, covariates=covariates, encoder=encoder))
+
+
+def _question_columns(records: Records, formula: SplitFormula, everyone: bool) -> None:
+    """Raise the doubts about a formula's columns, in the labeled rows or for `everyone`."""
+    frame = records.frame
+    used = np.full(len(frame), everyone)
+    used[records.labeled] = True
+    quantities = {name for part in formula.parts for name in part.outside_c}
+    for name in dict.fromkeys(name for part in formula.parts for name in part.columns):
+        if len(answering(frame.columns, name)) != 1:
+            continue
+        column = find(frame, name)
+        found = [records.doubts.get(column.name)]
+        if name in quantities:
+            found.append(doubt_of_quantity(column, used))
+            if own := records.changes.columns.get(column.name):
+                later = own.values.set_axis(frame.index[own.patient]).rename(column.name)
+                later.attrs = column.attrs
+                found.append(doubt_of_quantity(later, used[own.patient]))
+        for message in filter(None, found):
+            doubt(message)
 
 
 def _screened(sample: Sample) -> Sample:
@@ -150,8 +182,8 @@ def _check_hierarchy(formula: SplitFormula, with_groups: bool, with_smooths: boo
             )
 
 
-def learn_encoder(formula: SplitFormula, frame: ModelFrame) -> Encoder:
-    """The levels, knots, stand-ins, groups and strata that the formula takes from these rows."""
+def learn_encoder(formula: SplitFormula, frame: ModelFrame, whole: pd.DataFrame) -> Encoder:
+    """The levels, knots, stand-ins, groups and strata in these rows of a `whole` table."""
     table, labeled = frame.records.frame, frame.records.labeled
     strata = None
     if formula.stratifying:
@@ -162,7 +194,12 @@ def learn_encoder(formula: SplitFormula, frame: ModelFrame) -> Encoder:
             check_categories(pd.Series(column, frame.index, name=find(table, name).name), rows)
     numeric = [k for k in formula.in_c if pd.api.types.is_numeric_dtype(find(table, k))]
     learn = partial(
-        Design.learn, columns=frame.columns, index=frame.index, numeric=numeric, labeled=rows
+        Design.learn,
+        columns=frame.columns,
+        index=frame.index,
+        numeric=numeric,
+        labeled=rows,
+        table=whole,
     )
     design = learn(formula.common, intercept=False)
     fills = _gaps.typical_values(design, {name: frame.columns[name] for name in frame.gaps})
@@ -221,7 +258,6 @@ def _check(sample: Sample, frame: ModelFrame) -> None:
     check_events(outcome)
     if not encoder.groupings:  # a posterior has group terms in place of clusters
         check_clusters(sample.records)
-    check_intervals(sample.records)
     if encoder.strata is not None:
         check_onsets(encoder.strata, outcome)
     if frame.is_whole_cohort and not frame.from_charts:

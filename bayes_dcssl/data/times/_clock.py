@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from pandas.api import types
 
-from bayes_dcssl._support._errors import DataError, DataWarning, listing, warn
+from bayes_dcssl._support._errors import DataError, DataWarning, doubt, listing, warn
 from bayes_dcssl._support._typing import Floats, Ints, Mask
 from bayes_dcssl.data._table import (
     MISSING_VALUE,
@@ -22,10 +22,13 @@ from bayes_dcssl.data._table import (
 from bayes_dcssl.data.times import _placeholders, _written
 from bayes_dcssl.data.times._precision import DAYS_A_YEAR, Ages, Dates, Resolution, resolution_of
 from bayes_dcssl.data.times._roundoff import same, typical
+from bayes_dcssl.data.times._words import CLEARED
 
 DateFormat = str | Mapping[str, str] | None
 # The key in a frame's ``attrs`` for the columns whose dates each stand for some months, by name.
 MONTHS = "bayes_dcssl.months"
+# In place of a column's format, it says that onsets are not rounded, though they look it.
+NOT_ROUNDED = "exact"
 
 # Enough values to tell dates from other text, without parsing a whole column twice.
 _SAMPLE_VALUES = 1000
@@ -118,7 +121,8 @@ def _is_typed(column: pd.Series) -> bool:
 def _format_of(column: pd.Series, date_format: DateFormat) -> str | None:
     if not isinstance(date_format, Mapping):
         return date_format or None
-    return next((x for name, x in date_format.items() if answering([column.name], name)), None)
+    own = (x for name, x in date_format.items() if answering([column.name], name))
+    return next((x for x in own if x != NOT_ROUNDED), None)
 
 
 class Clock:
@@ -131,6 +135,8 @@ class Clock:
     ----------
     in_years : bool
         Whether any column so far held dates or durations.
+    numeric : dict
+        The columns so far that held plain numbers other than 0, with their times, by name.
     dating : Dating
         With the resolution at which the dates are compared.
     """
@@ -145,8 +151,9 @@ class Clock:
     ) -> None:
         self.dating = dating
         self.in_years = False
+        self.numeric: dict[Any, tuple[pd.Series, Floats]] = {}
         self._origin = origin
-        self._trusted = set(trusted)
+        self._trusted = {*trusted, *(name for x in columns for name in x.attrs.get(CLEARED, ()))}
         self._months = months or {}
         self._named_as_vague: set[Any] = set()
         dated = {x.name: x for x in columns if holds_times_as_dates(x, dating)}
@@ -180,26 +187,46 @@ class Clock:
         if events:
             self.warn_if_vague(origin, self._start.length > 1)
 
-    def read(self, column: pd.Series, *, open_end: float = np.nan) -> Ages:
-        """The times, with NaN for blanks and for the infinity `open_end`."""
+    def read(self, column: pd.Series, *, open_end: float = np.nan, signed: bool = False) -> Ages:
+        """The times, with NaN for blanks and for the infinity `open_end`.
+
+        They may be negative only if `signed`.
+        """
         if self._origin is not None and column.name in self._dates:
             self.in_years = True
             dates = self._dates[column.name]
             unplaced = dates.known & ~self._start.known
             refuse(self._origin, unplaced, "is blank", "Fill it in or remove these rows.")
             ages = Ages.since(self._start, dates, self._resolution)
-            if not self._trusted & {column.name, self._origin.name}:
-                _placeholders.check_ages(column, ages.value)
+            self.check_ages(column, ages.value)
         else:
             ages = Ages(self._numbers(column, open_end))
         refuse(
             column,
-            ages.value < 0,
+            (ages.value < 0) & (not signed),
             "has a negative time",
             "Times count from an origin such as birth. Correct these, or name a value that stands "
-            "for none in placeholders=.",
+            "for none in placeholders=. An onset may precede an index date if entry= is 0 for all.",
         )
         return ages
+
+    @property
+    def spans_adulthood(self) -> bool:
+        """Whether some column's dates are typically too long after the origin for a follow-up."""
+        spans = (typical((x.day - self._start.day).clip(min=0)) for x in self._dates.values())
+        return any(_placeholders.ADULT <= x / DAYS_A_YEAR <= _placeholders.OLDEST for x in spans)
+
+    def trusts(self, column: pd.Series) -> bool:
+        return column.name in self._trusted
+
+    def check_ages(self, column: pd.Series, years: Floats) -> None:
+        if not self._trusted & {column.name, getattr(self._origin, "name", None)}:
+            _placeholders.check_ages(column, years)
+
+    def unrounded(self, column: pd.Series, rows: Mask) -> Ages | None:
+        """A column of dates as years or months, if some `rows` show it to be rounded to those."""
+        periods = self._dates[column.name].unrounded(rows)
+        return None if periods is None else Ages.since(self._start, periods, self._resolution)
 
     def at(self, date: Any, argument: str) -> Floats:
         """Each patient's time on one date, which is negative if it precedes their origin."""
@@ -208,6 +235,7 @@ class Clock:
                 f"{argument}={date!r} is a date. Name the column to count from, such as "
                 "origin='birth_date', or give a time on the outcome's own scale."
             )
+        self.in_years = True
         dates = _written.from_typed(pd.Series([date]))[np.zeros(len(self._origin), dtype=np.int64)]
         refuse(self._origin, ~self._start.known, "is blank", "Fill it in or remove these rows.")
         return Ages.since(self._start, dates, "day").value
@@ -235,14 +263,17 @@ class Clock:
         refuse(column, np.isinf(times), "is infinite", "Give a finite time, or leave it blank.")
         if (negative := times < 0).any():
             times[negative & same(times, 0.0, typical(times))] = 0.0
+        if not durations and (times > 0).any():
+            self.numeric[column.name] = column, times
         if self._origin is not None and typical(times) > TOO_MANY_YEARS:
-            warn(
+            self._trusted.add(column.name)
+            doubt(
                 f"Column {column.name!r} holds numbers such as {typical(times):,.0f}, which "
-                f"are taken as years since {self._origin.name!r}. {AS_NUMBERS}",
-                DataWarning,
+                f"cannot be years since {self._origin.name!r}. If they count from it in another "
+                f"unit, leave out origin= and give all times in that unit. {AS_NUMBERS}"
             )
-        elif column.name not in self._trusted:
-            _placeholders.check_numbers(column, times)
+        elif not self.trusts(column) and _placeholders.check_numbers(column, times):
+            self._trusted.add(column.name)
         return times
 
     def _read_dates(self, columns: Mapping[Any, pd.Series]) -> dict[Any, Dates]:
@@ -257,7 +288,7 @@ class Clock:
                 order = None
                 if (own := shown.get(name)) is not None:
                     order = _one_order(column, values, own or everywhere)
-                    _warn_of_swaps(column, codes, values)
+                    _question_swaps(column, codes, values)
                 dates = _written.from_values([*values, None], order, forms[name])[codes]
                 refuse(
                     column,
@@ -348,13 +379,14 @@ def _one_order(column: pd.Series, values: list[Any], orders: set[_written.Order]
     return next(iter(orders))
 
 
-def _warn_of_swaps(column: pd.Series, codes: Ints, values: list[Any]) -> None:
-    """Warn if a spreadsheet in another locale seems to have read some dates the wrong way."""
+def _question_swaps(column: pd.Series, codes: Ints, values: list[Any]) -> None:
+    """Ask if a spreadsheet in another locale seems to have read some dates the wrong way."""
     typed = [i for i, value in enumerate(values) if isinstance(value, datetime.date)]
     if len(typed) >= _FEW_SWAPS and all(values[i].day <= 12 for i in typed):
-        warn(
+        doubt(
             f"Column {column.name!r} has dates as text, but as real dates where the day is up to "
             f"12, in {locate(column.index, np.isin(codes, typed))}. A spreadsheet may have swapped "
-            "the day and the month of those. Read the file that it was opened from.",
-            DataWarning,
+            "the day and the month of those. Read the file that it was opened from. If they are "
+            f"right, give the format of the others, as in date_format={{{column.name!r}: "
+            "'%d/%m/%Y'}."
         )

@@ -19,6 +19,8 @@ ONE_DAY = 1 / DAYS_A_YEAR
 # Among times of day, midnight means that none was recorded if it is at least this share of them,
 # and this many times as common as the others.
 _MIDNIGHT_SHARE, _MIDNIGHT_RATIO = 0.05, 2.0
+# So many onsets are not all whole years, or all on one day of the month, by chance.
+MANY_ROUND = 10
 
 # What a table's dates are compared as: calendar days, times on the wall, or moments.
 Resolution = Literal["day", "local", "utc"]
@@ -110,6 +112,21 @@ class Dates:
         """Whether each is the first of a month."""
         return not (self.day > _start_of(self._months)).any()
 
+    def unrounded(self, rows: Mask) -> "Dates | None":
+        """As years, quarters or months, if some `rows` are all on one day of those."""
+        rows = rows & (self.length == 1)
+        if rows.sum() < MANY_ROUND or not np.ptp(self.day[rows]):
+            return None
+        months = self._months
+        for place in (self.day - _start_of(months + k) for k in (0, 1)):  # from either end
+            if not np.ptp(place[rows]):
+                count = next(x for x in (12, 3, 1) if not np.ptp(months[rows] % x))
+                alike = (place == place[rows][0]) & ((months - months[rows][0]) % count == 0)
+                out = self[np.arange(len(rows))]
+                out[alike & (self.length == 1)] = self[alike & (self.length == 1)].for_months(count)
+                return out
+        return None
+
     def start(self, resolution: Resolution) -> Floats:
         """When each begins, in days since 1970."""
         if resolution == "day":
@@ -166,7 +183,7 @@ class Ages:
     @property
     def lower(self) -> Floats:
         """The last time that is known to be before each vague one, and any other itself."""
-        day_before = np.maximum(self.value - self.spread - ONE_DAY, 0)
+        day_before = np.maximum(self.value - self.spread - ONE_DAY * self.from_dates, 0)
         return np.where(self.spread > 0, day_before, self.value)
 
     def holds(self, other: "Ages") -> Mask:

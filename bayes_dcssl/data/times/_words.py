@@ -1,5 +1,6 @@
 """Words and codes among times: those that the user explains, and those read as a blank."""
 
+import contextlib
 import re
 from collections.abc import Collection, Mapping
 from typing import Any
@@ -8,21 +9,24 @@ import numpy as np
 import pandas as pd
 from pandas.api import types
 
-from bayes_dcssl._support._errors import DataError, DataWarning, listing, warn
+from bayes_dcssl._support._errors import DataError, suggestion
 from bayes_dcssl._support._typing import Ints, Mask
 from bayes_dcssl.data._table import (
     MISSING_VALUE,
     answering,
-    locate,
+    numbers,
     parse_numbers,
     plain,
     refuse,
     spread,
 )
 from bayes_dcssl.data.columns._status import BLANK, key_of, user_codes
+from bayes_dcssl.data.times._placeholders import stray_codes
 from bayes_dcssl.data.times._written import looks_like_a_date, plain_days
 
 NOT_A_WORD = -1
+# The key in a cohort's ``attrs`` for the columns that have no placeholder left in them.
+CLEARED = "bayes_dcssl.cleared"
 # Elsewhere these are blanks. In a review they are written by someone who has read the chart.
 _NO_ONSET, _UNDECIDED = {"none"}, {"unknown", "missing", "?"}
 # Where there is no status for it to explain, a code from here up, such as 999, is one among times.
@@ -58,14 +62,24 @@ def declared(placeholders: Any, name: Any) -> set[str] | None:
     return set(map(word_of, placeholders if types.is_list_like(placeholders) else [placeholders]))
 
 
+def confirmation(placeholders: Any, name: Any) -> str | None:
+    """The argument that says a column is right as it stands, or None if it has been given.
+
+    It is an empty list or, beside the column's own placeholders, an empty text.
+    """
+    own = declared(placeholders, name)
+    if own is not None and (not own or "" in own):
+        return None
+    return f"placeholders={{{name!r}: {[*sorted(own), ''] if own else []}}}"
+
+
 def check_declared(placeholders: Any, names: Collection[Any]) -> None:
     if not isinstance(placeholders, Mapping):
         return
     for key in placeholders:
         if not answering(names, key):
             raise DataError(
-                f"placeholders= names {key!r}, but it is for the columns of times and statuses, "
-                f"which are {listing(names, len(names))}. Blank a covariate's in the table."
+                f"placeholders= names {key!r}, which is no column. {suggestion(key, names)}"
             )
 
 
@@ -77,6 +91,28 @@ def without_placeholders(column: pd.Series, placeholders: Any) -> tuple[pd.Serie
     return column, blanked != NOT_A_WORD, [column.name] if trusted else []
 
 
+def without_covariate_placeholders(column: pd.Series, placeholders: Any) -> pd.Series:
+    """A covariate with blanks for its own placeholders, and for any common one that is stray."""
+    own = declared(placeholders, column.name)
+    if own and not isinstance(placeholders, Mapping):
+        own &= set(map(word_of, stray_codes(numbers(column)) if is_quantity(column) else ()))
+    blank = split_words(column, dict.fromkeys(own or (), BLANK))[1] != NOT_A_WORD
+    if not blank.any():
+        return column
+    out = column.mask(blank)
+    if isinstance(out.dtype, pd.CategoricalDtype):
+        return out.cat.remove_categories(column[blank].unique().tolist())
+    # Numbers that were text only for the sake of a word are numbers again.
+    if np.isnan(parse_numbers(list(column[blank].unique()))).any():
+        with contextlib.suppress(DataError):
+            return pd.Series(numbers(out), out.index, name=out.name)
+    return out
+
+
+def is_quantity(column: pd.Series) -> bool:
+    return column.dtype.kind in "iuf"
+
+
 def split_words(column: pd.Series, words: Mapping[str, int]) -> tuple[pd.Series, Ints]:
     """The column with blanks in place of some `words`, and each row's meaning."""
     status = np.full(len(column), NOT_A_WORD, dtype=np.int8)
@@ -85,8 +121,9 @@ def split_words(column: pd.Series, words: Mapping[str, int]) -> tuple[pd.Series,
     typed = column.dtype.kind in "mM"
     if types.is_numeric_dtype(column):
         values = column.to_numpy(dtype=float, na_value=np.nan)
+        is_single = getattr(column.dtype, "numpy_dtype", column.dtype) == np.float32
         for number, meaning in zip(parse_numbers(list(words)), words.values(), strict=True):
-            status[values == number] = meaning
+            status[values == (np.float32(number) if is_single else number)] = meaning
     elif any(word[:1].isdigit() or not typed for word in words):
         places, found = pd.factorize(column)
         meanings = [words.get(word_of(x), NOT_A_WORD) for x in found]
@@ -123,20 +160,13 @@ def refuse_no_onset(column: pd.Series, blank: Mask) -> None:
         )
 
 
-def warn_of_blank_words(column: pd.Series, rows: Mask, reading: str, remedy: str) -> None:
-    """Name the words among some `rows` that were taken for blanks, and so have this `reading`."""
-    if types.is_numeric_dtype(column) or column.dtype.kind in "mM":
-        return
-    if not (rows & column.notna().to_numpy()).any():
-        return
+def typed_blanks(column: pd.Series, rows: Mask) -> Mask:
+    """Those of some `rows` with a word that would be taken for a blank, and may not be one."""
+    has_words = not (types.is_numeric_dtype(column) or column.dtype.kind in "mM")
+    if not (has_words and (rows & column.notna().to_numpy()).any()):
+        return np.zeros(len(column), dtype=bool)
     spellings = pd.Series(_spellings(column), dtype=object).where(rows)
-    words = doubtful_blanks(set(spellings.dropna()))
-    if (found := spellings.isin(words).to_numpy()).any():
-        warn(
-            f"Column {column.name!r} has {listing(column[found].unique())} in "
-            f"{locate(column.index, found)}. These {found.sum():,} patient(s) {reading}. {remedy}",
-            DataWarning,
-        )
+    return spellings.isin(doubtful_blanks(set(spellings.dropna()))).to_numpy()
 
 
 def _spellings(column: pd.Series) -> Any:

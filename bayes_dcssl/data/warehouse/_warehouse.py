@@ -235,9 +235,10 @@ def _check_options(review: Any, outcome: Any, days: Any, options: Mapping[str, A
     for each in days:
         check_count("Each of baseline_days", each, 0)
     named = options.get("placeholders")
-    if named is not None and (
-        review is None
-        or (isinstance(named, Mapping) and named.keys() & {"date", "value", "birth", "death"})
+    # Only a cohort can be told that its births and deaths are right as they stand.
+    listed = {k for k, x in named.items() if x != []} if isinstance(named, Mapping) else named
+    if (listed and review is None) or (
+        isinstance(listed, set) and listed & {"date", "value", "birth", "death"}
     ):
         raise DataError("placeholders= here is for the review. Give the tables' to the Warehouse.")
     known = set(inspect.signature(Cohort).parameters) - {"frame", *_OWN_OPTIONS}

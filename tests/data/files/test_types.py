@@ -25,6 +25,7 @@ from tests.data.exports import (
     in_mixed_forms,
     patients,
 )
+from tests.helpers import trial
 
 ROWS = patients()
 FEW = pd.DataFrame({"t": [1.5, 2.5, 3.5], "e": [1, 0, 1]})
@@ -80,12 +81,12 @@ def test_an_id_comes_out_as_it_went_in(ids, tmp_path):
     assert list(dc.read_cohort(tmp_path / "c.csv", ("t", "e"), id="mrn").records().index) == ids
 
 
-def test_an_id_that_has_lost_digits_is_warned_of(tmp_path):
+def test_an_id_that_has_lost_digits_is_refused(tmp_path):
     rows = FEW.assign(mrn=[1e17, 2e17, 3.0])
     rows.to_excel(tmp_path / "c.xlsx")
-    with pytest.warns(dc.DataWarning, match="'mrn'.*rows 0, 1.*last digits"):
+    with pytest.raises(dc.DataError, match="'mrn'.*rows 0, 1.*last digits"):
         dc.Cohort(rows, ("t", "e"), id="mrn")
-    with pytest.warns(dc.DataWarning, match="'mrn'.*lines 2, 3.*last digits"):
+    with pytest.raises(dc.DataError, match="'mrn'.*lines 2, 3.*last digits"):
         dc.read_cohort(tmp_path / "c.xlsx", ("t", "e"), id="mrn")
 
 
@@ -224,7 +225,7 @@ def test_a_missing_code_has_the_meaning_that_it_is_given(with_missing_code):
     path, code = with_missing_code("onset", ROWS["onset"] <= ROWS["first"], "Before first visit")
     for name in ("before first visit", code):
         assert_read_as(dc.read_cohort(path, **ROLES, codes={name: "left"}), ROWS)
-    with pytest.warns(dc.DataWarning, match="'onset' has the missing code.*Before first visit"):
+    with pytest.raises(dc.DataError, match="'onset' has the missing code.*Before first visit"):
         dc.read_cohort(path, **ROLES)
 
 
@@ -252,8 +253,17 @@ def test_a_sas_format_needs_its_catalog(tmp_path):
     path = tmp_path / "c.xpt"
     formats = {"race": "RACEF.", "t": "BEST12."}
     pyreadstat.write_xport(FEW.assign(race=[1, 2, 3]), path, variable_format=formats)
-    with pytest.warns(dc.DataWarning, match="Column 'race' has a SAS format, 'RACEF'.*catalog="):
-        dc.read_cohort(path, ("t", "e"))
+    many = tmp_path / "many.xpt"
+    rows = trial().assign(race=np.resize([1, 2, 3], 300))
+    pyreadstat.write_xport(rows, many, variable_format=formats)
+    coded = dc.read_cohort(many, ("t", "e"))
+    with pytest.raises(dc.DataError, match="Column 'race' has a SAS format, 'RACEF'.*catalog="):
+        dc.fit_npmle(coded, "x + race")
+    assert len(dc.fit_npmle(coded, "x + C(race)").coef) == 3
+    assert (
+        len(dc.fit_npmle(dc.read_cohort(many, ("t", "e"), placeholders={"race": []}), "race").coef)
+        == 1
+    )
     with pytest.raises(dc.DataError, match="SAS catalog"):
         dc.read_cohort(path, ("t", "e"), catalog=path)
     # The catalog was written with ReadStat, and has this one format.
@@ -273,8 +283,31 @@ def test_a_long_note_is_read_and_a_stray_quotation_mark_is_not(tmp_path):
     with pytest.raises(dc.DataError, match="Line 3.*not closed"):
         read_table(path)
     path.write_text('t,e,a,b,note\n1,1,,,"\n2,0,,,\n3,1,,,"\n4,1,,,\n')
-    with pytest.warns(dc.DataWarning, match="Lines 2 to 4.*one row"):
+    with pytest.raises(dc.DataError, match="Lines 2 to 4.*one row"):
         read_table(path)
+
+
+@pytest.mark.parametrize("row", ["{k},1,{note}", "{note},{k},1", "{k},{note},0", "{k},{note}"])
+def test_stray_marks_are_told_from_notes_however_few_the_columns(row, tmp_path):
+    def read(notes):
+        lines = [row.format(k=k, note=notes.get(k, "fine")) for k in range(20)]
+        (path := tmp_path / "c.csv").write_text(
+            "\n".join(["a,b,c"[: 2 * row.count(",") + 1], *lines])
+        )
+        return read_table(path)
+
+    for other in 4, 15:
+        with pytest.raises(dc.DataError, match=f"Lines 5 to {other + 2} .*stray marks"):
+            read({3: '"tall', other: "5 ft 2" + '"'})
+    assert len(read({3: '"pain, cough\nfever, rash"', 9: '"a\nb, c, d\ne, f"'})) == 20
+
+
+def test_a_missing_code_that_changes_nothing_is_not_asked_about(with_missing_code):
+    for name, rows, label in [
+        ("onset", ROWS["reviewed"] == 0, "n/a"),
+        ("died", ROWS["died"].isna(), "Alive"),
+    ]:
+        assert_read_as(dc.read_cohort(with_missing_code(name, rows, label)[0], **ROLES), ROWS)
 
 
 def test_a_cell_that_shows_a_month_is_one(tmp_path):

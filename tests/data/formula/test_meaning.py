@@ -97,15 +97,26 @@ def test_a_natural_spline_has_as_many_terms_as_its_df():
         ("isin(race, ['u', 'W'])", "'race' with 'W', which no row has"),
     ],
 )
-def test_what_looks_like_something_else_is_warned_of_once(formula, message):
-    with pytest.warns(dc.DataWarning, match=message) as caught:
-        fit_trial(ROWS, formula).predict_risk(ROWS, 5)
-    assert len(caught) == 1
+def test_what_looks_like_something_else_is_refused(formula, message):
+    with pytest.raises(dc.DataError, match=f"^(?!There are).*{message}"):
+        fit_trial(ROWS, formula)
 
 
-def test_a_condition_on_an_undefined_value_is_warned_of():
-    with pytest.warns(dc.DataWarning, match="has no value in some rows"):
+def test_a_condition_may_name_a_category_that_only_the_unreviewed_have():
+    rows = pd.concat([ROWS, ROWS.head(5).assign(race="rare", t=np.nan, e=np.nan)])
+    wide, narrow = (fit_trial(rows, f"isin(race, {x})") for x in (["u", "rare"], ["u"]))
+    assert_allclose(wide.coef, narrow.coef)
+
+
+def test_a_condition_on_an_undefined_value_is_refused():
+    first = ROWS.index[ROWS["x"] < 0][0]
+    with pytest.raises(dc.DataError, match=f"has no value in rows {first}, "):
         fit_trial(ROWS, "I(log(x) > 0)")
+
+
+def test_genotypes_differ_by_their_case():
+    rows = ROWS.assign(gene=np.resize(["AA", "Aa", "aa"], 300), copies=np.resize([0, 1, 2], 300))
+    assert_allclose(fit_trial(rows, "gene").coef, fit_trial(rows, "C(copies)").coef)
 
 
 def test_the_same_operators_used_as_meant_are_silent():

@@ -161,8 +161,8 @@ def test_dates_may_be_said_to_be_months():
     assert said.records().equals(periods.records())
 
 
-def test_onsets_in_the_year_of_entry_are_counted_aloud():
-    with pytest.warns(dc.DataWarning, match="'first' is within the year or month of 1 onset"):
+def test_onsets_in_the_year_of_entry_are_refused():
+    with pytest.raises(dc.DataError, match="'first' is within the year or month.* in row 1 "):
         few(["2001", "2005", "2012", "none"], entry="first")
     assert len(few(["2001", "2005", "none"], start="2005-12-31", entry="start")) == 3
 
@@ -183,7 +183,71 @@ def test_a_spelling_that_is_not_known_asks_for_its_format():
     )
 
 
-def test_days_that_a_spreadsheet_swapped_are_warned_of():
+def test_days_that_a_spreadsheet_swapped_are_refused():
     swapped = [pd.Timestamp(2010, month, 3) for month in range(1, 7)]
-    with pytest.warns(dc.DataWarning, match="'onset'.*swapped"):
+    with pytest.raises(dc.DataError, match="'onset'.*swapped"):
         few([*swapped, "25/03/2010", "none"])
+    told = few([*swapped, "25/03/2010", "none"], date_format={"onset": "%d/%m/%Y"})
+    assert told.loc[1, "upper"] == pytest.approx(age("2010-02-03"))
+
+
+def short_records(n=3000):
+    """Ages with a hazard ratio of 2, in records of about three years."""
+    rng = np.random.default_rng(0)
+    first, x = rng.uniform(40, 60, n), rng.integers(2, size=n)
+    last, onset = first + rng.uniform(1, 5, n), 70 * (rng.exponential(size=n) / 2**x) ** (1 / 6)
+    ages = {"first": first, "last": last, "onset": np.where(onset <= last, onset, np.nan)}
+    return pd.DataFrame(ages | {"x": x, "read": True})
+
+
+BARE = {"outcome": "onset", "window": ("first", "last"), "labeled": "read"}
+
+
+@pytest.mark.parametrize("old_at_visit", [False, True])
+def test_whole_years_of_age_are_intervals(old_at_visit):
+    true = short_records()
+    onset = true["onset"].clip(lower=true["first"]) if old_at_visit else true["onset"]
+    rows = true.assign(onset=onset // 1)
+    with pytest.warns(dc.DataWarning, match="all whole numbers.*'onset': 'exact'"):
+        cohort = dc.Cohort(rows, **BARE)
+    read = cohort.records()[true["onset"].notna()]
+    assert true["onset"].dropna().between(read["lower"], read["upper"]).all()
+    fits = [dc.fit_npmle(x, "x") for x in (cohort, dc.Cohort(true, **BARE))]
+    assert_allclose(*(x.coef for x in fits), atol=0.02)
+    assert_allclose(*(x.predict_risk({"x": 1}, [50, 55])["risk"] for x in fits), atol=0.015)
+    exact = dc.Cohort(rows, **BARE, date_format={"onset": "exact"})
+    assert "interval" not in exact.counts()
+
+
+@pytest.mark.parametrize(("period", "days"), [("Y", 0), ("Y", 14), ("Q", 0), ("M", 0), ("M", 14)])
+def test_dates_that_are_all_on_one_day_of_a_period_are_that_period(period, days):
+    periods = ROWS["onset"].dt.to_period(period)
+    rows = ROWS.assign(onset=periods.dt.start_time + days * DAY)
+    with pytest.warns(dc.DataWarning, match="all on one day"):
+        read = dc.Cohort(rows, **ROLES).records()
+    assert read.equals(dc.Cohort(ROWS.assign(onset=periods), **ROLES).records())
+    exact = {"date_format": {"onset": "exact"}, "placeholders": {"onset": []}}
+    assert_read_as(dc.Cohort(rows, **ROLES, **exact), rows)
+
+
+@pytest.mark.filterwarnings("ignore:The onsets in column")
+def test_old_onsets_in_a_table_of_whole_years_do_not_become_new_ones():
+    true = short_records()
+    old = true["onset"] <= true["first"]
+    rows = true.assign(onset=true["onset"].clip(lower=true["first"]))
+    rows.loc[old.idxmax(), "last"] = rows.loc[old.idxmax(), "first"]
+    rows[["onset", "first", "last"]] //= 1
+    assert (dc.Cohort(rows, **BARE).records()["status"][old] == "left").all()
+    with pytest.raises(dc.DataError, match="'first' is within the year"):
+        dc.Cohort(rows, **BARE, entry="first")
+    status = np.select([old, true["onset"].isna()], ["left", "right"], "exact")
+    rows = rows.assign(age=rows["onset"].fillna(rows["last"]), status=status)
+    for window in None, ("first", "last"):
+        read = dc.Cohort(rows, ("age", "status"), window=window, entry="first").records()
+        assert (read["upper"] <= read["entry"])[old].all()
+
+
+def test_whole_days_of_follow_up_stay_exact():
+    days = np.random.default_rng(0).integers(1, 100, 200)
+    rows = pd.DataFrame({"first": 0, "last": 90, "onset": np.where(days <= 90, days, np.nan)})
+    assert "interval" not in dc.Cohort(rows.assign(read=True), **BARE).counts()

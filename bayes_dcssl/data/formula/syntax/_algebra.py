@@ -12,8 +12,8 @@ from bayes_dcssl._support._numerics import MAX_EXPONENT
 
 
 @dataclass(frozen=True)
-class FormulaWarning:
-    """A warning, which applies only if the factors `if_quantities` are quantities."""
+class Caution:
+    """A doubt, which applies only if the factors `if_quantities` are quantities."""
 
     message: str
     if_quantities: tuple[str, ...] = ()
@@ -46,7 +46,7 @@ def check_products(root: Any) -> None:
             )
 
 
-def cautions(root: Any, names: Mapping[str, str]) -> Iterator[FormulaWarning]:
+def cautions(root: Any, names: Mapping[str, str]) -> Iterator[Caution]:
     """Operators that look like arithmetic and are not. `names` gives each factor as written."""
 
     def text(terms: list[Any]) -> str:
@@ -72,9 +72,10 @@ def cautions(root: Any, names: Mapping[str, str]) -> Iterator[FormulaWarning]:
 
 def _caution(
     reading: str, wanted: str, arithmetic: str, if_quantities: tuple[str, ...] = ()
-) -> FormulaWarning:
-    message = f"In a formula, {reading}. For {wanted}, write I({arithmetic})."
-    return FormulaWarning(message, if_quantities)
+) -> Caution:
+    message = f"In a formula, {reading}. If that is meant, write it so. For {wanted}, write "
+    message += f"I({arithmetic})."
+    return Caution(message, if_quantities)
 
 
 def _operations(root: Any) -> list[ASTNode]:

@@ -18,7 +18,7 @@ from formulaic.parser.types import Token
 
 from bayes_dcssl._support._errors import DataError
 from bayes_dcssl._support._limits import MAX_DESIGN_COLUMNS, MAX_FORMULA_LENGTH
-from bayes_dcssl.data.formula.syntax._algebra import FormulaWarning, cautions, check_products
+from bayes_dcssl.data.formula.syntax._algebra import Caution, cautions, check_products
 from bayes_dcssl.data.formula.syntax._factor import Factor
 from bayes_dcssl.data.formula.syntax._quoting import Masked, unreadable
 
@@ -34,7 +34,7 @@ class ParsedTerms:
     formula: Any
     factors: dict[str, Factor]
     labels: dict[str, str]
-    cautions: list[FormulaWarning]
+    cautions: list[Caution]
 
     @property
     def columns(self) -> list[str]:
