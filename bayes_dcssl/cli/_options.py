@@ -21,10 +21,10 @@ Decimal = Annotated[str | None, Option(help="The decimal mark, where it is ambig
 Sheet = Annotated[str | None, Option(help="The sheet of a workbook.")]
 Catalog = Annotated[Path | None, Option(help="The .sas7bcat file of a SAS file's formats.")]
 Origin = Annotated[str | None, Option(help="The column of birth dates.")]
-DateFormats = Annotated[str | None, Option(help="Such as %d/%m/%Y, or born=%Y,onset=%Y%m%d.")]
+DateFormats = Annotated[str | None, Option(help="Such as %d/%m/%Y, or born=%Y,onset=exact.")]
 Placeholders = Annotated[
     list[str] | None,
-    Option(help="What stands for a blank time: VALUE or COLUMN=VALUE. May be repeated."),
+    Option(help="What stands for a blank: VALUE, COLUMN=VALUE, or COLUMN= for none. Repeatable."),
 ]
 Id = Annotated[str | None, Option("--id", help="The column that names patients.")]
 Level = Annotated[float, Option(help="The coverage of the intervals.")]
@@ -161,7 +161,7 @@ def placeholders(texts: list[str] | None) -> dict[str, list[str]] | list[str] | 
         return texts or None
     if len(pairs) < len(texts or []):
         raise dc.DataError("Name a column in every --placeholder, as COLUMN=VALUE, or in none.")
-    return {name: [x for own, _, x in pairs if own == name and x] for name, _, _ in pairs}
+    return {name: [x for own, _, x in pairs if own == name] for name, _, _ in pairs}
 
 
 def event(text: str) -> Event:

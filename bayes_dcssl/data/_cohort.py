@@ -362,7 +362,9 @@ def _read_times(
             "With left-censored onsets, death= needs window= or entry=. Nobody who died before "
             "a first visit is in the table, so mortality can be counted only from that visit."
         )
-    death, alive_until = read_registry(deaths_known_until, roles.death, columns, visits, death)
+    death, alive_until = read_registry(
+        deaths_known_until, roles.death, columns, visits, death, charts
+    )
     return Records(
         frame,
         rows,

@@ -202,7 +202,7 @@ def identifiers(column: pd.Series) -> pd.Index:
         blank = codes < 0
         index = pd.Index(values or [None], name=column.name)[codes]
     refuse(column, blank, "is blank", "Every patient needs an identifier.")
-    warn_of_rounded_ids(column)
+    check_whole_ids(column)
     refuse(
         column,
         index.duplicated(keep=False),
@@ -220,7 +220,7 @@ def keys_of(ids: Any) -> pd.Index:
     return text.str.removesuffix(".0") if is_float else text
 
 
-def warn_of_rounded_ids(column: pd.Series) -> None:
+def check_whole_ids(column: pd.Series) -> None:
     if column.dtype.kind == "f":
         check_digits(column.name, column.index, (column.abs() >= MOST_EXACT).to_numpy(bool))
 

@@ -62,7 +62,7 @@ def warn_of_thin_terms(sample: Sample, solution: Solution) -> None:
     if thin.any():
         warn(
             f"The term {listing(np.array(sample.terms, dtype=object)[thin])} rests on very few "
-            "labeled patients, as when a category has only one, so its standard error and p-value "
-            "may be far too small. Merge categories, or use fit_bayes, which allows for it.",
+            "labeled patients, as when a category has only one, so its interval is far wider than "
+            "its standard error implies. Merge categories, or use fit_bayes.",
             DataWarning,
         )

@@ -19,6 +19,7 @@ from bayes_dcssl.frequentist._models import AugmentedModel
 from bayes_dcssl.frequentist._planning import VarianceComponents
 from bayes_dcssl.frequentist.influence._augmentation import Control, augment
 from bayes_dcssl.frequentist.influence._influence import Influence
+from bayes_dcssl.frequentist.influence._small_sample import sandwich_correction
 from bayes_dcssl.frequentist.learned._blend import LearnedEstimator
 from bayes_dcssl.frequentist.learned._control import baseline_summaries
 from bayes_dcssl.frequentist.npmle._solution import Solution
@@ -38,7 +39,10 @@ class Estimators:
 
     def stacked(self, name: str, controls: list[Control]) -> AugmentedModel:
         supervised = Influence.of(self._variates.design, self._solution.dfbeta)
-        return self._fit(name, augment(supervised, controls))
+        model = self._fit(name, augment(supervised, controls))
+        if controls or not self._solution.converged:
+            return model
+        return replace(model, small_sample=sandwich_correction(self._solution))
 
     def learned(self, extra: list[Control]) -> AugmentedModel:
         if not self._variates.has_unlabeled:

@@ -36,6 +36,9 @@ _UNCODED, _CODED = range(2)
 def accuracy(cohort: Cohort, by: str | None = None, *, level: float = 0.95) -> pd.DataFrame:
     """Measure each surrogate against the charts: a code by the last visit, for an onset by then.
 
+    With ``entry=``, it is a new code for a new onset. Those with a code by entry are left out, and
+    an onset by entry is none.
+
     Parameters
     ----------
     cohort : Cohort
@@ -109,18 +112,27 @@ def _refuse_preferences(records: Records, groups: dict[str, Mask]) -> None:
 def _metrics(
     records: Records, code: Outcome, z: float, has_prevalent: bool
 ) -> Iterator[tuple[str, Floats]]:
-    charts = _Charts(records, ~code.right, z)
-    onset, own = records.outcome, code[records.labeled]
-    ill, coded = ~onset.right, ~own.right
-    old = records.prevalent
+    at_risk = np.flatnonzero(code.right | code.counted)
+    new = records.take(at_risk)
+    charts, onset, own = (
+        _Charts(new, ~code.right[at_risk], z),
+        new.outcome,
+        code[at_risk][new.labeled],
+    )
+    ill = ~onset.right & onset.counted
     yield "sensitivity", charts.share((ill, _CODED), (ill, _UNCODED))
     yield "specificity", charts.share((~ill, _UNCODED), (~ill, _CODED))
     yield "ppv", charts.share((ill, _CODED), (~ill, _CODED))
     yield "npv", charts.share((~ill, _UNCODED), (ill, _UNCODED))
-    dated = ill & ~old & coded
+    dated = ill & ~new.prevalent & ~own.right
     lags = own.time[dated] - (onset.lower + onset.time)[dated] / 2
     yield "median_lag", charts.median(lags, dated)
     if has_prevalent:
+        charts, old, own = (
+            _Charts(records, ~code.right, z),
+            records.prevalent,
+            code[records.labeled],
+        )
         late = ~own.left
         if records.window is not None:
             late = own.time > records.window.first[records.labeled]

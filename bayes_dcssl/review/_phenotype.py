@@ -14,7 +14,7 @@ from bayes_dcssl.data.formula._covariates import read_covariate
 from bayes_dcssl.data.formula._gaps import auxiliary_with_gaps
 from bayes_dcssl.data.sample._model_frame import auxiliary_matrix
 from bayes_dcssl.data.sample._screening import screened
-from bayes_dcssl.frequentist._sampling import check_sampling
+from bayes_dcssl.frequentist._sampling import check_sampling_within
 from bayes_dcssl.frequentist.imputation._chart_model import STRONG, WEAK, ChartModel, normal_scores
 from bayes_dcssl.numerics._logistic import PriorBlock, ridge_probabilities
 
@@ -49,7 +49,9 @@ def phenotype(cohort: Cohort, auxiliary: str | Sequence[str] = ITS_OWN) -> pd.Da
     rows = records.labeled
     ill = ~records.outcome.right
     _check_counts(int(ill.sum()), len(rows))
-    check_sampling(records, [], np.empty((n, 0)))
+    coded = np.any([~code.right for code in records.surrogates.values()], axis=0)
+    strata = [coded, ~coded] if records.probability is None else [np.ones(n, dtype=bool)]
+    check_sampling_within(records, strata, [], np.empty((n, 0)))
     names = records.auxiliary_columns(auxiliary)
     columns = {name: read_covariate(find(records.frame, name)) for name in names}
     helpers = auxiliary_matrix(auxiliary_with_gaps(columns, records), n)

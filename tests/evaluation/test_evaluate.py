@@ -127,7 +127,7 @@ def test_review_weights(semi_supervised):
     assert_covers(
         dc.evaluate(cohort, "risk", semi_supervised=semi_supervised, **TEN_YEARS), truth()
     )
-    with pytest.warns(dc.DataWarning, match="random sample"):
+    with pytest.raises(dc.DataError, match="random sample"):
         dc.evaluate(cohort_of(rows, reviewed, surrogates={"code": "code"}), "risk", **TEN_YEARS)
 
 

@@ -42,8 +42,8 @@ def test_a_fit_is_corrected_for_its_charts_whether_or_not_they_were_saved(tmp_pa
     assert own < apparent - 0.03
 
 
-def test_with_no_end_to_the_follow_up_for_deaths_it_warns():
+def test_with_no_end_to_the_follow_up_for_deaths_it_is_refused():
     roles = {"window": None, "surrogates": None, "entry": "first", "deaths_known_until": None}
     cohort = DESIGN.cohort(DESIGN.frame(2, 800, 800).eval("risk = 0.1 + z / 10"), **roles)
-    with pytest.warns(dc.DataWarning, match="count as lost"):
+    with pytest.raises(dc.DataError, match="deaths_known_until="):
         dc.evaluate(cohort, "risk", within=5, event_free_at="first")

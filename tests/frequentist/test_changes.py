@@ -143,9 +143,9 @@ def test_a_formula_without_them_is_free(tables, cohort):
     assert dc.fit_ssl(cohort, "x", 1).coef.equals(dc.fit_ssl(cohort_of(tables[0]), "x", 1).coef)
 
 
-def test_a_change_inside_an_onsets_interval_is_refused(tables):
+def test_changes_inside_the_intervals_of_many_onsets_are_refused(tables):
     rows, changes = tables
-    rows = rows.query("reviewed").assign(lower=lambda x: (x["onset"] - 2).fillna(x["last"]))
+    rows = rows.query("reviewed").assign(lower=lambda x: (x["onset"] - 10).fillna(x["last"]))
     changes = changes[changes["id"].isin(rows["id"])]
     cohort = dc.Cohort(rows, dc.Interval("lower", "onset"), id="id", changes=changes)
     with pytest.raises(

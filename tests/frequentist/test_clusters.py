@@ -39,9 +39,12 @@ def test_identical_twins_are_worth_one_patient(twins, fit, rtol, monkeypatch):
     monkeypatch.setattr(_influence, "_CHUNK", 101)
     one, two = (fit(cohort, "x") for cohort in twins)
     assert_allclose(two.se, one.se, rtol=rtol)
-    widths = (x.predict_risk({"x": 1}, 70).eval("upper - lower") for x in (one, two))
-    assert_allclose(*widths, rtol=rtol)
-    averages = (x.average_risk(own, 70)["se"] for x, own in zip((one, two), twins, strict=True))
+    widths = (x.predict_risk({"x": 1}, 70, smooth=False).eval("upper - lower") for x in (one, two))
+    assert_allclose(*widths, rtol=max(rtol, 0.005))  # Student's t has 600 degrees of freedom
+    averages = (
+        x.average_risk(own, 70, smooth=False)["se"]
+        for x, own in zip((one, two), twins, strict=True)
+    )
     assert_allclose(*averages, rtol=max(rtol, 1e-3))
 
 
@@ -81,14 +84,10 @@ def test_clusters_change_no_estimate_and_the_codes_cannot_remove_their_luck():
     assert together.se.item() > 1.5 * alone.se.item()
 
 
-def test_few_clusters_warn_and_what_cannot_honour_them_refuses(eyes):
+def test_what_cannot_honour_clusters_refuses(eyes):
     def cohort(**columns):
         return dc.Cohort(eyes.assign(**columns), ("time", "status"), cluster="id")
 
-    with pytest.warns(dc.DataWarning, match="Few clusters: the charts are in 10"):
-        dc.fit_npmle(cohort(id=eyes["id"] % 10), "trt")
-    with pytest.warns(dc.DataWarning, match="as good as"):
-        dc.evaluate(cohort(id=eyes["id"].clip(upper=800), risk=eyes["risk"] / 20), "risk", 30)
     for call, message in [
         (lambda: dc.fit_npmle(cohort(id=1), "trt"), "in one cluster"),
         (lambda: cohort(id=eyes["id"].shift()), "'id' is blank in row 0"),

@@ -118,15 +118,16 @@ def test_oversampled_charts_are_noticed_and_weights_remove_the_bias():
     frame = full.frame.assign(chance=lambda d: np.where(d.icd_status == "right", 0.1, 0.5))
     frame.loc[rng.random(len(frame)) > frame["chance"], ["onset_age", "onset_status"]] = np.nan
     columns = ("onset_age", "onset_status"), {"icd": ("icd_age", "icd_status")}, COLUMNS["window"]
-    with pytest.warns(dc.DataWarning, match="random sample.*'icd'.*label_probability"):
-        plain = dc.fit_ssl(dc.Cohort(frame, *columns), full.formula)
+    with pytest.raises(dc.DataError, match="random sample.*'icd'.*label_probability"):
+        dc.fit_ssl(dc.Cohort(frame, *columns), full.formula)
     weighted = dc.fit_ssl(dc.Cohort(frame, *columns, label_probability="chance"), full.formula)
-    assert ((plain["SL"].coef - full.truth) / plain["SL"].se).abs().max() > 5
+    plain = dc.fit_npmle(dc.Cohort(frame.dropna(subset="onset_age"), *columns), full.formula)
+    assert ((plain.coef - full.truth) / plain.se).abs().max() > 5
     for name in weighted:
         assert ((weighted[name].coef - full.truth) / weighted[name].se).abs().max() < 3
-    with pytest.warns(dc.DataWarning, match="after weighting"):
+    with pytest.raises(dc.DataError, match="after weighting"):
         dc.fit_ssl(dc.Cohort(frame.assign(p=0.2), *columns, label_probability="p"), full.formula)
-    assert plain.random_sample_p < 1e-10 < 1e-3 < weighted.random_sample_p
+    assert weighted.random_sample_p > 0.01
 
 
 def test_equal_probabilities_change_nothing(frame):

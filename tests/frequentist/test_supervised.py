@@ -50,8 +50,9 @@ def test_heavy_ties_match_breslow_and_warn(paper):
 
 def test_ages_in_whole_years_warn_even_when_onsets_are_rare(ehr):
     rows = ehr.frame.round({"onset_age": 0})
+    cohort = dc.Cohort(rows, ("onset_age", "onset_status"), date_format={"onset_age": "exact"})
     with pytest.warns(dc.DataWarning, match="whole years"):
-        dc.fit_npmle(dc.Cohort(rows, ("onset_age", "onset_status")), "sex")
+        dc.fit_npmle(cohort, "sex")
 
 
 def test_whole_years_as_intervals_remove_the_bias_of_ties():
@@ -88,7 +89,7 @@ def test_weights_act_as_repeated_rows(frame):
 def test_onset_before_a_first_visit_at_zero(frame):
     start = frame["first_visit"].max()
     rows = frame.head(80).assign(time=lambda d: (d.time - start).clip(lower=0))
-    fit = dc.fit_npmle(dc.Cohort(rows.replace({"time": {0: 1e-9}}), ("time", "status")), FORMULA)
+    fit = dc.fit_npmle(dc.Cohort(rows.query("time > 0"), ("time", "status")), FORMULA)
     assert_allclose(dc.fit_npmle(dc.Cohort(rows, ("time", "status")), FORMULA).coef, fit.coef)
     assert bounds_of(rows)[1].min() == 0
 

@@ -116,5 +116,5 @@ def test_what_does_not_belong_together_is_refused(lung, mortal):
     ]:
         with pytest.raises(dc.DataError, match=message):
             dc.pool(fits)
-    with pytest.warns(dc.DataWarning, match="all the same"):
-        assert_allclose(dc.pool([one, one]).se, one.se)
+    with pytest.raises(dc.DataError, match="all the same"):
+        dc.pool([one, one])

@@ -29,7 +29,7 @@ def mortal():
 def test_it_matches_risk_regression(mgus):
     # predict(CSC(Hist(ptime, event) ~ age + male), times = c(120, 240), se = TRUE)
     new = pd.DataFrame({"age": [60, 80], "male": [0, 1]})
-    risk = dc.fit_npmle(mgus, "age + male").predict_risk(new, [120, 240])
+    risk = dc.fit_npmle(mgus, "age + male").predict_risk(new, [120, 240], smooth=False)
     assert_allclose(risk["risk"], [0.07480, 0.14354, 0.05257, 0.06271], atol=0.001)
     se = (risk["upper"] - risk["lower"]) / 3.92
     assert_allclose(se, [0.01184, 0.02046, 0.00857, 0.01005], rtol=0.05)
@@ -37,10 +37,11 @@ def test_it_matches_risk_regression(mgus):
 
 def test_it_matches_aalen_johansen_and_says_whether_death_was_counted(mgus):
     fit, anyone = dc.fit_npmle(mgus, "1"), mgus.frame.head(1)
-    risk, net = (fit.predict_risk(anyone, [120, 240, 360], ignore_death=x) for x in (False, True))
+    steps = {"times": [120, 240, 360], "smooth": False}
+    risk, net = (fit.predict_risk(anyone, **steps, ignore_death=x) for x in (False, True))
     assert_allclose(risk["risk"], [0.06372, 0.09981, 0.13404], atol=0.001)
     plain = dc.fit_npmle(dc.Cohort(mgus.frame, ("ptime", "pstat")), "1")
-    assert net.drop(columns="death_counted").equals(plain.predict_risk(anyone, [120, 240, 360]))
+    assert net.drop(columns="death_counted").equals(plain.predict_risk(anyone, **steps))
     assert list(pd.concat([risk, net])["death_counted"]) == [True] * 3 + [False] * 3
     assert dc.plot_risk(risk).get_ylabel().endswith("before death")
     assert dc.plot_risk(net).get_ylabel().endswith("ignoring death")
@@ -57,7 +58,7 @@ def test_the_interval_is_that_of_the_jackknife(r):
 
     def risk(rows):
         fit = dc.fit_npmle(dc.Cohort(rows, ("t", "e"), death="d"), "x", r)
-        return fit.predict_risk({"x": 0.3}, 0.8, 0.68, event_free_at=0.1).iloc[0]
+        return fit.predict_risk({"x": 0.3}, 0.8, 0.68, event_free_at=0.1, smooth=False).iloc[0]
 
     whole, without = risk(rows), [risk(rows.drop(i))["risk"] for i in range(n)]
     assert (whole["upper"] - whole["lower"]) / 2 == pytest.approx(
@@ -118,7 +119,7 @@ def test_doubtful_deaths(mortal):
         return dc.Cohort(frame.assign(death_age=death), *columns, death="death_age")
 
     late = dc.fit_npmle(cohort(frame["death_age"] + 1), "age")
-    with pytest.warns(dc.DataWarning, match=f"{len(dead)} labeled patients died.*illness_death"):
+    with pytest.raises(dc.DataError, match="deaths_known_until="):
         late.predict_risk({"age": 50}, 70)
     with pytest.warns(dc.DataWarning, match="No labeled patient died before the onset"):
         dc.fit_npmle(cohort(frame["death_age"].mask(frame.index.isin(dead))), "age")

@@ -13,7 +13,7 @@ pytestmark = pytest.mark.filterwarnings("ignore:.*(beyond the data|has no jump)"
 def test_it_is_riskregressions_average_treatment_effect(rotterdam):
     # ate(coxph(Surv(rtime, recur) ~ age + nodes + hormon, ties = "breslow")) at day 1826.5
     fit = dc.fit_npmle(rotterdam, "age + nodes + hormon")
-    table = fit.average_risk(rotterdam.frame, 1826.5, vary={"hormon": [0, 1]})
+    table = fit.average_risk(rotterdam.frame, 1826.5, vary={"hormon": [0, 1]}, smooth=False)
     risks = [0.408586734, 0.405188558]
     assert_allclose(table["estimate"], [*risks, -0.003398177, risks[1] / risks[0]], atol=1e-8)
     assert_allclose(table["se"].iloc[:3], [0.009729646, 0.021729404, 0.022904308], rtol=0.09)

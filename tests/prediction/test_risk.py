@@ -17,7 +17,7 @@ def test_rotterdam_matches_survfit():
     # survfit(coxph(...), newdata = data.frame(age = 55, grade = 3, nodes = 2, hormon = 0))
     new = pd.DataFrame({"age": [55], "grade": 3, "nodes": 2, "hormon": 0})
     risk = dc.fit_npmle(rotterdam().cohort(), "age + grade + log1p(nodes) + hormon").predict_risk(
-        new, [365, 1826, 3652]
+        new, [365, 1826, 3652], smooth=False
     )
     assert_allclose(1 - risk["risk"], [0.90124094, 0.50558876, 0.32642066], atol=1e-6)
 
@@ -30,7 +30,8 @@ def test_intervals_match_the_infinitesimal_jackknife(frame, r, since):
 
     def predict(chance):
         cohort = cohort_of(frame.head(60).assign(chance=chance), label_probability="chance")
-        return dc.fit_npmle(cohort, FORMULA, r).predict_risk(NEW, [1.5, 2.5], event_free_at=since)
+        fit = dc.fit_npmle(cohort, FORMULA, r)
+        return fit.predict_risk(NEW, [1.5, 2.5], event_free_at=since, smooth=False)
 
     risk = predict(0.5)
     nudged = [log_scale(predict(0.5 / (1 + 1e-3 * one))["risk"]) for one in np.eye(60)]
@@ -127,9 +128,11 @@ def test_every_saved_fit_has_a_smooth_risk_near_its_own(path):
 def test_a_risk_of_zero_for_want_of_a_jump_is_explained():
     frame = pd.DataFrame({"t": [1, 2, 5, 6, 7], "e": [1, 1, 1, 0, 0]})
     fit, new = dc.fit_npmle(dc.Cohort(frame, ("t", "e")), "1"), NEW.assign(now=[1.5, 3])
-    with pytest.warns(dc.DataWarning, match="1 of 2 risks are 0.*row 'bo'.*smooth=True"):
-        assert fit.predict_risk(new, within=1, event_free_at="now")["risk"].iloc[1] == 0
-    assert (fit.predict_risk(new, within=1, event_free_at="now", smooth=True)["risk"] > 0).all()
+    with pytest.warns(dc.DataWarning, match="1 of 2 risks are 0.*row 'bo'.*smooth=False"):
+        assert (
+            fit.predict_risk(new, within=1, event_free_at="now", smooth=False)["risk"].iloc[1] == 0
+        )
+    assert (fit.predict_risk(new, within=1, event_free_at="now")["risk"] > 0).all()
     for smooth in (False, True):
         assert not fit.predict_risk(new, within=0, event_free_at=3, smooth=smooth)["upper"].any()
         assert fit.predict_risk(new.head(0), within=1, event_free_at="now", smooth=smooth).empty

@@ -2,6 +2,8 @@
 
 import pickle
 import re
+import warnings
+import zipfile
 from collections import defaultdict
 from itertools import product
 
@@ -151,9 +153,10 @@ def test_a_small_stratum_has_no_curve(frame, tmp_path):
     numbers = np.array([int(x) for x in texts(ax) if x.isdecimal()])
     assert len(numbers) > 6
     assert not np.isin(numbers, range(1, 11)).any()
-    fit.save(tmp_path / "fit")
-    with pytest.raises(dc.DataError, match="min_count.*include_patients"):
-        dc.load(tmp_path / "fit").plot_incidence()
+    with pytest.warns(dc.DataWarning, match="leaves out the stratum 'c'"):
+        fit.save(tmp_path / "fit")
+    with pytest.warns(dc.DataWarning, match="numbers at risk"):
+        assert len(dc.load(tmp_path / "fit").plot_incidence().get_legend().get_texts()) == 2
 
 
 def test_what_is_printed_has_no_small_count(frame):
@@ -228,3 +231,47 @@ def test_a_pickled_result_has_no_unreviewed_patient(frame):
     assert copy.plot("roc").lines
     with pytest.raises(dc.DataError, match="two significant digits"):
         copy.at_thresholds(0.0613)
+
+
+def numbers_in(path):
+    with zipfile.ZipFile(path) as archive:
+        text = archive.read("fit.json").decode()
+        arrays = [np.load(archive.open(x)) for x in archive.namelist() if x.endswith(".npy")]
+    written = np.array(re.findall(r"\d+\.\d+", text), dtype=float)
+    return np.concatenate([written, *(x.ravel() for x in arrays if x.dtype.kind == "f")])
+
+
+@pytest.mark.filterwarnings("ignore::bayes_dcssl.ConvergenceWarning")
+@pytest.mark.parametrize(
+    "fitter",
+    [
+        dc.fit_npmle,
+        dc.fit_ssl,
+        dc.fit_risk,
+        dc.fit_illness_death,
+        lambda *given: dc.fit_bayes(*given, baseline="jumps", seed=0, chains=1, draws=50, tune=50),
+    ],
+)
+def test_no_time_of_a_small_stratum_leaves_unless_it_is_asked_for(fitter, tmp_path):
+    frame = dc.simulate("ehr", 600, 600, mortality=1, mortality_ratio=1, seed=1).frame
+    case = frame[frame["onset_status"] == "exact"].nsmallest(1, "onset_age")
+    well = frame[(frame["onset_status"] == "right") & (frame["last_visit"] > 70)]
+    own = pd.concat([case, well.head(2)])
+    frame["ward"] = np.where(frame.index.isin(own.index), "tiny", "large")
+    roles = ("onset_age", "onset_status"), {"icd": ("icd_age", "icd_status")}
+    cohort = dc.Cohort(frame, *roles, ("first_visit", "last_visit"), death="death_age")
+    with warnings.catch_warnings(action="ignore", category=dc.DataWarning):
+        fit = fitter(cohort, "sex + strata(ward)")
+    with pytest.warns(dc.DataWarning, match="leaves out the stratum 'tiny'"):
+        fit.save(tmp_path / "bare")
+    with pytest.warns(dc.DataWarning, match="leaves out the stratum 'tiny'"):
+        assert set(fit.equation(smooth=False)["group"].dropna()) == {"large"}
+    fit.save(tmp_path / "whole", include_patients=True)
+    times = own[["onset_age", "first_visit", "last_visit"]].to_numpy().ravel()
+    assert np.isin(times, numbers_in(tmp_path / "whole")).any()
+    assert not np.isin(times, numbers_in(tmp_path / "bare")).any()
+    loaded, asked = dc.load(tmp_path / "bare"), {"times": 70, "event_free_at": 60}
+    new = {"sex": "male", "ward": "large"}
+    assert loaded.predict_risk(new, **asked).equals(fit.predict_risk(new, **asked))
+    with pytest.raises(dc.DataError, match="include_patients=True"):
+        loaded.predict_risk(new | {"ward": "tiny"}, **asked)

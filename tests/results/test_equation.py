@@ -91,7 +91,7 @@ def test_a_posterior_gives_the_risk_at_its_means(mortal):
     frame = mortal.frame.query("35 < age < 55").head(12)
     formula = "age + race + strata(sex) + (1 | site)"
     fit = dc.fit_bayes(mortal, formula, semi_supervised=True, seed=1, chains=2, draws=600)
-    with pytest.warns(dc.DataWarning, match="no term for 'site'.*fit_illness_death"):
+    with pytest.raises(dc.DataError, match="level of 'site'.*fit_illness_death"):
         compare(fit, frame, 0.02, "sex")
     compare(fit, frame, 0.02, "sex", ignore_death=True)
 

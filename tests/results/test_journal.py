@@ -128,6 +128,6 @@ def test_incidence_curves_have_the_numbers_at_risk(rotterdam):
         start = 2 + meno * (len(expected) + 1)
         assert texts[start : start + len(expected)] == expected
         time, risk = ax.lines[meno].get_xydata()[200]
-        assert risk == fit.predict_risk({"meno": meno}, time)["risk"].item()
+        assert risk == fit.predict_risk({"meno": meno}, time, smooth=False)["risk"].item()
     with pytest.raises(dc.DataError, match="plot_risk"):
         dc.fit_npmle(rotterdam, "age").plot_incidence()

@@ -115,11 +115,11 @@ def test_accuracy_honours_weights_and_gains_from_the_cohort(rows):
     for table in whole, alone:
         assert_allclose((table["estimate"] - pd.Series(counted(rows))) / table["se"], 0, atol=3)
     assert whole.loc["specificity", "se"] < 0.85 * alone.loc["specificity", "se"]
-    with pytest.warns(dc.DataWarning, match="random sample"):
+    with pytest.raises(dc.DataError, match="random sample"):
         dc.accuracy(reviewed(rows, charts))
 
 
-def test_accuracy_warns_of_any_preference_but_one_for_the_code(rows):
+def test_accuracy_refuses_any_preference_but_one_for_the_code(rows):
     draw = np.random.default_rng(0).random(len(rows))
     rows = rows.assign(ward=np.resize(["a", "b", "c"], len(rows)))
     charts = draw < np.where(rows["icd_status"] != "right", 0.3, 0.03)
@@ -129,8 +129,16 @@ def test_accuracy_warns_of_any_preference_but_one_for_the_code(rows):
     charts = draw < np.where(rows["ward"] == "b", 0.2, 0.03)
     # A ward of one reviewed patient does not make the column a mark of the review.
     for ward in rows["ward"], rows["ward"].mask(rows.index == charts.argmax(), "d"):
-        with pytest.warns(dc.DataWarning, match="differ most in 'ward = b'"):
+        with pytest.raises(dc.DataError, match="differ most in 'ward = b'"):
             dc.accuracy(reviewed(rows.assign(ward=ward), charts))
+
+
+def test_with_entry_a_new_code_is_true_only_for_a_new_onset(rows):
+    cohort = reviewed(rows, rows.index < 6_000, entry="first_visit")
+    found = dc.accuracy(cohort).set_index("metric").loc["ppv"]
+    new_codes = rows.loc[rows["icd_status"] == "exact", "onset_status"]
+    assert found["lower"] < (new_codes == "exact").mean() < found["upper"]
+    assert found["upper"] < (new_codes != "right").mean()
 
 
 def test_an_onset_that_is_left_censored_just_after_the_first_visit_is_prevalent(rows):
@@ -161,10 +169,7 @@ def test_the_phenotype_is_calibrated_and_beats_the_code():
 def test_it_is_blank_for_the_uncoded_if_only_the_coded_were_reviewed(rows):
     coded = rows["icd_status"] != "right"
     cohort = reviewed(rows, coded & (rows.index < 3_000))
-    with (
-        pytest.warns(dc.DataWarning, match="random sample"),
-        pytest.warns(dc.DataWarning, match="No chart is of a patient with no surrogate"),
-    ):
+    with pytest.warns(dc.DataWarning, match="No chart is of a patient with no surrogate"):
         found = dc.phenotype(cohort)["probability"]
     assert found.notna().equals(coded)
     assert found.mean() == pytest.approx(counted(rows)["ppv"], abs=0.06)

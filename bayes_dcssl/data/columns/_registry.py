@@ -10,6 +10,7 @@ import pandas as pd
 from bayes_dcssl._support._errors import DataError, doubt
 from bayes_dcssl._support._typing import Floats, Mask
 from bayes_dcssl.data._table import locate, refuse
+from bayes_dcssl.data.columns._entry_and_death import ReviewedOnsets
 from bayes_dcssl.data.columns._visits import Visits
 from bayes_dcssl.data.times._clock import years
 from bayes_dcssl.data.times._columns import TimeColumns
@@ -36,7 +37,12 @@ def column_named(given: Any) -> str | None:
 
 
 def read_registry(
-    given: Any, name: str | None, columns: TimeColumns, visits: Visits, death: Floats | None
+    given: Any,
+    name: str | None,
+    columns: TimeColumns,
+    visits: Visits,
+    death: Floats | None,
+    charts: ReviewedOnsets,
 ) -> tuple[Floats | None, Floats | None]:
     """The deaths that count, and any time until which each patient was followed for death."""
     if death is None:
@@ -49,7 +55,11 @@ def read_registry(
         if problem and not columns.is_confirmed(name):
             doubt(f"{problem} If the deaths are right, pass placeholders={{{name!r}: []}}.")
 
-    check(_nobody_lives(name, living))
+    ends = death[charts.labeled], charts.outcome.time
+    if visits.window is not None:
+        ends = death, visits.window.last
+    if given is not None or np.array_equal(*ends):
+        check(_nobody_lives(name, living))
     if given is None:
         return death, None
     if (own := column_named(given)) is not None:

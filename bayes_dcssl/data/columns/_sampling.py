@@ -13,13 +13,13 @@ from bayes_dcssl.data._records import Records
 from bayes_dcssl.data._table import (
     answering,
     check_name,
+    check_whole_ids,
     distinct,
     find,
     find_id,
     locate,
     numbers,
     refuse,
-    warn_of_rounded_ids,
 )
 from bayes_dcssl.data.formula._covariates import Covariate, is_blank, read_covariate
 from bayes_dcssl.numerics._logistic import PriorBlock, ridge_probabilities
@@ -40,7 +40,7 @@ def read_clusters(frame: pd.DataFrame, name: str) -> Ints:
     column = find_id(frame, name)
     codes, values = distinct(column, frozenset({""}))
     refuse(column, codes < 0, "is blank", "Give a patient who is alone a value of their own.")
-    warn_of_rounded_ids(column)
+    check_whole_ids(column)
     stripped = pd.Series([x.strip() if isinstance(x, str) else x for x in values])
     clusters, _ = pd.factorize(stripped)
     return clusters[codes]

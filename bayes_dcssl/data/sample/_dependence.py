@@ -13,8 +13,6 @@ from bayes_dcssl.data._table import locate
 from bayes_dcssl.data.formula._gaps import is_from_charts
 from bayes_dcssl.data.sample._sample import Sample
 
-# With fewer clusters of one size, a sandwich variance is too small and too noisy to cover 93%.
-_FEW_CLUSTERS = 40
 # Up to this share of onsets may have a change within their bounds. Half of them get the wrong
 # value, as often one way as the other. Many more suggest that the onset brings on the change.
 _FEW_UNORDERED = 0.1
@@ -105,21 +103,7 @@ def with_clusters_as_groups(sample: Sample) -> Sample:
 
 
 def check_clusters(records: Records) -> None:
-    """Refuse one cluster, and warn of few. Unequal ones count by Kish's effective number."""
-    if records.cluster is None:
-        return
-    sizes = np.bincount(records.cluster[records.labeled], records.weights)
-    count = np.count_nonzero(sizes)
-    effective = round(float(sizes.sum() ** 2 / (sizes @ sizes)))
-    if count == 1:
+    if records.cluster is not None and np.ptp(records.cluster[records.labeled]) == 0:
         raise DataError(
             "All the charts are in one cluster, which gives no variance. Check cluster=."
-        )
-    if effective < _FEW_CLUSTERS:
-        uneven = f", as good as {effective} of one size" if effective < count else ""
-        warn(
-            f"Few clusters: the charts are in {count:,}{uneven}. With fewer than {_FEW_CLUSTERS}, "
-            "intervals may be too narrow. For a few large ones, such as hospitals, use strata() or "
-            "a group term in place of cluster=.",
-            DataWarning,
         )

@@ -14,6 +14,9 @@ from bayes_dcssl.numerics._whitening import whitener
 
 # A sandwich can be this many of its own SDs too small by chance. Past that, the model is wrong.
 _BY_CHANCE = 2.0
+# If the terms together rest on more onsets than one over this, the plain sandwich covers 94%, and
+# intervals are left as R gives them.
+_NEGLIGIBLE = 1 / 16
 
 
 def corrected_influence(solution: Solution, response: InfluenceMap) -> Floats:
@@ -22,12 +25,15 @@ def corrected_influence(solution: Solution, response: InfluenceMap) -> Floats:
 
 
 def sandwich_correction(solution: Solution) -> Floats | None:
-    """What the coefficients' plain sandwich lacks in a small sample: leverage, and `shortfall`."""
+    """What the coefficients' plain sandwich lacks: leverage and `shortfall`, or None."""
     if not (solution.converged and len(solution.coef)):
         return None
     design, response = solution.design.unclustered, solution.response()
+    lacking, noise = _shortfall(solution, response)
+    if noise < _NEGLIGIBLE:
+        return None
     corrected = design.covariance(corrected_influence(solution, response))
-    return corrected - design.covariance(solution.dfbeta) + shortfall(solution, response)
+    return corrected - design.covariance(solution.dfbeta) + lacking
 
 
 def shortfall(solution: Solution, response: InfluenceMap) -> Floats:
@@ -38,6 +44,11 @@ def shortfall(solution: Solution, response: InfluenceMap) -> Floats:
     direction in which it is lower, by no more than chance explains. That vanishes in large samples,
     whether or not the model holds.
     """
+    return _shortfall(solution, response)[0]
+
+
+def _shortfall(solution: Solution, response: InfluenceMap) -> tuple[Floats, float]:
+    """That, and the sum over its directions of one over their effective number of onsets."""
     likelihood, design = solution.likelihood, solution.design.unclustered
     influence = corrected_influence(solution, response)
     whiten = whitener(influence)
@@ -55,4 +66,4 @@ def shortfall(solution: Solution, response: InfluenceMap) -> Floats:
     noise = np.sqrt(expected @ squares**2) / np.maximum(expected @ squares, TINY)
     lacking = np.minimum(ratios - 1, _BY_CHANCE * noise * ratios).clip(min=0)
     back = (white @ directions).T @ influence
-    return (back.T * lacking) @ back
+    return (back.T * lacking) @ back, float(design_effect * noise @ noise)

@@ -70,21 +70,28 @@ def smoother(curve: StepBaseline, end: float) -> Smoother:
     fitted = spline.basis.log_cumulative(spline.coef, curve.times[curve.nodes])
     se = np.sqrt(np.diag(curve.covariance)[p:].clip(min=TINY))
     if np.ptp(h) and np.any(np.abs(fitted - fitted.clip(before, h)) > _MISSED * se):
-        return _straight_lines(curve, spline.basis, se)
+        return _straight_lines(curve, spline.basis, se, min(end, curve.infinite_from))
     return spline
 
 
-def _straight_lines(curve: StepBaseline, scale: SplineBasis, se: Floats) -> Smoother:
+def _straight_lines(curve: StepBaseline, scale: SplineBasis, se: Floats, end: float) -> Smoother:
     """Lines in log time through the fewest steps, found one by one, that pass near all the rest."""
     h, times = curve.h[curve.nodes], curve.times[curve.nodes]
-    x = (np.log(times + scale.shift) - scale.centre) / scale.scale
+    x = np.log(times + scale.shift)
     rises = np.diff(h, prepend=-np.inf) > 0
     knots = np.flatnonzero(rises)[[0, -1]]
     while (z := rises * np.abs(h - np.interp(x, x[knots], h[knots])) / se).max() > _NEAR:
         knots = np.union1d(knots, z.argmax())
-    basis = replace(scale, knots=x[knots], degree=0)
-    derivative = np.linalg.solve(basis.matrix(times[knots]), np.eye(len(h))[knots])
-    return Smoother(basis, derivative @ h, derivative, np.zeros((len(knots),) * 2))
+    at, readings, unseen = times[knots], np.eye(len(h))[knots], np.zeros(len(knots))
+    if end > curve.times[-1]:  # nothing happened after the last step, so half of one is expected
+        at, readings = np.append(at, end), np.vstack([readings, readings[-1]])
+        unseen = np.append(unseen, np.diff(np.unique(curve.h))[-1] / 2)
+    basis = replace(scale, knots=(np.log(at + scale.shift) - scale.centre) / scale.scale, degree=0)
+    solve = np.linalg.inv(basis.matrix(at))
+    noise = solve @ unseen
+    return Smoother(
+        basis, solve @ readings @ h + noise, solve @ readings, 2 * np.outer(noise, noise)
+    )
 
 
 def _spline(curve: StepBaseline, end: float) -> Smoother:

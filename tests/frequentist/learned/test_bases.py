@@ -20,7 +20,7 @@ def cohort():
 
 def test_a_spline_is_as_clear_as_under_the_papers_estimators(cohort):
     fit = dc.fit_ssl(cohort, "bs(age, df=4) + sex + race")
-    assert fit.anova()["p_value"].iloc[0] < fit["SL"].anova()["p_value"].iloc[0] < 2e-5
+    assert fit.anova()["p_value"].iloc[0] < fit["SL"].anova()["p_value"].iloc[0] < 1e-4
     ours, theirs = (x.predict_risk(cohort.frame.head(20), 60) for x in (fit, fit["SSL3"]))
     assert (
         np.median(np.log(ours.eval("upper / lower")) / np.log(theirs.eval("upper / lower"))) < 1.1

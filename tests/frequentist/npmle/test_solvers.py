@@ -58,7 +58,7 @@ def test_current_status_gives_the_isotonic_regression():
     cohort = dc.Cohort(pd.DataFrame({"t": visit, "s": np.where(had, "left", "right")}), ("t", "s"))
     fit = dc.fit_npmle(cohort, "1", r=1)
     with pytest.warns(dc.DataWarning, match="beyond the data"):
-        risk = fit.predict_risk(cohort.frame.head(1), visit)["risk"]
+        risk = fit.predict_risk(cohort.frame.head(1), visit, smooth=False)["risk"]
     assert_allclose(risk, optimize.isotonic_regression(had * 1.0).x, atol=1e-7)
     assert fit.baseline["jump"].iloc[-1] == np.inf
 

@@ -98,5 +98,8 @@ def test_what_does_not_fit_is_named(fit, frame):
         fit.recalibrate(THERE.cohort(frame.assign(onset=np.nan), surrogates=None))
     with pytest.warns(dc.DataWarning, match="coded as they were"):
         fit.recalibrate(THERE.cohort(frame.assign(z0=-frame["z0"], z1=-frame["z1"])))
-    with pytest.warns(dc.DataWarning, match="'z3' far beyond.*units"):
-        fit.recalibrate(THERE.cohort(frame.assign(z3=frame["z3"] + 40)))
+    moved = frame.assign(z3=frame["z3"] + 40)
+    with pytest.raises(dc.DataError, match="'z3' is far beyond.*units"):
+        fit.recalibrate(THERE.cohort(moved))
+    told = fit.recalibrate(THERE.cohort(moved, placeholders={"z3": []}))
+    assert_allclose(told.coef, fit.recalibrate(THERE.cohort(frame)).coef, rtol=0.02)
