@@ -82,7 +82,8 @@ def evaluate(
     -------
     Evaluation
     """
-    records = records_of(cohort)
+    given = records_of(cohort)
+    records = given.within_registry()[0]
     check_level(level)
     check_clusters(records)
     check_choice("missing", missing, ("raise", "drop"))
@@ -97,7 +98,7 @@ def evaluate(
     gaps = has_gaps(records)
     absent = [absences(records, since, end, gaps) for end in ends]
     wanted = np.any([~np.any(list(each.values()), axis=0) for each in absent], axis=0)
-    named = read_models(models, records, since, wanted, len(labels), smooth)
+    named = read_models(models, given, since, wanted, len(labels), smooth)
     for fit in (x.model for x in named.values() if isinstance(x, FitRisks)):
         records = replace(records, labels=records.labels.on_scale_of(fit.summary.labels))
     notes = _notes_on_models(named, records)

@@ -156,6 +156,7 @@ class Analysis:
             deaths_known_until="linked" if needs_end else None,
             id=case["id"] and "mrn",
             labels={"ward": "Ward", "region": "Region"} if case["index"] != "range" else None,
+            min_count=11 if case["id"] == "text" else None,
             time_unit="days" if case["times"] == "days" else None,
         )
 

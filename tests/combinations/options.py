@@ -52,14 +52,23 @@ TRIES = 12
 
 
 def is_possible(case):
-    """Whether the library offers this combination. `case` may have only some of the options."""
+    """Whether the library offers this combination. `case` may have only some of the options.
+
+    One whose risks are refused is left to a property in `errors.py`.
+    """
 
     def has(**values):
         return all(name in case and case[name] in each for name, each in values.items())
 
     needs_posterior = ["own predictor"] + ["smooth"] * (case.get("model") != "risk")
+    steps = case.get("model") != "illness-death"
     return not (
-        has(groups=[True], fit=["npmle", "ssl", "map"])
+        (steps and has(death=["after it"], fit=["map", "bayes", "bayes-ssl"]))
+        or (steps and has(death=["after it"], baseline=["spline", "jumps"]))
+        or (steps and has(death=["after it"], r=[1, "estimated"]))
+        or (steps and has(death=["after it"], form=needs_posterior))
+        or (steps and has(death=OPTIONS["death"][1:], groups=[True]))
+        or has(groups=[True], fit=["npmle", "ssl", "map"])
         or has(baseline=[None], fit=["map", "bayes", "bayes-ssl"])
         or has(form=needs_posterior, fit=["npmle", "ssl", "map"])
         or has(form=needs_posterior, baseline=[None])

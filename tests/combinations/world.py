@@ -40,15 +40,11 @@ def mortality(people):
     return np.where(people["sex"] == "male", 1.4, 1.0) / 78.0**6
 
 
-def true_risk(case, people, start, end, *, of_fit=False):
-    """That of onset by `end`, from `start`. Death competes from the first visit.
-
-    For the risk `of_fit`, it does so only if the fit can use the deaths.
-    """
+def true_risk(case, people, start, end):
+    """That of onset by `end`, from `start`. Death competes from the first visit."""
     ages = np.linspace(*np.broadcast_arrays(start, end, people["x"])[:2], 200, axis=1)
     free, alive = event_free(case, people, ages), np.ones_like(ages)
-    unused = of_fit and case["death"] == "after it" and case["model"] != "illness-death"
-    if case["death"] and not unused:
+    if case["death"]:
         first = np.maximum(people["first"].to_numpy(), start)[:, None]
         alive = np.exp(mortality(people)[:, None] * (first**6 - np.maximum(ages, first) ** 6))
     return np.sum(-np.diff(free) * (alive[:, 1:] + alive[:, :-1]) / 2, axis=1) / free[:, 0]

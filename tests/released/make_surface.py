@@ -60,7 +60,8 @@ def python_surface():
             signed = inspect.isfunction(value) or objects.get(name) is value
             surface[f"{prefix}.{name}"] = parameters(value) if signed else None
     for prefix, owner in objects.items():
-        inherited = dir(pd.DataFrame) if isinstance(owner, pd.DataFrame) else []
+        kind = owner if inspect.isclass(owner) else type(owner)
+        inherited = dir(pd.DataFrame) if issubclass(kind, pd.DataFrame) else []
         for name in (name for name in dir(owner) if name not in inherited):
             if not name.startswith("_") or name in ("__getitem__", "__iter__", "__len__"):
                 signed = isinstance(

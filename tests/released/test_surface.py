@@ -8,6 +8,11 @@ from tests.released.make_surface import HERE, command_line_surface, python_surfa
 
 RELEASES = {path.stem: json.loads(path.read_text("utf-8")) for path in HERE.glob("*.json")}
 
+# Each has its upgrade step in CHANGELOG.md.
+NEW_DEFAULTS = {"keyword_only smooth=False": "keyword_only smooth=True"}
+NEW_OPTION_DEFAULTS = {"--smooth": "True"}
+REMOVED_OPTIONS = {("fit", "--drop-missing")}
+
 
 def accepts_every_call(old, new):
     """Whether `new` differs only by defaults for required parameters, and by optional keywords."""
@@ -44,7 +49,8 @@ def test_released_names_and_signatures():
     assert "0.1.0" in RELEASES
     for release in RELEASES.values():
         for name, old in release["python"].items():
-            assert accepts_every_call(old, now[name]), name
+            changed = old and [NEW_DEFAULTS.get(each, each) for each in old]
+            assert any(accepts_every_call(each, now[name]) for each in (old, changed)), name
 
 
 @pytest.mark.parametrize("release", RELEASES)
@@ -52,10 +58,12 @@ def test_released_commands_and_options(release):
     now = command_line_surface()
     for command, options in RELEASES[release]["command line"].items():
         for name, old in options.items():
-            new = now[command][name]
+            if (command, name) in REMOVED_OPTIONS:
+                continue
+            new, default = now[command][name], NEW_OPTION_DEFAULTS.get(name, old["default"])
             assert (new["repeats"], new["flag"]) == (old["repeats"], old["flag"]), name
             assert set(new["choices"]) >= set(old["choices"]), name
-            assert old["required"] or (new["default"], new["required"]) == (old["default"], False)
+            assert old["required"] or (new["default"], new["required"]) == (default, False)
         assert not [
             name for name in now[command].keys() - options if now[command][name]["required"]
         ]

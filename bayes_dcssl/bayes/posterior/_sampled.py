@@ -65,5 +65,6 @@ class SampledModel(FittedModel):
         """With the diagnostics, which then read the same everywhere."""
         if include_patients:
             self.labeled_for("include_patients")
-        trace = self.diagnosed if include_patients else self.diagnosed.without_patients()
-        return replace(super().for_saving(include_patients), trace=trace)
+        model = super().for_saving(include_patients)
+        trace = replace(self.diagnosed, coords=model.trace.coords)
+        return replace(model, trace=trace if include_patients else trace.without_patients())

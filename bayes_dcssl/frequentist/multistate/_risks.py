@@ -43,6 +43,8 @@ Model = TypeVar("Model", bound=FittedModel)
 # of these shares they come from the illness-death model, and from the second they are refused if
 # they cannot, as a risk of 0.3 is then out by 0.015.
 _SOME_LOST, _MANY_LOST = 0.025, 0.05
+# For a refusal, the share must be so many SEs from none.
+_CLEARLY = 3.0
 # So many deaths would be missing by chance once in 20,000 cohorts.
 EXPECTED_DEATHS = 10
 # An entry that this share of the charts have in common is a fixed age, not a visit.
@@ -81,8 +83,8 @@ def with_death_risks(
     def make(_: int) -> DeathRisks:
         own = sample.within_registry()
         with threadpool_limits(1, "blas"):
-            lost = 1.0 if has_gaps else _lost_before_first_visit(own.labeled())
-            if lost > _MANY_LOST and unable:
+            lost, se = (1.0, 0.0) if has_gaps else _lost_before_first_visit(own.labeled())
+            if lost > max(_MANY_LOST, _CLEARLY * se) and unable:
                 cause = f"The disease kills, and about {lost:.0%} of onsets never reach the cohort"
                 entering = "Or give the cohort entry= at the first visit. "
                 return DeathRisks([], _beyond(cause, unable, entering))
@@ -158,21 +160,34 @@ def check_deaths(histories: Histories) -> None:
         )
 
 
-def _lost_before_first_visit(charts: Sample) -> float:
-    """The onsets that the cohort lacks because the disease kills, over those that it has."""
+def _lost_before_first_visit(charts: Sample) -> tuple[float, float]:
+    """The onsets that the cohort lacks because the disease kills, over those it has, and its SE."""
     histories = charts.histories
     assert histories is not None
     if not np.any(histories.ill & histories.died):
-        return 0.0
+        return 0.0, 0.0
     stratum = np.zeros(len(histories), np.int64)
     weights = np.ones(len(stratum)) if charts.weights is None else charts.weights
     patients = EncodedRows(np.empty((len(stratum), 0)), [], {}, stratum)
     parameters = Parameters.place(histories, stratum, 0, None)
     fit = estimate(Problem(parameters, histories, patients, weights, np.eye(0)))
-    harmless, [places] = fit.theta.copy(), parameters.baselines
-    harmless[places[DEATH_AFTER_ONSET]] = harmless[places[DEATH]]
-    arrived = (fit.likelihood.log_probabilities(x)[len(stratum) :] for x in (harmless, fit.theta))
-    return float(weights @ np.expm1(np.subtract(*arrived)) / (weights @ histories.ill))
+    [places] = parameters.baselines
+
+    def lost(theta: Floats) -> float:
+        harmless = theta.copy()
+        harmless[places[DEATH_AFTER_ONSET]] = theta[places[DEATH]]
+        would, did = (
+            fit.likelihood.log_probabilities(x)[len(stratum) :] for x in (harmless, theta)
+        )
+        return float(weights @ np.expm1(would - did) / (weights @ histories.ill))
+
+    # Its error is mostly that of the mortality ratio, where most deaths after onset are.
+    level = np.zeros(parameters.size)
+    at = parameters.death[0].matrix(histories.end[histories.ill & histories.died]).mean(axis=0)
+    level[places[DEATH_AFTER_ONSET]], level[places[DEATH]] = at, -at
+    towards = fit.influence.covariance @ level
+    share = lost(fit.theta)
+    return share, share - lost(fit.theta - towards / np.sqrt(level @ towards))
 
 
 def _fitted(sample: Sample, held: FittedModel | None) -> DeathRisks:

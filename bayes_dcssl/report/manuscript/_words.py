@@ -53,7 +53,7 @@ _PLAIN = {
     "flagged", "by_chance", "probability", "prevalent", "probability_positive", "probability_wrong",
     "from_codes", "correction", "now", "if_random", "supervised", "semi_supervised",
     "charts_needed", "charts_worth", "cell", "status", "first_visit", "last_visit", "entry",
-    "death", "alive_until", "chosen",
+    "death", "alive_until", "chosen", "converged",
 }  # fmt: skip
 
 

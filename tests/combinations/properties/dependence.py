@@ -40,7 +40,7 @@ def a_drug_that_is_started_later_and_does_nothing_changes_no_risk(analysis):
     assert abs(fit.coef["drug[T.yes]"]) < SES * fit.se["drug[T.yes]"] < 1.2
     new = own.covariates(own.typical).assign(drug="no")
     risks = fit.predict_risk(new, own.at(65), event_free_at=own.at(45))
-    truth = world.true_risk(own.case, own.typical, 45, 65, of_fit=True)
+    truth = world.true_risk(own.case, own.typical, 45, 65)
     assert_allclose(scores(risks, truth), 0, atol=SES)
     counted = own.charts.query("onset > entry and last > entry")
     assert fit.table().loc["drug: no", "patients"] == len(counted)

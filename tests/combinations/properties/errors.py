@@ -45,7 +45,8 @@ def _every_call(analysis, fit):
         lambda: _every_table(dc.evaluate(analysis.cohort, fit, **question, by="sex")),
     ]
     calls += [analysis.cohort.describe, lambda: dc.accuracy(analysis.cohort, "ward")]
-    calls += [lambda: dc.phenotype(analysis.cohort)]
+    calls += [lambda: dc.phenotype(analysis.cohort), lambda: fit.equation(include_patients=True)]
+    calls += [lambda: fit.plot(min_count=11), lambda: fit.plot_incidence(min_count=11)]
     own = {
         dc.RiskFit: lambda: (fit.baseline, fit.agreement),
         dc.NPMLEFit: lambda: (fit.baseline, fit.influence, fit.model_se),
@@ -64,7 +65,8 @@ def _every_call(analysis, fit):
             result = call()
             assert result is not None
             if isinstance(result, pd.DataFrame):
-                assert not re.search(r"\bnan\b|\de-\d", str(dc.format_table(result, min_count=5)))
+                assert not re.search(r"\bnan\b|\de-\d", str(dc.format_table(result, min_count=1)))
+                assert dc.format_table(result, min_count=11) is not None
     pyplot.close("all")
 
 
@@ -107,6 +109,28 @@ def a_model_of_death_with_no_estimate_is_not_called_converged(analysis):
         men_alone = men_alone.but(fit="npmle", r=1)
     with pytest.warns(dc.ConvergenceWarning, match="death"):
         assert not men_alone.fit_to(men_alone.cohort, "x + sex").converged
+
+
+def a_fit_that_cannot_count_the_deaths_gives_ratios_and_refuses_risks(analysis):
+    if analysis.case["death"] != "after it" or analysis.is_illness_death:
+        return
+    for other in (analysis.but(r=1), analysis.but(fit="map", model="transformation")):
+        fit = other.fit_to(other.cohort, "x + sex")
+        assert fit.coef["x"] > 2 * fit.se["x"]
+        with pytest.raises(dc.DataError, match="Use fit_illness_death"):
+            other.risks(fit)
+        assert other.risks(fit, ignore_death=True)["risk"].between(0, 1).all()
+
+
+def a_placeholder_is_refused_until_it_is_named(analysis):
+    table, quick = analysis.table, analysis.but(fit="npmle", r=0, model="transformation")
+    blank = np.arange(len(table)) % 30 == 0
+    coded, clean = (table.assign(age=table["age"].mask(blank, x)) for x in (999, np.nan))
+    with pytest.raises(dc.DataError, match="placeholders="):
+        quick.fit_to(quick.cohort_of(coded), "age", missing="drop")
+    named = dc.Cohort(coded, **analysis.roles, placeholders={"age": 999})
+    fits = (quick.fit_to(x, "age", missing="drop") for x in (named, quick.cohort_of(clean)))
+    pd.testing.assert_series_equal(*(fit.coef for fit in fits))
 
 
 def bad_input_is_named(analysis):

@@ -17,9 +17,11 @@ from tests.combinations.properties.common import (
     with_many_charts,
 )
 
+CODE = {"code": ("code_time", "code_status")}
+
 
 def the_fit_finds_the_true_risks(analysis):
-    truth = world.true_risk(analysis.case, analysis.typical, 45, 65, of_fit=True)
+    truth = world.true_risk(analysis.case, analysis.typical, 45, 65)
     # With weights and no fixed r there is no factor to narrow a tempered posterior.
     widest = 12 if analysis.case["weights"] and analysis.case["r"] == "estimated" else 6
     for smooth in (False, True):
@@ -45,6 +47,24 @@ def the_states_are_the_true_ones(analysis):
         assert ratio["lower"] < 1 < ratio["upper"]
 
 
+def estimated_chances_find_the_true_risks(analysis):
+    if analysis.case["weights"] != "whole cohort" or analysis.is_posterior:
+        return
+    table = analysis.table.drop(columns="chance")
+    with pytest.raises(dc.DataError, match="not a random sample"):
+        analysis.fit_to(
+            dc.Cohort(table, **analysis.roles | {"label_probability": None, "surrogates": CODE}),
+            analysis.formula,
+        )
+    cohort = dc.Cohort(
+        table, **analysis.roles | {"label_probability": "estimate", "surrogates": CODE}
+    )
+    risks = analysis.risks(analysis.fit_to(cohort, analysis.formula))
+    assert_allclose(
+        scores(risks, world.true_risk(analysis.case, analysis.typical, 45, 65)), 0, atol=SES
+    )
+
+
 def a_large_cohort_gives_the_true_average(analysis):
     large = with_many_charts(analysis, 8_000).but(
         fit="npmle", groups=False, r=world.r_of(analysis.case)
@@ -52,7 +72,7 @@ def a_large_cohort_gives_the_true_average(analysis):
     fit = large.fit_to(large.cohort, analysis.formula.replace("(1 | site)", "site"))
     found = fit.average_risk(large.cohort, large.at(65), event_free_at=large.at(45)).iloc[0]
     everyone = world.draw_people(analysis.case, 20_000, 99).assign(first=0.0)
-    truth = world.true_risk(analysis.case, everyone, 45, 65, of_fit=True).mean()
+    truth = world.true_risk(analysis.case, everyone, 45, 65).mean()
     assert found["estimate"] == pytest.approx(truth, abs=SES * found["se"])
     assert found["se"] < 0.04 * truth
 
@@ -90,7 +110,7 @@ def a_recalibrated_fit_finds_the_risks_of_another_hospital(analysis):
         with pytest.raises(dc.DataError, match="predictor= is more"):
             analysis.fit.recalibrate(cohort)
         return
-    truth = world.true_risk(case, other.typical, 45, 65, of_fit=True)
+    truth = world.true_risk(case, other.typical, 45, 65)
     assert_allclose(scores(other.risks(analysis.fit.recalibrate(cohort)), truth), 0, atol=SES)
 
 
@@ -98,7 +118,10 @@ def the_codes_accuracy_the_phenotype_and_the_forecast_come_true(analysis):
     if analysis.roles["surrogates"] is None:
         return
     everyone, people = world.draw_people(analysis.case, 20_000, 99), analysis.people
-    ill, coded = (np.isfinite(everyone[x]) for x in ("onset", "code"))
+    everyone = everyone.query("not code <= entry")
+    ill, coded = (
+        np.isfinite(everyone[x]) & (everyone[x] > everyone["entry"]) for x in ("onset", "code")
+    )
     truth = {"sensitivity": coded[ill].mean(), "ppv": ill[coded].mean()}
     table = dc.accuracy(analysis.cohort).set_index("metric").loc[list(truth)]
     assert_allclose((table["estimate"] - list(truth.values())) / table["se"], 0, atol=SES)
