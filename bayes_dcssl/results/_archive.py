@@ -15,7 +15,7 @@ from bayes_dcssl._support._limits import MAX_SAVED_BYTES, MAX_SAVED_EXPANSION, S
 from bayes_dcssl._version import __version__
 
 FORMAT = "bayes-dcssl fit"
-FORMAT_VERSION = 11
+FORMAT_VERSION = 12
 _DOCUMENT = "fit.json"
 _ARRAY, _PAIRS = "__array__", "__pairs__"
 # An empty array takes no room however long its other axes are. None is longer than a large cohort.

@@ -33,7 +33,8 @@ def answers(fit):
     """The numbers that a fit gives, as one column."""
     # A predictor's new group is drawn by PyMC, whose versions draw differently.
     new = NEW.assign(site="S1") if "offset[S1]" in fit.summary().index else NEW
-    risks = [fit.predict_risk(new, [60, 70], event_free_at=since) for since in (None, 55)]
+    risks = [fit.predict_risk(new, [60, 70], event_free_at=x, smooth=False) for x in (None, 55)]
+    risks = [table.drop(columns="converged", errors="ignore") for table in risks]
     tables = [fit.summary(), dc.compare(fit), *risks]
     if isinstance(fit, dc.IllnessDeathFit):
         tables += [
@@ -75,6 +76,7 @@ if __name__ == "__main__":
         "illness-death-bayes": dc.fit_illness_death(
             linked, "age + (1 | site)", method="bayes", **short
         ),
+        "ssl-gaps": dc.fit_ssl(linked, "age + sex"),
         "risk-patients": dc.fit_risk(mortal, "s(age, k=4) + strata(sex)"),
         "recalibrated": ssl.recalibrate(named, missing="drop"),
     }
@@ -85,7 +87,7 @@ if __name__ == "__main__":
     changing = dc.Cohort(
         gaps.assign(age=rows["age"], family=rows.index // 2), onset, code, id="mrn",
         changes=starts[["mrn", "time", "age"]], cluster="family", labels={"sex": "Sex"},
-        time_unit="years",
+        time_unit="years", min_count=11,
     )  # fmt: skip
     fits["changes-patients"] = dc.fit_ssl(changing, "age + sex")
     tables = (gaps.fillna({"age": rows["age"] + k}) for k in (-5, 0, 5))
