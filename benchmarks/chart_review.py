@@ -1,5 +1,6 @@
 """Charts that are not drawn at random, and planning how many to review."""
 
+from contextlib import suppress
 from functools import partial
 from typing import Any
 
@@ -7,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 import bayes_dcssl as dc
-from benchmarks._common import joined, markdown, options, publish
+from benchmarks._common import joined, markdown, publish, run_parts
 
 COLUMNS = (("onset_age", "onset_status"), {"icd": ("icd_age", "icd_status")})
 WINDOW = ("first_visit", "last_visit")
@@ -24,16 +25,21 @@ def oversampled(seed: int) -> pd.DataFrame:
 
 
 def with_and_without(frame: pd.DataFrame) -> dict[str, Any]:
-    plain = dc.fit_ssl(dc.Cohort(frame, *COLUMNS, WINDOW), FORMULA)
-    weighted = dc.fit_ssl(dc.Cohort(frame, *COLUMNS, WINDOW, label_probability="chance"), FORMULA)
+    """The fit without chances, or if that is refused, as it should be, the two ways on."""
+    with suppress(dc.DataError):
+        return {"unweighted": dc.fit_ssl(dc.Cohort(frame, *COLUMNS, WINDOW), FORMULA)}
+    tables = {"chance": frame, "estimate": frame.drop(columns="chance")}
+    cohorts = (dc.Cohort(x, *COLUMNS, WINDOW, label_probability=k) for k, x in tables.items())
+    fits = (dc.fit_ssl(cohort, FORMULA) for cohort in cohorts)
     return {
-        f"{name}, {label}": fit[name]
-        for label, fit in {"unweighted": plain, "weighted": weighted}.items()
-        for name in ("SL", "SSL3", "learned")
+        f"{name}, chances {label}": fit[name]
+        for label, fit in zip(("given", "estimated"), fits, strict=True)
+        for name in ("SL", "learned")
     }
 
 
-def weighting(replications: int, quick: bool) -> None:
+def weighting(quick: bool) -> None:
+    replications = 4 if quick else 300
     truth = dc.simulate("ehr", 1000, 0, seed=0).truth
     study = dc.run_study(oversampled, with_and_without, replications, truth=truth, n_jobs=-1)
     rows = [
@@ -45,15 +51,16 @@ def weighting(replications: int, quick: bool) -> None:
         }
         for method, each in study.summary().groupby("method", sort=False)
     ]
-    warned = study.warnings["reason"].str.contains("random sample").sum()
+    passed = len(study.estimates.query("method == 'unweighted'")) // len(truth)
     note = (
-        f"{replications:,} replications, {len(study.failures)} failed. The unweighted fit warned "
-        f"that the sample is not random in {warned:,}."
+        f"{replications:,} replications, {len(study.failures)} failed. Without chances, the fit "
+        f"was refused in all but {passed:,}."
     )
     publish("weights", markdown(rows), note, quick=quick)
 
 
-def planning(replications: int, quick: bool) -> None:
+def planning(quick: bool) -> None:
+    replications = 4 if quick else 1000
     total, pilot, target = 6000, 400, 0.035
     fits = [
         dc.fit_ssl(dc.simulate("paper", pilot, total - pilot, seed=seed), "z1 + z2")
@@ -82,6 +89,4 @@ def planning(replications: int, quick: bool) -> None:
 
 
 if __name__ == "__main__":
-    args = options(__doc__)
-    weighting(4 if args.quick else 500, args.quick)
-    planning(4 if args.quick else 1000, args.quick)
+    run_parts(__doc__, weighting, planning)

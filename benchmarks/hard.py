@@ -1,7 +1,6 @@
-"""An accurate code, a skewed covariate and short records, with the semi-supervised posterior."""
+"""An accurate code, and short records, with the semi-supervised posterior."""
 
 import warnings
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -9,7 +8,7 @@ import pandas as pd
 from joblib import Parallel, delayed
 
 import bayes_dcssl as dc
-from benchmarks._cohorts import FORMULA, MALE, accurate_code, laboratory_value, short_records
+from benchmarks._cohorts import accurate_code, short_records
 from benchmarks._common import joined, markdown, options, publish
 
 POSTERIOR = "semi-supervised posterior"
@@ -27,10 +26,10 @@ def judged(table: pd.DataFrame, estimate: str, truth: np.ndarray) -> np.ndarray:
     return np.array([(table[estimate] - truth) ** 2, covered], dtype=float)
 
 
-def coefficients(design: Callable[[int], Any], seed: int, sample: bool) -> dict[str, np.ndarray]:
+def coefficients(seed: int, sample: bool) -> dict[str, np.ndarray]:
     warnings.simplefilter("ignore")
-    cohort = design(seed)
-    formula, truth = getattr(cohort, "formula", FORMULA), getattr(cohort, "truth", [0.1, MALE])
+    cohort = accurate_code(seed)
+    formula, truth = cohort.formula, cohort.truth
     fit = dc.fit_ssl(cohort, formula)
     fits = {name: fit[name] for name in ("SL", "SSL3", "learned")}
     fits |= {POSTERIOR: posterior(cohort, formula, seed)} if sample else {}
@@ -69,12 +68,10 @@ def summarised(runs: list[dict[str, np.ndarray]], heading: str) -> list[dict[str
 
 
 def main() -> None:
-    args, rows = options(__doc__), []
+    args = options(__doc__)
     count, sampled = (4, 2) if args.quick else (400, 120)
-    for name, design in {"accurate code": accurate_code, "log-normal x": laboratory_value}.items():
-        runs = Parallel(-1)(delayed(coefficients)(design, s, s < sampled) for s in range(count))
-        rows += [{"design": name} | row for row in summarised(runs, "squared error over SL's")]
-    publish("hard", markdown(rows), quick=args.quick)
+    runs = Parallel(-1)(delayed(coefficients)(seed, seed < sampled) for seed in range(count))
+    publish("hard", markdown(summarised(runs, "squared error over SL's")), quick=args.quick)
     runs = Parallel(-1)(delayed(risks)(seed, seed < sampled) for seed in range(count))
     table = markdown(summarised(runs, "squared error over the first row's"))
     publish("few-charts", table, quick=args.quick)

@@ -49,9 +49,8 @@ def one_cohort(seed: int, design: Registry) -> list[dict]:
         row |= errors("ill", *states[["ill", "ill_lower", "ill_upper"]], truth["ill"])
         row |= errors("ratio", *fit.mortality_ratio().iloc[0], design.ratio)
         rows.append(row | {"method": method})
-    old = dc.fit_npmle(cohort, "z").predict_risk({"z": 1}, TIME, event_free_at=SINCE)["risk"].item()
     flagged = np.nan if seed % 2 else float(not fit.check().passed)
-    return [x | {"NPMLE": old - truth["risk"], "flagged": flagged} for x in rows]
+    return [x | {"flagged": flagged} for x in rows]
 
 
 def accuracy(quick: bool) -> None:
@@ -59,11 +58,7 @@ def accuracy(quick: bool) -> None:
     for design in DESIGNS:
         count = 6 if quick else 300 if design in DESIGNS[:3] else 150
         mean = each_seed(one_cohort, count, design).groupby("method").mean().astype(float)
-        row = {
-            "design": str(design),
-            "cohorts": count,
-            "`fit_npmle`'s bias in the risk": f"{mean['NPMLE'].iloc[0]:.3f}",
-        }
+        row = {"design": str(design), "cohorts": count}
         row |= {f"bias in {x}": joined(mean[x], 3) for x in ("risk", "β")}
         for x in ("risk", "β", "ill", "ratio"):
             row[f"coverage: {x}"] = joined(100 * mean[f"{x} covers"], 1)
@@ -71,6 +66,25 @@ def accuracy(quick: bool) -> None:
         rows.append(row | {"`check()` fails": f"{100 * mean['flagged'].iloc[0]:.1f}"})
         print(rows[-1], flush=True)
     publish("illness-death", markdown(rows), "Half of the cohorts were checked.", quick=quick)
+
+
+def other_risks(seed: int, design: Registry) -> list[dict]:
+    cohort, truth = design.draw(seed, total=8_000), design.truth(1, SINCE, TIME)["risk"]
+    fits = dc.fit_npmle(cohort, "z"), dc.fit_ssl(cohort, "z"), dc.fit_risk(cohort, "z")
+    risks = (fit.predict_risk({"z": 1}, TIME, event_free_at=SINCE).iloc[0] for fit in fits)
+    return [
+        errors("risk", *risk[["risk", "lower", "upper"]], truth) | {"fit": k}
+        for k, risk in enumerate(risks)
+    ]
+
+
+def other_fits(quick: bool) -> None:
+    count, rows = 2 if quick else 60, []
+    for design in DESIGNS[1], DESIGNS[2], Registry(gap=0, ratio=5):
+        mean = each_seed(other_risks, count, design).groupby("fit").mean().astype(float)
+        row = {"design": str(design), "bias": joined(mean["risk"], 3)}
+        rows.append(row | {"coverage": joined(100 * mean["risk covers"], 1)})
+    publish("other-fits", markdown(rows), f"{count} cohorts each.", quick=quick)
 
 
 def one_posterior(seed: int) -> list[dict]:
@@ -171,12 +185,12 @@ def paquid(path: str, quick: bool) -> None:
 
 
 def main() -> None:
-    parts = {each.__name__: each for each in (accuracy, sites, evaluation, speed)}
+    parts = {each.__name__: each for each in (accuracy, other_fits, sites, evaluation, speed)}
     args = options(__doc__, only=f"one of {list(parts)}", paquid="SmoothHazard's Paq1000.txt")
     warnings.simplefilter("ignore", dc.DataWarning)
     if args.paquid:
         return paquid(args.paquid, args.quick)
-    for name in [args.only] if args.only else ["accuracy", "sites", "evaluation"]:
+    for name in [args.only] if args.only else [x for x in parts if x != "speed"]:
         parts[name](args.quick)
 
 

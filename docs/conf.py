@@ -29,7 +29,7 @@ CONTENTS = {
         "reporting",
     ],
     "In depth": ["model", "extending", "models/README", "cli", "validation", "tables", "speed"],
-    "Reference": ["api"],
+    "Reference": ["api", "/CHANGELOG"],
     "For maintainers": ["contributing", "stress"],
 }
 
@@ -37,6 +37,7 @@ project, release = "bayes-dcssl", dc.__version__
 root_doc = "README"
 include_patterns = [
     "README.md",
+    "CHANGELOG.md",
     "docs/*.md",
     "docs/reference/*",
     "models/*.md",
