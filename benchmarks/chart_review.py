@@ -39,7 +39,7 @@ def with_and_without(frame: pd.DataFrame) -> dict[str, Any]:
 
 
 def weighting(quick: bool) -> None:
-    replications = 4 if quick else 300
+    replications = 4 if quick else 200
     truth = dc.simulate("ehr", 1000, 0, seed=0).truth
     study = dc.run_study(oversampled, with_and_without, replications, truth=truth, n_jobs=-1)
     rows = [

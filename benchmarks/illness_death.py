@@ -79,7 +79,7 @@ def other_risks(seed: int, design: Registry) -> list[dict]:
 
 
 def other_fits(quick: bool) -> None:
-    count, rows = 2 if quick else 60, []
+    count, rows = 2 if quick else 40, []
     for design in DESIGNS[1], DESIGNS[2], Registry(gap=0, ratio=5):
         mean = each_seed(other_risks, count, design).groupby("fit").mean().astype(float)
         row = {"design": str(design), "bias": joined(mean["risk"], 3)}

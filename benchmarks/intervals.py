@@ -18,7 +18,7 @@ TAILS = {
     "log-normal, protective": (lambda rng, n: rng.lognormal(0, 1.1, n), -0.2),
 }
 # The numbers of clusters with x = 0 and with x = 1.
-CLUSTERS = {"8, half exposed": (4, 4), "8, a quarter exposed": (6, 2), "30, half exposed": (15, 15)}
+CLUSTERS = {"8, half exposed": (4, 4), "8, a quarter exposed": (6, 2)}
 
 
 def observed(

@@ -47,7 +47,7 @@ FAULTS: dict[str, tuple[str, list[Edit]]] = {
     ),
     "a risk by a time that has passed is 0": (
         "average_is",
-        [("prediction/_predict.py", "self.horizons.passed, np.nan", "self.horizons.passed, 0.0")],
+        [("prediction/_predict.py", "np.where(blank, np.nan,", "np.where(blank, 0.0,")],
     ),
     "an average ignores the weights": (
         "average_is",
@@ -125,11 +125,11 @@ FAULTS: dict[str, tuple[str, list[Edit]]] = {
     ),
     "death is said to be counted when none is used": (
         "counts_are",
-        [("data/sample/_summary.py", "bool(self.n_deaths) and", "self.n_deaths is not None and")],
+        [("data/sample/_summary.py", "bool(self.n_deaths)", "self.n_deaths is not None")],
     ),
     "a failed model of death leaves `converged` true": (
         "model_of_death",
-        [("prediction/_model.py", "if warning and self.converged", "if False")],
+        [("prediction/_model.py", "if warning else model", "if False else model")],
     ),
     "a posterior does not name what mixed slowly": (
         "bayes and very_few",

@@ -22,6 +22,7 @@ def biased(whole):
     return cohort_of(reviewed(whole, shown).assign(p=chance), label_probability="p")
 
 
+@pytest.mark.filterwarnings("ignore:1 transitions diverged")
 @pytest.mark.parametrize("groups", ["", " + (1 | site)"])
 @pytest.mark.parametrize("semi_supervised", [False, True])
 def test_it_has_the_design_based_centre_and_width(whole, biased, semi_supervised, groups):

@@ -86,7 +86,7 @@ def test_min_count_reaches_the_attrition(run):
 
 
 @pytest.mark.parametrize(
-    ("flags", "smooth"), [([], None), (["--smooth"], True), (["--no-smooth"], False)]
+    ("flags", "smooth"), [([], True), (["--smooth"], True), (["--no-smooth"], False)]
 )
 def test_smooth_is_passed_as_it_is_given(run, monkeypatch, flags, smooth):
     def refuse(*_, smooth, **__):

@@ -85,10 +85,10 @@ def test_durations_mean_the_same_in_fitting_and_predicting(dtype, tmp_path):
         assert_allclose(fit.predict_risk({"x": 1}, time)["risk"], expected)
 
 
-def test_a_duration_for_a_fit_in_plain_numbers_is_announced():
+def test_a_duration_for_a_fit_in_plain_numbers_is_refused():
     fit = fit_trial(ROWS.assign(t=DAYS), "x")
-    with pytest.warns(dc.DataWarning, match="does not know the unit.*count of 'D'"):
-        assert fit.predict_risk({"x": 1}, np.timedelta64(700, "D"))["time"].item() == 700
+    with pytest.raises(dc.DataError, match="a unit that it cannot convert"):
+        fit.predict_risk({"x": 1}, np.timedelta64(700, "D"))
     with pytest.raises(dc.DataError, match="times must be"):
         fit.predict_risk({"x": 1}, np.datetime64("1971-01-01"))
 
@@ -177,7 +177,7 @@ def test_one_refusal_lists_every_doubt_and_the_command_line_can_settle_them(fit_
     for part in ("found 9999", "opposite", "found 'unknown'", "if a fit uses it: Column 'bmi'"):
         assert part in str(caught.value)
     spoilt.loc[20:25, "t"] = 12
-    options = "--codes 1=right,0=exact,unknown=unreviewed --placeholder bmi=999 --drop-missing"
+    options = "--codes 1=right,0=exact,unknown=unreviewed --placeholder bmi=999 --missing drop"
     found = fit_command(spoilt, f"--outcome t,censored --formula bmi {options}")
     rows.loc[20:25, ["t", "e"]] = 12, 0
     expected = fit_trial(rows.drop([*range(3), *range(10, 15)]), "bmi")

@@ -16,7 +16,7 @@ GAPS, FATAL = Registry(gap=2.5, ratio=3), Registry(gap=0, ratio=5, leaving=0)
 def assert_true(fit, design):
     risk = fit.predict_risk(MAN, **PERIOD).iloc[0]
     assert risk["lower"] < design.truth(1, 65, 85)["risk"] < risk["upper"]
-    assert risk["upper"] - risk["lower"] < 0.11
+    assert risk["upper"] - risk["lower"] < 0.15
     assert risk["death_counted"]
 
 

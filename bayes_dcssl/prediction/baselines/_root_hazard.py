@@ -10,6 +10,7 @@ import numpy as np
 
 from bayes_dcssl._support._numerics import TINY
 from bayes_dcssl._support._typing import Floats
+from bayes_dcssl.data.times._roundoff import snapped
 from bayes_dcssl.prediction.baselines._step import StepBaseline
 
 # Ten to each quarter of the jumps, which is twice as many as the largest spline has knots.
@@ -45,7 +46,7 @@ class RootHazard:
             edges[0] *= (edges[0] / edges[1]) ** gap
         edges[-1] = min(last, edges[-1] + gap * (edges[-1] - edges[-2]))
         times = np.interp(np.linspace(0, 1, _COUNT), np.linspace(0, 1, len(edges)), edges)
-        times = np.append(times, (times[-1] + last) / 2)
+        times = snapped(np.append(times, (times[-1] + last) / 2), jumps)
 
         k = np.searchsorted(jumps, times, side="right") - 1
         values = np.exp(curve.h[k] / 2) * (k >= 0)
