@@ -30,6 +30,7 @@ from bayes_dcssl.data._table import (
     identifiers,
     locate,
 )
+from bayes_dcssl.data.columns._charts import question_charts
 from bayes_dcssl.data.columns._entry_and_death import (
     ReviewedOnsets,
     question_straddling,
@@ -43,7 +44,6 @@ from bayes_dcssl.data.columns._roles import Event, Roles
 from bayes_dcssl.data.columns._sampling import read_clusters, with_probabilities
 from bayes_dcssl.data.formula._covariates import doubt_of_quantity
 from bayes_dcssl.data.times._clock import DateFormat, Dating
-from bayes_dcssl.data.times._columns import TimeColumns
 from bayes_dcssl.data.times._words import (
     CLEARED,
     declared,
@@ -52,9 +52,6 @@ from bayes_dcssl.data.times._words import (
 )
 
 _COPY_ON_WRITE = int(pd.__version__.split(".")[0]) >= 3
-# If this many patients, and this share of those who arrived with a code, have no onset in their
-# charts, something has more likely been lost than are all those codes false.
-_FEW_PREVALENT, _NEARLY_ALL = 10, 0.8
 
 
 class Cohort(Displayed):
@@ -186,8 +183,7 @@ class Cohort(Displayed):
                 records = with_changes(records, changes, columns, placeholders, left_out)
             columns.check_unit(time_unit)
             records = records.with_ties()
-            if isinstance(outcome, str):
-                _question_lost_prevalence(outcome, records, columns)
+            question_charts(outcome, labeled is not None, records, columns)
             frame, in_years = records.frame, columns.clock.in_years
             known = [*frame.columns, *surrogates]
             records = replace(
@@ -433,22 +429,3 @@ def _as_read(outcome: Outcome) -> pd.DataFrame:
     kinds = [outcome.left, outcome.exact, outcome.right]
     status = np.select(kinds, ["left", "exact", "right"], "interval")
     return pd.DataFrame({"status": status, "lower": outcome.lower, "upper": outcome.upper})
-
-
-def _question_lost_prevalence(name: str, records: Records, columns: TimeColumns) -> None:
-    """Ask if a sheet's words for old onsets were blanked in a conversion to dates."""
-    if records.outcome.left.any() or records.entry is not None:
-        return
-    for surrogate, code in records.surrogates.items():
-        early = code.left[records.labeled]
-        lost = early & records.outcome.right
-        if lost.sum() >= max(_FEW_PREVALENT, _NEARLY_ALL * early.sum()):
-            columns.question(
-                name,
-                np.isin(np.arange(len(records.frame)), records.labeled[lost]),
-                f"has no onset before a first visit, nor any for those with {surrogate!r} then,",
-                "If a conversion to dates blanked words for old onsets, give the column as it was "
-                "written, with codes={'before first visit': 'left', 'none': 'right'}.",
-                "those codes are all false",
-            )
-            return

@@ -11,16 +11,17 @@ from bayes_dcssl.frequentist.npmle._solution import Solution
 
 
 def with_deaths(sample: Sample) -> Sample | None:
-    """The sample with death as its outcome, or None if there is no death to model."""
+    """The sample with death as its outcome, or None if there is no death to model in this way."""
     deaths = sample.of_death()
-    if deaths is None or not deaths.records.outcome.right.all():
+    if deaths is None or (sample.histories and sample.histories.has_many_gap_deaths):
+        return None
+    if not deaths.records.outcome.right.all():
         return deaths
-    if not (sample.histories and sample.histories.has_many_gap_deaths):  # they will be counted
-        warn(
-            "No labeled patient died before the onset and during follow-up, so risks are the same "
-            "as if death were ignored. Check that death= is on the outcome's own scale.",
-            DataWarning,
-        )
+    warn(
+        "No labeled patient died before the onset and during follow-up, so risks are the same as "
+        "if death were ignored. Check that death= is on the outcome's own scale.",
+        DataWarning,
+    )
     return None
 
 

@@ -56,8 +56,9 @@ class Estimators:
     def _fit(self, name: str, result: Influence) -> AugmentedModel:
         solution, sample = self._solution, self._variates.sample
         strata = LazyList(partial(self._stratum, result), sample.encoder.n_strata)
+        coef = solution.coef - result.shift * ~solution.unbounded
         model = AugmentedModel(
-            self._summary, self._labeled, name, solution.coef - result.shift, result.covariance,
+            self._summary, self._labeled, name, coef, result.covariance,
             solution.converged, None, strata, VarianceComponents.of(result),
         )  # fmt: skip
         return model.with_warnings(
@@ -65,7 +66,8 @@ class Estimators:
         )
 
     def _stratum(self, for_beta: Influence, stratum: int) -> StratumEstimate:
-        if not self._variates.has_unlabeled:
+        # The huge errors of an unbounded term and of the baseline cancel only before augmentation.
+        if not self._variates.has_unlabeled or self._solution.unbounded.any():
             return StratumEstimate.supervised(self._solution, self._deaths, stratum)
         onset = AugmentedBaseline(self._solution, self._learned, for_beta, stratum)
         return StratumEstimate(onset.curve, self._of_death(stratum, onset))

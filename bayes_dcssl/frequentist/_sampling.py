@@ -107,8 +107,8 @@ def check_sampling(
         remedy = f"That is after weighting, so check the chances. {_WAYS_ON}"
     if controls:
         remedy = (
-            "If the review corrected a covariate or removed patients, undo that, or use fit_npmle "
-            f"on the charts alone. If some charts were likelier to be read: {remedy}"
+            "If the review corrected a covariate or removed patients, undo that. If some charts "
+            f"were likelier to be read: {remedy}"
         )
     worst = found[0 if of_margins else -1][1]
     raise DataError(

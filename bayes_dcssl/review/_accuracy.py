@@ -91,6 +91,9 @@ def accuracy(cohort: Cohort, by: str | None = None, *, level: float = 0.95) -> p
             "none lacks it. Merge groups, or review more charts.",
             DataWarning,
         )
+    least = records.labels.min_count or 0
+    small = [group for group, member in groups.items() if member[records.labeled].sum() < least]
+    table.loc[table["group"].isin(small), _NUMBERS] = np.nan
     words = {"median_lag": records.labels.axis("Median lag")} | records.labels.heading("group", by)
     return records.labels.attach(table, level, words)
 

@@ -71,6 +71,11 @@ class Analysis:
         return self.case["model"] == "illness-death"
 
     @property
+    def has_step_risks(self):
+        """Whether a frequentist fit's risks with `smooth=False` are those of the NPMLE's steps."""
+        return self.case["model"] == "transformation" and self.case["death"] != "after it"
+
+    @property
     def predictor(self):
         """As an argument, if there is one."""
         own = self.is_posterior and self.case["form"] == "own predictor"

@@ -202,3 +202,24 @@ def test_a_warning_points_at_the_callers_line():
     with pytest.warns(dc.DataWarning, match="Dropped") as caught:
         dc.fit_npmle(dc.Cohort(ROWS.assign(x=ROWS["x"].shift()), ("t", "e")), "x", missing="drop")
     assert caught[0].filename == __file__
+
+
+def test_prevalent_cases_written_as_events_at_the_start_are_refused():
+    rng = np.random.default_rng(0)
+    first, last = rng.uniform(40, 60, 600), rng.uniform(65, 80, 600)
+    onset = 80 * rng.weibull(3, 600)
+    rows = pd.DataFrame({"first": first, "last": last, "ill": onset <= last, "zero": 0})
+    rows = rows.assign(time=onset.clip(first, last), since=onset.clip(first, last) - first)
+    for time, window, start in [("time", ("first", "last"), "first"), ("since", None, "zero")]:
+        with pytest.raises(dc.DataError, match="at the very start of a record"):
+            dc.Cohort(rows, (time, "ill"), window=window)
+        entering = dc.Cohort(rows, (time, "ill"), window=window, entry=start)
+        assert f"records of {np.sum(onset <= first)} labeled patients end" in str(entering)
+        assert dc.Cohort(rows, (time, "ill"), window=window, placeholders={time: []}).n_labeled
+
+
+def test_unreviewed_charts_that_were_filled_in_are_refused():
+    rows = dc.simulate("ehr", 600, 3_000, seed=0).frame
+    roles = ("onset_age", "onset_status"), {"icd": ("icd_age", "icd_status")}
+    with pytest.raises(dc.DataError, match="an outcome for every patient"):
+        dc.Cohort(rows.fillna({"onset_age": rows["last_visit"], "onset_status": "right"}), *roles)

@@ -90,3 +90,16 @@ def test_pooled_risks_count_them_too(frame):
     fits = [dc.fit_npmle(GAPS.cohort(table, surrogates=None), "z + x") for table in tables]
     each = [x.predict_risk(MAN | {"x": 0}, **PERIOD)["risk"] for x in [dc.pool(fits), *fits]]
     assert_allclose(each[0], np.mean(each[1:]), atol=0.002)
+
+
+def test_a_registry_that_starts_late_is_refused(frame):
+    late = frame["died"].where(frame["linked"] - frame["died"] < 8)
+    with pytest.raises(dc.DataError, match="no death in the earliest"):
+        GAPS.cohort(frame.assign(died=late))
+
+
+def test_one_death_on_a_last_visit_does_not_fail_the_fit(frame):
+    after = frame["died"].mask(frame["died"] == frame["last"], frame["last"] + 0.01)
+    k = frame.query("died < linked and lower == last and upper != upper").index[0]
+    cohort = GAPS.cohort(frame.assign(died=after.mask(frame.index == k, frame["last"])))
+    assert dc.fit_ssl(cohort, "z").converged

@@ -50,3 +50,14 @@ def test_a_posterior_that_did_not_converge_marks_every_row(paper, tmp_path):
         assert not each.risk_draws(new, 2)["converged"]
         for ax in (dc.plot_risk(risk), each.plot()):
             assert "not converge" in ax.get_title("left")
+
+
+def test_a_category_with_no_onset_leaves_the_other_semi_supervised_risks_alone():
+    rows = dc.simulate("ehr", 800, 3_000, seed=0).frame
+    rare = (rows.index % 20 == 0) & ~rows["onset_status"].isin(["left", "exact"])
+    roles = ("onset_age", "onset_status"), {"icd": ("icd_age", "icd_status")}
+    cohort, man = dc.Cohort(rows.assign(rare=rare), *roles), {"sex": "male", "rare": False}
+    with pytest.warns(dc.ConvergenceWarning):
+        fits = [fit(cohort, "sex + rare") for fit in (dc.fit_ssl, dc.fit_npmle)]
+    own, plain = (fit.predict_risk(man, 70)[["risk", "lower", "upper"]] for fit in fits)
+    np.testing.assert_allclose(own, plain, rtol=0.2)

@@ -28,6 +28,8 @@ _BRIEF = 0.05
 # Mortality leaps if, in this share of follow-up after its end, it is so many times what it was.
 # Ageing alone gives under four times, even over thirty years.
 _SOON, _LEAP = 0.1, 5.0
+# Deaths that are missing from less than this share of the follow-up hardly move a risk.
+_UNREGISTERED = 0.05
 
 
 def column_named(given: Any) -> str | None:
@@ -71,6 +73,7 @@ def read_registry(
     check(_stop_early(given, until, death))
     if visits.window is not None:
         check(_follow_the_stop(given, until, death, visits.window.first, columns.index))
+        check(_start_late(name, until, death, visits.window.first))
     living |= after(death, until, typical(death))
     return np.where(living, np.inf, death), np.where(living, until.clip(min=0), death)
 
@@ -96,6 +99,26 @@ def _follow_the_stop(
         f"{soon.sum():,} deaths come just after {_NAME}={given!r}, in {locate(index, soon)}, and "
         "far fewer before it. They would not count, and risks would be too high. Give the time to "
         "which the record of deaths is complete, and not the last visit."
+    )
+
+
+def _start_late(name: Any, until: Floats, death: Floats, first: Floats) -> str | None:
+    """The doubt if the deaths begin all at once, long after the visits, as a registry does."""
+    died = after(until, death, typical(death))
+    if died.sum() < max(_ENOUGH, np.sum(death <= until) / 2):
+        return None
+    # Counted back from the registry's end, time is the same for all.
+    ago = np.sort((until - death)[died])[::-1]
+    start, end = until - first, (until - death).clip(min=0)
+    missed, then, whole = (
+        np.nansum((start - np.maximum(end, x)).clip(min=0)) for x in (ago[0], ago[_ENOUGH - 1], 0)
+    )
+    if missed < max(2 * (then - missed), _UNREGISTERED * whole):
+        return None
+    return (
+        f"Column {name!r} has no death in the earliest {missed / whole:.0%} of the follow-up, and "
+        "then many, so mortality would be understated. If deaths were recorded only from some "
+        "date, begin each window= at the first visit after it."
     )
 
 

@@ -143,10 +143,14 @@ def _is_far(code: float, real: Floats, count: int) -> bool:
     return bool(code - top > max(tail, least, _HEAP_RATIO * step))
 
 
+def _shown(column: pd.Series, suspect: Mask) -> list[float | str]:
+    values = column[suspect].unique()[:_LEAST_HEAP].tolist()
+    return [x if isinstance(x, int | float) else str(x) for x in values]
+
+
 def as_placeholder(column: pd.Series, suspect: Mask, what: str) -> str:
     """The doubt about some values that may stand for none."""
-    values = column[suspect].unique()[:_LEAST_HEAP].tolist()
-    shown = [x if isinstance(x, int | float) else str(x) for x in values]
+    shown = _shown(column, suspect)
     return fault(
         column,
         suspect,
@@ -159,5 +163,9 @@ def as_placeholder(column: pd.Series, suspect: Mask, what: str) -> str:
 
 def _question(column: pd.Series, suspect: Mask, what: str) -> bool:
     if suspect.any():
-        doubt(as_placeholder(column, suspect, what))
+        doubt(
+            f"{as_placeholder(column, suspect, what)} Among onsets, say instead what it means, as "
+            f"in codes={{{_shown(column, suspect)[0]!r}: 'left'}} for one before the first visit, "
+            "or 'right' for none."
+        )
     return bool(suspect.any())

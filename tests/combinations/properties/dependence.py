@@ -24,8 +24,10 @@ def _without_groups(analysis):
 
 def a_drug_that_is_started_later_and_does_nothing_changes_no_risk(analysis):
     case = analysis.case | {"r": 0}
+    if case["model"] == "transformation":  # with changes=, deaths in gaps are refused
+        case["death"] = case["death"] and "at the last visit"
     people = world.review(case, world.draw_people(case, 2_000, 3), 700)
-    own = analysis.but(people, r=0, id=case["id"] or "text")
+    own = analysis.but(people, r=0, death=case["death"], id=case["id"] or "text")
     table, rng = own.table.reset_index(drop=True), np.random.default_rng(0)
     # The drug starts on a half year, at which intervals end.
     start = world.in_days(np.ceil(2 * people["first"] + rng.uniform(1, 30, len(people))) / 2)
@@ -54,8 +56,11 @@ def identical_twins_in_a_cluster_are_one_patient(analysis):
     twins = dc.Cohort(pd.concat([table, table]), **one.roles, cluster="family")
     single, double = (one.fit_to(x, formula) for x in (one.cohort, twins))
     exact = one.case["fit"] == "npmle" and one.case["model"] == "transformation"
-    widths = (one.risks(fit).eval("(upper - lower) / risk") for fit in (double, single))
-    assert np.median(np.divide(*widths)) == pytest.approx(1, abs=1e-3 if exact else 0.15)
+    assert np.median(double.se / single.se) == pytest.approx(1, abs=1e-3 if exact else 0.15)
+    # Intervals with clusters are Student's, which for hundreds of them adds about 1%.
+    widths = (one.risks(x, smooth=False).eval("(upper - lower) / risk") for x in (double, single))
+    within = 0.02 if exact and one.has_step_risks else 0.15
+    assert np.median(np.divide(*widths)) == pytest.approx(1, abs=within)
     errors = (metrics_of(evaluated(one, single, x))["se"] for x in (twins, one.cohort))
     assert_allclose(*errors, rtol=0.15)
 

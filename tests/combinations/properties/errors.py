@@ -114,7 +114,8 @@ def a_model_of_death_with_no_estimate_is_not_called_converged(analysis):
 def a_fit_that_cannot_count_the_deaths_gives_ratios_and_refuses_risks(analysis):
     if analysis.case["death"] != "after it" or analysis.is_illness_death:
         return
-    for other in (analysis.but(r=1), analysis.but(fit="map", model="transformation")):
+    posterior = analysis.but(fit="bayes", baseline="spline", model="transformation")
+    for other in (analysis.but(r=1), posterior):
         fit = other.fit_to(other.cohort, "x + sex")
         assert fit.coef["x"] > 2 * fit.se["x"]
         with pytest.raises(dc.DataError, match="Use fit_illness_death"):

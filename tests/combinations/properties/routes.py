@@ -112,9 +112,10 @@ def weights_are_repeated_rows(analysis):
         pd.concat([charts, charts.query("chance < 1")], ignore_index=True), weights=None
     )
     # More rows give splines more knots, and count for more against their prior.
-    rtol = 1e-5 if analysis.case["model"] == "transformation" else 0.05
-    assert_allclose(weighted.risks(repeated.fit)["risk"], weighted.risks()["risk"], rtol=rtol)
-    question = {"within": plain.at(10), "event_free_at": "first"}
+    rtol = 1e-5 if analysis.has_step_risks else 0.05
+    risks = (weighted.risks(x.fit, smooth=False)["risk"] for x in (repeated, weighted))
+    assert_allclose(*risks, rtol=rtol)
+    question = {"within": plain.at(10), "event_free_at": "first", "smooth": False}
     one, other = (x.fit.average_risk(x.cohort, **question) for x in (weighted, repeated))
     assert_allclose(one["estimate"], other["estimate"], rtol=rtol)
 
@@ -211,7 +212,7 @@ def counts_are_those_of_the_table(analysis):
 
 def numbers_at_risk_are_those_under_observation(analysis):
     case, charts = analysis.case, analysis.charts
-    ax = dc.fit_npmle(analysis.but(outcome="status").cohort, "1").plot_incidence()
+    ax = dc.fit_npmle(analysis.but(outcome="status", id=None).cohort, "1").plot_incidence()
     ages, shown = ax.get_xticks() / analysis.at(1), [x.get_text() for x in ax.texts[2:]]
     free = charts.query("onset > first")
     start, end = free["first" if case["window"] else "entry"], free[["onset", "last"]].min(axis=1)

@@ -86,7 +86,8 @@ def true_risks_are_calibrated(analysis):
             risk_by=world.true_risk(case, people, start, 62),
         )
     )
-    for result in evaluated(large, "risk_within"), evaluated(large, "risk_by", times=large.at(62)):
+    by = {"times": large.at(62), "event_free_at": case["entry"] and "entry"}
+    for result in evaluated(large, "risk_within"), evaluated(large, "risk_by", **by):
         table = metrics_of(result).loc[["observed_over_expected", "calibration_slope"]]
         assert_allclose((table["estimate"] - 1) / table["se"], 0, atol=SES)
         assert (table["se"] < 0.1).all()
