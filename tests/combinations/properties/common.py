@@ -22,6 +22,8 @@ def scores(table, truth):
 def assert_same_risks(analysis, one, other):
     """To rounding, or for two sampled fits, to Monte Carlo error."""
     apart, wider = (0.4, 0.3) if analysis.is_sampled else (0.01, 0.005)
+    if analysis.case["death"] == "after it":  # those integrals are good to 1 part in 1,000
+        apart = max(apart, 0.03)
     assert_allclose(scores(one, other["risk"]), 0, atol=apart)
     assert_allclose(one.eval("upper - lower"), other.eval("upper - lower"), rtol=wider)
 
