@@ -3,7 +3,10 @@
 from dataclasses import replace
 from functools import cached_property, partial
 
+import numpy as np
+
 from bayes_dcssl._support._lazy import LazyList
+from bayes_dcssl._support._typing import Floats
 from bayes_dcssl.data.sample._labeled import LabeledRows
 from bayes_dcssl.data.sample._sample import Sample
 from bayes_dcssl.data.sample._summary import SampleSummary
@@ -60,10 +63,22 @@ class Estimators:
         model = AugmentedModel(
             self._summary, self._labeled, name, coef, result.covariance,
             solution.converged, None, strata, VarianceComponents.of(result),
+            small_sample=self._for_few_clusters(result),
         )  # fmt: skip
         return model.with_warnings(
             solution.unbounded, warning_about_death(self._deaths, sample.encoder.design)
         )
+
+    def _for_few_clusters(self, result: Influence) -> Floats | None:
+        """The variance that the clusters' scale would leave out.
+
+        The fit takes up a share of each cluster's whole error, also of what the controls remove.
+        """
+        if (clusters := self._summary.cluster_correction) is None:
+            return None
+        design = result.design.unclustered
+        removed = design.variance(result.values) - design.variance(result.residual)
+        return np.diag((1 - 1 / clusters.scales) * removed.clip(min=0))
 
     def _stratum(self, for_beta: Influence, stratum: int) -> StratumEstimate:
         # The huge errors of an unbounded term and of the baseline cancel only before augmentation.

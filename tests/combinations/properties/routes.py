@@ -202,7 +202,7 @@ def counts_are_those_of_the_table(analysis):
         rows = table.loc[table.index.str.contains(f"sex: {sex}"), ["patients", "onsets"]]
         assert len(rows) == 1 + (case["form"] == "interaction")
         assert (rows == [len(own), np.isfinite(own["onset"]).sum()]).all(axis=None)
-    if analysis.is_illness_death:
+    if analysis.is_illness_death or case["death"] == "after it":
         assert analysis.risks()["death_counted"].all()
     elif case["death"]:
         deaths = len(charts.query("death == last and onset > last"))
