@@ -54,7 +54,7 @@ def weighting(quick: bool) -> None:
     passed = len(study.estimates.query("method == 'unweighted'")) // len(truth)
     note = (
         f"{replications:,} replications, {len(study.failures)} failed. Without chances, the fit "
-        f"was refused in all but {passed:,}."
+        f"was refused in {replications - passed:,}."
     )
     publish("weights", markdown(rows), note, quick=quick)
 

@@ -54,8 +54,8 @@ def _mark(state: int, least: int | None) -> str:
     return f"<{least}" if state == SMALL else HIDDEN
 
 
-def _states(parts: Floats, least: int, hidden: Mask | bool = False) -> Ints:
-    """The state of each row of `parts`, whose columns have known totals. Some may be `hidden`.
+def _states(parts: Floats, least: int, already: Mask | bool = False) -> Ints:
+    """The state of each row of `parts`, whose columns have known totals. Some are `already` hidden.
 
     Rows with a small count are hidden, and then others in their order, until the hidden counts
     average `least`. That asks only what the reader can work out, so each small count could still be
@@ -63,7 +63,7 @@ def _states(parts: Floats, least: int, hidden: Mask | bool = False) -> Ints:
     that would bound each other, all are hidden alike.
     """
     small = is_small(parts, least).any(axis=1)
-    hidden = small | hidden
+    hidden: Mask = np.asarray(small | already)
     if parts.shape[1] > 1 or least <= 2:  # "<2" would be 1
         return np.full(len(parts), UNKNOWN * hidden.any())
     if is_small(parts.sum(), least):

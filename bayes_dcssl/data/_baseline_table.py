@@ -144,5 +144,5 @@ def _compared(values: Floats | Mask, reviewed: Mask, weights: Floats | None) -> 
             charts = values[reviewed].astype(float)
             known = ~np.isnan(charts)
             mean = charts[known] @ weights[known] / weights[known].sum()
-            out["weighted_smd"] = standardised(mean, np.nanmean(values * 1.0))
+            out["weighted_smd"] = standardised(mean, float(np.nanmean(values * 1.0)))
     return out
