@@ -63,8 +63,8 @@ def with_changes(
     patient, time, table = patient[order], time[order], table.iloc[order]
     held, early = _from_the_start(patient, time, records.window, records.entry)
     late = time > _ends(records)[patient]
-    first = None if records.window is None else records.window.first
-    starts = [x for x in (records.entry, first) if x is not None]
+    seen = None if records.window is None else records.window.first
+    starts = [x for x in (records.entry, seen) if x is not None]
     is_later = (held > -np.inf) & (held > np.max([0 * time, *(x[patient] for x in starts)], axis=0))
     found = {}
     for name in names:
