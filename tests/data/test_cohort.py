@@ -69,7 +69,7 @@ def test_status_codings(frame, codes):
 
 @pytest.mark.parametrize("codes", [(True, False), (1, 0), (1, 2), (2, 1)])
 def test_two_valued_codings_are_settled_by_the_window(frame, codes):
-    frame = frame.query("status != 'left'").replace({"left": "exact"})
+    frame = frame.query("status != 'left'").replace({"surrogate_status": {"left": "exact"}})
     assert_same(cohort_of(recode(frame, *codes, None)), frame)
 
 

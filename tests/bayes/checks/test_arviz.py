@@ -24,7 +24,8 @@ def wrong(paper):
     """Most of the left-censored are recorded as having their onset at the first visit."""
     rows = paper.frame
     rows.loc[rows["status"] == "left", "status"] = "exact"
-    return dc.fit_bayes(cohort_of(rows), FORMULA, 1, seed=1, chains=2)
+    cohort = cohort_of(rows, placeholders={"time": []})
+    return dc.fit_bayes(cohort, FORMULA, 1, seed=1, chains=2)
 
 
 def parts(data):
