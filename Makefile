@@ -19,7 +19,7 @@ test-slow: $(VENV)/.installed-dev
 # The least version of each dependency that pyproject.toml allows. Give it a VENV of its own.
 test-oldest: | $(BIN)/pip
 	sed -n 's/^    "\([a-z0-9]*\)>=\([0-9.]*\).*/\1==\2/p' pyproject.toml > $(VENV)/oldest.txt
-	$(BIN)/pip install --quiet --constraint $(VENV)/oldest.txt . polars pytest xlsxwriter xlwt
+	$(BIN)/pip install --quiet --constraint $(VENV)/oldest.txt . polars pytest statsmodels xlsxwriter xlwt
 	$(BIN)/pytest -p no:warnings -o markers=filterwarnings \
 		tests/cli tests/frequentist/test_reference.py \
 		tests/report/test_saving.py tests/data/files tests/data/times tests/data/test_guesses.py
