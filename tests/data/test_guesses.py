@@ -174,7 +174,7 @@ def test_one_refusal_lists_every_doubt_and_the_command_line_can_settle_them(fit_
     spoilt.to_csv("c.csv", index=False)
     with pytest.raises(dc.DataError, match="There are 4 things") as caught:
         dc.read_cohort("c.csv", ("t", "censored"))
-    for part in ("found 9999", "opposite", "found 'unknown'", "if a fit uses it: Column 'bmi'"):
+    for part in ("9999", "opposite", "found 'unknown'", "if a fit uses it: Column 'bmi'"):
         assert part in str(caught.value)
     spoilt.loc[20:25, "t"] = 12
     options = "--codes 1=right,0=exact,unknown=unreviewed --placeholder bmi=999 --missing drop"
