@@ -129,7 +129,9 @@ def a_placeholder_is_refused_until_it_is_named(analysis):
     coded, clean = (table.assign(age=table["age"].mask(blank, x)) for x in (999, np.nan))
     with pytest.raises(dc.DataError, match="placeholders="):
         quick.fit_to(quick.cohort_of(coded), "age", missing="drop")
-    named = dc.Cohort(coded, **analysis.roles, placeholders={"age": 999})
+    # These onsets are not rounded, so to say that they are exact changes nothing.
+    exact = dict.fromkeys(["onset", "onset_time"], "exact")
+    named = dc.Cohort(coded, **analysis.roles, placeholders={"age": 999}, date_format=exact)
     fits = (quick.fit_to(x, "age", missing="drop") for x in (named, quick.cohort_of(clean)))
     pd.testing.assert_series_equal(*(fit.coef for fit in fits))
 
