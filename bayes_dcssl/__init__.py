@@ -39,8 +39,7 @@ from bayes_dcssl.review._forecast import Forecast, forecast_precision
 from bayes_dcssl.warehouse._codes import Codes
 
 if TYPE_CHECKING:
-    from bayes_dcssl.bayes._build import build_model
-    from bayes_dcssl.bayes._fit import fit_bayes, fit_map
+    from bayes_dcssl.bayes._fit import build_model, fit_bayes, fit_map
     from bayes_dcssl.warehouse._warehouse import Warehouse, WarehouseCohort
 
 __all__ = [
@@ -100,7 +99,7 @@ __getattr__ = lazy_names(
     {
         "Warehouse": ".warehouse._warehouse",
         "WarehouseCohort": ".warehouse._warehouse",
-        "build_model": ".bayes._build",
+        "build_model": ".bayes._fit",
         "fit_bayes": ".bayes._fit",
         "fit_map": ".bayes._fit",
     },

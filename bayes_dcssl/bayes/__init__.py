@@ -9,10 +9,10 @@ from bayes_dcssl.bayes._inputs import ModelData, PredictorData, model_data
 if TYPE_CHECKING:
     from bayes_dcssl.bayes._blocks import (
         Baseline,
-        semi_supervised_factor,
         spline_baseline,
         step_baseline,
     )
+    from bayes_dcssl.bayes._build import semi_supervised_factor
     from bayes_dcssl.bayes._likelihood import DoublyCensored, complete_data_logp
     from bayes_dcssl.bayes._sampler import sample
 
@@ -35,7 +35,7 @@ __getattr__ = lazy_names(
         "DoublyCensored": "._likelihood",
         "complete_data_logp": "._likelihood",
         "sample": "._sampler",
-        "semi_supervised_factor": "._blocks",
+        "semi_supervised_factor": "._build",
         "spline_baseline": "._blocks",
         "step_baseline": "._blocks",
         "Baseline": "._blocks",

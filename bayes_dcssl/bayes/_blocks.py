@@ -1,11 +1,11 @@
-"""The blocks of a PyMC model: baselines, coefficients, groups and the codes' factor.
+"""The blocks of a PyMC model: baselines, coefficients and groups.
 
 References
 ----------
 Fay and Herriot (1979), Journal of the American Statistical Association 74, 269-277.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -14,35 +14,40 @@ import pymc as pm
 import pytensor.tensor as pt
 from pymc.distributions.shape_utils import change_dist_size
 from pymc.pytensorf import rvs_in_graph
+from pytensor.graph.basic import Constant
+from pytensor.graph.traversal import graph_inputs
 
 from bayes_dcssl._support._arrays import Floats, Ints, StratumCodes
-from bayes_dcssl._support._errors import MAX_JUMPS, DataError, check_count, check_r, suggestion
-from bayes_dcssl.bayes._graphs import data
-from bayes_dcssl.bayes._inputs import ModelData, bayes_sample, outcome_of, sample_of
+from bayes_dcssl._support._errors import MAX_JUMPS, DataError, check_count, suggestion
+from bayes_dcssl.bayes._graphs import data, interpreted, shape_of
+from bayes_dcssl.bayes._inputs import (
+    SPLINE,
+    ModelData,
+    PredictorData,
+    outcome_of,
+    sample_of,
+    splines_of,
+)
 from bayes_dcssl.bayes._posterior import Bases
-from bayes_dcssl.data._cohort import Cohort
-from bayes_dcssl.data._records import ITS_OWN
-from bayes_dcssl.design._capabilities import POSTERIOR
 from bayes_dcssl.design._design import Design
 from bayes_dcssl.design._encoder import Grouping
 from bayes_dcssl.design._sample import LabeledRows
-from bayes_dcssl.frequentist._controls import ControlVariates
 from bayes_dcssl.frequentist._factor import (
     CodeEffects,
-    GaussianFactor,
-    cohort_factor,
-    tempering_power,
 )
 from bayes_dcssl.frequentist._likelihood import Likelihood
 from bayes_dcssl.frequentist._npmle import Solution
 from bayes_dcssl.frequentist._penalty import as_blocks, beta_covariance
-from bayes_dcssl.prediction._baselines import SplineBasis, StepBasis
+from bayes_dcssl.prediction._baselines import StepBasis
 
+# Interior knots, which can follow a hazard with two turns.
+KNOTS = 5
 # More than the range of the arctangent, so that one sorted array can hold every stratum's values.
 _APART = 4.0
 
-# Two SDs span risks by the median onset from 1 in 20,000 to certainty.
-_INTERCEPT_SD = 5
+# Two of these allow a hazard ratio of 20: against the charts' crude hazard, or for one SD of any
+# combination of terms. Much wider, and most prior risks would be all but 0 or 1.
+_INTERCEPT_SD = _TERMS_SD = 1.5
 # The weight of the gamma prior on a jump, in events: next to nothing where an exact time speaks
 # for the jump, and enough to keep the posterior proper and easy to sample where none does.
 _SHAPE_WITH_EVENT, _SHAPE_WITHOUT = 0.01, 1.0
@@ -160,6 +165,33 @@ class SymbolicBaseline:
             raise DataError("A step baseline has no jump at some exact times. Use its own data.")
         return (pt.log(self.coef) - self._at_jumps())[data(index)]
 
+    def at_tensor(self, times: Any, strata: StratumCodes, *, rate: bool = False) -> Any:
+        """A spline's log Λ, or log dΛ, at a vector of times. It is −inf before Λ starts."""
+        parts = self.bases.parts
+        if not rate and all(isinstance(x, Constant) for x in graph_inputs([times])):
+            known = interpreted([], times)()  # the basis then need not be part of the graph
+            inside = self.bases.is_positive(known, strata) & self.bases.is_finite(known, strata)
+            h = self._combine(*self.bases.terms(np.where(inside, known, 1.0), strata))
+            return pt.where(data(inside), h, data(np.where(known < np.inf, -np.inf, np.inf)))
+
+        def own(values: Any) -> Any:
+            return data(values[0] if strata is None else np.array(values)[strata])
+
+        shifted, scale = times + own([x.shift for x in parts]), own([x.scale for x in parts])
+        log_time = pt.log(pt.where(shifted > 0, shifted, 1.0))
+        x = (log_time - own([x.centre for x in parts])) / scale
+        origins, tables = map(np.array, zip(*(part.pieces for part in parts), strict=True))
+        piece = (x[:, None] >= own(origins[:, 1:])).sum(axis=1)
+        if strata is not None:
+            piece += data(strata * origins.shape[1])
+        coef = self.coef.reshape(data(tables[:, 0, 0]).shape)[:, None]
+        a, b, c, d = ((data(tables[:, :, k]) * coef).sum(axis=2).ravel()[piece] for k in range(4))
+        u = x - data(origins.ravel())[piece]
+        h = a + u * (b + u * (c + u * d))
+        if rate:
+            h += pt.log((b + u * (2 * c + u * 3 * d)) / scale) - log_time
+        return pt.where(shifted > 0, h, -np.inf)
+
     def invert(self, h: Any, strata: StratumCodes) -> Any:
         """The times at which log Λ reaches `h`."""
         parts, own = self.bases.parts, 0 if strata is None else strata
@@ -202,23 +234,50 @@ class SymbolicBaseline:
 class Baseline:
     """A baseline Λ in a PyMC model, from `spline_baseline` or `step_baseline`."""
 
-    def __init__(self, bases: Bases, coef: Any, rows: ModelData | None = None) -> None:
+    def __init__(
+        self, bases: Bases, coef: Any, rows: ModelData | PredictorData | None = None
+    ) -> None:
         self._curve = SymbolicBaseline(bases, coef)
-        self._rows = (
-            (None, None, None) if rows is None else (rows.entry, rows.stratum, rows.weights)
-        )
+        self._stratum = None if rows is None else rows.stratum
+        self._rows = (rows.entry, rows.weights) if isinstance(rows, ModelData) else (None, None)
+        self._is_in_function = isinstance(rows, PredictorData)
 
-    def log_cumulative(self, times: Floats, *, stratum: Any = None) -> Any:
-        """log Λ as a tensor, at fixed times where Λ is positive and finite.
+    def log_cumulative(self, times: Any, *, stratum: Any = None) -> Any:
+        """log Λ as a tensor.
 
-        With strata, `stratum` is each time's, as an integer.
+        Parameters
+        ----------
+        times : ndarray or tensor
+            A spline takes a tensor of any shape, which may depend on the model's variables.
+            Outside a ``cumulative_hazard=``, an array must lie where Λ is positive and finite.
+        stratum : ndarray of int, optional
+            With strata, each time's. By default, a tensor's first axis is the patients, each of
+            whom has their own stratum's Λ.
         """
+        if self._is_in_function or isinstance(times, pt.TensorVariable):
+            return self._at_tensor(times, stratum, rate=False)
         return self._curve.log_cumulative(*self._checked(times, stratum))
 
-    def log_hazard(self, times: Floats, *, stratum: Any = None) -> Any:
-        """log dΛ as a tensor, at exact onset times: a rate for a spline, and a jump for steps."""
+    def log_hazard(self, times: Any, *, stratum: Any = None) -> Any:
+        """log dΛ as a tensor: a spline's rate, or the jumps of steps at exact onset times."""
+        if self._is_in_function or isinstance(times, pt.TensorVariable):
+            return self._at_tensor(times, stratum, rate=True)
         where = self._checked(times, stratum)
         return self._curve.log_cumulative(*where) + self._curve.log_rate(*where)
+
+    def _at_tensor(self, times: Any, stratum: Any, rate: bool) -> Any:
+        if not self._curve.bases.is_spline:
+            raise DataError("A step baseline takes only an array of times. Use spline_baseline.")
+        times, strata = pt.as_tensor(times).astype("float64"), None
+        if len(self._curve.bases.parts) > 1:
+            if stratum is None:
+                stratum = np.expand_dims(self._stratum, tuple(range(1, times.ndim)))
+            times = times + np.zeros(np.shape(stratum))
+            strata = np.broadcast_to(stratum, shape_of(times)).ravel()
+        h = self._curve.at_tensor(times.ravel(), strata, rate=rate)
+        if times.ndim != 1:
+            h = h.reshape(data(np.zeros(shape_of(times))).shape) if times.ndim else h[0]
+        return pt.specify_broadcastable(h, *np.flatnonzero(times.broadcastable).tolist())
 
     def _checked(self, times: Floats, stratum: Any) -> tuple[Floats, StratumCodes]:
         times = np.asarray(times, dtype=float)
@@ -235,11 +294,15 @@ def symbolic_of(baseline: Baseline) -> SymbolicBaseline:
 
 def rows_of(baseline: Baseline) -> tuple[Floats | None, StratumCodes, Floats | None]:
     """The entries, strata and weights of the patients that it was made for."""
-    return baseline._rows
+    entry, weights = baseline._rows
+    return entry, baseline._stratum, weights
 
 
 def spline_baseline(
-    model_data: ModelData, *, knots: int = 5, priors: Mapping[str, Any] | None = None
+    model_data: ModelData | PredictorData,
+    *,
+    knots: int = KNOTS,
+    priors: Mapping[str, Any] | None = None,
 ) -> Baseline:
     """Add a monotone spline for log Λ in log t to the current model.
 
@@ -248,19 +311,20 @@ def spline_baseline(
 
     Parameters
     ----------
-    model_data : ModelData
+    model_data : ModelData or PredictorData
+        From `model_data`, or the argument of a ``cumulative_hazard=``.
     knots : int
         The number of interior knots.
     priors : mapping, optional
-        For ``intercept`` (default Normal(0, 5)), ``slopes`` (default LogNormal(steepness, 1)), and
-        the ``steepness`` of that default (Normal(0, 1)).
+        For ``intercept`` (default normal about the charts' crude value, with an SD of 1.5),
+        ``slopes`` (default LogNormal(steepness, 1)), and their ``steepness`` (Normal(0, 1)).
     """
     check_count("knots", knots, 0)
-    check_names(priors, ["intercept", "steepness", "slopes"])
-    outcome, dims = outcome_of(model_data), _strata_dims(model_data)
-    bases = Bases([SplineBasis.place(outcome[rows], knots) for rows in outcome.by_stratum()])
+    check_names(priors, [*SPLINE])
+    splines, dims = splines_of(model_data), _strata_dims(model_data)
+    bases = Bases(splines.place(knots))
     pm.modelcontext(None).add_coord("knot", range(bases.parts[0].size - 1))
-    default = pm.Normal.dist(0, _INTERCEPT_SD)
+    default = pm.Normal.dist(data(splines.levels if dims else splines.levels[0]), _INTERCEPT_SD)
     intercept = variable("intercept", chosen(priors, "intercept", default), dims)
     if priors and "slopes" in priors:
         check_names(priors, ["intercept", "slopes"])
@@ -275,7 +339,7 @@ def spline_baseline(
     return Baseline(bases, coef, model_data)
 
 
-def _strata_dims(model_data: ModelData) -> tuple[str, ...]:
+def _strata_dims(model_data: ModelData | PredictorData) -> tuple[str, ...]:
     if model_data.stratum is None:
         return ()
     pm.modelcontext(None).add_coord("stratum", model_data.coords["stratum"])
@@ -297,6 +361,8 @@ def step_baseline(
         covariate-free NPMLE has them, since a posterior cannot set the others to zero.
     """
     check_names(priors, ["jumps"])
+    if isinstance(model_data, PredictorData):
+        raise DataError("A function of your own can build only on spline_baseline.")
     outcome = outcome_of(model_data)
     nothing = np.empty((len(outcome), 0))
     likelihood = Likelihood(outcome, nothing, 0.0)
@@ -366,7 +432,7 @@ def _covariance(design: Design, rows: ModelData, free: list[int]) -> Floats:
         replace(term, places=[free.index(j) for j in term.places if j not in term.penalised])
         for term in design.layout()
     ]
-    return beta_covariance(rows.covariates[:, free], terms)
+    return beta_covariance(rows.covariates[:, free], terms, _TERMS_SD)
 
 
 def _curves(design: Design, rows: ModelData, priors: Mapping[str, Any]) -> Any:
@@ -462,7 +528,7 @@ def _given_codes(grouping: Grouping, offset: Any, codes: CodeEffects, unit: Floa
     logp = -(gap**2 * information + pt.log1p(spread**2 * precision)).sum() / 2
     pm.Potential(f"{name}_codes", logp)
     slope = agreement * spread * information
-    coded = offset[:, : data(count)]
+    coded = offset[:, data(np.arange(count))]
     return coded.set(slope * gap + pt.sqrt(1 - slope * agreement * spread) * coded)
 
 
@@ -479,66 +545,3 @@ def _correlation_factor(grouping: Grouping) -> Any:
     pairs = (factor[data(rows)] * factor[data(columns)]).sum(axis=1)
     pm.Deterministic(f"{name}_correlation", pairs, dims=dims)
     return factor
-
-
-# --- The semi-supervised factor: the unlabeled cohort as one Gaussian term in a model.
-
-
-def semi_supervised_factor(
-    cohort: Cohort,
-    formula: str,
-    beta: Any,
-    r: float = 0,
-    *,
-    baseline: Baseline | None = None,
-    auxiliary: str | Sequence[str] = ITS_OWN,
-    missing: str = "raise",
-) -> Any:
-    """Add the evidence of the cohort's surrogates to the current model, as ``unlabeled``.
-
-    The factor is the density of the learned control, given the NPMLE and the parameters. With flat
-    priors it turns the labeled posterior into the estimate and variance of `fit_ssl`. It needs no
-    correct model for the surrogates, and its size does not depend on the number of patients.
-
-    Parameters
-    ----------
-    cohort : Cohort
-    formula : str
-        The linear predictor of the model, group terms included.
-    beta : tensor
-        The coefficients of the formula's common terms.
-    r : float
-    baseline : Baseline, optional
-        Tighten the baseline too. The linear predictor must then use ``ModelData.covariates``.
-    auxiliary, missing
-        As in `fit_ssl`.
-    """
-    sample = bayes_sample(
-        cohort, formula, [POSTERIOR], whole_cohort=True, auxiliary=auxiliary, missing=missing
-    )
-    theta = pt.as_tensor(beta)
-    if theta.ndim != 1 or theta.type.shape[0] not in (None, len(sample.terms)):
-        raise DataError(f"beta must have one entry for each of the terms {sample.terms}.")
-    variates = ControlVariates(sample.reviewable(), check_r(r))
-    smooth = None if baseline is None else symbolic_of(baseline).bases.is_spline
-    power = tempering_power(sample.labeled(), 0.0)
-    evidence = cohort_factor(variates.sample, variates.r, variates, power, smooth)
-    return add_factor("unlabeled", evidence, theta, baseline)
-
-
-def add_factor(
-    name: str,
-    evidence: GaussianFactor,
-    theta: Any,
-    baseline: Baseline | None,
-    effects: Sequence[Any] = (),
-) -> Any:
-    if baseline is not None and evidence.contrasts.size:
-        h = baseline.log_cumulative(evidence.times, stratum=evidence.strata)
-        theta = pt.concatenate([theta, data(evidence.contrasts.T) @ h])
-    if effects:
-        every = pt.concatenate([effect.ravel() for effect in effects])
-        theta = pt.concatenate([theta, every[data(evidence.effects)]])
-    gap = theta - data(evidence.estimate)
-    logp = (gap * (data(evidence.slope) - data(evidence.precision / 2) @ gap)).sum()
-    return pm.Potential(name, logp)

@@ -1,7 +1,8 @@
 """From a formula to a PyMC model, and that model's priors on their own."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property, partial
 from itertools import compress
 from typing import Any
 
@@ -12,7 +13,8 @@ import pytensor.tensor as pt
 from bayes_dcssl._support._arrays import TINY, Floats
 from bayes_dcssl._support._errors import DataError, check_choice, check_r, listing
 from bayes_dcssl.bayes._blocks import (
-    add_factor,
+    KNOTS,
+    Baseline,
     check_names,
     coefficients,
     group_effects,
@@ -23,16 +25,42 @@ from bayes_dcssl.bayes._blocks import (
 )
 from bayes_dcssl.bayes._compat import guard_observed
 from bayes_dcssl.bayes._graphs import at_draws, data, substitute, uncompiled
-from bayes_dcssl.bayes._inputs import ModelData, PredictorFunction, bayes_sample, sample_of
-from bayes_dcssl.bayes._likelihood import DoublyCensored, hazard_at_entry
+from bayes_dcssl.bayes._hazard import Intervals
+from bayes_dcssl.bayes._imputed import ImputedCohort
+from bayes_dcssl.bayes._inputs import (
+    OF_COHORT,
+    SPLINE,
+    ModelData,
+    PredictorFunction,
+    bayes_sample,
+    sample_of,
+)
+from bayes_dcssl.bayes._likelihood import (
+    Cumulative,
+    DoublyCensored,
+    cumulative_of,
+    hazard_at_entry,
+    imputed_logp,
+    intervals_logp,
+    tie_to_labels,
+)
 from bayes_dcssl.bayes._posterior import Bases, PosteriorModel
 from bayes_dcssl.bayes._structure import Structure, inputs_of
 from bayes_dcssl.bayes._trace import with_new_groups
 from bayes_dcssl.data._cohort import Cohort
 from bayes_dcssl.data._records import ITS_OWN
-from bayes_dcssl.design._capabilities import POSTERIOR, of_r, refuse_unsupported
-from bayes_dcssl.design._sample import Sample
+from bayes_dcssl.design._capabilities import (
+    IMPUTED,
+    OWN_HAZARD,
+    POSTERIOR,
+    WITH_CODES,
+    of_r,
+    refuse_unsupported,
+)
+from bayes_dcssl.design._encoder import EncodedRows
+from bayes_dcssl.design._sample import LabeledRows, Sample
 from bayes_dcssl.frequentist._controls import ControlVariates
+from bayes_dcssl.frequentist._diagnostics import check_sample, warn_of_few_onsets
 from bayes_dcssl.frequentist._factor import (
     CodeEffects,
     GaussianFactor,
@@ -43,10 +71,7 @@ from bayes_dcssl.frequentist._factor import (
 
 Priors = Mapping[str, Any] | str | None
 
-_BASELINE_PRIORS = {"spline": ["intercept", "steepness", "slopes"], "jumps": ["jumps"]}
-
-# The potentials that hold data: the codes' evidence, and the design of the review.
-_OF_COHORT = ("unlabeled", "review_design")
+_BASELINE_PRIORS = {"spline": [*SPLINE], "jumps": ["jumps"]}
 
 
 # --- From a formula to a PyMC model.
@@ -54,40 +79,96 @@ _OF_COHORT = ("unlabeled", "review_design")
 
 @dataclass(frozen=True)
 class Specification:
-    """A model, and what is needed to make sense of its draws. `r` is None if it has a prior."""
+    """The parts of a model, and what is needed to make sense of its draws.
 
-    model: Any
+    `r` is None if it has a prior. The charts' likelihood is raised to `power`. The codes enter as
+    normal `evidence` with each grouping's `codes`, or else as `imputed` terms.
+    """
+
     sample: Sample
-    data: ModelData
-    bases: Bases
     r: float | None
-    evidence: GaussianFactor | None
-    codes: list[CodeEffects | None]
+    baseline: Callable[[ModelData], Baseline]
+    priors: Mapping[str, Any]
     structure: Structure | None
     power: float
+    semi_supervised: bool
+    frailty: bool
+    correlated: bool
+    evidence: GaussianFactor | None
+    codes: list[CodeEffects | None]
+    imputed: ImputedCohort | None = None
 
+    @cached_property
+    def data(self) -> ModelData:
+        return ModelData(self.sample.labeled(), self.power, scaled=self.imputed is not None)
 
-def build_model(
-    cohort: Cohort,
-    formula: str,
-    r: Any = 0,
-    baseline: str = "spline",
-    semi_supervised: bool = False,
-    priors: Priors = None,
-    *,
-    frailty: bool = False,
-    knots: int = 5,
-    auxiliary: str | Sequence[str] = ITS_OWN,
-    missing: str = "raise",
-    correlated: bool = False,
-    predictor: PredictorFunction | None = None,
-) -> Any:
-    """The ``pm.Model`` that `fit_bayes` samples. The arguments are those of `fit_bayes`."""
-    return specify(
-        cohort, formula, r, baseline, semi_supervised, priors,
-        frailty=frailty, knots=knots, auxiliary=auxiliary, missing=missing, correlated=correlated,
-        predictor=predictor,
-    ).model  # fmt: skip
+    @cached_property
+    def bases(self) -> Bases:
+        if self.structure is not None and self.structure.predictor.is_hazard:
+            return self.structure.bases
+        with pm.Model(model=None):
+            return symbolic_of(self.baseline(self.data)).bases
+
+    @cached_property
+    def model(self) -> Any:
+        with pm.Model(coords=self.data.coords) as model:
+            if self.structure is not None and self.structure.predictor.is_hazard:
+                self._add_hazard(self.structure)
+            else:
+                self._add_transformation()
+        tie_to_labels(model)
+        guard_observed(model)
+        return model
+
+    def _add_hazard(self, structure: Structure) -> None:
+        def cumulative(rows: EncodedRows) -> Any:
+            return pt.exp(structure.eta(rows))
+
+        structure.add_variables()
+        intervals = Intervals.of(self.bases, LabeledRows.of(sample_of(self.data)))
+        logp, weights = intervals_logp(intervals, cumulative), self.data.weights
+        onset = pm.Potential(
+            "onset", logp if weights is None else logp * data(weights), dims="patient"
+        )
+        if self.imputed is not None:
+            self._add_imputed(self.imputed, onset, cumulative)
+
+    def _add_transformation(self) -> None:
+        rows, structure, model = self.data, self.structure, pm.modelcontext(None)
+        if structure is None:
+            # The frailties' prior then depends on η, and PyMC redraws what depends on a pm.Data.
+            fixed = self.frailty and rows.entry is not None
+            eta, beta = _formula_predictor(rows, self.priors, self.codes, self.correlated, fixed)
+        else:
+            eta, beta = structure.add_predictor()
+        curve = self.baseline(rows)
+        r = variable("r", self.priors["r"], positive=True) if self.r is None else data(self.r)
+        if self.frailty:
+            # Those who are still event-free at entry are less frail: the rate is 1 / r + V there.
+            prior = pm.Gamma.dist(1 / r, pt.exp(r * hazard_at_entry(curve, eta, r)) / r)
+            eta, r = eta + pt.log(variable("frailty", prior, ("patient",))), 0
+        onset = DoublyCensored(
+            "onset", eta, curve, r, rows.window, observed=rows.bounds, dims=("patient", "bound")
+        )
+        if self.evidence is not None:
+            groupings = [] if structure else self.sample.encoder.groupings
+            effects = [model[f"{g.name}_effect"] for g in groupings]
+            name = "unlabeled" if self.semi_supervised else "review_design"
+            add_factor(name, self.evidence, beta, curve, effects)
+        if self.imputed is not None and structure is not None:
+            logp = pm.logp(onset, rows.bounds, warn_rvs=False)
+            self._add_imputed(self.imputed, logp, cumulative_of(structure.eta, curve, r))
+
+    def _add_imputed(self, imputed: ImputedCohort, logp: Any, cumulative: Cumulative) -> None:
+        """`logp` has the charts' terms, by row of the model and with their weights."""
+        charts, weights = self.sample.labeled(), self.data.weights
+        assert weights is not None
+        loadings = charts.episodes.repeat(imputed.loadings)[
+            charts.by_episode().records.outcome.counted
+        ]
+        gap = data(loadings.T / weights) @ logp - data(imputed.centre)
+        terms = data(imputed.power * imputed.weights) @ imputed_logp(imputed.terms, cumulative)
+        pm.Potential("unlabeled", terms - gap @ gap / 2)
 
 
 def specify(
@@ -104,8 +185,10 @@ def specify(
     auxiliary: str | Sequence[str] = ITS_OWN,
     correlated: bool = False,
     predictor: PredictorFunction | None = None,
+    cumulative_hazard: PredictorFunction | None = None,
     call: Sequence[str] = ("fit_bayes", POSTERIOR),
 ) -> Specification:
+    """The model. If the codes must be imputed, it is the pilot, in which they add nothing yet."""
     check_choice("baseline", baseline, _BASELINE_PRIORS)
     flat = isinstance(priors, str) and priors == "flat"
     named = _named_priors(priors, baseline)
@@ -116,64 +199,63 @@ def specify(
         raise DataError("At r = 0 every frailty is 1. Use r > 0, or frailty=False.")
     if auxiliary and not semi_supervised:
         raise DataError("auxiliary columns are used only with semi_supervised=True.")
-    flags = {"semi_supervised": semi_supervised, "frailty": frailty, "correlated": correlated}
-    use = [*call, *of_r(fixed_r), *(f"{name}=True" for name, value in flags.items() if value)]
-    use += ["predictor="] * (predictor is not None)
+    is_hazard = cumulative_hazard is not None
+    features = {
+        WITH_CODES: semi_supervised, "frailty=True": frailty, "correlated=True": correlated,
+        "predictor=": predictor is not None, OWN_HAZARD: is_hazard, "priors=": named,
+        "knots=": knots != KNOTS, "baseline='jumps'": baseline == "jumps",
+    }  # fmt: skip
+    use = [*call, *of_r(fixed_r), *(name for name, value in features.items() if value)]
     refuse_unsupported(*use)
-    inputs = None if predictor is None else inputs_of(predictor, cohort, formula, missing)
-    options = {"auxiliary": auxiliary, "missing": missing, "inputs": inputs}
+    function = cumulative_hazard if is_hazard else predictor
+    options: dict[str, Any] = {"auxiliary": auxiliary, "missing": missing}
+    if function is not None:
+        options |= {"inputs": inputs_of(function, cohort, formula, missing, use), "groups": "all"}
     sample = bayes_sample(cohort, formula, use, whole_cohort=semi_supervised, **options)
     power = tempering_power(sample.labeled(), fixed_r or 0.0)
-    rows, groupings = ModelData(sample.labeled(), power), sample.encoder.groupings
-    of_baseline = {name: named.pop(name) for name in _BASELINE_PRIORS[baseline] if name in named}
-    structure = None if predictor is None else Structure(predictor, rows)
-    if structure is None:
+    own = {name: named.pop(name) for name in _BASELINE_PRIORS[baseline] if name in named}
+    curve: Any = partial(spline_baseline, knots=knots, priors=own)
+    if baseline == "jumps":
+        curve = partial(step_baseline, priors=own, every_candidate=flat)
+    structure = None
+    if function is None:
         check_names(named, ["r", *_BASELINE_PRIORS[baseline], *_prior_names(sample)])
-    else:
-        _check_predictor(structure, named, baseline, semi_supervised)
-    variates, evidence = None, None
-    codes: list[CodeEffects | None] = [None] * len(groupings)
-    if semi_supervised and fixed_r is not None:
-        variates = ControlVariates(sample.reviewable(), fixed_r)
-        if structure is None:
-            # Correlated terms follow the first, so the codes reach them through it.
-            terms = slice(1 if correlated else None)
-            codes = code_effects(sample, variates.surrogate_models(), terms)
-
-    with pm.Model(coords=rows.coords) as model:
-        if structure is None:
-            # The frailties' prior then depends on η, and PyMC redraws what depends on a pm.Data.
-            fixed = frailty and rows.entry is not None
-            eta, beta = _formula_predictor(rows, named, codes, correlated, fixed)
-        else:
-            eta, beta = structure.add_to_model()
-        if baseline == "spline":
-            curve = spline_baseline(rows, knots=knots, priors=of_baseline)
-        else:
-            curve = step_baseline(rows, priors=of_baseline, every_candidate=flat)
-
-        r = variable("r", named["r"], positive=True) if fixed_r is None else data(fixed_r)
-        if frailty:
-            # Those who are still event-free at entry are less frail: the rate is 1 / r + V there.
-            prior = pm.Gamma.dist(1 / r, pt.exp(r * hazard_at_entry(curve, eta, r)) / r)
-            eta, r = eta + pt.log(variable("frailty", prior, ("patient",))), 0
-        DoublyCensored(
-            "onset", eta, curve, r, rows.window, observed=rows.bounds, dims=("patient", "bound")
+    elif others := sorted(named.keys() - {"r"}):
+        raise DataError(
+            f"With predictor=, priors= is only for r and {listing(_BASELINE_PRIORS[baseline])}, "
+            f"not {listing(others)}. The predictor gives its own variables their priors."
         )
-        is_linear = structure is None or structure.predictor.is_linear
-        if fixed_r is not None and is_linear and (variates is not None or rows.weights is not None):
-            if variates is None:
-                name, own = "review_design", sample
-            else:
-                name, own = "unlabeled", variates.sample
-            smooth = baseline == "spline"
-            is_formula = structure is None
-            evidence = cohort_factor(own, fixed_r, variates, power, smooth, with_effects=is_formula)
-            effects = [model[f"{g.name}_effect"] for g in groupings] if is_formula else []
-            add_factor(name, evidence, beta, curve, effects)
-    guard_observed(model)
-    bases = symbolic_of(curve).bases
-    return Specification(model, sample, rows, bases, fixed_r, evidence, codes, structure, power)
+    else:
+        structure = Structure(function, ModelData(sample.labeled(), power), is_hazard)
+    codes: list[CodeEffects | None] = [None] * len(sample.groups)
+    flags = semi_supervised, frailty, correlated
+    spec = Specification(sample, fixed_r, curve, named, structure, power, *flags, None, codes)
+    return spec if fixed_r is None else _with_cohort(spec, fixed_r, baseline == "spline")
+
+
+def _with_cohort(spec: Specification, r: float, smooth: bool) -> Specification:
+    """With what the codes and the design of the review add.
+
+    The normal factor speaks of the formula's coefficients, and of the effects that it makes itself.
+    """
+    sample, structure, power = spec.sample, spec.structure, spec.power
+    is_linear = structure is None or structure.predictor.is_linear
+    variates = ControlVariates(sample.reviewable(), r) if spec.semi_supervised else None
+    has_own_groups = structure is not None and sample.groups and not spec.frailty
+    if variates is not None and sample.has_unlabeled and (has_own_groups or not is_linear):
+        refuse_unsupported(IMPUTED, *["frailty=True"] * spec.frailty)
+        check_sample(variates.sample)
+        warn_of_few_onsets(sample)
+        return replace(spec, imputed=ImputedCohort.nothing(sample, spec.bases, power))
+    if not is_linear or (variates is None and not sample.unequal):
+        return spec
+    if variates is not None and structure is None:
+        # Correlated terms follow the first, so the codes reach them through it.
+        terms = slice(1 if spec.correlated else None)
+        spec = replace(spec, codes=code_effects(sample, variates.surrogate_models(), terms))
+    own = sample if variates is None else variates.sample
+    evidence = cohort_factor(own, r, variates, power, smooth, with_effects=structure is None)
+    return replace(spec, evidence=evidence)
 
 
 def _formula_predictor(
@@ -206,27 +288,6 @@ def _prior_names(sample: Sample) -> list[str]:
     return ["beta", *(f"{x}_sd" for x in spreads), *compress(design.terms, design.unpenalised)]
 
 
-def _check_predictor(
-    structure: Structure,
-    priors: Mapping[str, Any],
-    baseline: str,
-    semi_supervised: bool,
-) -> None:
-    if others := sorted(priors.keys() - {"r"}):
-        raise DataError(
-            f"With predictor=, priors= is only for r and {listing(_BASELINE_PRIORS[baseline])}, "
-            f"not {listing(others)}. The predictor gives its own variables their priors."
-        )
-    if semi_supervised and not structure.predictor.is_linear:
-        raise DataError(
-            "semi_supervised=True speaks of the formula's coefficients, and this predictor is more "
-            "than the formula's terms and group terms times coefficients, so they would be pulled "
-            "to wrong values. Put all of its terms in the formula, as in 'sex + bs(bmi, df=8) + "
-            "(1 + sex | site)', where they may have any priors, and give dims= to the variables "
-            "by group. Or leave out semi_supervised=True."
-        )
-
-
 def _named_priors(priors: Priors, baseline: str) -> dict[str, Any]:
     if not isinstance(priors, str | Mapping | None):
         raise DataError("priors must map names to distributions: {'beta': pm.Normal.dist(0, 1)}.")
@@ -240,6 +301,76 @@ def _named_priors(priors: Priors, baseline: str) -> dict[str, Any]:
     return {"beta": pm.Flat.dist(), "intercept": pm.Flat.dist(), "slopes": pm.HalfFlat.dist()}
 
 
+# --- The semi-supervised factor: the unlabeled cohort as one Gaussian term in a model.
+
+
+def semi_supervised_factor(
+    cohort: Cohort,
+    formula: str,
+    beta: Any,
+    r: float = 0,
+    *,
+    baseline: Baseline | None = None,
+    auxiliary: str | Sequence[str] = ITS_OWN,
+    missing: str = "raise",
+) -> Any:
+    """Add the evidence of the cohort's surrogates to the current model, as ``unlabeled``.
+
+    The factor is the density of the learned control, given the NPMLE and the parameters. With flat
+    priors it turns the labeled posterior into the estimate and variance of `fit_ssl`. It needs no
+    correct model for the surrogates, and its size does not depend on the number of patients.
+
+    Parameters
+    ----------
+    cohort : Cohort
+    formula : str
+        The linear predictor of the model, group terms included.
+    beta : tensor
+        The coefficients of the formula's common terms.
+    r : float
+    baseline : Baseline, optional
+        Tighten the baseline too. The linear predictor must then use ``ModelData.covariates``.
+    auxiliary, missing
+        As in `fit_ssl`.
+    """
+    sample = bayes_sample(
+        cohort,
+        formula,
+        [POSTERIOR, *of_r(check_r(r))],
+        whole_cohort=True,
+        auxiliary=auxiliary,
+        missing=missing,
+    )
+    theta = pt.as_tensor(beta)
+    if theta.ndim != 1 or theta.type.shape[0] not in (None, len(sample.terms)):
+        raise DataError(f"beta must have one entry for each of the terms {sample.terms}.")
+    variates = ControlVariates(sample.reviewable(), check_r(r))
+    smooth = None if baseline is None else symbolic_of(baseline).bases.is_spline
+    power = tempering_power(sample.labeled(), 0.0)
+    evidence = cohort_factor(variates.sample, variates.r, variates, power, smooth)
+    return add_factor("unlabeled", evidence, theta, baseline)
+
+
+def add_factor(
+    name: str,
+    evidence: GaussianFactor,
+    theta: Any,
+    baseline: Baseline | None,
+    effects: Sequence[Any] = (),
+) -> Any:
+    if baseline is not None and evidence.contrasts.size:
+        h = baseline.log_cumulative(evidence.times, stratum=evidence.strata)
+        theta = pt.concatenate([theta, data(evidence.contrasts.T) @ h])
+    if effects:
+        every = pt.concatenate([effect.ravel() for effect in effects])
+        theta = pt.concatenate([theta, every[data(evidence.effects)]])
+    gap = theta - data(evidence.estimate)
+    logp = (gap * (data(evidence.slope) - data(evidence.precision / 2) @ gap)).sum()
+    factor = pm.Potential(name, logp)
+    tie_to_labels(pm.modelcontext(None))
+    return factor
+
+
 # --- A model's priors on their own: draws from them, and their density at the posterior's draws.
 
 
@@ -250,7 +381,7 @@ def prior_model(fitted: PosteriorModel, model: Any, seed: int | None) -> Posteri
     own = [x.name for x in [*model.potentials, *model.observed_RVs] if x not in evidence]
     if others := [name for name in own if name != "onset"]:
         raise DataError(
-            f"Draws from the priors would ignore the predictor's {listing(others)}. Write it as "
+            f"Draws from the priors would ignore the function's {listing(others)}. Write it as "
             "the distribution of a variable."
         )
     wanted = [*(x for x in model.free_RVs if x.name != "frailty"), *model.deterministics]
@@ -262,7 +393,9 @@ def prior_model(fitted: PosteriorModel, model: Any, seed: int | None) -> Posteri
     try:
         each = zip(*(draw() for _ in range(trace.size)), strict=True)
     except NotImplementedError:
-        raise DataError("A flat prior has no draws. Give every variable a proper one.") from None
+        raise DataError(
+            "A flat prior has no draws, nor has an ICAR. Give every variable a proper one."
+        ) from None
     draws = {
         x.name: np.reshape(values, (*trace.shape, *values[0].shape))
         for x, values in zip(wanted, each, strict=True)
@@ -285,7 +418,7 @@ def log_densities(fitted: PosteriorModel, model: Any) -> dict[str, dict[str, Flo
     latent = {"patient", "smooth_term", *(g.name for g in fitted.summary.encoder.groupings)}
     top = [x for x in model.free_RVs if not latent & set(trace.dims.get(x.name, ()))]
     priors = {x.name: pm.logp(x, x, warn_rvs=False) for x in top}
-    priors |= {x.name: x for x in model.potentials if x not in evidence}
+    priors |= {x.name: x for x in model.potentials if x not in evidence and x.name != "onset"}
     data = {x.name: x for x in evidence}
     for x in model.observed_RVs:
         if x.name != "onset":
@@ -300,4 +433,4 @@ def log_densities(fitted: PosteriorModel, model: Any) -> dict[str, dict[str, Flo
 
 def _evidence(fitted: PosteriorModel, model: Any) -> list[Any]:
     codes = [f"{g.name}_codes" for g in fitted.summary.encoder.groupings if not fitted.predictor]
-    return [x for x in model.potentials if x.name in (*_OF_COHORT, *codes)]
+    return [x for x in model.potentials if x.name in (*OF_COHORT, *codes)]

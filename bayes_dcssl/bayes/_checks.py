@@ -15,6 +15,7 @@ from scipy import sparse, special
 from bayes_dcssl._support._arrays import TINY, Floats, Ints
 from bayes_dcssl._support._display import working
 from bayes_dcssl._support._errors import check_count
+from bayes_dcssl.bayes._hazard import HazardModel
 from bayes_dcssl.bayes._posterior import (
     PatientDraws,
     Posterior,
@@ -29,6 +30,7 @@ from bayes_dcssl.design._design import is_informative
 from bayes_dcssl.design._sample import LabeledRows
 from bayes_dcssl.frequentist._checks import (
     check_assumptions,
+    check_dates,
     check_whether_r_helps,
     onset_moves_last_visit,
     profile_of_r,
@@ -38,7 +40,7 @@ from bayes_dcssl.frequentist._checks import (
 )
 from bayes_dcssl.frequentist._likelihood import suffix_sums
 from bayes_dcssl.frequentist._npmle import Solution
-from bayes_dcssl.results._check import SHARES, STATUSES, Check, Findings
+from bayes_dcssl.results._check import OVER_TIME, SHARES, STATUSES, Check, Findings
 from bayes_dcssl.transformation import G
 
 # Each cell then has about 2% of the onsets, and grouping moves the curve far less than that.
@@ -190,9 +192,7 @@ def impute(
     outcome = patients.outcome
     spent, *bounds = (at_mean.hazard(x)[0] for x in (outcome.entry, outcome.lower, outcome.upper))
     hazard = draw_hazard(bounds[0], bounds[1], rng)
-    [level] = at_mean.level_at(hazard[None])
-    mean = at_mean.draws
-    onset = mean.bases.invert(mean.baseline[0], level, outcome.stratum)
+    [onset] = at_mean.times_at(at_mean.level_at(hazard[None]))
     onset = onset.clip(np.nextafter(outcome.lower, np.inf), outcome.upper)
     seen = Outcome.censor(onset, window.first, window.last)
     kept = outcome.exact
@@ -206,14 +206,14 @@ def replicate(
     draws: Posterior, patients: LabeledRows, window: Window, rng: np.random.Generator
 ) -> Outcome:
     """A cohort for each draw. Only the onsets inside a window need their times."""
-    hazards, strata = PatientDraws.of(draws, patients), patients.outcome.stratum
+    hazards = draws.of(patients)
     spent = hazards.hazard(patients.outcome.entry)
     h = hazards.level_at(rng.exponential(size=spent.shape) + spent)
-    early, late = h <= draws.h(window.first, strata), h > draws.h(window.last, strata)
-    onset = np.where(early, -np.inf, np.inf)
-    for out, coef, level, inside in zip(onset, draws.baseline, h, ~(early | late), strict=True):
-        own = None if strata is None else strata[inside]
-        out[inside] = draws.bases.invert(coef, level[inside], own)
+    early, late = h <= hazards.level(window.first), h > hazards.level(window.last)
+    inside = hazards.times_at(h, ~(early | late)).clip(
+        np.nextafter(window.first, np.inf), window.last
+    )
+    onset = np.where(early, -np.inf, np.where(late, np.inf, inside))
     return Outcome.censor(onset, window.first, window.last)
 
 
@@ -234,7 +234,8 @@ class Discrepancies:
     """The discrepancy measures: a map from cohorts, one in each row, to the cells of each check.
 
     `at_mean` has the patients' hazards at the posterior mean. The cohorts are censored through
-    `window`. `typical` has some of them, drawn from the model.
+    `window`. `typical` has some of them, drawn from the model. A user's cumulative hazard has no r
+    and need not be proportional, so the onsets' timing is checked along its `terms`.
 
     Attributes
     ----------
@@ -251,6 +252,7 @@ class Discrepancies:
         group_names: list[tuple[str, list[Any]]],
         window: Window,
         typical: Outcome,
+        terms: list[str] | None = None,
     ) -> None:
         self._model, self._patients, self._window = at_mean, patients, window
         [self.eta] = at_mean.first_eta
@@ -261,8 +263,7 @@ class Discrepancies:
         seen = outcome.upper[~outcome.right]
         self.times = np.unique(np.quantile(seen, _CURVE_QUANTILES))
         self._turnbull = GroupedTurnbull(seen, self.times, outcome.entry, self._weights)
-        onsets = outcome[~outcome.right]
-        at_onsets = at_mean.draws.h(onsets.upper, onsets.stratum)
+        at_onsets = at_mean[np.flatnonzero(~outcome.right)].level(seen)
         self._at_onsets = at_onsets.clip(-_FARTHEST_BUMP, _FARTHEST_BUMP)
         self._varies = np.ptp(self.eta) > _CONSTANT
         self._by_risk = quartiles(self.eta)
@@ -288,7 +289,9 @@ class Discrepancies:
         self.cells[CURVE] = [f"risk by {time:.4g}" for time in self.times]
         if self._varies:
             self.cells[_BY_RISK] = self._by_risk[1]
-        if self._varies and not patients.episodes:
+        if terms:
+            self.cells[OVER_TIME] = [f"early onsets less late ones, by {term}" for term in terms]
+        elif self._varies and not patients.episodes and terms is None:
             self.cells[FOR_R] = ["score for a larger r"]
         self.resolution = dict.fromkeys(self.cells, _HALF_A_PATIENT / n) | self.resolution
 
@@ -325,6 +328,8 @@ class Discrepancies:
         values[CURVE] = self._turnbull(kind)
         if self._varies:
             values[_BY_RISK] = self._means(residual, self._by_risk[0])
+        if OVER_TIME in self.cells:
+            values[OVER_TIME] = self._timing(outcome)
         if FOR_R in self.cells:
             values[FOR_R] = _standardised(score * self._weights)
         return values
@@ -340,6 +345,14 @@ class Discrepancies:
             net = for_r - _regression(for_r, nuisance, self._weights) @ nuisance
             values[FOR_R] = _standardised(net * self._weights)
         return values
+
+    def _timing(self, outcome: Outcome) -> Floats:
+        """By term, its covariance with how early an onset is, among those who have one."""
+        ill = ~outcome.right * self._weights
+        early = 1 - np.searchsorted(self.times, outcome.upper) / len(self.times)
+        total = np.maximum(ill.sum(axis=1, keepdims=True), TINY)
+        early -= np.sum(ill * early, axis=1, keepdims=True) / total
+        return ill * early @ (self._covariates / self._covariates.std(axis=0)) / total
 
     def _means(self, values: Floats, stratum: Ints) -> Floats:
         """For each row of `values`, the mean in each stratum."""
@@ -359,12 +372,11 @@ class Discrepancies:
         That for η is Cox's martingale residual at r = 0. A record has only one time besides any
         entry, so each score follows from the baseline at those two.
         """
-        hazards, model = self._model[rows], self._model.draws
-        exact, right = records.exact, records.right
-        r = float(model.r[0])
+        hazards, exact, right = self._model[rows], records.exact, records.right
+        r = float(hazards.draws.r[0])
         own = self._patients.outcome[rows]
-        h = model.h(records.time, own.stratum)[0]
-        h_entry = -np.inf if own.entry is None else model.h(own.entry, own.stratum)[0]
+        h = hazards.level(records.time)[0]
+        h_entry = -np.inf if own.entry is None else hazards.level(own.entry)[0]
         eta = self.eta[rows]
         [log_v] = hazards.at_level(h[None])
 
@@ -416,14 +428,15 @@ def run_checks(model: PosteriorModel, replicates: int, seed: int | None) -> Chec
     posterior, patients = model.posterior, model.labeled_for("check()")
     outcome = patients.outcome
     rng = np.random.default_rng(seed)
-    at_mean = PatientDraws.of(posterior.mean(), patients)
+    at_mean = posterior.mean().of(patients)
     window, skipped = censoring_window(patients, at_mean.first_eta[0], rng)
     n_pieces = min(1 + replicates * len(outcome) // _RECORDS_AT_ONCE, replicates)
     pieces = np.array_split(rng.integers(len(posterior), size=replicates), n_pieces)
     typical = replicate(posterior[pieces[0]], patients, window, rng)
     group_names = [(g.name, g.labels) for g in model.summary.encoder.groupings]
-    measure = Discrepancies(at_mean, patients, group_names, window, typical)
-    if FOR_R not in measure.cells and not patients.episodes:
+    own_terms = model.summary.encoder.design.terms if isinstance(model, HazardModel) else None
+    measure = Discrepancies(at_mean, patients, group_names, window, typical, own_terms)
+    if FOR_R not in measure.cells and not patients.episodes and own_terms is None:
         skipped.append("Without covariates, r and the risk score cannot be checked.")
     records, hazard = impute(at_mean, patients, window, rng)
     observed = measure.of_observed(records)
@@ -453,10 +466,14 @@ def run_checks(model: PosteriorModel, replicates: int, seed: int | None) -> Chec
     findings.parts["weights"] = patients.weights
     findings.skipped += skipped
 
-    patients, terms = _as_covariates(model, patients, at_mean.eta[0])
-    r = float(at_mean.draws.r[0])
-    check_assumptions(findings, patients, terms, r)
-    check_whether_r_helps(findings, patients, terms, partial(profile_of_r, patients, r, rng))
+    if isinstance(model, HazardModel):
+        check_dates(findings, outcome, patients.window)
+        findings.skipped.append("The hazard is your own, so proportionality and r were not tested.")
+    else:
+        patients, terms = _as_covariates(model, patients, at_mean.eta[0])
+        r = float(at_mean.draws.r[0])
+        check_assumptions(findings, patients, terms, r)
+        check_whether_r_helps(findings, patients, terms, partial(profile_of_r, patients, r, rng))
     return Check(findings, model.summary, finest=1 / (1 + replicates))
 
 
@@ -480,17 +497,9 @@ def _as_covariates(
 
 def _mean_risks(draws: Posterior, patients: LabeledRows, times: Floats) -> Floats:
     """The patients' mean risk: (draws, times)."""
-    hazards = PatientDraws.of(draws, patients)
-    strata = np.arange(len(draws.bases.parts))
-    stratum = patients.outcome.stratum
-    if stratum is None:
-        stratum = np.zeros(len(patients.index), int)
-    risks = []
-    for time in times:
-        h = draws.h(np.full(len(strata), time), strata)[:, stratum]
-        hazard = G(np.exp(hazards.at_level(h)), draws.r[:, None])
-        risks.append(1 - np.average(np.exp(-hazard), axis=1, weights=patients.weights))
-    return np.column_stack(risks)
+    hazards, n = draws.of(patients), len(patients.index)
+    survival = (np.exp(-hazards.hazard(np.full(n, time))) for time in times)
+    return 1 - np.column_stack([np.average(x, 1, patients.weights) for x in survival])
 
 
 def _tabulate(

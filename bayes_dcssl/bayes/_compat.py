@@ -85,6 +85,15 @@ def low_rank_adaptation() -> dict[str, Any]:
     return {"low_rank_modified_mass_matrix": True}
 
 
+def no_jitter(nuts_sampler: str) -> dict[str, Any]:
+    """The arguments that make ``pm.sample`` start where it is told to."""
+    import pymc as pm
+
+    if nuts_sampler == "pymc":
+        return {"init": "adapt_diag"}
+    return {"nuts_sampler_kwargs" if pm.__version__.startswith("5.") else "nuts": {"jitter": False}}
+
+
 class _Observed(list):
     """A list to which ``+=`` gives a new list, without repeats."""
 

@@ -209,6 +209,11 @@ class Density:
                 del _compiled[next(iter(_compiled))]
         return NativeDensity(function, len(self.start), table_of(arrays), arrays)
 
+    def starts(self, count: int, rng: np.random.Generator) -> list[dict[str, Floats]]:
+        """Points for chains to start from, in the form that ``pm.sample`` takes."""
+        draws = self.expand(rng.uniform(-1, 1, (count, len(self.start))))
+        return [{name: draws[name][k] for name in self.slices} for k in range(count)]
+
     def expand(self, xs: Floats) -> dict[str, Floats]:
         """The free variables and deterministics, each with one row for each of `xs`."""
         wanted = [*self._model.free_RVs, *self._model.deterministics]
@@ -251,15 +256,22 @@ def _with_constants_as_data(output: Any, inputs: list[Any]) -> tuple[Any, list[A
     """The graph with a user's arrays as data, and inputs of any length.
 
     Another cohort then needs no compiling, and no patient's value is written into code that
-    PyTensor may keep on disk.
+    PyTensor may keep on disk. What follows from constants alone, such as the basis of a Gaussian
+    process, is computed here, once.
     """
     opaque = _opaque(output)
+    fixed = {x: None for x in ancestors([output], blockers=opaque) if isinstance(x, Constant)}
+    for node in toposort([output], blockers=opaque):
+        if all(x in fixed for x in node.inputs):
+            fixed |= dict.fromkeys(node.outputs)
+    arrays = [x for x in fixed if isinstance(x, pt.TensorVariable) and x.ndim]
     lifted = {}
-    for x in ancestors([output], blockers=opaque):
-        longest = 1 if getattr(x, "dtype", "").startswith("float") else _MOST_DIMENSIONS
-        if isinstance(x, pt.TensorConstant) and x.data.size > longest:
+    with np.errstate(all="ignore"):
+        values = interpreted([], arrays)()
+    for x, value in zip(arrays, values, strict=True):
+        if value.size > (1 if x.dtype.startswith("float") else _MOST_DIMENSIONS):
             units = [axis for axis, is_unit in enumerate(x.broadcastable) if is_unit]
-            lifted[x] = pt.specify_broadcastable(data(x.data), *units)
+            lifted[x] = pt.specify_broadcastable(data(value), *units)
     if not lifted:
         return output, inputs
     loose = [

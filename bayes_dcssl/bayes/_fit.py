@@ -1,6 +1,8 @@
 """Sampling the model that a formula describes, or finding its mode."""
 
+import warnings
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -8,16 +10,19 @@ import numpy as np
 from scipy import optimize
 
 from bayes_dcssl._support._arrays import Floats, Mask
-from bayes_dcssl._support._errors import DataError, check_r, suggestion
+from bayes_dcssl._support._errors import ConvergenceWarning, DataError, check_r, suggestion
 from bayes_dcssl._support._lazy import LazyList
-from bayes_dcssl.bayes._build import Priors, specify
+from bayes_dcssl.bayes._blocks import KNOTS
+from bayes_dcssl.bayes._build import Priors, Specification, specify
 from bayes_dcssl.bayes._compat import quiet_backend
 from bayes_dcssl.bayes._density import Density
+from bayes_dcssl.bayes._hazard import HazardModel
+from bayes_dcssl.bayes._imputed import imputed_cohort
 from bayes_dcssl.bayes._inputs import PredictorFunction
 from bayes_dcssl.bayes._posterior import PosteriorModel
 from bayes_dcssl.bayes._results import BayesFit, MAPFit, MAPModel
 from bayes_dcssl.bayes._sampler import from_formula, run_nuts
-from bayes_dcssl.bayes._trace import COEFFICIENTS, with_new_groups
+from bayes_dcssl.bayes._trace import COEFFICIENTS, Trace, with_new_groups
 from bayes_dcssl.data._cohort import Cohort
 from bayes_dcssl.data._records import ITS_OWN
 from bayes_dcssl.design._sample import LabeledRows, SampleSummary
@@ -32,6 +37,9 @@ from bayes_dcssl.frequentist._models import (
 )
 from bayes_dcssl.numerics._newton import floored_inverse
 from bayes_dcssl.prediction._baselines import SplineBaseline, StepBaseline, StepBasis, choose_nodes
+
+# The pilot's draws must span the posterior, so it has so many for each parameter, within limits.
+_PILOT_FOR_EACH, _PILOT_DRAWS, _PILOT_TUNE = 8, (200, 1_000), 250
 
 # L-BFGS stalls when its memory of the curvature goes stale, and a restart clears it. This only
 # bounds a search that keeps gaining.
@@ -77,11 +85,12 @@ def fit_bayes(
     seed: int | None = None,
     *,
     frailty: bool = False,
-    knots: int = 5,
+    knots: int = KNOTS,
     auxiliary: str | Sequence[str] = ITS_OWN,
     missing: str = "raise",
     correlated: bool = False,
     predictor: PredictorFunction | None = None,
+    cumulative_hazard: PredictorFunction | None = None,
     **sampler: Any,
 ) -> BayesFit:
     """Sample the posterior of the transformation model.
@@ -115,10 +124,16 @@ def fit_bayes(
         returns the whole of η for those patients. It is called again for new patients. The formula
         then only fills its ``covariates`` and ``groups``, and gives the strata and the terms of
         the model of death.
+    cumulative_hazard : callable, optional
+        A whole model of your own. It is called as a `predictor` is, and returns a function from a
+        tensor of times, one a patient, to their cumulative hazards. It may build on
+        ``bayes.spline_baseline(data)``, which gives each stratum its own curve.
     **sampler
         ``draws=1000``, ``tune=400``, ``chains=4``, ``target_accept``, and the other options of
         ``nutpie.sample`` but ``save_warmup``, ``blocking`` and ``return_raw_trace``. Unless it is
         given, ``target_accept`` is 0.9, and sampling is repeated at 0.99 if a transition diverges.
+        ``nuts_sampler="pymc"``, ``"numpyro"`` or ``"blackjax"`` goes through ``pm.sample``, with
+        its options and ``tune=1000``.
 
     Returns
     -------
@@ -132,39 +147,97 @@ def fit_bayes(
     spec = specify(
         cohort, formula, r, baseline, semi_supervised, priors,
         frailty=frailty, knots=knots, auxiliary=auxiliary, missing=missing, correlated=correlated,
-        predictor=predictor,
+        predictor=predictor, cumulative_hazard=cumulative_hazard,
     )  # fmt: skip
-    deaths = solve_death(spec.sample)
+    spec, deaths = _after_pilot(spec), solve_death(spec.sample)
     rng = np.random.default_rng(sampler.pop("random_seed", seed))
     trace, problems = run_nuts(spec.model, rng, partial(from_formula, spec), **sampler)
     if about_death := warning_about_death(deaths, spec.sample.encoder.design):
         problems.append(about_death)
+    death = AugmentedDeathModel(spec.sample.reviewable(), deaths)
+    model = replace(
+        _fitted(spec, trace, rng),
+        converged=not problems,
+        warning=" ".join(problems) or None,
+        deaths=LazyList(death, len(spec.bases.parts)),
+    )
+    if isinstance(model, HazardModel):
+        model.check_rises()
+    return BayesFit(with_death_risks(model, spec.sample.labeled(), call="fit_bayes"), spec.model)
+
+
+def build_model(
+    cohort: Cohort,
+    formula: str,
+    r: Any = 0,
+    baseline: str = "spline",
+    semi_supervised: bool = False,
+    priors: Priors = None,
+    *,
+    frailty: bool = False,
+    knots: int = KNOTS,
+    auxiliary: str | Sequence[str] = ITS_OWN,
+    missing: str = "raise",
+    correlated: bool = False,
+    predictor: PredictorFunction | None = None,
+    cumulative_hazard: PredictorFunction | None = None,
+) -> Any:
+    """The ``pm.Model`` that `fit_bayes` samples. The arguments are those of `fit_bayes`.
+
+    To give the codes to a model of your own, it first makes a short run on the charts.
+    """
+    spec = specify(
+        cohort, formula, r, baseline, semi_supervised, priors,
+        frailty=frailty, knots=knots, auxiliary=auxiliary, missing=missing, correlated=correlated,
+        predictor=predictor, cumulative_hazard=cumulative_hazard,
+    )  # fmt: skip
+    return _after_pilot(spec).model
+
+
+def _after_pilot(spec: Specification) -> Specification:
+    """With any imputed codes. The seed is fixed, so that the model depends on the data alone."""
+    if spec.imputed is None:
+        return spec
+    assert spec.structure is not None
+    size = (
+        sum(x[0].size for x in spec.structure.predictor.reference.values()) + spec.bases.edges[-1]
+    )
+    draws = int(np.clip(_PILOT_FOR_EACH * size, *_PILOT_DRAWS)) // 2
+    rng = np.random.default_rng(0)
+    with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
+        trace, _ = run_nuts(
+            spec.model, rng, draws=draws, tune=_PILOT_TUNE, chains=2, target_accept=0.9
+        )
+    imputed = imputed_cohort(spec.sample, _fitted(spec, trace, rng).posterior, spec.power)
+    return replace(spec, imputed=imputed, power=imputed.power)
+
+
+def _fitted(spec: Specification, trace: Trace, rng: np.random.Generator) -> PosteriorModel:
+    """The draws as a model, as yet with no death and no warning."""
     if (structure := spec.structure) is None:
         trace, name = with_new_groups(trace, spec.sample.encoder.groupings, rng), "beta"
     else:
         trace, name = structure.completed(trace), COEFFICIENTS
-    death = AugmentedDeathModel(spec.sample.reviewable(), deaths)
-    charts = spec.sample.labeled()
+    charts, predictor = spec.sample.labeled(), structure.predictor if structure else None
     if charts.episodes:
         trace = trace.by_episode()
-    method = "Bayes SSL" if semi_supervised else "Bayes"
+    method = "Bayes SSL" if spec.semi_supervised else "Bayes"
     coef, cov = trace.moments(name)
-    model = PosteriorModel(
+    return (HazardModel if predictor and predictor.is_hazard else PosteriorModel)(
         summary=SampleSummary.of(spec.sample, spec.r),
         labeled=LabeledRows.of(charts.take(np.flatnonzero(charts.records.outcome.counted))),
-        method=f"{method} (jumps)" if baseline == "jumps" else method,
+        method=method if spec.bases.is_spline else f"{method} (jumps)",
         coef=coef,
         cov=cov,
-        converged=not problems,
-        warning=" ".join(problems) or None,
+        converged=True,
+        warning=None,
         trace=trace,
         bases=spec.bases.parts,
         centre=spec.data.centre,
-        deaths=LazyList(death, len(spec.bases.parts)),
-        predictor=None if structure is None else structure.predictor,
+        deaths=[],
+        predictor=predictor and replace(predictor, splines=None),
         power=spec.power,
     )
-    return BayesFit(with_death_risks(model, charts, call="fit_bayes"), spec.model)
 
 
 # --- The mode of the PyMC model.
@@ -178,7 +251,7 @@ def fit_map(
     priors: Priors = "flat",
     *,
     start: Mapping[str, Any] | None = None,
-    knots: int = 5,
+    knots: int = KNOTS,
     missing: str = "raise",
 ) -> MAPFit:
     """Maximise the PyMC model's log-density. With the defaults, the mode is the NPMLE.

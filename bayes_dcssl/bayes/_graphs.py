@@ -1,4 +1,4 @@
-"""PyTensor graphs without a compiler: their data, their values, and a predictor's call."""
+"""PyTensor graphs without a compiler: their data, their values, and a user's function."""
 
 from collections.abc import Collection, Mapping
 from functools import cached_property
@@ -8,7 +8,7 @@ import numpy as np
 import pymc as pm
 import pytensor
 import pytensor.tensor as pt
-from pymc.distributions.distribution import support_point
+from pymc.distributions.distribution import SymbolicRandomVariable, support_point
 from pytensor.compile.mode import Mode
 from pytensor.compile.ops import TypeCastingOp
 from pytensor.graph.basic import Apply
@@ -16,12 +16,17 @@ from pytensor.graph.replace import vectorize_graph
 from pytensor.graph.rewriting.basic import node_rewriter
 from pytensor.graph.traversal import toposort
 from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_and_cache_key
+from pytensor.tensor.random.op import RandomVariable
 from pytensor.tensor.rewriting.basic import register_specialize
 
-from bayes_dcssl._support._arrays import Floats
-from bayes_dcssl._support._errors import DataError
+from bayes_dcssl._support._arrays import TINY, Floats
+from bayes_dcssl._support._errors import DataError, listing
 from bayes_dcssl.bayes._compat import quiet_backend
-from bayes_dcssl.bayes._inputs import PredictorData, PredictorFunction
+from bayes_dcssl.bayes._inputs import PredictorData, PredictorFunction, times_of
+
+# A cumulative hazard such as −log(π + (1 − π) S) may start this far below 0 by rounding alone.
+_ROUNDING = 1e-12
+
 
 # --- Arrays that enter a graph without becoming part of its form.
 
@@ -117,26 +122,78 @@ def substitute(outputs: list[Any], replacements: Mapping[Any, Any]) -> list[Any]
     return [new.get(x, x) for x in outputs]
 
 
-# --- One call of a user's predictor: its variables, and η as a function of them.
+def at_centres(outputs: list[Any]) -> list[Floats]:
+    """Some graphs' values, with each random variable at the centre of its prior.
+
+    That needs no draw, which a flat prior or an ICAR does not have.
+    """
+    centres: dict[Any, Any] = {}
+    for node in toposort(outputs):
+        if isinstance(node.op, RandomVariable | SymbolicRandomVariable):
+            rv = node.default_output()
+            [centres[rv]] = substitute([support_point(rv).astype(rv.dtype)], centres)
+    return uncompiled([], substitute(outputs, centres))()
 
 
-def call(function: PredictorFunction, data: PredictorData) -> Any:
-    """η, with the predictor's variables added to the current model."""
-    result = function(data)
-    if not isinstance(result, pt.TensorVariable) and not np.ndim(result):
-        raise DataError(f"The predictor must return η, one value a patient, not {result!r}.")
-    eta = pt.as_tensor(result).astype("float64")
-    if eta.ndim != 1 or eta.type.shape[0] not in (None, len(data)):
+def shape_of(tensor: Any) -> tuple[int, ...]:
+    return np.shape(at_centres([tensor])[0]) if None in tensor.type.shape else tensor.type.shape
+
+
+def shapes_in(model: Any) -> dict[str, tuple[int, ...]]:
+    """Each random variable's shape, observed or not."""
+    values = at_centres([*model.free_RVs, *(model.rvs_to_values[x] for x in model.observed_RVs)])
+    return {rv.name: np.shape(x) for rv, x in zip(model.basic_RVs, values, strict=True)}
+
+
+# --- One call of a user's function: its variables, and η as a function of them.
+
+
+def call(function: PredictorFunction, patients: PredictorData) -> Any:
+    """η, with the function's variables added to the current model.
+
+    The η of a cumulative hazard is its logarithm, at each patient's own time.
+    """
+    result = function(patients)
+    if (times := times_of(patients)) is None:
+        if callable(result):
+            raise DataError("This returns a function, so give it as cumulative_hazard=.")
+        return _by_patient(result, len(patients), "η")
+    if not callable(result):
         raise DataError(
-            f"The predictor must return one value for each patient in its argument, but for "
-            f"{len(data):,} it gave the shape {eta.type.shape}. Take every column from that "
+            "cumulative_hazard= must return a function of a tensor of times, as in return "
+            "lambda t: pt.exp(baseline.log_cumulative(t) + eta). For η alone, use predictor=."
+        )
+    hazard = _by_patient(result(data(times)), len(patients), "a cumulative hazard")
+    return pt.log(pt.where((hazard <= 0) & (hazard > -_ROUNDING), TINY, hazard))
+
+
+def _by_patient(result: Any, count: int, what: str) -> Any:
+    if not isinstance(result, pt.TensorVariable) and not np.ndim(result):
+        raise DataError(f"The function must return {what}, one value a patient, not {result!r}.")
+    values = pt.as_tensor(result).astype("float64")
+    if values.ndim != 1 or values.type.shape[0] not in (None, count):
+        raise DataError(
+            f"The function must return one value for each patient in its argument, but for "
+            f"{count:,} it gave the shape {values.type.shape}. Take every column from that "
             "argument, as in data.covariates @ beta or data.encode('bmi')[:, 0] * slope."
         )
-    return eta
+    return values
+
+
+def check_lengths(model: Any, shapes: Mapping[str, tuple[int, ...]]) -> None:
+    """Refuse a variable whose length is not that of its dimension. PyMC would sample it."""
+    for name, shape in shapes.items():
+        for dim, size in zip(model.named_vars_to_dims.get(name, ()), shape, strict=False):
+            if (levels := model.coords.get(dim)) is not None and len(levels) != size:
+                raise DataError(
+                    f"{name!r} has {size:,} entries along {dim!r}, which has {len(levels):,}: "
+                    f"{listing(levels)}. Order any matrix of neighbours as data.coords[{dim!r}]. "
+                    "To choose the groups and their order, make the column a pandas Categorical."
+                )
 
 
 class Graph:
-    """A predictor that has been called for some patients, in a model of its own."""
+    """A function that has been called for some patients, in a model of its own."""
 
     def __init__(self, function: PredictorFunction, data: PredictorData) -> None:
         with quiet_backend(), pm.Model(coords=data.coords, model=None) as model:
@@ -145,12 +202,11 @@ class Graph:
 
     @cached_property
     def shapes(self) -> dict[str, tuple[int, ...]]:
-        """Each random variable's shape, observed or not. A flat one cannot be drawn to find it."""
-        values = {rv: self.model.rvs_to_values[rv] for rv in self.model.observed_RVs}
-        for rv in self.model.free_RVs:
-            [values[rv]] = substitute([support_point(rv)], values)
-        arrays = uncompiled([], list(values.values()))()
-        return {rv.name: np.shape(x) for rv, x in zip(values, arrays, strict=True)}
+        return shapes_in(self.model)
+
+    def along(self, dim: str) -> list[str]:
+        """The free variables that have a dimension."""
+        return [k for k in self.variables if dim in self.model.named_vars_to_dims.get(k, ())]
 
     def at(self, draws: Mapping[str, Floats], count: int, typical: Collection[str] = ()) -> Floats:
         """η as (draws, patients). `typical` is as in `of`."""

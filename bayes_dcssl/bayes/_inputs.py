@@ -17,12 +17,15 @@ from bayes_dcssl.design._prepare import prepare
 from bayes_dcssl.design._sample import Sample
 from bayes_dcssl.frequentist._diagnostics import check_charts
 from bayes_dcssl.frequentist._factor import tempering_power
+from bayes_dcssl.prediction._baselines import SplineBasis
 
+SPLINE = ("intercept", "steepness", "slopes")
+# The potentials that hold data: the codes' evidence, and the design of the review.
+OF_COHORT = ("unlabeled", "review_design")
 # The names of the library's own variables and dimensions.
 RESERVED = {
     *("chain", "draw", "term", "patient", "bound", "knot", "jump_time", "covariates"),
-    *("beta", "r", "intercept", "steepness", "slopes", "jumps", "frailty", "onset", "unlabeled"),
-    "review_design",
+    *("beta", "r", *SPLINE, "jumps", "frailty", "onset", *OF_COHORT),
 }
 
 
@@ -32,6 +35,8 @@ RESERVED = {
 class ModelData:
     """The labeled rows of a cohort, from `model_data`, less any whose record ends by entry.
 
+    If it has the unlabeled rows too, their bounds say nothing, and add nothing to a likelihood.
+
     Attributes
     ----------
     covariates : ndarray, (patients, terms)
@@ -40,6 +45,9 @@ class ModelData:
         Each column's mean before centring, and its standard deviation.
     bounds : ndarray, (patients, 2)
         The observed value of `DoublyCensored`.
+    labeled : ndarray of bool
+    surrogates : dict
+        Each surrogate's bounds, in the form of `bounds`.
     window : (ndarray, ndarray) or None
         The first and last visits.
     entry, stratum : ndarray or None
@@ -50,7 +58,8 @@ class ModelData:
         inverse probabilities, scaled so that a posterior is not too tight. A baseline passes them
         on too.
     groups : dict
-        For each grouping column of the formula, each patient's group as an integer.
+        For each grouping column of the formula, each patient's place in its `coords`. A group keeps
+        its place if it has no chart, and a Categorical's level even if it has no patient.
     coords : dict
         For ``pm.Model``: ``term``, ``patient``, ``bound``, any ``stratum``, and each grouping
         column.
@@ -58,18 +67,29 @@ class ModelData:
         The rows themselves.
     """
 
-    def __init__(self, sample: Sample, power: float) -> None:
-        self.centre, self.scale = sample.covariates.mean(axis=0), sample.covariates.std(axis=0)
-        weights = sample.episodes.repeat(sample.weights) if sample.unequal else None
+    def __init__(self, sample: Sample, power: float, *, scaled: bool = False) -> None:
+        """If it is `scaled`, even equal weights are raised to the `power`."""
+        charts = sample.covariates[sample.labeled_rows]
+        self.centre, self.scale = charts.mean(axis=0), charts.std(axis=0)
+        weights = np.ones(len(charts)) if scaled else None
+        if sample.unequal and not sample.has_unlabeled:
+            weights = sample.episodes.repeat(sample.weights)
         sample = sample.by_episode()
-        counted = np.flatnonzero(sample.records.outcome.counted)
-        self.weights = None if weights is None else power * weights[counted]
-        self._sample = sample = sample.take(counted)
+        idle = ~sample.records.outcome.counted
+        self.weights = None if weights is None else power * weights[~idle]
+        kept = np.delete(np.arange(len(sample)), sample.records.labeled[idle])
+        self._sample = sample = sample.take(kept)
         records, groupings = sample.records, sample.encoder.groupings
-        outcome = records.outcome.map(np.copy)
-        self.entry, self.stratum = outcome.entry, outcome.stratum
+        self.labeled = np.isin(np.arange(len(sample)), records.labeled)
+        self.surrogates = {k: np.c_[x.lower, x.upper] for k, x in records.surrogates.items()}
+        entry = records.entry if sample.has_unlabeled else records.outcome.entry
+        self.entry = None if entry is None else entry.copy()
+        self.stratum = None if sample.stratum is None else sample.stratum.copy()
         self.covariates = np.ascontiguousarray(sample.covariates - self.centre)
-        self.bounds = np.column_stack([records.outcome.lower, records.outcome.upper])
+        self.bounds = np.tile([-np.inf, np.inf], (len(sample), 1))
+        if self.entry is not None:
+            self.bounds[:, 0] = self.entry
+        self.bounds[records.labeled] = np.c_[records.outcome.lower, records.outcome.upper]
         window = records.window
         self.window = None if window is None else (window.first.copy(), window.last.copy())
         self.groups = {
@@ -95,10 +115,12 @@ def sample_of(data: ModelData) -> Sample:
 
 
 def outcome_of(data: ModelData) -> Outcome:
-    return Outcome(data.bounds[:, 0], data.bounds[:, 1], data.entry, data.stratum)
+    return Outcome(data.bounds[:, 0], data.bounds[:, 1], data.entry, data.stratum)[data.labeled]
 
 
-def model_data(cohort: Cohort, formula: str, *, missing: str = "raise") -> ModelData:
+def model_data(
+    cohort: Cohort, formula: str, *, missing: str = "raise", unlabeled: bool = False
+) -> ModelData:
     """The arrays for a model of your own.
 
     Parameters
@@ -107,16 +129,23 @@ def model_data(cohort: Cohort, formula: str, *, missing: str = "raise") -> Model
     formula : str
         May have group terms and strata.
     missing : {"raise", "drop", "indicator"}
+    unlabeled : bool
+        Give every patient, for a model of how the codes arise. A likelihood of everyone needs no
+        weights, as long as it models whatever the charts were chosen by.
 
     Returns
     -------
     ModelData
     """
-    sample = bayes_sample(cohort, formula, ["model_data", POSTERIOR], missing=missing)
-    return ModelData(sample, tempering_power(sample, 0.0))
+    options = {"missing": missing, "whole_cohort": unlabeled, "groups": "all"}
+    sample = bayes_sample(cohort, formula, ["model_data", POSTERIOR], **options)
+    if unlabeled and any((places < 0).any() for places, _ in sample.groups):
+        raise DataError("The cohort has too many groups for each to have a place. Merge some.")
+    return ModelData(sample, 1.0 if sample.has_unlabeled else tempering_power(sample, 0.0))
 
 
 def bayes_sample(cohort: Cohort, formula: str, use: Sequence[str], **options: Any) -> Sample:
+    options.setdefault("groups", "declared")
     sample = prepare(cohort, formula, use, **options).for_augmentation()
     if_used = {"stratum": sample.encoder.strata, "smooth": sample.encoder.design.smooths}
     for grouping in sample.encoder.groupings:
@@ -132,11 +161,39 @@ def bayes_sample(cohort: Cohort, formula: str, use: Sequence[str], **options: An
     return sample
 
 
-# --- The patients as a user's predictor sees them.
+# --- The patients as a user's function sees them.
+
+
+class Splines:
+    """Each stratum's spline, which the charts' `outcome` places when it is first asked for.
+
+    A saved fit has only the `parts`.
+    """
+
+    def __init__(self, outcome: Outcome | None = None, parts: Sequence[Any] = ()) -> None:
+        self.parts = list(parts)
+        self._strata = [] if outcome is None else [outcome[x] for x in outcome.by_stratum()]
+
+    def place(self, knots: int) -> list[SplineBasis]:
+        self.parts = self.parts or [SplineBasis.place(x, knots) for x in self._strata]
+        if len(self.parts[0].knots) != knots + 2:
+            raise DataError("A fit has one set of knots. Give spline_baseline the same number.")
+        return self.parts
+
+    @property
+    def levels(self) -> Floats:
+        """By stratum, roughly log Λ at the median onset: the onsets by then, over those at risk."""
+        levels = np.zeros(len(self.parts))
+        for k, outcome in enumerate(self._strata):
+            median = np.median(np.unique(outcome.upper[~outcome.right]))
+            onsets = np.sum(outcome.upper <= median)
+            entered = True if outcome.entry is None else outcome.entry < median
+            levels[k] = np.log(onsets / (np.sum(entered & (outcome.time > median)) + onsets / 2))
+        return levels
 
 
 class PredictorData:
-    """The argument of a ``predictor=``: the reviewed charts, or some new patients.
+    """The argument of a ``predictor=`` or a ``cumulative_hazard=``: the charts, or other patients.
 
     Attributes
     ----------
@@ -145,10 +202,13 @@ class PredictorData:
     centre, scale : ndarray
         Each term's mean and standard deviation among the charts.
     groups : dict
-        For each grouping column of the formula, each patient's group as an integer.
+        For each grouping column of the formula, each patient's place in its `coords`.
+    stratum : ndarray or None
+        Each patient's stratum, as an integer.
     coords : dict
-        The model's dimensions: ``term``, ``patient``, and each grouping column. Groups that the fit
-        has not seen come after those that it has.
+        The model's dimensions: ``term``, ``patient``, any ``stratum``, and each grouping column.
+        That has a Categorical's levels in their order, or else the table's values, sorted, whether
+        or not they have a chart. Any groups that are new to the fit come last.
 
     Notes
     -----
@@ -166,13 +226,19 @@ class PredictorData:
         scale: Floats,
         rows: EncodedRows,
         n_new: Mapping[str, int] | None = None,
+        *,
+        splines: Splines | None = None,
     ) -> None:
         self._inputs, self._values = encoder.inputs, rows.inputs
+        self._splines, self._times = splines, rows.times
         self.covariates = np.ascontiguousarray(rows.covariates - centre)
         self.centre, self.scale = centre.copy(), scale.copy()
         self.groups: dict[str, Ints] = _Groups()
         self.coords: dict[str, Any] = {"term": list(encoder.design.terms)}
         self.coords["patient"] = range(len(rows))
+        self.stratum = None if encoder.strata is None else rows.stratum.copy()
+        if encoder.strata is not None:
+            self.coords["stratum"] = names_of(encoder.strata)
         for grouping, (places, _) in zip(encoder.groupings, rows.groups, strict=True):
             new = [f"new {k + 1}" for k in range((n_new or {}).get(grouping.name, 0))]
             self.groups[grouping.name] = places.copy()
@@ -200,6 +266,22 @@ class PredictorData:
                 "Give the same function, and have it ask for the same terms for all patients."
             )
         return self._inputs.matrices(self._values)[formula].copy()
+
+
+def times_of(data: PredictorData) -> Floats | None:
+    """Where a cumulative hazard is wanted, or None for a predictor."""
+    return data._times
+
+
+def splines_of(data: ModelData | PredictorData) -> Splines:
+    if isinstance(data, ModelData):
+        return Splines(outcome_of(data))
+    if data._splines is None:
+        raise DataError(
+            "A predictor= returns η alone, and the library adds the baseline. To build on the "
+            "baseline, give the function as cumulative_hazard=."
+        )
+    return data._splines
 
 
 class _Groups(dict):

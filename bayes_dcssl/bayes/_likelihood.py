@@ -3,7 +3,8 @@
 Everything is a function of u = log Λ(t) + η, and stays in logs until it must leave them.
 """
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -13,13 +14,18 @@ from pymc.distributions.distribution import SymbolicRandomVariable, _support_poi
 from pymc.logprob.abstract import _logprob
 from pytensor.graph.basic import Constant
 from pytensor.tensor.random.utils import normalize_size_param
+from scipy import sparse
 
 from bayes_dcssl._support._arrays import Floats, Mask, StratumCodes
 from bayes_dcssl._support._errors import DataError, check_r
 from bayes_dcssl.bayes._blocks import Baseline, SymbolicBaseline, rows_of, symbolic_of
 from bayes_dcssl.bayes._graphs import data
+from bayes_dcssl.bayes._hazard import Intervals
+from bayes_dcssl.bayes._imputed import ImputedTerms
+from bayes_dcssl.bayes._inputs import OF_COHORT
 from bayes_dcssl.bayes._posterior import Bases
 from bayes_dcssl.data._outcome import Contributions, Outcome
+from bayes_dcssl.design._encoder import EncodedRows
 
 # G is continuous at r = 0. With r at this floor it equals exp(u) to rounding for u up to 190, and
 # beyond that grows too slowly to overflow. So one graph serves every r, with no branch at zero.
@@ -47,12 +53,16 @@ def _log_risk(u: Any, r: Any) -> Any:
 
 @dataclass(frozen=True, eq=False)
 class _Fixed:
-    """The parts of the distribution that are arrays, not tensors."""
+    """The parts of the distribution that are arrays, not tensors.
+
+    If the model has evidence that was made from some `labels`, no others may be observed.
+    """
 
     bases: Bases
     entry: Floats | None
     stratum: StratumCodes
     weights: Floats | None
+    labels: Floats | None = None
 
     def at(self, times: Floats, rows: Mask) -> tuple[Floats, StratumCodes]:
         return times[rows], None if self.stratum is None else self.stratum[rows]
@@ -117,6 +127,11 @@ def _logp(op: Any, values: Any, *inputs: Any, **options: Any) -> Any:
     fixed = op.fixed
     if not isinstance(value, Constant) or value.ndim != 2:
         raise TypeError("DoublyCensored needs its observed bounds as a fixed (patients, 2) array.")
+    if fixed.labels is not None and not np.array_equal(fixed.labels, value.data):
+        raise DataError(
+            "This model has evidence from the codes or the design of the review, which was made "
+            "for its own outcomes. For other outcomes, build the model again from a cohort of them."
+        )
     baseline = SymbolicBaseline(fixed.bases, coef)
     r = pt.maximum(r, _LEAST_R)
     lower, upper = value.data.T
@@ -189,7 +204,9 @@ class DoublyCensored(pm.Distribution):
     def __new__(
         cls, name: str, eta: Any, baseline: Baseline, r: Any = 0, window: Any = None, **kwargs: Any
     ) -> Any:
-        return super().__new__(cls, name, eta, baseline, r, window, **kwargs)
+        onset = super().__new__(cls, name, eta, baseline, r, window, **kwargs)
+        tie_to_labels(pm.modelcontext(None))
+        return onset
 
     @classmethod
     def dist(
@@ -205,6 +222,53 @@ class DoublyCensored(pm.Distribution):
         curve = symbolic_of(baseline)
         fixed = _Fixed(curve.bases, *rows_of(baseline))
         return super().dist([eta, r, curve.coef, first, last], fixed=fixed, **kwargs)
+
+
+def tie_to_labels(model: Any) -> None:
+    """Have ``pm.observe`` of other outcomes refused, if the model has evidence made from these."""
+    if model.named_vars.keys() & {*OF_COHORT}:
+        for rv in model.observed_RVs:
+            op, value = rv.owner.op, model.rvs_to_values[rv]
+            if isinstance(op, DoublyCensoredRV) and isinstance(value, Constant):
+                op.fixed = replace(op.fixed, labels=value.data)
+
+
+# --- Likelihoods that need only cumulative hazards: the twins of `Intervals` and `ImputedTerms`.
+
+Cumulative = Callable[[EncodedRows], Any]
+
+
+def cumulative_of(eta: Cumulative, baseline: Baseline, r: Any) -> Cumulative:
+    """G(V) for any rows, each at its own time."""
+    curve = symbolic_of(baseline)
+
+    def cumulative(rows: EncodedRows) -> Any:
+        assert rows.times is not None
+        strata = rows.stratum if len(curve.bases.parts) > 1 else None
+        u = curve.log_cumulative(rows.times, strata) + eta(replace(rows, times=None))
+        return _hazard(u, pt.maximum(r, _LEAST_R))
+
+    return cumulative
+
+
+def intervals_logp(intervals: Intervals, cumulative: Cumulative) -> Any:
+    """Each chart's log-likelihood."""
+    accrued = _times(intervals.accrual.matrix, cumulative(intervals.accrual.rows))
+    places = np.arange(intervals.accrual.matrix.shape[0])
+    lower, upper = (accrued[data(x)] for x in np.split(places, [len(places) - len(intervals.ill)]))
+    ill = data(intervals.ill)
+    return (-lower)[ill].inc(pt.log1mexp(lower[ill] - upper) - data(intervals.log_width))
+
+
+def imputed_logp(terms: ImputedTerms, cumulative: Cumulative) -> Any:
+    """Each patient's imputed log-likelihood."""
+    survival = pt.exp(-_times(terms.accrual.matrix, cumulative(terms.accrual.rows)))
+    return pt.log(data(terms.constant) + _times(terms.combination, survival))
+
+
+def _times(matrix: sparse.coo_array, vector: Any) -> Any:
+    rows, columns = (data(x.astype(np.int64)) for x in (matrix.row, matrix.col))
+    return data(np.zeros(matrix.shape[0]))[rows].inc(data(matrix.data) * vector[columns])
 
 
 # --- The gamma-frailty/Poisson form of the model: the density of its complete data.

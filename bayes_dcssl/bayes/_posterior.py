@@ -18,7 +18,7 @@ from bayes_dcssl._support._arrays import Floats, Ints, Mask, StratumCodes
 from bayes_dcssl._support._lazy import LazyList
 from bayes_dcssl._support._saving import saved
 from bayes_dcssl.bayes._inputs import PredictorFunction
-from bayes_dcssl.bayes._predictor import CENTRE, Predictor, PredictorDraws, agree
+from bayes_dcssl.bayes._predictor import Predictor, PredictorDraws, agree
 from bayes_dcssl.bayes._trace import (
     COEFFICIENTS,
     SampledModel,
@@ -165,10 +165,10 @@ class Posterior:
     def __len__(self) -> int:
         return len(self.r)
 
-    def __getitem__(self, draws: Ints | slice) -> "Posterior":
-        return Posterior(self.bases, self.baseline[draws], self.r[draws], self.predictor[draws])
+    def __getitem__(self, draws: Ints | slice) -> Self:
+        return type(self)(self.bases, self.baseline[draws], self.r[draws], self.predictor[draws])
 
-    def thin(self, most: int) -> "Posterior":
+    def thin(self, most: int) -> Self:
         return self[np.linspace(0, len(self) - 1, min(most, len(self))).astype(int)]
 
     def pieces(self) -> Iterator["Posterior"]:
@@ -181,7 +181,7 @@ class Posterior:
 
     def mean(self) -> "Posterior":
         baseline, r = (x.mean(axis=0, keepdims=True) for x in (self.baseline, self.r))
-        return Posterior(self.bases, baseline, r, self.predictor.mean())
+        return type(self)(self.bases, baseline, r, self.predictor.mean())
 
     def of_stratum(self, stratum: int) -> "Posterior":
         own = Bases([self.bases.parts[stratum]])
@@ -239,6 +239,21 @@ class Posterior:
             return np.zeros_like(eta)
         return G(np.exp(self.h(times, strata) + eta), self.r[:, None])
 
+    def cumulative(self, rows: EncodedRows) -> Floats:
+        """Each row's cumulative hazard at its own time, (draws, rows)."""
+        strata = rows.stratum if len(self.bases.parts) > 1 else None
+        return self.hazard(self.eta(replace(rows, times=None)), rows.times, strata)
+
+    def exposure(self, patients: EncodedRows, since: Floats, time: Floats) -> Floats:
+        """For one stratum's patients, W as in `Survival`, (patients, draws). It is 1 if flat."""
+        h_since, h = (self.h(x, None).T for x in (since, time))
+        exposure = Survival.of(self.r, self.eta(patients).T, h_since).exposure(cumulative(h))
+        return np.where((h > h_since) & (h < np.inf), exposure, 1.0)
+
+    def of(self, patients: LabeledRows) -> "PatientDraws":
+        eta = self.eta(patients.encoded)
+        return PatientDraws(self, eta, patients.episodes, patients.outcome.stratum)
+
     def log_likelihood(self, patients: LabeledRows) -> Floats:
         """The log-likelihood, (draws, patients), with the frailties integrated out."""
         outcome = patients.episodes.split(patients.outcome)
@@ -260,10 +275,6 @@ class PatientDraws:
     episodes: Episodes
     strata: StratumCodes
 
-    @classmethod
-    def of(cls, draws: Posterior, patients: LabeledRows) -> Self:
-        return cls(draws, draws.eta(patients.encoded), patients.episodes, patients.outcome.stratum)
-
     @property
     def first_eta(self) -> Floats:
         return self.eta[:, self.episodes.first]
@@ -273,9 +284,20 @@ class PatientDraws:
         strata = None if self.strata is None else self.strata[rows]
         return PatientDraws(self.draws, eta, self.episodes[rows], strata)
 
+    def level(self, times: Floats) -> Floats:
+        """log Λ, with one time for each patient."""
+        return self.draws.h(times, self.strata)
+
+    def times_at(self, h: Floats, wanted: Mask | bool = True) -> Floats:
+        """The times at which log Λ reaches `h`, wherever they are `wanted`."""
+        out, draws = np.full(h.shape, np.nan), self.draws
+        for k, own in enumerate(np.broadcast_to(wanted, h.shape)):
+            strata = None if self.strata is None else self.strata[own]
+            out[k, own] = draws.bases.invert(draws.baseline[k], h[k, own], strata)
+        return out
+
     def log_v(self, times: Floats) -> Floats:
-        """log V, with one time for each patient."""
-        return self.at_level(self.draws.h(times, self.strata))
+        return self.at_level(self.level(times))
 
     def at_level(self, h: Floats) -> Floats:
         """log V, where log Λ is `h`."""
@@ -423,12 +445,10 @@ class DeletionByDraws:
         return self.scale * (1 / count - weights / weights.sum(axis=1, keepdims=True))
 
     def gradient(self, patients: EncodedRows, since: Floats, time: Floats) -> Floats:
-        out = self.draws.eta(in_one_new_group(patients)).T
+        out, patients = np.empty((len(patients), len(self.draws))), in_one_new_group(patients)
         for k in np.unique(patients.stratum):
-            own = patients.stratum == k
-            h_since, h = (self.strata[k].h(x[own], None).T for x in (since, time))
-            exposure = Survival.of(self.draws.r, out[own], h_since).exposure(cumulative(h))
-            out[own] = np.where((h > h_since) & (h < np.inf), exposure, 1.0)
+            own = np.flatnonzero(patients.stratum == k)
+            out[own] = self.strata[k].exposure(patients[own], since[own], time[own])
         # A change of weights moves the mean of W by a share of itself, as the correction takes it.
         return out / out.mean(axis=1, keepdims=True)
 
@@ -448,7 +468,7 @@ class DeletionByDraws:
 class PosteriorModel(SampledModel):
     """The draws, with each stratum's basis and model of death, and any user's `predictor`.
 
-    The charts' weights were multiplied by `power`, if that is known.
+    The charts' likelihood was raised to `power`, if that is known.
     """
 
     bases: list[Basis]
@@ -479,9 +499,11 @@ class PosteriorModel(SampledModel):
 
     def deletion(self, labeled: LabeledRows, smooth: bool) -> CaseDeletion:
         by_scores = DeletionByScores.of_npmle(self, labeled, float(self.posterior.r.mean()), smooth)
-        scale = by_scores.efficiency
-        if labeled.unequal and self.predictor is not None and not self.predictor.is_linear:
-            scale = self.power or 1.0  # it has no factor, so it is just its weighted likelihood
+        scale, power = by_scores.efficiency, self.power or 1.0
+        if self.predictor is not None and (power > 1 or not self.predictor.is_linear):
+            scale = power  # it has no normal factor, so its curvature is that of its likelihood
+            if not labeled.unequal:
+                by_scores.efficiency = power
         elif labeled.unequal:
             if self.predictor is not None:
                 by_scores.shrink()
@@ -533,9 +555,7 @@ class PosteriorModel(SampledModel):
         if self.predictor is None:
             eta = LinearDraws.of(trace, self.centre, summary.encoder.groupings)
         else:
-            values = {name: trace.pooled(name) for name in self.predictor.reference}
-            centres = trace.pooled(CENTRE) if CENTRE in trace.draws else np.zeros(count)
-            eta = PredictorDraws(self.predictor, summary.encoder, values, centres, np.arange(count))
+            eta = PredictorDraws.of(self.predictor, summary.encoder, trace)
         return Posterior(bases, baseline, r, eta)
 
     @cached_property

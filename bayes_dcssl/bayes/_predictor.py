@@ -1,4 +1,6 @@
-"""A user's predictor as a fit keeps it, and its value at posterior draws.
+"""A user's predictor or cumulative hazard as a fit keeps it, and its value at posterior draws.
+
+A cumulative hazard is treated as a predictor whose rows each have a time, and whose η is its log.
 
 PyMC is imported only when the function is called, so the tables of a saved fit need neither.
 """
@@ -14,7 +16,8 @@ from bayes_dcssl._support._arrays import Floats, Ints
 from bayes_dcssl._support._errors import DataError, listing
 from bayes_dcssl._support._saving import saved
 from bayes_dcssl.bayes._compat import quiet_backend
-from bayes_dcssl.bayes._inputs import PredictorData, PredictorFunction
+from bayes_dcssl.bayes._inputs import PredictorData, PredictorFunction, Splines
+from bayes_dcssl.bayes._trace import Trace
 from bayes_dcssl.design._encoder import EncodedRows, Encoder
 
 if TYPE_CHECKING:
@@ -29,8 +32,10 @@ _TOLERANCE = 1e-7
 _POOL = 256
 # Draws that stand for the posterior in a mean. It is then good to 3% of the posterior's SD.
 _DRAWS_OF_A_MEAN = 1_000
+# A mean cumulative hazard is only a yardstick in checks, and is wanted at a great many times.
+_DRAWS_OF_A_CURVE = 50
 ROW_BY_ROW = (
-    "Each patient's η must depend on their own row alone. Take means, ranges, knots and levels "
+    "Each patient's value must depend on their own row alone. Take means, ranges, knots and levels "
     "from data.centre, data.scale and data.encode, as in data.encode('scale(bmi)'), and give dims= "
     "to a variable that has a value for each group."
 )
@@ -43,7 +48,7 @@ def agree(one: Floats, other: Floats) -> bool:
 
 @saved(
     "centre", "scale", "reference", "expected", "reported", "is_linear", probes=EncodedRows,
-    unsaved=["function"],
+    unsaved=["function", "splines"],
 )  # fmt: skip
 @dataclass(frozen=True, eq=False)
 class Predictor:
@@ -53,6 +58,7 @@ class Predictor:
     variables their η must be as `expected`, which catches another function, a changed global, and
     a function that mixes its rows. `reported` names the variables that are not by patient.
     It `is_linear` if η is the formula's terms times coefficients, plus any of its group terms.
+    Only a cumulative hazard has `splines`, which it need not use.
     """
 
     centre: Floats
@@ -63,6 +69,15 @@ class Predictor:
     reported: list[str]
     is_linear: bool
     function: PredictorFunction | None = None
+    splines: Splines | None = None
+
+    @property
+    def is_hazard(self) -> bool:
+        return self.probes.times is not None
+
+    @property
+    def argument(self) -> str:
+        return "cumulative_hazard" if self.is_hazard else "predictor"
 
     def __getstate__(self) -> dict[str, Any]:
         """The state, with the function packed by cloudpickle, as one from a notebook needs."""
@@ -79,17 +94,18 @@ class Predictor:
         """The call for these `rows` and then the probes, with so many new groups."""
         if self.function is None:
             raise DataError(
-                "This fit was made with predictor=, and a saved fit holds no code. Open it with "
-                "load(path, predictor=f), where f is the same function."
+                f"This fit was made with {self.argument}=, and a saved fit holds no code. Open it "
+                f"with load(path, {self.argument}=f), where f is the same function."
             )
         with quiet_backend():
             from bayes_dcssl.bayes._graphs import Graph
 
-        data = PredictorData(encoder, self.centre, self.scale, rows.followed_by(self.probes), n_new)
+        rows = rows.followed_by(self.probes)
+        data = PredictorData(encoder, self.centre, self.scale, rows, n_new, splines=self.splines)
         graph = Graph(self.function, data)
         if odd := graph.variables.keys() ^ self.reference.keys():
             raise DataError(
-                f"This predictor and the one that was fitted differ in {listing(sorted(odd))}. "
+                f"This function and the one that was fitted differ in {listing(sorted(odd))}. "
                 "Give the same function, and have it make the same variables for all patients."
             )
         return graph
@@ -104,11 +120,11 @@ class Predictor:
         try:
             eta = graph.at(values, extra + count)
         except (TypeError, ValueError, IndexError, AssertionError) as error:
-            raise DataError(f"The predictor fails on other patients. {ROW_BY_ROW}") from error
+            raise DataError(f"The function fails on other patients. {ROW_BY_ROW}") from error
         if not agree(self.expected, eta[:extra, -probes:]):
             raise DataError(
-                "The predictor no longer gives the η that it gave in the fit. Either it is not the "
-                "same function, or something that it uses has changed, or it mixes rows. "
+                "The function no longer gives the values that it gave in the fit. Either it is not "
+                "the same function, or something that it uses has changed, or it mixes rows. "
                 + ROW_BY_ROW
             )
         return eta[extra:, :-probes]
@@ -142,12 +158,19 @@ class PredictorDraws:
     averaged: bool = False
     _pools: dict[int, dict[str, tuple[int, Floats]]] = field(default_factory=dict)
 
+    @classmethod
+    def of(cls, predictor: Predictor, encoder: Encoder, trace: Trace) -> Self:
+        values = {name: trace.pooled(name) for name in predictor.reference}
+        centres = trace.pooled(CENTRE) if CENTRE in trace.draws else np.zeros(trace.size)
+        return cls(predictor, encoder, values, centres, np.arange(trace.size))
+
     def __getitem__(self, draws: Ints | slice) -> Self:
         return replace(self, chosen=self.chosen[draws])
 
     def mean(self) -> Self:
         """The mean of η. It need not be linear in the variables, so their means would not do."""
-        return replace(self[:: max(len(self.chosen) // _DRAWS_OF_A_MEAN, 1)], averaged=True)
+        count = _DRAWS_OF_A_CURVE if self.predictor.is_hazard else _DRAWS_OF_A_MEAN
+        return replace(self[:: max(len(self.chosen) // count, 1)], averaged=True)
 
     def eta(self, patients: EncodedRows) -> Floats:
         draws = {name: x[self.chosen] for name, x in self.values.items()}
@@ -163,8 +186,8 @@ class PredictorDraws:
         eta = self.predictor.eta(graph, draws, len(self.chosen)) - self.centres[self.chosen, None]
         if (blank := ~np.isfinite(eta).all(axis=0)).any():
             raise DataError(
-                f"The predictor's η is not finite for {blank.sum():,} of these patients. Look for "
-                "a value that the charts did not have, as in the log of zero."
+                f"The function gives no usable value for {blank.sum():,} of these patients. Look "
+                "for a value that the charts did not have, as in the log of zero."
             )
         return eta.mean(axis=0, keepdims=True) if self.averaged else eta
 
@@ -186,14 +209,14 @@ class PredictorDraws:
     def _pool(self, k: int) -> dict[str, tuple[int, Floats]]:
         """By variable: its groups' axis, and (draws, new groups, ...) from its prior."""
         if k not in self._pools:
+            dim = self.encoder.groupings[k].name
+            fitted = self.predictor.graph(self.encoder, self.predictor.probes)
+            dims = fitted.model.named_vars_to_dims
+            self._refuse_ties(k, fitted, {x: list(dims[x]).index(dim) for x in fitted.along(dim)})
             graph, axes = self.predictor.by_group(self.encoder, k, _POOL)
             if not axes:
-                name = self.encoder.groupings[k].name
-                raise self._no_new_groups(k, f"none of its variables has dims={name!r}")
-            for name, axis in axes.items():
-                rv = graph.variables[name]
-                if axis >= rv.ndim - rv.owner.op.ndim_supp:
-                    raise self._no_new_groups(k, f"the prior of {name!r} ties the groups together")
+                raise self._no_new_groups(k, f"none of its variables has dims={dim!r}")
+            self._refuse_ties(k, graph, axes)
             try:
                 draws = graph.draw(list(axes), self.values, len(self.centres), k)
             except NotImplementedError:
@@ -204,9 +227,16 @@ class PredictorDraws:
             }
         return self._pools[k]
 
+    def _refuse_ties(self, k: int, graph: "Graph", axes: dict[str, int]) -> None:
+        for name, axis in axes.items():
+            rv = graph.variables[name]
+            if axis >= rv.ndim - rv.owner.op.ndim_supp:
+                raise self._no_new_groups(k, f"the prior of {name!r} ties the groups together")
+
     def _no_new_groups(self, k: int, reason: str) -> DataError:
         return DataError(
             f"Column {self.encoder.groupings[k].name!r} has a group that is new or blank, and the "
-            f"predictor cannot draw an effect for it, because {reason}. Leave such rows out, or "
-            "give each group an independent prior, as in pm.Normal('offset', dims=...)."
+            f"function cannot draw an effect for it, because {reason}. Leave such rows out, "
+            "declare the group as a level of a Categorical and fit again, or give each group an "
+            "independent prior, as in pm.Normal('offset', dims=...)."
         )

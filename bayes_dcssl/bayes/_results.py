@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from bayes_dcssl._support._arrays import Floats
+from bayes_dcssl._support._display import Page
 from bayes_dcssl._support._errors import (
     MAX_RISK_DRAWS,
     DataError,
@@ -21,17 +22,24 @@ from bayes_dcssl._support._errors import (
 from bayes_dcssl._support._saving import saved
 from bayes_dcssl.bayes._checks import censoring_window, impute, replicate, run_checks
 from bayes_dcssl.bayes._compat import arviz, inference_data, quiet_backend
+from bayes_dcssl.bayes._hazard import HazardModel
 from bayes_dcssl.bayes._posterior import (
-    PatientDraws,
     Posterior,
     PosteriorModel,
     draw_hazard,
     draw_latent,
 )
+from bayes_dcssl.bayes._predictor import agree
 from bayes_dcssl.bayes._trace import SampledModel, agreement_notes, mixing, summarise
 from bayes_dcssl.data._outcome import Outcome
 from bayes_dcssl.data._records import Window
-from bayes_dcssl.design._capabilities import ARVIZ_PLOTS, WEIGHTS, refuse_unsupported
+from bayes_dcssl.design._capabilities import (
+    ARVIZ_PLOTS,
+    WEIGHTS,
+    WITH_CODES,
+    refusal,
+    refuse_unsupported,
+)
 from bayes_dcssl.design._encoder import Grouping
 from bayes_dcssl.design._sample import LabeledRows, Sample
 from bayes_dcssl.frequentist._models import StepModel
@@ -204,9 +212,8 @@ def sensitivity_data(model: PosteriorModel, graph: Any) -> Any:
         from bayes_dcssl.bayes._build import log_densities
 
         groups = log_densities(model, graph)
-    weights = np.ones(len(patients.index))
-    if patients.weights is not None and patients.unequal:
-        weights = patients.weights * (model.power or 1)
+    weights = np.ones(len(patients.index)) if patients.weights is None else patients.weights
+    weights = weights * (model.power or 1)
     totals = [piece.log_likelihood(patients) @ weights for piece in model.posterior.pieces()]
     groups["log_likelihood"]["onset"] = np.concatenate(totals).reshape(model.trace.shape)
     idata = model.trace.inference_data()
@@ -221,12 +228,11 @@ def for_loo_pit(draws: Posterior, patients: LabeledRows, rng: np.random.Generato
     The posterior is the one without a patient, given that patient's bounds. So an onset that is
     drawn from it has a leave-one-out PIT that is exactly uniform if the model holds.
     """
-    outcome, hazards = patients.outcome, PatientDraws.of(draws, patients)
+    outcome, hazards = patients.outcome, draws.of(patients)
     spent, lower, upper = map(hazards.hazard, (outcome.entry, outcome.lower, outcome.upper))
 
     def onsets(hazard: Floats) -> Floats:
-        pairs = zip(draws.baseline, hazards.level_at(hazard), strict=True)
-        return np.array([draws.bases.invert(*pair, outcome.stratum) for pair in pairs])
+        return hazards.times_at(hazards.level_at(hazard))
 
     own = rng.integers(len(draws), size=len(outcome)), np.arange(len(outcome))
     imputed = onsets(draw_hazard(lower, upper, rng))[own]
@@ -276,7 +282,7 @@ def _cohorts(
     draws: Posterior, patients: LabeledRows, rng: np.random.Generator
 ) -> tuple[Outcome, Outcome, Window]:
     """The records and a replicate for each draw, in the same form, and their window."""
-    at_mean = PatientDraws.of(draws.mean(), patients)
+    at_mean = draws.mean().of(patients)
     window, _ = censoring_window(patients, at_mean.first_eta[0], rng)
     observed, _ = impute(at_mean, patients, window, rng)
     return observed, replicate(draws, patients, window, rng), window
@@ -296,7 +302,8 @@ class BayesFit(SampledFit):
     """The posterior. ``coef`` is its mean and ``se`` its standard deviation.
 
     With ``predictor=``, a coefficient is the slope of η in a term of the formula. It is blank if
-    that is 0, or is not the same for every patient of a typical group.
+    that is 0, or is not the same for every patient of a typical group. With ``cumulative_hazard=``
+    it is the slope of the log cumulative hazard, which must be the same at all times too.
     """
 
     def __init__(self, model: PosteriorModel, graph: Any = None) -> None:
@@ -309,7 +316,7 @@ class BayesFit(SampledFit):
         """The draws for ArviZ. The coefficients are ``beta``, with dimension ``term``.
 
         On the spline baseline it has the pointwise log-likelihood, up to 50 million values,
-        unless the charts have weights.
+        unless the charts have weights or the fit has the codes.
         """
         if (labeled := self._model.labeled) is None:
             return self._trace.inference_data()
@@ -317,7 +324,7 @@ class BayesFit(SampledFit):
         groups = {"observed_data": {"onset": np.column_stack([outcome.lower, outcome.upper])}}
         idata = self._trace.inference_data({"onset": ["patient", "bound"]}, **groups)
         small = len(self._posterior) * len(outcome) <= _MOST_POINTWISE
-        if small and self._posterior.bases.is_spline and not labeled.unequal:
+        if small and not refusal("loo", *self._against_loo(labeled)):
             idata["log_likelihood"] = self._pointwise(1)["log_likelihood"]
         return idata
 
@@ -381,7 +388,7 @@ class BayesFit(SampledFit):
         rng = np.random.default_rng(seed)
         outcome = patients.outcome
         draws = self._posterior.thin(max(_LEAST_LATENT_DRAWS, _MOST_LATENT // len(outcome)))
-        hazards = PatientDraws.of(draws, patients)
+        hazards = draws.of(patients)
         bounds = [np.exp(hazards.log_v(bound)) for bound in (outcome.lower, outcome.upper)]
         latent = draw_latent(bounds[0], bounds[1], draws.r[:, None], rng)
         table = {}
@@ -407,6 +414,14 @@ class BayesFit(SampledFit):
         encoder = replace(self._model.summary.encoder, strata=None)
         ours, theirs = (in_one_new_group(encoder.encode(x)) for x in (new, base))
         draws = (self._posterior.eta(ours) - self._posterior.eta(theirs)).T
+        for time in [] if (times := self._model.predictor.probes.times) is None else times:
+            one, other = (replace(x, times=np.full(len(x), time)) for x in (ours, theirs))
+            first = self._posterior.predictor[:1]
+            if not agree(draws.T[:1], first.eta(one) - first.eta(other)):
+                raise DataError(
+                    "In this cumulative hazard that effect changes with time, so it has no one "
+                    "ratio. Compare risks, with average_risk(..., vary=)."
+                )
         mean, se = draws.mean(axis=1), draws.std(axis=1, ddof=1)
         lower, upper = np.quantile(draws, [(1 - level) / 2, (1 + level) / 2], axis=1)
         columns = {"estimate": mean, "se": se, "lower": lower, "upper": upper}
@@ -423,7 +438,7 @@ class BayesFit(SampledFit):
         dims, group = self._trace.dims, grouping.name
         rows = {k: x for k, x in self._model.effect_rows.items() if dims.get(k) == [group]}
         if not rows:
-            raise DataError(f"None of the predictor's variables has dims={group!r} alone.")
+            raise DataError(f"None of the function's variables has dims={group!r} alone.")
         if term is None:
             term = list(rows)[-1]
         check_choice("term", term, rows)
@@ -433,11 +448,25 @@ class BayesFit(SampledFit):
         model = self._model
         return super()._notes_on_effects() if model.predictor is None else _predictor_notes(model)
 
+    def _against_loo(self, labeled: LabeledRows) -> list[str]:
+        features = {
+            "baseline='jumps'": not self._posterior.bases.is_spline,
+            WEIGHTS: labeled.unequal,
+            WITH_CODES: self._model.summary.n_unlabeled,
+        }
+        return [name for name, value in features.items() if value]
+
     def _check_loo(self) -> None:
-        if not self._posterior.bases.is_spline:
-            refuse_unsupported("loo", "baseline='jumps'")
-        if self._model.labeled_for("loo()").unequal:
-            refuse_unsupported("loo", WEIGHTS)
+        refuse_unsupported("loo", *self._against_loo(self._model.labeled_for("loo()")))
+
+    def _page(self, level: float = 0.95) -> Page:
+        page = super()._page(level)
+        if not isinstance(self._model, HazardModel):
+            return page
+        shown = self.summary(level).drop(self._effect_rows).dropna(subset="estimate")
+        table = self._model.summary.in_words(shown.dropna(axis=1, how="all"))
+        notes = [x for x in page.notes if x.partition(" is ")[0] not in shown.index]
+        return Page(page.title.replace(", r = 0,", ", your own hazard,"), table, notes)
 
     def _pointwise(self, step: int) -> Any:
         """ArviZ data with the log-likelihood of every `step`-th draw."""
@@ -452,7 +481,8 @@ class BayesFit(SampledFit):
 
 def _predictor_notes(model: PosteriorModel) -> list[str]:
     arrays = f" summary() also has its {listing(model.effect_rows)}." if model.effect_rows else ""
-    notes = [f"The linear predictor is your own.{arrays}"]
+    what = "cumulative hazard" if isinstance(model, HazardModel) else "linear predictor"
+    notes = [f"The {what} is your own.{arrays}"]
     if blank := list(compress(model.summary.encoder.design.terms, np.isnan(model.coef))):
         notes.append(f"It has no one slope in {listing(blank)}. Compare risks to see that effect.")
     if model.summary.counts_death() and not (model.predictor and model.predictor.is_linear):

@@ -1,7 +1,9 @@
-"""NUTS through nutpie, on the kernel's tables, on our own compiled graph, or on PyMC's."""
+"""NUTS: by nutpie on the kernel's tables or a compiled graph, or by any sampler of PyMC's."""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from functools import partial
+from importlib.util import find_spec
 from typing import Any
 
 import numpy as np
@@ -13,18 +15,26 @@ from scipy import linalg
 
 from bayes_dcssl._support._arrays import Floats, Ints, StratumCodes
 from bayes_dcssl._support._display import working
-from bayes_dcssl._support._errors import ConvergenceWarning, DataError, check_count, listing, warn
+from bayes_dcssl._support._errors import (
+    ConvergenceWarning,
+    DataError,
+    check_choice,
+    check_count,
+    listing,
+    warn,
+)
 from bayes_dcssl.bayes import _kernel as k
 from bayes_dcssl.bayes._blocks import ANGLE_UNIT, curve_information
 from bayes_dcssl.bayes._build import Specification
 from bayes_dcssl.bayes._compat import (
     guard_observed,
     low_rank_adaptation,
+    no_jitter,
     nutpie_model,
     quiet_backend,
 )
 from bayes_dcssl.bayes._density import Density, NativeDensity, copy_callback
-from bayes_dcssl.bayes._graphs import interpreted
+from bayes_dcssl.bayes._graphs import check_lengths, interpreted, shapes_in
 from bayes_dcssl.bayes._inputs import sample_of
 from bayes_dcssl.bayes._trace import Trace
 from bayes_dcssl.data._outcome import Contributions
@@ -49,6 +59,8 @@ _SLOPES_AT_ONCE = 3
 
 Shortcut = Callable[[Density], NativeDensity | None]
 
+# Each sampler's default tuning. nutpie adapts to gradients as well as draws, and needs less.
+_TUNE = {"nutpie": 400, "pymc": 1000, "numpyro": 1000, "blackjax": 1000}
 # Target acceptance rates: above the usual 0.8, since group effects make funnels, and then the
 # customary remedy for a run that diverges.
 _USUAL, _CAUTIOUS = 0.9, 0.99
@@ -306,14 +318,14 @@ class _Tables:
         return len(evidence.estimate)
 
 
-# --- Two ways to run nutpie: on our own compiled log-density, or through its public interface.
+# --- The ways to run NUTS: nutpie on our own log-density or on its own, or ``pm.sample``.
 
 
 @dataclass(frozen=True)
 class Run:
-    """nutpie's statistics, and a function that gives the model's variables by chain and draw."""
+    """The sampler's statistics, and a function that gives the variables by chain and draw."""
 
-    statistics: Any
+    statistics: dict[str, Floats]
     draws: Callable[[], dict[str, Floats]]
 
 
@@ -353,9 +365,22 @@ class Sampler:
                 "bayes-dcssl may mend this.",
                 RuntimeWarning,
             )
-        result = _wait_for(self._public, options)
+        return self._read(_wait_for(self._public, options))
+
+    def run_pymc(self, name: str, options: Mapping[str, Any]) -> Run:
+        """Through ``pm.sample``, from our own starting points, which suit any covariate's scale."""
+        own = dict(options)
+        seed = own.pop("seed")
+        starts = self.density.starts(own["chains"], np.random.default_rng(seed))
+        own = {"initvals": starts, "compute_convergence_checks": False} | no_jitter(name) | own
+        with quiet_backend(), working("Sampling"):
+            return self._read(
+                pm.sample(model=self._model, nuts_sampler=name, random_seed=seed, **own)
+            )
+
+    def _read(self, result: Any) -> Run:
         names = [x.name for x in [*self._model.free_RVs, *self._model.deterministics]]
-        return Run(result.sample_stats, lambda: {n: result.posterior[n].to_numpy() for n in names})
+        return Run(_statistics(result), lambda: {n: result.posterior[n].to_numpy() for n in names})
 
     def _run_fast(self, options: Mapping[str, Any]) -> Run:
         with quiet_backend(), working("Compiling"):
@@ -371,7 +396,7 @@ class Sampler:
                 flat = self.density.expand(xs.reshape(-1, native.size))
             return {name: x.reshape(*xs.shape[:2], *x.shape[1:]) for name, x in flat.items()}
 
-        return Run(result.sample_stats, draws)
+        return Run(_statistics(result), draws)
 
     def _compile(self) -> NativeDensity:
         native = self._shortcut(self.density) if self._shortcut else None
@@ -381,6 +406,12 @@ class Sampler:
         if not self.density.agrees(native):
             raise ArithmeticError("its log-density is not the model's")
         return native
+
+
+def _statistics(result: Any) -> dict[str, Floats]:
+    """Under PyMC's names, whichever sampler made them."""
+    given = {_STATISTICS.get(name, name): x for name, x in result.sample_stats.items()}
+    return {name: given[name].to_numpy() for name in _STATISTICS.values() if name in given}
 
 
 def _for_nutpie(native: NativeDensity) -> Any:
@@ -422,7 +453,7 @@ def _no_start(error: BaseException) -> DataError:
     )
 
 
-# --- NUTS through nutpie.
+# --- NUTS.
 
 
 def sample(model: Any = None, *, seed: int | None = None, **sampler: Any) -> Any:
@@ -441,6 +472,8 @@ def sample(model: Any = None, *, seed: int | None = None, **sampler: Any) -> Any
     rng = np.random.default_rng(sampler.pop("random_seed", seed))
     model = pm.modelcontext(model)
     guard_observed(model)
+    with quiet_backend():
+        check_lengths(model, shapes_in(model))
     # Without a copy of its pm.Data, PyMC would redraw whatever depends on them from the prior.
     data = {"constant_data": find_constants(model), "observed_data": find_observations(model)}
     dims = {name: list(dims) for name, dims in model.named_vars_to_dims.items()}
@@ -454,13 +487,18 @@ def run_nuts(
     /,
     *,
     draws: int = 1000,
-    tune: int = 400,
+    tune: int | None = None,
     chains: int = 4,
     target_accept: float | None = None,
+    nuts_sampler: str = "nutpie",
     **options: Any,
 ) -> tuple[Trace, list[str]]:
     """The draws, and any reasons not to trust them."""
     check_count("draws", draws, _LEAST_DRAWS)
+    check_choice("nuts_sampler", nuts_sampler, _TUNE)
+    if find_spec(nuts_sampler) is None:
+        raise DataError(f"That sampler is not installed. Run: pip install {nuts_sampler}")
+    tune = _TUNE[nuts_sampler] if tune is None else tune
     check_count("tune", tune, 1)
     check_count("chains", chains, 1)
     if target_accept is not None and not 0 < target_accept < 1:
@@ -479,22 +517,26 @@ def run_nuts(
             cores = int(cores)
         check_count("cores", cores, 1)
         options["cores"] = int(cores)
-    options["progress_bar"] = options.pop("progressbar", options.get("progress_bar", False))
+    shown = options.pop("progressbar", options.pop("progress_bar", False))
     sampler = Sampler(model, shortcut)
-    few = len(sampler.density.start) <= _MOST_FOR_LOW_RANK
-    if few and not {"adaptation", "low_rank_modified_mass_matrix"} & options.keys():
-        options |= low_rank_adaptation()
+    if nuts_sampler == "nutpie":
+        start, options["progress_bar"] = sampler.run, shown
+        few = len(sampler.density.start) <= _MOST_FOR_LOW_RANK
+        if few and not {"adaptation", "low_rank_modified_mass_matrix"} & options.keys():
+            options |= low_rank_adaptation()
+    else:
+        start, options["progressbar"] = partial(sampler.run_pymc, nuts_sampler), shown
 
     options |= {"draws": draws, "tune": tune, "chains": chains}
     for accept in [_USUAL, _CAUTIOUS] if target_accept is None else [target_accept]:
-        run = sampler.run(options | {"target_accept": accept, "seed": int(rng.integers(2**31))})
+        run = start(options | {"target_accept": accept, "seed": int(rng.integers(2**31))})
         if not run.statistics["diverging"].any():
             break
 
     variables = run.draws()
     trace = Trace(
         variables,
-        {ours: run.statistics[theirs].to_numpy() for theirs, ours in _STATISTICS.items()},
+        run.statistics,
         {name: list(values) for name, values in model.coords.items() if values is not None},
         {name: list(dims) for name, dims in model.named_vars_to_dims.items() if name in variables},
     ).with_diagnostics(getattr(rv.tag, "seen_through", rv.name) for rv in model.free_RVs)

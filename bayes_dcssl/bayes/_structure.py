@@ -1,12 +1,14 @@
-"""What a user's predictor reads and is made of, found by trying it before any sampling.
+"""What a user's function reads and is made of, found by trying it before any sampling.
 
 Its variables' names are the user's business. A coefficient is a slope of η in one of the formula's
 terms, in a typical group, that is the same for every patient.
 """
 
 import warnings
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -23,20 +25,33 @@ from bayes_dcssl._support._arrays import TINY, Floats, Ints
 from bayes_dcssl._support._errors import DataError, DataWarning, listing, warn
 from bayes_dcssl.bayes._compat import quiet_backend
 from bayes_dcssl.bayes._density import Density
-from bayes_dcssl.bayes._graphs import Graph, call, data, interpreted, substitute, uncompiled
+from bayes_dcssl.bayes._graphs import (
+    Graph,
+    at_centres,
+    call,
+    check_lengths,
+    data,
+    interpreted,
+    substitute,
+    uncompiled,
+)
+from bayes_dcssl.bayes._hazard import check_possible, check_rises
 from bayes_dcssl.bayes._inputs import (
     RESERVED,
+    SPLINE,
     ModelData,
     PredictorData,
     PredictorFunction,
+    Splines,
     bayes_sample,
     sample_of,
 )
+from bayes_dcssl.bayes._posterior import Bases
 from bayes_dcssl.bayes._predictor import CENTRE, ROW_BY_ROW, Predictor, agree
 from bayes_dcssl.bayes._trace import COEFFICIENTS, Trace
 from bayes_dcssl.data._cohort import Cohort
 from bayes_dcssl.data._table import locate
-from bayes_dcssl.design._capabilities import POSTERIOR
+from bayes_dcssl.design._capabilities import OWN_HAZARD
 from bayes_dcssl.design._encoder import EncodedRows, Inputs, kind_of
 from bayes_dcssl.design._parse import parse
 from bayes_dcssl.design._prepare import prepare
@@ -48,7 +63,7 @@ TRIALS = 3
 _PRIOR_DRAWS = 24
 
 _COMMON_MISTAKES = (
-    "This came from the predictor. A column of data.frame needs its exact name, and .to_numpy() "
+    "This came from your function. A column of data.frame needs its exact name, and .to_numpy() "
     "before it meets a PyMC variable. A dimension that is not in data.coords needs shape=, or "
     "pm.modelcontext(None).add_coord(name, values)."
 )
@@ -69,9 +84,10 @@ def trial_values(graph: Graph) -> dict[str, Floats]:
     model = graph.model
     if discrete := [x.name for x in model.discrete_value_vars]:
         raise DataError(
-            f"The predictor's {listing(discrete)} is discrete, which NUTS cannot sample. Use a "
+            f"The function's {listing(discrete)} is discrete, which NUTS cannot sample. Use a "
             "continuous prior, such as a horseshoe in place of a spike and slab."
         )
+    check_lengths(model, graph.shapes)
     if not model.free_RVs:
         return {}
     set_units(model, graph.eta, len(model.coords["patient"]))
@@ -90,10 +106,13 @@ def set_units(model: Any, eta: Any, count: int) -> None:
     values = [rv.type() for rv in rvs]
     total = substitute([eta], dict(zip(rvs, values, strict=True)))[0] @ noise
     signs = np.random.default_rng(0).choice([-1.0, 1.0], (_PRIOR_DRAWS, count))
-    with suppress(NotImplementedError), np.errstate(all="ignore"):  # a flat prior has no draws
+    try:
         draw = uncompiled([], rvs)
         draws = zip(*(draw() for _ in range(_PRIOR_DRAWS)), strict=True)
         quartiles = [np.quantile(x, [0.25, 0.5, 0.75], axis=0) for x in draws]
+    except NotImplementedError:  # a flat prior has no draws, nor has an ICAR
+        quartiles = [np.add.outer([-0.5, 0, 0.5], x) for x in at_centres(rvs)]
+    with suppress(NotImplementedError), np.errstate(all="ignore"):  # there may be no gradient
         slope = interpreted([noise, *values], pt.grad(total, values, disconnected_inputs="ignore"))
         middle = [x[1, ...] for x in quartiles]
         slopes = zip(*(slope(x - x.mean(), *middle) for x in signs), strict=True)
@@ -118,18 +137,17 @@ def parameters_as_data(model: Any) -> None:
 
 
 def inputs_of(
-    function: PredictorFunction, cohort: Cohort, formula: str, missing: str
+    function: PredictorFunction, cohort: Cohort, formula: str, missing: str, use: Sequence[str]
 ) -> Inputs | None:
     """The formulas that it encodes and the columns that it reads, or None if there are none."""
     if not callable(function):
         raise DataError(
-            "predictor must be a function that takes the patients' data, makes PyMC variables and "
-            f"returns η, not this {type(function).__name__}."
+            "A predictor or a cumulative hazard must be a function that takes the patients' data "
+            f"and makes PyMC variables, not this {type(function).__name__}."
         )
     with warnings.catch_warnings(action="ignore", category=DataWarning):  # the fit will give them
-        data = _Recorder(
-            cohort, bayes_sample(cohort, formula, [POSTERIOR], missing=missing), missing
-        )
+        sample = bayes_sample(cohort, formula, use, missing=missing, groups="all")
+        data = _Recorder(cohort, sample, missing, OWN_HAZARD in use)
         try:
             graph = Graph(function, data)
         except (KeyError, TypeError, ValueError) as error:
@@ -144,10 +162,11 @@ def inputs_of(
 class _Recorder(PredictorData):
     """The charts, with any `columns` and any design, and a record of what has been asked for."""
 
-    def __init__(self, cohort: Cohort, sample: Sample, missing: str) -> None:
+    def __init__(self, cohort: Cohort, sample: Sample, missing: str, is_hazard: bool) -> None:
         sample = sample.by_episode()
-        x, rows = sample.covariates, sample.encoded
-        super().__init__(sample.encoder, x.mean(axis=0), x.std(axis=0), rows)
+        x = sample.covariates
+        rows, splines = _asked(sample, is_hazard)
+        super().__init__(sample.encoder, x.mean(axis=0), x.std(axis=0), rows, splines=splines)
         self._cohort, self._missing = cohort, missing
         self.table = sample.records.frame.reset_index(drop=True)
         self.columns = [name for name in self.table.columns.unique() if isinstance(name, str)]
@@ -198,7 +217,7 @@ def _needed(function: PredictorFunction, data: _Recorder, graph: Graph) -> list[
 
 
 class Structure:
-    """A predictor that has been tried on the charts, and can join a model of them.
+    """A user's function that has been tried on the charts, and can join a model of them.
 
     Attributes
     ----------
@@ -207,53 +226,80 @@ class Structure:
         By term of the formula.
     """
 
-    def __init__(self, function: PredictorFunction, rows: ModelData) -> None:
-        labeled, self._encoder = LabeledRows.of(sample_of(rows)), sample_of(rows).encoder
-        self._charts, self._function = labeled.encoded, function
+    def __init__(self, function: PredictorFunction, rows: ModelData, is_hazard: bool) -> None:
+        self._labeled, self._encoder = LabeledRows.of(sample_of(rows)), sample_of(rows).encoder
+        self._charts, self._splines = _asked(sample_of(rows), is_hazard)
+        self._function = function
         self._standard = rows.centre, rows.scale
         graph = self._call(self._charts)
         probes = _probes(self._charts)
-        _check_names(graph.model)
+        _check_names(graph.model, is_hazard)
         self._values = trial_values(graph)
         eta = graph.at(self._values, TRIALS)
-        if (blank := np.isfinite(eta).sum(axis=0) == 0).any():
+        if not is_hazard and (blank := np.isfinite(eta).sum(axis=0) == 0).any():
             raise DataError(
-                f"The predictor's η is not finite in {locate(labeled.index, blank)}. Look for a "
-                "value that it cannot take, as in the log of zero."
+                f"The predictor's η is not finite in {locate(self._labeled.index, blank)}. Look "
+                "for a value that it cannot take, as in the log of zero."
             )
         self._by_patient, expected = self._try_others(graph, probes)
         reference = {name: np.array(self._values[name]) for name in graph.variables}
-        reported = [name for name in self._values if name not in self._by_patient]
+        hidden = {*self._by_patient, *(SPLINE if self._splines and self._splines.parts else ())}
+        reported = [name for name in self._values if name not in hidden]
         self.predictor = Predictor(
-            *self._standard, probes, reference, expected, reported, False, function
+            *self._standard, probes, reference, expected, reported, False, function, self._splines
         )
         self._check_rows(eta)
+        if is_hazard:
+            self._check_hazard(eta)
 
-        self._by_group = self._group_variables()
+        self._by_group = self._group_variables(graph)
         slopes = self._slopes()
         typical = self._typical(self._charts)
         rest = typical - slopes @ (self._charts.covariates - rows.centre).T
-        is_linear = agree(typical, typical - rest + rest[:, :1]) and self._in_groups(eta - typical)
+        is_linear = not is_hazard and agree(typical, typical - rest + rest[:, :1])
+        is_linear = is_linear and self._in_groups(eta - typical)
         self._is_centred = is_linear and agree(typical, typical - rest)
         self.predictor = replace(self.predictor, is_linear=is_linear)
         self._warn_of_unused(slopes)
 
-    def add_to_model(self) -> tuple[Any, Any]:
-        """Add the variables to the current model. This gives η, centred, and its slopes.
+    @cached_property
+    def bases(self) -> Bases:
+        """A cumulative hazard's splines. If it has asked for none, these only mark the times."""
+        assert self._splines is not None
+        return Bases(self._splines.parts or self._splines.place(0))
+
+    def add_variables(self) -> Any:
+        """Add the variables to the current model. This gives the charts' η."""
+        model = pm.modelcontext(None)
+        eta = call(self._function, self._data(self._charts))
+        set_units(model, eta, len(self._charts))
+        parameters_as_data(model)
+        return eta
+
+    def eta(self, rows: EncodedRows) -> Any:
+        """The η of any rows in the current model, less any centre that it has."""
+        model = pm.modelcontext(None)
+        eta = self.predictor.graph(self._encoder, rows).of(model.named_vars, ())
+        eta = eta[data(np.arange(len(rows)))]
+        return eta - model[CENTRE] if CENTRE in model.named_vars else eta
+
+    def add_predictor(self) -> tuple[Any, Any]:
+        """Add a predictor to the current model. This gives η, centred, and its slopes.
 
         The baseline is that of an average patient, so its prior is none on the user's variables.
         """
-        model = pm.modelcontext(None)
-        eta = call(self._function, PredictorData(self._encoder, *self._standard, self._charts))
-        set_units(model, eta, len(self._charts))
-        parameters_as_data(model)
+        model, eta = pm.modelcontext(None), self.add_variables()
         moved, steps = self._moved(np.zeros(1, dtype=int))
         typical = self.predictor.graph(self._encoder, moved).of(model.named_vars, self._by_group)
         slopes = (typical[data(1 + np.arange(len(steps)))] - typical[0]) / data(steps[:, 0])
         if self._is_centred:
             return eta, slopes
         first = data(self._charts.covariates[0] - self.predictor.centre)
-        centre = typical[0] - first @ slopes if self.predictor.is_linear else eta.mean()
+        centre = (
+            typical[0] - first @ slopes
+            if self.predictor.is_linear
+            else eta.sum() / data(float(len(self._charts)))
+        )
         return eta - pm.Deterministic(CENTRE, centre), slopes
 
     def completed(self, trace: Trace) -> Trace:
@@ -272,8 +318,26 @@ class Structure:
                 del draws[name]
         return replace(trace, draws=draws, dims={k: x for k, x in dims.items() if k in draws})
 
+    def _data(self, rows: EncodedRows) -> PredictorData:
+        return PredictorData(self._encoder, *self._standard, rows, splines=self._splines)
+
     def _call(self, rows: EncodedRows) -> Graph:
-        return Graph(self._function, PredictorData(self._encoder, *self._standard, rows))
+        return Graph(self._function, self._data(rows))
+
+    def _tried(self, rows: EncodedRows) -> Floats:
+        """Any rows' η at the trial values."""
+        return self.predictor.graph(self._encoder, rows).at(self._values, TRIALS)[:, :-_PROBES]
+
+    def _check_hazard(self, eta: Floats) -> None:
+        check_rises(self._tried, self.bases, self._labeled, "at values where sampling could start")
+        check_possible(self._tried, self.bases, self._labeled)
+        in_one = replace(self._charts, stratum=0 * self._charts.stratum)
+        if self._encoder.n_strata > 1 and agree(eta, self._tried(in_one)):
+            raise DataError(
+                "The formula has strata(), but the cumulative hazard is the same in all of them. "
+                "Build it on spline_baseline(data), or index a variable that has dims='stratum' by "
+                "data.stratum."
+            )
 
     def _try_others(self, graph: Graph, probes: EncodedRows) -> tuple[dict[str, Any], Floats]:
         """The dimensions of each deterministic that is by patient, and the η of the probes."""
@@ -285,10 +349,10 @@ class Structure:
         except DataError:
             raise
         except Exception as error:
-            raise DataError(f"The predictor fails on other patients. {ROW_BY_ROW}") from error
+            raise DataError(f"The function fails on other patients. {ROW_BY_ROW}") from error
         if changed:
             raise DataError(
-                f"The size of the predictor's {listing(changed)} depends on the patients that it "
+                f"The size of the function's {listing(changed)} depends on the patients that it "
                 "is given, so a new patient would have none. For a frailty give r=, and for other "
                 f"latent values write the model from the blocks in bayes_dcssl.bayes. {ROW_BY_ROW}"
             )
@@ -306,16 +370,27 @@ class Structure:
         copies = charts[np.zeros(_PROBES, dtype=int)]
         alone = charts[:1].followed_by(replace(copies, groups=predictor.probes.groups))
         try:
-            joined = predictor.eta(predictor.graph(self._encoder, charts), self._values, TRIALS)
+            joined = predictor.graph(self._encoder, charts).at(self._values, TRIALS)
             first = self._call(alone).at(self._values, TRIALS)[:, :1]
         except Exception as error:
-            raise DataError(f"The predictor mixes its rows. {ROW_BY_ROW}") from error
-        if not (agree(eta, joined) and agree(eta[:, :1], first)):
-            raise DataError(f"The predictor mixes its rows. {ROW_BY_ROW}")
+            raise DataError(f"The function mixes its rows. {ROW_BY_ROW}") from error
+        usual = np.hstack([eta, predictor.expected])
+        if agree(usual, joined) and agree(eta[:, :1], first):
+            return
+        gaps = np.nan_to_num(np.abs(eta - joined[:, :-_PROBES])).max(axis=0)
+        row = gaps.argmax() if agree(eta[:, :1], first) else 0
+        when = "" if charts.times is None else f" at the time {charts.times[row]:.4g}"
+        where = locate(self._labeled.index, np.arange(len(charts)) == row)
+        raise DataError(
+            f"The function mixes its rows: its value in {where}{when} depends on the others. "
+            + ROW_BY_ROW
+        )
 
-    def _group_variables(self) -> list[str]:
+    def _group_variables(self, graph: Graph) -> list[str]:
+        """Those with a grouping's dimension, and those that grow with it."""
         names: list[str] = []
-        for k in range(len(self._encoder.groupings)):
+        for k, grouping in enumerate(self._encoder.groupings):
+            names += graph.along(grouping.name)
             # One that is sized by hand fails with a new group, and says so when it meets one.
             with suppress(Exception):
                 names += self.predictor.by_group(self._encoder, k, 1)[1]
@@ -377,32 +452,41 @@ class Structure:
         unused = [
             x.label for x in terms if not read >= set(x.columns) or x.label.startswith("missing(")
         ]
-        eta = self._call(self._charts).at(self._values, TRIALS)
+        eta = self._tried(self._charts)
         for k, grouping in enumerate(encoder.groupings):
             groups = list(self._charts.groups)
             groups[k] = np.full_like(groups[k][0], groups[k][0].max()), groups[k][1]
-            graph = self.predictor.graph(encoder, replace(self._charts, groups=groups))
-            if grouping.name in read:
-                continue
-            in_one_group = graph.at(self._values, TRIALS)[:, :-_PROBES]
-            if agree(eta, in_one_group):
+            in_one = replace(self._charts, groups=groups)
+            if grouping.name not in read and agree(eta, self._tried(in_one)):
                 unused.append(grouping.name)
         if unused:
             warn(
-                f"The predictor does not use {listing(unused)}, so the onset's model has no such "
-                "effect. A predictor returns the whole of η, and the formula only fills "
+                f"The function does not use {listing(unused)}, so the onset's model has no such "
+                "effect. It gives the whole of the model, and the formula only fills "
                 "data.covariates and data.groups. Add data.covariates @ beta, or shorten the "
                 "formula.",
                 DataWarning,
             )
 
 
-def _check_names(model: Any) -> None:
+def _asked(sample: Sample, is_hazard: bool) -> tuple[EncodedRows, Splines | None]:
+    """The charts as a function is tried on them. A hazard gets times in the thick of the onsets."""
+    if not is_hazard:
+        return sample.encoded, None
+    outcome = sample.records.outcome
+    onsets = outcome.upper[~outcome.right]
+    times = np.linspace(np.quantile(onsets, 0.2), onsets.max(), _PROBES + 2)[1:-1]
+    return replace(sample.encoded, times=np.resize(times, len(sample))), Splines(outcome)
+
+
+def _check_names(model: Any, is_hazard: bool) -> None:
     names = {*model.named_vars, *(model.coords.keys() - {"term", "patient"})}
-    if taken := names & ({*RESERVED, CENTRE, COEFFICIENTS} - {"beta", "covariates"}):
+    free = {"beta", "covariates", *([*SPLINE, "knot", "r", "frailty"] if is_hazard else [])}
+    if taken := names & ({*RESERVED, CENTRE, COEFFICIENTS} - free):
+        hint = "" if is_hazard else " The baseline has the intercept, and r is given by r=."
         raise DataError(
-            f"The predictor's {listing(sorted(taken))} has the name of a part of the model that "
-            "the library adds. Rename it. The baseline has the intercept, and r is given by r=."
+            f"The function's {listing(sorted(taken))} has the name of a part of the model that "
+            f"the library adds. Rename it.{hint}"
         )
 
 
@@ -417,6 +501,7 @@ def _probes(charts: EncodedRows) -> EncodedRows:
         made_up(charts.covariates),
         [(made_up(places), made_up(varying)) for places, varying in charts.groups],
         {},
-        np.zeros(_PROBES, dtype=np.int64),
+        np.full(_PROBES, np.bincount(charts.stratum).argmax()),  # which a saved fit never withholds
         None if charts.inputs is None else made_up(charts.inputs),
+        None if charts.times is None else made_up(charts.times),
     )

@@ -13,6 +13,8 @@ POSITIVE_R, PRIOR_ON_R = "a fit with r > 0", "a prior on r"
 POSTERIOR, MODEL_VARIANCE = "a posterior", "variance='model'"
 ILLNESS_DEATH_ESTIMATE = "fit_illness_death with method='mle' or 'ssl'"
 ARVIZ_PLOTS = "ArviZ's predictive plots"
+OWN_HAZARD, WITH_CODES = "cumulative_hazard=", "semi_supervised=True"
+IMPUTED = "the codes with a predictor that is more than its formula"
 # These three are refused only in risks that count death.
 DEATHS, GAP_DEATHS = "death in a risk", "deaths after the last visit in a risk"
 FATAL = "a fatal disease in a risk"
@@ -64,16 +66,37 @@ REFUSALS = [
     ),
     Refusal((MODEL_VARIANCE,), (WEIGHTS, CLUSTERS), "Use the default, variance='sandwich'."),
     Refusal(
-        ("semi_supervised=True",),
+        (WITH_CODES,),
         (PRIOR_ON_R,),
         "Estimate r from the labeled rows first, and then fix it.",
     ),
     Refusal(
         ("frailty=True",),
-        (WEIGHTS,),
+        (WEIGHTS, IMPUTED),
         "Leave it out, which changes nothing in the model, and use fit.frailty().",
     ),
     Refusal(("predictor=",), ("correlated=True",), "Write the correlation in the predictor."),
+    Refusal(
+        (OWN_HAZARD,),
+        ("predictor=", POSITIVE_R, PRIOR_ON_R, "correlated=True", "baseline='jumps'"),
+        "The function gives the whole of the hazard, so write that in it.",
+    ),
+    Refusal(
+        (OWN_HAZARD,),
+        ("priors=", "knots="),
+        "The function makes every variable. Give these to its own call of spline_baseline.",
+    ),
+    Refusal(
+        (OWN_HAZARD,),
+        (CHANGES,),
+        "A patient's hazard may depend on their whole path. Use predictor=.",
+    ),
+    Refusal(
+        ("loo",),
+        (WITH_CODES,),
+        "A chart is also in the codes' evidence, from which it cannot be left out. Compare the "
+        "fits without the codes, or use evaluate.",
+    ),
     Refusal(
         ("loo",),
         ("baseline='jumps'",),

@@ -276,14 +276,15 @@ def _decoded(name: str, kind: Any, design: Design, matrix: Floats) -> Any:
 # --- A whole formula, as a fit keeps it for new patients.
 
 
-@saved("covariates", "groups", "beyond", "stratum", "inputs")
+@saved("covariates", "groups", "beyond", "stratum", "inputs", "times")
 @dataclass(frozen=True)
 class EncodedRows:
     """The design matrices of some patients.
 
     `groups` holds each grouping's places and varying terms. `beyond` holds, by column or spline,
     the patients who are beyond the data. Without strata, everyone's `stratum` is 0. `inputs` is
-    the matrix of the encoder's `Inputs`, if it has any.
+    the matrix of the encoder's `Inputs`, if it has any. `times` are those at which a user's
+    cumulative hazard is asked for.
     """
 
     covariates: Floats
@@ -291,6 +292,7 @@ class EncodedRows:
     beyond: dict[str, Mask]
     stratum: Ints
     inputs: Floats | None = None
+    times: Floats | None = None
 
     @classmethod
     def of(
@@ -310,6 +312,7 @@ class EncodedRows:
             {name: mask[rows] for name, mask in self.beyond.items()},
             self.stratum[rows],
             None if self.inputs is None else self.inputs[rows],
+            None if self.times is None else self.times[rows],
         )
 
     def followed_by(self, other: "EncodedRows") -> "EncodedRows":
@@ -325,6 +328,7 @@ class EncodedRows:
             {},
             join(self.stratum, other.stratum),
             join(self.inputs, other.inputs),
+            join(self.times, other.times),
         )
 
 

@@ -1,10 +1,11 @@
 """From a cohort and a formula to a sample that can support the model."""
 
+import warnings
 from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import compress
-from typing import Any, Self
+from typing import Any, Literal, Self
 
 import numpy as np
 import pandas as pd
@@ -13,6 +14,7 @@ from scipy import stats
 from bayes_dcssl._support._arrays import TINY, Floats, Ints, Mask
 from bayes_dcssl._support._errors import (
     MAX_DESIGN_COLUMNS,
+    MAX_GROUPS,
     MAX_SEMI_SUPERVISED_GROUP_EFFECTS,
     DataError,
     DataWarning,
@@ -30,6 +32,7 @@ from bayes_dcssl.data._covariates import (
     doubt_of_quantity,
     is_blank,
     lacks,
+    places_among,
     read_covariate,
 )
 from bayes_dcssl.data._records import Changes, ColumnChanges, Episodes, Records
@@ -375,10 +378,12 @@ def prepare_records(
     auxiliary: str | Sequence[str] = (),
     missing: str = "raise",
     inputs: Inputs | None = None,
+    groups: Literal["some", "declared", "all"] = "some",
 ) -> Sample:
     """The sample for a fit to the labeled rows, or to the `whole_cohort`.
 
-    `use` names the call and its options, as the table of refusals does.
+    `use` names the call and its options, as the table of refusals does. The `groups` that have an
+    effect are some of those in the rows, or else as in `_in_their_places`.
     """
     check_choice("missing", missing, ("raise", "drop", "indicator"))
     parsed = SplitFormula.of(formula, inputs)
@@ -394,7 +399,11 @@ def prepare_records(
     frame = ModelFrame.read(records, parsed, names, missing, whole_cohort)
     if frame.records.outcome.right.all():  # there may be no row to learn from
         check_events(frame.records.outcome)
-    sample = _with_clusters_as_groups(apply_encoder(learn_encoder(parsed, frame, table), frame))
+    encoder = learn_encoder(parsed, frame, table)
+    if groups != "some":
+        groupings = [_in_their_places(g, table, groups == "all") for g in encoder.groupings]
+        encoder = replace(encoder, groupings=groupings)
+    sample = _with_clusters_as_groups(apply_encoder(encoder, frame))
     refuse_unsupported(*use, features_of(sample))
     _check(sample, frame)
     count = sum(
@@ -549,6 +558,25 @@ def learn_encoder(formula: SplitFormula, frame: ModelFrame, whole: pd.DataFrame)
         own = [learn(x, intercept="1" not in list(parse(x).formula)) for x in inputs.formulas]
         inputs = replace(inputs, designs=[with_gaps(each, own_terms=False) for each in own])
     return Encoder(formula.text, with_gaps(design, own_terms=True), groupings, strata, inputs)
+
+
+def _in_their_places(grouping: Grouping, table: pd.DataFrame, undeclared: bool) -> Grouping:
+    """With every level of a Categorical, or if `undeclared` of any column, unless it has too many.
+
+    A user's matrix of neighbours has a row for each, whether or not it has a chart.
+    """
+    column = find(table, grouping.name)
+    declared = isinstance(column.dtype, pd.CategoricalDtype)
+    if grouping.within or not (declared or undeclared):
+        return grouping
+    with warnings.catch_warnings(action="ignore", category=DataWarning):
+        levels = categories(column).categories.tolist()
+    most = MAX_SEMI_SUPERVISED_GROUP_EFFECTS // max(len(grouping.terms), 1)
+    if len(levels) > (MAX_GROUPS if declared and undeclared else most):
+        return grouping
+    places = places_among(pd.Series(grouping.levels, dtype=object), levels)
+    spellings = dict(zip(places.tolist(), grouping.levels, strict=True))
+    return replace(grouping, levels=[spellings.get(k, x) for k, x in enumerate(levels)])
 
 
 def apply_encoder(encoder: Encoder, frame: ModelFrame) -> Sample:

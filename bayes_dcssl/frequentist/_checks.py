@@ -1,4 +1,4 @@
-"""Checks that rest on the NPMLE, by score tests against larger models.
+"""Checks of a fit: score tests of the NPMLE against larger models, and tests of the dates.
 
 References
 ----------
@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import special
+from scipy import special, stats
 
 from bayes_dcssl._support._arrays import TINY, Floats, Ints, Mask
 from bayes_dcssl.data._outcome import Outcome, rows_by, same
@@ -24,7 +24,9 @@ from bayes_dcssl.frequentist._npmle import InfluenceMap, Solution
 from bayes_dcssl.frequentist._penalty import bounded
 from bayes_dcssl.prediction._model import FittedModel
 from bayes_dcssl.results._check import (
+    AT_LAST_VISIT,
     FALSE_ALARMS,
+    HEAPING,
     PREVALENCE,
     PROFILE,
     PROPORTIONALITY,
@@ -39,6 +41,16 @@ _CLEARLY = 2.8
 _MOST_QUANTILES, _LEAST_CELL = 4, 50
 # These show any dependence that matters, and more would only make the test slow.
 _MOST_PATIENTS = 20_000
+
+# With fewer dated onsets, no pile could be told from chance.
+_LEAST_DATED = 10
+# A record's last days are this share of a typical one: a fortnight in fifteen years. They are set
+# against so many times as long, which is still short beside how soon patients leave after an onset.
+_LAST_DAYS, _STRETCHES = 0.0025, 8
+# If this share of the onsets end their records, the last visit is just the end of follow-up.
+_BY_DESIGN = 0.9
+# Round numbers of years, months or days. A heap must recur at so many, or it could be a real peak.
+_ROUND_TIMES, _LEAST_PERIODS = (1, 5, 7, 10, 12, 30, 365), 3
 
 # A direction with less information than this, a fraction of one event's, has nothing to test.
 _LEAST_INFORMATION = 0.05
@@ -239,6 +251,85 @@ def own_prevalence(solution: Solution, first: Floats, left: Mask, weights: Float
     return ScoreTest.of(solution, slope[:, None] * design, own, own[1:], for_h)
 
 
+# --- Checks of the onsets' dates, which need no model: any hazard is about even over a short time.
+
+
+def check_dates(findings: Findings, outcome: Outcome, window: Window | None) -> None:
+    """Add the tests of onsets that are piled at the last visit, and of heaps on round times."""
+    dated = outcome.exact | outcome.interval
+    if window is not None:
+        dated &= outcome.upper > window.first
+        at_visit = same(outcome.upper, window.last, window.scale)
+    else:
+        at_visit = np.zeros(len(outcome), dtype=bool)
+    # A time that was rounded stands for the stretch to the next, so each onset has a width.
+    spacings = np.diff(np.unique(outcome.upper[outcome.exact & dated & ~at_visit]))
+    unit = np.quantile(spacings, 0.25, method="lower") if len(spacings) else 0.0
+    if dated.sum() < _LEAST_DATED:
+        findings.skipped.append("Too few onsets have a date for those dates to be checked.")
+        return
+    if window is not None:
+        _piled_at_last_visit(findings, outcome[dated], window[dated], at_visit[dated], unit)
+    own, half = outcome[dated & ~at_visit], min(unit, 1.0) / 2
+    lower, upper = own.lower - half * own.exact, own.upper + half * own.exact
+    cells = {f"on multiples of {m:g}": _heaps(lower, upper, m) for m in _ROUND_TIMES}
+    _add_counts(findings, HEAPING, {k: x for k, x in cells.items() if x is not None})
+
+
+def _piled_at_last_visit(
+    findings: Findings, outcome: Outcome, window: Window, at_visit: Mask, unit: float
+) -> None:
+    """The onsets in the last days of a record, among those in a few times as long."""
+    if at_visit.mean() > _BY_DESIGN:
+        findings.skipped.append("Records end at an onset, so no pile at the last visit was sought.")
+        return
+    length, gap = window.last - window.first, window.last - outcome.upper
+    is_rounded = np.all(np.abs(np.sin(np.pi * gap / max(unit, TINY)))[outcome.exact] < 1e-3)
+    width = max(_LAST_DAYS * np.median(length), unit if is_rounded else 0.0) * (1 - 1e-3)
+    near = outcome.exact & (gap < _STRETCHES * width) & (length > _STRETCHES * width)
+    if outcome.exact.any():
+        counts = np.sum(near & (gap < width)), near.sum(), 1 / _STRETCHES
+        _add_counts(findings, AT_LAST_VISIT, {"at the end of the record": counts})
+
+
+def _heaps(lower: Floats, upper: Floats, period: float) -> tuple[int, int, float] | None:
+    """The onsets that hold a multiple of a period, among those of whole periods, and their chance.
+
+    Each period is centred on its multiple, so that a trend in the hazard cancels.
+    """
+    nudge = 0.01 * (upper - lower)  # so that a bound that is itself a multiple is on one side
+    lower, upper = lower - nudge, upper - nudge
+    middle = (lower + upper) / 2
+    nearest = period * np.round(middle / period)
+    kept = upper - lower <= period / 2 + 2 * nudge
+    kept &= (nearest - period / 2 >= middle.min(initial=np.inf)) & (
+        nearest + period / 2 <= middle.max(initial=0)
+    )
+    if len(np.unique(nearest[kept])) < _LEAST_PERIODS:
+        return None
+    hits = (lower <= nearest) & (nearest < upper)
+    return np.sum(hits & kept), kept.sum(), np.mean((upper - lower)[kept]) / period
+
+
+def _add_counts(findings: Findings, check: str, cells: dict[str, tuple[int, int, float]]) -> None:
+    """One-sided binomial tests, each of a count among some trials with a chance.
+
+    A count is shown as a normal score, since it may be too small to publish.
+    """
+    if cells:
+        count, trials, chance = np.transpose(list(cells.values()))
+        tails = stats.binom.sf(count - 1, trials, chance)
+        middle = tails - stats.binom.pmf(count, trials, chance) / 2
+        columns = {
+            "observed": -special.ndtri(middle.clip(TINY, np.nextafter(1, 0))),
+            "expected": 0.0,
+        }
+        columns |= {"lower": -_Z_95, "upper": _Z_95, "tail_probability": tails}
+        findings.add(
+            check, pd.DataFrame(columns, list(cells)), tails.argmin(), tails.min() * len(cells)
+        )
+
+
 # --- Checks that rest on the NPMLE: proportionality, the left-censored, and the choice of r.
 
 
@@ -296,6 +387,7 @@ def check_assumptions(
         findings.effects = partial(_effects, patients, terms, r)
     if patients.window is not None and patients.outcome.entry is None:
         _prevalence(findings, solution, patients, terms)
+    check_dates(findings, patients.outcome, patients.window)
 
 
 def check_whether_r_helps(

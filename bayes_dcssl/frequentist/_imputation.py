@@ -1,5 +1,6 @@
 """What a chart would show, and the score that it would give, from what is known of everyone."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -93,6 +94,34 @@ class ChartModel:
         own, outcome = code[self.records.labeled], self.records.outcome
         both = charts & ~(own.right | outcome.right)
         return (own.time - outcome.time)[both] if both.any() else np.zeros(1)
+
+    def suggested_onsets(self, dated: Mask) -> Floats:
+        """The mean of each patient's codes, less their typical lags among the `dated` charts."""
+        total, count = np.zeros((2, len(self.records.frame)))
+        for code in self.codes:
+            lag = np.median(self.lags(code, dated & ~code.left[self.records.labeled]))
+            total += ~code.right * (code.time - lag)
+            count += ~code.right
+        return total / count.clip(min=1)
+
+    def statuses(
+        self, counted: Mask, ill: Mask, early: Mask, possible: Mask, logs: Sequence[Floats]
+    ) -> tuple[Floats | float, Floats, Floats]:
+        """The chances of being well at entry; if so, of an onset; if so, of its being early.
+
+        The charts show which were `counted`, `ill` and `early`, where that was `possible`. A model
+        gives everyone's log-probabilities of an onset by the first visit, later, and not at all.
+        """
+
+        def chance(yes: Mask, among: Mask, odds: Floats | None = None) -> Floats:
+            return self.chance(yes * among * 1.0, among * 1.0, odds=odds)
+
+        before, later, none = logs
+        with np.errstate(invalid="ignore"):
+            odds = np.nan_to_num(before - later, nan=-np.inf, posinf=np.inf, neginf=-np.inf)
+        well = 1.0 if counted.all() else chance(counted, possible)
+        onset = chance(ill, counted, np.logaddexp(before, later) - none)
+        return well, onset, chance(early, ill, odds)
 
     @cached_property
     def coded(self) -> Mask:

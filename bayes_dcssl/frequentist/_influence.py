@@ -195,6 +195,16 @@ def chances_of_review(records: Records) -> Floats:
     return np.where(np.isnan(scaled), average, scaled.clip(max=1))
 
 
+def systematic_sample(sizes: Floats, count: int) -> tuple[Ints, Floats]:
+    """About so many rows by size, and their chances. It is the same in any order of the rows."""
+    order = np.argsort(sizes)
+    chances = np.ones(len(sizes))
+    if len(sizes) > 2 * count:
+        chances = np.minimum(count * sizes / max(sizes.sum(), TINY), 1)
+    rows = order[np.diff(np.floor(np.cumsum(chances[order]) + 0.5), prepend=0) > 0]
+    return rows, chances[rows]
+
+
 @dataclass(frozen=True, eq=False)
 class Influence:
     """Each chart's influence on some estimates, and the `residual` of it that controls leave.

@@ -507,6 +507,11 @@ def _weights(influence: Floats, candidates: list[Candidate], design: ReviewDesig
     return weights * (1 - min(shrinkage, 1.0) ** 2)
 
 
+def share_of_control(influence: Floats, control: Floats, design: ReviewDesign) -> float:
+    """The weight that the learned estimator would give to one guess at some influence values."""
+    return float(_weights(influence, [linear(control, np.zeros(len(control)), design)], design)[0])
+
+
 def _tempered(result: Influence) -> Influence:
     """The result, with less of the shift for each estimate that rests on few patients."""
     influence, residual = result.values, result.residual

@@ -23,7 +23,12 @@ from bayes_dcssl.design._encoder import EncodedRows
 from bayes_dcssl.design._sample import LabeledRows
 from bayes_dcssl.frequentist._checks import ScoreTest
 from bayes_dcssl.frequentist._imputation import ChartModel
-from bayes_dcssl.frequentist._influence import Influence, ReviewDesign, chances_of_review
+from bayes_dcssl.frequentist._influence import (
+    Influence,
+    ReviewDesign,
+    chances_of_review,
+    systematic_sample,
+)
 from bayes_dcssl.frequentist._multistate import (
     DEATH,
     DEATH_AFTER_ONSET,
@@ -455,7 +460,9 @@ class ImputedCharts:
         with np.errstate(divide="ignore", invalid="ignore"):
             density = at_time + np.log((well.lower - well.first) / _IMPLAUSIBLE) - logs[1]
         near *= np.exp(np.fmin(density, 0))
-        counted, onset, early = self._regressions(charts, logs[0], logs[1], logs[2])
+        own = fit.problem.histories
+        shown = own.counted, own.ill, own.upper <= own.first, well.counted[self._labeled]
+        counted, onset, early = charts.statuses(*shown, logs)
         later = onset * (1 - early)
         shares = [onset * early, later * (1 - near), later * near, 1 - onset]
         self.chances = np.array(shares) * counted * well.counted
@@ -489,34 +496,11 @@ class ImputedCharts:
         well, own, rows = self._well, self._fit.problem.histories, self._labeled
         between = own.ill & (own.upper > own.first)
         middle = (well.first + well.lower) / 2
-        total, count = np.zeros(1), np.zeros(1)
-        for code in charts.codes:
-            lag = np.median(charts.lags(code, between & ~code.left[rows]))
-            total = total + ~code.right * (code.time - lag)
-            count = count + ~code.right
-        time = np.where(charts.coded, total / count.clip(min=1), middle).clip(
-            well.first, well.lower
-        )
+        time = np.where(charts.coded, charts.suggested_onsets(between), middle)
+        time = time.clip(well.first, well.lower)
         onset = (np.maximum(own.lower, own.first) + np.minimum(own.upper, own.end)) / 2
         x, y = (time - middle)[rows] * between, onset - middle[rows]
         return time, charts.coded * np.clip(x @ y / max(x @ x, TINY), 0, 1)
-
-    def _regressions(
-        self, charts: ChartModel, early: Floats, later: Floats, none: Floats
-    ) -> tuple[Floats | float, Floats, Floats]:
-        """The chances of being well at entry; if so, of an onset; if so, of its being early."""
-        well, own = self._well, self._fit.problem.histories
-
-        def chance(yes: Mask, among: Mask, odds: Floats | None = None) -> Floats:
-            return charts.chance(yes * among * 1.0, among * 1.0, odds=odds)
-
-        with np.errstate(invalid="ignore"):
-            odds = np.nan_to_num(early - later, nan=-np.inf, posinf=np.inf, neginf=-np.inf)
-        counted: Floats | float = 1.0
-        if not own.counted.all():
-            counted = chance(own.counted, well.counted[self._labeled])
-        onset = chance(own.ill, own.counted, np.logaddexp(early, later) - none)
-        return counted, onset, chance(own.upper <= own.first, own.ill, odds)
 
     def _log_probabilities(self) -> Floats:
         """The model's log-probabilities of an onset: early, later, none, and at the codes' time."""
@@ -597,16 +581,6 @@ def _solve(fit: MultistateEstimate, control: "_Control", share: float) -> tuple[
     return theta, inverse
 
 
-def _sample(sizes: Floats, count: int) -> tuple[Ints, Floats]:
-    """A systematic sample with probabilities by size, the same in any order of the rows."""
-    order = np.argsort(sizes)
-    chances = np.ones(len(sizes))
-    if len(sizes) > 2 * count:
-        chances = np.minimum(count * sizes / max(sizes.sum(), TINY), 1)
-    rows = order[np.diff(np.floor(np.cumsum(chances[order]) + 0.5), prepend=0) > 0]
-    return rows, chances[rows]
-
-
 class _Control:
     """The cohort's imputed log-likelihood less the charts', from a sample of the unlabeled."""
 
@@ -617,7 +591,9 @@ class _Control:
         self._labeled_share = len(labeled) / total
         self._unlabeled = unlabeled = np.delete(np.arange(total), labeled)
         events = imputed.expected_events[unlabeled]
-        sample, chances = _sample(events + events.mean() / 2, max(_SAMPLE, _FOR_EACH * size))
+        sample, chances = systematic_sample(
+            events + events.mean() / 2, max(_SAMPLE, _FOR_EACH * size)
+        )
         self.is_whole = len(sample) == len(unlabeled)
         rows = np.append(labeled, unlabeled[sample])
         self._likelihood, self._chances = imputed.likelihood(rows)

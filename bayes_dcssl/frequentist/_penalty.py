@@ -239,11 +239,11 @@ def penalties_of(solution: Solution) -> Penalties | None:
 # mean linear predictor also has a normal prior about the overall mean.
 
 
-def beta_covariance(covariates: Floats, terms: list[Term]) -> Floats:
+def beta_covariance(covariates: Floats, terms: list[Term], sd: float = _TERMS_SD) -> Floats:
     """The prior's covariance, for a design matrix and the terms that its columns belong to."""
     scale = covariates.std(axis=0)
     z = (covariates - covariates.mean(axis=0)) / scale
-    precision = z.T @ z / len(z) / _TERMS_SD**2
+    precision = z.T @ z / len(z) / sd**2
     for category in _categories(z, terms):
         means = np.array([np.bincount(category, x) for x in z.T]) / np.bincount(category)
         precision += means @ means.T / _CATEGORY_SD**2

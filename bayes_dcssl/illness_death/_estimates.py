@@ -34,7 +34,7 @@ from bayes_dcssl.design._sample import (
     Sample,
     SampleSummary,
 )
-from bayes_dcssl.frequentist._checks import ModelCheck, cells_of
+from bayes_dcssl.frequentist._checks import ModelCheck, cells_of, check_dates
 from bayes_dcssl.frequentist._death_risks import check_deaths, doubt_of_follow_up
 from bayes_dcssl.frequentist._diagnostics import check_sample, warn_of_few_onsets
 from bayes_dcssl.frequentist._factor import gaussian_factor
@@ -267,7 +267,7 @@ def summary_of(sample: Sample, histories: Histories) -> SampleSummary:
 # --- Score tests of the illness-death model against larger ones, which need no further fit.
 
 
-def run_checks(problem: Problem, summary: SampleSummary) -> Check:
+def run_checks(problem: Problem, labeled: LabeledRows, summary: SampleSummary) -> Check:
     terms = summary.encoder.design.terms
     fit = estimate(replace(problem, held=True))
     histories = problem.histories
@@ -297,6 +297,7 @@ def run_checks(problem: Problem, summary: SampleSummary) -> Check:
         cells = cells_of(own, ["their number", *(f"their effect of {term}" for term in terms)])
         tails = cells["tail_probability"]
         findings.add(SURVIVORS, cells, tails.argmin(), tails.min() * len(tails))
+    check_dates(findings, labeled.outcome, labeled.window)
     return ModelCheck(findings, summary)
 
 
@@ -460,8 +461,8 @@ class IllnessDeathFit(Fit):
         seed : int, optional
             It is taken as by any fit's check, though nothing here is random.
         """
-        problem = self._model.problem(self._model.labeled_for("check()"))
-        return run_checks(problem, self._model.summary)
+        labeled = self._model.labeled_for("check()")
+        return run_checks(self._model.problem(labeled), labeled, self._model.summary)
 
     def _recalibrated(self, sample: Sample, slope: bool) -> Fit:
 

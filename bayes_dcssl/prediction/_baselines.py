@@ -375,6 +375,19 @@ class SplineBasis:
         per_time = slopes / (self.scale * (times + self.shift))[:, None]
         return np.column_stack([np.zeros(len(times)), per_time])
 
+    @cached_property
+    def pieces(self) -> tuple[Floats, Floats]:
+        """h as a cubic in x less an origin: before the knots, and then after each of them.
+
+        These are the origins, and what multiplies the coefficients, (pieces, powers, coefficients).
+        """
+        origins = np.append(self.knots[0], self.knots)
+        terms = [self._integrals(origins, k) / special.factorial(k) for k in range(_DEGREE + 2)]
+        table = np.pad(np.stack(terms, axis=1), [(0, 0), (0, 0), (1, 0)])
+        table[:, 0] += np.append(1.0, -self._integrals(0.0))
+        table[[0, -1], 2:] = 0.0
+        return origins, table
+
     def log_cumulative(self, coef: Floats, times: Floats) -> Floats:
         positive, finite = self.is_positive(times), self.is_finite(times)
         usable = np.where(positive & finite, times, 1.0)

@@ -458,7 +458,7 @@ class SampledHazards:
 
     def draws(self, patients: EncodedRows, horizons: Horizons, grid: Floats) -> Floats:
         """Each draw of the risks, (patients, times, draws)."""
-        shape = len(patients), horizons.times.shape[1], self.onset.h(np.ones(1)).shape[1]
+        shape = len(patients), horizons.times.shape[1], self.onset.eta(patients[:1]).shape[1]
         out = np.empty(shape, np.float32)
         for rows, j, risk in self._draws(patients, horizons, grid):
             out[rows, j] = risk.clip(0, 1)

@@ -7,6 +7,7 @@ from typing import Any
 from bayes_dcssl._support import _saving
 from bayes_dcssl._support._errors import DataError
 from bayes_dcssl._support._saving import restore
+from bayes_dcssl.bayes._hazard import HazardModel
 from bayes_dcssl.bayes._inputs import PredictorFunction
 from bayes_dcssl.bayes._posterior import PosteriorModel
 from bayes_dcssl.bayes._results import BayesFit, MAPFit, MAPModel
@@ -26,6 +27,7 @@ _KINDS: dict[str, tuple[type, Any]] = {
     RiskModel.kind: (RiskModel, RiskFit),
     MAPModel.kind: (MAPModel, MAPFit),
     PosteriorModel.kind: (PosteriorModel, BayesFit),
+    HazardModel.kind: (HazardModel, BayesFit),
     NormalModel.kind: (NormalModel, IllnessDeathFit),
     SampledIllnessDeathModel.kind: (SampledIllnessDeathModel, IllnessDeathPosterior),
 }
@@ -94,15 +96,20 @@ def _to_format_4(fit: dict[str, Any]) -> None:
 # --- Opening saved fits.
 
 
-def load(path: _saving.PathLike, *, predictor: PredictorFunction | None = None) -> Any:
+def load(
+    path: _saving.PathLike,
+    *,
+    predictor: PredictorFunction | None = None,
+    cumulative_hazard: PredictorFunction | None = None,
+) -> Any:
     """Open what ``fit.save(path)`` wrote, in this or any earlier release. It runs no code.
 
     Parameters
     ----------
     path : str or path
-    predictor : callable, optional
+    predictor, cumulative_hazard : callable, optional
         The one that `fit_bayes` was given. Without it, such a fit has its tables and draws, but
-        no risks. A function that gives another η is refused.
+        no risks. A function that gives other values is refused.
 
     Raises
     ------
@@ -137,11 +144,15 @@ def load(path: _saving.PathLike, *, predictor: PredictorFunction | None = None) 
         ValueError,
     ) as error:
         raise _saving.damaged(path) from error
-    if predictor is None:
-        return fit
-    if not isinstance(model := model_of(fit), PosteriorModel) or model.predictor is None:
-        raise DataError("This fit was not made with predictor=. Load it without that argument.")
-    return BayesFit(model.with_function(predictor))
+    for name, function in {"predictor": predictor, "cumulative_hazard": cumulative_hazard}.items():
+        if function is not None:
+            model = model_of(fit)
+            own = model.predictor if isinstance(model, PosteriorModel) else None
+            if not isinstance(model, PosteriorModel) or own is None or own.argument != name:
+                remedy = "Load it without that." if own is None else f"Give {own.argument}=."
+                raise DataError(f"This fit was not made with {name}=. {remedy}")
+            fit = BayesFit(model.with_function(function))
+    return fit
 
 
 def _restore(state: Mapping[str, Any]) -> Fit:

@@ -34,7 +34,12 @@ _LEAST_DRAWN = 1e-6
 FALSE_ALARMS = 0.05
 PROPORTIONALITY, PREVALENCE, PROFILE = "proportionality", "left-censored onsets", "choice of r"
 DURATION, SURVIVORS = "mortality by time since onset", "prevalent cases"
-SHAPE = "shape of the hazards"
+SHAPE, OVER_TIME = "shape of the hazards", "effects over time"
+AT_LAST_VISIT, HEAPING = "piling at the last visit", "heaping of onsets"
+_UNTESTED = (
+    "Independent censoring was not tested, and cannot be: if patients who are about to fall ill "
+    "drop out, risks are too low whatever the checks say."
+)
 _FOR_R = {
     "residuals for r": "try another r, and compare with loo()",
     PROFILE: "try another r, guided by plot('profile')",
@@ -43,18 +48,35 @@ _ADVICE = {
     PROPORTIONALITY: "an effect changes with time, so give that covariate's levels their own "
     "baselines with strata(), after cutting a number into a few ranges",
     PREVALENCE: "the left-censored disagree with the rest, as when the disease kills or "
-    "old onsets are missed, so fit from the first visit with Cohort(entry=)",
+    "old onsets are missed, for which fit from the first visit with Cohort(entry=)",
     DURATION: "mortality depends on the time since onset, so the chance of an unseen onset "
     "may be wrong, which matters less the fewer deaths there are long after a last visit",
-    SURVIVORS: "the left-censored disagree with the rest, as when old onsets are missed, so fit "
-    "from the first visit with Cohort(entry=)",
+    SURVIVORS: "the left-censored disagree with the rest, as when old onsets are missed, for "
+    "which fit from the first visit with Cohort(entry=)",
     SHAPE: "a hazard changes faster than its spline can, so try more knots, and trust risks less "
     "near that time",
     "shares": "check how statuses were recorded, and whether a covariate is missing",
-    "onsets": "onsets found at the first visit should be left-censored, not exact",
+    "onsets at the first": "onsets found at the first visit should be left-censored, not exact",
+    AT_LAST_VISIT: "an onset that was only found at the last visit should be an Interval from the "
+    "visit before, unless the onset itself ended the record",
+    HEAPING: "dates that were rounded or guessed should be an Interval that holds the true one",
+    OVER_TIME: "the hazard does not follow how a term's effect changes with time",
     "Turnbull": "try more knots, or look for times that were rounded or filled in",
     "residuals by": "a covariate may need a transform or an interaction",
 }
+# Drop-out before an onset leaves too few new cases beside the left-censored, and fails these.
+_FROM_DROP_OUT = (
+    PREVALENCE,
+    SURVIVORS,
+    PROPORTIONALITY,
+    OVER_TIME,
+    "shares",
+    "Turnbull",
+    "residuals",
+)
+_DROP_OUT = (
+    "drop-out of those who are about to fall ill could do the same, and entry= would only hide it"
+)
 
 
 # --- The views of a `Check`.
@@ -273,7 +295,7 @@ class Check(Displayed):
 
     @property
     def verdict(self) -> str:
-        """The result in words."""
+        """The result in words, with what was not tested."""
         failed = self.table.index[self.table["flagged"]]
         if self.table.empty:
             text = "There was nothing to check."
@@ -283,10 +305,11 @@ class Check(Displayed):
             advice = [
                 v for k, v in self._advice.items() if any(name.startswith(k) for name in failed)
             ]
+            advice += [_DROP_OUT] * any(name.startswith(_FROM_DROP_OUT) for name in failed)
             names = ", ".join(self._words.get(name, name) for name in failed)
             text = f"Failed: the model does not reproduce the {names}. "
             text += f"What to look at: {'; '.join(advice)}."
-        return " ".join([text, *self.skipped])
+        return " ".join([text, *self.skipped, _UNTESTED])
 
     def plot(self, kind: str = "curve", *, ax: Any = None) -> Any:
         """Draw one view, and return its axes.

@@ -171,7 +171,7 @@ class Fit(Coefficients):
         if not model.hazards(0).onset.equation().is_whole:
             raise DataError(
                 "recalibrate needs a fit that is its terms times their coefficients, and this "
-                "predictor= is more. Put its linear predictor in a column, and fit that there."
+                "model is more. Fit it to the new cohort, or fit its linear predictor as a column."
             )
         if not self.converged and np.isnan(variances := np.diag(model.cov)).any():
             raise DataError(

@@ -178,8 +178,8 @@ def equation_table(
         equations |= known
         if not known["onset"].is_whole:
             raise DataError(
-                "This fit's predictor= is more than the formula's terms times their coefficients, "
-                "so a table cannot hold it. Publish the saved fit with the predictor's code."
+                "This fit's function is more than the formula's terms times their coefficients, "
+                "so a table cannot hold it. Publish the saved fit with the function's code."
             )
         for cause, lines in by_cause.items():
             values = np.exp(known[cause].h(at)) if cause in known else np.zeros(len(at))

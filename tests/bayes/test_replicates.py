@@ -40,6 +40,7 @@ def test_without_a_window_the_check_says_so_and_turnbull_is_kaplan_meier(paper):
         "residuals for r",
         "proportionality (z1)",
         "proportionality (z2)",
+        "heaping of onsets",
     ]
     kaplan_meier = stats.ecdf(
         stats.CensoredData.right_censored(rows["time"], rows["status"] == "right")

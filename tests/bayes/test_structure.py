@@ -152,7 +152,7 @@ REFUSED = {
     ),
     "one value for each patient": lambda d: linear(d)[:80, None],
     "must return η": lambda d: None,
-    "size of the predictor's 'e'": lambda d: linear(d) + pm.Normal("e", dims="patient"),
+    "size of the function's 'e'": lambda d: linear(d) + pm.Normal("e", dims="patient"),
     "'k' is discrete": lambda d: linear(d) * pm.Bernoulli("k", 0.5),
     "'intercept' has the name": lambda d: linear(d) + pm.Normal("intercept"),
     r"\(1 \| site\)": lambda d: linear(d) + d.groups["site"],
@@ -173,9 +173,7 @@ def test_what_would_mislead_is_refused(rows, message):
 
 
 def test_options_that_cannot_hold_are_refused_by_name(rows):
-    cohort, curved = cohort_of(rows), SHAPES["a square"][1]
-    with pytest.raises(dc.DataError, match="semi_supervised=True speaks of the formula's"):
-        dc.build_model(cohort, FORMULA, semi_supervised=True, predictor=curved)
+    cohort = cohort_of(rows)
     with pytest.raises(dc.DataError, match="priors= is only for r .* not 'beta'"):
         dc.build_model(cohort, FORMULA, priors={"beta": pm.Normal.dist()}, predictor=linear)
     with pytest.raises(dc.DataError, match="correlated=True"):

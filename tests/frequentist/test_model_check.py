@@ -95,8 +95,8 @@ def test_dropping_the_left_censored_is_flagged_until_entry_is_delayed():
 
 
 def test_with_nothing_to_check_or_no_rows(frame, tmp_path):
-    fit = dc.fit_npmle(dc.Cohort(frame, ("time", "status")), "1")
-    assert fit.check().verdict.startswith("There was nothing to check. Without covariates")
+    fit = dc.fit_npmle(dc.Cohort(frame.head(12), ("time", "status")), "1")
+    assert fit.check().verdict.startswith("There was nothing to check. Too few onsets")
     fit.check().plot()
     fit.save(tmp_path / "fit")
     with pytest.raises(dc.DataError, match="include_patients=True"):

@@ -24,8 +24,17 @@ def predictor(data):
     )
 
 
+def cumulative_hazard(data):
+    """That of the files whose names begin with "hazard". It must never change."""
+    speed = pm.math.exp(data.covariates @ pm.Normal("b", 0, 0.3 / data.scale, dims="term"))
+    baseline = dc.bayes.spline_baseline(data, knots=2)
+    return lambda t: pm.math.exp(baseline.log_cumulative(t * speed))
+
+
 def load(path, like):
-    """With the predictor, if the file that it is `like` needs one."""
+    """With the function, if the file that it is `like` needs one."""
+    if like.stem.startswith("hazard"):
+        return dc.load(path, cumulative_hazard=cumulative_hazard)
     return dc.load(path, predictor=predictor if like.stem.startswith("predictor") else None)
 
 
@@ -70,6 +79,9 @@ if __name__ == "__main__":
         "bayes-smooth": dc.fit_bayes(cohort, "s(age, k=4) + sex", **short),
         "predictor-patients": dc.fit_bayes(
             cohort, "sex + (1 | site)", predictor=predictor, **short
+        ),
+        "hazard-death": dc.fit_bayes(
+            mortal, "age + strata(sex)", cumulative_hazard=cumulative_hazard, **short
         ),
         "bayes-death": dc.fit_bayes(mortal, "age + strata(sex)", **short),
         "illness-death-patients": dc.fit_illness_death(linked, "age + strata(sex)"),
