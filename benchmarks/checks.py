@@ -1,5 +1,7 @@
 """How often fit.check() flags correct models, and wrong ones."""
 
+from itertools import product
+
 import numpy as np
 from joblib import Parallel, delayed
 
@@ -23,6 +25,15 @@ WEIGHTED = {
     "the same, with a third of the chance": (1 / 3, 0),
     "five times the chance, and 70% of left-censored onsets recorded as exact": (5, 0.7),
 }
+# The share of exact onsets that is changed, and the step that they are rounded to.
+DATES = {
+    "right": (0, 1),
+    "right to a tenth of a year": (1, 0.1),
+    "30% are the last visit": (0.3, None),
+    "30% are rounded to 5 years": (0.3, 5),
+    "all are rounded to 5 years": (1, 5),
+}
+OF_DATES = "piling at the last visit", "heaping of onsets"
 
 
 def is_flagged(true_r: float, fitted_r: float, misrecorded: float, beta: tuple, seed: int) -> bool:
@@ -65,6 +76,32 @@ def is_flagged_with_weights(favour: float, misrecorded: float, seed: int) -> boo
     return not fit.check(seed=seed).passed
 
 
+def flags_of_dates(fault: str, charts: int, seed: int) -> list[bool]:
+    """Whether any check is flagged, that of the last visit, and that of heaping."""
+    rng = np.random.default_rng(seed)
+    frame = dc.simulate("ehr", charts, 0, seed=rng).frame
+    onset, first, last = frame["onset_age"], frame["first_visit"], frame["last_visit"]
+    share, step = DATES[fault]
+    wrong = (frame["onset_status"] == "exact") & (rng.random(charts) < share)
+    dated = last if step is None else (step * (onset / step).round()).clip(first + 0.01, last)
+    frame["onset_age"] = onset.mask(wrong, dated)
+    cohort = dc.Cohort(frame, ("onset_age", "onset_status"), window=("first_visit", "last_visit"))
+    fit = dc.fit_bayes(cohort, "age + sex + race", seed=seed, chains=2, cores=1, draws=500)
+    flagged = fit.check(seed=seed).table["flagged"]
+    return [flagged.any(), *(flagged.get(name, False) for name in OF_DATES)]
+
+
+def dates(count: int, quick: bool) -> None:
+    rows = []
+    for fault, charts in product(DATES, (600, 1600)):
+        runs = Parallel(-1)(delayed(flags_of_dates)(fault, charts, k) for k in range(count))
+        shares = (f"{100 * x:.0f}" for x in np.mean(runs, axis=0))
+        rows.append(
+            {"dates": fault, "charts": charts} | dict(zip(["any", *OF_DATES], shares, strict=True))
+        )
+    publish("dates", markdown(rows), f"{count} cohorts each.", quick=quick)
+
+
 def main() -> None:
     args, rows = options(__doc__), []
     count = 2 if args.quick else 30
@@ -78,6 +115,7 @@ def main() -> None:
         runs = (delayed(is_flagged_with_weights)(*scenario, seed) for seed in range(count))
         rows.append({"data and model": name, "flagged": f"{sum(Parallel(-1)(runs))} of {count}"})
     publish("checks", markdown(rows), quick=args.quick)
+    dates(2 if args.quick else 100, args.quick)
 
 
 if __name__ == "__main__":

@@ -1,7 +1,6 @@
 """Site effects with heavy tails, so that one odd site does not widen all the others.
 
-With normal effects this is ``"... + (1 | site)"``, which with ``semi_supervised=True`` goes further
-and lets the codes inform each site's effect. Here they inform the coefficients and the baseline.
+With normal effects this is ``"... + (1 | site)"``.
 """
 
 import pymc as pm

@@ -11,9 +11,13 @@ from numpy.testing import assert_allclose
 from scipy import special
 
 import bayes_dcssl as dc
+from benchmarks import own_models
 from models import (
+    accelerated_failure_time,
+    areas,
     changing_effect,
     explicit_frailty,
+    latent_onset,
     missing_covariate,
     shrinkage,
     site_effects,
@@ -113,9 +117,76 @@ def test_changing_effect():
         labeled="read",
         window=("first", "last"),
     )
-    draws = posterior(changing_effect.build(cohort, "x", "x", [0.5]))
+    own = partial(changing_effect.cumulative_hazard, term="x", cuts=[0.5])
+    fit, draws = fitted(cohort, "x", None, cumulative_hazard=own)
+    assert fit.check().passed
+    # A hazard of one's own that lacks the change is told so.
+    own = accelerated_failure_time.cumulative_hazard
+    check = fitted(cohort, "x", None, cumulative_hazard=own)[0].check()
+    assert check.table.loc["effects over time", "flagged"]
     assert_covers(draws["effect"], [1, 0])
     assert draws["effect"].std(axis=0).max() < 0.2
+
+
+@pytest.mark.slow
+def test_accelerated_failure_time():
+    rng, n = np.random.default_rng(0), 600
+    x = rng.normal(size=n)
+    onset = np.exp(0.5 * x + 0.4 * rng.normal(size=n))  # log-normal, so not proportional
+    rows = pd.DataFrame({"x": x, "first": rng.uniform(0, 0.8, n), "last": 3, "read": True})
+    rows["t"] = np.where(onset < 3, onset, np.nan)
+    cohort = dc.Cohort(rows, "t", labeled="read", window=("first", "last"))
+    own = accelerated_failure_time.cumulative_hazard
+    fit, draws = fitted(cohort, "x", None, cumulative_hazard=own)
+    assert_covers(draws["log_time_ratio"], 0.5)
+    risks = np.concatenate(fit.risk_draws({"x": 1}, [1, 2, 2.9]).to_numpy())[:, 0]
+    assert_covers(risks, special.ndtr((np.log([1, 2, 2.9]) - 0.5) / 0.4))
+
+
+@pytest.mark.slow
+def test_cure_fraction_with_the_codes():
+    design = own_models.cure(rng := np.random.default_rng(0))
+    cohort = own_models.cohort_of(design, rng, False, 400, 4000)
+    charts, both = (
+        dc.fit_bayes(cohort, design.formula, semi_supervised=x, seed=1, chains=2, **design.options)
+        .summary()
+        .loc[list(design.truth)]
+        for x in (False, True)
+    )
+    assert_allclose((both["estimate"] - pd.Series(design.truth)) / both["se"], 0, atol=3)
+    assert (both["se"] < 0.85 * charts["se"]).all()
+
+
+@pytest.mark.slow
+def test_areas_keep_their_places_and_learn_from_their_codes():
+    cohort = dc.simulate("ehr", 1500, 20_000, n_sites=12, site_sd=0.8, seed=2)
+    frame, truth = cohort.frame, cohort.site_effects - cohort.site_effects.mean()
+    worst = truth.idxmax()
+    frame.loc[frame["site"] == worst, ["onset_age", "onset_status"]] = np.nan
+    onset, code = ("onset_age", "onset_status"), {"icd": ("icd_age", "icd_status")}
+    cohort = dc.Cohort(frame, onset, code, ("first_visit", "last_visit"))
+    own = partial(areas.predictor, neighbours=areas.lattice(3, 4))
+    formula, effects = "age + sex + race + (1 | site)", []
+    for codes in (False, True):
+        fit, draws = fitted(cohort, formula, own, semi_supervised=codes)
+        effects.append(draws["site_effect"] - draws["site_effect"].mean(axis=1, keepdims=True))
+    assert f"site_effect[{worst}]" in fit.summary().index
+    assert_covers(effects[1], truth.to_numpy())
+    place = truth.index.get_loc(worst)
+    assert effects[1][:, place].std() < 0.6 * effects[0][:, place].std()
+    assert effects[1][:, place].mean() > 0.6 * truth[worst]
+    with pytest.raises(dc.DataError, match="the prior of 'smooth' ties the groups together"):
+        fit.predict_risk(frame.head(1).assign(site="elsewhere"), 60)
+
+
+@pytest.mark.slow
+def test_latent_onset():
+    cohort = latent_onset.synthetic(4000, 800, seed=1)
+    model = latent_onset.build(cohort, "age + sex + race", ["first_reader", "second_reader"])
+    draws = posterior(model)
+    assert_covers(draws["beta"], dc.simulate("ehr", 50, 0, seed=1).truth)
+    assert_covers(draws["sensitivity"][:, 1:], 0.9)
+    assert_covers(draws["specificity"][:, 1:], 0.97)
 
 
 @pytest.mark.slow
@@ -148,9 +219,9 @@ def test_a_changing_effect_that_does_not_change_is_the_usual_likelihood(late):
         cohort_of(late, entry="entry", label_probability="chance"),
         "z1 + z2 + strata(clinic)",
     )
-    [own] = logp(changing_effect.build(cohort, formula, "z1", [1.0]))
-    [usual] = logp(dc.build_model(cohort, formula))
-    assert_allclose(own, usual.sum())
+    own = partial(changing_effect.cumulative_hazard, term="z1", cuts=[1.0])
+    [own] = logp(dc.build_model(cohort, formula, cumulative_hazard=own))
+    assert_allclose(own, *logp(dc.build_model(cohort, formula)), atol=1e-6)
 
 
 @pytest.mark.slow

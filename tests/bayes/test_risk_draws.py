@@ -71,3 +71,12 @@ def test_a_contrast_may_have_group_effects(sites):
     table = sites.contrast(texts)
     assert_allclose(table["hazard_ratio"], np.exp(draws.mean()))
     assert_allclose(table["probability_positive"], (draws > 0).mean())
+
+
+def test_the_default_priors_give_a_typical_patient_a_risk_that_could_be_printed(ehr):
+    fit = dc.fit_bayes(ehr, ehr.formula, seed=1, chains=2, draws=500)
+    new = {"age": 45, "sex": "male", "race": "white"}
+    prior = fit.risk_draws(new, 65, prior=True).quantile([0.025, 0.25, 0.5, 0.75, 0.975])
+    low, first, middle, third, high = prior.to_numpy()
+    assert 0.02 < first < middle < 0.5 < third < 0.9
+    assert low < 0.02 < 0.9 < high

@@ -219,3 +219,50 @@ def test_other_data_and_other_numbers_in_the_priors_have_the_same_form(rows, pap
     assert first is not None
     assert first == form(paper, FORMULA, lambda data: linear(data, 0.3))
     assert first != form(paper, FORMULA, laplace)
+
+
+def ring(count):
+    return np.roll(np.eye(count, dtype=int), 1, 0) + np.roll(np.eye(count, dtype=int), -1, 0)
+
+
+def spatial(data, count):
+    return linear(data) + pm.ICAR("u", W=ring(count), dims="site")[data.groups["site"]]
+
+
+def test_a_group_keeps_its_place_with_no_chart_and_a_declared_one_with_no_patient(rows):
+    rows["site"] = rows["site"].mask(rows["status"].notna() & (rows["site"] == 1), 0)
+    data = dc.bayes.model_data(cohort_of(rows), SITES)
+    assert data.coords["site"] == [0, 1, 2, 3]
+    assert data.groups["site"].tolist() == data.frame["site"].tolist()
+    cohort = cohort_of(rows.astype({"site": pd.CategoricalDtype([3, 9, 2, 1, 0])}))
+    data = dc.bayes.model_data(cohort, SITES)
+    assert data.groups["site"].tolist() == data.frame["site"].cat.codes.tolist()
+    assert dc.build_model(cohort, SITES).coords["site"] == (3, 9, 2, 1, 0)
+    structure = specified(cohort, SITES, partial(spatial, count=5)).structure
+    assert structure.predictor.is_linear
+    assert structure.has_coefficient.all()
+
+
+@pytest.mark.parametrize("count", [3, 5])
+def test_a_length_that_is_not_its_dimensions_is_refused(rows, count):
+    with pytest.raises(dc.DataError, match=f"'u' has {count} entries along 'site', which has 4"):
+        dc.build_model(cohort_of(rows), SITES, predictor=partial(spatial, count=count))
+    with pm.Model(coords={"site": range(4)}):
+        pm.ICAR("u", W=ring(count), dims="site")
+        with pytest.raises(dc.DataError, match="entries along 'site'"):
+            dc.bayes.sample(seed=0)
+
+
+def test_unlabeled_rows_add_nothing_to_the_likelihood(rows):
+    cohort, totals = cohort_of(rows, entry="entry"), []
+    for unlabeled in (False, True):
+        data = dc.bayes.model_data(cohort, f"{FORMULA} + strata(clinic)", unlabeled=unlabeled)
+        with pm.Model(coords=data.coords) as model:
+            eta, baseline = data.covariates @ [0.5, -0.3], dc.bayes.spline_baseline(data)
+            dc.bayes.DoublyCensored("onset", eta, baseline, observed=data.bounds)
+        totals.append(model.compile_logp(mode="FAST_COMPILE")(model.initial_point()))
+    assert totals[0] == pytest.approx(totals[1])
+    assert (~data.labeled).sum() == 160
+    [code] = data.surrogates.values()
+    assert np.array_equal(data.frame["status"].notna(), data.labeled)
+    assert not np.isfinite(code[data.frame["surrogate_status"] == "right", 1]).any()

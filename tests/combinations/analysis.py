@@ -26,6 +26,7 @@ FORMS = {
     "interaction": ("sex + age:sex", "x * C(sex, contr.treatment('male'))"),
     "smooth": ("s(x, k=5) + sex", "s(age, k=5) + C(sex, contr.sum)"),
     "own predictor": ("x + sex", "age + C(sex, contr.treatment('male'))"),
+    "own hazard": ("x + sex", "age + C(sex, contr.treatment('male'))"),
 }
 TERMS = {
     "blanks": {"number": "lab", "category": "smoking"},
@@ -40,6 +41,11 @@ def restated(data):
     if "site" in data.groups:
         eta += pm.HalfNormal("spread") * pm.Normal("z", dims="site")[data.groups["site"]]
     return eta
+
+
+def restated_hazard(data):
+    eta, baseline = restated(data), dc.bayes.spline_baseline(data)
+    return lambda t: pm.math.exp(baseline.log_cumulative(t) + eta)
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,9 +82,17 @@ class Analysis:
 
     @property
     def predictor(self):
-        """As an argument, if there is one."""
-        own = self.is_posterior and self.case["form"] == "own predictor"
-        return {"predictor": restated} if own else {}
+        """The user's own function as an argument, if there is one."""
+        own = {
+            "own predictor": {"predictor": restated},
+            "own hazard": {"cumulative_hazard": restated_hazard},
+        }
+        return own.get(self.case["form"], {}) if self.is_posterior else {}
+
+    @property
+    def is_more_than_terms(self):
+        """Whether it has no equation, and takes the codes by imputation."""
+        return bool(self.predictor and (self.case["groups"] or self.case["form"] == "own hazard"))
 
     @property
     def charts(self):

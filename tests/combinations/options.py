@@ -14,6 +14,7 @@ import numpy as np
 
 from bayes_dcssl.design import _capabilities as table
 
+OWN = ["own predictor", "own hazard"]
 OPTIONS = {
     "fit": ["npmle", "ssl", "map", "bayes", "bayes-ssl"],
     "r": [0, 1, "estimated"],
@@ -27,7 +28,7 @@ OPTIONS = {
     "id": [None, "text", "number"],
     "index": ["range", "repeated", "multi", "mixed"],
     "times": ["years", "days", "dates", "durations"],
-    "form": ["linear", "spline", "cubic", "interaction", "smooth", "own predictor"],
+    "form": ["linear", "spline", "cubic", "interaction", "smooth", *OWN],
     "strata": [None, "one", "two"],
     "blanks": [None, "number", "category"],
     "groups": [False, True],
@@ -39,13 +40,13 @@ NOT_FOR = {
         "r": [1, "estimated"],
         "baseline": ["jumps"],
         "death": [None],
-        "form": ["own predictor"],
+        "form": OWN,
     },
     "risk": {
         "fit": ["map", "bayes", "bayes-ssl"],
         "r": ["estimated"],
         "baseline": ["spline", "jumps"],
-        "form": ["own predictor"],
+        "form": OWN,
     },
 }
 # Another seed draws other cases and other patients: COMBINATIONS_SEED=3 pytest tests/combinations
@@ -57,17 +58,18 @@ def features_of(case):
     """A case, which may have only some of the options, as the table of refusals names it."""
     model, fit = case.get("model", "transformation"), case.get("fit", "")
     if model == "transformation" and not fit:  # a fit that can take these options
-        is_bayes = case.get("form") == "own predictor" or case.get("r") == "estimated"
+        is_bayes = case.get("form") in OWN or case.get("r") == "estimated"
         fit = "bayes" if is_bayes or case.get("baseline") else ""
     calls = {"transformation": f"fit_{fit.removesuffix('-ssl')}", "risk": "fit_risk"}
     present = {
         calls.get(model, "fit_illness_death"): True,
         table.POSTERIOR: fit.startswith("bayes"),
         table.ILLNESS_DEATH_ESTIMATE: model == "illness-death" and fit in ("npmle", "ssl"),
-        "semi_supervised=True": fit == "bayes-ssl",
+        table.WITH_CODES: fit == "bayes-ssl",
         "baseline='jumps'": case.get("baseline") == "jumps",
         table.POSITIVE_R: case.get("r") == 1,
         table.PRIOR_ON_R: case.get("r") == "estimated",
+        table.OWN_HAZARD: case.get("form") == "own hazard",
         table.SMOOTHS: case.get("form") == "smooth",
         table.GROUPS: case.get("groups"),
         table.WEIGHTS: case.get("weights"),
@@ -86,8 +88,8 @@ def is_possible(case):
     return not (
         table.refusal(*features_of(case))
         or has(baseline=[None], fit=["map", "bayes", "bayes-ssl"])
-        or has(form=["own predictor"], fit=["npmle", "ssl", "map"])
-        or has(form=["own predictor"], baseline=[None])
+        or has(form=OWN, fit=["npmle", "ssl", "map"])
+        or has(form=OWN, baseline=[None])
         or has(baseline=[None], r=["estimated"])
         or has(baseline=["spline", "jumps"], fit=["npmle", "ssl"])
         or has(r=["estimated"], fit=["npmle", "ssl"])

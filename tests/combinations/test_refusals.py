@@ -9,7 +9,7 @@ import pytest
 import bayes_dcssl as dc
 from bayes_dcssl.design import _capabilities as table
 from tests.combinations import world
-from tests.combinations.analysis import restated
+from tests.combinations.analysis import restated, restated_hazard
 
 PAIRS = [pair for row in table.REFUSALS for pair in product(row.these, row.those)]
 CASE = dict.fromkeys(["blanks", "groups", "strata", "entry", "ending"]) | {"r": 0}
@@ -21,6 +21,7 @@ CALLS = {
     "semi_supervised=True": "fit_bayes",
     "frailty=True": "fit_bayes",
     "predictor=": "fit_bayes",
+    table.OWN_HAZARD: "fit_bayes",
     "loo": "fit_bayes",
     table.ARVIZ_PLOTS: "fit_bayes",
 }
@@ -30,6 +31,10 @@ OPTIONS = {
     "semi_supervised=True": {"semi_supervised": True},
     "frailty=True": {"frailty": True, "r": 1},
     "predictor=": {"predictor": restated},
+    table.OWN_HAZARD: {"cumulative_hazard": restated_hazard},
+    table.IMPUTED: {"semi_supervised": True, "predictor": lambda data: restated(data) ** 2},
+    "priors=": {"priors": {"intercept": pm.Normal.dist()}},
+    "knots=": {"knots": 2},
     "correlated=True": {"correlated": True},
     "baseline='jumps'": {"baseline": "jumps"},
 }

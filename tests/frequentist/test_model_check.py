@@ -101,3 +101,50 @@ def test_with_nothing_to_check_or_no_rows(frame, tmp_path):
     fit.save(tmp_path / "fit")
     with pytest.raises(dc.DataError, match="include_patients=True"):
         dc.load(tmp_path / "fit").check()
+
+
+def check_of_dates(change, tenths):
+    frame = dc.simulate("ehr", 1600, 0, seed=1).frame
+    some = (frame["onset_status"] == "exact") & (frame.index % 10 < tenths)
+    frame.loc[some, "onset_age"] = change(frame).clip(
+        frame["first_visit"] + 0.01, frame["last_visit"]
+    )
+    cohort = dc.Cohort(frame, ("onset_age", "onset_status"), window=("first_visit", "last_visit"))
+    return dc.fit_npmle(cohort, "age + sex + race").check()
+
+
+@pytest.mark.parametrize(
+    ("change", "tenths", "flagged"),
+    [
+        (lambda x: x["last_visit"], 3, ["piling at the last visit"]),
+        (lambda x: 5 * (x["onset_age"] / 5).round(), 3, ["heaping of onsets"]),
+        (lambda x: x["onset_age"].round(1), 10, []),
+        (lambda x: x["onset_age"], 0, []),
+    ],
+)
+def test_dates_that_were_made_up_are_found(change, tenths, flagged):
+    check = check_of_dates(change, tenths=tenths)
+    own = check.table.loc[["piling at the last visit", "heaping of onsets"], "flagged"]
+    assert own.index[own].tolist() == flagged
+    assert "Independent censoring was not tested" in check.verdict
+
+
+def test_records_that_end_at_their_onsets_are_no_pile():
+    frame = dc.simulate("ehr", 1600, 0, seed=1).frame
+    frame.loc[frame["onset_status"] == "exact", "last_visit"] = frame["onset_age"]
+    cohort = dc.Cohort(frame, ("onset_age", "onset_status"), window=("first_visit", "last_visit"))
+    check = dc.fit_npmle(cohort, "age + sex + race").check()
+    assert check.passed
+    assert "no pile at the last visit was sought" in check.verdict
+
+
+def test_drop_out_is_named_where_it_fails_a_check():
+    frame = dc.simulate("ehr", 8000, 0, seed=1).frame
+    leaves = (frame["onset_status"] == "exact") & (frame.index % 2 == 0)
+    last = np.maximum(frame["onset_age"] - 0.5, frame["first_visit"] + 0.01)[leaves]
+    frame.loc[leaves, ["last_visit", "onset_age"]] = np.c_[last, last]
+    frame.loc[leaves, "onset_status"] = "right"
+    cohort = dc.Cohort(frame, ("onset_age", "onset_status"), window=("first_visit", "last_visit"))
+    verdict = dc.fit_npmle(cohort, "age + sex + race").check().verdict
+    assert verdict.startswith("Failed")
+    assert "drop-out of those who are about to fall ill" in verdict

@@ -27,7 +27,7 @@ def _every_table(result):
 def _calls(analysis, fit):
     """Each call that applies to a fit, with its names in the table of refusals."""
     new, question = analysis.table.head(20), {"within": analysis.at(10), "event_free_at": "first"}
-    case, cohort = analysis.case, analysis.cohort
+    cohort = analysis.cohort
     column = "x" if re.search(r"\bx\b", fit.formula) else "age"
     calls = [fit.summary, fit.table, fit.anova, fit.plot, lambda: fit.plot(min_count=11)]
     calls += [
@@ -51,7 +51,7 @@ def _calls(analysis, fit):
         calls += [fit.plot_incidence, lambda: fit.plot_incidence(min_count=11)]
     if "| site" in fit.formula:
         calls += [lambda: fit.plot_groups("site")]
-    if not (analysis.predictor and case["groups"]):  # for which see the routes and the truth
+    if not analysis.is_more_than_terms:  # for which see the routes and the truth
         site = {"site": "elsewhere"} if "| site" in fit.formula else {}
         elsewhere = analysis.cohort_of(analysis.table.assign(**site))
         calls += [fit.equation, lambda: fit.equation(include_patients=True)]

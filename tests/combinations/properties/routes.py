@@ -99,8 +99,10 @@ def risks_summarise_their_draws(analysis):
 
 
 def a_predictor_that_restates_the_formula_gives_its_fit(analysis):
-    # The codes inform each site's effect only if the formula makes it.
-    if analysis.predictor and not (analysis.case["groups"] and analysis.case["fit"] == "bayes-ssl"):
+    # Imputed codes are another estimator, and with weights only a formula's terms have a factor.
+    case = analysis.case
+    differs = case["fit"] == "bayes-ssl" or (case["weights"] and case["form"] == "own hazard")
+    if analysis.predictor and not (analysis.is_more_than_terms and differs):
         # A short run's correction for its own charts is out by up to a third of an SE.
         cohort, formula = analysis.cohort, analysis.formula
         own = analysis.fit_to(cohort, formula, draws=1200)
@@ -113,6 +115,22 @@ def a_predictor_that_restates_the_formula_gives_its_fit(analysis):
         assert_same_risks(analysis, analysis.risks(own), analysis.risks(usual))
         one, other = (metrics_of(evaluated(analysis, fit)) for fit in (own, usual))
         assert_allclose((one["estimate"] - other["estimate"]) / other["se"], 0, atol=0.25)
+
+
+def another_sampler_gives_the_same_risks(analysis):
+    case = analysis.case
+    if analysis.is_posterior and case["model"] == "transformation" and case["baseline"] == "spline":
+        fit = analysis.fit_to(analysis.cohort, analysis.formula, nuts_sampler="numpyro")
+        assert_same_risks(analysis, analysis.risks(), analysis.risks(fit))
+
+
+def a_declared_site_with_no_patient_changes_no_risk(analysis):
+    if analysis.is_posterior and analysis.case["groups"]:
+        sites = pd.CategoricalDtype(["empty", *sorted(set(analysis.table["site"]))])
+        cohort = analysis.cohort_of(analysis.table.astype({"site": sites}))
+        fit = analysis.fit_to(cohort, analysis.formula)
+        assert fit.summary().index.str.contains("[empty]", regex=False).any()
+        assert_same_risks(analysis, analysis.risks(), analysis.risks(fit))
 
 
 def an_average_is_that_of_its_patients(analysis):
@@ -154,7 +172,7 @@ def weights_are_repeated_rows(analysis):
 def the_equation_gives_the_risks(analysis):
     if analysis.case["blanks"] == "category":  # the recipe's reader takes "missing" for a blank
         return
-    if analysis.predictor and analysis.case["groups"]:
+    if analysis.is_more_than_terms:
         with pytest.raises(dc.DataError, match="a table cannot hold it"):
             analysis.fit.equation()
         return

@@ -107,8 +107,8 @@ def a_recalibrated_fit_finds_the_risks_of_another_hospital(analysis):
     case = analysis.case | {"groups": False, "level": 1.8}
     other = analysis.but(world.review(case, world.draw_people(case, 2_000, 5), 600))
     cohort = other.cohort_of(other.table.assign(site="elsewhere"))
-    if analysis.predictor and analysis.case["groups"]:
-        with pytest.raises(dc.DataError, match="predictor= is more"):
+    if analysis.is_more_than_terms:
+        with pytest.raises(dc.DataError, match="this model is more"):
             analysis.fit.recalibrate(cohort)
         return
     truth = world.true_risk(case, other.typical, 45, 65)
@@ -143,7 +143,7 @@ def the_checks_pass_a_right_model(analysis):
     # of a run, one may outdo 400 by chance, so it must then outdo ten times as many.
     for replicates in (400, 4000):
         table = check_of(analysis.fit, replicates).table
-        tests = table.index.str.match("prop|left|choice|mortality|prevalent")
+        tests = table.index.str.match("prop|left|choice|mortality|prevalent|piling|heaping")
         least = np.where(tests, 1e-4, 1.5 / (1 + replicates))
         if (table["tail_probability"] > least).all():
             return
