@@ -271,7 +271,7 @@ class Baseline:
         times, strata = pt.as_tensor(times).astype("float64"), None
         if len(self._curve.bases.parts) > 1:
             if stratum is None:
-                stratum = np.expand_dims(self._stratum, tuple(range(1, times.ndim)))
+                stratum = np.asarray(self._stratum).reshape(-1, *[1] * (times.ndim - 1))
             times = times + np.zeros(np.shape(stratum))
             strata = np.broadcast_to(stratum, shape_of(times)).ravel()
         h = self._curve.at_tensor(times.ravel(), strata, rate=rate)

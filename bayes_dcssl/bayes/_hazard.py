@@ -66,7 +66,7 @@ class Accrual:
         own, places = episodes[patients], episodes.of(patients)
         start = np.full(len(places), -np.inf) if entry is None else own.repeat(entry[patients])
         end, slots = own.repeat(times), own.repeat(np.arange(len(times)))
-        if own:
+        if own.start is not None:
             start, end = np.maximum(start, own.start), np.minimum(end, own.stop)
         strata = rows.stratum[places] if len(bases.parts) > 1 else None
         if not bases.is_spline:  # steps may end in an infinite one
@@ -184,7 +184,7 @@ class HazardPosterior(Posterior):
     predictor: PredictorDraws
 
     def eta(self, patients: EncodedRows) -> Floats:
-        typical = np.median(self.predictor.predictor.probes.times)
+        typical = np.median(np.asarray(self.predictor.predictor.probes.times))
         return self.predictor.eta(replace(patients, times=np.full(len(patients), typical)))
 
     def cumulative(self, rows: EncodedRows) -> Floats:

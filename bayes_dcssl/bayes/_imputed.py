@@ -201,7 +201,7 @@ def imputed_cohort(sample: Sample, pilot: Posterior, power: float) -> ImputedCoh
     reviewable, labeled = sample.reviewable(), sample.records.labeled
     design, imputation = ReviewDesign.of(reviewable.records), Imputation(sample, pilot)
     inside = np.isin(sample.rows, reviewable.rows)
-    others = min(_PASSED_OVER * inside.sum() / max((~inside).sum(), 1), 1.0)
+    others = min(_PASSED_OVER * inside.sum() / max(int(np.sum(~inside)), 1), 1.0)
     standing = np.where(inside, 1.0, others) * len(labeled) / inside.sum()
     unlabeled = standing * ~np.isin(np.arange(len(sample)), labeled)
     (mean, total), sizes = imputation.totals(pilot, np.array([inside / inside.sum(), unlabeled]))

@@ -288,7 +288,7 @@ def _piled_at_last_visit(
     width = max(_LAST_DAYS * np.median(length), unit if is_rounded else 0.0) * (1 - 1e-3)
     near = outcome.exact & (gap < _STRETCHES * width) & (length > _STRETCHES * width)
     if outcome.exact.any():
-        counts = np.sum(near & (gap < width)), near.sum(), 1 / _STRETCHES
+        counts = int(np.sum(near & (gap < width))), int(near.sum()), 1 / _STRETCHES
         _add_counts(findings, AT_LAST_VISIT, {"at the end of the record": counts})
 
 
