@@ -34,7 +34,7 @@ def a_drug_that_is_started_later_and_does_nothing_changes_no_risk(analysis):
     times = own.but(people.assign(linked=start)).table["linked"].to_numpy()
     changes = pd.DataFrame({"mrn": table["mrn"], "time": times, "drug": "yes"})
     cohort = dc.Cohort(table.assign(drug="no"), **own.roles, changes=changes)
-    if case["model"] != "transformation" or case["fit"] == "map":
+    if case["model"] != "transformation" or case["fit"] == "map" or case["form"] == "own hazard":
         with pytest.raises(dc.DataError, match="cannot honour changes"):
             own.fit_to(cohort, f"{own.formula} + drug")
         return
