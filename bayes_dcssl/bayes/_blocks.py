@@ -240,7 +240,7 @@ class Baseline:
         self._curve = SymbolicBaseline(bases, coef)
         self._stratum = None if rows is None else rows.stratum
         self._rows = (rows.entry, rows.weights) if isinstance(rows, ModelData) else (None, None)
-        self._is_in_function = isinstance(rows, PredictorData)
+        self._splines = splines_of(rows) if isinstance(rows, PredictorData) else None
 
     def log_cumulative(self, times: Any, *, stratum: Any = None) -> Any:
         """log Λ as a tensor.
@@ -254,13 +254,13 @@ class Baseline:
             With strata, each time's. By default, a tensor's first axis is the patients, each of
             whom has their own stratum's Λ.
         """
-        if self._is_in_function or isinstance(times, pt.TensorVariable):
+        if self._splines is not None or isinstance(times, pt.TensorVariable):
             return self._at_tensor(times, stratum, rate=False)
         return self._curve.log_cumulative(*self._checked(times, stratum))
 
     def log_hazard(self, times: Any, *, stratum: Any = None) -> Any:
         """log dΛ as a tensor: a spline's rate, or the jumps of steps at exact onset times."""
-        if self._is_in_function or isinstance(times, pt.TensorVariable):
+        if self._splines is not None or isinstance(times, pt.TensorVariable):
             return self._at_tensor(times, stratum, rate=True)
         where = self._checked(times, stratum)
         return self._curve.log_cumulative(*where) + self._curve.log_rate(*where)
@@ -269,6 +269,8 @@ class Baseline:
         if not self._curve.bases.is_spline:
             raise DataError("A step baseline takes only an array of times. Use spline_baseline.")
         times, strata = pt.as_tensor(times).astype("float64"), None
+        if self._splines is not None and rvs_in_graph(times):
+            self._splines.is_stretched = True
         if len(self._curve.bases.parts) > 1:
             if stratum is None:
                 stratum = np.asarray(self._stratum).reshape(-1, *[1] * (times.ndim - 1))
@@ -324,7 +326,9 @@ def spline_baseline(
     splines, dims = splines_of(model_data), _strata_dims(model_data)
     bases = Bases(splines.place(knots))
     pm.modelcontext(None).add_coord("knot", range(bases.parts[0].size - 1))
-    default = pm.Normal.dist(data(splines.levels if dims else splines.levels[0]), _INTERCEPT_SD)
+    # The intercept takes up the mean of any column that is not centred, and must not hold it back.
+    sd = np.hypot(_INTERCEPT_SD, _TERMS_SD * np.linalg.norm(splines.offsets))
+    default = pm.Normal.dist(data(splines.levels if dims else splines.levels[0]), data(sd))
     intercept = variable("intercept", chosen(priors, "intercept", default), dims)
     if priors and "slopes" in priors:
         check_names(priors, ["intercept", "slopes"])

@@ -394,7 +394,8 @@ def prior_model(fitted: PosteriorModel, model: Any, seed: int | None) -> Posteri
         each = zip(*(draw() for _ in range(trace.size)), strict=True)
     except NotImplementedError:
         raise DataError(
-            "A flat prior has no draws, nor has an ICAR. Give every variable a proper one."
+            "PyMC cannot draw from a flat prior or an ICAR. To see the risks of the other priors, "
+            "fit again with a normal one in its place."
         ) from None
     draws = {
         x.name: np.reshape(values, (*trace.shape, *values[0].shape))

@@ -464,7 +464,9 @@ def run_checks(model: PosteriorModel, replicates: int, seed: int | None) -> Chec
     scores = -special.ndtri(np.exp(-hazard).clip(_TAIL, 1 - _TAIL))
     findings.parts["residuals"] = pd.Series(scores, patients.index, name="residual")
     findings.parts["weights"] = patients.weights
-    findings.skipped += skipped
+    findings.skipped += skipped + ["The fit did not converge, so do not rely on this."] * (
+        not model.converged
+    )
 
     if isinstance(model, HazardModel):
         check_dates(findings, outcome, patients.window)

@@ -10,19 +10,22 @@ import shutil
 import tempfile
 import warnings
 from collections.abc import Iterator, Mapping
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from bayes_dcssl._support._arrays import Floats
 
-# --- Somewhere for PyTensor and ArviZ to write, on a machine whose home folder is read-only.
+# --- Somewhere for PyTensor and ArviZ to write, on a machine whose own folders are read-only.
 
 
 @functools.cache
 def find_caches() -> None:
     """Give both a temporary folder, without which they fail on import. A user's settings win."""
-    if not os.access(os.path.expanduser("~"), os.W_OK):
+    wanted = map(os.path.expanduser, ["~/.pytensor", os.getenv("XDG_CACHE_HOME") or "~/.cache"])
+    nearest = (next(filter(os.path.exists, [x, *Path(x).absolute().parents])) for x in wanted)
+    if not all(os.path.isdir(x) and os.access(x, os.W_OK) for x in nearest):
         folder = tempfile.mkdtemp(prefix="bayes-dcssl-")
         atexit.register(shutil.rmtree, folder, ignore_errors=True)
         flags = os.environ.get("PYTENSOR_FLAGS", "")

@@ -9,6 +9,8 @@ import pymc as pm
 import pytensor
 import pytensor.tensor as pt
 from pymc.distributions.distribution import SymbolicRandomVariable, support_point
+from pymc.distributions.multivariate import ICARRV
+from pymc.pytensorf import rvs_in_graph
 from pytensor.compile.mode import Mode
 from pytensor.compile.ops import TypeCastingOp
 from pytensor.graph.basic import Apply
@@ -26,6 +28,12 @@ from bayes_dcssl.bayes._inputs import PredictorData, PredictorFunction, times_of
 
 # A cumulative hazard such as −log(π + (1 − π) S) may start this far below 0 by rounding alone.
 _ROUNDING = 1e-12
+
+
+IN_ORDER = (
+    "To choose the groups and their order, make the column a pandas Categorical whose levels are "
+    "the rows of your matrix of neighbours."
+)
 
 
 # --- Arrays that enter a graph without becoming part of its form.
@@ -180,16 +188,22 @@ def _by_patient(result: Any, count: int, what: str) -> Any:
     return values
 
 
-def check_lengths(model: Any, shapes: Mapping[str, tuple[int, ...]]) -> None:
-    """Refuse a variable whose length is not that of its dimension. PyMC would sample it."""
+def check_variables(model: Any, shapes: Mapping[str, tuple[int, ...]]) -> None:
+    """Refuse variables that PyMC would sample, and give a wrong posterior for."""
     for name, shape in shapes.items():
         for dim, size in zip(model.named_vars_to_dims.get(name, ()), shape, strict=False):
             if (levels := model.coords.get(dim)) is not None and len(levels) != size:
                 raise DataError(
                     f"{name!r} has {size:,} entries along {dim!r}, which has {len(levels):,}: "
-                    f"{listing(levels)}. Order any matrix of neighbours as data.coords[{dim!r}]. "
-                    "To choose the groups and their order, make the column a pandas Categorical."
+                    f"{listing(levels)}. {IN_ORDER}"
                 )
+        node = model[name].owner
+        if isinstance(node.op, ICARRV) and rvs_in_graph(node.op.dist_params(node)):
+            raise DataError(
+                f"{name!r} is an ICAR with a random sigma. PyMC leaves sigma out of its "
+                "normalising constant, so sigma would come out far too large. Multiply instead, as "
+                "in sd * pm.ICAR(name, W=W, dims=...)."
+            )
 
 
 class Graph:

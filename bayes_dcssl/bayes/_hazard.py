@@ -38,7 +38,8 @@ _SHORT = 8
 RISING = (
     "Return the cumulative hazard, which starts at 0 and never falls: not its logarithm, the "
     "hazard or the survival. It must do so for all that the priors allow, so keep a shape or rate "
-    "positive, and let an effect that changes multiply the baseline's rise in each period."
+    "positive, and let an effect that changes multiply the baseline's rise in each period. "
+    "If it overflows or vanishes, centre the covariates, and suit the priors to the unit of time."
 )
 
 

@@ -193,11 +193,8 @@ def _near_codes(charts: ChartModel, dated: Floats, onset: Floats) -> Floats:
 
 def imputed_cohort(sample: Sample, pilot: Posterior, power: float) -> ImputedCohort:
     """The codes' evidence, given the `pilot` draws of the charts' likelihood raised to `power`."""
-    has_place = np.all(
-        [np.ones(len(sample), bool), *(x[sample.episodes.first] >= 0 for x, _ in sample.groups)],
-        axis=0,
-    )
-    sample = sample.take(np.flatnonzero(has_place))
+    for k in range(len(sample.groups)):  # among a great many groups, some have no effect
+        sample = sample.take(np.flatnonzero(sample.groups[k][0][sample.episodes.first] >= 0))
     reviewable, labeled = sample.reviewable(), sample.records.labeled
     design, imputation = ReviewDesign.of(reviewable.records), Imputation(sample, pilot)
     inside = np.isin(sample.rows, reviewable.rows)

@@ -167,11 +167,22 @@ def bayes_sample(cohort: Cohort, formula: str, use: Sequence[str], **options: An
 class Splines:
     """Each stratum's spline, which the charts' `outcome` places when it is first asked for.
 
-    A saved fit has only the `parts`.
+    A saved fit has only the `parts`. The `offsets` are the distances from 0, in SDs, of any other
+    `inputs` that a function reads. It `is_stretched` once its times have depended on a variable.
     """
 
-    def __init__(self, outcome: Outcome | None = None, parts: Sequence[Any] = ()) -> None:
-        self.parts = list(parts)
+    def __init__(
+        self,
+        outcome: Outcome | None = None,
+        parts: Sequence[Any] = (),
+        inputs: Floats | None = None,
+    ) -> None:
+        self.parts, self.is_stretched, self.offsets = list(parts), False, np.zeros(0)
+        if inputs is not None:
+            sd = inputs.std(axis=0)
+            self.offsets = np.abs(inputs.mean(axis=0)) / np.where(
+                np.ptp(inputs, axis=0) > 0, sd, np.inf
+            )
         self._strata = [] if outcome is None else [outcome[x] for x in outcome.by_stratum()]
 
     def place(self, knots: int) -> list[SplineBasis]:

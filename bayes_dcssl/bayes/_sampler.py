@@ -34,7 +34,7 @@ from bayes_dcssl.bayes._compat import (
     quiet_backend,
 )
 from bayes_dcssl.bayes._density import Density, NativeDensity, copy_callback
-from bayes_dcssl.bayes._graphs import check_lengths, interpreted, shapes_in
+from bayes_dcssl.bayes._graphs import check_variables, interpreted, shapes_in
 from bayes_dcssl.bayes._inputs import sample_of
 from bayes_dcssl.bayes._trace import Trace
 from bayes_dcssl.data._outcome import Contributions
@@ -473,7 +473,7 @@ def sample(model: Any = None, *, seed: int | None = None, **sampler: Any) -> Any
     model = pm.modelcontext(model)
     guard_observed(model)
     with quiet_backend():
-        check_lengths(model, shapes_in(model))
+        check_variables(model, shapes_in(model))
     # Without a copy of its pm.Data, PyMC would redraw whatever depends on them from the prior.
     data = {"constant_data": find_constants(model), "observed_data": find_observations(model)}
     dims = {name: list(dims) for name, dims in model.named_vars_to_dims.items()}

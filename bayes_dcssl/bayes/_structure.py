@@ -4,17 +4,20 @@ Its variables' names are the user's business. A coefficient is a slope of η in 
 terms, in a typical group, that is the same for every patient.
 """
 
+import re
 import warnings
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property
+from itertools import compress
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import pymc as pm
 import pytensor.tensor as pt
+from pymc.distributions.multivariate import CARRV, ICARRV
 from pytensor.graph.basic import Constant
 from pytensor.graph.traversal import graph_inputs
 from pytensor.tensor.random.op import RandomVariable
@@ -26,10 +29,11 @@ from bayes_dcssl._support._errors import DataError, DataWarning, listing, warn
 from bayes_dcssl.bayes._compat import quiet_backend
 from bayes_dcssl.bayes._density import Density
 from bayes_dcssl.bayes._graphs import (
+    IN_ORDER,
     Graph,
     at_centres,
     call,
-    check_lengths,
+    check_variables,
     data,
     interpreted,
     substitute,
@@ -50,7 +54,7 @@ from bayes_dcssl.bayes._posterior import Bases
 from bayes_dcssl.bayes._predictor import CENTRE, ROW_BY_ROW, Predictor, agree
 from bayes_dcssl.bayes._trace import COEFFICIENTS, Trace
 from bayes_dcssl.data._cohort import Cohort
-from bayes_dcssl.data._table import locate
+from bayes_dcssl.data._table import find, locate
 from bayes_dcssl.design._capabilities import OWN_HAZARD
 from bayes_dcssl.design._encoder import EncodedRows, Inputs, kind_of
 from bayes_dcssl.design._parse import parse
@@ -65,13 +69,19 @@ _PRIOR_DRAWS = 24
 _COMMON_MISTAKES = (
     "This came from your function. A column of data.frame needs its exact name, and .to_numpy() "
     "before it meets a PyMC variable. A dimension that is not in data.coords needs shape=, or "
-    "pm.modelcontext(None).add_coord(name, values)."
+    "pm.modelcontext(None).add_coord(name, values), unless it is a grouping, which needs "
+    "(1 | name) in the formula. The function takes the data alone. On a tensor, use the functions "
+    "of pm.math, such as switch, and not if, NumPy or SciPy."
 )
 
 # Made-up patients for `Predictor.probes`. They cost time in every prediction.
 _PROBES = 7
 # Rows on which slopes are compared: every chart for a few terms, and forty for the most terms.
 _MOST_MOVED = 20_000
+# A column whose mean is this many SDs from 0 is not centred. That of a 0 or 1 seldom is.
+_UNCENTRED = 3.0
+# So many times later than the onsets, a distribution function is 1 to rounding.
+_FOREVER = 1e30
 # LSQR's tolerances, well inside that of `agree`.
 _SOLVED = 1e-13
 
@@ -87,7 +97,7 @@ def trial_values(graph: Graph) -> dict[str, Floats]:
             f"The function's {listing(discrete)} is discrete, which NUTS cannot sample. Use a "
             "continuous prior, such as a horseshoe in place of a spike and slab."
         )
-    check_lengths(model, graph.shapes)
+    check_variables(model, graph.shapes)
     if not model.free_RVs:
         return {}
     set_units(model, graph.eta, len(model.coords["patient"]))
@@ -150,7 +160,7 @@ def inputs_of(
         data = _Recorder(cohort, sample, missing, OWN_HAZARD in use)
         try:
             graph = Graph(function, data)
-        except (KeyError, TypeError, ValueError) as error:
+        except (AttributeError, KeyError, NotImplementedError, TypeError, ValueError) as error:
             if not isinstance(error, DataError):
                 error.add_note(_COMMON_MISTAKES)
             raise
@@ -235,6 +245,7 @@ class Structure:
         probes = _probes(self._charts)
         _check_names(graph.model, is_hazard)
         self._values = trial_values(graph)
+        _check_neighbours(graph, sample_of(rows))
         eta = graph.at(self._values, TRIALS)
         if not is_hazard and (blank := np.isfinite(eta).sum(axis=0) == 0).any():
             raise DataError(
@@ -329,6 +340,21 @@ class Structure:
         return self.predictor.graph(self._encoder, rows).at(self._values, TRIALS)[:, :-_PROBES]
 
     def _check_hazard(self, eta: Floats) -> None:
+        assert self._splines is not None
+        if self._splines.is_stretched and (far := self._splines.offsets > _UNCENTRED).any():
+            assert self._encoder.inputs is not None
+            terms = [term for design in self._encoder.inputs.designs for term in design.terms]
+            raise DataError(
+                f"The hazard reads {listing(compress(terms, far))} uncentred, and stretches the "
+                "baseline's time, which would carry every time beyond the knots. Take it from "
+                "data.covariates, or as in data.encode('scale(x)')."
+            )
+        late = self._tried(replace(self._charts, times=_FOREVER * np.asarray(self._charts.times)))
+        if np.nanmax(late, initial=-1) <= _SOLVED and (late > -_SOLVED).any():
+            raise DataError(
+                "The function levels off at exactly 1, so it is a probability F, and not a "
+                "cumulative hazard. Return -log(1 - F)."
+            )
         check_rises(self._tried, self.bases, self._labeled, "at values where sampling could start")
         check_possible(self._tried, self.bases, self._labeled)
         in_one = replace(self._charts, stratum=0 * self._charts.stratum)
@@ -476,7 +502,9 @@ def _asked(sample: Sample, is_hazard: bool) -> tuple[EncodedRows, Splines | None
     outcome = sample.records.outcome
     onsets = outcome.upper[~outcome.right]
     times = np.linspace(np.quantile(onsets, 0.2), onsets.max(), _PROBES + 2)[1:-1]
-    return replace(sample.encoded, times=np.resize(times, len(sample))), Splines(outcome)
+    return replace(sample.encoded, times=np.resize(times, len(sample))), Splines(
+        outcome, inputs=sample.inputs
+    )
 
 
 def _check_names(model: Any, is_hazard: bool) -> None:
@@ -488,6 +516,33 @@ def _check_names(model: Any, is_hazard: bool) -> None:
             f"The function's {listing(sorted(taken))} has the name of a part of the model that "
             f"the library adds. Rename it.{hint}"
         )
+
+
+def _check_neighbours(graph: Graph, sample: Sample) -> None:
+    """Refuse a prior over areas whose matrix may be of other areas, or in another order."""
+    dims, groupings = graph.model.named_vars_to_dims, sample.encoder.groupings
+    for name, rv in graph.variables.items():
+        if not (groupings and isinstance(rv.owner.op, CARRV | ICARRV)):
+            continue
+        size = graph.shapes[name][-1]
+        own = [g for g in groupings if g.name in dims.get(name, [g.name] * (len(g.levels) == size))]
+        if not own and name not in dims:
+            raise DataError(
+                f"{name!r} has {size:,} areas, and {groupings[0].name!r} has "
+                f"{len(groupings[0].levels):,}. Give it dims=. {IN_ORDER}"
+            )
+        for grouping in own:
+            is_declared = find(sample.records.frame, grouping.name).dtype == "category"
+            padded = [
+                re.sub(r"\d+", lambda x: x[0].zfill(20), x)
+                for x in grouping.levels
+                if isinstance(x, str)
+            ]
+            if not is_declared and padded != sorted(padded):
+                raise DataError(
+                    f"As text, the areas of {grouping.name!r} sort as {listing(grouping.levels)}, "
+                    f"which is not the order of their numbers. {IN_ORDER}"
+                )
 
 
 def _probes(charts: EncodedRows) -> EncodedRows:

@@ -49,6 +49,8 @@ _LEAST_DATED = 10
 _LAST_DAYS, _STRETCHES = 0.0025, 8
 # If this share of the onsets end their records, the last visit is just the end of follow-up.
 _BY_DESIGN = 0.9
+# A time that is on an edge is moved to one side by this share of a width.
+_NUDGE = 0.01
 # Round numbers of years, months or days. A heap must recur at so many, or it could be a real peak.
 _ROUND_TIMES, _LEAST_PERIODS = (1, 5, 7, 10, 12, 30, 365), 3
 
@@ -279,17 +281,22 @@ def check_dates(findings: Findings, outcome: Outcome, window: Window | None) -> 
 def _piled_at_last_visit(
     findings: Findings, outcome: Outcome, window: Window, at_visit: Mask, unit: float
 ) -> None:
-    """The onsets in the last days of a record, among those in a few times as long."""
+    """The onsets in the last days of a record, among those in a few times as long.
+
+    If most are intervals, as whole years are, those days are as long as one.
+    """
     if at_visit.mean() > _BY_DESIGN:
         findings.skipped.append("Records end at an onset, so no pile at the last visit was sought.")
         return
-    length, gap = window.last - window.first, window.last - outcome.upper
-    is_rounded = np.all(np.abs(np.sin(np.pi * gap / max(unit, TINY)))[outcome.exact] < 1e-3)
-    width = max(_LAST_DAYS * np.median(length), unit if is_rounded else 0.0) * (1 - 1e-3)
-    near = outcome.exact & (gap < _STRETCHES * width) & (length > _STRETCHES * width)
-    if outcome.exact.any():
-        counts = int(np.sum(near & (gap < width))), int(near.sum()), 1 / _STRETCHES
-        _add_counts(findings, AT_LAST_VISIT, {"at the end of the record": counts})
+    length, gap = window.last - window.first, window.last - outcome.lower
+    widths = outcome.upper - outcome.lower
+    steps = gap[outcome.exact] / max(unit, TINY)
+    is_rounded = np.allclose(steps, steps.round(), 0, _NUDGE)
+    width = max(_LAST_DAYS * np.median(length), unit * is_rounded, np.median(widths))
+    near = (widths <= width * (1 + _NUDGE)) & (length > _STRETCHES * width)
+    gap = gap / width + _NUDGE
+    counts = int(np.sum(near & (gap < 1))), int(np.sum(near & (gap < _STRETCHES))), 1 / _STRETCHES
+    _add_counts(findings, AT_LAST_VISIT, {"at the end of the record": counts})
 
 
 def _heaps(lower: Floats, upper: Floats, period: float) -> tuple[int, int, float] | None:
@@ -297,14 +304,13 @@ def _heaps(lower: Floats, upper: Floats, period: float) -> tuple[int, int, float
 
     Each period is centred on its multiple, so that a trend in the hazard cancels.
     """
-    nudge = 0.01 * (upper - lower)  # so that a bound that is itself a multiple is on one side
+    nudge = _NUDGE * (upper - lower)
     lower, upper = lower - nudge, upper - nudge
     middle = (lower + upper) / 2
     nearest = period * np.round(middle / period)
     kept = upper - lower <= period / 2 + 2 * nudge
-    kept &= (nearest - period / 2 >= middle.min(initial=np.inf)) & (
-        nearest + period / 2 <= middle.max(initial=0)
-    )
+    kept &= nearest - period / 2 >= middle.min(initial=np.inf)
+    kept &= nearest + period / 2 <= middle.max(initial=0)
     if len(np.unique(nearest[kept])) < _LEAST_PERIODS:
         return None
     hits = (lower <= nearest) & (nearest < upper)

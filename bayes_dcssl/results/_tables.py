@@ -58,7 +58,8 @@ def journal_table(
 
     def coefficient(label: str, place: int) -> list[Any]:
         known = ratios[place] if np.isfinite(ratios[place, 1]) else [np.nan] * 3
-        return [label, *counts("having", place), *known, p_values[place], _text(*known)]
+        text = "no single ratio" if np.isnan(ratios[place, 0]) else _text(*known)
+        return [label, *counts("having", place), *known, p_values[place], text]
 
     def rows(term: Term, joint: float) -> Iterator[list[Any]]:
         if term.is_curve:

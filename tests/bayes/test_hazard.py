@@ -1,5 +1,7 @@
 """A fit with cumulative_hazard=, against closed forms and the formula that it restates."""
 
+from functools import partial
+
 import arviz as az
 import numpy as np
 import pandas as pd
@@ -73,6 +75,7 @@ REFUSED = {
     r"not finite by the time [\d.]+ in row": like(lambda f, t: f(t) + pt.sqrt(t - 0.05)),
     r"value in row \d+ at the time [\d.]+ depends": like(lambda f, t: f(t / t.mean())),
     r"does not rise at the onset in row.*first of which": like(lambda f, t: f(pt.minimum(t, 1))),
+    "levels off at exactly 1": like(lambda hazard, t: -pt.expm1(-hazard(t))),
     "must return a function": lambda data: data.covariates @ pm.Normal("b", dims="term"),
     "one value for each patient": like(lambda hazard, t: hazard(t)[:, None]),
     "only on spline_baseline": dc.bayes.step_baseline,
@@ -92,6 +95,29 @@ def test_forgotten_strata_and_the_wrong_argument_are_refused(frame):
     for function in (weibull, proportional):
         with pytest.raises(dc.DataError, match="give (it|the function) as cumulative_hazard="):
             dc.build_model(cohort, FORMULA, predictor=function)
+
+
+def uncentred(data, stretches):
+    eta = data.encode("sbp")[:, 0] * pm.Normal("b", 0, 0.1)
+    log_cumulative = dc.bayes.spline_baseline(data).log_cumulative
+    return lambda t: pt.exp(
+        log_cumulative(t * pt.exp(eta)) if stretches else log_cumulative(t) + eta
+    )
+
+
+def test_an_uncentred_column_cannot_stretch_time(frame):
+    cohort = cohort_of(frame.assign(sbp=135 + 15 * frame["z1"]))
+    with pytest.raises(dc.DataError, match="reads 'sbp' uncentred"):
+        dc.build_model(cohort, "1", cumulative_hazard=partial(uncentred, stretches=True))
+
+
+@pytest.mark.slow
+def test_an_uncentred_column_is_not_held_back_by_the_intercept():
+    frame = dc.simulate("paper", 150, 0, seed=1).frame
+    cohort = cohort_of(frame.assign(sbp=135 + 15 * frame["z1"]))
+    own = dc.fit_bayes(cohort, "1", cumulative_hazard=partial(uncentred, stretches=False), seed=1)
+    usual = dc.fit_bayes(cohort, "sbp", seed=1)
+    assert abs(own.summary().loc["b", "estimate"] - usual.coef["sbp"]) < 0.15 * usual.se["sbp"]
 
 
 @pytest.fixture(scope="module")

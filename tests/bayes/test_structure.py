@@ -253,6 +253,23 @@ def test_a_length_that_is_not_its_dimensions_is_refused(rows, count):
             dc.bayes.sample(seed=0)
 
 
+def test_areas_that_pymc_would_get_wrong_are_refused(rows):
+    def unnamed(data):
+        return linear(data) + pm.ICAR("u", W=ring(5))[data.groups["site"]]
+
+    def scaled(data):
+        effect = pm.ICAR("u", W=ring(4), sigma=pm.HalfNormal("sd"), dims="site")
+        return linear(data) + effect[data.groups["site"]]
+
+    with pytest.raises(dc.DataError, match="'u' has 5 areas, and 'site' has 4"):
+        dc.build_model(cohort_of(rows), SITES, predictor=unnamed)
+    with pytest.raises(dc.DataError, match="ICAR with a random sigma"):
+        dc.build_model(cohort_of(rows), SITES, predictor=scaled)
+    named = rows.assign(site=(rows["site"] + 8).map("A{}".format))
+    with pytest.raises(dc.DataError, match="sort as 'A10', 'A11', 'A8'"):
+        dc.build_model(cohort_of(named), SITES, predictor=partial(spatial, count=4))
+
+
 def test_unlabeled_rows_add_nothing_to_the_likelihood(rows):
     cohort, totals = cohort_of(rows, entry="entry"), []
     for unlabeled in (False, True):

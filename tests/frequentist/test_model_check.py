@@ -129,6 +129,20 @@ def test_dates_that_were_made_up_are_found(change, tenths, flagged):
     assert "Independent censoring was not tested" in check.verdict
 
 
+@pytest.mark.filterwarnings("ignore::bayes_dcssl.DataWarning")
+def test_whole_years_are_no_pile_and_no_heap():
+    frame = dc.simulate("ehr", 4000, 0, seed=1).frame
+    ages = ["onset_age", "first_visit", "last_visit"]
+    frame[ages] = np.floor(frame[ages])
+    frame = frame.query("last_visit > first_visit")
+    cohort = dc.Cohort(frame, ("onset_age", "onset_status"), window=("first_visit", "last_visit"))
+    table = dc.fit_npmle(cohort, "age + sex + race").check().table
+    assert (
+        table.loc[["piling at the last visit", "heaping of onsets"], "tail_probability"].min()
+        > 0.05
+    )
+
+
 def test_records_that_end_at_their_onsets_are_no_pile():
     frame = dc.simulate("ehr", 1600, 0, seed=1).frame
     frame.loc[frame["onset_status"] == "exact", "last_visit"] = frame["onset_age"]
