@@ -345,7 +345,7 @@ class Structure:
             assert self._encoder.inputs is not None
             terms = [term for design in self._encoder.inputs.designs for term in design.terms]
             raise DataError(
-                f"The hazard reads {listing(compress(terms, far))} uncentred, and stretches the "
+                f"The hazard reads {listing([*compress(terms, far)])} uncentred, and stretches the "
                 "baseline's time, which would carry every time beyond the knots. Take it from "
                 "data.covariates, or as in data.encode('scale(x)')."
             )
