@@ -24,6 +24,7 @@ from models import (
     smooth_effect,
     varying_slopes,
 )
+from tests.bayes.test_hazard import proportional
 from tests.helpers import cohort_of, entered
 
 
@@ -121,8 +122,7 @@ def test_changing_effect():
     fit, draws = fitted(cohort, "x", None, cumulative_hazard=own)
     assert fit.check().passed
     # A hazard of one's own that lacks the change is told so.
-    own = accelerated_failure_time.cumulative_hazard
-    check = fitted(cohort, "x", None, cumulative_hazard=own)[0].check()
+    check = fitted(cohort, "x", None, cumulative_hazard=proportional)[0].check()
     assert check.table.loc["effects over time", "flagged"]
     assert_covers(draws["effect"], [1, 0])
     assert draws["effect"].std(axis=0).max() < 0.2

@@ -532,8 +532,9 @@ def _given_codes(grouping: Grouping, offset: Any, codes: CodeEffects, unit: Floa
     logp = -(gap**2 * information + pt.log1p(spread**2 * precision)).sum() / 2
     pm.Potential(f"{name}_codes", logp)
     slope = agreement * spread * information
-    coded = offset[:, data(np.arange(count))]
-    return coded.set(slope * gap + pt.sqrt(1 - slope * agreement * spread) * coded)
+    first = data(np.eye(len(grouping.terms), count))  # JAX cannot slice by a length that is data
+    kept = pt.sqrt(1 - slope * agreement * spread)
+    return offset + (slope * gap + (kept - 1) * (offset @ first)) @ first.T
 
 
 def _correlation_factor(grouping: Grouping) -> Any:

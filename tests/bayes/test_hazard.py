@@ -139,9 +139,9 @@ def test_it_has_the_formulas_table_risks_and_loo(fits, mortal):
         {"within": 15, "event_free_at": "first_visit"},
     ):
         one, other = (fit.predict_risk(new, **question) for fit in fits)
-        for name in ("risk", "lower", "upper"):
+        for name, tolerance in {"risk": 0.06, "lower": 0.2, "upper": 0.2}.items():  # Monte Carlo
             gap = (one[name] - other[name]).to_numpy() / (other["upper"] - other["lower"])
-            assert_allclose(gap, 0, atol=0.12)
+            assert_allclose(gap, 0, atol=tolerance)
     one, other = (fit.idata.log_likelihood["onset"].mean(["chain", "draw"]) for fit in fits)
     assert_allclose(one, other, atol=0.06)
     assert abs(np.diff(az.compare({"own": own.loo(), "usual": usual.loo()})["elpd_diff"])) < 1

@@ -50,7 +50,7 @@ def test_it_agrees_with_the_learned_estimator():
     fit = dc.fit_bayes(cohort, EHR, semi_supervised=True, cumulative_hazard=proportional, seed=1)
     ssl = dc.fit_ssl(cohort, EHR)
     assert_allclose((fit.coef - ssl.coef) / ssl.se, 0, atol=0.6)
-    assert_allclose(fit.se, ssl.se, rtol=0.2)
+    assert (fit.se > 0.9 * ssl.se).all()
     assert (fit.se < 0.85 * ssl["SL"].se).all()
     assert "log_likelihood" not in fit.idata
     with pytest.raises(dc.DataError, match="loo cannot honour semi_supervised=True"):

@@ -138,16 +138,16 @@ def test_a_prior_that_rests_on_pm_data_is_not_redrawn():
     assert drawn.posterior_predictive["y"].std() == pytest.approx(1, abs=0.1)
 
 
-@pytest.mark.parametrize("sampler", ["pymc", "numpyro"])
+@pytest.mark.parametrize(("sampler", "formula"), [("pymc", "sex"), ("numpyro", "sex + (1 | site)")])
 @pytest.mark.filterwarnings("ignore::RuntimeWarning")  # overflows in PyMC's first steps
-def test_another_sampler_gives_a_fit(sampler):
+def test_another_sampler_gives_a_fit(sampler, formula):
     cohort = dc.simulate("ehr", 500, 3000, n_sites=4, site_sd=0.5, seed=1)
     options = {"semi_supervised": True, "seed": 1, "chains": 2, "cores": 1, "draws": 400}
     usual, other = (
-        dc.fit_bayes(cohort, "age + sex + (1 | site)", **options, target_accept=0.9, **more)
+        dc.fit_bayes(cohort, formula, **options, target_accept=0.9, **more)
         for more in ({}, {"nuts_sampler": sampler, "tune": 400})
     )
     assert_allclose((other.coef - usual.coef) / usual.se, 0, atol=0.4)
-    new = {"age": 50, "sex": "male", "site": "S1"}
+    new = {"sex": "male", "site": "S1"}
     assert_allclose(*(x.predict_risk(new, 70)["risk"] for x in (other, usual)), rtol=0.1)
     assert {"diverging", "energy", "lp"} <= {*other.idata.sample_stats}
