@@ -32,7 +32,10 @@ OPTIONS = {
     "frailty=True": {"frailty": True, "r": 1},
     "predictor=": {"predictor": restated},
     table.OWN_HAZARD: {"cumulative_hazard": restated_hazard},
-    table.IMPUTED: {"semi_supervised": True, "predictor": lambda data: restated(data) ** 2},
+    table.IMPUTED: {
+        "semi_supervised": True,
+        "predictor": lambda data: restated(data) + data.encode("x")[:, 0],
+    },
     "priors=": {"priors": {"intercept": pm.Normal.dist()}},
     "knots=": {"knots": 2},
     "correlated=True": {"correlated": True},
