@@ -158,6 +158,13 @@ def test_cure_fraction_with_the_codes():
 
 
 @pytest.mark.slow
+def test_a_cure_model_starts_where_its_curve_has_levelled_off(capsys):
+    runpy.run_module("models.cure_fraction", run_name="__main__")
+    odds, se = map(float, re.search(r"log_odds +(\S+) +(\S+)", capsys.readouterr().out).groups())
+    assert abs(odds - np.log(2)) < 3 * se
+
+
+@pytest.mark.slow
 def test_areas_keep_their_places_and_learn_from_their_codes():
     cohort = dc.simulate("ehr", 1500, 20_000, n_sites=12, site_sd=0.8, seed=2)
     frame, truth = cohort.frame, cohort.site_effects - cohort.site_effects.mean()

@@ -178,9 +178,10 @@ class Density:
         except Exception:
             return np.nan
 
-    def agrees(self, native: NativeDensity) -> bool:
-        """Whether `native` has the model's value, and its slope, at a point where chains start."""
+    def agrees(self, native: NativeDensity, at: Floats | None = None) -> bool:
+        """Whether `native` has the model's value and slope `at` a point, or where chains start."""
         x, direction = np.random.default_rng(0).uniform(-0.5, 0.5, (2, native.size))
+        x = x if at is None else at
         below, above = (self.own_logp(x + step * direction) for step in (-_STEP, _STEP))
         value, gradient = native(x + _STEP * direction)[0], native(x)[1]
         if not np.isfinite(above - below):

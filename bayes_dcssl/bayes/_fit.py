@@ -162,7 +162,7 @@ def fit_bayes(
         deaths=LazyList(death, len(spec.bases.parts)),
     )
     if isinstance(model, HazardModel):
-        model.check_rises()
+        model.check_draws()
     return BayesFit(with_death_risks(model, spec.sample.labeled(), call="fit_bayes"), spec.model)
 
 

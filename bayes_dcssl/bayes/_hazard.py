@@ -25,6 +25,9 @@ from bayes_dcssl.prediction._intervals import SampledHazards, single
 # Half the width of the interval that stands for an exact onset, as a share of its time. Its
 # probability over its width is the density, by a central difference, to about 1 part in 10⁷.
 _HALF_WIDTH = 1e-4
+# A curve that has levelled off, as a cure model's may where chains start, rises by less than its
+# rounding. The rise is held to this share of it, so that the sampler can leave such a place.
+LEAST_RISE = 1e-14
 # Values that are asked of the function at once: enough to repay building its graph.
 VALUES_AT_ONCE = 3_000_000
 # Times at which a whole curve is read: between the first and the last onset, and on either side.
@@ -116,11 +119,14 @@ class Intervals:
 
     def log_likelihood(self, accrued: Floats) -> Floats:
         """By draw and patient, from what the `accrual` gives."""
-        lower, upper = np.split(accrued, [accrued.shape[1] - len(self.ill)], axis=1)
-        out = -lower
-        with np.errstate(divide="ignore", invalid="ignore"):
-            out[:, self.ill] += np.log(-np.expm1(lower[:, self.ill] - upper)) - self.log_width
+        out, (rise, least) = -accrued[:, : -len(self.ill) or None], self.rises(accrued)
+        out[:, self.ill] += np.log(-np.expm1(-np.maximum(rise, least))) - self.log_width
         return out
+
+    def rises(self, accrued: Floats) -> tuple[Floats, Floats]:
+        """The rise over each onset's interval, and the least that is told from rounding."""
+        upper = accrued[:, accrued.shape[1] - len(self.ill) :]
+        return upper - accrued[:, self.ill], LEAST_RISE * np.abs(upper) + 2 * TINY
 
 
 def _onset_times(bases: Bases, count: int) -> Floats:
@@ -160,16 +166,18 @@ def check_rises(eta: Any, bases: Bases, charts: LabeledRows, where: str) -> None
                 )
 
 
-def check_possible(eta: Any, bases: Bases, charts: LabeledRows) -> None:
-    """Refuse a hazard under which some chart could not have been seen."""
+def check_possible(eta: Any, bases: Bases, charts: LabeledRows, allowed: float = 0.0) -> None:
+    """Refuse a hazard under which over an `allowed` share of the onsets could not have come."""
     intervals = Intervals.of(bases, charts)
     accrued = np.exp(eta(intervals.accrual.rows)) @ intervals.accrual.matrix.T
-    possible = (intervals.log_likelihood(accrued) > np.log(2 * TINY) - accrued.max()).any(axis=0)
-    if not possible.all():
+    with np.errstate(invalid="ignore"):
+        flat = intervals.ill[np.less_equal(*intervals.rises(accrued)).all(axis=0)]
+    if len(flat) > allowed * len(intervals.ill):
+        where = locate(charts.index, np.isin(np.arange(len(charts.index)), flat))
         raise DataError(
-            f"The cumulative hazard does not rise at the onset in {locate(charts.index, ~possible)}"
-            f", the first of which is at {charts.outcome.time[~possible][0]:.4g}. {RISING} For "
-            "disease that is there at time 0, give the cohort entry=."
+            f"The cumulative hazard does not rise at the onset in {where}, the first of which is "
+            f"at {charts.outcome.time[flat[0]]:.4g}. {RISING} For disease that is there at time 0, "
+            "give the cohort entry=."
         )
 
 
@@ -316,6 +324,7 @@ class HazardModel(PosteriorModel):
         short = {k: x for k, x in self._own_rows.items() if len(x) <= max(len(self.coef), _SHORT)}
         return {k: x for k, x in short.items() if not groups & {*dims.get(k, ())}}
 
-    def check_rises(self) -> None:
-        draws = self.posterior.thin(_TRIED)
-        check_rises(draws.predictor.eta, draws.bases, self.labeled_for("A fit"), "in the posterior")
+    def check_draws(self) -> None:
+        draws, charts = self.posterior.thin(_TRIED), self.labeled_for("A fit")
+        check_rises(draws.predictor.eta, draws.bases, charts, "in the posterior")
+        check_possible(draws.predictor.eta, draws.bases, charts)

@@ -16,11 +16,11 @@ from pytensor.graph.basic import Constant
 from pytensor.tensor.random.utils import normalize_size_param
 from scipy import sparse
 
-from bayes_dcssl._support._arrays import Floats, Mask, StratumCodes
+from bayes_dcssl._support._arrays import TINY, Floats, Mask, StratumCodes
 from bayes_dcssl._support._errors import DataError, check_r
 from bayes_dcssl.bayes._blocks import Baseline, SymbolicBaseline, rows_of, symbolic_of
 from bayes_dcssl.bayes._graphs import data
-from bayes_dcssl.bayes._hazard import Intervals
+from bayes_dcssl.bayes._hazard import LEAST_RISE, Intervals
 from bayes_dcssl.bayes._imputed import ImputedTerms
 from bayes_dcssl.bayes._inputs import OF_COHORT
 from bayes_dcssl.bayes._posterior import Bases
@@ -257,7 +257,8 @@ def intervals_logp(intervals: Intervals, cumulative: Cumulative) -> Any:
     places = np.arange(intervals.accrual.matrix.shape[0])
     lower, upper = (accrued[data(x)] for x in np.split(places, [len(places) - len(intervals.ill)]))
     ill = data(intervals.ill)
-    return (-lower)[ill].inc(pt.log1mexp(lower[ill] - upper) - data(intervals.log_width))
+    rise = pt.maximum(upper - lower[ill], LEAST_RISE * pt.abs(upper) + 2 * TINY)
+    return (-lower)[ill].inc(pt.log1mexp(-rise) - data(intervals.log_width))
 
 
 def imputed_logp(terms: ImputedTerms, cumulative: Cumulative) -> Any:

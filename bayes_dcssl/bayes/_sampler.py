@@ -67,6 +67,8 @@ _USUAL, _CAUTIOUS = 0.9, 0.99
 # Looser than the 1.01 and 400 asked of a publication. The warning is for fits that are wrong, and
 # among hundreds of parameters some would miss those by chance.
 _WORST_R_HAT, _LEAST_EFFECTIVE = 1.05, 100
+# Compiled code that read its data wrongly would miss the log-density by far more than this share.
+_ROUGHLY = 1e-2
 # R-hat splits a chain in two, and each half needs a variance.
 _LEAST_DRAWS = 4
 # Learning correlations pays among a few parameters. Among many, a short tuning cannot learn them.
@@ -390,6 +392,8 @@ class Sampler:
         xs = result.posterior["x"].to_numpy()
         if not np.isclose(native(xs[0, -1])[0], result.sample_stats["logp"][0, -1].item()):
             raise ArithmeticError("nutpie did not sample the log-density that it was given")
+        if not (self.density.agrees(native) or self.density.agrees(native, xs[0, -1])):
+            raise ArithmeticError("its log-density is not the model's")
 
         def draws() -> dict[str, Floats]:
             with quiet_backend():
@@ -402,8 +406,9 @@ class Sampler:
         native = self._shortcut(self.density) if self._shortcut else None
         if native is not None and self.density.agrees(native):
             return native
-        native = self.density.compile()
-        if not self.density.agrees(native):
+        native, start = self.density.compile(), np.zeros(len(self.density.start))
+        # Far from the posterior, a user's hazard may be too rough with rounding for more than this.
+        if not np.isclose(native(start)[0], self.density.own_logp(start), _ROUGHLY, 0, True):
             raise ArithmeticError("its log-density is not the model's")
         return native
 

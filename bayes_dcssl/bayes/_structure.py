@@ -80,6 +80,8 @@ _PROBES = 7
 _MOST_MOVED = 20_000
 # A column whose mean is this many SDs from 0 is not centred. That of a 0 or 1 seldom is.
 _UNCENTRED = 3.0
+# At the trial values, this share of the onsets may lie where a good hazard has levelled off.
+_FAR_OUT = 0.5
 # So many times later than the onsets, a distribution function is 1 to rounding.
 _FOREVER = 1e30
 # LSQR's tolerances, well inside that of `agree`.
@@ -103,7 +105,10 @@ def trial_values(graph: Graph) -> dict[str, Floats]:
     set_units(model, graph.eta, len(model.coords["patient"]))
     with quiet_backend():
         density = Density(model)
-        return density.expand(np.random.default_rng(0).uniform(-1, 1, (TRIALS, len(density.start))))
+        points = np.random.default_rng(0).uniform(-1, 1, (TRIALS, len(density.start)))
+        values = density.expand(points)
+    check_variables(model, {x.name: values[x.name].shape[1:] for x in model.deterministics})
+    return values
 
 
 def set_units(model: Any, eta: Any, count: int) -> None:
@@ -356,7 +361,7 @@ class Structure:
                 "cumulative hazard. Return -log(1 - F)."
             )
         check_rises(self._tried, self.bases, self._labeled, "at values where sampling could start")
-        check_possible(self._tried, self.bases, self._labeled)
+        check_possible(self._tried, self.bases, self._labeled, _FAR_OUT)
         in_one = replace(self._charts, stratum=0 * self._charts.stratum)
         if self._encoder.n_strata > 1 and agree(eta, self._tried(in_one)):
             raise DataError(

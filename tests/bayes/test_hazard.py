@@ -74,7 +74,7 @@ REFUSED = {
     r"negative or not finite by the time [\d.]+ in row": like(lambda f, t: pt.log(f(t))),
     r"not finite by the time [\d.]+ in row": like(lambda f, t: f(t) + pt.sqrt(t - 0.05)),
     r"value in row \d+ at the time [\d.]+ depends": like(lambda f, t: f(t / t.mean())),
-    r"does not rise at the onset in row.*first of which": like(lambda f, t: f(pt.minimum(t, 1))),
+    r"does not rise at the onset in row.*first of which": like(lambda f, t: f(pt.minimum(t, 0.01))),
     "levels off at exactly 1": like(lambda hazard, t: -pt.expm1(-hazard(t))),
     "must return a function": lambda data: data.covariates @ pm.Normal("b", dims="term"),
     "one value for each patient": like(lambda hazard, t: hazard(t)[:, None]),
@@ -118,6 +118,15 @@ def test_an_uncentred_column_is_not_held_back_by_the_intercept():
     own = dc.fit_bayes(cohort, "1", cumulative_hazard=partial(uncentred, stretches=False), seed=1)
     usual = dc.fit_bayes(cohort, "sbp", seed=1)
     assert abs(own.summary().loc["b", "estimate"] - usual.coef["sbp"]) < 0.15 * usual.se["sbp"]
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::bayes_dcssl.ConvergenceWarning")
+def test_a_few_onsets_where_the_fitted_hazard_is_flat_are_refused(frame):
+    end = frame.query("status == 'exact'")["time"].quantile(0.9)
+    ending = like(lambda hazard, t: hazard(pt.minimum(t, end)))
+    with pytest.raises(dc.DataError, match="does not rise at the onset in rows"):
+        dc.fit_bayes(cohort_of(frame), FORMULA, cumulative_hazard=ending, seed=0, draws=50)
 
 
 @pytest.fixture(scope="module")

@@ -247,6 +247,13 @@ def test_a_group_keeps_its_place_with_no_chart_and_a_declared_one_with_no_patien
 def test_a_length_that_is_not_its_dimensions_is_refused(rows, count):
     with pytest.raises(dc.DataError, match=f"'u' has {count} entries along 'site', which has 4"):
         dc.build_model(cohort_of(rows), SITES, predictor=partial(spatial, count=count))
+
+    def by_hand(data):
+        effect = pm.Deterministic("v", pm.Normal("u", shape=5) * 2, dims="site")
+        return linear(data) + effect[data.groups["site"]]
+
+    with pytest.raises(dc.DataError, match="'v' has 5 entries along 'site'"):
+        dc.build_model(cohort_of(rows), SITES, predictor=by_hand)
     with pm.Model(coords={"site": range(4)}):
         pm.ICAR("u", W=ring(count), dims="site")
         with pytest.raises(dc.DataError, match="entries along 'site'"):
