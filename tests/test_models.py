@@ -16,6 +16,7 @@ from models import (
     accelerated_failure_time,
     areas,
     changing_effect,
+    cure_fraction,
     explicit_frailty,
     latent_onset,
     missing_covariate,
@@ -159,7 +160,7 @@ def test_cure_fraction_with_the_codes():
 
 @pytest.mark.slow
 def test_a_cure_model_starts_where_its_curve_has_levelled_off(capsys):
-    runpy.run_module("models.cure_fraction", run_name="__main__")
+    runpy.run_path(cure_fraction.__file__, run_name="__main__")
     odds, se = map(float, re.search(r"log_odds +(\S+) +(\S+)", capsys.readouterr().out).groups())
     assert abs(odds - np.log(2)) < 3 * se
 
