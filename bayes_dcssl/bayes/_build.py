@@ -168,7 +168,7 @@ class Specification:
         ]
         gap = data(loadings.T / weights) @ logp - data(imputed.centre)
         terms = data(imputed.power * imputed.weights) @ imputed_logp(imputed.terms, cumulative)
-        pm.Potential("unlabeled", terms - gap @ gap / 2)
+        pm.Potential("unlabeled", terms - gap @ gap / 2).tag.holds_unlabeled = True
 
 
 def specify(

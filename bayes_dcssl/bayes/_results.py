@@ -92,11 +92,17 @@ class SampledFit(Fit):
         return self._graph
 
     def __getstate__(self) -> dict[str, Any]:
-        """The state, with the PyMC model packed by cloudpickle until it is asked for."""
+        """The state, with the PyMC model packed by cloudpickle until it is asked for.
+
+        A model that holds unlabeled patients' rows is left out.
+        """
         import cloudpickle
 
-        packed = isinstance(self._graph, bytes | None)
-        return vars(self) | {"_graph": self._graph if packed else cloudpickle.dumps(self._graph)}
+        graph = self._graph
+        if not isinstance(graph, bytes | None):
+            is_private = any(hasattr(x.tag, "holds_unlabeled") for x in graph.potentials)
+            graph = None if is_private else cloudpickle.dumps(graph)
+        return vars(self) | {"_graph": graph}
 
     def risk_draws(
         self,

@@ -1,5 +1,7 @@
 """The codes as imputed terms, on draws that need no sampler, and then in whole fits."""
 
+import pickle
+
 import numpy as np
 import pandas as pd
 import pymc as pm
@@ -45,13 +47,19 @@ def test_a_useless_code_adds_nothing():
 
 
 @pytest.mark.slow
-def test_it_agrees_with_the_learned_estimator():
+def test_it_agrees_with_the_learned_estimator_and_pickles_no_unlabeled_patient():
     cohort = dc.simulate("ehr", seed=2)
     fit = dc.fit_bayes(cohort, EHR, semi_supervised=True, cumulative_hazard=proportional, seed=1)
     ssl = dc.fit_ssl(cohort, EHR)
     assert_allclose((fit.coef - ssl.coef) / ssl.se, 0, atol=0.6)
     assert (fit.se > 0.9 * ssl.se).all()
     assert (fit.se < 0.85 * ssl["SL"].se).all()
+    packed = pickle.dumps(fit)
+    others = cohort.frame.query("onset_status.isna()")["last_visit"].to_numpy()
+    for start in range(8):
+        found = np.frombuffer(packed, np.int64, (len(packed) - start) // 8, start)
+        assert not np.isin(others.view(np.int64), found).any()
+    assert str(pickle.loads(packed)) == str(fit)
     assert "log_likelihood" not in fit.idata
     with pytest.raises(dc.DataError, match="loo cannot honour semi_supervised=True"):
         fit.loo()
