@@ -127,6 +127,6 @@ def groups(count: int, quick: bool) -> None:
 
 if __name__ == "__main__":
     args = options(__doc__)
-    simulation_based_calibration(4 if args.quick else 200, args.quick)
+    simulation_based_calibration(4 if args.quick else 1000, args.quick)
     groups(1 if args.quick else 2, args.quick)
     coverage(2 if args.quick else 200, args.quick)

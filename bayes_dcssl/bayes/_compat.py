@@ -24,7 +24,9 @@ from bayes_dcssl._support._arrays import Floats
 def find_caches() -> None:
     """Give both a temporary folder, without which they fail on import. A user's settings win."""
     wanted = map(os.path.expanduser, ["~/.pytensor", os.getenv("XDG_CACHE_HOME") or "~/.cache"])
-    nearest = (next(filter(os.path.exists, [x, *Path(x).absolute().parents])) for x in wanted)
+    nearest = (
+        next(p for p in [Path(x), *Path(x).absolute().parents] if os.path.exists(p)) for x in wanted
+    )
     if not all(os.path.isdir(x) and os.access(x, os.W_OK) for x in nearest):
         folder = tempfile.mkdtemp(prefix="bayes-dcssl-")
         atexit.register(shutil.rmtree, folder, ignore_errors=True)

@@ -56,6 +56,10 @@ def test_it_agrees_with_the_learned_estimator_and_pickles_no_unlabeled_patient()
     assert (fit.se < 0.85 * ssl["SL"].se).all()
     packed = pickle.dumps(fit)
     others = cohort.frame.query("onset_status.isna()")["last_visit"].to_numpy()
+    charts = model_of(fit).labeled  # a few of whose times are tied with those of others
+    others = np.setdiff1d(
+        others, np.r_[charts.outcome.time, charts.window.first, charts.window.last]
+    )
     for start in range(8):
         found = np.frombuffer(packed, np.int64, (len(packed) - start) // 8, start)
         assert not np.isin(others.view(np.int64), found).any()
