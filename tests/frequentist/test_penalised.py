@@ -43,7 +43,7 @@ def test_with_right_censoring_it_is_the_penalised_partial_likelihood():
 @pytest.mark.parametrize("formula", [SITES.formula, "male + s(x, k=6)"])
 def test_it_agrees_with_the_posterior(sites, formula):
     estimate = dc.fit_npmle(sites[0], formula).summary()
-    posterior = dc.fit_bayes(sites[0], formula, chains=2, seed=0).summary()
+    posterior = dc.fit_bayes(sites[0], formula, chains=2, draws=5000, seed=0).summary()
     assert estimate.index.equals(posterior.index)
     # An estimate fixes the smoothness, and a posterior averages over it. In 20,000 draws that puts
     # one bend 0.51 SDs apart, and these draws add Monte Carlo error.
