@@ -20,6 +20,12 @@ def late(paper):
 
 
 @pytest.fixture(scope="module")
+def late_charts(paper):
+    cohort = cohort_of(entered(paper.frame), entry="entry")
+    return dc.fit_bayes(cohort, f"{FORMULA} + strata(clinic)", 1, seed=1)
+
+
+@pytest.fixture(scope="module")
 def wrong(paper):
     """Most of the left-censored are recorded as having their onset at the first visit."""
     rows = paper.frame
@@ -34,7 +40,7 @@ def parts(data):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", ["fit", "late"])
+@pytest.mark.parametrize("name", ["fit", "late_charts"])
 def test_the_loo_pit_of_a_right_model_is_uniform(request, name):
     data = request.getfixturevalue(name).to_arviz("loo_pit")
     pit = az.loo_pit(data, y="onset") if OLD else az.loo_pit(data)["onset"]
