@@ -153,7 +153,8 @@ def test_it_has_the_formulas_table_risks_and_loo(fits, mortal):
             assert_allclose(gap, 0, atol=tolerance)
     one, other = (fit.idata.log_likelihood["onset"].mean(["chain", "draw"]) for fit in fits)
     assert_allclose(one, other, atol=0.06)
-    assert abs(np.diff(az.compare({"own": own.loo(), "usual": usual.loo()})["elpd_diff"])) < 1
+    name = "elpd_loo" if az.__version__.startswith("0.") else "elpd"
+    assert_allclose(*(getattr(fit.loo(), name) for fit in fits), atol=1)
 
 
 @pytest.mark.slow
