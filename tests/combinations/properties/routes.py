@@ -119,7 +119,9 @@ def a_predictor_that_restates_the_formula_gives_its_fit(analysis):
 
 def another_sampler_gives_the_same_risks(analysis):
     case = analysis.case
-    if analysis.is_posterior and case["model"] == "transformation" and case["baseline"] == "spline":
+    # NumPyro adapts to no correlations, and needs far longer runs for collinear terms or jumps.
+    is_easy = case["baseline"] == "spline" and (case["form"] == "linear" or analysis.predictor)
+    if analysis.is_posterior and case["model"] == "transformation" and is_easy:
         fit = analysis.fit_to(analysis.cohort, analysis.formula, nuts_sampler="numpyro")
         assert_same_risks(analysis, analysis.risks(), analysis.risks(fit))
 

@@ -135,7 +135,9 @@ def the_codes_accuracy_the_phenotype_and_the_forecast_come_true(analysis):
         )
         forecast = dc.forecast_precision(analysis.cohort, formula, r, **truth)
         se = forecast.se(analysis.cohort.n_labeled)["semi_supervised"]
-        assert_allclose(se, dc.fit_ssl(analysis.cohort, formula, r).se, rtol=0.2)
+        ratios = se / dc.fit_ssl(analysis.cohort, formula, r).se
+        # Without a window it must guess the visits, and can be too cautious, as the findings say.
+        assert ratios.between(0.8, 1.2 if analysis.case["window"] else 1.4).all(), ratios
 
 
 def the_checks_pass_a_right_model(analysis):
