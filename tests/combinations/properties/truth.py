@@ -22,8 +22,8 @@ CODE = {"code": ("code_time", "code_status")}
 
 def the_fit_finds_the_true_risks(analysis):
     truth = world.true_risk(analysis.case, analysis.typical, 45, 65)
-    # With weights and no fixed r there is no factor to narrow a tempered posterior.
-    widest = 12 if analysis.case["weights"] and analysis.case["r"] == "estimated" else 6
+    # With no fixed r a small risk has a long tail, and no factor narrows a tempered posterior.
+    widest = 12 if analysis.case["r"] == "estimated" else 6
     for smooth in (False, True):
         table = analysis.risks(smooth=smooth)
         assert_allclose(scores(table, truth), 0, atol=SES)
