@@ -640,9 +640,13 @@ def _for_factor(
 
 
 def _overall_ratio(problem: Problem) -> Floats:
-    """The mean log mortality ratio at the deaths after a known onset, as a contrast."""
+    """The mean log mortality ratio at the deaths after a known onset, as a contrast.
+
+    If there are none, it is taken at the ends of those patients' records.
+    """
     histories, parameters = problem.histories, problem.parameters
-    shares = problem.weights * (histories.ill & histories.died)
+    after_onset = histories.ill & histories.died
+    shares = problem.weights * (after_onset if after_onset.any() else histories.ill)
     shares = shares / shares.sum()
     out = np.zeros(parameters.size)
     for k, basis in enumerate(parameters.death):

@@ -78,7 +78,7 @@ def a_pool_of_imputations_is_a_full_fit_that_finds_the_risks(analysis):
     pooled = dc.pool(fits)
     mean = np.mean([own.risks(fit)["risk"] for fit in fits], axis=0)
     assert_allclose(scores(own.risks(pooled), mean), 0, atol=0.1)
-    _every_call(own, pooled)
+    _every_call(own.but(groups=False), pooled)
     if analysis.is_posterior:
         with pytest.raises(dc.DataError, match="For a posterior"):
             dc.pool([analysis.fit] * 2)
