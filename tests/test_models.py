@@ -49,7 +49,8 @@ def test_site_effects():
     formula = "age + sex + race + (1 | site)"
     fit, draws = fitted(cohort, formula, site_effects.predictor, semi_supervised=True)
     assert_covers(draws["beta"], cohort.truth)
-    assert_covers(draws["site_sd"], 0.8)
+    # Under Student's t, site_sd is a scale and not the SD.
+    assert_covers(draws["site_effect"].std(axis=1), np.std(cohort.site_effects))
     assert (fit.se < 0.9 * dc.fit_bayes(cohort, formula, seed=1, chains=2).se).all()
 
 
