@@ -54,6 +54,7 @@ from bayes_dcssl.design._capabilities import (
     OWN_HAZARD,
     POSTERIOR,
     WITH_CODES,
+    features_of,
     of_r,
     refuse_unsupported,
 )
@@ -243,7 +244,7 @@ def _with_cohort(spec: Specification, r: float, smooth: bool) -> Specification:
     variates = ControlVariates(sample.reviewable(), r) if spec.semi_supervised else None
     has_own_groups = structure is not None and sample.groups and not spec.frailty
     if variates is not None and sample.has_unlabeled and (has_own_groups or not is_linear):
-        refuse_unsupported(IMPUTED, *["frailty=True"] * spec.frailty)
+        refuse_unsupported(IMPUTED, features_of(sample), *["frailty=True"] * spec.frailty)
         check_sample(variates.sample)
         warn_of_few_onsets(sample)
         return replace(spec, imputed=ImputedCohort.nothing(sample, spec.bases, power))

@@ -25,8 +25,8 @@ from scipy import sparse
 from bayes_dcssl._support._arrays import TINY, Floats, Ints
 from bayes_dcssl.bayes._hazard import VALUES_AT_ONCE, Accrual
 from bayes_dcssl.bayes._posterior import Bases, Posterior
+from bayes_dcssl.design._charts import ChartModel
 from bayes_dcssl.design._sample import LabeledRows, Sample
-from bayes_dcssl.frequentist._imputation import ChartModel
 from bayes_dcssl.frequentist._influence import Influence, ReviewDesign, systematic_sample
 from bayes_dcssl.frequentist._learned import share_of_control
 

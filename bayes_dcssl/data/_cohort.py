@@ -33,8 +33,14 @@ from bayes_dcssl.data._follow_up import (
 from bayes_dcssl.data._labels import Labels
 from bayes_dcssl.data._onsets import Event, EventReader, Roles, question_charts
 from bayes_dcssl.data._outcome import Outcome
-from bayes_dcssl.data._records import FIRST_VISIT, Records
-from bayes_dcssl.data._sampling import baseline_table, read_clusters, with_probabilities
+from bayes_dcssl.data._records import FIRST_VISIT, OWN_OUTCOME, Records
+from bayes_dcssl.data._sampling import (
+    baseline_table,
+    read_clusters,
+    read_stand_ins,
+    with_chart_covariates,
+    with_probabilities,
+)
 from bayes_dcssl.data._table import (
     answering,
     as_frame,
@@ -114,6 +120,10 @@ class Cohort(Displayed):
         is known. A fit that uses it starts then. A column named as ``bmi_known_from`` says so too.
     cluster : str, optional
         A column that is the same for rows that are not independent, such as a family's.
+    chart_covariates : mapping, optional
+        Columns that are known only where a chart was read, each with the column or columns that
+        stand in for it in everyone, or None: ``{"smoker": "smoker_code", "stage": None}``. If the
+        outcome is known for all, the labeled patients are those who have any of these.
     labels : mapping, optional
         Readable names for columns and surrogates, for tables and plots.
     time_label, time_unit : str, optional
@@ -191,6 +201,7 @@ class Cohort(Displayed):
         time_label: str | None = None,
         time_unit: str | None = None,
         min_count: int | None = None,
+        chart_covariates: Mapping[str, str | Sequence[str] | None] | None = None,
     ) -> None:
         # Deep even under copy-on-write: the frame may be a view of the user's NumPy array.
         frame = as_frame(frame).copy()
@@ -206,6 +217,7 @@ class Cohort(Displayed):
         forms = dict(date_format) if isinstance(date_format, Mapping) else date_format
         parts = _roles_of(frame, roles, [label_probability, origin, id, cluster])
         _blank_covariates(frame, parts, placeholders)
+        charted = read_stand_ins(frame, chart_covariates, parts)
         doubts: dict[Any, str] = {}
         with listing_doubts(lambda: _for_a_fit(frame, parts, doubts)):
             index = frame.index
@@ -220,7 +232,9 @@ class Cohort(Displayed):
             reader = EventReader(
                 frame, roles, codes, dating, placeholders, elsewhere, self._stopped
             )
-            records = _read_times(frame, reader, roles, outcome, surrogates, deaths_known_until)
+            records = _read_times(
+                frame, reader, roles, outcome, surrogates, deaths_known_until, bool(charted)
+            )
             columns = reader.columns
             clusters = None if cluster is None else read_clusters(frame, cluster)
             landmarks = tuple(read_landmark(*x, columns, reader.visits) for x in measured.items())
@@ -232,6 +246,7 @@ class Cohort(Displayed):
             columns.check_unit(time_unit)
             records = records.with_ties()
             question_charts(outcome, labeled is not None, records, columns)
+            records = with_chart_covariates(records, charted, labeled, placeholders)
             frame, in_years = records.frame, columns.clock.in_years
             known = [*frame.columns, *surrogates]
             records = replace(
@@ -278,11 +293,18 @@ class Cohort(Displayed):
         records = self._records
         return records.changes.table(records.frame.index) if records.changes else None
 
+    @property
+    def chart_covariates(self) -> dict[str, list[str]]:
+        """The columns that only the charts have, each with its stand-ins."""
+        return {name: list(x) for name, x in self._records.chart_covariates.items()}
+
     def counts(self) -> pd.DataFrame:
         """How many patients have each status, for the outcome and for each surrogate."""
-        events = [("outcome", self._records.outcome), *self._records.surrogates.items()]
+        records = self._records
+        whole = records.surrogates.get(OWN_OUTCOME, records.outcome)
+        events = [("outcome", whole), *records.codes.items()]
         table = pd.DataFrame([event.counts() for _, event in events], [name for name, _ in events])
-        self._records.labels.attach(table)
+        records.labels.attach(table)
         return table if table["interval"].any() else table.drop(columns="interval")
 
     def describe(self, columns: str | Sequence[str] | None = None) -> pd.DataFrame:
@@ -300,7 +322,8 @@ class Cohort(Displayed):
             By ``variable`` and ``level``, the counts ``reviewed`` and ``unreviewed``, each with its
             ``_mean`` (for a level, its share) and ``_sd``, and the standardised difference ``smd``.
             With ``label_probability``, ``weighted_smd`` is that of the weighted charts from the
-            whole cohort. `format_table` gives it as a journal prints it.
+            whole cohort. Each stand-in is also set against its chart covariate, among the reviewed.
+            `format_table` gives it as a journal prints it.
         """
         return baseline_table(self._records, columns)
 
@@ -318,8 +341,9 @@ class Cohort(Displayed):
         records = self._records
         rows = pd.RangeIndex(len(self))
         parts = [pd.DataFrame({"labeled": rows.isin(records.labeled)})]
-        parts += [_as_read(records.outcome).set_axis(records.labeled).reindex(rows)]
-        parts += [_as_read(x).add_prefix(f"{name}_") for name, x in records.surrogates.items()]
+        own = _as_read(records.surrogates.get(OWN_OUTCOME, records.outcome))
+        parts += [own if len(own) == len(rows) else own.set_axis(records.labeled).reindex(rows)]
+        parts += [_as_read(x).add_prefix(f"{name}_") for name, x in records.codes.items()]
         window, death = records.window, records.death
         others = {
             "first_visit": window and window.first,
@@ -333,7 +357,7 @@ class Cohort(Displayed):
         table = pd.concat(parts, axis=1).set_axis(records.frame.index).copy()
         words = {
             f"{name}_{part}": f"{records.labels(name)}: {part}"
-            for name in records.surrogates
+            for name in records.codes
             for part in ("status", "lower", "upper")
         }
         return records.labels.attach(table, words=words)
@@ -348,6 +372,9 @@ class Cohort(Displayed):
             notes.append(f"Charts are weighted by their {known} chances of review.")
         if records.auxiliary:
             notes.append(f"The surrogates are read with {listing(records.auxiliary)}.")
+        for name, others in records.chart_covariates.items():
+            standing = f", and the others have {listing(others)}" * bool(others)
+            notes.append(f"Only the labeled have {name!r}{standing}.")
         for name, own in records.changes.columns.items():
             count = len(np.unique(own.patient[own.time > -np.inf]))
             notes.append(f"{name!r} changes for {shown(count, len(self))} patient(s).")
@@ -391,10 +418,11 @@ def _read_times(
     outcome: Event | None,
     surrogates: Mapping[str, Event],
     deaths_known_until: Any,
+    may_be_whole: bool,
 ) -> Records:
     """The records with all of a table's times."""
     columns, visits, window = reader.columns, reader.visits, reader.window
-    steps: dict[Any, Any] = {None: partial(reader.outcome, outcome, roles.labeled)}
+    steps: dict[Any, Any] = {None: partial(reader.outcome, outcome, roles.labeled, may_be_whole)}
     codes = independently(steps | {k: partial(reader.surrogate, x) for k, x in surrogates.items()})
     onsets, has_label, as_given = codes.pop(None)
     rows = np.flatnonzero(has_label)

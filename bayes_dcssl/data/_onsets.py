@@ -223,8 +223,13 @@ class EventReader:
         self.visits = Visits(self.columns, roles.window)
         self.window = self.visits.window
 
-    def outcome(self, event: Event | None, marks: str | None) -> tuple[Outcome, Mask, Ages]:
-        """Each row's outcome, whether it has one, and its time. `marks` names the charts."""
+    def outcome(
+        self, event: Event | None, marks: str | None, may_be_whole: bool
+    ) -> tuple[Outcome, Mask, Ages]:
+        """Each row's outcome, whether it has one, and its time.
+
+        `marks` names the charts. If they were read for covariates, the outcome `may_be_whole`.
+        """
         columns = self.columns
         if event is None:
             unknown = np.full(len(columns.index), np.nan)
@@ -275,7 +280,7 @@ class EventReader:
         elif not isinstance(event, Interval):
             unexplained = ~filled & ~is_explained(columns[event[1]], self._codes)
             columns.question_words(event[1], unexplained, _UNREVIEWED, *_EITHER)
-        if labeled is None:
+        if labeled is None or (may_be_whole and filled.all()):
             return outcome, filled, onsets
         refuse(column, filled & ~labeled, "has an outcome for a chart not marked as reviewed",
                "Mark the chart or blank the outcome.")  # fmt: skip

@@ -283,6 +283,8 @@ class _Unasked(tuple[str, ...]):
 # The default of ``auxiliary=``, which stands for the columns that a cohort brings along.
 ITS_OWN = _Unasked()
 FIRST_VISIT = "first visit"
+# Where everyone's outcome is known, it is also the first surrogate, under this name.
+OWN_OUTCOME = "the outcome"
 # The fields of `Records` that may be None, and otherwise have a value for each row.
 _BY_ROW = "window", "probability", "entry", "death", "alive_until", "cluster"
 
@@ -308,6 +310,7 @@ class Records:
     columns. `roles` has the part that each column plays, unless it is a covariate. The
     `probability` of review was given, unless it `is_estimated`. `doubts` are those, by covariate,
     that stop only a fit which uses it. So too, only such a fit waits for one of the `landmarks`.
+    The `chart_covariates` are known only in the labeled rows, and each has a list of its stand-ins.
     """
 
     frame: pd.DataFrame
@@ -330,6 +333,18 @@ class Records:
     is_estimated: bool = False
     doubts: dict[Any, str] = field(default_factory=dict)
     landmarks: tuple[Landmark, ...] = ()
+    chart_covariates: dict[Any, list[Any]] = field(default_factory=dict)
+
+    def unknown_among(self, names: Iterable[Any]) -> list[Any]:
+        """Those of some columns, once each, that only the charts have, if any is unread."""
+        own = list(self.chart_covariates) if len(self.labeled) < len(self.frame) else []
+        places = {x: answering(self.frame.columns, x) for x in names if own}
+        return [x for k in own for x, at in places.items() if k in self.frame.columns[at]]
+
+    @property
+    def codes(self) -> dict[str, Outcome]:
+        """The surrogates that the user gave."""
+        return {name: x for name, x in self.surrogates.items() if name != OWN_OUTCOME}
 
     def landmarks_of(self, names: Sequence[Any]) -> list[Landmark]:
         """The landmarks of some covariates, each with only those."""

@@ -1,4 +1,4 @@
-"""The reviewed beside the unreviewed: the baseline table, and the chances of review.
+"""The reviewed beside the unreviewed: what only charts have, the baseline table, and the design.
 
 References
 ----------
@@ -6,7 +6,7 @@ Austin (2009), Statistics in Medicine 28, 3083-3107.
 """
 
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from math import isclose
@@ -17,21 +17,26 @@ import pandas as pd
 from scipy import stats
 
 from bayes_dcssl._support._arrays import Floats, Ints, Mask
-from bayes_dcssl._support._errors import DataError
+from bayes_dcssl._support._errors import DataError, doubt, listing
 from bayes_dcssl._support._suppression import GROUPS
 from bayes_dcssl.data._covariates import Covariate, is_blank, read_covariate
-from bayes_dcssl.data._records import FIRST_VISIT, Records
+from bayes_dcssl.data._records import FIRST_VISIT, OWN_OUTCOME, Records
 from bayes_dcssl.data._table import (
+    MISSING,
     answering,
     check_name,
     check_whole_ids,
     distinct,
     find,
     find_id,
+    flags,
     locate,
     numbers,
+    parse_numbers,
+    question,
     refuse,
 )
+from bayes_dcssl.data._words import confirmation
 from bayes_dcssl.numerics._newton import PriorBlock, ridge_probabilities
 
 # A column with more levels than this is shown only on request. It may well hold names.
@@ -43,10 +48,89 @@ ESTIMATE = "estimate"
 # First guesses at the size of coefficients, in log odds: for a code, and for all else. They are
 # generous, since shrinking a chance biases a fit, while a needless term does not.
 _STRONG, _WEAK = 3.0, 1.0
-# So many charts would be missing from a side of a surrogate by chance once in 20,000 reviews.
+# So many charts would be missing from a side of a surrogate by chance once in 20,000 reviews. A
+# stand-in is seldom right in every chart, once so many have other than the commonest value.
 _EXPECTED = 10
 # The weighted charts must stand for at least this share of the cohort, and at most its inverse.
 _STAND_FOR = 0.67
+
+
+# --- Covariates that only the charts have, and the columns that stand in for them.
+
+
+def read_stand_ins(
+    frame: pd.DataFrame, given: Any, roles: Mapping[Any, str]
+) -> dict[Any, list[Any]]:
+    """``chart_covariates=``, with the table's own name for each column."""
+    if not isinstance(given, Mapping | None):
+        raise DataError(
+            "chart_covariates maps each to its stand-in, or to None: "
+            "chart_covariates={'smoker': 'smoker_code', 'stage': None}."
+        )
+    out = {}
+    for name, others in (given or {}).items():
+        listed = others if isinstance(others, list | tuple) else [others] * (others is not None)
+        out[find(frame, name).name] = list(dict.fromkeys(find(frame, x).name for x in listed))
+    if taken := [x for x in out if x in roles or any(x in each for each in out.values())]:
+        raise DataError(
+            f"Column {listing(taken)} is a chart covariate, so it cannot be a stand-in or play "
+            "another part. Keep the charts' values and everyone's in columns of their own."
+        )
+    return out
+
+
+def with_chart_covariates(
+    records: Records, columns: dict[Any, list[Any]], marks: str | None, placeholders: Any
+) -> Records:
+    """The records with these. If everyone's outcome is known, it becomes a perfect surrogate."""
+    if not columns:
+        return records
+    frame, n = records.frame, len(records.frame)
+    known = {name: distinct(find(frame, name), MISSING)[0] >= 0 for name in columns}
+    read = np.isin(np.arange(n), records.labeled)
+    if read.all():
+        read = np.any([*known.values()], axis=0) if marks is None else flags(find(frame, marks))
+    if len(records.labeled) == n > read.sum():
+        surrogates = {OWN_OUTCOME: records.outcome} | records.surrogates
+        rows = np.flatnonzero(read)
+        records = replace(
+            records, labeled=rows, outcome=records.outcome[read], surrogates=surrogates
+        )
+    for name, others in columns.items():
+        question(
+            find(frame, name),
+            known[name] & ~read,
+            "is a chart covariate, but has a value where no chart was read,",
+            "Blank these. Keep any values from elsewhere in another column, as its stand-in.",
+        )
+        for other in (find(frame, x) for x in others if not read.all()):
+            if argument := confirmation(placeholders, other.name):
+                _question_overwritten(find(frame, name), other, known[name], argument)
+    return replace(records, chart_covariates=columns)
+
+
+def _question_overwritten(
+    truth: pd.Series, stand_in: pd.Series, known: Mask, argument: str
+) -> None:
+    """Ask about a stand-in that repeats the charts, in every row where they are `known`."""
+    one, other = (distinct(x[known], MISSING)[0] for x in (truth, stand_in))
+    pairs = np.unique([one, other], axis=1).shape[1]
+    is_copy = pairs == len(np.unique(one)) == len(np.unique(other))
+    if 2 * pairs > len(one):  # any two columns of measurements pair off
+        is_copy = bool(np.allclose(*(parse_numbers(x[known].tolist()) for x in (truth, stand_in))))
+    if is_copy and len(one) - np.bincount(one).max(initial=0) >= _EXPECTED:
+        doubt(
+            f"The stand-in {stand_in.name!r} agrees with {truth.name!r} in every chart, so it "
+            "seems to have been overwritten from them, which would bias a fit. Give it as it was "
+            f"before the review. If it is, pass {argument}."
+        )
+
+
+def pairs_with_stand_ins(records: Records) -> Iterator[tuple[Any, Covariate, Any, Covariate]]:
+    """Each stand-in's name and values, and then its chart covariate's."""
+    for name, others in records.chart_covariates.items():
+        for other in others:
+            yield other, _read(records.frame[other]), name, _read(records.frame[name])
 
 
 # --- The baseline table: reviewed patients beside the unreviewed.
@@ -55,7 +139,9 @@ _STAND_FOR = 0.67
 def baseline_table(records: Records, columns: str | Sequence[str] | None) -> pd.DataFrame:
     """As ``Cohort.describe``."""
     if columns is None:
-        rows = [*_of_columns(covariates_of(records), records), *_of_records(records)]
+        known = covariates_of(records)
+        names = [*known, *_charted(records)]
+        rows = [*_of_columns(known | _charted(records), records), *_of_records(records)]
     else:
         frame = records.first_values
         names = [columns] if isinstance(columns, str) else columns
@@ -63,6 +149,15 @@ def baseline_table(records: Records, columns: str | Sequence[str] | None) -> pd.
     reviewed = np.isin(np.arange(len(records.frame)), records.labeled)
     lines = [{name: int(x.sum()) for name, x in zip(GROUPS, (reviewed, ~reviewed), strict=True)}]
     lines += [_compared(values, reviewed, records.weights) for _, _, values in rows]
+    # What only the charts have is counted among them alone.
+    own = {records.labels(name) for name in records.unknown_among(names)}
+    against = list(_against_charts(records, names))
+    lines += [_compared(values, reviewed, None) for _, _, values in against]
+    rows += against
+    own |= {variable for variable, _, _ in against}
+    for line, (variable, _, _) in zip(lines[1:], rows, strict=True):
+        for key in [x for x in line if variable in own and not x.startswith(GROUPS[0])]:
+            line[key] = np.nan
     index = [("Patients", ""), *((variable, level) for variable, level, _ in rows)]
     table = pd.DataFrame(lines, pd.MultiIndex.from_tuples(index, names=["variable", "level"]))
     order = [f"{group}{part}" for group in GROUPS for part in ("", "_mean", "_sd")] + ["smd"]
@@ -91,7 +186,11 @@ def covariates_of(records: Records) -> dict[Any, Covariate]:
     out = {}
     for name, column in frame.items():
         is_id = re.search(r"(^|[\W_])id$", str(name), re.IGNORECASE) and column.dtype.kind in "iuf"
-        if is_id or name in records.roles or name in records.auxiliary:
+        if (
+            is_id
+            or name in records.roles
+            or name in (*records.auxiliary, *records.chart_covariates)
+        ):
             continue
         with suppress(DataError, TypeError):
             values = _read(column)
@@ -102,6 +201,37 @@ def covariates_of(records: Records) -> dict[Any, Covariate]:
             if not many and known[others if len(others) else slice(None)].any():
                 out[name] = values
     return out
+
+
+def _charted(records: Records) -> dict[Any, Covariate]:
+    """The chart covariates that are numbers or have few levels."""
+    out = {}
+    for name in records.chart_covariates:
+        with suppress(DataError):
+            out[name] = _read(records.frame[name])
+    return {k: x for k, x in out.items() if len(getattr(x, "categories", ())) <= _MOST_LEVELS}
+
+
+def _against_charts(records: Records, names: Sequence[Any]) -> Iterator[_Row]:
+    """A cross-table of each stand-in among these columns with its charts, or its error."""
+    for other, standing, name, truth in pairs_with_stand_ins(records):
+        if not (answering(names, other) or answering(names, name)):
+            continue
+        one, two = records.labels(other), records.labels(name)
+        if not isinstance(standing, pd.Categorical):
+            if not isinstance(truth, pd.Categorical):
+                yield f"{one} less {two}", "", standing - truth
+                continue
+            for k, level in enumerate(truth.categories):
+                yield f"{one} if {two} = {level}", "", np.where(truth.codes == k, standing, np.nan)
+        elif len(standing.categories) <= _MOST_LEVELS:
+            for j, shown in enumerate(standing.categories):
+                among = standing.codes == j
+                if not isinstance(truth, pd.Categorical):
+                    yield f"{two} if {one} = {shown}", "", np.where(among, truth, np.nan)
+                    continue
+                for k, level in enumerate(truth.categories):
+                    yield f"{one} and {two}", f"{shown} and {level}", among & (truth.codes == k)
 
 
 def _of_name(name: str, frame: pd.DataFrame, records: Records) -> Iterator[_Row]:
@@ -130,6 +260,8 @@ def _of_columns(columns: dict[Any, Covariate], records: Records) -> Iterator[_Ro
             yield from ((label, x, values.codes == k) for k, x in enumerate(values.categories))
         else:
             yield label, "", np.where(blank, np.nan, values)
+        if records.unknown_among([name]):
+            blank = blank & np.isin(np.arange(len(blank)), records.labeled)
         if blank.any():
             yield label, "(missing)", blank
 

@@ -8,6 +8,8 @@ from bayes_dcssl._support._errors import DataError, listing
 from bayes_dcssl.design._sample import Sample
 
 CHANGES, CLUSTERS, WEIGHTS = "changes=", "cluster=", "label_probability="
+# This is a feature only where it is imputed. To a fit of the charts, it is any covariate.
+CHART_COVARIATES = "a chart covariate with the codes"
 GROUPS, SMOOTHS = "a group term", "s()"
 POSITIVE_R, PRIOR_ON_R = "a fit with r > 0", "a prior on r"
 POSTERIOR, MODEL_VARIANCE = "a posterior", "variance='model'"
@@ -40,6 +42,12 @@ REFUSALS = [
     ),
     Refusal(("choose_charts", "forecast_precision"), (CHANGES,), "Plan without those terms."),
     Refusal(("model_data",), (CHANGES,), "Give fit_bayes a predictor=."),
+    Refusal(
+        ("fit_illness_death", "model_data", "recalibrate", IMPUTED, CHANGES),
+        (CHART_COVARIATES,),
+        "Use the charts alone, or fit_ssl, fit_risk or a formula in fit_bayes, with no changes.",
+    ),
+    Refusal(("forecast_precision",), (CHART_COVARIATES,), "Plan with its stand-in."),
     Refusal((POSITIVE_R, PRIOR_ON_R), (CHANGES,), "Use r=0, for proportional hazards."),
     Refusal(
         ("fit_map",),
@@ -142,6 +150,7 @@ def features_of(sample: Sample) -> dict[str, str]:
     """The features in the table that a sample has, with their columns or terms."""
     named = {
         CHANGES: listing(sample.records.changes.columns),
+        CHART_COVARIATES: listing(sample.unknown),
         GROUPS: listing([grouping.name for grouping in sample.encoder.groupings]),
         SMOOTHS: listing(sample.encoder.design.smooths),
     }

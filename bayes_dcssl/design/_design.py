@@ -178,6 +178,8 @@ class Design:
         columns = self._read(frame)
         for name, column in columns.items():
             remedy = "Fill it in or remove these rows."
+            if 2 * self._unusable(name, column).sum() > max(len(frame), MOST_CHOICES):
+                remedy += " To average where only charts have it, give the Cohort itself."
             if self.fills and name not in self.fills:
                 remedy += " No labeled patient lacked it, so the fit has no term for that."
             unusable = self._unusable(name, column)
@@ -209,7 +211,7 @@ class Design:
     def _filled(
         self, columns: dict[str, Covariate]
     ) -> tuple[dict[str, Covariate], dict[str, Mask]]:
-        """The columns with their stand-ins for blanks, and where those are."""
+        """The columns with their fills for blanks, and where those are."""
         gaps = {name: lacks(columns[name]) for name in self.fills if name in columns}
         return columns | {name: filled(columns[name], self.fills[name]) for name in gaps}, gaps
 
@@ -258,6 +260,11 @@ class Design:
         """The columns that the data alone must determine."""
         penalised = [place for places in self.smooths.values() for place in places]
         return ~np.isin(np.arange(len(self.terms)), penalised)
+
+    def columns_of(self, names: Collection[str]) -> Mask:
+        """The columns of the terms that use any of these covariates."""
+        own = [k for term in self.layout() if {*names} & {*term.columns} for k in term.places]
+        return np.isin(np.arange(len(self.terms)), own)
 
     @property
     def has_interactions(self) -> bool:
@@ -355,17 +362,14 @@ def is_from_charts(blank: Mask, records: Records) -> bool:
     return bool(rarer and special.bdtr(in_charts * size, size, blank.mean()) < _HARDLY_EVER)
 
 
-def stand_ins(name: str, column: Covariate, labeled: Ints) -> Covariate:
-    """The column with blanks filled like its other values, to move no knot, centre or category."""
-    blank = lacks(column)
-    if blank[labeled].all():
+def filled_alike(name: str, column: Covariate, labeled: Ints | Mask, blank: Mask) -> Covariate:
+    """The column with some blanks filled like its values, to move no knot, centre or category."""
+    if lacks(column)[labeled].all():
         raise DataError(f"Column {name!r} is blank for every labeled patient. Leave it out.")
-    if isinstance(column, pd.Categorical):
-        commonest = np.bincount(column.codes[labeled][~blank[labeled]]).argmax()
-        return filled(column, column.categories[commonest])
-    known = np.sort(column[np.isfinite(column)])
     out = column.copy()
-    if len(known):
+    if isinstance(column, pd.Categorical):
+        out[blank] = column.categories[np.bincount(column.codes[labeled] + 1)[1:].argmax()]
+    elif len(known := np.sort(column[np.isfinite(column)])):
         ranks = (np.arange(blank.sum()) + 0.5) * len(known) / blank.sum()
         out[blank] = known[ranks.astype(int)]
     return out
@@ -419,7 +423,7 @@ def with_indicators(
 def with_typical_values(
     design: Design, columns: Mapping[str, Covariate], gaps: Mapping[str, Mask]
 ) -> dict[str, Covariate]:
-    """The columns, with each stand-in replaced by the one typical value."""
+    """The columns, with each fill replaced by the one typical value."""
     out = dict(columns)
     others = {name: columns[name] for name in gaps if name not in design.fills}
     for name, value in (typical_values(design, others) | design.fills).items():

@@ -70,6 +70,11 @@ class Grouping:
         return [*self.within, self.name]
 
     @property
+    def used(self) -> list[str]:
+        """Those, and the columns of the terms."""
+        return [*(x for each in self.designs for x in parse(each.formula).columns), *self.columns]
+
+    @property
     def values(self) -> dict[str, list[Any]]:
         """Each group's value in each of the `columns`."""
         return self.within | {self.name: self.levels}
@@ -356,6 +361,13 @@ class Encoder:
         names = [name for design in self._designs for name in parse(design.formula).columns]
         groupings = [*self.groupings, *filter(None, [self.strata])]
         return names + [name for group in groupings for name in group.columns]
+
+    @property
+    def categories(self) -> set[str]:
+        """Those of the `columns` that are read as categories."""
+        groupings = [*self.groupings, *filter(None, [self.strata])]
+        names = {name for each in groupings for name in each.columns}
+        return names.union(*(design.levels for design in self._designs))
 
     @property
     def _designs(self) -> list[Design]:

@@ -35,11 +35,17 @@ from bayes_dcssl.data._covariates import (
     places_among,
     read_covariate,
 )
-from bayes_dcssl.data._records import Changes, ColumnChanges, Episodes, Records
+from bayes_dcssl.data._records import OWN_OUTCOME, Changes, ColumnChanges, Episodes, Records
 from bayes_dcssl.data._table import answering, find, locate, question, refuse
 from bayes_dcssl.data._words import CLEARED
 from bayes_dcssl.design import _design
-from bayes_dcssl.design._capabilities import CHANGES, POSTERIOR, features_of, refuse_unsupported
+from bayes_dcssl.design._capabilities import (
+    CHANGES,
+    CHART_COVARIATES,
+    POSTERIOR,
+    features_of,
+    refuse_unsupported,
+)
 from bayes_dcssl.design._design import Design, check_categories, check_columns, check_events
 from bayes_dcssl.design._encoder import (
     Encoder,
@@ -51,7 +57,7 @@ from bayes_dcssl.design._encoder import (
     learn_strata,
 )
 from bayes_dcssl.design._parse import ParsedTerms, parse, split, split_strata
-from bayes_dcssl.design._sample import Sample
+from bayes_dcssl.design._sample import Sample, Values
 
 # Up to so many are all used, as measured to be safe. A warehouse makes three auxiliary columns for
 # each surrogate, and one for the visits.
@@ -255,21 +261,29 @@ class ModelFrame:
         factors = {name: categories(find(frame, name)) for name in grouping}
         extras = {name: read_covariate(find(frame, name)) for name in auxiliary}
 
-        lacking = {name: lacks(x)[episodes.first] for name, x in columns.items()}
+        if unknown := records.unknown_among([*columns, *factors]):
+            unread = ~np.isin(np.arange(len(frame)), records.labeled)
+            for each, rows in [(columns, episodes.repeat(unread)), (factors, unread)]:
+                each |= {
+                    k: _design.filled_alike(k, each[k], ~rows, rows) for k in unknown if k in each
+                }
+        lacking = {
+            name: lacks(x)[episodes.first] for name, x in columns.items() if name not in unknown
+        }
         from_charts = [name for name, x in lacking.items() if _design.is_from_charts(x, records)]
         if everyone and from_charts and missing == "raise":
             refuse(
                 find(frame, from_charts[0]),
                 lacking[from_charts[0]],
                 "is missing",
-                "It is known mostly from the charts, and a semi-supervised fit needs it for "
-                "everyone. Use fit_npmle, or leave it out of the formula.",
+                "It is known mostly from the charts. Give the cohort chart_covariates="
+                f"{{{from_charts[0]!r}: None}}, with any stand-in for None, or use fit_npmle.",
             )
         gaps: dict[str, Mask] = {}
         if missing == "indicator":
             gaps = {k: blank for k in parts[0].columns if (blank := lacks(columns[k])).any()}
             labeled = episodes.of(records.labeled)
-            columns |= {k: _design.stand_ins(k, columns[k], labeled) for k in gaps}
+            columns |= {k: _design.filled_alike(k, columns[k], labeled, gaps[k]) for k in gaps}
             extras = _design.auxiliary_with_gaps(extras, records)
 
         needed = np.full(len(frame), everyone, dtype=bool)
@@ -393,6 +407,8 @@ def prepare_records(
     everyone = whole_cohort or missing == "indicator" or any(x.stateful for x in parsed.parts)
     _question_columns(records, parsed, everyone)
     table = records.frame
+    if OWN_OUTCOME in records.surrogates:
+        records = replace(records, surrogates={OWN_OUTCOME: records.surrogates[OWN_OUTCOME]})
     if not everyone:
         records = records.take(records.labeled)
     names = records.auxiliary_columns(auxiliary) if whole_cohort else []
@@ -404,7 +420,7 @@ def prepare_records(
         groupings = [_in_their_places(g, table, groups == "all") for g in encoder.groupings]
         encoder = replace(encoder, groupings=groupings)
     sample = _with_clusters_as_groups(apply_encoder(encoder, frame))
-    refuse_unsupported(*use, features_of(sample))
+    refuse_unsupported(*use, features_of(sample if whole_cohort else sample.labeled()))
     _check(sample, frame)
     count = sum(
         len(x) * z.shape[1] for x, (_, z) in zip(sample.reviewed_groups, sample.groups, strict=True)
@@ -429,6 +445,8 @@ def prepare_for(
     check_choice("missing", missing, ("raise", "drop"))
     if changing := listing(records.changes.among(encoder.columns).columns):
         refuse_unsupported("recalibrate", {CHANGES: changing})
+    if records.surrogates and (unknown := listing(records.unknown_among(encoder.columns))):
+        refuse_unsupported("recalibrate", {CHART_COVARIATES: unknown})
     _question_columns(records, SplitFormula.of(design.formula), bool(records.surrogates))
     if not records.surrogates:
         records = records.take(records.labeled)
@@ -525,7 +543,7 @@ def _check_hierarchy(formula: SplitFormula) -> None:
 
 
 def learn_encoder(formula: SplitFormula, frame: ModelFrame, whole: pd.DataFrame) -> Encoder:
-    """The levels, knots, stand-ins, groups and strata in these rows of a `whole` table."""
+    """The levels, knots, fills, groups and strata in these rows of a `whole` table."""
     table, labeled = frame.records.frame, frame.records.labeled
     strata = None
     if formula.stratifying:
@@ -581,35 +599,32 @@ def _in_their_places(grouping: Grouping, table: pd.DataFrame, undeclared: bool) 
 
 def apply_encoder(encoder: Encoder, frame: ModelFrame) -> Sample:
     """The matrices of these rows, and their records as each model takes them."""
-    records, index = frame.records, frame.index
+    records, repeat = frame.records, frame.episodes.repeat
     columns = _design.with_typical_values(encoder.design, frame.columns, frame.gaps)
-
-    def matrix(design: Design) -> Floats:
-        return design.of_columns(columns, frame.gaps, index)[0]
-
-    def side_by_side(designs: list[Design]) -> Floats:
-        return np.hstack([matrix(design) for design in designs])
-
-    stratum = None if encoder.strata is None else encoder.strata.of_factors(frame.factors)
-    groups = [
-        (frame.episodes.repeat(each.of_factors(frame.factors)), side_by_side(each.designs))
-        for each in encoder.groupings
-    ]
+    values = Values(columns, frame.gaps, {k: repeat(x) for k, x in frame.factors.items()})
+    rows = values.encoded(encoder, frame.index)
+    stratum = encoder.strata and rows.stratum[frame.episodes.first]
+    if unknown := records.unknown_among(encoder.columns):
+        unread = repeat(~np.isin(np.arange(len(frame.rows)), records.labeled))
+        rows.covariates[np.ix_(unread, encoder.design.columns_of(unknown))] = np.nan
     if encoder.strata is not None and stratum is not None and frame.is_whole_cohort:
+        if {*unknown} & {*encoder.strata.columns}:
+            stratum = stratum.clip(min=0)
         check_places(encoder.strata, records.frame, stratum)
     return Sample(
         records=records.for_onset(stratum),
         encoder=encoder,
-        covariates=matrix(encoder.design),
-        groups=groups,
+        covariates=rows.covariates,
+        groups=rows.groups,
         auxiliary=auxiliary_matrix(frame.auxiliary, len(frame.rows)),
         deaths=records.for_death(stratum),
         stratum=stratum,
         rows=frame.rows,
         from_charts=frame.from_charts,
-        inputs=None if encoder.inputs is None else side_by_side(encoder.inputs.designs),
+        inputs=rows.inputs,
         histories=records.histories(),
         episodes=frame.episodes,
+        values=values if unknown else None,
     )
 
 

@@ -1,10 +1,11 @@
 """The rows and matrices of one fit, and what the fit remembers of them."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import compress
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -13,6 +14,7 @@ from bayes_dcssl._support._arrays import Floats, Ints, Mask
 from bayes_dcssl._support._errors import DataError, DataWarning, listing, warn
 from bayes_dcssl._support._saving import saved
 from bayes_dcssl.data._clock import Dating
+from bayes_dcssl.data._covariates import Covariate
 from bayes_dcssl.data._labels import Labels, Table
 from bayes_dcssl.data._outcome import Histories, Outcome
 from bayes_dcssl.data._records import Episodes, Records, Window
@@ -39,6 +41,31 @@ _LEAST_CHARTS = 11
 
 
 @dataclass(frozen=True, eq=False)
+class Values:
+    """A formula's clean `columns`, with the `gaps` that were filled in them, and its `factors`."""
+
+    columns: dict[str, Covariate]
+    gaps: dict[str, Mask]
+    factors: dict[str, pd.Categorical]
+
+    def __getitem__(self, rows: Ints) -> "Values":
+        return self.map(lambda each: {name: x[rows] for name, x in each.items()})
+
+    def map(self, function: Callable[[dict[str, Any]], dict[str, Any]]) -> "Values":
+        return Values(*map(function, (self.columns, self.gaps, self.factors)))
+
+    def encoded(self, encoder: Encoder, index: pd.Index) -> EncodedRows:
+        def matrix(designs: list[Design]) -> Floats:
+            parts = [each.of_columns(self.columns, self.gaps, index)[0] for each in designs]
+            return parts[0] if len(parts) == 1 else np.hstack(parts)
+
+        groups = [(x.of_factors(self.factors), matrix(x.designs)) for x in encoder.groupings]
+        stratum = encoder.strata and encoder.strata.of_factors(self.factors)
+        inputs = encoder.inputs and matrix(encoder.inputs.designs)
+        return EncodedRows.of(matrix([encoder.design]), groups, stratum, inputs)
+
+
+@dataclass(frozen=True, eq=False)
 class Sample:
     """Records with their design matrices.
 
@@ -50,6 +77,9 @@ class Sample:
     has the same patients' records for a model of death before onset. `rows` are their places in the
     records that were prepared. `from_charts` are the covariates that only a review fills in.
     `inputs` is as in `EncodedRows`. The `histories` are of the labeled rows alone.
+
+    Where some covariates are `unknown`, the unlabeled have no value in their columns, and any group
+    or stratum is a mere fill. The `values` are then kept, from which to encode imputations.
     """
 
     records: Records
@@ -64,9 +94,15 @@ class Sample:
     inputs: Floats | None = None
     histories: Histories | None = None
     episodes: Episodes = field(default_factory=Episodes)
+    values: Values | None = None
 
     def __len__(self) -> int:
         return len(self.rows)
+
+    @property
+    def unknown(self) -> list[str]:
+        """The formula's chart covariates, if any patient here lacks a chart."""
+        return self.records.unknown_among(self.encoder.columns)
 
     @property
     def terms(self) -> list[str]:
@@ -111,7 +147,7 @@ class Sample:
         warn(
             f"Column {listing(self.from_charts)} is known mostly from the charts, so the unlabeled "
             "patients cannot be compared with them. They are left out, and this is the supervised "
-            "fit. Use fit_npmle, or leave the column out of the formula.",
+            "fit. To use them, name it in chart_covariates=.",
             DataWarning,
         )
         return self.labeled()
@@ -132,6 +168,7 @@ class Sample:
             inputs=None if self.inputs is None else self.inputs[own],
             histories=self.histories and self.histories[np.isin(self.records.labeled, rows)],
             episodes=self.episodes[rows],
+            values=self.values and self.values[rows],
         )
 
     def within_registry(self) -> "Sample":

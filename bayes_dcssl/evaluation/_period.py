@@ -8,8 +8,8 @@ import numpy as np
 from bayes_dcssl._support._arrays import Floats, Ints, Mask
 from bayes_dcssl.data._outcome import Histories, Outcome, after, onto, typical
 from bayes_dcssl.data._records import Records
+from bayes_dcssl.design._charts import STRONG, WEAK, ChartModel
 from bayes_dcssl.design._encoder import EncodedRows
-from bayes_dcssl.frequentist._imputation import STRONG, WEAK, ChartModel
 from bayes_dcssl.frequentist._influence import Influence
 from bayes_dcssl.frequentist._multistate import (
     HistoryLikelihood,

@@ -1,5 +1,6 @@
 """The control variates that a sample's surrogates provide, and the estimates from them."""
 
+from collections.abc import Iterable
 from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property, partial
@@ -9,12 +10,18 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from bayes_dcssl._support._arrays import TINY, Floats, Ints, Mask
+from bayes_dcssl._support._arrays import TINY, Floats, Index, Ints, Mask
 from bayes_dcssl._support._errors import ConvergenceWarning, DataError, warn
 from bayes_dcssl._support._lazy import LazyList
-from bayes_dcssl.design._encoder import effect_columns
+from bayes_dcssl.design._charts import (
+    ChartModel,
+    CovariateModel,
+    Imputations,
+    RegressionCalibration,
+    imputed_rows,
+)
+from bayes_dcssl.design._encoder import EncodedRows, effect_columns
 from bayes_dcssl.design._sample import LabeledRows, Sample, SampleSummary
-from bayes_dcssl.frequentist._imputation import ChartModel
 from bayes_dcssl.frequentist._influence import (
     Clusters,
     Control,
@@ -27,6 +34,7 @@ from bayes_dcssl.frequentist._learned import (
     CohortData,
     LearnedControl,
     LearnedEstimator,
+    Rows,
     WorkingStack,
     baseline_summaries,
 )
@@ -54,6 +62,8 @@ from bayes_dcssl.frequentist._working import (
 from bayes_dcssl.numerics._whitening import LabeledRange, whitener
 from bayes_dcssl.prediction._intervals import DeathModel
 
+# Patients whose features are made at once, so that the arrays stay in the processor's cache.
+_CHUNK = 16_384
 # Raking is exact at once for one grouping or nested ones, and soon near enough for crossed ones.
 _SWEEPS = 10
 
@@ -74,12 +84,15 @@ class ControlVariates:
         self.sample, self.r = sample, r
         self.has_unlabeled = sample.has_unlabeled
         self.design = ReviewDesign.of(records)
-        self._labeled = WorkingFits(sample, r, records.labeled, self.design.weights)
-        self._everyone = WorkingFits(sample, r, slice(None), np.ones(len(sample)))
+        self.calibration = RegressionCalibration.of(sample)
+        self._working = working = self.calibration.working
+        self._labeled = WorkingFits(working, r, records.labeled, self.design.weights)
+        self._everyone = WorkingFits(working, r, slice(None), np.ones(len(sample)))
+        self._charts = ChartModel(working.records, sample.auxiliary)
 
     def controls(self, name: str, model: WorkingModel | None = None) -> list[Control]:
         """A control for each surrogate that the user's `model`, or the built-in one, can fit."""
-        if not self.has_unlabeled:
+        if not (self.has_unlabeled and (self._working.covariates.size or not self.sample.terms)):
             return []
         records = self.sample.records
         controls = []
@@ -104,22 +117,55 @@ class ControlVariates:
     def learn(self, solution: Solution, target: InfluenceMap) -> LearnedEstimator:
         """The learned estimator for `solution`, whose last columns may be the group effects'."""
         sample, records = self.sample, self.sample.records
-        design = held = self._range.winsorised()
-        weights = np.ones(len(held))
-        if len(solution.coef) > len(sample.terms):
-            weights = _raked(sample, self.design.weights)
-            of_groups = effect_columns(sample.groups, sample.reviewed_groups)
-            of_groups = _winsorised(of_groups, sample.labeled_rows)
-            design = sparse.hstack([sparse.csr_array(held), of_groups], format="csr")
-        charts = ChartModel(records, sample.auxiliary)
-        missed = missed_codes(self._trusted, sample, solution)
+        rows = self._rows(with_effects=len(solution.coef) > len(sample.terms))
+        missed = missed_codes(self._trusted, self.calibration.sample, solution)
         labeled, cohort = self._labeled.without(missed), self._trusted.without(missed)
-        known = CohortData(
-            design, held, cohort.transformations(), charts, sample.episodes, missed, weights
-        )
+        models = self._held, cohort.transformations(), self._charts
+        known = CohortData(*rows, *models, sample.episodes, missed)
         control = LearnedControl(solution, target, known, records.labeled, self.design)
         stack = partial(self._stack, labeled, cohort)
         return LearnedEstimator(solution, control, stack, self.design)
+
+    def _rows(self, with_effects: bool) -> tuple[Iterable[Rows], Rows | None]:
+        """Everyone's rows, held to the charts' range, and any imputed ones of the labeled."""
+        sample, charts = self.sample, self.sample.labeled().encoded
+        weights = np.ones(len(sample.covariates))
+        if with_effects:
+            weights = _raked(self.calibration.sample, self.design.weights)
+
+        def rows_of(patients: Index, own: EncodedRows, weights: Floats) -> Rows:
+            design: Any = own.covariates
+            if with_effects:
+                known = sample.reviewed_groups
+                of_groups = _winsorised(*(effect_columns(x.groups, known) for x in (own, charts)))
+                design = sparse.hstack([sparse.csr_array(design), of_groups], format="csr")
+            stratum = own.stratum[sample.episodes[patients].first]
+            return Rows(patients, design, None if sample.stratum is None else stratum, weights)
+
+        if not sample.unknown:
+            whole = replace(sample.encoded, covariates=self._held)
+            parts = [(x, sample.episodes.of(x)) for x in _chunks(len(sample))]
+            return (rows_of(x, whole[own], weights[own]) for x, own in parts), None
+        [(draws, own), *others] = self._imputations
+        everyone = (rows_of(x.rows, each, weights[x.rows] / x.count) for x, each in others)
+        return everyone, rows_of(draws.rows, own, np.full(len(own), 1 / draws.count))
+
+    @cached_property
+    def _imputations(self) -> list[tuple[Imputations, EncodedRows]]:
+        """The labeled patients' draws with their design, and then the cohort's in parts."""
+        sample = self.sample
+        model, charts = CovariateModel(self._charts, sample.encoder), sample.labeled().covariates
+        out = []
+        for draws in model.draws(sample.records.labeled), model.cohort():
+            rows = imputed_rows(sample, draws)
+            both = LabeledRange(np.vstack([charts, rows.covariates]), np.arange(len(charts)))
+            rows = replace(rows, covariates=both.winsorised()[len(charts) :])
+            out += [(draws[x], rows[x]) for x in _chunks(len(rows))] if out else [(draws, rows)]
+        return out
+
+    @cached_property
+    def _held(self) -> Floats:
+        return self._range.winsorised()
 
     def surrogate_models(self) -> list[Solution | None]:
         """The outcome's model, fitted to each surrogate of the cohort without its outliers."""
@@ -135,7 +181,7 @@ class ControlVariates:
     @property
     def is_lopsided(self) -> bool:
         """Whether the paper's controls rest on patients so rare that most reviews have none."""
-        if not (self.has_unlabeled and self.sample.terms):
+        if not (self.has_unlabeled and len(self.calibration.independent)):
             return False
         fits, n = filter(None, self._everyone.transformations()), len(self.design.weights)
         return any(effective_charts(fit, n) < 1 for fit in fits if fit.converged)
@@ -147,11 +193,11 @@ class ControlVariates:
 
     @cached_property
     def _range(self) -> LabeledRange:
-        return LabeledRange(self.sample.covariates, self.sample.labeled_rows)
+        return LabeledRange(self._working.covariates, self.sample.labeled_rows)
 
     @cached_property
     def _trusted(self) -> WorkingFits:
-        return without_outliers(self._everyone, self.sample, self._range)
+        return without_outliers(self._everyone, self._working, self._range)
 
     def _stack(self, of_charts: WorkingFits, of_cohort: WorkingFits) -> WorkingStack:
         """SSL3's controls, from fits that leave some patients out."""
@@ -189,9 +235,13 @@ def _raked(sample: Sample, of_charts: Floats) -> Floats:
     return sample.episodes.repeat(weights)
 
 
-def _winsorised(columns: Any, labeled: Ints) -> Any:
-    """Sparse columns, each held to the range of its labeled rows."""
-    rows, held = columns[labeled].toarray(), columns.copy()
+def _chunks(count: int) -> list[slice]:
+    return [slice(start, start + _CHUNK) for start in range(0, count, _CHUNK)]
+
+
+def _winsorised(columns: Any, labeled: Any) -> Any:
+    """Sparse columns, each held to the range that it has in the `labeled` rows."""
+    rows, held = labeled.toarray(), columns.copy()
     held.data = held.data.clip(rows.min(axis=0)[held.indices], rows.max(axis=0)[held.indices])
     return held
 

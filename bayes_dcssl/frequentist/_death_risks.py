@@ -27,11 +27,11 @@ from bayes_dcssl.design._capabilities import (
     of_r,
     refusal,
 )
+from bayes_dcssl.design._charts import ChartModel, RegressionCalibration
 from bayes_dcssl.design._design import Design
 from bayes_dcssl.design._encoder import EncodedRows
 from bayes_dcssl.design._sample import LabeledRows, Sample
 from bayes_dcssl.frequentist._diagnostics import ONSETS_A_TERM
-from bayes_dcssl.frequentist._imputation import ChartModel
 from bayes_dcssl.frequentist._multistate import DEATH, DEATH_AFTER_ONSET, ONSET, Parameters
 from bayes_dcssl.frequentist._multistate_estimate import (
     CoefficientPrior,
@@ -196,7 +196,8 @@ def _fitted(sample: Sample, held: FittedModel | None) -> DeathRisks:
             "Try fewer terms, or fit_illness_death with fewer knots."
         )
     if sample.has_unlabeled and sample.records.surrogates:
-        fit = augmented(fit, ChartModel(sample.records, sample.auxiliary), sample.encoded) or fit
+        patients = RegressionCalibration.of(sample).sample.encoded
+        fit = augmented(fit, ChartModel(sample.records, sample.auxiliary), patients) or fit
     covariance, own = fit.influence.covariance, parameters.coefficients[ONSET]
     if given is not None:
         through = fit.inverse @ fit.problem.precision[:, own]

@@ -15,6 +15,7 @@ from bayes_dcssl.data._covariates import is_blank, read_covariate
 from bayes_dcssl.data._records import Records
 from bayes_dcssl.data._sampling import refuse_one_sided_review
 from bayes_dcssl.data._table import find, locate
+from bayes_dcssl.design._charts import RegressionCalibration
 from bayes_dcssl.design._encoder import Encoder
 from bayes_dcssl.design._sample import Sample
 from bayes_dcssl.design._terms import INTERCEPT
@@ -53,8 +54,10 @@ _SUSPECT = 1 / 9
 
 def check_sample(sample: Sample) -> float:
     """Test a whole cohort's sample, with each patient's mean of any covariates that change."""
-    covariates = sample.episodes.mean(sample.covariates)
-    return check_sampling(sample.records, sample.terms, covariates, controls=True)
+    calibration = RegressionCalibration.of(sample)
+    terms = [sample.terms[k] for k in calibration.independent]
+    covariates = sample.episodes.mean(calibration.working.covariates)
+    return check_sampling(sample.records, terms, covariates, controls=True)
 
 
 def check_charts(cohort: Any, encoder: Encoder) -> None:
@@ -66,15 +69,16 @@ def check_charts(cohort: Any, encoder: Encoder) -> None:
     labeled, table = records.labeled, records.first_values
     if len(labeled) == len(table):
         return
-    groupings = [*encoder.groupings, *filter(None, [encoder.strata])]
-    factors = {name for each in groupings for name in each.columns} | {*encoder.design.levels}
+    factors = encoder.categories
+    unknown = [find(table, x).name for x in records.unknown_among(encoder.columns)]
+    stand_ins = [x for name in unknown for x in records.chart_covariates[name]]
     kept = np.ones(len(table), dtype=bool)
     columns: dict[str, Any] = {}
-    for name in dict.fromkeys(encoder.columns):
+    for name in dict.fromkeys([*encoder.columns, *stand_ins]):
         with suppress(DataError):
             values = read_covariate(find(table, name), as_category=name in factors)
             if isinstance(values, pd.Categorical):
-                kept &= np.isin(values.codes, [-1, *values.codes[labeled]])
+                kept &= np.isin(values.codes, [-1, *values.codes[labeled]]) | (name in stand_ins)
                 commonest = np.argsort(-np.bincount(values.codes + 1)[1:], kind="stable")[:2]
                 own = {f"{name} = {values.categories[k]}": values.codes == k for k in commonest}
             else:

@@ -9,6 +9,7 @@ from scipy import linalg, optimize, sparse, special
 from bayes_dcssl._support._arrays import TINY, Floats, Ints, StratumCodes
 from bayes_dcssl._support._errors import MAX_SEMI_SUPERVISED_GROUP_EFFECTS, DataError, listing
 from bayes_dcssl.data._outcome import Outcome
+from bayes_dcssl.design._charts import RegressionCalibration
 from bayes_dcssl.design._sample import LabeledRows, ObservedRange, Sample
 from bayes_dcssl.frequentist._controls import ControlVariates
 from bayes_dcssl.frequentist._diagnostics import check_sample, warn_of_few_onsets
@@ -107,9 +108,10 @@ def code_effects(
 ) -> list[CodeEffects | None]:
     """Each grouping's effects on the codes for its `terms`, given each surrogate's pooled model.
 
-    A grouping has None if its unlabeled patients have no code.
+    A grouping has None if its unlabeled patients have no code, or lack one of its columns.
     """
     sample = sample.by_episode()
+    unknown, sample = {*sample.unknown}, RegressionCalibration.of(sample).working
     records = sample.records
     pairs = [(x, m) for x, m in zip(records.surrogates.values(), models, strict=True) if m]
     unlabeled = np.ones(len(sample.covariates), dtype=bool)
@@ -126,7 +128,7 @@ def code_effects(
 
     out: list[CodeEffects | None] = []
     for grouping, (places, varying) in zip(sample.encoder.groupings, sample.groups, strict=True):
-        rows = unlabeled & (places >= 0)
+        rows = unlabeled & (places >= 0) & unknown.isdisjoint(grouping.used)
         parents = [_indicators(other[rows]) for other, _ in sample.groups if _holds(other, places)]
         fixed = np.column_stack([np.ones(rows.sum()), common[rows], *parents])
         arguments = seen[rows], expected[rows], fixed, places[rows], varying[rows]

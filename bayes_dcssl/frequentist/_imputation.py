@@ -1,26 +1,20 @@
-"""What a chart would show, and the score that it would give, from what is known of everyone."""
+"""A patient's onset given their codes, and the score that each possible chart would give."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 from scipy import sparse, special
 
 from bayes_dcssl._support._arrays import MAX_EXPONENT, Floats, Ints, Mask, StratumCodes
 from bayes_dcssl.data._outcome import Outcome
-from bayes_dcssl.data._records import Episodes, Records, Window
+from bayes_dcssl.data._records import Episodes
 from bayes_dcssl.frequentist._likelihood import Axis
 from bayes_dcssl.frequentist._npmle import Solution, score_matrix
-from bayes_dcssl.numerics._newton import PriorBlock, maximise, ridge_probabilities
+from bayes_dcssl.numerics._newton import maximise
 from bayes_dcssl.transformation import G, G_inverse
 
 # The middles of three equally likely thirds. Each further point costs a pass over the cohort.
 THIRDS = (1 / 6, 1 / 2, 5 / 6)
-# First guesses at the size of coefficients, in log odds: for a code, and for all else.
-STRONG, WEAK = 3.0, 0.3
-# Enough quantiles for a predictor, and few enough to be searched in the processor's cache.
-_QUANTILES = 256
 
 # Chances are kept this far from 0 and 1, which holds normal scores within about 7.
 _TAIL = 1e-12
@@ -47,158 +41,6 @@ _VAGUE_WIDTH = 1 / 4
 _LEAST_HAZARD = 1e-100
 # A rise by a smaller share than this is one that the solver has all but removed. No onset is there.
 _LEAST_RISE = 1e-9
-# A model's log odds are held to the first as an offset, and to the second as a predictor. A chart
-# that is all but impossible has an enormous score, so its chance must stay as small as it is.
-_MOST_OFFSET, _MOST_ODDS = 30.0, 8.0
-
-
-# --- The model of a chart, given what is known of everyone.
-#
-# The learned control, `evaluate` and `choose_charts` each impute charts from it. It need not be
-# right: an error costs them precision, and never validity.
-
-
-@dataclass(frozen=True, eq=False)
-class ChartModel:
-    """The surrogates, visits and `auxiliary` columns of some records, as predictors of a chart."""
-
-    records: Records
-    auxiliary: Floats
-
-    @property
-    def codes(self) -> list[Outcome]:
-        return list(self.records.surrogates.values())
-
-    @cached_property
-    def window(self) -> Window:
-        """The visits, or else those that censored times reveal, or else typical ones."""
-        if self.records.window is not None:
-            return self.records.window
-        events = self.codes or [self.records.outcome]
-        times, left, right = (
-            np.array([getattr(x, k) for x in events]) for k in ("time", "left", "right")
-        )
-        typical_first = np.median(times[left]) if left.any() else -np.inf
-        typical_last = np.median(times[right]) if right.any() else np.inf
-        if not self.codes:
-            n = len(self.records.frame)
-            return Window(np.full(n, typical_first), np.full(n, max(typical_first, typical_last)))
-        first, last = times.min(axis=0), times.max(axis=0)
-        return Window(
-            np.where(left.any(axis=0), first, np.minimum(first, typical_first)),
-            np.where(right.any(axis=0), last, np.maximum(last, typical_last)),
-        )
-
-    def lags(self, code: Outcome, charts: Mask) -> Floats:
-        """The times from onset to a `code`, in those of some `charts` that have both, or else 0."""
-        own, outcome = code[self.records.labeled], self.records.outcome
-        both = charts & ~(own.right | outcome.right)
-        return (own.time - outcome.time)[both] if both.any() else np.zeros(1)
-
-    def suggested_onsets(self, dated: Mask) -> Floats:
-        """The mean of each patient's codes, less their typical lags among the `dated` charts."""
-        total, count = np.zeros((2, len(self.records.frame)))
-        for code in self.codes:
-            lag = np.median(self.lags(code, dated & ~code.left[self.records.labeled]))
-            total += ~code.right * (code.time - lag)
-            count += ~code.right
-        return total / count.clip(min=1)
-
-    def statuses(
-        self, counted: Mask, ill: Mask, early: Mask, possible: Mask, logs: Sequence[Floats]
-    ) -> tuple[Floats | float, Floats, Floats]:
-        """The chances of being well at entry; if so, of an onset; if so, of its being early.
-
-        The charts show which were `counted`, `ill` and `early`, where that was `possible`. A model
-        gives everyone's log-probabilities of an onset by the first visit, later, and not at all.
-        """
-
-        def chance(yes: Mask, among: Mask, odds: Floats | None = None) -> Floats:
-            return self.chance(yes * among * 1.0, among * 1.0, odds=odds)
-
-        before, later, none = logs
-        with np.errstate(invalid="ignore"):
-            odds = np.nan_to_num(before - later, nan=-np.inf, posinf=np.inf, neginf=-np.inf)
-        well = 1.0 if counted.all() else chance(counted, possible)
-        onset = chance(ill, counted, np.logaddexp(before, later) - none)
-        return well, onset, chance(early, ill, odds)
-
-    @cached_property
-    def coded(self) -> Mask:
-        """The patients who have any surrogate."""
-        return np.any([~code.right for code in self.codes], axis=0)
-
-    def chance(
-        self,
-        yes: Floats,
-        trials: Floats,
-        *more: PriorBlock,
-        odds: Floats | None = None,
-        rows: Ints | None = None,
-    ) -> Floats:
-        """Each patient's chance of something that was so in `yes` of the charts' `trials`.
-
-        It is a ridge logistic regression on the record and on any `more` predictors, which revises
-        the log `odds` of any model. Given some `rows`, it is for those alone, and the charts are
-        the first of them.
-        """
-        blocks, coded, charts = self._predictors, self.coded, self.records.labeled
-        if rows is not None:
-            blocks = [PriorBlock([x[rows] for x in each.columns], each.sd) for each in blocks]
-            coded, charts = coded[rows], np.arange(len(yes))
-        if odds is None:
-            return ridge_probabilities([*blocks, *more], charts, yes, trials)
-        offset, held = (odds.clip(-x, x) for x in (_MOST_OFFSET, _MOST_ODDS))
-        slopes = PriorBlock([held - held.mean(), (held - held.mean()) * coded], WEAK)
-        known = np.isfinite(odds[charts])
-        fitted = ridge_probabilities(
-            [*blocks, *more, slopes], charts, yes * known, trials * known, offset
-        )
-        return np.where(np.isfinite(odds), fitted, odds > 0)
-
-    @cached_property
-    def _predictors(self) -> list[PriorBlock]:
-        """Which signs a patient has, how many, and when; the visits; and the auxiliary columns."""
-        window, codes, coded = self.window, self.codes, self.coded
-        count = np.sum([~code.right for code in codes], axis=0)
-        since = [normal_scores(window.last - code.time, ~code.right) for code in codes]
-        until = [normal_scores(code.time - window.first, ~code.right) for code in codes]
-        visits = [normal_scores(x) for x in (window.first, window.last - window.first)]
-        blocks = [
-            PriorBlock([~code.right for code in codes], STRONG),
-            PriorBlock([code.left | ~code.counted for code in codes], STRONG),
-            PriorBlock([count == k for k in range(1, len(codes))], 1.0),
-            PriorBlock(since + until, WEAK),
-            PriorBlock(visits + [x * coded for x in visits], WEAK),
-            PriorBlock([_logged(column) for column in self.auxiliary.T], 1.0),
-        ]
-        # A count of codes means one thing with a code and another without, and most at its least.
-        for column in self.auxiliary.T:
-            least = coded & (column == column[coded].min(initial=np.inf))
-            scores = [normal_scores(column, coded), normal_scores(column, ~coded)]
-            blocks.append(PriorBlock([*scores, least, least * since[0]], WEAK))
-        return blocks
-
-
-def normal_scores(values: Floats, among: Mask | None = None) -> Floats:
-    """Ranks on a normal scale, so that skew and outliers do no harm. They are 0 outside `among`."""
-    chosen = values if among is None else values[among]
-    knots = np.sort(chosen)[:: 1 + len(chosen) // _QUANTILES]
-    distinct, counts = np.unique(knots, return_counts=True)
-    out = np.zeros(len(values))
-    if len(distinct) > 1:
-        scores = special.ndtri((np.cumsum(counts) - counts / 2) / len(knots))
-        out[slice(None) if among is None else among] = np.interp(chosen, distinct, scores)
-    return out
-
-
-def _logged(values: Floats) -> Floats:
-    """A column that is linear near its least value, and logarithmic far above it, as counts are."""
-    rises = values - values.min()
-    if not rises.any():
-        return rises
-    logs = np.log1p(rises / np.median(rises[rises > 0]))
-    return (logs - logs.mean()) / np.sqrt(np.mean(logs[rises > 0] ** 2))
 
 
 # --- A model for a patient's onset given everything that the cohort records about them.
@@ -292,10 +134,10 @@ class CensoredRegression:
         return cls(theta, theta - pieces(theta)[1] @ covariance)
 
     def predict(
-        self, for_mean: Floats, for_spread: Floats, *, left_out: bool
+        self, for_mean: Floats, for_spread: Floats, *, left_out: Ints | None
     ) -> tuple[Floats, Floats]:
-        """The mean and spread of Y."""
-        coef = self.left_out if left_out else self.coef
+        """The mean and spread of Y, for each row perhaps without a chart that is `left_out`."""
+        coef = self.coef if left_out is None else self.left_out[left_out]
         k = for_mean.shape[1]
         mean = np.einsum("...k,...k->...", for_mean, coef[..., :k])
         log_spread = np.einsum("...k,...k->...", for_spread, coef[..., k:])

@@ -1,6 +1,6 @@
 """The learned estimator: a cross-fitted control, blended with none and with SSL3's."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import combinations
@@ -9,13 +9,13 @@ from typing import Any
 import numpy as np
 from scipy import sparse, special, stats
 
-from bayes_dcssl._support._arrays import TINY, Floats, Ints, Mask
+from bayes_dcssl._support._arrays import TINY, Floats, Index, Ints, Mask
 from bayes_dcssl.data._outcome import Outcome
 from bayes_dcssl.data._records import Episodes
+from bayes_dcssl.design._charts import ChartModel
 from bayes_dcssl.frequentist._imputation import (
     THIRDS,
     CensoredRegression,
-    ChartModel,
     HypotheticalScores,
     as_matrix,
     onset_bounds,
@@ -38,8 +38,6 @@ _TYPICAL_SCORE = 1.0
 # A predictor whose SD is below this varies by rounding alone.
 _CONSTANT = 1e-6
 
-# Patients whose features are made at once, so that the arrays stay in the processor's cache.
-_CHUNK = 16_384
 # Each feature is on the scale of the influence values, so this is the precision of a prior that
 # keeps the weights below about 1.
 _PENALTY = 10.0
@@ -82,21 +80,34 @@ _SPARING = 4
 
 
 @dataclass(frozen=True, eq=False)
+class Rows:
+    """Some `patients`, perhaps once for each draw of their covariates, in the outcome's model.
+
+    The `design`, which may be sparse, and the `weights` are by episode.
+    """
+
+    patients: Index
+    design: Any
+    stratum: Ints | None
+    weights: Floats
+
+
+@dataclass(frozen=True, eq=False)
 class CohortData:
     """The data that every patient has.
 
-    `design` is the outcome model's, and may be sparse. `fits` are the surrogates' own models, whose
-    design is `covariates`. Both have a row for each of the `episodes`. The fits leave out the
-    patients whose code was probably `missed`. Its means have these `weights`, by episode.
+    `everyone` has their rows, a few at a time. `imputed` has those of the labeled, if their charts
+    gave covariates. `fits` are the surrogates' own models, whose design is `covariates`, with a row
+    for each of the `episodes`. The fits leave out the patients whose code was probably `missed`.
     """
 
-    design: Any
+    everyone: Iterable[Rows]
+    imputed: Rows | None
     covariates: Floats
     fits: Sequence[Solution | None]
     charts: ChartModel
     episodes: Episodes
     missed: Mask
-    weights: Floats
 
 
 class Features:
@@ -144,21 +155,31 @@ class Features:
         expected = expected.clip(-_MOST_SCORE, _MOST_SCORE) + _TYPICAL_SCORE
         return np.column_stack([expected, self._for_mean[rows]])
 
-    def of_labeled(self) -> list[sparse.csr_array]:
+    def of_labeled(self) -> list["Scores"]:
         """The labeled patients' features, each from fits without that patient's chart."""
-        return self._make(self._labeled, self._left_out_eta, left_out=True)
+        solution, rows, places = self._solution, self._known.imputed, np.arange(len(self._labeled))
+        owner, eta = solution.episodes.repeat(places), self._left_out_eta
+        if rows is None:
+            own = solution.covariates, solution.outcome.stratum, np.ones(len(owner))
+            rows = Rows(self._labeled, *own)
+        else:
+            owner = places = np.searchsorted(self._labeled, rows.patients)
+            coef, cells = solution.coef - solution.dfbeta, sparse.coo_array(rows.design)
+            eta = np.bincount(cells.row, cells.data * coef[owner[cells.row], cells.col], len(owner))
+            eta -= (coef @ solution.centre)[owner]
+        total = sparse.csr_array((rows.weights, (owner, np.arange(len(owner)))))
+        return [Scores.of(x, rows.design, total) for x in self._make(rows, eta, places)]
 
-    def of_rows(self, rows: slice) -> list[sparse.csr_array]:
+    def of_rows(self, rows: Rows) -> list[sparse.csr_array]:
         """Some of the cohort's features, from the fits to all the charts."""
-        known, coef = self._known, self._solution.coef
-        eta = known.design[known.episodes.of(rows)] @ coef - self._solution.centre @ coef
-        return self._make(rows, eta, left_out=False)
+        coef = self._solution.coef
+        return self._make(rows, rows.design @ coef - self._solution.centre @ coef, None)
 
-    def _make(self, rows: Ints | slice, eta: Floats, left_out: bool) -> list[sparse.csr_array]:
-        solution, charts = self._solution, self._known.charts
+    def _make(self, given: Rows, eta: Floats, left_out: Ints | None) -> list[sparse.csr_array]:
+        solution, charts, rows = self._solution, self._known.charts, given.patients
         episodes = self._known.episodes[rows]
         repeat = episodes.repeat
-        patients = charts.codes[0][rows]  # for their entries and strata
+        patients = replace(charts.codes[0][rows], stratum=given.stratum)  # for their entries
         guess = HypotheticalScores(solution, self._onset_bounds, eta, patients, episodes)
         window = repeat(charts.window[rows])
         first, last = guess.before(window.first), guess.before(window.last)
@@ -204,13 +225,32 @@ class Features:
         return [as_matrix(entries, len(solution.axis)) for entries in features]
 
 
+@dataclass(frozen=True, eq=False)
+class Scores:
+    """Each labeled patient's score for h, and that for β before the covariates are centred."""
+
+    for_h: sparse.csr_array
+    for_beta: Any
+
+    @classmethod
+    def of(cls, scores: sparse.csr_array, design: Any, total: sparse.csr_array) -> "Scores":
+        """The `total` of some rows' scores for each patient."""
+        sums = sparse.diags_array(scores @ np.ones(scores.shape[1]))
+        return cls(total @ scores, total @ sums @ design)
+
+    def influence(self, response: InfluenceMap) -> Floats:
+        sums = self.for_h @ np.ones(self.for_h.shape[1])
+        own = self.for_beta @ response.to_beta - np.outer(sums, response.centre @ response.to_beta)
+        return own + self.for_h @ response.to_h
+
+
 def _probit(yes: Mask, predictors: Floats, weights: Floats) -> CensoredRegression:
     """A probit regression, as a censored one with unit spread that knows only the sign."""
     sides = np.where(yes, 0.0, -_FAR), np.where(yes, _FAR, 0.0)
     return CensoredRegression.fit(sides, predictors, predictors[:, :0], weights)
 
 
-def _chance(probit: CensoredRegression, predictors: Floats, left_out: bool) -> Floats:
+def _chance(probit: CensoredRegression, predictors: Floats, left_out: Ints | None) -> Floats:
     return special.ndtr(probit.predict(predictors, predictors[:, :0], left_out=left_out)[0])
 
 
@@ -266,33 +306,29 @@ class LearnedControl:
         labeled: Ints,
         design: ReviewDesign,
     ) -> None:
-        self._solution, self._weights = solution, design.weights
+        self._weights = design.weights
         features = Features(solution, known, labeled, design.weights)
-        self._features = features.of_labeled()
+        made = features.of_labeled()
         self._mean_beta, self._mean_h = _cohort_means(features, known, solution.centre)
 
         influence = solution.influence(target)
         whiten = whitener(influence)
         means = self._means(target)
-        each = [self._influence(target, scores) for scores in self._features]
+        each = [scores.influence(target) for scores in made]
         x = np.stack([(own - mean) @ whiten for own, mean in zip(each, means, strict=True)], axis=2)
         x *= design.scaled(design.weights)[:, None, None]
         self._coef = _left_out_ridge(x, design.scaled(influence @ whiten))
-
-    def _influence(self, response: InfluenceMap, scores: sparse.csr_array) -> Floats:
-        return self._solution.episodes.total(response.of(scores, self._solution.covariates))
+        pairs = list(zip(map(sparse.diags_array, self._coef.T), made, strict=True))
+        self._guess = Scores(
+            sum(w @ x.for_h for w, x in pairs), sum(w @ x.for_beta for w, x in pairs)
+        )
 
     def _means(self, response: InfluenceMap) -> Floats:
         return self._mean_beta @ response.to_beta + self._mean_h @ response.to_h
 
     def of(self, response: InfluenceMap) -> Floats:
         """Each labeled patient's guessed influence, less the cohort's mean of it."""
-        by_episode = self._solution.episodes.repeat(self._coef)
-        scores = sum(
-            sparse.diags_array(weight) @ feature
-            for weight, feature in zip(by_episode.T, self._features, strict=True)
-        )
-        control = self._influence(response, scores) - self._coef @ self._means(response)
+        control = self._guess.influence(response) - self._coef @ self._means(response)
         return control * self._weights[:, None]
 
 
@@ -300,12 +336,10 @@ def _cohort_means(features: Features, known: CohortData, centre: Floats) -> tupl
     """Each feature's mean score for β and for h, over the whole cohort."""
     n = len(known.charts.auxiliary)
     for_beta, for_h = np.zeros(1), np.zeros(1)
-    for start in range(0, n, _CHUNK):
-        rows = slice(start, start + _CHUNK)
-        made, weights = features.of_rows(rows), known.weights[known.episodes.of(rows)]
+    for rows in known.everyone:
+        made, weights = features.of_rows(rows), rows.weights
         sums = np.array([scores @ np.ones(scores.shape[1]) for scores in made]) * weights
-        design = known.design[known.episodes.of(rows)]
-        for_beta = for_beta + sums @ design - np.outer(sums.sum(axis=1), centre)
+        for_beta = for_beta + sums @ rows.design - np.outer(sums.sum(axis=1), centre)
         for_h = for_h + np.array([weights @ scores for scores in made])
     return for_beta / n, for_h / n
 

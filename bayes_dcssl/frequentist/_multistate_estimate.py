@@ -18,11 +18,11 @@ from bayes_dcssl._support._errors import MAX_ILLNESS_DEATH_PARAMETERS, DataError
 from bayes_dcssl._support._saving import saved
 from bayes_dcssl.data._outcome import Histories
 from bayes_dcssl.data._records import Records
+from bayes_dcssl.design._charts import ChartModel
 from bayes_dcssl.design._design import Design
 from bayes_dcssl.design._encoder import EncodedRows
 from bayes_dcssl.design._sample import LabeledRows
 from bayes_dcssl.frequentist._checks import ScoreTest
-from bayes_dcssl.frequentist._imputation import ChartModel
 from bayes_dcssl.frequentist._influence import (
     Influence,
     ReviewDesign,

@@ -117,7 +117,9 @@ def shrunk(whole: Sample, r: float, rng: np.random.Generator) -> ProfileEstimate
     design, groupings = whole.encoder.design, whole.encoder.groupings if whole.groups else []
     charts, blocks = as_blocks(LabeledRows.of(whole.labeled()), design, groupings)
     variates = control_variates(whole, r)
-    coordinates = Coordinates.of(whole, charts.covariates, blocks)
+    coordinates = Coordinates.of(
+        whole.labeled() if whole.unknown else whole, charts.covariates, blocks
+    )
     basis = coordinates.basis
     if not len(basis):
         return ProfileEstimate(Profile(charts, r, variates, np.empty(0), basis), basis, basis, 1.0)
@@ -136,9 +138,10 @@ def shrunk(whole: Sample, r: float, rng: np.random.Generator) -> ProfileEstimate
             break
     covariance = basis @ posterior.covariance @ basis.T
     if variates is not None:  # the charts share the luck of the clusters, and cannot correct it
-        p, models = len(design.terms), filter(None, variates.surrogate_models())
+        models = filter(None, variates.surrogate_models())
         for scale, model in zip(scales, models, strict=True):
-            covariance[:p, :p] += scale**2 * variates.cluster_covariance(model)
+            own = np.ix_(*[variates.calibration.independent] * 2)
+            covariance[own] += scale**2 * variates.cluster_covariance(model)
     sensitivity = basis @ posterior.sensitivity @ basis.T
     final = Profile(charts, r, variates, basis @ theta, basis)
     agreement = _agreement(posterior.draws, codes, basis, z, len(design.terms))
@@ -175,11 +178,11 @@ class _Codes:
         names, means, covariances, noise = [], [], [], []
         models = [] if variates is None else variates.surrogate_models()
         for name, model in zip(whole.records.surrogates, models, strict=False):
-            if model is not None:
-                likelihood = _likelihood_of(model, basis)
+            if variates is not None and model is not None:
+                likelihood = _likelihood_of(model, variates.calibration.slopes, basis)
                 draws = sample(likelihood, alone, _LONG, rng)
                 names.append(name)
-                common = np.arange(p) < len(model.coef)
+                common = np.arange(p) < len(whole.terms)
                 inverse = np.linalg.inv(likelihood.precision + np.eye(p))
                 noise.append(inverse @ (likelihood.slope - likelihood.precision @ draws.mean))
                 means.append(draws.mean * common)
@@ -191,12 +194,12 @@ class _Codes:
         return cls(names, prior, np.reshape(covariances, (k, p, p)), np.reshape(noise, (k, p)))
 
 
-def _likelihood_of(model: Solution, basis: Floats) -> NormalLikelihood:
+def _likelihood_of(model: Solution, slopes: Floats, basis: Floats) -> NormalLikelihood:
     """A surrogate's likelihood. It says nothing of group effects, since groups code differently."""
-    p = len(model.coef)
-    common, effects = basis[:p, :p], (0, len(basis) - p)
+    p = slopes.shape[1]
+    common, effects = slopes @ basis[:p, :p], (0, len(basis) - p)
     precision = _positive(common.T @ model.profile_information @ common)
-    slope = precision @ np.linalg.solve(common, model.coef)
+    slope = model.coef @ _positive(model.profile_information) @ common
     return NormalLikelihood(np.pad(slope, effects), np.pad(precision, effects))
 
 

@@ -304,7 +304,7 @@ def missed_codes(fits: WorkingFits, sample: Sample, solution: Solution) -> Mask:
         false = weights @ (~ill & coded) / max(weights @ ~ill, TINY)
         well = special.ndtr(-score_bounds(solution, code, relative, episodes)[0])
         own = (1 - well) * missed * np.where(code.right, 1.0, false) > well
-        if fit is None or not (p and own.any()):
+        if fit is None or not (len(fit.coef) and own.any()):
             continue
         if effective_charts(fit, len(ill), own[fits.included]) < _FEW_CHARTS:
             out |= own

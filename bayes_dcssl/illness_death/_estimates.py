@@ -26,6 +26,7 @@ from bayes_dcssl.bayes._results import SampledFit
 from bayes_dcssl.data._outcome import Histories, rows_by
 from bayes_dcssl.data._records import Records
 from bayes_dcssl.data._table import locate
+from bayes_dcssl.design._charts import ChartModel
 from bayes_dcssl.design._encoder import names_of
 from bayes_dcssl.design._sample import (
     EventCounts,
@@ -38,7 +39,6 @@ from bayes_dcssl.frequentist._checks import ModelCheck, cells_of, check_dates
 from bayes_dcssl.frequentist._death_risks import check_deaths, doubt_of_follow_up
 from bayes_dcssl.frequentist._diagnostics import check_sample, warn_of_few_onsets
 from bayes_dcssl.frequentist._factor import gaussian_factor
-from bayes_dcssl.frequentist._imputation import ChartModel
 from bayes_dcssl.frequentist._multistate import (
     DEATH,
     DEATH_AFTER_ONSET,

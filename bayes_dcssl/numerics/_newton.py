@@ -1,4 +1,4 @@
-"""Newton's method for small, dense problems, and logistic regression by it.
+"""Newton's method for small, dense problems, and ridge regressions that learn their penalty.
 
 References
 ----------
@@ -141,6 +141,44 @@ class PriorBlock:
     sd: float
 
 
+class _Ridge:
+    """The design `x` of some rows, and its prior `precision`, which their fit revises."""
+
+    def __init__(self, blocks: Sequence[PriorBlock], rows: Ints) -> None:
+        self._columns = [column for block in blocks for column in block.columns]
+        self._owner = np.repeat(np.arange(len(blocks)), [len(x.columns) for x in blocks])
+        self._first = np.array([block.sd**2 for block in blocks])
+        self.x = np.column_stack([np.ones(len(rows)), *(each[rows] for each in self._columns)])
+        self.precision = np.append(_INTERCEPT_SD**-2, 1 / self._first[self._owner])
+
+    def revise(self, coef: Floats, covariance: Floats) -> None:
+        owner, count = self._owner, len(self._first)
+        determined = np.bincount(owner, (1 - self.precision * np.diag(covariance))[1:], count)
+        sizes = np.bincount(owner, coef[1:] ** 2, count)
+        variance = (sizes + _TRUST * self._first) / (determined + _TRUST)
+        self.precision = np.append(_INTERCEPT_SD**-2, 1 / variance[owner])
+
+    def predict(self, coef: Floats) -> Floats:
+        return coef[0] + sum(c * x for c, x in zip(coef[1:], self._columns, strict=True))
+
+
+def ridge_means(blocks: Sequence[PriorBlock], rows: Ints, y: Floats) -> tuple[Floats, float]:
+    """As `ridge_probabilities`, for normal scores `y`: everyone's mean, and the SD about it."""
+    ridge, noise = _Ridge(blocks, rows), 1.0
+    x = ridge.x
+    gram = x.T @ x
+    for _ in range(_ROUNDS):
+        covariance = np.linalg.inv(gram / noise + np.diag(ridge.precision))
+        coef, used = covariance @ (y @ x) / noise, noise
+        ridge.revise(coef, covariance)
+        freedom = len(y) - np.sum(covariance * gram) / noise
+        noise = (np.sum((y - x @ coef) ** 2) + _TRUST) / (freedom + _TRUST)
+    hat = np.sum(x @ covariance * x, axis=1) / used
+    means = ridge.predict(coef)
+    means[rows] -= hat * (y - means[rows]) / (1 - hat)
+    return means, float(np.sqrt(noise))
+
+
 def ridge_probabilities(
     blocks: Sequence[PriorBlock],
     rows: Ints,
@@ -156,17 +194,14 @@ def ridge_probabilities(
     is shrunk away. A row's own probability is from the fit without it, by one Newton step,
     unless it may use its `own` answer.
     """
-    columns = [column for block in blocks for column in block.columns]
-    owner = np.repeat(np.arange(len(blocks)), [len(block.columns) for block in blocks])
-    x = np.column_stack([np.ones(len(rows)), *(column[rows] for column in columns)])
-    first = np.array([block.sd**2 for block in blocks])
-    variance = first
+    ridge = _Ridge(blocks, rows)
+    x = ridge.x
     known = np.zeros(len(rows)) if offset is None else offset[rows]
     coef = np.zeros(x.shape[1])
     coef[0] = np.log((yes.sum() + 0.5) / (trials.sum() - yes.sum() + 0.5)) - known.mean()
     likelihood = LogisticLikelihood(x.T, yes, trials, known)
     for _ in range(_ROUNDS):
-        precision = np.append(_INTERCEPT_SD**-2, 1 / variance[owner])
+        precision = ridge.precision
         p = likelihood.probability(coef)
         _, score, information = likelihood(coef)
         covariance = np.linalg.inv(information + np.diag(precision))
@@ -175,12 +210,9 @@ def ridge_probabilities(
         coef = coef + step / max(longest / _LONGEST, 1)
         if longest < _SETTLED:
             break
-        determined = np.bincount(owner, (1 - precision * np.diag(covariance))[1:], len(blocks))
-        sizes = np.bincount(owner, coef[1:] ** 2, len(blocks))
-        variance = (sizes + _TRUST * first) / (determined + _TRUST)
+        ridge.revise(coef, covariance)
 
-    eta = coef[0] + sum(c * column for c, column in zip(coef[1:], columns, strict=True))
-    eta = eta if offset is None else eta + offset
+    eta = ridge.predict(coef) if offset is None else ridge.predict(coef) + offset
     if not own:
         spread = np.sum(x @ covariance * x, axis=1)
         fitted = special.expit(eta[rows])

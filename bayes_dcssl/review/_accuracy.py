@@ -21,10 +21,10 @@ from bayes_dcssl.data._outcome import Outcome
 from bayes_dcssl.data._records import ITS_OWN, Records
 from bayes_dcssl.data._sampling import covariates_of, marks_the_review
 from bayes_dcssl.data._table import find, locate
+from bayes_dcssl.design._charts import ChartModel
 from bayes_dcssl.design._design import auxiliary_with_gaps
 from bayes_dcssl.design._prepare import auxiliary_matrix, check_clusters, screened
 from bayes_dcssl.frequentist._diagnostics import check_sampling, check_sampling_within
-from bayes_dcssl.frequentist._imputation import ChartModel
 from bayes_dcssl.frequentist._influence import Influence, ReviewDesign
 from bayes_dcssl.numerics._clusters import ClusterCorrection
 

@@ -17,19 +17,14 @@ from bayes_dcssl.data._cohort import Cohort, records_of
 from bayes_dcssl.data._outcome import Outcome
 from bayes_dcssl.data._records import ITS_OWN, Records
 from bayes_dcssl.data._table import locate
+from bayes_dcssl.design._charts import ChartModel
 from bayes_dcssl.design._design import is_informative
 from bayes_dcssl.design._encoder import effect_columns
 from bayes_dcssl.design._prepare import prepare_records
 from bayes_dcssl.design._sample import LabeledRows, Sample
 from bayes_dcssl.frequentist._controls import ControlVariates, learn
 from bayes_dcssl.frequentist._diagnostics import check_sample
-from bayes_dcssl.frequentist._imputation import (
-    THIRDS,
-    ChartModel,
-    HypotheticalScores,
-    as_matrix,
-    onset_bounds,
-)
+from bayes_dcssl.frequentist._imputation import THIRDS, HypotheticalScores, as_matrix, onset_bounds
 from bayes_dcssl.frequentist._influence import Influence
 from bayes_dcssl.frequentist._npmle import Solution
 from bayes_dcssl.frequentist._penalty import bounded

@@ -27,12 +27,13 @@ from bayes_dcssl._support._errors import (
 from bayes_dcssl.data._cohort import Cohort, records_of
 from bayes_dcssl.data._outcome import Outcome
 from bayes_dcssl.data._records import Records
+from bayes_dcssl.design._charts import ChartModel
 from bayes_dcssl.design._encoder import effect_columns
 from bayes_dcssl.design._prepare import SplitFormula, prepare_records
 from bayes_dcssl.design._sample import LabeledRows, Sample, SampleSummary
 from bayes_dcssl.frequentist._controls import ControlVariates, learn
 from bayes_dcssl.frequentist._diagnostics import ONSETS_A_TERM
-from bayes_dcssl.frequentist._imputation import ChartModel, relative_hazard
+from bayes_dcssl.frequentist._imputation import relative_hazard
 from bayes_dcssl.frequentist._influence import Influence
 from bayes_dcssl.frequentist._models import VarianceComponents, names_of_terms, read_targets
 from bayes_dcssl.frequentist._penalty import bounded
