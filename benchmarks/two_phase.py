@@ -65,7 +65,7 @@ def fit_wilms(rows: pd.DataFrame) -> dc.SSLFit:
 
 
 def for_raking(rows: pd.DataFrame) -> pd.DataFrame:
-    """In the columns of raking.R. It has no left censoring, so patients enter at the first visit."""
+    """In the columns of raking.R. With no left censoring, patients enter at the first visit."""
     if "edrel" in rows:
         out = {"entry": 0, "time": rows["edrel"], "event": rows["rel"], "chance": rows["chance"]}
         out |= {"code_time": rows["edrel"], "code_event": rows["rel"]}

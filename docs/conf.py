@@ -14,6 +14,7 @@ CONTENTS = {
         "data",
         "warehouse",
         "review",
+        "chart-covariates",
         "fitting",
         "bayes",
         "risk",

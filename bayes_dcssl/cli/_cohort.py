@@ -224,4 +224,6 @@ def _for_fit(result: dc.Cohort, signs: list[str]) -> tuple[Any, list[str]]:
     if "alive_until" in read:
         table["alive_until"], flags["--deaths-known-until"] = read["alive_until"], "alive_until"
     more = [("--surrogate", x) for x in signs] + [("--auxiliary", x) for x in result.auxiliary]
+    charted = result.chart_covariates.items()
+    more += [("--chart-covariate", f"{k}={','.join(x)}" if x else str(k)) for k, x in charted]
     return table, [word for each in [*flags.items(), *more] for word in each]

@@ -87,6 +87,9 @@ def _read_cohort(
     id_column: Id = None,
     changes: Annotated[Path | None, Option(help="A table of id, time and new values.")] = None,
     cluster: Annotated[str | None, Option(help="The column of clusters, such as families.")] = None,
+    chart_covariate: Annotated[
+        list[str] | None, Option(help="COLUMN, or COLUMN=STAND_IN,STAND_IN. May be repeated.")
+    ] = None,
     label: Annotated[list[str] | None, Option(help="COLUMN=WORDS. May be repeated.")] = None,
     time_label: Annotated[str | None, Option(help="What times measure, such as Age.")] = None,
     time_unit: Annotated[str | None, Option(help="Their unit, such as years.")] = None,
@@ -114,6 +117,10 @@ def _read_cohort(
             id=id_column,
             changes=changes,
             cluster=cluster,
+            chart_covariates={
+                name.strip(): [x.strip() for x in others.split(",") if x.strip()]
+                for name, _, others in (x.partition("=") for x in chart_covariate or [])
+            },
             labels=dict(map(_label, label or [])),
             time_label=time_label,
             time_unit=time_unit,

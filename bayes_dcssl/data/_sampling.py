@@ -117,7 +117,8 @@ def _question_overwritten(
     pairs = np.unique([one, other], axis=1).shape[1]
     is_copy = pairs == len(np.unique(one)) == len(np.unique(other))
     if 2 * pairs > len(one):  # any two columns of measurements pair off
-        is_copy = bool(np.allclose(*(parse_numbers(x[known].tolist()) for x in (truth, stand_in))))
+        charts, others = (parse_numbers(x[known].tolist()) for x in (truth, stand_in))
+        is_copy = bool(np.allclose(charts, others))
     if is_copy and len(one) - np.bincount(one).max(initial=0) >= _EXPECTED:
         doubt(
             f"The stand-in {stand_in.name!r} agrees with {truth.name!r} in every chart, so it "
@@ -144,10 +145,12 @@ def baseline_table(records: Records, columns: str | Sequence[str] | None) -> pd.
         rows = [*_of_columns(known | _charted(records), records), *_of_records(records)]
     else:
         frame = records.first_values
-        names = [columns] if isinstance(columns, str) else columns
+        names = [columns] if isinstance(columns, str) else list(columns)
         rows = [row for name in names for row in _of_name(name, frame, records)]
     reviewed = np.isin(np.arange(len(records.frame)), records.labeled)
-    lines = [{name: int(x.sum()) for name, x in zip(GROUPS, (reviewed, ~reviewed), strict=True)}]
+    lines: list[dict[str, Any]] = [
+        {name: int(x.sum()) for name, x in zip(GROUPS, (reviewed, ~reviewed), strict=True)}
+    ]
     lines += [_compared(values, reviewed, records.weights) for _, _, values in rows]
     # What only the charts have is counted among them alone.
     own = {records.labels(name) for name in records.unknown_among(names)}

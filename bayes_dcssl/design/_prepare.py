@@ -603,7 +603,7 @@ def apply_encoder(encoder: Encoder, frame: ModelFrame) -> Sample:
     columns = _design.with_typical_values(encoder.design, frame.columns, frame.gaps)
     values = Values(columns, frame.gaps, {k: repeat(x) for k, x in frame.factors.items()})
     rows = values.encoded(encoder, frame.index)
-    stratum = encoder.strata and rows.stratum[frame.episodes.first]
+    stratum = rows.stratum[frame.episodes.first] if encoder.strata else None
     if unknown := records.unknown_among(encoder.columns):
         unread = repeat(~np.isin(np.arange(len(frame.rows)), records.labeled))
         rows.covariates[np.ix_(unread, encoder.design.columns_of(unknown))] = np.nan

@@ -60,8 +60,8 @@ class Values:
             return parts[0] if len(parts) == 1 else np.hstack(parts)
 
         groups = [(x.of_factors(self.factors), matrix(x.designs)) for x in encoder.groupings]
-        stratum = encoder.strata and encoder.strata.of_factors(self.factors)
-        inputs = encoder.inputs and matrix(encoder.inputs.designs)
+        stratum = encoder.strata.of_factors(self.factors) if encoder.strata else None
+        inputs = matrix(encoder.inputs.designs) if encoder.inputs else None
         return EncodedRows.of(matrix([encoder.design]), groups, stratum, inputs)
 
 

@@ -182,7 +182,13 @@ def evaluate(
     if from_entry is not None:
         notes.append(_note_on_entry(named, from_entry))
 
+    lacking = [name for model in named.values() for name in model.blanks]
+    if unknown := records.unknown_among([*lacking, *filter(None, [by])]):
+        check_sampling(records, [], np.empty((n, 0)))
+        wanted &= np.isin(np.arange(n), records.labeled)
+        notes.append(f"Only the charts have {listing(unknown)}, so they stand for the cohort.")
     imputing = bool(semi_supervised and records.surrogates and len(records.labeled) < n)
+    imputing &= not unknown
     extras = {
         name: read_covariate(find(frame, name))
         for name in records.auxiliary_columns(auxiliary)
@@ -197,6 +203,9 @@ def evaluate(
     if by is not None:
         blanks.append((by, ~np.any([np.zeros(n, bool), *groups.values()], axis=0)))
     keep = _usable(records, blanks, wanted, imputing, missing)
+
+    if unknown:
+        keep &= np.isin(np.arange(n), records.labeled)
 
     question = Question.of(records, within is not None, event_free_at)
     # The result must not keep the table.

@@ -13,6 +13,7 @@ from scipy import sparse
 from bayes_dcssl._support._arrays import TINY, Floats, Index, Ints, Mask
 from bayes_dcssl._support._errors import ConvergenceWarning, DataError, warn
 from bayes_dcssl._support._lazy import LazyList
+from bayes_dcssl.data._records import OWN_OUTCOME
 from bayes_dcssl.design._charts import (
     ChartModel,
     CovariateModel,
@@ -117,11 +118,13 @@ class ControlVariates:
     def learn(self, solution: Solution, target: InfluenceMap) -> LearnedEstimator:
         """The learned estimator for `solution`, whose last columns may be the group effects'."""
         sample, records = self.sample, self.sample.records
-        rows = self._rows(with_effects=len(solution.coef) > len(sample.terms))
+        everyone, imputed = self._rows(with_effects=len(solution.coef) > len(sample.terms))
         missed = missed_codes(self._trusted, self.calibration.sample, solution)
         labeled, cohort = self._labeled.without(missed), self._trusted.without(missed)
-        models = self._held, cohort.transformations(), self._charts
-        known = CohortData(*rows, *models, sample.episodes, missed)
+        fits = cohort.transformations()
+        known = CohortData(
+            everyone, imputed, self._held, fits, self._charts, sample.episodes, missed
+        )
         control = LearnedControl(solution, target, known, records.labeled, self.design)
         stack = partial(self._stack, labeled, cohort)
         return LearnedEstimator(solution, control, stack, self.design)
@@ -155,7 +158,7 @@ class ControlVariates:
         """The labeled patients' draws with their design, and then the cohort's in parts."""
         sample = self.sample
         model, charts = CovariateModel(self._charts, sample.encoder), sample.labeled().covariates
-        out = []
+        out: list[tuple[Imputations, EncodedRows]] = []
         for draws in model.draws(sample.records.labeled), model.cohort():
             rows = imputed_rows(sample, draws)
             both = LabeledRange(np.vstack([charts, rows.covariates]), np.arange(len(charts)))
@@ -298,8 +301,13 @@ class Estimators:
         small_sample = self._for_few_clusters(result)
         if is_supervised and solution.converged:
             small_sample = sandwich_correction(solution)
+        cov = result.covariance + bias.T @ bias
+        if OWN_OUTCOME in sample.records.surrogates and result.correction.any():
+            # A two-phase study reports the sandwich, and only its intervals are wider.
+            cov -= result.correction
+            small_sample = result.correction + (0 if small_sample is None else small_sample)
         model = AugmentedModel(
-            self._summary, self._labeled, name, coef, result.covariance + bias.T @ bias,
+            self._summary, self._labeled, name, coef, cov,
             solution.converged, None, strata, components,
             small_sample=small_sample, penalties=penalties_of(solution),
         )  # fmt: skip

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse, special, stats
 
-from bayes_dcssl._support._arrays import TINY, Floats, Index, Ints, Mask
+from bayes_dcssl._support._arrays import TINY, Floats, Ints, Mask
 from bayes_dcssl.data._outcome import Outcome
 from bayes_dcssl.data._records import Episodes
 from bayes_dcssl.design._charts import ChartModel
@@ -86,7 +86,7 @@ class Rows:
     The `design`, which may be sparse, and the `weights` are by episode.
     """
 
-    patients: Index
+    patients: Any
     design: Any
     stratum: Ints | None
     weights: Floats

@@ -27,8 +27,10 @@ from bayes_dcssl._support._errors import (
 from bayes_dcssl.data._cohort import Cohort, records_of
 from bayes_dcssl.data._labels import Labels
 from bayes_dcssl.data._outcome import rows_by
+from bayes_dcssl.data._sampling import refuse_one_sided_review
 from bayes_dcssl.data._table import answering, as_patients, find, locate
-from bayes_dcssl.design._encoder import EncodedRows
+from bayes_dcssl.design._charts import ChartModel, CovariateModel, Imputations
+from bayes_dcssl.design._encoder import EncodedRows, Encoder
 from bayes_dcssl.design._sample import ObservedRange, SampleSummary
 from bayes_dcssl.prediction._horizons import Horizons, Times, check_size, count_times, read_since
 from bayes_dcssl.prediction._intervals import SampledHazards
@@ -116,13 +118,20 @@ def warn_of_flat_steps(index: pd.Index, flat: Mask) -> None:
 
 
 def read_patients(
-    summary: SampleSummary, new: Any, event_free_at: Any
+    summary: SampleSummary, new: Any, event_free_at: Any, *, imputing: bool = False
 ) -> tuple[pd.DataFrame, pd.Index]:
     """New patients, indexed by their id if they have one, and the index that they came with.
 
     A cohort's covariates are as they are at the start of the period.
     """
     frame = new.frame if isinstance(new, Cohort) else as_patients(new)
+    if isinstance(new, Cohort) and not imputing:
+        records = records_of(new, reviewed=False)
+        if unknown := records.unknown_among(summary.encoder.columns):
+            raise DataError(
+                f"Only the charts have {listing(unknown)}, so the other patients have no risk of "
+                "their own. Give the reviewed patients' rows, or use average_risk."
+            )
     if isinstance(new, Cohort) and (changes := records_of(new, reviewed=False).changes):
         since = read_since(frame, event_free_at, summary.in_years, summary.dating)
         frame = changes.just_after(frame, since[:, 0])
@@ -283,11 +292,13 @@ def standardised_risks(
     """The table of ``Fit.average_risk``. `asked` is as in `Query.read`."""
     summary = model.summary
     times, within, start = asked
-    frame = read_patients(summary, population, start)[0]
+    frame = read_patients(summary, population, start, imputing=True)[0]
     if not len(frame):
         raise DataError("The population has no rows. Give one row a patient.")
     used = summary.encoder.columns + ([start] if isinstance(start, str) else [])
     settings = _settings(vary, used, summary.labels)
+    members = _Members.of(population, summary.encoder, [*next(iter(settings.values()))], len(frame))
+    frame = members.frame(frame)
     count = count_times(times if within is None else within)
     sizes = {"combinations of vary=": len(settings), "times": count}
     check_size(sizes, MAX_AVERAGES)
@@ -309,7 +320,8 @@ def standardised_risks(
         prediction.refuse_unbounded("An average")
         prediction.extrapolated()
         counted = np.broadcast_to(~prediction.horizons.passed, shares[i].shape)
-        shares[i] = _shares(population, counted)
+        shares[i] = counted * members.weights[:, None]
+        shares[i] /= np.maximum(shares[i].sum(axis=0), TINY)
         risks[i], part = prediction.total(shares[i])
         parts.append(part)
     strata = []
@@ -319,11 +331,10 @@ def standardised_risks(
     errors = hazards.errors(strata)
 
     each = zip(risks.transpose(2, 0, 1), shares.transpose(2, 0, 1), errors.values, strict=True)
-    cluster = None
-    if isinstance(population, Cohort):
-        cluster = records_of(population, reviewed=False).cluster
     normal = summary.normal_level(level)
-    values = np.stack([_estimates(*x, errors.are_draws, normal, cluster) for x in each], axis=2)
+    values = np.stack(
+        [_estimates(*x, errors.are_draws, normal, members.units) for x in each], axis=2
+    )
     reference, *others = settings
     labels = [*settings, *(f"{kind}: {x} vs {reference}" for kind in _COMPARISONS for x in others)]
     columns = {"time": np.tile(query.horizons.labels(within is not None), len(labels))}
@@ -374,13 +385,50 @@ def _with_first_new_group(patients: EncodedRows, first: EncodedRows) -> EncodedR
     return replace(patients, groups=groups)
 
 
-def _shares(population: Any, counted: Mask) -> Floats:
-    """Each patient's share of each average. Like `counted`, it is (patients, times)."""
-    weights = counted * 1.0
-    if isinstance(population, Cohort) and population.n_labeled == len(population):
-        own = records_of(population).weights
-        weights = weights if own is None else weights * own[:, None]
-    return weights / np.maximum(weights.sum(axis=0), TINY)
+@dataclass(frozen=True, eq=False)
+class _Members:
+    """The rows of an average, with their `weights` and any `units` that are independent.
+
+    Where covariates are known only from charts, they are the `imputed` cohort, and the charts less
+    their own imputations. That is the augmented inverse probability weighted mean.
+    """
+
+    weights: Floats
+    units: Ints | None = None
+    imputed: Imputations | None = None
+
+    @classmethod
+    def of(cls, population: Any, encoder: Encoder, given: list[str], size: int) -> "_Members":
+        """Those of a population, in which some columns are `given` a value."""
+        if not isinstance(population, Cohort):
+            return cls(np.ones(size))
+        records = records_of(population, reviewed=False)
+        labeled, weights = records.labeled, records.weights
+        if all(answering(given, x) for x in records.unknown_among(encoder.columns)):
+            own = np.ones(size) if weights is None or len(labeled) < size else weights
+            return cls(own, records.cluster)
+        records = records_of(population)
+        if records.probability is None:
+            refuse_one_sided_review(records)
+        model = CovariateModel(ChartModel(records, np.empty((size, 0))), encoder)
+        read = Imputations(labeled, dict.fromkeys(model.names, labeled), 1)
+        parts = read, model.draws(labeled), model.cohort()
+        own = (np.ones(len(labeled)) if weights is None else weights) / len(labeled)
+        each = zip(parts, (own, -own, np.full(size, 1 / size)), strict=True)
+        shares = np.concatenate([share.repeat(x.count) / x.count for x, share in each])
+        rows = np.concatenate([x.rows for x in parts])
+        donors = {k: np.concatenate([x.donors[k] for x in parts]) for k in model.names}
+        units = rows if records.cluster is None else records.cluster[rows]
+        return cls(shares, units, Imputations(rows, donors, 0))
+
+    def frame(self, patients: pd.DataFrame) -> pd.DataFrame:
+        if (imputed := self.imputed) is None:
+            return patients
+        out = patients.iloc[imputed.rows].copy()
+        for name, rows in imputed.donors.items():
+            column = find(patients, name)
+            out[column.name] = column.array[rows]
+        return out
 
 
 def _estimates(

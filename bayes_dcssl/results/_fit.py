@@ -114,7 +114,8 @@ class Fit(Coefficients):
         ----------
         population : DataFrame or Cohort
             It is taken as a sample, so the intervals allow for its own size. A cohort that holds
-            only charts, with their ``label_probability``, is weighted by that.
+            only charts, with their ``label_probability``, is weighted by that. One with
+            ``chart_covariates`` has them imputed, and its charts correct the average.
         times, within, event_free_at, level, smooth, ignore_death
             As for `predict_risk`.
         vary : mapping, optional

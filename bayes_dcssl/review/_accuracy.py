@@ -7,7 +7,9 @@ Korn and Graubard (1998), Survey Methodology 24, 193-201.
 Woodruff (1952), Journal of the American Statistical Association 47, 635-646.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from itertools import product
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -16,12 +18,18 @@ from scipy import special
 from bayes_dcssl._support._arrays import TINY, Floats, Mask
 from bayes_dcssl._support._errors import DataError, DataWarning, check_level, listing, warn
 from bayes_dcssl.data._cohort import Cohort, records_of
-from bayes_dcssl.data._covariates import name_for_all, read_covariate, subgroups
+from bayes_dcssl.data._covariates import (
+    Covariate,
+    is_blank,
+    name_for_all,
+    read_covariate,
+    subgroups,
+)
 from bayes_dcssl.data._outcome import Outcome
 from bayes_dcssl.data._records import ITS_OWN, Records
-from bayes_dcssl.data._sampling import covariates_of, marks_the_review
-from bayes_dcssl.data._table import find, locate
-from bayes_dcssl.design._charts import ChartModel
+from bayes_dcssl.data._sampling import covariates_of, marks_the_review, pairs_with_stand_ins
+from bayes_dcssl.data._table import find, locate, parse_numbers
+from bayes_dcssl.design._charts import ChartModel, as_predictors
 from bayes_dcssl.design._design import auxiliary_with_gaps
 from bayes_dcssl.design._prepare import auxiliary_matrix, check_clusters, screened
 from bayes_dcssl.frequentist._diagnostics import check_sampling, check_sampling_within
@@ -30,6 +38,9 @@ from bayes_dcssl.numerics._clusters import ClusterCorrection
 
 _NUMBERS = ["estimate", "se", "lower", "upper"]
 _UNCODED, _CODED = range(2)
+
+# An imaginary step gives a derivative with no rounding error, however short it is.
+_STEP = 1e-20
 
 # With fewer charts on the rarer side, even a lone code's predictive values are known only to ±0.2.
 _FEW = 20
@@ -62,19 +73,27 @@ def accuracy(cohort: Cohort, by: str | None = None, *, level: float = 0.95) -> p
         dated onset to its code. If some onsets are prevalent, ``prevalent_sensitivity`` is the
         share of those with a code, and ``prevalent_coded_late`` is the share of their codes that
         come after the first visit, and so look like new onsets.
+
+        Each stand-in of a chart covariate follows, where neither is blank. All have
+        ``variance_explained``. Two levels on both sides give the first four metrics, for the higher
+        number or the rarer word. Levels of the same names give ``agreement`` and ``kappa``, and
+        numbers the ``mean_error`` and ``correlation``.
     """
     records = records_of(cohort)
     check_level(level)
-    if not records.surrogates:
-        raise DataError("accuracy measures surrogates. Give the cohort surrogates=.")
+    pairs = list(pairs_with_stand_ins(records))
+    if not (records.codes or pairs):
+        raise DataError("accuracy measures surrogates and stand-ins. Give the cohort surrogates=.")
     check_clusters(records)
     groups = subgroups(records.first_values, by, "Give these a subgroup such as 'unknown'.")
-    if records.probability is None:
+    if records.probability is None and not pairs:
         _refuse_preferences(
             records, {f"{by} = {value}": member for value, member in groups.items()}
         )
     else:
-        check_sampling(records, [], np.empty((len(records.frame), 0)))
+        columns = {f"{x[0]} ({k})": c for x in pairs for k, c in enumerate(as_predictors(x[1]), 1)}
+        values = np.reshape([*columns.values()], (len(columns), len(records.frame))).T
+        check_sampling(records, list(columns), values)
     groups = {name_for_all(groups): np.ones(len(records.frame), dtype=bool)} | groups
     normal = level
     if records.cluster is not None:
@@ -83,11 +102,16 @@ def accuracy(cohort: Cohort, by: str | None = None, *, level: float = 0.95) -> p
     z = special.ndtri((1 + normal) / 2)
     has_prevalent = bool(records.prevalent.any())
     rows = []
-    for name in records.surrogates:
+    for name in records.codes:
         for group, member in groups.items():
             own = records.take(np.flatnonzero(member))
             found = _metrics(own, own.surrogates[name], z, has_prevalent)
             rows += [[name, group, metric, *numbers] for metric, numbers in found]
+    for (name, standing, _, truth), (group, member) in product(pairs, groups.items()):
+        own = member & ~is_blank(standing)
+        own[records.labeled] &= ~is_blank(truth)[records.labeled]
+        found = _of_stand_in(records.take(np.flatnonzero(own)), standing[own], truth[own], z)
+        rows += [[name, group, metric, *numbers] for metric, numbers in found]
     table = pd.DataFrame(rows, columns=["surrogate", "group", "metric", *_NUMBERS])
     is_main = table["metric"].isin(["sensitivity", "specificity", "ppv", "npv"])
     blank = table[is_main & table["estimate"].isna()].drop_duplicates(["surrogate", "group"])
@@ -130,10 +154,7 @@ def _metrics(
         code[at_risk][new.labeled],
     )
     ill = ~onset.right & onset.counted
-    yield "sensitivity", charts.share((ill, _CODED), (ill, _UNCODED))
-    yield "specificity", charts.share((~ill, _UNCODED), (~ill, _CODED))
-    yield "ppv", charts.share((ill, _CODED), (~ill, _CODED))
-    yield "npv", charts.share((~ill, _UNCODED), (ill, _UNCODED))
+    yield from charts.predictive(ill)
     dated = ill & ~new.prevalent & ~own.right
     lags = own.time[dated] - (onset.lower + onset.time)[dated] / 2
     yield "median_lag", charts.median(lags, dated)
@@ -148,6 +169,75 @@ def _metrics(
             late = own.time > records.window.first[records.labeled]
         yield "prevalent_sensitivity", charts.share((old, _CODED), (old, _UNCODED))
         yield "prevalent_coded_late", charts.share((old & late, _CODED), (old & ~late, _CODED))
+
+
+def _of_stand_in(
+    records: Records, standing: Covariate, truth: Covariate, z: float
+) -> Iterator[tuple[str, Floats]]:
+    rows = records.labeled
+    if len(rows) < 2:
+        return
+    design = ReviewDesign.of(records)
+    if isinstance(standing, pd.Categorical) and isinstance(truth, pd.Categorical):
+        one, other = (x[rows].astype(object) for x in (standing, truth))
+        if len(standing.categories) == len(truth.categories) == 2:
+            is_so = truth.codes[rows] == 1
+            if "yes" not in truth.categories and np.isnan(parse_numbers([*truth.categories])).any():
+                is_so ^= np.average(is_so, weights=design.weights) > 0.5
+            says = standing.codes == 1
+            says ^= np.cov(is_so, says[rows], aweights=design.weights)[0, 1] < 0
+            if {*standing.categories} == {*truth.categories} and is_so.any():
+                says = standing == other[is_so][0]
+            yield from _Charts(records, says, z).predictive(is_so)
+        if {*one} <= {*other} or {*other} <= {*one}:
+            yield from agreement_of(one, other, design, z)
+    elif not any(isinstance(x, pd.Categorical) for x in (standing, truth)):
+        x, y = standing[rows], truth[rows]
+        yield "mean_error", of_means(lambda m: m[0], [x - y], design, z)
+        x, y = ((each - each.mean()) / max(each.std(), TINY) for each in (x, y))
+        moments = [x, y, x * x, y * y, x * y]
+        yield "correlation", of_means(_correlation, moments, design, z).clip(-1, 1)
+    x, y = (np.column_stack(as_predictors(each[rows], ranked=False)) for each in (standing, truth))
+    x, root = np.column_stack([np.ones(len(rows)), x]), np.sqrt(design.weights)[:, None]
+    squares = [
+        np.sum((y - x[:, :k] @ np.linalg.lstsq(root * x[:, :k], root * y)[0]) ** 2, axis=1)
+        for k in (x.shape[1], 1)
+    ]
+    yield "variance_explained", of_means(lambda m: 1 - m[0] / m[1], squares, design, z).clip(0, 1)
+
+
+def _correlation(m: Floats) -> Floats:
+    return (m[4] - m[0] * m[1]) / np.sqrt((m[2] - m[0] ** 2) * (m[3] - m[1] ** 2))
+
+
+def agreement_of(
+    one: Any, other: Any, design: ReviewDesign, z: float
+) -> Iterator[tuple[str, Floats]]:
+    """The share of two readings that agree, and Cohen's kappa with Fleiss's large-sample SE."""
+    levels = list(dict.fromkeys([*one, *other]))
+    columns = [one == other, *(x == level for x in (one, other) for level in levels)]
+
+    def kappa(m: Floats) -> Floats:
+        chance = np.dot(*np.split(m[1:], 2))
+        return (m[0] - chance) / (1 - chance)
+
+    yield "agreement", of_means(lambda m: m[0], columns[:1], design, z).clip(0, 1)
+    yield "kappa", of_means(kappa, columns, design, z).clip(-1, 1)
+
+
+def of_means(
+    function: Callable[[Floats], Any], columns: Sequence[Any], design: ReviewDesign, z: float
+) -> Floats:
+    """A function of some weighted means, with its SE and limits by the delta method."""
+    values = np.array(columns, dtype=float).T
+    means = np.average(values, 0, design.weights)
+    with np.errstate(all="ignore"):
+        steps = 1j * _STEP * np.eye(len(means))
+        slope = np.array([function(means + x).imag for x in steps]) / _STEP
+        estimate = function(means)
+        influence = design.weights * ((values - means) @ slope) / design.weights.sum()
+    se = np.sqrt(design.variance(influence))
+    return np.array([estimate, se, estimate - z * se, estimate + z * se])
 
 
 class _Charts:
@@ -166,6 +256,12 @@ class _Charts:
             sums = np.bincount(self._stratum, self._weights, 2)
             factors = self._sizes / np.where(sums > 0, sums, 1)
             self._weights = self._weights * factors[self._stratum]
+
+    def predictive(self, ill: Mask) -> Iterator[tuple[str, Floats]]:
+        yield "sensitivity", self.share((ill, _CODED), (ill, _UNCODED))
+        yield "specificity", self.share((~ill, _UNCODED), (~ill, _CODED))
+        yield "ppv", self.share((ill, _CODED), (~ill, _CODED))
+        yield "npv", self.share((~ill, _UNCODED), (ill, _UNCODED))
 
     def share(self, *sides: tuple[Mask, int]) -> Floats:
         """The first side's share of both. A side is some charts, in one stratum of the code.

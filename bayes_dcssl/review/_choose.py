@@ -17,10 +17,10 @@ from bayes_dcssl.data._cohort import Cohort, records_of
 from bayes_dcssl.data._outcome import Outcome
 from bayes_dcssl.data._records import ITS_OWN, Records
 from bayes_dcssl.data._table import locate
-from bayes_dcssl.design._charts import ChartModel
+from bayes_dcssl.design._charts import ChartModel, CovariateModel, imputed_rows
 from bayes_dcssl.design._design import is_informative
 from bayes_dcssl.design._encoder import effect_columns
-from bayes_dcssl.design._prepare import prepare_records
+from bayes_dcssl.design._prepare import SplitFormula, prepare_records
 from bayes_dcssl.design._sample import LabeledRows, Sample
 from bayes_dcssl.frequentist._controls import ControlVariates, learn
 from bayes_dcssl.frequentist._diagnostics import check_sample
@@ -38,6 +38,9 @@ _BETA_SD = 0.7
 _TO_THE_MEAN = 0.1
 # The learned control is not the best one, and leaves about this share of what that would remove.
 _UNLEARNED = 0.03
+
+# Of each patient's chart covariates. They show a value that has a chance of over 3%.
+_DRAWS = 16
 
 # The search for the level that fills the budget ends at this relative precision.
 _TOLERANCE = 1e-12
@@ -98,9 +101,9 @@ class ReviewPlan(Displayed, pd.DataFrame):
 
 # --- What a chart is worth in Neyman allocation: E[(ξ − control)² | cohort-wide data].
 #
-# A patient's chart may show no onset, or one at any of a few times. Each has a chance, given the
-# surrogates, and an influence on β. The best control is the mean of that influence, and what is
-# left is its variance.
+# A patient's chart may show any of a few covariates, and no onset or one at any of a few times.
+# Each has a chance, given the surrogates, and an influence on β. The best control is the mean of
+# that influence, and what is left is its variance.
 
 
 class ResidualVariance:
@@ -109,32 +112,37 @@ class ResidualVariance:
     def __init__(self, sample: Sample, r: float) -> None:
         self._sample, self._r = sample, r
         records = sample.records
-        self._covariates = LabeledRange(sample.covariates, records.labeled).winsorised()
+        self._model = ChartModel(records, sample.auxiliary)
+        self._unknown = CovariateModel(self._model, sample.encoder) if sample.unknown else None
         charts, encoder = LabeledRows.of(sample.labeled()), sample.encoder
-        self._precision = (self._covariates[records.labeled].std(axis=0) / _BETA_SD) ** 2
+        self._precision = (charts.covariates.std(axis=0) / _BETA_SD) ** 2
         if encoder.design.smooths or encoder.groupings:
             learned = bounded(charts, r, encoder.design, encoder.groupings).precision
             self._precision = np.where(encoder.design.unpenalised, self._precision, 0)
             self._precision = np.fmax(
                 np.pad(self._precision, (0, len(learned) - len(sample.terms))), learned
             )
-        self._model = ChartModel(records, sample.auxiliary)
 
     def __call__(self, charts: Ints, rows: Ints) -> Floats:
         """By patient of `rows` and by term. `charts` are places among the labeled."""
         sample, records = self._sample, self._sample.records
         labeled, outcome = records.labeled[charts], records.outcome[charts]
         weights = None if sample.weights is None else sample.weights[charts]
-        both = np.concatenate([labeled, rows])
-        covariates = self._covariates[both]
-        if groups := [(places[both], varying[both]) for places, varying in sample.groups]:
-            effects = effect_columns(groups, sample.reviewed_groups).toarray()
+        patients, count = sample.encoded[rows], 1
+        if self._unknown is not None:
+            draws = self._unknown.draws(rows, count := _DRAWS)
+            rows, patients = draws.rows, imputed_rows(sample, draws)
+        both, patients = np.append(labeled, rows), sample.encoded[labeled].followed_by(patients)
+        every = np.vstack([sample.covariates[records.labeled], patients.covariates])
+        covariates = LabeledRange(every, np.arange(len(records.labeled))).winsorised()[-len(both) :]
+        if patients.groups:
+            effects = effect_columns(patients.groups, sample.reviewed_groups).toarray()
             covariates = np.hstack([covariates, effects])
         own = covariates[: len(labeled)]
         solution = Solution(outcome, own, self._r, weights, precision=self._precision)
 
         entry = None if records.entry is None else records.entry[both]
-        stratum = None if sample.stratum is None else sample.stratum[both]
+        stratum = None if sample.stratum is None else patients.stratum
         eta = (covariates - solution.centre) @ solution.coef
         guess = HypotheticalScores(
             solution, onset_bounds(solution), eta, Outcome(eta, eta, entry, stratum)
@@ -147,7 +155,9 @@ class ResidualVariance:
             mean = mean + weighted
             square = square + weighted * influence
         learned = (1 - _UNLEARNED) * bool(self._model.codes)
-        return (square - learned * mean**2)[len(labeled) :].clip(min=0)
+        by_draw = (x[len(labeled) :].reshape(-1, count, len(sample.terms)) for x in (mean, square))
+        mean, square = (x.mean(axis=1) for x in by_draw)
+        return (square - learned * mean**2).clip(min=0)
 
     def _possible_charts(
         self, guess: HypotheticalScores, rows: Ints, outcome: Outcome
@@ -269,6 +279,8 @@ def choose_charts(
     rng = np.random.default_rng([np.random.default_rng(seed).integers(2**62), unread.sum()])
     first = unread.all()
     known = _as_if_reviewed(records) if first else records
+    if first and records.unknown_among(SplitFormula.of(formula).columns):
+        formula = "1"  # nothing can be checked before it has any values
     options: Any = {"whole_cohort": True, "auxiliary": auxiliary, "missing": missing}
     sample = prepare_records(known, formula, ["choose_charts"], **options)
     aims = _aims(sample, terms) if sample.terms or not first else np.empty(0, dtype=np.int64)

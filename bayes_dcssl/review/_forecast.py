@@ -27,6 +27,7 @@ from bayes_dcssl._support._errors import (
 from bayes_dcssl.data._cohort import Cohort, records_of
 from bayes_dcssl.data._outcome import Outcome
 from bayes_dcssl.data._records import Records
+from bayes_dcssl.design._capabilities import CHART_COVARIATES, refuse_unsupported
 from bayes_dcssl.design._charts import ChartModel
 from bayes_dcssl.design._encoder import effect_columns
 from bayes_dcssl.design._prepare import SplitFormula, prepare_records
@@ -184,7 +185,10 @@ def forecast_precision(
     check_choice("surrogate", name, records.surrogates)
     _check_guesses(sensitivity, ppv, lag, records.surrogates[name].time.max())
     records = replace(records, surrogates={name: records.surrogates[name]}, probability=None)
-    records = records.for_covariates(SplitFormula.of(formula).columns)
+    columns = SplitFormula.of(formula).columns
+    if unknown := listing(records.unknown_among(columns)):
+        refuse_unsupported("forecast_precision", {CHART_COVARIATES: unknown})
+    records = records.for_covariates(columns)
     sample = _with_code_as_onset(records, formula, missing)
     if not sample.terms:
         raise DataError("The formula has no coefficient to forecast. Give it a term.")

@@ -46,6 +46,10 @@ from bayes_dcssl.warehouse._sources import FileOptions, is_path
 from bayes_dcssl.warehouse._tables import Columns, sources_of
 
 REVIEWED, CHANCE = "reviewed", "label_probability"
+# The warehouse's own column takes this suffix where the review corrects it.
+RECORDED = "_recorded"
+# These options name a column that is no covariate.
+_ROLES = "label_probability", "cluster", "entry", "death", "deaths_known_until"
 _PLAN = "plan"
 _PLAN_NAME = re.compile(r"plan-[0-9a-f]{8}")
 # A sheet may repeat these for the reviewers. The cohort's own stand.
@@ -212,13 +216,26 @@ class Sheets:
         own = [find(table, x).name for x in (*self._onsets, *filter(None, [roles.labeled]))]
         self._question_window(lives.last[places])
         frame = frame.drop(columns=[x for x in frame if answering([*own, REVIEWED], x)])
-        for name in (x for x in table if x not in own and not answering(_CONTEXT, x)):
-            if answering(frame.columns, name):
-                _question_copy(table[name], find(frame, name).iloc[places])
-            else:
-                own.append(name)
-        joined = table[own].set_axis(places).reindex(frame.index)
         reviewed = np.isin(np.arange(len(frame)), places[self._answered])
+        charted: dict[Any, Any] = {}
+        for name in (x for x in table if x not in own and not answering(_CONTEXT, x)):
+            if not answering(frame.columns, name):
+                own.append(name)
+                charted[name] = []
+            elif not _is_copy(table[name], theirs := find(frame, name).iloc[places]):
+                table = table.rename(columns={name: theirs.name})
+                own.append(theirs.name)
+                charted[theirs.name] = [f"{theirs.name}{RECORDED}"]
+                frame = frame.rename(columns={theirs.name: f"{theirs.name}{RECORDED}"})
+        joined = table[own].set_axis(places).reindex(frame.index)
+        parts = [CHANCE, *(self._options.get(x) for x in _ROLES)]
+        charted = {k: x for k, x in charted.items() if not answering(parts, k)}
+        if charted and not reviewed.all():
+            joined[list(charted)] = joined[list(charted)][reviewed].reindex(frame.index)
+            given = self._options.get("chart_covariates", {})
+            self._options["chart_covariates"] = (
+                {**charted, **given} if isinstance(given, Mapping) else given
+            )
         if roles.labeled is None:
             joined[REVIEWED] = reviewed
             self._options["labeled"] = REVIEWED if self._is_bare else None
@@ -353,13 +370,8 @@ def _in_iso(sheet: pd.DataFrame, names: list[str]) -> dict[str, pd.Series]:
     return out
 
 
-def _question_copy(reviewed: pd.Series, own: pd.Series) -> None:
-    """Ask about a sheet's column that has the name of one of the cohort's, and other values."""
+def _is_copy(reviewed: pd.Series, own: pd.Series) -> bool:
+    """Whether a sheet's column only repeats the cohort's, wherever it is filled in."""
     one, other = (x.astype(object).where(x.notna(), "").tolist() for x in (reviewed, own))
     is_same = np.array([plain(x) in ("", plain(y)) for x, y in zip(one, other, strict=True)])
-    is_same |= np.isclose(parse_numbers(one), parse_numbers(other))
-    if not is_same.all():
-        doubt(
-            f"The review has a column {reviewed.name!r}, which differs from the cohort's in "
-            f"{locate(reviewed.index, ~is_same)}. Rename it to keep both, or drop it."
-        )
+    return bool(np.all(is_same | np.isclose(parse_numbers(one), parse_numbers(other))))

@@ -35,7 +35,7 @@ from bayes_dcssl.warehouse._codes import Codes
 from bayes_dcssl.warehouse._dates import EVERY_COLUMN
 from bayes_dcssl.warehouse._omop import omop_tables
 from bayes_dcssl.warehouse._reduction import BASELINE_END, SUFFIXES, Reading, Reducer, eligible
-from bayes_dcssl.warehouse._review import REVIEWED, Sheets, make_sheet
+from bayes_dcssl.warehouse._review import RECORDED, REVIEWED, Sheets, make_sheet
 from bayes_dcssl.warehouse._sources import Database, FileOptions, is_path, querying
 from bayes_dcssl.warehouse._tables import Columns, meds_tables, plain_tables, sources_of
 
@@ -268,8 +268,10 @@ class Warehouse:
 
         Notes
         -----
-        A review is refused if it has a patient who is not in the tables, a column that differs from
-        a covariate of that name, or a ``last_visit`` that the record has since outgrown.
+        The review's other columns are chart covariates. One with the name of a covariate, such as
+        ``smoker``, is its true value, and the warehouse's becomes the stand-in ``smoker_recorded``.
+        A review is refused if it has a patient who is not in the tables, or a ``last_visit`` that
+        the record has since outgrown.
         """
         tables, files = self._tables, self._tables.database.files
         if is_path(changes):
@@ -301,7 +303,7 @@ class Warehouse:
         if changes is not None:
             left_out = keys_of(find_id(changes, "id")).isin(keys_of(frame["id"][~kept]))
             options["changes"] = changes[~left_out]
-        derived = ["birth", *values, *paths]
+        derived = ["birth", *(x + RECORDED * (x + RECORDED in frame) for x in values), *paths]
         others = [*(x for x in frame if x not in ["death", *derived]), *[TIME] * is_table]
         # What the tables have settled is not asked again of the columns that they gave.
         confirmed = ["death"] * ("death" in frame and confirmation(named, "death") is None)
@@ -315,7 +317,7 @@ class Warehouse:
             "time_label": "Age",
             "time_unit": "years",
             "auxiliary": reduction.auxiliary if signs else (),
-            "known_from": dict.fromkeys([*values, *paths], BASELINE_END)
+            "known_from": dict.fromkeys([*values, *derived[1:]], BASELINE_END)
             | dict.fromkeys(reduction.auxiliary, "last_visit"),
         }
         stopped = reduction.lives.has_gap[kept]

@@ -22,6 +22,7 @@ CALLS = {
     "frailty=True": "fit_bayes",
     "predictor=": "fit_bayes",
     table.OWN_HAZARD: "fit_bayes",
+    table.IMPUTED: "fit_bayes",
     "loo": "fit_bayes",
     table.ARVIZ_PLOTS: "fit_bayes",
 }
@@ -34,7 +35,7 @@ OPTIONS = {
     table.OWN_HAZARD: {"cumulative_hazard": restated_hazard},
     table.IMPUTED: {
         "semi_supervised": True,
-        "predictor": lambda data: restated(data) + data.encode("x")[:, 0],
+        "predictor": lambda data: restated(data) * data.encode("x")[:, 0],
     },
     "priors=": {"priors": {"intercept": pm.Normal.dist()}},
     "knots=": {"knots": 2},
@@ -58,6 +59,7 @@ def cohort_with(features):
         dict.fromkeys(["onset", "code", "death"], float)
     )
     rows = rows.assign(mrn=rows.index, family=rows.index // 2, drug=0)
+    rows["charted"] = rows["x"].where(rows["reviewed"])
     changes = pd.DataFrame({"mrn": rows["mrn"], "time": rows["first"] + 2, "drug": 1})[::2]
     return dc.Cohort(
         rows.assign(onset=rows["onset"].where(rows["reviewed"])),
@@ -71,21 +73,24 @@ def cohort_with(features):
         deaths_known_until="linked" if gaps else None,
         cluster="family" if table.CLUSTERS in features else None,
         changes=changes if table.CHANGES in features else None,
+        chart_covariates={"charted": None},
     )
 
 
 def run(*features):
     features = set(features)
     terms = {table.CHANGES: "drug", table.GROUPS: "(1 | site)", table.SMOOTHS: "s(x)"}
+    terms[table.CHART_COVARIATES] = "charted"
     formula = " + ".join(["sex", *(terms[x] for x in sorted(features) if x in terms)])
     options = {k: v for x in features for k, v in OPTIONS.get(x, {}).items()}
     calls = [x for x in features if hasattr(dc, x) and x != "pool"]
-    [call, *_] = [*calls, *(CALLS[x] for x in features if x in CALLS), "fit_npmle"]
+    usual = "fit_ssl" if table.CHART_COVARIATES in features else "fit_npmle"
+    [call, *_] = [*calls, *(CALLS[x] for x in features if x in CALLS), usual]
     cohort = cohort_with(features)
     if table.PRIOR_ON_R in features:
         options["priors"] = {"r": pm.Gamma.dist(2, 2)}
     if "model_data" in features:
-        return dc.bayes.model_data(cohort, formula)
+        return dc.bayes.model_data(cohort, formula, unlabeled=True)
     options |= {
         "fit_bayes": {"chains": 2, "draws": 100, "tune": 100, "seed": 0},
         "fit_map": {"baseline": "spline", "priors": options.get("priors", "weak")},

@@ -1,4 +1,4 @@
-"""Changes, clusters and imputations, in every case."""
+"""Changes, clusters, imputations and chart covariates, in every case."""
 
 import numpy as np
 import pandas as pd
@@ -82,3 +82,34 @@ def a_pool_of_imputations_is_a_full_fit_that_finds_the_risks(analysis):
     if analysis.is_posterior:
         with pytest.raises(dc.DataError, match="For a posterior"):
             dc.pool([analysis.fit] * 2)
+
+
+def covariates_that_only_the_charts_have_give_the_true_risks(analysis):
+    table, rng = analysis.table, np.random.default_rng(0)
+    read, is_wrong = table["reviewed"].to_numpy(), rng.random(len(table)) < 0.15
+    stand_ins = {"x": "rough", "age": "rough", "ward": "east", "lab": None, "smoking": None}
+    stand_ins |= {"site": None} if analysis.case["id"] else {}
+    table = table.assign(
+        rough=table["x"] + rng.normal(0, 0.5, len(table)),
+        east=(table["ward"] == "b") ^ is_wrong,
+        **{name: table[name].where(read) for name in stand_ins},
+    )
+    cohort = dc.Cohort(table, **analysis.roles, chart_covariates=stand_ins)
+    imputes = analysis.case["fit"].endswith("ssl") and not read.all()
+    if imputes and (analysis.is_illness_death or analysis.is_more_than_terms):
+        with pytest.raises(dc.DataError, match="cannot honour a chart covariate"):
+            analysis.fit_to(cohort, analysis.formula)
+        return
+    fit = analysis.fit_to(cohort, analysis.formula)
+    truth = world.true_risk(analysis.case, analysis.typical, 45, 65)
+    assert_allclose(scores(analysis.risks(fit), truth), 0, atol=SES)
+    period = {"times": analysis.at(65), "event_free_at": analysis.at(45)}
+    found, whole = (fit.average_risk(x, **period).iloc[0] for x in (cohort, analysis.cohort))
+    assert found["estimate"] == pytest.approx(whole["estimate"], abs=2 * found["se"])
+    one, other = (metrics_of(evaluated(analysis, fit, x)) for x in (cohort, analysis.cohort))
+    assert_allclose((one["estimate"] - other["estimate"]) / one["se"], 0, atol=SES)
+    kept = dc.accuracy(cohort).set_index(["surrogate", "metric"]).loc["east", "sensitivity"]
+    assert kept["estimate"] == pytest.approx(0.85, abs=SES * kept["se"])
+    if not read.all():
+        plan = dc.choose_charts(cohort, analysis.formula, 50, seed=0, missing="indicator")
+        assert plan["chosen"].sum() == 50
