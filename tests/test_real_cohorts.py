@@ -40,7 +40,7 @@ def test_a_covariate_from_the_charts_cannot_be_augmented(wilms):
     cohort = dc.Cohort(
         rows, ("edrel", "rel"), {"code": ("code_time", "code")}, label_probability="chance"
     )
-    with pytest.raises(dc.DataError, match="'histol'.* Use fit_npmle"):
+    with pytest.raises(dc.DataError, match="'histol'.*chart_covariates=.* use fit_npmle"):
         dc.fit_ssl(cohort, "C(histol) + age")
     with pytest.warns(dc.DataWarning, match="'histol' is known mostly from the charts.*fit_npmle"):
         fit = dc.fit_ssl(cohort, "C(histol) + age", missing="indicator")
