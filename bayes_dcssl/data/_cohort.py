@@ -36,6 +36,7 @@ from bayes_dcssl.data._outcome import Outcome
 from bayes_dcssl.data._records import FIRST_VISIT, OWN_OUTCOME, Records
 from bayes_dcssl.data._sampling import (
     baseline_table,
+    question_filled_covariates,
     read_clusters,
     read_stand_ins,
     with_chart_covariates,
@@ -256,6 +257,7 @@ class Cohort(Displayed):
                 labels=Labels.read(labels, time_label, time_unit, known, in_years, min_count),
             )
             records = with_probabilities(records, label_probability)
+            question_filled_covariates(records, placeholders)
         object.__setattr__(self, "_index", index)
         object.__setattr__(self, "_records", records)
 

@@ -29,8 +29,8 @@ from bayes_dcssl.data._words import CLEARED, as_placeholder, is_quantity, stray_
 
 # Up to this many whole numbers held as text are codes, such as stages. More may be quantities.
 _FEW_CODES = 20
-# In a genotype such as Aa, case is the meaning.
-_GENOTYPE = re.compile(r"(([a-z])/?\2)+", re.IGNORECASE)
+# In a genotype such as Aa, case is the meaning. II is more often a stage.
+_GENOTYPE = re.compile(r"(?!ii$)(([a-z])/?\2)+", re.IGNORECASE)
 # The key in a frame's ``attrs`` for the doubt, by column, that its numbers are a quantity.
 UNLABELLED = "bayes_dcssl.unlabelled"
 Covariate: TypeAlias = Floats | pd.Categorical

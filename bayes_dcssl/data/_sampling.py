@@ -33,6 +33,7 @@ from bayes_dcssl.data._table import (
     locate,
     numbers,
     parse_numbers,
+    plain,
     question,
     refuse,
 )
@@ -43,6 +44,10 @@ from bayes_dcssl.numerics._newton import PriorBlock, ridge_probabilities
 _MOST_LEVELS = 20
 # A row: its variable, its level, and each patient's value, which is NaN where it does not count.
 _Row = tuple[str, Any, Floats | Mask]
+
+# A stand-in that is unusual so many times as often as its charts suggests that those were filled.
+_TOO_COMMON = 2
+_UNREAD = "unknown|missing|(not |un)(read|reviewed)"
 
 ESTIMATE = "estimate"
 # First guesses at the size of coefficients, in log odds: for a code, and for all else. They are
@@ -86,10 +91,17 @@ def with_chart_covariates(
     if not columns:
         return records
     frame, n = records.frame, len(records.frame)
-    known = {name: distinct(find(frame, name), MISSING)[0] >= 0 for name in columns}
+    known = {name: _is_given(frame[name]) for name in columns}
+    has_any = np.any([*known.values()], axis=0)
     read = np.isin(np.arange(n), records.labeled)
     if read.all():
-        read = np.any([*known.values()], axis=0) if marks is None else flags(find(frame, marks))
+        read = has_any if marks is None else flags(find(frame, marks))
+    elif 2 * np.sum(read & ~has_any) > n:
+        raise DataError(
+            f"Most patients have an outcome and no chart covariate, but the outcome is blank in "
+            f"{locate(frame.index, ~read)}. It must be known for everyone, or only from the "
+            "charts. Fill these in or remove them."
+        )
     if len(records.labeled) == n > read.sum():
         surrogates = {OWN_OUTCOME: records.outcome} | records.surrogates
         rows = np.flatnonzero(read)
@@ -97,16 +109,44 @@ def with_chart_covariates(
             records, labeled=rows, outcome=records.outcome[read], surrogates=surrogates
         )
     for name, others in columns.items():
-        question(
-            find(frame, name),
-            known[name] & ~read,
-            "is a chart covariate, but has a value where no chart was read,",
-            "Blank these. Keep any values from elsewhere in another column, as its stand-in.",
-        )
-        for other in (find(frame, x) for x in others if not read.all()):
-            if argument := confirmation(placeholders, other.name):
-                _question_overwritten(find(frame, name), other, known[name], argument)
+        for other in others:
+            lacking = ~_is_given(frame[other])
+            if (known[name].all() and 2 * lacking.sum() > n) or lacking[~read].all() > read.all():
+                raise DataError(
+                    f"The stand-in {other!r} is blank in {locate(frame.index, lacking)}, and "
+                    "everyone needs one. If the charts gave it, name it first: "
+                    f"chart_covariates={{{other!r}: {name!r}}}."
+                )
+            if not read.all() and (argument := confirmation(placeholders, other)):
+                _question_overwritten(frame[name], frame[other], known[name], argument)
+        remedy = "Blank it there. Keep any values from elsewhere in a stand-in."
+        problem = "is a chart covariate, but has a value where no chart was read,"
+        question(frame[name], known[name] & ~read, problem, remedy)
     return replace(records, chart_covariates=columns)
+
+
+def _is_given(column: pd.Series) -> Mask:
+    return distinct(column, MISSING)[0] >= 0
+
+
+def question_filled_covariates(records: Records, placeholders: Any) -> None:
+    """Ask if the unread were given a value, where it seems that every chart was read."""
+    frame = records.frame
+    if len(records.labeled) < len(frame):
+        return
+    is_sample = records.probability is not None and records.probability.min() < 1
+    for name, others in records.chart_covariates.items():
+        counts, *theirs = (frame[x].value_counts() for x in (name, *others))
+        if not (len(counts) and (argument := confirmation(placeholders, name))):
+            continue
+        rest = counts.iloc[1:].sum()
+        is_heap = any(x.iloc[1:].sum() > _TOO_COMMON * rest + _EXPECTED for x in theirs)
+        if is_sample or is_heap or re.search(_UNREAD, plain(counts.index[0])):
+            doubt(
+                f"The chart covariate {name!r} has a value for every patient, most often "
+                f"{listing(counts.index[:1])}. Leave it blank where no chart was read. If every "
+                f"one of these was, pass {argument}."
+            )
 
 
 def _question_overwritten(

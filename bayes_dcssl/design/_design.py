@@ -179,7 +179,7 @@ class Design:
         for name, column in columns.items():
             remedy = "Fill it in or remove these rows."
             if 2 * self._unusable(name, column).sum() > max(len(frame), MOST_CHOICES):
-                remedy += " To average where only charts have it, give the Cohort itself."
+                remedy = "Each patient needs a value. For chart_covariates=, average the Cohort."
             if self.fills and name not in self.fills:
                 remedy += " No labeled patient lacked it, so the fit has no term for that."
             unusable = self._unusable(name, column)

@@ -336,12 +336,15 @@ def complete(
                         ". An indicator cannot stand for a stratum, a group or an infinity, or for "
                         "a column that is not among the formula's common terms"
                     )
+                remedy = f"Fill it in, or pass missing='drop' to leave such rows out{keeping}."
+                if 2 * np.sum(blank & needed) > needed.sum():
+                    remedy += " If only charts have it, name it in chart_covariates=."
                 refusals[name] = partial(
                     refuse,
                     find(frame, name),
                     blank & needed,
                     "is missing or infinite",
-                    f"Fill it in, or pass missing='drop' to leave such rows out{keeping}.",
+                    remedy,
                 )
     independently(refusals)
     if incomplete:

@@ -12,7 +12,7 @@ from bayes_dcssl._support._arrays import TINY, Floats, Mask
 from bayes_dcssl._support._errors import DataError, DataWarning, listing, warn
 from bayes_dcssl.data._cohort import records_of
 from bayes_dcssl.data._covariates import is_blank, read_covariate
-from bayes_dcssl.data._records import Records
+from bayes_dcssl.data._records import OWN_OUTCOME, Records
 from bayes_dcssl.data._sampling import refuse_one_sided_review
 from bayes_dcssl.data._table import find, locate
 from bayes_dcssl.design._charts import RegressionCalibration
@@ -136,12 +136,16 @@ def check_sampling(
     )
 
 
+def _named(surrogate: str) -> str:
+    return surrogate if surrogate == OWN_OUTCOME else f"the surrogate {surrogate!r}"
+
+
 def _margins(records: Records, terms: list[str], covariates: Floats) -> dict[str, Any]:
     columns = dict(zip(map(repr, terms), covariates.T, strict=True))
     columns |= {f"the spread of {k}": np.abs(x - x.mean()) for k, x in columns.items()}
     for name, surrogate in records.surrogates.items():
-        columns[f"having the surrogate {name!r}"] = ~surrogate.right
-        columns[f"having the surrogate {name!r} at the start"] = surrogate.left | ~surrogate.counted
+        columns[f"having {_named(name)}"] = ~surrogate.right
+        columns[f"having {_named(name)} at the start"] = surrogate.left | ~surrogate.counted
     if records.death is not None:
         columns["having died"] = np.isfinite(records.death)
     if records.window is not None:
@@ -165,7 +169,7 @@ def _controls(records: Records, terms: list[str], covariates: Floats) -> dict[st
         coded = surrogate.right.mean() - surrogate.right
         residual = coded - x @ (coded @ pull)
         for term, own in zip(terms, pull.T, strict=False):
-            out[f"how the surrogate {name!r} goes with {term!r}"] = own * residual
+            out[f"how {_named(name)} goes with {term!r}"] = own * residual
     return out
 
 

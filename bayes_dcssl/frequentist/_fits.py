@@ -298,7 +298,7 @@ def fit_ssl(
     Parameters
     ----------
     cohort : Cohort
-        With at least one surrogate.
+        With a surrogate, or with chart covariates and an outcome that everyone has.
     formula, r, missing
         As in `fit_npmle`.
     auxiliary : str or sequence of str

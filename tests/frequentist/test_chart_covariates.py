@@ -53,6 +53,33 @@ def test_an_outcome_that_everyone_has_is_counted_for_everyone():
             call(cohort, WILMS)
 
 
+@pytest.mark.parametrize(
+    ("change", "chances", "words"),
+    [
+        ({"unfavourable": lambda x: x["unfavourable"].fillna(0)}, "chance", "for every patient"),
+        (
+            {"unfavourable": lambda x: x["unfavourable"].where(x.index % 3 == 0).fillna(0)},
+            None,
+            "most often 0",
+        ),
+        (
+            {"unfavourable": lambda x: x["unfavourable"].astype(object).fillna("unread")},
+            None,
+            "most often",
+        ),
+        (
+            {k: lambda x, k=k: x[k].mask(x.index == 4) for k in ("edrel", "rel")},
+            None,
+            "blank in row 4",
+        ),
+    ],
+)
+def test_who_was_read_is_not_guessed(change, chances, words):
+    roles = {"label_probability": chances, "chart_covariates": {"unfavourable": "local"}}
+    with pytest.raises(dc.DataError, match=words):
+        dc.Cohort(wilms().assign(**change), ("edrel", "rel"), **roles)
+
+
 def test_the_codes_narrow_every_term_and_the_stand_ins_bias_none(fit):
     assert_allclose((fit.coef - BETA) / fit.se, 0, atol=3)
     # The bounds, from the variance of the influence within fine cells of a very large cohort.
@@ -151,7 +178,8 @@ def test_an_overwritten_stand_in_is_refused(rows, name, other):
     ("given", "words"),
     [
         (["smoker"], "maps each to its stand-in"),
-        ({"smoker_code": "smoker"}, "has a value where no chart was read"),
+        ({"smoker_code": "smoker"}, "name it first"),
+        ({"drug": None}, "has a value where no chart was read"),
         ({"smoker": "smoker"}, "cannot be a stand-in"),
         ({"smoker": "smoker_cod"}, "smoker_code"),
     ],

@@ -116,14 +116,15 @@ def test_a_status_may_say_unreviewed(read, pilot):
     assert found.attrition.loc["in the cohort", "labeled"] == 260
 
 
-def test_a_sheets_own_columns_are_kept_or_refused(warehouse, pilot):
+def test_a_sheets_own_columns_are_kept_and_correct_the_warehouses(warehouse, pilot):
     wanted = {"covariates": {"smoker": Codes("F17*")}} | WORDS
     cohort = warehouse.cohort(review=pilot.assign(stage=2), **wanted)
     assert cohort.frame["stage"].count() == 300
     copied = pilot.merge(cohort.frame[["id", "smoker"]])
     assert warehouse.cohort(review=copied, **wanted).frame["smoker"].equals(cohort.frame["smoker"])
-    with pytest.raises(dc.DataError, match="review has a column 'smoker'.*Rename"):
-        warehouse.cohort(review=pilot.assign(smoker=1), **wanted)
+    corrected = warehouse.cohort(review=pilot.assign(smoker=1), **wanted).frame
+    assert corrected["smoker"].sum() == 300
+    assert corrected["smoker_recorded"].equals(cohort.frame["smoker"])
 
 
 def test_records_that_have_grown_since_the_sheet_are_refused(read, pilot):

@@ -94,7 +94,8 @@ def covariates_that_only_the_charts_have_give_the_true_risks(analysis):
         east=(table["ward"] == "b") ^ is_wrong,
         **{name: table[name].where(read) for name in stand_ins},
     )
-    cohort = dc.Cohort(table, **analysis.roles, chart_covariates=stand_ins)
+    confirmed = {name: [] for name in stand_ins}
+    cohort = dc.Cohort(table, **analysis.roles, chart_covariates=stand_ins, placeholders=confirmed)
     imputes = analysis.case["fit"].endswith("ssl") and not read.all()
     if imputes and (analysis.is_illness_death or analysis.is_more_than_terms):
         with pytest.raises(dc.DataError, match="cannot honour a chart covariate"):
