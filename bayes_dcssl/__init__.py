@@ -36,6 +36,8 @@ from bayes_dcssl.results._fit import Fit
 from bayes_dcssl.review._accuracy import accuracy, phenotype
 from bayes_dcssl.review._choose import ReviewPlan, choose_charts
 from bayes_dcssl.review._forecast import Forecast, forecast_precision
+from bayes_dcssl.review._review import Review
+from bayes_dcssl.review._sensitivity import Sensitivity, sensitivity
 from bayes_dcssl.warehouse._codes import Codes
 
 if TYPE_CHECKING:
@@ -59,9 +61,11 @@ __all__ = [
     "Interval",
     "MAPFit",
     "NPMLEFit",
+    "Review",
     "ReviewPlan",
     "RiskFit",
     "SSLFit",
+    "Sensitivity",
     "Study",
     "SyntheticCohort",
     "Warehouse",
@@ -91,6 +95,7 @@ __all__ = [
     "pool",
     "read_cohort",
     "run_study",
+    "sensitivity",
     "simulate",
 ]
 

@@ -39,7 +39,13 @@ def run_parts(description: str | None, *parts: Callable[[bool], None]) -> None:
 def each_seed(replicate: Callable[..., list[dict]], count: int, *arguments: Any) -> pd.DataFrame:
     def quietly(seed: int) -> list[dict]:
         with warnings.catch_warnings(action="ignore"):
-            return replicate(seed, *arguments)
+            try:
+                return replicate(seed, *arguments)
+            except dc.DataError as error:  # about one random review in 2,000 is refused by chance
+                if "not a random sample" not in str(error):
+                    raise
+                print(f"Seed {seed} is left out: {error}", flush=True)
+                return []
 
     # Each design has seeds of its own, so that the cells of a table are independent.
     first = zlib.crc32("".join(map(str, arguments[:1])).encode())

@@ -14,6 +14,7 @@ CONTENTS = {
         "data",
         "warehouse",
         "review",
+        "answers",
         "chart-covariates",
         "fitting",
         "bayes",

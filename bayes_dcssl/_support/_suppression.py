@@ -11,6 +11,7 @@ from bayes_dcssl._support._arrays import Floats, Ints, Mask
 GROUPS = "reviewed", "unreviewed"
 STATUSES = "left", "exact", "interval", "right"
 COUNTS = "patients", "onsets", "labeled", "events", *GROUPS, *STATUSES
+REMAIN, LEFT_OUT, OF_THESE = "remain", "left out", "of these"
 HIDDEN = "suppressed"
 # What a reader can tell of a count: all, that it is not small, that it is, or nothing.
 SHOWN, LARGE, SMALL, UNKNOWN = range(4)
@@ -84,9 +85,27 @@ def _by_column(table: pd.DataFrame, names: pd.DataFrame, least: int) -> dict[str
         return dict(zip(counts, np.transpose(rows), strict=True))
     if "group" in names:
         return {name: _of_population(x, names, least) for name, x in counts.items()}
+    if "step" in names and "kind" in names:
+        return {name: _of_flow(x, names["kind"].to_numpy(), least) for name, x in counts.items()}
     if "reason" in names:  # a warehouse's attrition, whose first row is the sum of the others
         return {name: _states(x[:, None], least) for name, x in counts.items()}
     return _of_levels(table, counts, names, least) if counts else {}
+
+
+def _of_flow(counts: Floats, kinds: Any, least: int) -> Ints:
+    """Those who are left out and the last who remain divide the first. Each other is a sum."""
+    parts = np.append(np.flatnonzero(kinds[:-1] == LEFT_OUT), len(counts) - 1)
+    states = np.full(len(counts), SHOWN)
+    states[parts] = _states(counts[parts, None], least)
+    hidden, total = np.flatnonzero(states), np.inf
+    for k, (count, kind) in enumerate(zip(counts[:-1], kinds, strict=False)):
+        if kind == REMAIN:
+            total = count
+            is_between = (hidden < k).any() and (hidden > k).any()
+            states[k] = SMALL if is_small(count, least) else UNKNOWN * is_between
+        elif kind == OF_THESE:
+            states[k] = _states(np.array([[count], [total - count]]), least)[0]
+    return states
 
 
 def _of_levels(

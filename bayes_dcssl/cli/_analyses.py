@@ -106,7 +106,7 @@ def fit(
     """Fit a model to a cohort in a file, and print its table."""
     check_level(level)
     cohort = source.read()
-    coded = bool(records_of(cohort).surrogates)
+    coded = records_of(cohort).has_codes
     if method is Method.AUTO:
         method = Method.SSL if coded else Method.NPMLE
     elif method is Method.ILLNESS_DEATH:

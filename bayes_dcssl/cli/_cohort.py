@@ -25,10 +25,11 @@ from bayes_dcssl.cli._options import (
     number_or_text,
     pair,
 )
-from bayes_dcssl.data._cohort import KNOWN_FROM_SUFFIX
+from bayes_dcssl.data._cohort import KNOWN_FROM_SUFFIX, records_of
 
 _FORM = "NAME=CODE,CODE or NAME=FILE, perhaps with >=VALUE, <=VALUE, @UNIT or #OCCURRENCE"
 _QUALIFIERS = {">=": "at_least", "<=": "at_most", "@": "unit", "#": "occurrence"}
+_BOUNDS = "onset_lower", "onset_upper"
 Named = Annotated[list[str] | None, Option(help=f"{_FORM}. May be repeated.")]
 
 
@@ -90,6 +91,8 @@ def cohort(
     review: Annotated[list[Path] | None, Option(help="A filled sheet. May be repeated.")] = None,
     plan: Annotated[list[Path] | None, Option(help="A plan that is not beside its sheet.")] = None,
     outcome: Annotated[str | None, Option(help="The sheets' columns, as for fit.")] = None,
+    reviewer: Annotated[str | None, Option(help="The sheets' column of readers.")] = None,
+    adjudicator: Annotated[str | None, Option(help="The reader whose reading stands.")] = None,
     codes: Annotated[str | None, Option(help="Such as prevalent=left,none=right.")] = None,
     deaths_known_until: Annotated[str | None, Option(help="A date, or a column.")] = None,
     label_probability: Chances = None,
@@ -120,10 +123,14 @@ def cohort(
         )
         for name in more.keys() - {*signs, *values, *paths}:
             raise dc.DataError(f"No --surrogate, --covariate or --changing is named {name!r}.")
+        charts: Any = {"review": review or None, "outcome": event(outcome) if outcome else None}
+        charts |= {"plan": plan, "codes": meanings(codes)}
+        if reviewer or adjudicator:
+            charts = {"review": _with_readers(charts, reviewer, adjudicator, out)}
         found = warehouse.cohort(
-            signs, values, review or None, event(outcome) if outcome else None,
+            signs, values, **charts,
             changes=paths, baseline_days=days if days[1:] else days[0], min_age=min_age,
-            min_years=min_years, min_visits=min_visits, plan=plan, codes=meanings(codes),
+            min_years=min_years, min_visits=min_visits,
             deaths_known_until=number_or_text(deaths_known_until),
             label_probability=label_probability, min_count=min_count,
         )  # fmt: skip
@@ -131,6 +138,11 @@ def cohort(
     table = table.assign(
         **{x + KNOWN_FROM_SUFFIX: table["baseline_end"] for x in [*values, *paths]}
     )
+    records = records_of(found, reviewed=False).dated()
+    if records.answers is not None and records.probability is not None:
+        # The file has only bounds, so the weights must say what became of the other charts.
+        table.loc[~table.index.isin(records.labeled), [*_BOUNDS, *found.chart_covariates]] = np.nan
+        table["label_probability"], label_probability = records.probability, None
     if label_probability is not None or (review and "label_probability" in table):
         flags += ["--label-probability", label_probability or "label_probability"]
     files = {out: table.set_index("id")}
@@ -142,6 +154,8 @@ def cohort(
         flags += ["--min-count", str(min_count)]
     attrition = concealed(found.attrition.astype(float), min_count)
     print(found, Page("Attrition", attrition).text(), sep="\n\n")
+    if records.answers is not None:
+        print(f"\n{Page('Flow', found.flow()).text()}")
     purpose, command = ("fit it", "fit") if review else ("choose its first charts", "choose")
     line = shlex.join(["bayes-dcssl", command, str(out), *flags])
     print(printable(f"\nTo {purpose}:\n{line} --formula ..."))
@@ -160,6 +174,23 @@ def sheet(
     print(printable(f"Wrote {len(written):,} charts to {out}."))
     for name in set(written.get("plan", [])):
         print(f"Their chances are beside it in {name}.csv. Keep that from the reviewers.")
+
+
+def _with_readers(charts: dict[str, Any], reviewer: Any, adjudicator: Any, out: Path) -> dc.Review:
+    """The review. If its readers differ, their sheet is written beside the output."""
+    if not (charts["review"] and charts["outcome"]):
+        raise dc.DataError("--reviewer and --adjudicator need --review and --outcome.")
+    review = dc.Review(charts.pop("review"), **charts, reviewer=reviewer, adjudicator=adjudicator)
+    print(review, end="\n\n")
+    path = out.with_name(f"{out.stem}-adjudicate.csv")
+    if len(sheet := review.to_adjudicate) and not path.exists():
+        sheet.save(path)
+        print(
+            printable(
+                f"Their sheet is {path}. Once it is filled in, give it as a further --review."
+            )
+        )
+    return review
 
 
 def _check_out(out: Path, inputs: list[Path]) -> None:

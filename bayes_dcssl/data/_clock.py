@@ -428,7 +428,7 @@ class TimeColumns:
         starts: Sequence[str] = (),
     ) -> None:
         _check_formats(frame, dating, elsewhere)
-        self.index = frame.index
+        self.index, self.elsewhere = frame.index, elsewhere
         self._placeholders = placeholders
         origin = [] if dating.origin is None else [dating.origin]
         self._given = independently(

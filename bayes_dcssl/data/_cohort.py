@@ -1,14 +1,15 @@
 """The validated cohort."""
 
-from collections.abc import Iterator, Mapping, Sequence
+import copy
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, Self, TypeVar
 
 import numpy as np
 import pandas as pd
 
-from bayes_dcssl._support._arrays import Mask
+from bayes_dcssl._support._arrays import Ints, Mask
 from bayes_dcssl._support._display import Displayed, Page
 from bayes_dcssl._support._errors import (
     DataError,
@@ -19,8 +20,9 @@ from bayes_dcssl._support._errors import (
     warn,
 )
 from bayes_dcssl.data._changes import TIME, with_changes
-from bayes_dcssl.data._clock import DateFormat, Dating
+from bayes_dcssl.data._clock import DateFormat, Dating, format_of
 from bayes_dcssl.data._covariates import doubt_of_quantity
+from bayes_dcssl.data._flow import flow_diagram, flow_table
 from bayes_dcssl.data._follow_up import (
     ReviewedOnsets,
     column_named,
@@ -31,10 +33,12 @@ from bayes_dcssl.data._follow_up import (
     read_registry,
 )
 from bayes_dcssl.data._labels import Labels
-from bayes_dcssl.data._onsets import Event, EventReader, Roles, question_charts
+from bayes_dcssl.data._onsets import Charts, Event, EventReader, Roles, question_charts
 from bayes_dcssl.data._outcome import Outcome
-from bayes_dcssl.data._records import FIRST_VISIT, OWN_OUTCOME, Records
+from bayes_dcssl.data._readings import ChartReadings
+from bayes_dcssl.data._records import FIRST_VISIT, OUTCOME, OWN_OUTCOME, Answers, Records
 from bayes_dcssl.data._sampling import (
+    ESTIMATE,
     baseline_table,
     question_filled_covariates,
     read_clusters,
@@ -50,9 +54,11 @@ from bayes_dcssl.data._table import (
     find_id,
     identifiers,
     locate,
+    sheet_keys,
 )
 from bayes_dcssl.data._words import (
     CLEARED,
+    MEANINGS,
     declared,
     without_covariate_placeholders,
     without_placeholders,
@@ -61,6 +67,7 @@ from bayes_dcssl.data._words import (
 # The key in a frame's ``attrs`` by which a cohort made from another's table keeps its `known_from`.
 _KNOWN_FROM = "bayes_dcssl.known_from"
 KNOWN_FROM_SUFFIX = "_known_from"
+C = TypeVar("C", bound="Cohort")
 _COPY_ON_WRITE = int(pd.__version__.split(".")[0]) >= 3
 
 
@@ -82,7 +89,8 @@ class Cohort(Displayed):
         The first and the last visit.
     codes : mapping, optional
         What the values of the status columns mean, such as ``{1: "right", 2: "exact"}``, and
-        any words among the times, such as ``{"before first visit": "left", "none": "right"}``.
+        any words among the times, such as ``{"before first visit": "left", "none": "right"}``. An
+        onset may be ``"undated"``, a chart ``"undetermined"``, and a surrogate ``"unreviewed"``.
     labeled : str, optional
         A yes/no column that marks the reviewed charts.
     label_probability : str, optional
@@ -125,6 +133,8 @@ class Cohort(Displayed):
         Columns that are known only where a chart was read, each with the column or columns that
         stand in for it in everyone, or None: ``{"smoker": "smoker_code", "stage": None}``. If the
         outcome is known for all, the labeled patients are those who have any of these.
+    review : Review, optional
+        In place of `outcome`, the readings of the charts. The patients are matched by `id`.
     labels : mapping, optional
         Readable names for columns and surrogates, for tables and plots.
     time_label, time_unit : str, optional
@@ -203,6 +213,7 @@ class Cohort(Displayed):
         time_unit: str | None = None,
         min_count: int | None = None,
         chart_covariates: Mapping[str, str | Sequence[str] | None] | None = None,
+        review: ChartReadings | None = None,
     ) -> None:
         # Deep even under copy-on-write: the frame may be a view of the user's NumPy array.
         frame = as_frame(frame).copy()
@@ -217,9 +228,24 @@ class Cohort(Displayed):
         roles = Roles(events, window, labeled, entry, death, until, list(measured))
         forms = dict(date_format) if isinstance(date_format, Mapping) else date_format
         parts = _roles_of(frame, roles, [label_probability, origin, id, cluster])
+        parts |= {
+            x: OUTCOME
+            for name in _columns_of(outcome, labeled)
+            for x in parts
+            if answering([x], name)
+        }
+        doubts: dict[Any, str] = {}
+        if review is not None:
+            id = _id_for(review, frame, id, outcome, labeled)
+            parts |= _roles_of(frame, Roles([]), [id])
+            ids = identifiers(find_id(frame, id))
+            frame, chart_covariates, doubts = review.joined(frame, ids, chart_covariates, parts)
+            if label_probability is None and review.chances is not None:
+                label_probability = "label_probability"
+                frame[label_probability] = review.chances.reindex(sheet_keys(ids)).fillna(0).array
+                parts[label_probability] = "other"
         _blank_covariates(frame, parts, placeholders)
         charted = read_stand_ins(frame, chart_covariates, parts)
-        doubts: dict[Any, str] = {}
         with listing_doubts(lambda: _for_a_fit(frame, parts, doubts)):
             index = frame.index
             if id is not None:
@@ -229,13 +255,19 @@ class Cohort(Displayed):
             if unplaced.any():
                 frame, index = frame[~unplaced], index[~unplaced]
             elsewhere = [] if changes is None else [TIME, *getattr(changes, "columns", ())]
-            dating = Dating(origin, forms)
+            elsewhere += [] if review is None else list(review.sheet)
+            dating = Dating(origin, forms, None if review is None else "day")
             reader = EventReader(
                 frame, roles, codes, dating, placeholders, elsewhere, self._stopped
             )
-            records = _read_times(
-                frame, reader, roles, outcome, surrogates, deaths_known_until, bool(charted)
-            )
+            read = partial(_own_charts, reader, outcome, labeled, bool(charted))
+            if review is not None:
+                given = frame, roles, reader, placeholders, self._stopped
+                of_readings = partial(_reader_of_readings, review.date_format, *given)
+                read = partial(review.without(left_out).charts, frame, of_readings, time_unit)
+            records = _read_times(frame, reader, roles, read, surrogates, deaths_known_until)
+            if len(left_out):
+                records = replace(records, left_out=((f"no {origin}", len(left_out)),))
             columns = reader.columns
             clusters = None if cluster is None else read_clusters(frame, cluster)
             landmarks = tuple(read_landmark(*x, columns, reader.visits) for x in measured.items())
@@ -258,6 +290,8 @@ class Cohort(Displayed):
             )
             records = with_probabilities(records, label_probability)
             question_filled_covariates(records, placeholders)
+            if label_probability not in (None, ESTIMATE):
+                records, index = _as_charts_alone(records, index)
         object.__setattr__(self, "_index", index)
         object.__setattr__(self, "_records", records)
 
@@ -305,6 +339,7 @@ class Cohort(Displayed):
         records = self._records
         whole = records.surrogates.get(OWN_OUTCOME, records.outcome)
         events = [("outcome", whole), *records.codes.items()]
+        events += [(name, x[~np.isnan(x.lower)]) for name, x in records.partial.items()]
         table = pd.DataFrame([event.counts() for _, event in events], [name for name, _ in events])
         records.labels.attach(table)
         return table if table["interval"].any() else table.drop(columns="interval")
@@ -345,7 +380,10 @@ class Cohort(Displayed):
         parts = [pd.DataFrame({"labeled": rows.isin(records.labeled)})]
         own = _as_read(records.surrogates.get(OWN_OUTCOME, records.outcome))
         parts += [own if len(own) == len(rows) else own.set_axis(records.labeled).reindex(rows)]
-        parts += [_as_read(x).add_prefix(f"{name}_") for name, x in records.codes.items()]
+        if records.answers is not None:
+            parts[-1].loc[records.answers.undetermined, "status"] = "undetermined"
+        codes = records.codes | records.partial
+        parts += [_as_read(x).add_prefix(f"{name}_") for name, x in codes.items()]
         window, death = records.window, records.death
         others = {
             "first_visit": window and window.first,
@@ -359,29 +397,75 @@ class Cohort(Displayed):
         table = pd.concat(parts, axis=1).set_axis(records.frame.index).copy()
         words = {
             f"{name}_{part}": f"{records.labels(name)}: {part}"
-            for name in records.codes
+            for name in codes
             for part in ("status", "lower", "upper")
         }
         return records.labels.attach(table, words=words)
+
+    def subset(self, rows: Any, name: str | None = None) -> Self:
+        """The cohort of some of these patients, with the same roles and a further step in its flow.
+
+        Parameters
+        ----------
+        rows : str or array of bool
+            A condition as in ``DataFrame.query``, such as ``"age >= 65"``, or a value for each row.
+            It must not depend on what a chart showed.
+        name : str, optional
+            Why the others are left out, for `flow`.
+        """
+        records = self._records
+        if isinstance(rows, str):
+            name, rows = name or f"not {rows}", _meeting(self.frame, rows, records)
+        if isinstance(rows, pd.Series) and not rows.index.equals(self._index):
+            raise DataError("rows has another index than cohort.frame. Make it from that table.")
+        kept = np.asarray(rows.fillna(False).infer_objects() if hasattr(rows, "fillna") else rows)
+        if kept.dtype != bool or kept.shape != (len(self),) or not kept.any():
+            raise DataError("rows must be true or false for each patient, and true for some.")
+        lost = (name or "not in the subgroup", int(np.sum(~kept)))
+        own = replace(records.take(np.flatnonzero(kept)), left_out=(*records.left_out, lost))
+        return with_records(self, own, self._index[kept])
+
+    def flow(self, fit: Any = None) -> pd.DataFrame:
+        """The flow of patients and charts, from the tables to those that a `fit` analysed.
+
+        Returns
+        -------
+        pandas.DataFrame
+            By ``step``, a number of ``patients`` and its ``kind``: those who ``remain``, those
+            ``left out`` since the last such row, or some ``of these``.
+        """
+        return flow_table(self._records, fit)
+
+    def plot_flow(self, fit: Any = None, *, ax: Any = None) -> Any:
+        """Draw `flow` as a diagram, and return its Matplotlib axes."""
+        return flow_diagram(self.flow(fit), ax)
 
     def _page(self) -> Page:
         records = self._records
         shown = records.labels.count
         title = f"Cohort of {shown(len(self))} patients, {shown(self.n_labeled)} labeled"
         notes = []
-        if records.probability is not None:
+        if records.answers is not None and (lost := records.answers.unanswered.sum()):
+            notes.append(
+                f"{shown(lost)} more charts gave no answer. The others are weighted by their "
+                "estimated chance of one. See flow()."
+            )
+        elif records.probability is not None:
             known = "estimated" if records.is_estimated else "known"
             notes.append(f"Charts are weighted by their {known} chances of review.")
+        for name, own in records.partial.items():
+            count = shown(np.sum(~np.isnan(own.lower)), len(self))
+            notes.append(f"{name!r} was read for {count} patients.")
         if records.auxiliary:
             notes.append(f"The surrogates are read with {listing(records.auxiliary)}.")
         for name, others in records.chart_covariates.items():
             standing = f", and the others have {listing(others)}" * bool(others)
             notes.append(f"Only the labeled have {name!r}{standing}.")
-        for name, own in records.changes.columns.items():
-            count = len(np.unique(own.patient[own.time > -np.inf]))
-            notes.append(f"{name!r} changes for {shown(count, len(self))} patient(s).")
+        for name, path in records.changes.columns.items():
+            changed = len(np.unique(path.patient[path.time > -np.inf]))
+            notes.append(f"{name!r} changes for {shown(changed, len(self))} patient(s).")
         if records.cluster is not None:
-            notes.append(f"They are in {records.cluster.max() + 1:,} clusters.")
+            notes.append(f"They are in {len(np.unique(records.cluster)):,} clusters.")
         if records.entry is not None:
             idle = shown(np.sum(~records.outcome.counted), self.n_labeled)
             notes.append(f"Entry is delayed. The records of {idle} labeled patients end by then.")
@@ -413,20 +497,41 @@ def records_of(cohort: Any, *, reviewed: bool = True) -> Records:
     return cohort._records
 
 
+def with_records(cohort: C, records: Records, index: pd.Index | None = None) -> C:
+    """A cohort of the same kind, with other records."""
+    own = copy.copy(cohort)
+    vars(own).update(_records=records, _index=cohort._index if index is None else index)
+    return own
+
+
+def _meeting(frame: pd.DataFrame, condition: str, records: Records) -> Any:
+    charted = [x for x, role in records.roles.items() if role == OUTCOME]
+    charted += records.unknown_among(records.chart_covariates)
+    try:
+        return frame.drop(columns=charted).eval(condition, level=2)
+    except (NameError, SyntaxError, TypeError, ValueError) as error:
+        raise DataError(
+            f"The condition {condition!r} fails: {error}. It may use any column but those from the "
+            "charts, since to choose by them would bias a fit."
+        ) from None
+
+
 def _read_times(
     frame: pd.DataFrame,
     reader: EventReader,
     roles: Roles,
-    outcome: Event | None,
+    read_charts: Callable[[], tuple[Charts, Answers]],
     surrogates: Mapping[str, Event],
     deaths_known_until: Any,
-    may_be_whole: bool,
 ) -> Records:
     """The records with all of a table's times."""
     columns, visits, window = reader.columns, reader.visits, reader.window
-    steps: dict[Any, Any] = {None: partial(reader.outcome, outcome, roles.labeled, may_be_whole)}
+    steps: dict[Any, Any] = {None: read_charts}
     codes = independently(steps | {k: partial(reader.surrogate, x) for k, x in surrogates.items()})
-    onsets, has_label, as_given = codes.pop(None)
+    (onsets, has_label, as_given, undetermined, undated), answers = codes.pop(None)
+    answers = replace(answers, undetermined=undetermined, undated=undated)
+    is_plain = np.isnan(answers.first.lower) & ~(answers.unanswered | undated | answers.adjudicated)
+    in_part = {name: codes.pop(name) for name in surrogates if np.isnan(codes[name].lower).any()}
     rows = np.flatnonzero(has_label)
     onsets = onsets[rows]
     charts = ReviewedOnsets(rows, onsets, as_given)
@@ -437,7 +542,9 @@ def _read_times(
         onsets, codes
     ):
         entry = np.zeros(len(frame))
-        question_straddling(columns, [*roles.onsets, *roles.bounds][0], entry, charts)
+        question_straddling(
+            columns, [*roles.onsets, *roles.bounds, *roles.times, ""][0], entry, charts
+        )
     death = None if roles.death is None else read_death(roles.death, columns, visits, charts)
     if death is not None and onsets.left.any() and entry is None and window is None:
         raise DataError(
@@ -459,7 +566,69 @@ def _read_times(
         death,
         columns.clock.dating,
         alive_until=alive_until,
+        answers=None if is_plain.all() else answers,
+        partial=in_part,
     )
+
+
+def _own_charts(
+    reader: EventReader, outcome: Event | None, marks: str | None, may_be_whole: bool
+) -> tuple[Charts, Answers]:
+    return reader.outcome(outcome, marks, may_be_whole), Answers.none(len(reader.columns.index))
+
+
+def _columns_of(outcome: Event | None, labeled: str | None) -> list[str]:
+    roles = Roles([] if outcome is None else [outcome], labeled=labeled)
+    return [*roles.times, *roles.others]
+
+
+def _id_for(review: Any, frame: pd.DataFrame, id: Any, outcome: Any, labeled: Any) -> Any:
+    if not isinstance(review, ChartReadings):
+        raise DataError("review= takes a Review, as in Review(sheet, 'onset', id='mrn').")
+    if outcome is not None or labeled is not None:
+        raise DataError("A Review has the outcome, so leave out outcome= and labeled=.")
+    if id is None and not answering([*frame.columns, frame.index.name], review.ids.name):
+        raise DataError("With review=, name the table's column of patients as id=.")
+    return review.ids.name if id is None else id
+
+
+def _reader_of_readings(
+    form: str | None,
+    frame: pd.DataFrame,
+    roles: Roles,
+    reader: EventReader,
+    placeholders: Any,
+    stopped: Mask | bool,
+    places: Ints,
+    cells: pd.DataFrame,
+    outcome: Event,
+) -> EventReader:
+    """One for the `cells` of some readings, beside their patients' origin, visits and entry."""
+    dating = reader.columns.clock.dating
+    names = [x for x in (dating.origin, *(roles.window or ()), roles.entry) if x is not None]
+    own = {x: find(frame, x).iloc[places].array for x in names}
+    table = pd.concat([pd.DataFrame(own, cells.index), cells], axis=1)
+    table.attrs = frame.attrs | cells.attrs
+    if form is not None:
+        forms = {x: format_of(table[x], dating.date_format) for x in own}
+        forms |= dict.fromkeys(Roles([outcome]).times, form)
+        dating = dating._replace(date_format={k: x for k, x in forms.items() if x})
+    return EventReader(
+        table, Roles([outcome], roles.window, entry=roles.entry), {x: x for x in MEANINGS}, dating,
+        placeholders, [*frame.columns, *reader.columns.elsewhere],
+        np.broadcast_to(stopped, len(frame))[places], takes_early_dates=True,
+    )  # fmt: skip
+
+
+def _as_charts_alone(records: Records, index: pd.Index) -> tuple[Records, pd.Index]:
+    """Where the table has only drawn charts, the answered stand for their larger cohort alone."""
+    if (answers := records.answers) is None or not answers.unanswered.any():
+        return records, index
+    if len(records.labeled) + answers.unanswered.sum() < len(index):
+        return records, index
+    lost = ("no answer from the chart", int(answers.unanswered.sum()))
+    own = replace(records.take(records.labeled), left_out=(*records.left_out, lost))
+    return own, index[records.labeled]
 
 
 def _covariates_by_time(frame: pd.DataFrame, known_from: Any) -> dict[Any, list[Any]]:
@@ -530,6 +699,6 @@ def _roles_of(frame: pd.DataFrame, roles: Roles, others: list[Any]) -> dict[Any,
 
 
 def _as_read(outcome: Outcome) -> pd.DataFrame:
-    kinds = [outcome.left, outcome.exact, outcome.right]
-    status = np.select(kinds, ["left", "exact", "right"], "interval")
+    kinds = [outcome.left, outcome.exact, outcome.right, np.isnan(outcome.lower)]
+    status = np.select(kinds, ["left", "exact", "right", "unreviewed"], "interval")
     return pd.DataFrame({"status": status, "lower": outcome.lower, "upper": outcome.upper})

@@ -60,6 +60,10 @@ _EVIDENT = re.compile(
     r"\d{1,4}([-/.])(\d\d?|[a-z]{3,9})\1\d{1,4}|(1[89]|2[01])\d\d[-/](0\d|1[0-2])$"
     r"|\d\d?[-/](1[89]|2[01])\d\d$"
 )
+# A day or a month that is not known, as registries and clinical trials write it.
+_UNKNOWN = re.compile(
+    r"(?<![\da-z])(?:99|u[nk]|unk|nk|xxx?|\?\?\??)(?![\da-z])|^u[nk][a-z]{3}\d{4}$"
+)
 _IN_WORDS = [re.compile(form) for form in _FORMS if "<name>" in form]
 
 
@@ -247,6 +251,8 @@ def looks_like_a_date(value: Any) -> bool:
     if not isinstance(value, str):
         return isinstance(value, datetime.date | np.datetime64 | pd.Period)
     text = value.strip().lower()
+    if _UNKNOWN.search(text) and _known_parts(text, None) != text:
+        return True
     named = (form.match(text) for form in _IN_WORDS)
     return bool(_EVIDENT.match(text)) or any(x and x["name"] in _NUMBERED for x in named)
 
@@ -285,7 +291,7 @@ def from_values(values: list[Any], order: Order | None = None, form: str | None 
 
     A `form` for ``strptime`` comes first, and then decides the order of the day and the month.
     """
-    text = _text(values, form)
+    text = _text(values, form, order)
     out = Dates.blank(len(values))
     if form is not None:
         # strptime would take 201211 for the first of January.
@@ -334,14 +340,32 @@ def _width(form: str | None) -> int:
     return len(datetime.date(2000, 1, 1).strftime(form)) if form and is_numeric_format(form) else 0
 
 
-def _text(values: list[Any], form: str | None = None) -> Floats:
+def _known_parts(text: str, order: Order | None) -> str:
+    """A date such as 2017-99-99 or UN-MAR-2017, as its year or its month."""
+    parts = re.split("[-/. ]+", re.sub(r"^(u[nk]|nk)([a-z]{3})(\d{4})$", r"\1-\2-\3", text))
+    if len(parts) != 3 or max(map(len, parts[::2])) < 4 or not any(map(_UNKNOWN.fullmatch, parts)):
+        return text
+    is_iso = len(parts[0]) == 4 and parts[0].isdigit()
+    year, *rest = parts if is_iso else [parts[2], *parts[:2]]
+    months = [x for x in rest if x in _NUMBERED]
+    if not months and "unk" not in rest[1:] * (not is_iso):
+        places = [0] if is_iso or order == "month" else [1] if order else [0, 1]
+        months = [rest[k] for k in places if rest[k].isdigit() and int(rest[k]) <= 12]
+    return "-".join([*months[:1], year])
+
+
+def _text(values: list[Any], form: str | None = None, order: Order | None = None) -> Floats:
     """Everything as text in lower case, with a typed date in ISO form."""
     width = _width(form)
+    if form is not None and re.match("%[md]", form):
+        order = "day" if form.startswith("%d") else "month"
 
     def written(value: Any) -> str:
         if types.is_number(value) and not isinstance(value, bool) and value % 1 == 0:
             value = int(value)
         text = "" if value is None else str(value).strip().lower()
+        if _UNKNOWN.search(text):
+            text = _known_parts(text, order)
         lost_zero = text.isdigit() and not (form or "").startswith("%Y")
         return text.zfill(width) if lost_zero else text
 

@@ -174,7 +174,7 @@ def read_registry(
         remedy = "Give each living patient the time up to which a death would have been reported."
         refuse(columns[own], living & np.isnan(until), "is blank", remedy)
     else:
-        until = np.broadcast_to(_one_for_all(given, columns), len(death))
+        until = np.broadcast_to(one_for_all(given, columns, _NAME), len(death))
     check(_stop_early(given, until, death))
     if visits.window is not None:
         check(_follow_the_stop(given, until, death, visits.window.first, columns.index))
@@ -249,30 +249,30 @@ def _stop_early(given: Any, until: Floats, death: Floats) -> str | None:
     )
 
 
-def _one_for_all(given: Any, columns: TimeColumns) -> Floats | float:
+def one_for_all(given: Any, columns: TimeColumns, name: str) -> Floats | float:
     if isinstance(given, datetime.timedelta | np.timedelta64):
         given = years(pd.Series([given])).item()
     if isinstance(given, str | datetime.date | np.datetime64) and not pd.isna(given):
-        return columns.clock.at(_as_date(given), _NAME)
+        return columns.clock.at(_as_date(given, name), name)
     if (
         isinstance(given, bool)
         or not isinstance(given, numbers.Real)
         or not 0 < float(given) < np.inf
     ):
-        raise DataError(f"{_NAME} must be a column's name, a time or a date, not {given!r}.")
+        raise DataError(f"{name} must be a column's name, a time or a date, not {given!r}.")
     if columns.clock.in_years and float(given) > OLDEST:
         raise DataError(
-            f"{_NAME}={given!r} would be a time in years since the origin. Write a date in full, "
+            f"{name}={given!r} would be a time in years since the origin. Write a date in full, "
             "as in '2024-12-31'."
         )
     return float(given)
 
 
-def _as_date(given: Any) -> pd.Timestamp:
+def _as_date(given: Any, name: str) -> pd.Timestamp:
     try:
         day = datetime.datetime.fromisoformat(given.strip()) if isinstance(given, str) else given
     except ValueError:
         raise DataError(
-            f"Write {_NAME}={given!r} in full as a real date, as in '2024-12-31'."
+            f"Write {name}={given!r} in full as a real date, as in '2024-12-31'."
         ) from None
     return pd.Timestamp(day).tz_localize(None).normalize()

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -15,23 +15,27 @@ from bayes_dcssl.data._outcome import Outcome, onto, same, typical
 from bayes_dcssl.data._records import Records, Window
 from bayes_dcssl.data._table import check_name, flags, refuse
 from bayes_dcssl.data._words import (
+    ASIDE,
     BLANK,
     EXACT,
     LEFT,
     NOT_A_WORD,
     RIGHT,
+    UNDATED,
+    UNDETERMINED,
     as_placeholder,
     is_code,
     is_explained,
     read_status,
     refuse_no_onset,
+    said_aside,
     words_of,
 )
 
 # An event's column, each row's outcome, the rows that have one, and their times as they were given.
 _Read = tuple[pd.Series, Outcome, Mask, Ages]
 _UNREVIEWED = "count as not reviewed, which is sound only if they are like the others"
-_EITHER = "right", "unreviewed"
+_EITHER = "right", "undetermined", "unreviewed"
 # A column that is never blank is censored already if this share is at the last visit. Less will do
 # for a surrogate, whose errors bias no fit.
 _MOST, _MANY = 0.5, 0.1
@@ -135,7 +139,7 @@ class Roles:
         out: dict[str, dict[str, int]] = {name: {} for name in self.times}
         if self.death is not None:
             out[self.death] = {word: x for word, x in words.items() if x == RIGHT}
-        return out | dict.fromkeys(self.onsets, words)
+        return out | dict.fromkeys(self.onsets, ASIDE | words)
 
 
 def _is_pair(names: Any) -> bool:
@@ -198,10 +202,21 @@ def _window_of(ages: list[Ages], columns: list[pd.Series]) -> Window:
 # --- The three ways to describe an onset in a table: time and status, a bare time, or bounds.
 
 
+class Charts(NamedTuple):
+    """Each row's `outcome` and its time as given, which rows have one, and what else was said."""
+
+    outcome: Outcome
+    answered: Mask
+    onsets: Ages
+    undetermined: Mask
+    undated: Mask
+
+
 class EventReader:
     """A reader of the window, and then of any number of events, from one table.
 
     In the rows that were `stopped`, an outcome may go on past the window, and is cut at its end.
+    If it `takes_early_dates`, an exact onset before the first visit is left-censored.
     """
 
     def __init__(
@@ -213,8 +228,10 @@ class EventReader:
         placeholders: Any,
         elsewhere: Sequence[str] = (),
         stopped: Mask | bool = False,
+        *,
+        takes_early_dates: bool = False,
     ) -> None:
-        self._codes = codes
+        self._codes, self._takes_early_dates = codes, takes_early_dates
         self._stopped = np.broadcast_to(stopped, len(frame))
         words = roles.words(codes)
         self.columns = TimeColumns(
@@ -223,20 +240,31 @@ class EventReader:
         self.visits = Visits(self.columns, roles.window)
         self.window = self.visits.window
 
-    def outcome(
-        self, event: Event | None, marks: str | None, may_be_whole: bool
-    ) -> tuple[Outcome, Mask, Ages]:
-        """Each row's outcome, whether it has one, and its time.
-
-        `marks` names the charts. If they were read for covariates, the outcome `may_be_whole`.
-        """
+    def outcome(self, event: Event | None, marks: str | None, may_be_whole: bool) -> Charts:
+        """`marks` names the charts. If they were read for covariates, an outcome `may_be_whole`."""
         columns = self.columns
         if event is None:
             unknown = np.full(len(columns.index), np.nan)
-            return Outcome(unknown, unknown), np.isfinite(unknown), Ages(unknown)
-        labeled = None
+            none = np.isfinite(unknown)
+            return Charts(Outcome(unknown, unknown), none, Ages(unknown), none, none)
+        undetermined, undated = (self._aside(event) == x for x in (UNDETERMINED, UNDATED))
+        outcome, answered, onsets = self._answers(event, marks, may_be_whole, undetermined)
+        return Charts(outcome, answered, onsets, undetermined, undated & answered)
+
+    def _aside(self, event: Event) -> Ints:
+        """The meaning of each row's word or status, if it is one of `ASIDE`."""
+        if isinstance(event, Interval):
+            return np.full(len(self.columns.index), NOT_A_WORD)
+        if isinstance(event, str):
+            return self.columns.said(event)
+        return said_aside(self.columns[event[1]], self._codes)
+
+    def _answers(
+        self, event: Event, marks: str | None, may_be_whole: bool, undetermined: Mask
+    ) -> tuple[Outcome, Mask, Ages]:
+        columns, labeled = self.columns, None
         if marks is not None:
-            labeled = flags(columns[marks])
+            labeled = flags(columns[marks]) & ~undetermined
             if isinstance(event, str):  # any other outcome shows which charts were read
                 columns.question_words(marks, ~labeled, _UNREVIEWED)
         column, outcome, filled, onsets = self._read(event, labeled, is_outcome=True)
@@ -268,7 +296,7 @@ class EventReader:
             else:
                 refuse(
                     column,
-                    ~filled & (said != BLANK),
+                    ~filled & (said != BLANK) & ~undetermined,
                     "is blank",
                     "That could mean no onset or no chart review. Name the column that marks "
                     "the reviewed charts, as in labeled='reviewed', or explain the word that "
@@ -278,7 +306,7 @@ class EventReader:
             refuse(column, labeled & ~filled, "is blank for a chart marked as reviewed",
                    "Fill in the outcome or clear the mark.")  # fmt: skip
         elif not isinstance(event, Interval):
-            unexplained = ~filled & ~is_explained(columns[event[1]], self._codes)
+            unexplained = ~(filled | undetermined | is_explained(columns[event[1]], self._codes))
             columns.question_words(event[1], unexplained, _UNREVIEWED, *_EITHER)
         if labeled is None or (may_be_whole and filled.all()):
             return outcome, filled, onsets
@@ -287,18 +315,33 @@ class EventReader:
         return outcome, labeled, onsets
 
     def surrogate(self, event: Event) -> Outcome:
-        column, outcome, filled, _ = self._read(event, None, is_outcome=False)
-        if isinstance(event, str):
-            self.columns.question_words(event, True, "count as having no code", "right")
-        else:
+        """Its bounds are NaN where it was not read. Where it could not tell, there is no code."""
+        aside, name = self._aside(event), event if isinstance(event, str) else None
+        unread = aside == BLANK
+        column, outcome, filled, _ = self._read(event, ~unread, is_outcome=False)
+        if name is None:
             refuse(
                 column,
-                ~filled,
+                ~(filled | unread) & ((aside != UNDETERMINED) | (self.window is None)),
                 "is a surrogate but is blank",
-                "Every patient needs one. If blank means no code, give the time column alone "
-                "together with window=.",
+                "If it was not read for these, give them the status 'unreviewed'. If blank means "
+                "no code, give the time column alone together with window=.",
             )
-        return outcome
+            if self.window is not None:
+                lower = np.where(filled, outcome.lower, self.window.last)
+                outcome = Outcome(lower, np.where(filled, outcome.upper, np.inf))
+        else:
+            self.columns.question_words(
+                name, True, "count as having no code", "right", "unreviewed"
+            )
+            blank = ~filled & (aside == NOT_A_WORD) & (aside == RIGHT).any()
+            if (said_aside(column, self._codes)[blank] == BLANK).all():
+                unread |= blank
+            else:
+                remedy = "If it was not read for these, write 'unreviewed'."
+                problem = "has a word for no onset, and yet is blank"
+                self.columns.question(name, blank, problem, remedy, "they have no code")
+        return outcome.map(lambda x: np.where(unread, np.nan, x)) if unread.any() else outcome
 
     def _read(self, event: Event, relevant: Mask | None, *, is_outcome: bool) -> _Read:
         if isinstance(event, Interval):
@@ -364,24 +407,31 @@ class EventReader:
             return self.window.contradicts(time, status) & ~goes_on
 
         status = read_status(statuses, self._codes, None if self.window is None else contradicts)
-        refuse(times, before & (status == RIGHT), "has a negative time of censoring", "Correct it.")
-        if self.columns.are_ages or before.any():
-            self._question_earliest(time_name, status != LEFT, has_others=True)
-        status[before & (status == EXACT)] = LEFT
-        time = time_of(status).clip(min=0)
-        filled = status != BLANK
         refuse(
             times,
             (said != NOT_A_WORD) & (said != status),
             f"has a word that disagrees with {statuses.name!r}",
             "Correct one of them.",
         )
+        undated, undetermined = status == UNDATED, status == UNDETERMINED
+        status[undated], status[undetermined] = EXACT, BLANK
+        if self.window is not None and self._takes_early_dates:
+            status[(status == EXACT) & (by_when < self.window.first)] = LEFT
+        refuse(times, before & (status == RIGHT), "has a negative time of censoring", "Correct it.")
+        if self.columns.are_ages or before.any():
+            self._question_earliest(time_name, status != LEFT, has_others=True)
+        status[before & (status == EXACT)] = LEFT
+        time = time_of(status).clip(min=0)
+        filled = status != BLANK
+        if self.window is not None:  # a prevalent onset may have its real date beside it
+            early = (status == LEFT) & (time < self.window.first)
+            time = np.select([early, undated], [self.window.first, self.window.last], time)
         if self.window is not None and (filled & np.isnan(time)).any():
             visit = np.where(status == LEFT, self.window.first, self.window.last)
             time = np.where(np.isnan(time) & np.isin(status, (LEFT, RIGHT)), visit, time)
         refuse(
             statuses,
-            ~filled & ~np.isnan(time),
+            ~(filled | undetermined | np.isnan(time)),
             f"is blank beside a time in {times.name!r}",
             "Give the status, or blank both if the chart was not reviewed.",
         )
@@ -389,18 +439,19 @@ class EventReader:
             times,
             filled & np.isnan(time),
             f"is blank beside a status in {statuses.name!r}",
-            "An exact onset needs its time, and one before the first visit has the status 'left'. "
-            "A censored time may be blank if there is a window= to supply it.",
+            "An onset needs its time, or else the status 'undated', or 'left' if it was before the "
+            "first visit. A time may be blank only if there is a window= to supply it.",
         )
         if self.window is not None:
             refuse(
                 statuses,
-                contradicts(status),
+                contradicts(status) & ~(early | undated),
                 f"and its time in {times.name!r} contradict the window",
                 "A left-censored time is the first visit, a right-censored time is the last, and "
                 "an exact time lies between. Correct the rows or codes=, or leave out window=.",
             )
-        return times, self._bounds(time, status, ages, clipped=True), filled, ages
+        outcome = _undated(self._bounds(time, status, ages, clipped=True), undated, time)
+        return times, outcome, filled, ages
 
     def _from_time(self, name: str, relevant: Mask | None, *, is_outcome: bool) -> _Read:
         column, said = self.columns.as_given(name), self.columns.said(name)
@@ -441,7 +492,8 @@ class EventReader:
         if ages.is_vague and clipped:
             status[_hides_old_onsets(ages, seen, status, first, rows)] = LEFT
         outcome = self._bounds(seen, status, ages, clipped=clipped)
-        filled = ~np.isnan(time) | np.isin(said, (LEFT, RIGHT))
+        outcome = _undated(outcome, said == UNDATED, last)
+        filled = ~np.isnan(time) | np.isin(said, (LEFT, RIGHT, UNDATED))
         return column, outcome, filled, ages if ages.is_vague else Ages(time)
 
     def _from_bounds(self, event: Interval) -> _Read:
@@ -473,6 +525,11 @@ class EventReader:
             np.where(unbounded, early.spread, late.spread),
         )
         return lowers, Outcome(lower, upper), filled, last
+
+
+def _undated(outcome: Outcome, rows: Mask, by_when: Floats) -> Outcome:
+    lower = np.where(by_when > 0, 0.0, -np.inf)
+    return Outcome(np.where(rows, lower, outcome.lower), np.where(rows, by_when, outcome.upper))
 
 
 def _hides_old_onsets(ages: Ages, seen: Floats, status: Ints, first: Floats, rows: Any) -> Mask:

@@ -282,11 +282,11 @@ class _Unasked(tuple[str, ...]):
 
 # The default of ``auxiliary=``, which stands for the columns that a cohort brings along.
 ITS_OWN = _Unasked()
-FIRST_VISIT = "first visit"
+FIRST_VISIT, OUTCOME = "first visit", "outcome"
 # Where everyone's outcome is known, it is also the first surrogate, under this name.
 OWN_OUTCOME = "the outcome"
 # The fields of `Records` that may be None, and otherwise have a value for each row.
-_BY_ROW = "window", "probability", "entry", "death", "alive_until", "cluster"
+_BY_ROW = "window", "probability", "entry", "death", "alive_until", "cluster", "answers"
 
 
 @dataclass(frozen=True, eq=False)
@@ -296,6 +296,41 @@ class Landmark:
     name: str
     covariates: list[str]
     end: Floats
+
+
+@dataclass(frozen=True, eq=False)
+class Answers:
+    """What became of each patient's chart, where some that were drawn have no full answer.
+
+    `chance` is that of an answer, which is part of the probability of review, and `loadings` are
+    as in `ReviewDesign`. `dated` is the chance that an onset is dated, and 1 for any other chart.
+    `first` has the first reading of a chart that was read twice, and is otherwise NaN.
+    The charts that were `drawn` had the probabilities `draw`, if those are unequal.
+    """
+
+    unreturned: Mask
+    undetermined: Mask
+    undated: Mask
+    adjudicated: Mask
+    first: Outcome
+    chance: Floats
+    dated: Floats
+    loadings: Any = None
+    drawn: Mask | None = None
+    draw: Floats | None = None
+
+    @classmethod
+    def none(cls, n: int) -> "Answers":
+        no, unknown = np.zeros(n, dtype=bool), np.full(n, np.nan)
+        return cls(no, no, no, no, Outcome(unknown, unknown), np.ones(n), np.ones(n))
+
+    def __getitem__(self, rows: Ints) -> "Answers":
+        own: Any = (None if x is None else x[rows] for x in vars(self).values())
+        return Answers(*own)
+
+    @property
+    def unanswered(self) -> Mask:
+        return self.unreturned | self.undetermined
 
 
 @dataclass(frozen=True, eq=False)
@@ -311,6 +346,8 @@ class Records:
     `probability` of review was given, unless it `is_estimated`. `doubts` are those, by covariate,
     that stop only a fit which uses it. So too, only such a fit waits for one of the `landmarks`.
     The `chart_covariates` are known only in the labeled rows, and each has a list of its stand-ins.
+    The `partial` surrogates are NaN where they were not read, and are just as the table had them.
+    `left_out` has each reason for which patients were, with their number.
     """
 
     frame: pd.DataFrame
@@ -334,6 +371,57 @@ class Records:
     doubts: dict[Any, str] = field(default_factory=dict)
     landmarks: tuple[Landmark, ...] = ()
     chart_covariates: dict[Any, list[Any]] = field(default_factory=dict)
+    answers: Answers | None = None
+    partial: dict[str, Outcome] = field(default_factory=dict)
+    left_out: tuple[tuple[str, int], ...] = ()
+
+    @property
+    def has_codes(self) -> bool:
+        return bool(self.surrogates or self.partial)
+
+    def read_for(self, name: str) -> tuple["Records", Ints]:
+        """With a partial surrogate among the rest, and the only rows for which that is true."""
+        own = self.partial[name]
+        rows = np.flatnonzero(~np.isnan(own.lower))
+        own = own.map(
+            np.nan_to_num if not len(rows) else lambda x: np.where(np.isnan(x), x[rows[0]], x)
+        )
+        own = own if self.entry is None else _entering(own, self.entry)
+        return replace(self, surrogates=self.surrogates | {name: own}, partial={}), rows
+
+    @property
+    def loadings(self) -> Floats | None:
+        """Those of the labeled rows' answers."""
+        if self.answers is None or self.answers.loadings is None:
+            return None
+        return self.answers.loadings[self.labeled].toarray()
+
+    @property
+    def chances(self) -> Floats:
+        """Each patient's probability of review, which is the same for all if none is given."""
+        n = len(self.frame)
+        return np.full(n, len(self.labeled) / n) if self.probability is None else self.probability
+
+    def as_drawn(self) -> "Records":
+        """With every chart that was drawn as labeled, though only the design then holds."""
+        if (answers := self.answers) is None or answers.drawn is None:
+            return self
+        return replace(
+            self, labeled=np.flatnonzero(answers.drawn), probability=answers.draw, answers=None
+        )
+
+    def dated(self) -> "Records":
+        """With no undated onset, and with the dated ones weighted to stand for those too."""
+        if self.answers is None or not self.answers.undated.any():
+            return self
+        kept = ~self.answers.undated[self.labeled]
+        return replace(
+            self,
+            labeled=self.labeled[kept],
+            outcome=self.outcome[kept],
+            probability=self.chances * self.answers.dated,
+            answers=replace(self.answers, undated=np.zeros(len(self.frame), dtype=bool)),
+        )
 
     def unknown_among(self, names: Iterable[Any]) -> list[Any]:
         """Those of some columns, once each, that only the charts have, if any is unread."""
@@ -357,8 +445,15 @@ class Records:
         return [x for x in own if x.covariates]
 
     def for_covariates(self, names: Sequence[Any]) -> "Records":
-        """The records from when these covariates are all known, so that none follows its onset."""
-        if not (landmarks := self.landmarks_of(names)):
+        """The records from when these covariates are all known, so that none follows its onset.
+
+        If some onsets precede entry, an undated one may too, and is then no interval after it.
+        """
+        landmarks = self.landmarks_of(names)
+        has_earlier = np.any(~self.outcome.counted & ~self.outcome.right)
+        if (landmarks or has_earlier) and (dated := self.dated()) is not self:
+            return dated.for_covariates(names)
+        if not landmarks:
             return self
         for each in landmarks:
             if not self.has_time_after(each.end):
@@ -384,7 +479,7 @@ class Records:
     def auxiliary_columns(self, given: str | Sequence[str]) -> list[str]:
         """Those that a user named, or else the cohort's own."""
         names = [given] if isinstance(given, str) else list(given)
-        if names and not self.surrogates:
+        if names and not self.has_codes:
             raise DataError("auxiliary= helps to read surrogates. Give the cohort surrogates= too.")
         return list(self.auxiliary) if isinstance(given, _Unasked) else names
 
@@ -461,6 +556,7 @@ class Records:
             labeled=np.searchsorted(rows, self.labeled[kept]),
             outcome=self.outcome[kept],
             surrogates={name: surrogate[rows] for name, surrogate in self.surrogates.items()},
+            partial={name: surrogate[rows] for name, surrogate in self.partial.items()},
             changes=self.changes.take(rows),
             landmarks=tuple(replace(x, end=x.end[rows]) for x in self.landmarks),
             **{name: of_rows(getattr(self, name)) for name in _BY_ROW},
@@ -481,6 +577,7 @@ class Records:
             labeled=episodes.of(self.labeled),
             outcome=episodes[self.labeled].split(self.outcome),
             surrogates={name: episodes.split(x) for name, x in self.surrogates.items()},
+            partial={},
             changes=Changes(),
             landmarks=(),
             **others,
@@ -540,7 +637,7 @@ class Records:
             last = next(iter(surrogates.values())).lower
             window = Window(np.zeros(len(last)), last)
         records = replace(self, outcome=outcome, surrogates=surrogates, window=window, entry=entry)
-        return records.for_onset(stratum)
+        return replace(records, partial={}).for_onset(stratum)
 
 
 def _entering(onset: Outcome, entry: Floats) -> Outcome:

@@ -14,7 +14,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import stats
+from scipy import sparse, stats
 
 from bayes_dcssl._support._arrays import Floats, Ints, Mask
 from bayes_dcssl._support._errors import DataError, doubt, listing
@@ -38,7 +38,7 @@ from bayes_dcssl.data._table import (
     refuse,
 )
 from bayes_dcssl.data._words import confirmation
-from bayes_dcssl.numerics._newton import PriorBlock, ridge_probabilities
+from bayes_dcssl.numerics._newton import PriorBlock, Ridge
 
 # A column with more levels than this is shown only on request. It may well hold names.
 _MOST_LEVELS = 20
@@ -56,6 +56,8 @@ _STRONG, _WEAK = 3.0, 1.0
 # So many charts would be missing from a side of a surrogate by chance once in 20,000 reviews. A
 # stand-in is seldom right in every chart, once so many have other than the commonest value.
 _EXPECTED = 10
+# One chart cannot speak for more than the inverse of this.
+_LEAST_ANSWERED = 0.03
 # The weighted charts must stand for at least this share of the cohort, and at most its inverse.
 _STAND_FOR = 0.67
 
@@ -108,6 +110,7 @@ def with_chart_covariates(
         records = replace(
             records, labeled=rows, outcome=records.outcome[read], surrogates=surrogates
         )
+    drawn = read if records.answers is None else read | records.answers.unanswered
     for name, others in columns.items():
         for other in others:
             lacking = ~_is_given(frame[other])
@@ -121,7 +124,7 @@ def with_chart_covariates(
                 _question_overwritten(frame[name], frame[other], known[name], argument)
         remedy = "Blank it there. Keep any values from elsewhere in a stand-in."
         problem = "is a chart covariate, but has a value where no chart was read,"
-        question(frame[name], known[name] & ~read, problem, remedy)
+        question(frame[name], known[name] & ~drawn, problem, remedy)
     return replace(records, chart_covariates=columns)
 
 
@@ -278,7 +281,7 @@ def _against_charts(records: Records, names: Sequence[Any]) -> Iterator[_Row]:
 
 
 def _of_name(name: str, frame: pd.DataFrame, records: Records) -> Iterator[_Row]:
-    if name in records.surrogates:
+    if name in records.surrogates | records.partial:
         return _of_surrogate(name, records)
     column = find(frame, name)
     if records.window is not None and records.roles.get(column.name) == FIRST_VISIT:
@@ -287,12 +290,13 @@ def _of_name(name: str, frame: pd.DataFrame, records: Records) -> Iterator[_Row]
 
 
 def _of_surrogate(name: str, records: Records) -> Iterator[_Row]:
-    code = records.surrogates[name]
+    code = (records.surrogates | records.partial)[name]
+    unread = np.isnan(code.lower)
     kinds = {
         "never": code.right,
         "by the first visit": code.left,
-        "later": ~(code.right | code.left),
-    }
+        "later": ~(code.right | code.left | unread),
+    } | ({"not read": unread} if unread.any() else {})
     return ((records.labels(name), level, has) for level, has in kinds.items())
 
 
@@ -316,7 +320,7 @@ def _of_records(records: Records) -> Iterator[_Row]:
         first = next(filter(None, own), f"{labels.time or 'Time'} at the first visit")
         yield labels.axis(first), "", window.first
         yield labels.axis("Length of record"), "", window.last - window.first
-    for name in records.surrogates:
+    for name in [*records.surrogates, *records.partial]:
         yield from _of_surrogate(name, records)
     if records.death is not None:
         died = np.isfinite(records.death)
@@ -364,6 +368,58 @@ def read_clusters(frame: pd.DataFrame, name: str) -> Ints:
 
 
 def with_probabilities(records: Records, name: str | None) -> Records:
+    """The records with each patient's chance of being drawn, and then of an answer."""
+    if (answers := records.answers) is None:
+        return _with_draws(records, name)
+    labeled, n = records.labeled, len(records.frame)
+    drawn = np.union1d(labeled, np.flatnonzero(answers.unanswered))
+    whole = _with_draws(replace(records, labeled=drawn), name)
+    probability = whole.probability
+    answers = replace(answers, drawn=np.isin(np.arange(n), drawn), draw=probability)
+    if 0 < len(labeled) < len(drawn):
+        chance, loadings = _chances_of_answer(whole, labeled)
+        answers, probability = (
+            replace(answers, chance=chance, loadings=loadings),
+            whole.chances * chance,
+        )
+    if (undated := answers.undated[labeled]).any():
+        cases = labeled[~records.outcome.right]
+        if not len(dated := np.setdiff1d(cases, labeled[undated])):
+            raise DataError(
+                "Every onset is undated. Mark the prevalent ones, and date some others."
+            )
+        ridge, chance = Ridge(known_of_everyone(whole, cases, dated), cases), np.ones(n)
+        fitted = ridge.probabilities(1.0 * np.isin(cases, dated), np.ones(len(cases)), own=True)
+        chance[dated] = fitted[dated]
+        answers = replace(answers, dated=chance)
+    return replace(whole, labeled=labeled, probability=probability, answers=answers)
+
+
+def _chances_of_answer(records: Records, answered: Ints) -> tuple[Floats, sparse.csr_array]:
+    """Everyone's chance of an answer if their chart is drawn, and the `ReviewDesign`'s loadings.
+
+    The labeled rows of these `records` are all who were drawn.
+    """
+    drawn = records.labeled
+    blocks = known_of_everyone(records, drawn, answered)
+    if records.probability is not None:
+        blocks.append(PriorBlock(_columns(records.probability), _WEAK))
+    ridge, yes = Ridge(blocks, drawn), np.isin(drawn, answered)
+    chance = ridge.probabilities(1.0 * yes, np.ones(len(drawn)), own=True)
+    if (hopeless := chance[drawn] < _LEAST_ANSWERED).sum() >= _EXPECTED:
+        raise DataError(
+            f"Charts like those in {locate(records.frame.index[drawn], hopeless)} hardly ever gave "
+            "an answer, so none can speak for them. Leave all such patients out of the cohort, by "
+            "what is known of everyone, or read some again."
+        )
+    x, missed = ridge.x[yes], 1 - chance[answered, None]
+    information, prior = x.T @ (missed * x), np.diag(ridge.precision)
+    root = np.linalg.solve(information + prior, np.linalg.cholesky(information + 2 * prior))
+    rows = sparse.eye_array(len(chance), format="csc")[:, answered]
+    return chance, sparse.csr_array(rows @ sparse.csr_array(missed * x @ root))
+
+
+def _with_draws(records: Records, name: str | None) -> Records:
     """The records with each patient's chance of review, which only the unlabeled may lack."""
     if name is None:
         return records
@@ -379,6 +435,8 @@ def with_probabilities(records: Records, name: str | None) -> Records:
         "is not a probability above 0 and at most 1",
         "Give each chart's chance of being chosen for review, not a weight or a percentage.",
     )
+    for surrogate in records.partial.values():  # charts may be drawn only among those it read
+        probability = np.where(np.isnan(surrogate.lower) & (probability == 0), np.nan, probability)
     if (probability == 0).any():
         refuse_one_sided_review(records, probability == 0)
         remedy = (
@@ -437,9 +495,36 @@ def _estimated(records: Records) -> Floats:
             "table needs both."
         )
     refuse_one_sided_review(records)
+    rows, blocks = np.arange(n), known_of_everyone(records, np.arange(n), labeled)
+    chances = Ridge(blocks, rows).probabilities(np.isin(rows, labeled) * 1.0, np.ones(n), own=True)
+    stand_for = np.sum(1 / chances[labeled]) / n
+    if not _STAND_FOR < stand_for < 1 / _STAND_FOR:
+        raise DataError(
+            f"With estimated chances, the charts stand for {stand_for:.0%} of the cohort. Some "
+            "patients had next to no chance of review, such as those in "
+            f"{locate(records.frame.index, chances <= np.quantile(chances, 0.01))}. Read some of "
+            "their charts, or drop any column that tells whose chart was read."
+        )
+    return chances
+
+
+def known_of_everyone(records: Records, among: Ints, chosen: Ints) -> list[PriorBlock]:
+    """Predictors of who is `chosen` from `among` some rows, less any that only repeats that."""
+    n = len(records.frame)
     known = covariates_of(records)
     known |= {name: read_covariate(find(records.frame, name)) for name in records.auxiliary}
-    known = {name: x for name, x in known.items() if not marks_the_review(x, labeled)}
+    is_chosen = np.isin(among, chosen)
+
+    def repeats(values: Covariate) -> bool:
+        if len(records.labeled) < n and marks_the_review(values, records.labeled):
+            return True
+        levels = pd.factorize(values[among], use_na_sentinel=False)[0]
+        is_split = 2 * levels.max() < len(among) and not {*levels[is_chosen]} & {
+            *levels[~is_chosen]
+        }
+        return bool(is_split or is_blank(values[among])[~is_chosen].all())
+
+    known = {name: x for name, x in known.items() if not repeats(x)}
     if (window := records.window) is not None:
         known |= dict(enumerate([window.first, window.last, window.last - window.first]))
     if records.death is not None:
@@ -455,18 +540,7 @@ def _estimated(records: Records) -> Floats:
         columns = _columns(values)
         blocks.append(PriorBlock(columns, _WEAK))
         blocks.append(PriorBlock([x * coded for x in columns], _WEAK))
-    rows = np.arange(n)
-    blocks = blocks or [PriorBlock([np.zeros(n)], _WEAK)]
-    chances = ridge_probabilities(blocks, rows, np.isin(rows, labeled) * 1.0, np.ones(n), own=True)
-    stand_for = np.sum(1 / chances[labeled]) / n
-    if not _STAND_FOR < stand_for < 1 / _STAND_FOR:
-        raise DataError(
-            f"With estimated chances, the charts stand for {stand_for:.0%} of the cohort. Some "
-            "patients had next to no chance of review, such as those in "
-            f"{locate(records.frame.index, chances <= np.quantile(chances, 0.01))}. Read some of "
-            "their charts, or drop any column that tells whose chart was read."
-        )
-    return chances
+    return blocks or [PriorBlock([np.zeros(n)], _WEAK)]
 
 
 def _columns(values: Covariate) -> list[Floats]:

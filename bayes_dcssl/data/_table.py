@@ -10,6 +10,7 @@ from pandas.api import types
 
 from bayes_dcssl._support._arrays import Floats, Ints, Mask
 from bayes_dcssl._support._errors import DataError, doubt, listing, suggestion
+from bayes_dcssl._support._files import unguarded
 
 # A double holds every whole number up to this, and not all beyond it.
 MOST_EXACT = 2**53
@@ -255,6 +256,13 @@ def keys_of(ids: Any) -> pd.Index:
     is_float = pd.Series(ids).dtype.kind == "f"
     text = pd.Index(pd.Series(ids).astype(object).map(str)).str.strip()
     return text.str.removesuffix(".0") if is_float else text
+
+
+def sheet_keys(ids: Any) -> pd.Index:
+    """Ids as text, also if they come back from a spreadsheet as 1.0 or with our apostrophe."""
+    keys = unguarded(unguarded(pd.Series(keys_of(ids), dtype=object)))  # an id may have one too
+    is_whole = keys.str.fullmatch(r"-?\d+\.0").all()
+    return pd.Index(keys.str.removesuffix(".0") if is_whole else keys, name="id")
 
 
 def check_whole_ids(column: pd.Series) -> None:

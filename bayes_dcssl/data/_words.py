@@ -27,11 +27,13 @@ from bayes_dcssl.data._table import (
     spread,
 )
 
-BLANK, EXACT, RIGHT, LEFT = 0, 1, 2, 3
+BLANK, EXACT, RIGHT, LEFT, UNDETERMINED, UNDATED = range(6)
 _NAMES = {"exact": EXACT, "right": RIGHT, "left": LEFT}
-_MEANINGS = _NAMES | {"unreviewed": BLANK}
+# These say nothing of how the other statuses are coded, and mean the same in any column of onsets.
+ASIDE = {"unreviewed": BLANK, "undetermined": UNDETERMINED, "undated": UNDATED}
+MEANINGS = _NAMES | ASIDE
 _WORDS = {
-    **_NAMES,
+    **MEANINGS,
     **dict.fromkeys(["event", "observed", "uncensored", "true", "yes"], EXACT),
     **dict.fromkeys(["right censored", "censored", "false", "no"], RIGHT),
     "left censored": LEFT,
@@ -83,8 +85,8 @@ def read_status(
         meanings = {**meanings, **given}
         return np.array([*(meanings.get(k, -1) for k in keys), BLANK], dtype=np.int8)[places]
 
-    numerals = {key for key in keys if key.isdigit() and given.get(key) != BLANK}
-    if any(key.isdigit() and meaning != BLANK for key, meaning in given.items() if key in keys):
+    numerals = {key for key in keys if key.isdigit() and given.get(key) not in ASIDE.values()}
+    if numerals & explained:
         meanings = _WORDS
     elif numerals <= _EVENT_FLAG.keys():
         meanings = _WORDS | _EVENT_FLAG
@@ -154,6 +156,15 @@ def is_explained(column: pd.Series, codes: Mapping[Any, str] | None) -> Mask:
     return spread(np.array([key_of(x) in known for x in values], dtype=bool), places, False)
 
 
+def said_aside(column: pd.Series, codes: Mapping[Any, str] | None) -> Ints:
+    """Each row's meaning, if it is one of `ASIDE`."""
+    known = ASIDE | ({} if codes is None else user_codes(codes))
+    known = {word: x for word, x in known.items() if x in ASIDE.values()}
+    places, values = pd.factorize(column)
+    meanings = np.array([known.get(key_of(x), NOT_A_WORD) for x in values], dtype=np.int8)
+    return spread(meanings, places, known.get("", NOT_A_WORD))
+
+
 def key_of(value: Any) -> str:
     if isinstance(value, Decimal):
         value = f"{value.normalize():f}"
@@ -163,18 +174,29 @@ def key_of(value: Any) -> str:
 def user_codes(codes: Mapping[Any, str]) -> dict[str, int]:
     if not isinstance(codes, Mapping):
         raise DataError("codes must map each value to its meaning: codes={1: 'exact', 2: 'right'}.")
-    if unknown := [name for name in codes.values() if plain(name) not in _MEANINGS]:
+    if unknown := [name for name in codes.values() if plain(name) not in MEANINGS]:
         raise DataError(
             f"codes gives the meaning {listing(unknown)}. Map each value in the column to "
-            "'exact', 'left', 'right' or 'unreviewed', as in "
+            "'exact', 'left', 'right', 'undated', 'undetermined' or 'unreviewed', as in "
             "codes={1: 'exact', 2: 'right', 3: 'left'}."
         )
-    given = {key_of(value): _MEANINGS[plain(name)] for value, name in codes.items()}
+    given = {key_of(value): MEANINGS[plain(name)] for value, name in codes.items()}
     # To Python, 1 and True are the same key, so either must explain a column of the other.
     for number, words in _FLAGS.items():
         if given.keys() <= _YES_OR_NO and (said := given.keys() & {number, *words}):
             given = dict.fromkeys([number, *words], given[min(said)]) | given
     return given
+
+
+def without_blank(codes: Any) -> tuple[Any, int | None]:
+    """The codes but for any of a blank, and what that one means."""
+    if not isinstance(codes, Mapping):
+        return codes, None
+    blanks = [x for x in codes if pd.isna(x) or x == ""]
+    meaning = user_codes({"": codes[blanks[0]]})[""] if blanks else None
+    if meaning not in (None, RIGHT, BLANK, UNDETERMINED):
+        raise DataError("In codes=, a blank can mean only 'right', 'undetermined' or 'unreviewed'.")
+    return {k: x for k, x in codes.items() if k not in blanks} or None, meaning
 
 
 def _ambiguous(column: pd.Series, numerals: set[str], has_window: bool) -> str:

@@ -21,6 +21,8 @@ IMPUTED = "the codes with a predictor that is more than its formula"
 DEATHS, GAP_DEATHS = "death in a risk", "deaths after the last visit in a risk"
 FATAL = "a fatal disease in a risk"
 
+DROPOUT = "dropout="
+
 IGNORING_DEATH = "For the risk as if nobody died, pass ignore_death=True, or leave out death=."
 _ABLE = "Use fit_illness_death, or fit_npmle or fit_ssl at r=0 and without changes=."
 _UNABLE = "fit_bayes", "fit_map", POSITIVE_R, CHANGES
@@ -118,6 +120,8 @@ REFUSALS = [
         "Each group may have a mortality of its own. Use fit_illness_death with method='bayes' or "
         f"'bayes-ssl'. {IGNORING_DEATH}",
     ),
+    Refusal((DROPOUT,), (CHANGES, GROUPS), "Vary it in a model with fixed terms or strata."),
+    Refusal((DROPOUT,), (GAP_DEATHS, FATAL), IGNORING_DEATH),
     Refusal(_UNABLE, (GAP_DEATHS,), f"{_ABLE} {IGNORING_DEATH}"),
     Refusal(_UNABLE, (FATAL,), f"{_ABLE} Or give entry= at the first visit. {IGNORING_DEATH}"),
 ]
@@ -155,7 +159,9 @@ def features_of(sample: Sample) -> dict[str, str]:
         SMOOTHS: listing(sample.encoder.design.smooths),
     }
     flags = {WEIGHTS: sample.unequal, CLUSTERS: sample.records.cluster is not None}
-    return {k: x for k, x in named.items() if x} | {k: "" for k, x in flags.items() if x}
+    if sample.unequal and sample.records.answers is not None:
+        named[WEIGHTS] = "or the weights for charts with no answer"
+    return {k: "" for k, x in flags.items() if x} | {k: x for k, x in named.items() if x}
 
 
 def of_r(r: float | None) -> list[str]:

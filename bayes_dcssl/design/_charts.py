@@ -18,7 +18,7 @@ from bayes_dcssl.data._records import Records, Window
 from bayes_dcssl.data._table import find
 from bayes_dcssl.design._encoder import EncodedRows, Encoder, Grouping
 from bayes_dcssl.design._sample import Sample
-from bayes_dcssl.numerics._newton import PriorBlock, ridge_means, ridge_probabilities
+from bayes_dcssl.numerics._newton import PriorBlock, Ridge
 from bayes_dcssl.numerics._whitening import RANK_TOLERANCE, whitener
 
 # First guesses at the size of coefficients, in log odds: for a code, and for all else.
@@ -138,13 +138,12 @@ class ChartModel:
             blocks = [PriorBlock([x[rows] for x in each.columns], each.sd) for each in blocks]
             coded, charts = coded[rows], np.arange(len(yes))
         if odds is None:
-            return ridge_probabilities([*blocks, *more], charts, yes, trials)
+            return Ridge([*blocks, *more], charts).probabilities(yes, trials)
         offset, held = (odds.clip(-x, x) for x in (_MOST_OFFSET, _MOST_ODDS))
         slopes = PriorBlock([held - held.mean(), (held - held.mean()) * coded], WEAK)
         known = np.isfinite(odds[charts])
-        fitted = ridge_probabilities(
-            [*blocks, *more, slopes], charts, yes * known, trials * known, offset
-        )
+        ridge = Ridge([*blocks, *more, slopes], charts)
+        fitted = ridge.probabilities(yes * known, trials * known, offset)
         return np.where(np.isfinite(odds), fitted, odds > 0)
 
     @cached_property
@@ -280,8 +279,8 @@ class _Donors:
         if not isinstance(values, pd.Categorical) and levels.max() >= _MOST_LEVELS:
             measured = ~np.isnan(values)
             levels = pd.factorize(measured)[0]
-            self._mean, self._sd = ridge_means(
-                blocks, labeled[measured], normal_scores(values[measured])
+            self._mean, self._sd = Ridge(blocks, labeled[measured]).means(
+                normal_scores(values[measured])
             )
             self._sorted = labeled[measured][np.argsort(values[measured], kind="stable")]
         first = np.unique(levels, return_index=True)[1]
@@ -293,7 +292,7 @@ class _Donors:
         for level in order[:-1]:
             own = 1.0 * (levels == level)
             if len(self._chances) < _MOST_LEVELS:
-                self._chances.append(ridge_probabilities(blocks, labeled, own, left))
+                self._chances.append(Ridge(blocks, labeled).probabilities(own, left))
             else:
                 self._chances.append(np.broadcast_to(own.sum() / left.sum(), len(self._chances[0])))
             left = left - own

@@ -411,7 +411,9 @@ def prepare_records(
     _question_columns(records, parsed, everyone)
     table = records.frame
     if OWN_OUTCOME in records.surrogates:
-        records = replace(records, surrogates={OWN_OUTCOME: records.surrogates[OWN_OUTCOME]})
+        records = replace(
+            records, surrogates={OWN_OUTCOME: records.surrogates[OWN_OUTCOME]}, partial={}
+        )
     if not everyone:
         records = records.take(records.labeled)
     names = records.auxiliary_columns(auxiliary) if whole_cohort else []

@@ -237,7 +237,7 @@ class Sample:
 
 
 @saved(
-    "covariates", "weights", "groups", "inputs", "cluster",
+    "covariates", "weights", "groups", "inputs", "cluster", "loadings",
     index=pd.Index, outcome=Outcome, window=Window, histories=Histories, episodes=Episodes,
     keys={"episodes": "stretches"},
 )  # fmt: skip
@@ -246,7 +246,7 @@ class LabeledRows:
     """The labeled rows that a fit was made from.
 
     `covariates`, `groups` and `inputs` are by episode, as in `Sample`. Only an illness-death model
-    keeps `histories`.
+    keeps `histories`. The `loadings` are as in `ReviewDesign`.
     """
 
     index: pd.Index
@@ -259,13 +259,14 @@ class LabeledRows:
     histories: Histories | None = None
     cluster: Ints | None = None
     episodes: Episodes = field(default_factory=Episodes)
+    loadings: Floats | None = None
 
     @classmethod
     def of(cls, sample: Sample) -> "LabeledRows":
         records = sample.records
         return cls(
             records.frame.index, records.outcome, sample.covariates, sample.groups, records.window,
-            sample.weights, sample.inputs, None, records.cluster, sample.episodes,
+            sample.weights, sample.inputs, None, records.cluster, sample.episodes, records.loadings,
         )  # fmt: skip
 
     @property
@@ -300,6 +301,7 @@ class LabeledRows:
             self.histories and self.histories[rows],
             None if self.cluster is None else self.cluster[rows],
             self.episodes[rows],
+            None if self.loadings is None else self.loadings[rows],
         )
 
 

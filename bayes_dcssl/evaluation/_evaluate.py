@@ -157,7 +157,7 @@ def evaluate(
     """
     given = records_of(cohort)
     covariates = [*covariates_of(models), *filter(None, [by])]
-    records = given.for_covariates(covariates).within_registry()[0]
+    records = given.dated().for_covariates(covariates).within_registry()[0]
     event_free_at = _once_known(given, covariates, event_free_at)
     check_level(level)
     check_clusters(records)

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable
 from contextlib import suppress
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from itertools import product
 from typing import Any
@@ -11,7 +11,7 @@ import numpy as np
 from scipy import sparse
 
 from bayes_dcssl._support._arrays import TINY, Floats, Index, Ints, Mask
-from bayes_dcssl._support._errors import ConvergenceWarning, DataError, warn
+from bayes_dcssl._support._errors import ConvergenceWarning, DataError, DataWarning, naming, warn
 from bayes_dcssl._support._lazy import LazyList
 from bayes_dcssl.data._records import OWN_OUTCOME
 from bayes_dcssl.design._charts import (
@@ -23,6 +23,7 @@ from bayes_dcssl.design._charts import (
 )
 from bayes_dcssl.design._encoder import EncodedRows, effect_columns
 from bayes_dcssl.design._sample import LabeledRows, Sample, SampleSummary
+from bayes_dcssl.frequentist._diagnostics import check_sample, is_random
 from bayes_dcssl.frequentist._influence import (
     Clusters,
     Control,
@@ -32,12 +33,14 @@ from bayes_dcssl.frequentist._influence import (
     positive_part,
 )
 from bayes_dcssl.frequentist._learned import (
+    Candidate,
     CohortData,
     LearnedControl,
     LearnedEstimator,
     Rows,
     WorkingStack,
     baseline_summaries,
+    share_of_control,
 )
 from bayes_dcssl.frequentist._models import (
     AugmentedBaseline,
@@ -65,6 +68,8 @@ from bayes_dcssl.prediction._intervals import DeathModel
 
 # Patients whose features are made at once, so that the arrays stay in the processor's cache.
 _CHUNK = 16_384
+# With fewer onsets among its charts, a partial surrogate's accuracy cannot be learned.
+_LEAST_ONSETS = 10
 # Raking is exact at once for one grouping or nested ones, and soon near enough for crossed ones.
 _SWEEPS = 10
 
@@ -77,7 +82,7 @@ class ControlVariates:
 
     def __init__(self, sample: Sample, r: float) -> None:
         records = sample.records
-        if not records.surrogates:
+        if not records.has_codes:
             raise DataError(
                 "A semi-supervised fit needs a surrogate. Give the Cohort one, as in "
                 "surrogates={'icd': ('icd_age', 'icd_status')}, or use the labeled rows alone."
@@ -89,6 +94,7 @@ class ControlVariates:
         self._working = working = self.calibration.working
         self._labeled = WorkingFits(working, r, records.labeled, self.design.weights)
         self._everyone = WorkingFits(working, r, slice(None), np.ones(len(sample)))
+        self._groups = sample.reviewed_groups
         self._charts = ChartModel(working.records, sample.auxiliary)
 
     def controls(self, name: str, model: WorkingModel | None = None) -> list[Control]:
@@ -118,16 +124,49 @@ class ControlVariates:
     def learn(self, solution: Solution, target: InfluenceMap) -> LearnedEstimator:
         """The learned estimator for `solution`, whose last columns may be the group effects'."""
         sample, records = self.sample, self.sample.records
+        parts = [np.isin(np.arange(len(sample)), rows) for _, rows in self._parts]
         everyone, imputed = self._rows(with_effects=len(solution.coef) > len(sample.terms))
         missed = missed_codes(self._trusted, self.calibration.sample, solution)
         labeled, cohort = self._labeled.without(missed), self._trusted.without(missed)
         fits = cohort.transformations()
         known = CohortData(
-            everyone, imputed, self._held, fits, self._charts, sample.episodes, missed
+            everyone, imputed, self._held, fits, self._charts, sample.episodes, missed, parts
         )
-        control = LearnedControl(solution, target, known, records.labeled, self.design)
+        control = None
+        if records.surrogates:
+            control = LearnedControl(solution, target, known, records.labeled, self.design)
+        nested = []
+        for k, (inner, rows) in enumerate(self._parts):
+            charts = np.flatnonzero(parts[k][records.labeled])
+            estimator = inner.learn(solution.among(charts), target)
+            own = NestedControl(solution, self.design, charts, len(rows), estimator, control, k)
+            nested.append(own.weighted(target) if is_random(self._working, rows) else own)
         stack = partial(self._stack, labeled, cohort)
-        return LearnedEstimator(solution, control, stack, self.design)
+        return LearnedEstimator(solution, control, stack, self.design, nested)
+
+    @cached_property
+    def _parts(self) -> list[tuple["ControlVariates", Ints]]:
+        """For each partial surrogate that enough charts have, the variates of the rows it read."""
+        sample, parts = self.sample, []
+        for name in sample.records.partial:
+            records, rows = sample.records.read_for(name)
+            own = replace(sample, records=records.for_onset(sample.stratum)).take(rows)
+            onsets = np.sum(~own.records.outcome.right)
+            if onsets >= _LEAST_ONSETS and own.has_unlabeled:
+                with naming(f"the patients whom {name!r} read"):
+                    check_sample(own)
+                parts.append((ControlVariates(own, self.r), rows))
+                parts[-1][0]._groups = self._groups
+                continue
+            message = (
+                f"The surrogate {name!r} was read for {onsets} charts with an onset, and for "
+                f"{len(rows) - len(own.records.labeled):,} other patients, so it is not used. Have "
+                "it read the reviewed patients, and many more."
+            )
+            if not sample.records.surrogates:
+                raise DataError(message)
+            warn(message, DataWarning)
+        return parts
 
     def _rows(self, with_effects: bool) -> tuple[Iterable[Rows], Rows | None]:
         """Everyone's rows, held to the charts' range, and any imputed ones of the labeled."""
@@ -139,7 +178,7 @@ class ControlVariates:
         def rows_of(patients: Index, own: EncodedRows, weights: Floats) -> Rows:
             design: Any = own.covariates
             if with_effects:
-                known = sample.reviewed_groups
+                known = self._groups
                 of_groups = _winsorised(*(effect_columns(x.groups, known) for x in (own, charts)))
                 design = sparse.hstack([sparse.csr_array(design), of_groups], format="csr")
             stratum = own.stratum[sample.episodes[patients].first]
@@ -263,6 +302,82 @@ def _control(name: str, labeled: Any, everyone: Any, influence: Any, rows: Ints)
     return Control(difference, influence.reshape(len(rows), -1) / len(rows))
 
 
+# --- A surrogate that was read for only a part of the cohort.
+#
+# Its charts take the learned estimator of that part, which then stands for the cohort as far as the
+# other surrogates can tell. If every chart is in the part, that is three-phase sampling.
+
+
+@dataclass(frozen=True, eq=False)
+class NestedControl:
+    """The candidate from a part of some `size`, which holds these `charts` and has an `estimator`.
+
+    The whole cohort's `control` knows it as this `part`. The charts in it
+    count for `extra` times as much as the others.
+    """
+
+    solution: Solution
+    design: ReviewDesign
+    charts: Ints
+    size: int
+    estimator: LearnedEstimator
+    control: LearnedControl | None
+    part: int
+    extra: float = 1.0
+
+    def __call__(self, response: InfluenceMap, with_working: bool) -> Candidate:
+        charts, weights = self.charts, self.design.weights
+        influence = self.solution.influence(response)
+        own = self.estimator.blended(response, with_working)
+        outer, gap = self._outer(response, influence)
+        factor = np.ones((len(weights), 1))
+        factor[charts] = self.extra
+        factor /= np.average(factor[:, 0], weights=weights)
+        inside = factor[charts[0], 0]
+
+        def whole(guesses: Floats) -> Floats:
+            control = outer.copy()
+            control[charts] = guesses + gap[charts]
+            return influence - factor * (influence - control)
+
+        left_out = whole(own.left_out)
+        shift = left_out.sum(axis=0) + inside * (own.shift - own.left_out.sum(axis=0))
+        # What only the part knows has the error of the part's mean, and not of the cohort's.
+        more = own.left_out + gap[charts] - outer[charts]
+        chance = self.design.probability[charts]
+        share = np.minimum(chance / chance.mean() * len(charts) / self.size, 1.0)
+        middle = (more.T * (inside**2 * share - chance).clip(min=0)) @ more
+        correction = inside**2 * own.correction + middle
+        return Candidate(
+            shift, left_out, correction, whole(own.fair), inside**2 * own.penalty, middle
+        )
+
+    def weighted(self, target: InfluenceMap) -> "NestedControl":
+        """With each chart counting inversely to its variance, as it may if the part is random.
+
+        That of a few charts is uncertain, so it is pooled with some of the others'.
+        """
+        if len(self.charts) == len(self.design.weights):
+            return self
+        target = target @ whitener(self.solution.influence(target))
+        influence = self.solution.influence(target)
+        outer = self._outer(target, influence)[0]
+        own = self.estimator.blended(target, False).left_out
+        typical = np.mean((influence - outer) ** 2)
+        left = np.mean((influence[self.charts] - own) ** 2)
+        left += np.mean((own - outer[self.charts]) ** 2) * len(self.charts) / self.size
+        onsets = np.sum(~self.estimator.solution.outcome.right)
+        pooled = (onsets * left + _LEAST_ONSETS * typical) / (onsets + _LEAST_ONSETS)
+        return replace(self, extra=max(typical / max(pooled, TINY), 1.0))
+
+    def _outer(self, response: InfluenceMap, influence: Floats) -> tuple[Floats, Floats]:
+        if self.control is None:
+            return 0 * influence, 0 * influence
+        control = self.control.of(response)
+        share = share_of_control(influence, control, self.design)
+        return share * control, share * self.control.gap(response, self.part)
+
+
 # --- Turning controls into estimates and risk curves.
 
 
@@ -344,7 +459,7 @@ class AugmentedDeathModel:
         sample, deaths = self._sample, self._deaths
         if sample is None or deaths is None or not has_support(deaths, stratum):
             return None
-        if not sample.has_unlabeled:
+        if not (sample.has_unlabeled and sample.records.surrogates):
             return death_alone(deaths, stratum)
         learned, for_coef = self._parts
         own = AugmentedBaseline(learned, for_coef, stratum)

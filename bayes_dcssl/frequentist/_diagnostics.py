@@ -2,13 +2,14 @@
 
 from collections.abc import Iterable, Mapping
 from contextlib import suppress
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy import special
 
-from bayes_dcssl._support._arrays import TINY, Floats, Mask
+from bayes_dcssl._support._arrays import TINY, Floats, Ints, Mask
 from bayes_dcssl._support._errors import DataError, DataWarning, listing, warn
 from bayes_dcssl.data._cohort import records_of
 from bayes_dcssl.data._covariates import is_blank, read_covariate
@@ -27,6 +28,8 @@ from bayes_dcssl.prediction._model import FittedModel
 # The p-value below which charts are refused. It is conservative, so a random review is refused far
 # less often than this.
 _CLEARLY = 5e-4
+# Below this, a part of the cohort is not taken to be random, which costs only precision.
+_UNLIKE = 0.02
 _WAYS_ON = (
     "Give each chart's chance of review as label_probability=, or have the chances estimated from "
     "what is known of everyone, with label_probability='estimate'."
@@ -90,6 +93,16 @@ def check_charts(cohort: Any, encoder: Encoder) -> None:
     check_sampling(records.take(rows), list(columns), covariates)
 
 
+def is_random(sample: Sample, rows: Ints) -> bool:
+    """Whether some rows of a sample are like the rest, in all that is known of everyone."""
+    records = replace(sample.records, labeled=rows, probability=None, answers=None)
+    covariates = sample.episodes.mean(sample.covariates)
+    return (
+        _test(records, _margins(records, list(map(str, range(covariates.shape[1]))), covariates))[0]
+        > _UNLIKE
+    )
+
+
 def check_sampling_within(
     records: Records, strata: Iterable[Mask], terms: list[str], covariates: Floats
 ) -> None:
@@ -108,6 +121,7 @@ def check_sampling(
     tests: int = 1,
 ) -> float:
     """The p-value of the charts, as one of so many `tests`. It refuses them if that is clear."""
+    records = records.as_drawn()
     if not 0 < len(records.labeled) < len(covariates):
         return 1.0
     families = [_margins(records, terms, covariates)]

@@ -3,6 +3,7 @@
 References
 ----------
 Liang and Zeger (1986), Biometrika 73, 13-22.
+Robins, Rotnitzky and Zhao (1994), Journal of the American Statistical Association 89, 846-866.
 Satterthwaite (1946), Biometrics Bulletin 2, 110-114.
 """
 
@@ -99,24 +100,27 @@ def positive_part(matrix: Floats, variances: Floats) -> Floats:
 class ReviewDesign:
     """The design of a review: each chart's weight, with mean 1, its `probability` and its cluster.
 
-    Controls are fitted as if charts were independent, so `clusters` change no estimate.
+    Controls are fitted as if charts were independent, so `clusters` change no estimate. Where the
+    chances of an answer were estimated, that takes from any sum its projection on their score
+    (Robins, Rotnitzky and Zhao 1994), whose coordinates are the values times the `loadings`.
     """
 
     weights: Floats
     probability: Floats
     clusters: Clusters | None = None
+    loadings: Floats | None = None
 
     @classmethod
     def of(cls, records: Records) -> Self:
         """The design, with probabilities scaled so that the charts stand for just these records."""
         n, total = len(records.labeled), len(records.frame)
         if n == total:
-            return cls.of_charts(n, records.weights, records.cluster)
+            return cls.of_charts(n, records.weights, records.cluster, records.loadings)
         weights = np.ones(n) if records.weights is None else records.weights
         share = np.minimum(n / total / weights, 1.0)
         cluster = records.cluster
         clusters = None if cluster is None else Clusters.of(cluster, records.labeled, share)
-        return cls(weights, share, clusters)
+        return cls(weights, share, clusters, records.loadings)
 
     @classmethod
     def as_drawn(cls, records: Records) -> Self:
@@ -125,10 +129,16 @@ class ReviewDesign:
         return design if given is None else replace(design, probability=given[records.labeled])
 
     @classmethod
-    def of_charts(cls, n: int, weights: Floats | None, cluster: Ints | None = None) -> Self:
+    def of_charts(
+        cls,
+        n: int,
+        weights: Floats | None,
+        cluster: Ints | None = None,
+        loadings: Floats | None = None,
+    ) -> Self:
         """The design of charts with no cohort around them."""
         clusters = None if cluster is None else Clusters(cluster)
-        return cls(np.ones(n) if weights is None else weights, np.ones(n), clusters)
+        return cls(np.ones(n) if weights is None else weights, np.ones(n), clusters, loadings)
 
     @property
     def unclustered(self) -> Self:
@@ -149,12 +159,23 @@ class ReviewDesign:
 
     def covariance(self, values: Floats) -> Floats:
         """The sandwich covariance, of both phases together."""
-        values = self.independent(values)
-        return values.T @ values
+        totals = self.independent(values)
+        return totals.T @ totals - self.projected(values)
+
+    def projected(self, values: Floats) -> Any:
+        """What estimating the chances takes from the covariance, less that estimate's own noise."""
+        if (loadings := self.loadings) is None:
+            return 0.0
+        along = loadings.T @ values
+        return along.T @ along - (values.T * np.sum(loadings**2, axis=1)) @ values
 
     def variance(self, values: Floats) -> Floats:
         """The diagonal of `covariance`."""
-        return np.sum(self.independent(values) ** 2, axis=0)
+        squares = np.sum(self.independent(values) ** 2, axis=0)
+        if (loadings := self.loadings) is None:
+            return squares
+        along = np.sum((loadings.T @ values) ** 2, axis=0)
+        return squares - along + np.sum(loadings**2, axis=1) @ values**2
 
     def design_effect(self, values: Floats) -> float:
         """The total variance of some weighted scores, over what random charts would give them."""
@@ -163,6 +184,8 @@ class ReviewDesign:
 
     def covariance_in_chunks(self, values: Callable[[Index], Floats]) -> Floats:
         """The `covariance`, where `values` of all the charts would not fit in memory."""
+        if self.loadings is not None:
+            return self.covariance(values(slice(None)))
         if (clusters := self.clusters) is None:
             parts = (values(slice(k, k + _CHUNK)) for k in range(0, len(self.weights), _CHUNK))
         else:
@@ -234,7 +257,10 @@ class Influence:
         """
         design = self.design
         if design.clusters is None:
-            return design.phase_one(self.values) + design.phase_two(self.residual) + self.correction
+            second = design.phase_two(self.residual) - design.projected(
+                design.scaled(self.residual)
+            )
+            return design.phase_one(self.values) + second + self.correction
         explained = design.phase_one(self.values) - design.phase_one(self.residual)
         explained = positive_part(explained, self.supervised_variance)
         return design.covariance(self.residual) + explained + self.correction

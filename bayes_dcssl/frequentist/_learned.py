@@ -99,6 +99,7 @@ class CohortData:
     `everyone` has their rows, a few at a time. `imputed` has those of the labeled, if their charts
     gave covariates. `fits` are the surrogates' own models, whose design is `covariates`, with a row
     for each of the `episodes`. The fits leave out the patients whose code was probably `missed`.
+    Each of the `parts` is the patients for whom some further surrogate was read.
     """
 
     everyone: Iterable[Rows]
@@ -108,6 +109,7 @@ class CohortData:
     charts: ChartModel
     episodes: Episodes
     missed: Mask
+    parts: Sequence[Mask] = ()
 
 
 class Features:
@@ -323,8 +325,13 @@ class LearnedControl:
             sum(w @ x.for_h for w, x in pairs), sum(w @ x.for_beta for w, x in pairs)
         )
 
-    def _means(self, response: InfluenceMap) -> Floats:
-        return self._mean_beta @ response.to_beta + self._mean_h @ response.to_h
+    def _means(self, response: InfluenceMap, part: int = -1) -> Floats:
+        return self._mean_beta[part] @ response.to_beta + self._mean_h[part] @ response.to_h
+
+    def gap(self, response: InfluenceMap, part: int) -> Floats:
+        """As `of`, with the mean guess in one part of the cohort in place of each patient's."""
+        gap = self._means(response, part) - self._means(response)
+        return self._coef @ gap * self._weights[:, None]
 
     def of(self, response: InfluenceMap) -> Floats:
         """Each labeled patient's guessed influence, less the cohort's mean of it."""
@@ -333,15 +340,19 @@ class LearnedControl:
 
 
 def _cohort_means(features: Features, known: CohortData, centre: Floats) -> tuple[Floats, Floats]:
-    """Each feature's mean score for β and for h, over the whole cohort."""
-    n = len(known.charts.auxiliary)
+    """Each feature's mean score for β and for h, over each part of the cohort and then over all."""
+    members = np.array([*known.parts, np.ones(len(known.missed))])
+    shares = members / members.sum(axis=1, keepdims=True)
     for_beta, for_h = np.zeros(1), np.zeros(1)
     for rows in known.everyone:
-        made, weights = features.of_rows(rows), rows.weights
-        sums = np.array([scores @ np.ones(scores.shape[1]) for scores in made]) * weights
-        for_beta = for_beta + sums @ rows.design - np.outer(sums.sum(axis=1), centre)
-        for_h = for_h + np.array([weights @ scores for scores in made])
-    return for_beta / n, for_h / n
+        made, repeat = features.of_rows(rows), known.episodes[rows.patients].repeat
+        weights = np.array([repeat(x[rows.patients]) * rows.weights for x in shares])
+        sums = np.array([scores @ np.ones(scores.shape[1]) for scores in made]) * weights[:, None]
+        for_beta = for_beta + np.array(
+            [x @ rows.design - np.outer(x.sum(axis=1), centre) for x in sums]
+        )
+        for_h = for_h + np.stack([weights @ scores for scores in made], axis=1)
+    return for_beta, for_h
 
 
 def _left_out_ridge(x: Floats, y: Floats) -> Floats:
@@ -369,7 +380,8 @@ class Candidate:
     """One way to augment some estimates.
 
     `left_out` is each patient's influence as predicted without them, and gives the variance, with
-    `correction`. `fair` is the prediction on which candidates are compared, with `penalty`.
+    `correction`. `fair` is the prediction on which candidates are compared, with `penalty`. The
+    `certain` part of the correction is no guess, and counts once.
     """
 
     shift: Floats
@@ -377,6 +389,7 @@ class Candidate:
     correction: Floats
     fair: Floats
     penalty: Floats
+    certain: Floats | float = 0.0
 
 
 def linear(control: Floats, leverage: Floats, design: ReviewDesign) -> Candidate:
@@ -434,15 +447,20 @@ def _unseen_tail(influence: Floats, fitted: Floats, cohort: Floats, design: Revi
 
 
 class LearnedEstimator:
-    """The learned estimator, which augments any estimates of one fit."""
+    """The learned estimator, which augments any estimates of one fit.
+
+    It has a `control` if any surrogate was read for everyone, and a `nested` one for each other.
+    """
 
     def __init__(
         self,
         solution: Solution,
-        control: LearnedControl,
+        control: LearnedControl | None,
         working: Callable[[], WorkingStack],
         design: ReviewDesign,
+        nested: Sequence[Callable[[InfluenceMap, bool], Candidate]] = (),
     ) -> None:
+        self._nested = nested
         self.solution, self._control, self._working = solution, control, working
         self._design, self._clustered = design.unclustered, design
 
@@ -463,7 +481,7 @@ class LearnedEstimator:
         axes = InvariantAxes.of(self.solution.influence(response))
         response = response @ axes.forward
         influence = self.solution.influence(response)
-        candidates = [self._linear(response), stacked(influence, self._working(), self._design)]
+        candidates = self._candidates(response, True)
         weights = _weights(influence, candidates, self._design)
         result = _tempered(self._blend(influence, candidates, weights, extra))
         # The codes remove the same share of the variance that the charts do not show.
@@ -479,27 +497,40 @@ class LearnedEstimator:
     def baseline(self, response: InfluenceMap) -> Influence:
         """Augment values of h, about which the working models' coefficients say nothing."""
         influence = self.solution.influence(response)
-        result = self._blend(influence, [self._linear(response)], np.array([self.baseline_weight]))
+        result = self._blend(influence, self._candidates(response), self.baseline_weights)
         return replace(result, design=self._clustered)
 
     def by_control(self, response: InfluenceMap) -> Influence:
         """Augment any other estimates by the learned control, with a weight of their own."""
         influence = self.solution.influence(response)
-        candidates = [self._linear(response)]
+        candidates = self._candidates(response)
         weights = _weights(influence, candidates, self._design)
         return replace(self._blend(influence, candidates, weights), design=self._clustered)
 
     @cached_property
-    def baseline_weight(self) -> float:
-        """The weight of the learned control, which is the same for the whole baseline."""
+    def baseline_weights(self) -> Floats:
+        """The weights of the controls, which are the same for the whole baseline."""
         solution = self.solution
         summaries = baseline_summaries(solution.axis)
         p, k = len(solution.coef), summaries.shape[1]
         response = solution.response(summaries) @ np.eye(p + k)[:, p:]
-        return _weights(solution.influence(response), [self._linear(response)], self._design)[0]
+        return _weights(solution.influence(response), self._candidates(response), self._design)
 
-    def _linear(self, response: InfluenceMap) -> Candidate:
-        return linear(self._control.of(response), self.solution.leverage, self._design)
+    def blended(self, response: InfluenceMap, with_working: bool) -> Candidate:
+        """Its blend for some estimates, as a candidate for another."""
+        candidates = self._candidates(response, with_working)
+        weights = _weights(self.solution.influence(response), candidates, self._design)
+        return _mixture(candidates, weights)
+
+    def _candidates(self, response: InfluenceMap, with_working: bool = False) -> list[Candidate]:
+        own = []
+        if self._control is not None:
+            own.append(linear(self._control.of(response), self.solution.leverage, self._design))
+            if with_working:
+                own.append(
+                    stacked(self.solution.influence(response), self._working(), self._design)
+                )
+        return own + [each(response, with_working) for each in self._nested]
 
     def _blend(
         self,
@@ -508,10 +539,8 @@ class LearnedEstimator:
         weights: Floats,
         extra: Sequence[Control] = (),
     ) -> Influence:
-        pairs = list(zip(weights, candidates, strict=True))
-        shift = np.sum([weight * each.shift for weight, each in pairs], axis=0)
-        control = np.sum([weight * each.left_out for weight, each in pairs], axis=0)
-        correction = np.sum([weight**2 * each.correction for weight, each in pairs], axis=0)
+        blend = _mixture(candidates, weights)
+        shift, control, correction = blend.shift, blend.left_out, blend.correction
         residual = influence - control
         if extra:
             together = [*extra, Control(shift, control)]
@@ -524,6 +553,14 @@ class LearnedEstimator:
         )
 
 
+def _mixture(candidates: list[Candidate], weights: Floats) -> Candidate:
+    def total(name: str, factors: Floats) -> Floats:
+        return np.tensordot(factors, [getattr(each, name) for each in candidates], 1)
+
+    own = {name: total(name, weights) for name in ("shift", "left_out", "fair")}
+    return Candidate(**own, **{name: total(name, weights**2) for name in ("correction", "penalty")})
+
+
 def _weights(influence: Floats, candidates: list[Candidate], design: ReviewDesign) -> Floats:
     """Least squares over all the estimates, each in its own SEs, shrunk if the fit is in doubt."""
     whiten = whitener(design.scaled(influence))
@@ -533,6 +570,7 @@ def _weights(influence: Floats, candidates: list[Candidate], design: ReviewDesig
     explained = max(1 - missed / max(y.shape[1], 1), 0.0)
     penalties = [np.trace(whiten.T @ each.penalty @ whiten) for each in candidates]
     gram = np.einsum("ndj,ndk->jk", x, x) + np.diag(penalties) * (1 + _REMAINDER * explained**2)
+    gram += np.diag([np.sum(whiten @ whiten.T * each.certain) for each in candidates])
     weights = _on_simplex(gram, np.einsum("ndk,nd->k", x, y))
 
     fitted = x @ weights

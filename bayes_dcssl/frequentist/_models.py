@@ -218,7 +218,7 @@ class AugmentedBaseline:
         covariance += nodes.penalty_covariance()
         if size > 1:
             roughness = _roughness(nodes.h, nodes.places, for_h)
-            covariance[p:, p:] += np.diag(roughness * learned.baseline_weight**2)
+            covariance[p:, p:] += np.diag(roughness * learned.baseline_weights.sum() ** 2)
         self.curve = nodes.curve(covariance, h)
 
     def covariance_with(self, other: "AugmentedBaseline") -> Floats:

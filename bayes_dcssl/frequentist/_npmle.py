@@ -6,6 +6,7 @@ MacKinnon and White (1985), Journal of Econometrics 29, 305-325.
 Varadhan and Roland (2008), Scandinavian Journal of Statistics 35, 335-353.
 """
 
+import copy
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, Self
@@ -414,12 +415,13 @@ class Solution:
         algorithm: str = "newton",
         episodes: Episodes = Episodes(),  # noqa: B008, it is immutable
         cluster: Ints | None = None,
+        loadings: Floats | None = None,
     ) -> None:
         rows = episodes.split(outcome)
         assert len(rows) == len(covariates)
         likelihood = Likelihood(rows, covariates, r, episodes.repeat(weights), precision, fixed)
         self.likelihood, self.episodes = likelihood, episodes
-        self.design = ReviewDesign.of_charts(len(outcome), weights, cluster)
+        self.design = ReviewDesign.of_charts(len(outcome), weights, cluster, loadings)
         self.optimum = optimum = ALGORITHMS[algorithm](likelihood)
         information, scale = optimum.information, likelihood.scale
         self.outcome, self.covariates, self.r = outcome, covariates, r
@@ -436,8 +438,17 @@ class Solution:
     @classmethod
     def of(cls, rows: LabeledRows, r: float, **options: Any) -> Self:
         """The solution for some charts, with their weights, episodes and clusters."""
-        options |= {"episodes": rows.episodes, "cluster": rows.cluster}
+        options |= {"episodes": rows.episodes, "cluster": rows.cluster, "loadings": rows.loadings}
         return cls(rows.outcome, rows.covariates, r, rows.weights, **options)
+
+    def among(self, charts: Ints) -> Self:
+        """The same estimate, with the scores and influence of only some charts."""
+        own, rows = copy.copy(self), self.episodes.of(charts)
+        own.outcome, own.episodes = self.outcome[charts], self.episodes[charts]
+        own.covariates, own.scores = self.covariates[rows], self.scores[rows]
+        own.dfbeta, own.leverage = self.dfbeta[charts], self.leverage[charts]
+        own.design = ReviewDesign.of_charts(len(charts), self.design.weights[charts])
+        return own
 
     @cached_property
     def scores(self) -> sparse.csr_array:

@@ -128,6 +128,7 @@ class PenalisedSolution(Solution):
             self.prior_sd[block.places] = np.sqrt(variance / block.size)
             self._penalty[block.places] = dispersion * block.size / variance
         options: Any = {"episodes": rows.episodes, "cluster": rows.cluster, "algorithm": algorithm}
+        options["loadings"] = rows.loadings
         precision = self._penalty + extra
         super().__init__(
             rows.outcome, rows.covariates, r, rows.weights, precision=precision, **options

@@ -176,7 +176,7 @@ class _Scales:
 
 def control_variates(sample: Sample, r: float) -> ControlVariates | None:
     """The sample's control variates, or None if it has no surrogate or no unlabeled patient."""
-    is_useful = sample.records.surrogates and sample.has_unlabeled
+    is_useful = sample.records.has_codes and sample.has_unlabeled
     return ControlVariates(sample, r) if is_useful else None
 
 

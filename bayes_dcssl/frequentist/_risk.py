@@ -314,7 +314,7 @@ def fit_risk(
     """
     r = check_r(r)
     for_onset, for_death = np.random.default_rng(seed).spawn(2)
-    has_codes = bool(records_of(cohort).surrogates or len(auxiliary))
+    has_codes = bool(records_of(cohort).has_codes or len(auxiliary))
     options: Any = {"whole_cohort": has_codes, "auxiliary": auxiliary, "missing": missing}
     sample = (
         prepare(cohort, formula, ["fit_risk"], **options).for_augmentation().with_reviewed_groups()

@@ -141,10 +141,15 @@ class PriorBlock:
     sd: float
 
 
-class _Ridge:
-    """The design `x` of some rows, and its prior `precision`, which their fit revises."""
+class Ridge:
+    """Empirical Bayes ridge regression on the design `x` of some rows.
+
+    Each block's prior `precision` maximises the marginal likelihood (MacKay 1992), so a block that
+    tells nothing is shrunk away.
+    """
 
     def __init__(self, blocks: Sequence[PriorBlock], rows: Ints) -> None:
+        self._rows = rows
         self._columns = [column for block in blocks for column in block.columns]
         self._owner = np.repeat(np.arange(len(blocks)), [len(x.columns) for x in blocks])
         self._first = np.array([block.sd**2 for block in blocks])
@@ -161,60 +166,48 @@ class _Ridge:
     def predict(self, coef: Floats) -> Floats:
         return coef[0] + sum(c * x for c, x in zip(coef[1:], self._columns, strict=True))
 
+    def means(self, y: Floats) -> tuple[Floats, float]:
+        """Everyone's mean of some normal scores, without their own, and the SD about it."""
+        x, noise = self.x, 1.0
+        gram = x.T @ x
+        for _ in range(_ROUNDS):
+            covariance = np.linalg.inv(gram / noise + np.diag(self.precision))
+            coef, used = covariance @ (y @ x) / noise, noise
+            self.revise(coef, covariance)
+            freedom = len(y) - np.sum(covariance * gram) / noise
+            noise = (np.sum((y - x @ coef) ** 2) + _TRUST) / (freedom + _TRUST)
+        hat = np.sum(x @ covariance * x, axis=1) / used
+        means = self.predict(coef)
+        means[self._rows] -= hat * (y - means[self._rows]) / (1 - hat)
+        return means, float(np.sqrt(noise))
 
-def ridge_means(blocks: Sequence[PriorBlock], rows: Ints, y: Floats) -> tuple[Floats, float]:
-    """As `ridge_probabilities`, for normal scores `y`: everyone's mean, and the SD about it."""
-    ridge, noise = _Ridge(blocks, rows), 1.0
-    x = ridge.x
-    gram = x.T @ x
-    for _ in range(_ROUNDS):
-        covariance = np.linalg.inv(gram / noise + np.diag(ridge.precision))
-        coef, used = covariance @ (y @ x) / noise, noise
-        ridge.revise(coef, covariance)
-        freedom = len(y) - np.sum(covariance * gram) / noise
-        noise = (np.sum((y - x @ coef) ** 2) + _TRUST) / (freedom + _TRUST)
-    hat = np.sum(x @ covariance * x, axis=1) / used
-    means = ridge.predict(coef)
-    means[rows] -= hat * (y - means[rows]) / (1 - hat)
-    return means, float(np.sqrt(noise))
+    def probabilities(
+        self, yes: Floats, trials: Floats, offset: Floats | None = None, *, own: bool = False
+    ) -> Floats:
+        """Everyone's probability, from `yes` of `trials` in the rows.
 
+        A row's is from the fit without it, by one Newton step, unless it may use its `own` answer.
+        """
+        x, rows = self.x, self._rows
+        known = np.zeros(len(rows)) if offset is None else offset[rows]
+        coef = np.zeros(x.shape[1])
+        coef[0] = np.log((yes.sum() + 0.5) / (trials.sum() - yes.sum() + 0.5)) - known.mean()
+        likelihood = LogisticLikelihood(x.T, yes, trials, known)
+        for _ in range(_ROUNDS):
+            precision = self.precision
+            p = likelihood.probability(coef)
+            _, score, information = likelihood(coef)
+            covariance = np.linalg.inv(information + np.diag(precision))
+            step = covariance @ (score - precision * coef)
+            longest = np.abs(x @ step).max(initial=0)
+            coef = coef + step / max(longest / _LONGEST, 1)
+            if longest < _SETTLED:
+                break
+            self.revise(coef, covariance)
 
-def ridge_probabilities(
-    blocks: Sequence[PriorBlock],
-    rows: Ints,
-    yes: Floats,
-    trials: Floats,
-    offset: Floats | None = None,
-    *,
-    own: bool = False,
-) -> Floats:
-    """Everyone's probability, by empirical Bayes ridge regression on `yes` of `trials` in `rows`.
-
-    Each block's SD maximises the marginal likelihood (MacKay 1992), so a block that tells nothing
-    is shrunk away. A row's own probability is from the fit without it, by one Newton step,
-    unless it may use its `own` answer.
-    """
-    ridge = _Ridge(blocks, rows)
-    x = ridge.x
-    known = np.zeros(len(rows)) if offset is None else offset[rows]
-    coef = np.zeros(x.shape[1])
-    coef[0] = np.log((yes.sum() + 0.5) / (trials.sum() - yes.sum() + 0.5)) - known.mean()
-    likelihood = LogisticLikelihood(x.T, yes, trials, known)
-    for _ in range(_ROUNDS):
-        precision = ridge.precision
-        p = likelihood.probability(coef)
-        _, score, information = likelihood(coef)
-        covariance = np.linalg.inv(information + np.diag(precision))
-        step = covariance @ (score - precision * coef)
-        longest = np.abs(x @ step).max(initial=0)
-        coef = coef + step / max(longest / _LONGEST, 1)
-        if longest < _SETTLED:
-            break
-        ridge.revise(coef, covariance)
-
-    eta = ridge.predict(coef) if offset is None else ridge.predict(coef) + offset
-    if not own:
-        spread = np.sum(x @ covariance * x, axis=1)
-        fitted = special.expit(eta[rows])
-        eta[rows] -= spread * (yes - trials * fitted) / (1 - trials * p * (1 - p) * spread)
-    return special.expit(eta)
+        eta = self.predict(coef) if offset is None else self.predict(coef) + offset
+        if not own:
+            spread = np.sum(x @ covariance * x, axis=1)
+            fitted = special.expit(eta[rows])
+            eta[rows] -= spread * (yes - trials * fitted) / (1 - trials * p * (1 - p) * spread)
+        return special.expit(eta)

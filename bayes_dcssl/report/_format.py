@@ -36,6 +36,15 @@ METRICS = {
     "share_treated": "Share treated",
     "net_benefit": "Net benefit",
     "net_benefit_of_treating_all": "Net benefit of treating all",
+    "agreement": "Agreement",
+    "kappa": "Cohen's kappa",
+    "mean_error": "Mean error",
+    "correlation": "Correlation",
+    "variance_explained": "Variance explained",
+    "same_date": "Share of dates that are the same",
+    "median_gap": "Median gap between dates",
+    "mean_difference": "Mean difference of dates",
+    "sd_of_differences": "SD of their differences",
     "prevalent_sensitivity": "Prevalent cases with a code",
     "prevalent_coded_late": "Of those, first coded after the first visit",
 }
@@ -66,7 +75,7 @@ _PLAIN = {
     "flagged", "by_chance", "probability", "prevalent", "probability_positive", "probability_wrong",
     "from_codes", "correction", "now", "if_random", "supervised", "semi_supervised",
     "charts_needed", "charts_worth", "cell", "status", "first_visit", "last_visit", "entry",
-    "death", "alive_until", "chosen", "converged",
+    "death", "alive_until", "chosen", "converged", "step", "kind",
 }  # fmt: skip
 
 # Anything smaller shows as zero. It is far below what a study can measure, and above round-off.

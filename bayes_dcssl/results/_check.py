@@ -38,7 +38,7 @@ SHAPE, OVER_TIME = "shape of the hazards", "effects over time"
 AT_LAST_VISIT, HEAPING = "piling at the last visit", "heaping of onsets"
 _UNTESTED = (
     "Independent censoring was not tested, and cannot be: if patients who are about to fall ill "
-    "drop out, risks are too low whatever the checks say."
+    "drop out, risks are too low whatever the checks say. sensitivity() shows by how much."
 )
 _FOR_R = {
     "residuals for r": "try another r, and compare with loo()",

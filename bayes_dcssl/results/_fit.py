@@ -12,6 +12,7 @@ from bayes_dcssl._support._display import mark_doubt
 from bayes_dcssl._support._errors import DataError, check_count, check_level, listing
 from bayes_dcssl._support._saving import state_of
 from bayes_dcssl.data._cohort import Cohort
+from bayes_dcssl.data._flow import Fitted
 from bayes_dcssl.data._records import ITS_OWN
 from bayes_dcssl.design._prepare import prepare_for
 from bayes_dcssl.design._sample import Sample
@@ -23,7 +24,7 @@ from bayes_dcssl.results._plots import plot_forest, plot_incidence
 from bayes_dcssl.results._tables import equation_table, ratio_name
 
 
-class Fit(Coefficients):
+class Fit(Coefficients, Fitted):
     """An estimate of the transformation model. A positive coefficient means earlier onset.
 
     Fits come from the ``fit_`` functions and from `load`. Their constructors are not public.
@@ -267,6 +268,10 @@ class Fit(Coefficients):
         check_level(level)
         model = self._hiding(min_count)
         return self._marked(plot_incidence(model, level, event_free_at, smooth, ignore_death, ax))
+
+    def _charts(self) -> tuple[list[str], int, int]:
+        summary = self._model.summary
+        return summary.encoder.columns, summary.n_labeled, summary.n_idle or 0
 
     def _hiding(self, min_count: int | None) -> FittedModel:
         if min_count is None:

@@ -79,14 +79,14 @@ def accuracy(cohort: Cohort, by: str | None = None, *, level: float = 0.95) -> p
         number or the rarer word. Levels of the same names give ``agreement`` and ``kappa``, and
         numbers the ``mean_error`` and ``correlation``.
     """
-    records = records_of(cohort)
+    records = records_of(cohort).dated()
     check_level(level)
     pairs = list(pairs_with_stand_ins(records))
-    if not (records.codes or pairs):
+    if not (records.codes or records.partial or pairs):
         raise DataError("accuracy measures surrogates and stand-ins. Give the cohort surrogates=.")
     check_clusters(records)
     groups = subgroups(records.first_values, by, "Give these a subgroup such as 'unknown'.")
-    if records.probability is None and not pairs:
+    if records.as_drawn().probability is None and not pairs:
         _refuse_preferences(
             records, {f"{by} = {value}": member for value, member in groups.items()}
         )
@@ -102,9 +102,10 @@ def accuracy(cohort: Cohort, by: str | None = None, *, level: float = 0.95) -> p
     z = special.ndtri((1 + normal) / 2)
     has_prevalent = bool(records.prevalent.any())
     rows = []
-    for name in records.codes:
+    for name in [*records.codes, *records.partial]:
+        whole, read = records.read_for(name) if name in records.partial else (records, None)
         for group, member in groups.items():
-            own = records.take(np.flatnonzero(member))
+            own = whole.take(np.flatnonzero(member) if read is None else read[member[read]])
             found = _metrics(own, own.surrogates[name], z, has_prevalent)
             rows += [[name, group, metric, *numbers] for metric, numbers in found]
     for (name, standing, _, truth), (group, member) in product(pairs, groups.items()):
@@ -221,8 +222,18 @@ def agreement_of(
         chance = np.dot(*np.split(m[1:], 2))
         return (m[0] - chance) / (1 - chance)
 
-    yield "agreement", of_means(lambda m: m[0], columns[:1], design, z).clip(0, 1)
+    yield "agreement", proportion(columns[0], design, z)
     yield "kappa", of_means(kappa, columns, design, z).clip(-1, 1)
+
+
+def proportion(is_so: Mask, design: ReviewDesign, z: float) -> Floats:
+    """A weighted share with its SE, and Wilson's limits for the charts that it is worth."""
+    share, se, *_ = of_means(lambda m: m[0], [is_so], design, z)
+    count = (
+        share * (1 - share) / se**2 if 0 < share < 1 else len(is_so) / np.mean(design.weights**2)
+    )
+    middle, half = share + z**2 / 2 / count, z * np.hypot(se, z / 2 / count)
+    return np.array([share, se, *np.array([middle - half, middle + half]) / (1 + z**2 / count)])
 
 
 def of_means(
@@ -353,7 +364,7 @@ def phenotype(cohort: Cohort, auxiliary: str | Sequence[str] = ITS_OWN) -> pd.Da
     ill = ~records.outcome.right
     _check_counts(int(ill.sum()), len(rows))
     coded = np.any([~code.right for code in records.surrogates.values()], axis=0)
-    strata = [coded, ~coded] if records.probability is None else [np.ones(n, dtype=bool)]
+    strata = [coded, ~coded] if records.as_drawn().probability is None else [np.ones(n, dtype=bool)]
     check_sampling_within(records, strata, [], np.empty((n, 0)))
     names = records.auxiliary_columns(auxiliary)
     columns = {name: read_covariate(find(records.frame, name)) for name in names}
@@ -363,11 +374,12 @@ def phenotype(cohort: Cohort, auxiliary: str | Sequence[str] = ITS_OWN) -> pd.Da
     weights = np.ones(len(rows)) if records.weights is None else records.weights
     weights = weights / np.mean(weights**2)
     probability = model.chance(weights * ill, weights)
+    dated = np.ones(len(rows), bool) if records.answers is None else ~records.answers.undated[rows]
     early = np.zeros(n)  # the chance of being prevalent, given an onset
     if (prevalent := records.prevalent).any():
-        early = model.chance(weights * prevalent, weights * ill)
+        early = model.chance(weights * prevalent, weights * ill * dated)
     probability[_like_no_chart(records)] = np.nan
-    probability[rows], early[rows] = ill, prevalent
+    probability[rows], early[rows[dated]] = ill, prevalent[dated]
     table = {"probability": probability, "prevalent": probability * early}
     out = pd.DataFrame(table | {"labeled": np.isin(np.arange(n), rows)}, cohort.frame.index)
     if not (ids := records.frame.index).identical(out.index):

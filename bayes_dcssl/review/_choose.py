@@ -272,7 +272,7 @@ def choose_charts(
     r = check_r(r)
     check_count("n", n, 1)
     unread = np.ones(len(records.frame), dtype=bool)
-    unread[records.labeled] = False
+    unread[records.as_drawn().labeled] = False
     if n > unread.sum():
         raise DataError(f"n={n:,} is more than the {unread.sum():,} charts not yet reviewed.")
     # With the same seed for two waves, those passed over in one would be passed over again.
@@ -338,7 +338,9 @@ def _as_if_reviewed(records: Records) -> Records:
     """With an onset for everyone, all at one time, so that a formula can be checked."""
     onsets = Outcome(*np.ones((2, len(records.frame))))
     rows = np.arange(len(onsets))
-    return replace(records, labeled=rows, outcome=onsets, probability=None, landmarks=())
+    return replace(
+        records, labeled=rows, outcome=onsets, probability=None, landmarks=(), answers=None
+    )
 
 
 def _plan(cohort: Cohort, chosen: Ints, chance: Floats, precision: pd.DataFrame) -> ReviewPlan:
@@ -354,6 +356,7 @@ def _plan(cohort: Cohort, chosen: Ints, chance: Floats, precision: pd.DataFrame)
 
 
 def _chance_so_far(records: Records) -> Floats:
+    records = records.as_drawn()
     if records.probability is None:
         return np.full(len(records.frame), len(records.labeled) / len(records.frame))
     if (blank := np.isnan(records.probability)).any():

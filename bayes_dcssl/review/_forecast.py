@@ -184,7 +184,13 @@ def forecast_precision(
     name = next(iter(records.surrogates)) if surrogate is None else surrogate
     check_choice("surrogate", name, records.surrogates)
     _check_guesses(sensitivity, ppv, lag, records.surrogates[name].time.max())
-    records = replace(records, surrogates={name: records.surrogates[name]}, probability=None)
+    records = replace(
+        records,
+        surrogates={name: records.surrogates[name]},
+        probability=None,
+        answers=None,
+        partial={},
+    )
     columns = SplitFormula.of(formula).columns
     if unknown := listing(records.unknown_among(columns)):
         refuse_unsupported("forecast_precision", {CHART_COVARIATES: unknown})

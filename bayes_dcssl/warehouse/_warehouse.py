@@ -28,6 +28,7 @@ from bayes_dcssl.data._changes import TIME
 from bayes_dcssl.data._clock import check_formats
 from bayes_dcssl.data._cohort import Cohort
 from bayes_dcssl.data._onsets import Event
+from bayes_dcssl.data._readings import RECORDED, ChartReadings
 from bayes_dcssl.data._table import answering, as_frame, find_id, keys_of
 from bayes_dcssl.data._words import confirmation
 from bayes_dcssl.io._text import Request
@@ -35,7 +36,7 @@ from bayes_dcssl.warehouse._codes import Codes
 from bayes_dcssl.warehouse._dates import EVERY_COLUMN
 from bayes_dcssl.warehouse._omop import omop_tables
 from bayes_dcssl.warehouse._reduction import BASELINE_END, SUFFIXES, Reading, Reducer, eligible
-from bayes_dcssl.warehouse._review import RECORDED, REVIEWED, Sheets, make_sheet
+from bayes_dcssl.warehouse._review import REVIEWED, Sheets, joined_readings, make_sheet
 from bayes_dcssl.warehouse._sources import Database, FileOptions, is_path, querying
 from bayes_dcssl.warehouse._tables import Columns, meds_tables, plain_tables, sources_of
 
@@ -60,6 +61,9 @@ class WarehouseCohort(Cohort):
     ) -> None:
         vars(self).update(_attrition=attrition, _notes=notes, _stopped=stopped)
         super().__init__(*args, **roles)
+        lost = attrition["patients"].loc[:"in the cohort"].iloc[1:-1]
+        steps = (*((str(k), int(x)) for k, x in lost.items()), *self._records.left_out)
+        vars(self).update(_records=replace(self._records, left_out=steps))
 
     @property
     def attrition(self) -> pd.DataFrame:
@@ -243,8 +247,8 @@ class Warehouse:
             Each gives its first value in the baseline. With no value, or with bounds on them, it
             gives 1 if there was such an event, and 0 if not. A fit that uses one starts when the
             baseline ends.
-        review : DataFrame or list of DataFrames, optional
-            ``id`` and the columns of the `outcome`, for the reviewed patients alone.
+        review : Review, DataFrame or list of DataFrames, optional
+            A sheet has ``id`` and the columns of the `outcome`, for the reviewed patients alone.
         outcome : (str, str), str or Interval
             As in `Cohort`. Its times are dates, or ages in years. A blank is no answer, unless
             ``codes={"": "right"}`` says that it is no onset.
@@ -287,7 +291,7 @@ class Warehouse:
         reading = replace(self._reading, placeholders=named)
         options = options | {"placeholders": options.get("placeholders", named)}
         steps: Any = {"tables": lambda: Reducer(tables, reading, signs, values, paths).reduce(days)}
-        if review is not None:
+        if review is not None and not isinstance(review, ChartReadings):
             steps["review"] = partial(Sheets, review, outcome, options, files, self._columns)
         with tables.database.reducing(), listing_doubts():
             if tables.unread_deaths and "death" not in options:
@@ -298,16 +302,23 @@ class Warehouse:
             if (sheets := found.get("review")) is not None:
                 frame, reviewed = sheets.joined(frame, reduction.lives, plan)
                 options = sheets.options(reading.date_format)
+            elif review is not None:
+                frame, reviewed = joined_readings(review, frame, reduction.lives, options)
         kept, attrition = eligible(reduction, reviewed, **least)
+        if isinstance(review, ChartReadings):
+            options["review"] = review.without(frame["id"][~kept])
         changes = as_frame(changes) if is_table else reduction.changes
         if changes is not None:
             left_out = keys_of(find_id(changes, "id")).isin(keys_of(frame["id"][~kept]))
             options["changes"] = changes[~left_out]
         derived = ["birth", *(x + RECORDED * (x + RECORDED in frame) for x in values), *paths]
         others = [*(x for x in frame if x not in ["death", *derived]), *[TIME] * is_table]
+        others += list(review.sheet) if isinstance(review, ChartReadings) else []
         # What the tables have settled is not asked again of the columns that they gave.
         confirmed = ["death"] * ("death" in frame and confirmation(named, "death") is None)
         own = options["placeholders"]
+        if not isinstance(own, Mapping):
+            own = dict.fromkeys(review.sheet, own)
         options["placeholders"] = _of_columns(named | own, others) | {
             x: [] for x in derived + confirmed
         }
@@ -403,14 +414,14 @@ def _length_of(days: Any) -> int:
 
 
 def _check_options(review: Any, outcome: Any, least: Any, options: Mapping[str, Any]) -> None:
-    if (review is None) != (outcome is None):
-        raise DataError("Give both review= and outcome=, or neither before any chart is reviewed.")
+    if (review is None or isinstance(review, ChartReadings)) != (outcome is None):
+        raise DataError("Give a sheet with its outcome=, or a Review alone, or as yet neither.")
     for name, value in least.items():
         if not (isinstance(value, numbers.Real) and 0 <= float(value) < np.inf):
             raise DataError(f"{name} must be a number that is not negative, not {value!r}.")
     if review is None and not isinstance(options.get("placeholders"), Mapping | None):
         raise DataError("placeholders= here is for the review. Give the tables' to the Warehouse.")
-    known = set(inspect.signature(Cohort).parameters) - {"frame", *_OWN_OPTIONS}
+    known = set(inspect.signature(Cohort).parameters) - {"frame", "review", *_OWN_OPTIONS}
     if unknown := options.keys() - known:
         name = min(unknown)
         hint = suggestion(name, [*known, "baseline_days", "plan", *least])

@@ -89,6 +89,9 @@ def run(*features):
     cohort = cohort_with(features)
     if table.PRIOR_ON_R in features:
         options["priors"] = {"r": pm.Gamma.dist(2, 2)}
+    if table.DROPOUT in features:
+        [fit] = dc.sensitivity(cohort, formula, dropout=2, until=90).values()
+        return fit.predict_risk(cohort.frame.head(2), 60, event_free_at=50)
     if "model_data" in features:
         return dc.bayes.model_data(cohort, formula, unlabeled=True)
     options |= {

@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import bayes_dcssl as dc
-from bayes_dcssl.numerics._newton import PriorBlock, ridge_means
+from bayes_dcssl.numerics._newton import PriorBlock, Ridge
 from benchmarks.two_phase import BETA, STAND_INS, WILMS, cohort_of, fit_wilms, miscoded, wilms
 
 FORMULA = "drug + smoker + bmi"
@@ -234,8 +234,8 @@ def test_a_ridge_regression_leaves_each_row_out():
     rng = np.random.default_rng(0)
     x = rng.normal(size=(2, 400))
     y, rows = 0.8 * x[0, :300] + 0.6 * rng.normal(size=300), np.arange(300)
-    means, sd = ridge_means([PriorBlock([each], 1.0) for each in x], rows, y)
+    means, sd = Ridge([PriorBlock([each], 1.0) for each in x], rows).means(y)
     assert sd == pytest.approx(0.6, rel=0.1)
     assert_allclose(means, 0.8 * x[0], atol=0.25)
-    without = ridge_means([PriorBlock([each], 1.0) for each in x], rows[1:], y[1:])[0]
+    without = Ridge([PriorBlock([each], 1.0) for each in x], rows[1:]).means(y[1:])[0]
     assert means[0] == pytest.approx(without[0], abs=2e-3)

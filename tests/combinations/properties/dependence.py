@@ -1,4 +1,4 @@
-"""Changes, clusters, imputations and chart covariates, in every case."""
+"""Changes, clusters, imputations, chart covariates and imperfect reviews, in every case."""
 
 import numpy as np
 import pandas as pd
@@ -114,3 +114,47 @@ def covariates_that_only_the_charts_have_give_the_true_risks(analysis):
     if not read.all():
         plan = dc.choose_charts(cohort, analysis.formula, 50, seed=0, missing="indicator")
         assert plan["chosen"].sum() == 50
+
+
+def a_review_with_two_readers_gaps_and_a_partial_surrogate_gives_the_true_risks(analysis):
+    own = analysis.but(outcome="status", id=analysis.case["id"] or "text")
+    table, rng = own.table.reset_index(drop=True), np.random.default_rng(0)
+    luck, is_ill = rng.random(len(table)), table["onset_status"].isin(["exact", "left"])
+    status = table["onset_status"].astype(object)
+    if own.case["window"]:
+        status = status.mask(is_ill & (luck > 0.94), "undated")
+    status = status.mask(luck < 0.1 + 0.2 * (table["code_status"] != "right"), "undetermined")
+    time = table["onset_time"].mask(status.isin(["undated", "undetermined"]))
+    sheet = table[["mrn"]].assign(time=time, status=status, reader="a")[table["reviewed"]]
+    sheet = pd.concat([sheet, sheet[::3].assign(reader="b")], ignore_index=True)
+    notes = own.but(own.people.assign(code=own.people["onset"])).table.reset_index(drop=True)
+    unread = rng.random(len(table)) < 0.4
+    table = table.assign(
+        notes_time=notes["code_time"].mask(unread),
+        notes_status=notes["code_status"].astype(object).mask(unread, "unreviewed"),
+    ).drop(columns=["onset", "onset_time", "onset_status", "lower", "upper"])
+    roles = own.roles | {"outcome": None, "review": dc.Review(sheet, ("time", "status"), id="mrn")}
+    if roles["surrogates"]:
+        roles["surrogates"] |= {"notes": ("notes_time", "notes_status")}
+    cohort = dc.Cohort(table, **roles)
+    fit = own.fit_to(cohort, own.formula)
+    truth = world.true_risk(own.case, own.typical, 45, 65)
+    assert_allclose(scores(own.risks(fit), truth), 0, atol=SES)
+    assert (
+        cohort.flow(fit)["patients"].iloc[-1]
+        == fit.table().filter(regex="sex: ", axis=0)["patients"][:2].sum()
+    )
+    one, other = (metrics_of(evaluated(own, fit, x)) for x in (cohort, own.cohort))
+    assert_allclose((one["estimate"] - other["estimate"]) / one["se"], 0, atol=SES)
+
+
+def each_departure_moves_the_risks_as_it_should(analysis):
+    own = _frequentist(analysis).but(model="transformation", r=world.r_of(analysis.case))
+    options = {"r": own.case["r"], "missing": "indicator"}
+    for name, values in {"dropout": [1, 3], "missed": [0, 0.2], "invented": [0.03, 0]}.items():
+        until = {"until": "linked" if own.case["death"] == "after it" else own.at(90.0)}
+        until = {"until": 90.0} if own.case["times"] in ("dates", "durations") else until
+        given = {name: values} | (until if name == "dropout" else {})
+        fits = dc.sensitivity(own.cohort, _without_groups(own), **options, **given)
+        lower, higher = (own.risks(x, ignore_death=True)["risk"].mean() for x in fits.values())
+        assert lower < higher < 2.5 * lower, name
