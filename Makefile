@@ -43,7 +43,7 @@ check-notebooks: $(VENV)/.installed-dev
 	$(BIN)/python notebooks/run.py
 
 study: $(VENV)/.installed-dev
-	for name in paper_table ehr learned grid hard intervals chart_review rotterdam calibration penalised smooth own_models groups checks absolute illness_death risk warehouse covariates two_phase reviews study assumptions evaluation choosing; do \
+	for name in paper_table ehr learned grid hard intervals chart_review rotterdam calibration penalised smooth own_models groups checks absolute illness_death risk warehouse covariates two_phase reviews treatment study assumptions evaluation choosing; do \
 		$(BIN)/python -m benchmarks.$$name $(ARGS) || exit 1; done
 
 bench: $(VENV)/.installed $(PEERS)/.installed
@@ -56,6 +56,7 @@ bench: $(VENV)/.installed $(PEERS)/.installed
 	$(BIN)/python -m benchmarks.covariates --only speed $(ARGS)
 	$(BIN)/python -m benchmarks.two_phase --only speed $(ARGS)
 	$(BIN)/python -m benchmarks.reviews --only speed $(ARGS)
+	$(BIN)/python -m benchmarks.treatment --only speed $(ARGS)
 	$(BIN)/python -m benchmarks.own_models --only speed $(ARGS)
 	$(BIN)/python -m benchmarks.sampler_speed $(ARGS)
 	$(BIN)/python -m benchmarks.evaluation --only speed $(ARGS)

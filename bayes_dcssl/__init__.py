@@ -38,6 +38,7 @@ from bayes_dcssl.review._choose import ReviewPlan, choose_charts
 from bayes_dcssl.review._forecast import Forecast, forecast_precision
 from bayes_dcssl.review._review import Review
 from bayes_dcssl.review._sensitivity import Sensitivity, sensitivity
+from bayes_dcssl.treatment._effect import TreatmentEffect, treatment_effect
 from bayes_dcssl.warehouse._codes import Codes
 
 if TYPE_CHECKING:
@@ -68,6 +69,7 @@ __all__ = [
     "Sensitivity",
     "Study",
     "SyntheticCohort",
+    "TreatmentEffect",
     "Warehouse",
     "WarehouseCohort",
     "WorkingModel",
@@ -97,6 +99,7 @@ __all__ = [
     "run_study",
     "sensitivity",
     "simulate",
+    "treatment_effect",
 ]
 
 __getattr__ = lazy_names(

@@ -1,4 +1,4 @@
-"""Synthetic cohorts: the paper's design, one shaped like its study, and their long tables."""
+"""Synthetic cohorts: the paper's, one like its study, and new users, with their long tables."""
 
 import inspect
 from collections.abc import Callable, Mapping, Sequence
@@ -30,6 +30,10 @@ _OMOP = {
     "E11.9": ("condition_occurrence", "condition", "start_date", 4193704, None),
     "F17.210": ("condition_occurrence", "condition", "start_date", 437264, None),
     "metformin": ("drug_exposure", "drug", "exposure_start_date", 1503297, None),
+    "I50.9": ("condition_occurrence", "condition", "start_date", 316139, None),
+    "N18.9": ("condition_occurrence", "condition", "start_date", 46271022, None),
+    "usual drug": ("drug_exposure", "drug", "exposure_start_date", 2_000_000_001, None),
+    "new drug": ("drug_exposure", "drug", "exposure_start_date", 2_000_000_002, None),
     "HbA1c": ("measurement", "measurement", "date", 3004410, 8554),
     "BMI": ("measurement", "measurement", "date", 3038553, 9531),
 }
@@ -55,6 +59,7 @@ class Draw:
     site_effects: dict[str, float] = field(default_factory=dict)
     death: Floats | None = None
     registry_end: Floats | None = None
+    tables: dict[str, pd.DataFrame] = field(default_factory=dict)
 
 
 # --- The paper's simulation design.
@@ -255,7 +260,7 @@ def _deaths(
 # --- The long tables behind a synthetic cohort: its visits, codes, drugs and measurements.
 
 
-def long_tables(drawn: Draw, n_labeled: int, rng: Any) -> tuple[Draw, dict[str, pd.DataFrame]]:
+def long_tables(drawn: Draw, rng: Any) -> Draw:
     """The draw with its times in whole days, and tables that give it. The study ends at `END`."""
     end = drawn.last_visit if drawn.registry_end is None else drawn.registry_end
     first, last, onset, code, end = (
@@ -275,21 +280,20 @@ def long_tables(drawn: Draw, n_labeled: int, rng: Any) -> tuple[Draw, dict[str, 
     tables = {
         "patients": pd.DataFrame(patients),
         "events": pd.DataFrame(events).sort_values(["id", "date"], ignore_index=True),
-        "review": pd.DataFrame({"id": ids, "onset": written}).head(n_labeled),
+        "review": pd.DataFrame({"id": ids, "onset": written}),
     }
     counts = tables["events"].query("code == 'E11.9'").groupby("id")["date"].nunique()
     covariates = {
         "age": first / DAYS_A_YEAR,
         "code_count": counts.reindex(ids, fill_value=0).to_numpy(),
     }
-    drawn = replace(
-        drawn, onset=onset / DAYS_A_YEAR, surrogates={"icd": code / DAYS_A_YEAR},
+    return replace(
+        drawn, tables=tables, onset=onset / DAYS_A_YEAR, surrogates={"icd": code / DAYS_A_YEAR},
         first_visit=first / DAYS_A_YEAR, last_visit=last / DAYS_A_YEAR,
         death=None if drawn.death is None else death / DAYS_A_YEAR,
         registry_end=None if drawn.registry_end is None else end / DAYS_A_YEAR,
         covariates={"id": ids} | drawn.covariates | covariates,
     )  # fmt: skip
-    return drawn, tables
 
 
 def _events(
@@ -344,10 +348,13 @@ def as_omop(patients: pd.DataFrame, events: pd.DataFrame) -> dict[str, pd.DataFr
     }
     parts: dict[str, list[pd.DataFrame]] = {}
     for code, (table, prefix, date, concept, unit) in _OMOP.items():
-        own = events[events["code"] == code]
+        if (own := events[events["code"] == code]).empty:
+            continue
         columns = {"person_id": own["id"], f"{prefix}_{date}": own["date"]}
         columns |= {f"{prefix}_concept_id": concept, f"{prefix}_source_value": code}
         columns |= {"value_as_number": own["value"], "unit_concept_id": unit} if unit else {}
+        if prefix == "drug" and "end" in own:
+            columns["drug_exposure_end_date"] = own["end"]
         parts.setdefault(table, []).append(pd.DataFrame(columns))
     return {
         "person": pd.DataFrame({"person_id": patients["id"]} | person),
@@ -357,10 +364,93 @@ def as_omop(patients: pd.DataFrame, events: pd.DataFrame) -> dict[str, pd.DataFr
     } | {name: pd.concat(each, ignore_index=True) for name, each in parts.items()}
 
 
+# --- New users of two drugs.
+
+
+def new_users(
+    rng: np.random.Generator,
+    n: int,
+    r: float,
+    ratio: float = 0.7,
+    sensitivity: tuple[float, float] = (0.75, 0.92),
+) -> Draw:
+    """Years from a first prescription to heart failure, in whole days.
+
+    Users of the new drug are sicker, and the second `sensitivity` of the code is theirs. Some have
+    earlier disease that only a chart shows. The tables have a fifth more patients, who are not
+    eligible, for an earlier code or for too short a record.
+    """
+    if not (ratio > 0 and np.shape(sensitivity) == (2,)):
+        raise DataError("ratio must be positive, and sensitivity has one value for each arm.")
+    size = n + n // 5
+    age, male = np.round(rng.uniform(40, 80, size) * DAYS_A_YEAR), rng.random(size) < 0.5
+    older = age / DAYS_A_YEAR - 60
+    renal = rng.random(size) < special.expit(0.04 * older - 1.4)
+    new = rng.random(size) < special.expit(0.03 * older + 0.3 * male + 1.2 * renal - 0.7)
+    truth = {"arm[T.new]": np.log(ratio), "age": 0.03, "sex[T.male]": 0.3, "renal": 0.8}
+    eta = np.array(list(truth.values())) @ np.array([new, older, male, renal])
+
+    def days(mean: Any) -> Floats:
+        return np.ceil(rng.exponential(mean, size) * DAYS_A_YEAR)
+
+    onset = np.ceil(G_inverse(rng.exponential(size=size), r) * 45 * np.exp(-eta) * DAYS_A_YEAR)
+    before, closes = 365 + days(3), np.round(rng.uniform(3, 10, size) * DAYS_A_YEAR)
+    death = days(70 * np.exp(-0.07 * older))
+    last = np.minimum(np.minimum(days(12), closes), death)
+    death[death > last] = np.nan
+    is_old = rng.random(size) < 0.04
+    is_found = rng.random(size) < np.take(sensitivity, 1 * new)
+    code = np.where(is_found, np.where(is_old, days(6), onset + days(0.2)), np.inf)
+    code, onset = np.minimum(code, days(250)), np.where(is_old, -days(1), onset)
+    code[n::2], before[n + 1 :: 2] = -100, 200
+
+    ids, index = 1 + np.arange(size), END - closes.astype(int)
+    who = np.arange(size).repeat(rng.poisson((before + last) / DAYS_A_YEAR))
+    parts = [
+        ("visit", slice(None), -before), ("visit", slice(None), last),
+        ("N18.9", renal, -rng.integers(150, size=size)), ("I50.9", code <= last, code),
+        ("usual drug", ~new, 0 * last), ("new drug", new, 0 * last),
+    ]  # fmt: skip
+    rows = [(name, np.arange(size)[own], day[own]) for name, own, day in parts]
+    rows.append(("visit", who, rng.uniform(-before[who], last[who])))
+    stops = index + np.minimum(days(6), last).astype(int)
+    events = pd.concat(
+        pd.DataFrame({"id": ids[own], "date": index[own] + day.astype(int), "code": name}).assign(
+            **({"end": stops[own]} if "drug" in name else {})
+        )
+        for name, own, day in rows
+    )
+    fixed = {"sex": np.where(male, "male", "female"), "race": "white", "site": "S1"}
+    patients = {"id": ids, "birth": index - age.astype(int), "death": index + death.astype("m8[D]")}
+    written = np.where(
+        onset > last, "none", (index + np.minimum(onset, last).astype(int)).astype(str)
+    )
+    arm = pd.Categorical.from_codes(1 * new[:n], pd.Index(["usual", "new"]))
+    return Draw(
+        onset=onset[:n] / DAYS_A_YEAR,
+        surrogates={"icd": code[:n] / DAYS_A_YEAR},
+        first_visit=np.zeros(n),
+        last_visit=last[:n] / DAYS_A_YEAR,
+        covariates={"id": ids[:n], "arm": arm, "age": age[:n] / DAYS_A_YEAR}
+        | {"sex": np.where(male, "male", "female")[:n], "renal": 1 * renal[:n]},
+        outcome_columns=("onset_time", "onset_status"),
+        time_suffix="time",
+        formula="arm + age + sex + renal",
+        truth=truth,
+        death=death[:n] / DAYS_A_YEAR,
+        tables={
+            "patients": pd.DataFrame(patients | fixed),
+            "events": events.sort_values(["id", "date"], ignore_index=True),
+            "review": pd.DataFrame({"id": ids, "onset": written}),
+        },
+    )
+
+
 # --- Drawing a design, and censoring and reviewing it.
 
 
 _DESIGNS: dict[str, Callable[..., Draw]] = {"paper": paper, "ehr": ehr, "warehouse": ehr}
+_DESIGNS["new_users"] = new_users
 
 
 class SyntheticCohort(Cohort):
@@ -375,8 +465,8 @@ class SyntheticCohort(Cohort):
     site_effects : pandas.Series
         Each site's true effect, in the "ehr" design.
     tables, omop : dict of DataFrame
-        In the "warehouse" design, its ``patients``, ``events`` and ``review``, and the first two as
-        OMOP tables. Otherwise they are empty.
+        In "warehouse" and "new_users", the ``patients``, ``events`` and ``review``, and the first
+        two as OMOP tables. Otherwise they are empty.
     """
 
     truth: pd.Series
@@ -427,12 +517,13 @@ def simulate(
 
     Parameters
     ----------
-    design : {"paper", "ehr", "warehouse"}
-        The paper's simulation design, a cohort shaped like its diabetes study, or that cohort with
-        deaths after the last visit and the long tables that it came from.
+    design : {"paper", "ehr", "warehouse", "new_users"}
+        The paper's simulation design, a cohort shaped like its diabetes study, that cohort with
+        deaths after the last visit and the long tables that it came from, or new users of two drugs
+        with their tables.
     n_labeled, n_unlabeled : int, optional
         By default 200 and five times the labeled for "paper", 1,613 and 113,623 for "ehr", and
-        1,613 and 20,000 for "warehouse".
+        otherwise 1,613 and 20,000.
     r : float
         The transformation of the true onset.
     r_surrogate : float, optional
@@ -449,6 +540,7 @@ def simulate(
         has ``death="death_age"``, and a record runs until the death. With ``death_gap=1`` as well,
         visits stop a mean of one year before it, and deaths are known until ``"registry_end"``.
         "warehouse" has those of "ehr", with ``mortality=1`` and ``death_gap=1``.
+        For "new_users": the new drug's ``ratio=0.7``, and each arm's ``sensitivity=(0.75, 0.92)``.
 
     Returns
     -------
@@ -461,7 +553,7 @@ def simulate(
         n_labeled = 200 if design == "paper" else 1_613
     check_count("n_labeled", n_labeled, 1)
     if n_unlabeled is None:
-        n_unlabeled = {"paper": 5 * n_labeled, "ehr": 113_623, "warehouse": 20_000}[design]
+        n_unlabeled = {"paper": 5 * n_labeled, "ehr": 113_623}.get(design, 20_000)
     check_count("n_unlabeled", n_unlabeled, 0)
     if r_surrogate is not None:
         parameters["r_surrogate"] = check_r(r_surrogate, "r_surrogate")
@@ -474,13 +566,10 @@ def simulate(
         parameters.setdefault("death_gap", 1 if parameters["mortality"] else None)
     rng = np.random.default_rng(seed)
     drawn = draw(rng, n_labeled + n_unlabeled, check_r(r), **parameters)
-    tables = None
-    if design == "warehouse":
-        drawn, tables = long_tables(drawn, n_labeled, rng)
-    return _observe(drawn, n_labeled, tables)
+    return _observe(long_tables(drawn, rng) if design == "warehouse" else drawn, n_labeled)
 
 
-def _observe(drawn: Draw, n_labeled: int, tables: Any) -> SyntheticCohort:
+def _observe(drawn: Draw, n_labeled: int) -> SyntheticCohort:
     window = {"first_visit": drawn.first_visit, "last_visit": drawn.last_visit}
     names = pd.array(["exact", "left", "right"], dtype=pd.Series(["text"]).dtype)
 
@@ -495,8 +584,18 @@ def _observe(drawn: Draw, n_labeled: int, tables: Any) -> SyntheticCohort:
     for name, onset in drawn.surrogates.items():
         surrogates[name] = (f"{name}_{drawn.time_suffix}", f"{name}_status")
         columns.update(zip(surrogates[name], record(onset, len(onset)), strict=True))
-    vital = {"death_age": drawn.death, "registry_end": drawn.registry_end}
+    vital = {
+        (died := f"death_{drawn.time_suffix}"): drawn.death,
+        "registry_end": drawn.registry_end,
+    }
     death = {name: x for name, x in vital.items() if x is not None}
+    options = {"time_label": "Age", "time_unit": "years"} if drawn.time_suffix == "age" else {}
+    if "arm" in drawn.covariates:
+        options = {
+            "time_label": "Time since the index",
+            "time_unit": "years",
+            "entry": "first_visit",
+        }
     frame = pd.DataFrame(columns | window | drawn.covariates | death, copy=False)
     return SyntheticCohort(
         frame,
@@ -505,8 +604,8 @@ def _observe(drawn: Draw, n_labeled: int, tables: Any) -> SyntheticCohort:
         drawn.truth,
         drawn.formula,
         drawn.site_effects,
-        None if drawn.death is None else "death_age",
+        None if drawn.death is None else died,
         deaths_known_until=None if drawn.registry_end is None else "registry_end",
-        tables=tables,
-        **({"time_label": "Age", "time_unit": "years"} if drawn.time_suffix == "age" else {}),
+        tables={k: x.head(n_labeled) if k == "review" else x for k, x in drawn.tables.items()},
+        **options,
     )

@@ -4,6 +4,7 @@ import argparse
 import os
 import platform
 import re
+import timeit
 import warnings
 import zlib
 from collections.abc import Callable
@@ -51,6 +52,11 @@ def each_seed(replicate: Callable[..., list[dict]], count: int, *arguments: Any)
     first = zlib.crc32("".join(map(str, arguments[:1])).encode())
     runs = Parallel(-1)(delayed(quietly)(first + k) for k in range(count))
     return pd.DataFrame([row for run in runs for row in run])
+
+
+def seconds(call: Callable[..., Any], *arguments: Any, **options: Any) -> float:
+    """The least of three runs."""
+    return min(timeit.repeat(lambda: call(*arguments, **options), number=1, repeat=3))
 
 
 def markdown(rows: pd.DataFrame | list[dict[str, Any]]) -> str:

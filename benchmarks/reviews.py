@@ -1,13 +1,11 @@
 """Charts with no answer, surrogates that were read in part, and departures from the assumptions."""
 
-import time
-
 import numpy as np
 import pandas as pd
 from scipy import special
 
 import bayes_dcssl as dc
-from benchmarks._common import each_seed, joined, markdown, publish, run_parts
+from benchmarks._common import each_seed, joined, markdown, publish, run_parts, seconds
 
 BETA, FORMULA = pd.Series({"x": 0.5, "male": 0.4}), "x + male"
 TYPICAL, AGE = {"x": 0.0, "male": 1}, 70
@@ -182,14 +180,6 @@ def departures(quick: bool) -> None:
 
 
 def speed(quick: bool) -> None:
-    def seconds(call: object, *arguments: object) -> float:
-        times = []
-        for _ in range(3):
-            start = time.perf_counter()
-            call(*arguments)
-            times.append(time.perf_counter() - start)
-        return min(times)
-
     ratios = []
     for name, value in DEPARTURES.items():
         cohort = cohort_of(departed(0, name, 5_000 if quick else 115_236, 1_613))

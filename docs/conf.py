@@ -19,6 +19,7 @@ CONTENTS = {
         "fitting",
         "bayes",
         "risk",
+        "treatment",
         "evaluation",
         "reporting",
         "extending",

@@ -21,6 +21,7 @@ LAYERS = [
     "bayes",
     "illness_death",
     "evaluation",
+    "treatment",
     "review",
     "report",
     "cli",

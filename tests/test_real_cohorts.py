@@ -42,7 +42,9 @@ def test_a_covariate_from_the_charts_cannot_be_augmented(wilms):
     )
     with pytest.raises(dc.DataError, match="'histol'.*chart_covariates=.* use fit_npmle"):
         dc.fit_ssl(cohort, "C(histol) + age")
-    with pytest.warns(dc.DataWarning, match="'histol' is known mostly from the charts.*fit_npmle"):
+    with pytest.warns(
+        dc.DataWarning, match="'histol' is known mostly from the charts.*chart_covariates"
+    ):
         fit = dc.fit_ssl(cohort, "C(histol) + age", missing="indicator")
     assert_allclose(fit.coef, dc.fit_npmle(cohort, "C(histol) + age").coef)
     with pytest.warns(dc.DataWarning, match="auxiliary column 'histol'.* left out"):

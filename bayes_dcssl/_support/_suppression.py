@@ -17,6 +17,14 @@ HIDDEN = "suppressed"
 SHOWN, LARGE, SMALL, UNKNOWN = range(4)
 
 
+def counts_of(table: pd.DataFrame) -> list[str]:
+    """The names of the columns that may be counts of patients."""
+    known = table.attrs.get("columns", ())
+    return list(
+        dict.fromkeys([*COUNTS, *(x for x in known if f"{x}_mean" in known and f"{x}_sd" in known)])
+    )
+
+
 def is_small(values: Floats, least: int) -> Mask:
     return (values > 0) & (values < least)
 
@@ -33,7 +41,7 @@ def concealed(table: pd.DataFrame, least: int | None = None) -> pd.DataFrame:
     By default, `least` is the table's own ``min_count``.
     """
     least = least or table.attrs.get("min_count") or 1
-    if least == 1 or {*table}.isdisjoint([*COUNTS, "observed"]):
+    if least == 1 or {*table}.isdisjoint([*counts_of(table), "observed"]):
         return table
     out, names = table.copy(), _row_names(table)
     for name, states in _by_column(table, names, least).items():
@@ -78,7 +86,11 @@ def _states(parts: Floats, least: int, already: Mask | bool = False) -> Ints:
 
 
 def _by_column(table: pd.DataFrame, names: pd.DataFrame, least: int) -> dict[str, Ints]:
-    counts = {x: _numbers(table, x) for x in COUNTS if x in table and table[x].dtype.kind in "iuf"}
+    counts = {
+        x: _numbers(table, x)
+        for x in counts_of(table)
+        if x in table and table[x].dtype.kind in "iuf"
+    }
     counts = {name: np.nan_to_num(x) for name, x in counts.items() if len(x)}
     if counts and {*counts} <= {*STATUSES}:  # these add up along a row
         rows = [_states(row[:, None], least) for row in np.transpose([*counts.values()])]
@@ -162,7 +174,7 @@ def _of_population(counts: Floats, names: pd.DataFrame, least: int) -> Ints:
 
 def _row_names(table: pd.DataFrame) -> pd.DataFrame:
     """A table's index, and any columns before its counts to which an index was reset."""
-    leading = takewhile(lambda name: name not in COUNTS, table.columns)
+    leading = takewhile(lambda name: name not in counts_of(table), table.columns)
     keys = "time", "group", "subgroup", "level"
     names = [x for x in leading if x in keys or table[x].dtype.kind not in "iuf"]
     parts = [table[names].reset_index(drop=True)]

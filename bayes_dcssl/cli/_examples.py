@@ -86,7 +86,7 @@ def _table(name: str) -> pd.DataFrame:
 
 
 def simulate(
-    design: Annotated[str, Option(help="paper, ehr or warehouse.")] = "paper",
+    design: Annotated[str, Option(help="paper, ehr, warehouse or new_users.")] = "paper",
     n_labeled: Annotated[int | None, Option(help="Reviewed charts.")] = None,
     n_unlabeled: Annotated[int | None, Option(help="Other patients.")] = None,
     r: R = 0.0,

@@ -165,7 +165,8 @@ class Cohort(Displayed):
     **Rounded onsets.** One that is known to its year or month is an interval within the window. So
     are ten or more that are all on one day of the year, quarter or month, or all whole years of
     age. If far too many are in the year of the first visit, they are left-censored at that year's
-    end. One in the year of `entry` is after it. Other ties are treated as by Breslow.
+    end. One in the year of `entry` is refused if others precede entry. Other ties are treated as by
+    Breslow.
 
     **Placeholders.** These are refused until they are named: a database's usual first or last date,
     an age over 123, a few times far beyond the rest, a word such as "unknown" or a package's
@@ -344,14 +345,20 @@ class Cohort(Displayed):
         records.labels.attach(table)
         return table if table["interval"].any() else table.drop(columns="interval")
 
-    def describe(self, columns: str | Sequence[str] | None = None) -> pd.DataFrame:
-        """The baseline table: the reviewed patients beside the unreviewed.
+    def describe(
+        self, columns: str | Sequence[str] | None = None, *, by: str | None = None
+    ) -> pd.DataFrame:
+        """The baseline table: the reviewed patients beside the unreviewed, or by arm.
 
         Parameters
         ----------
         columns : str or sequence of str, optional
             Columns, or surrogates by name. By default, the visits, surrogates and deaths, and each
             number or category of at most 20 levels that plays no other part in the cohort.
+        by : str, optional
+            A column whose levels take the place of the reviewed and the unreviewed. The last rows
+            then have, as their ``_mean``, the person-time and the rates of codes, deaths and
+            onsets.
 
         Returns
         -------
@@ -362,7 +369,7 @@ class Cohort(Displayed):
             whole cohort. Each stand-in is also set against its chart covariate, among the reviewed.
             `format_table` gives it as a journal prints it.
         """
-        return baseline_table(self._records, columns)
+        return baseline_table(self._records, columns, by)
 
     def records(self) -> pd.DataFrame:
         """Each patient as they were read, to check against the source.
@@ -612,7 +619,7 @@ def _reader_of_readings(
     if form is not None:
         forms = {x: format_of(table[x], dating.date_format) for x in own}
         forms |= dict.fromkeys(Roles([outcome]).times, form)
-        dating = dating._replace(date_format={k: x for k, x in forms.items() if x})
+        dating = Dating(dating.origin, {k: x for k, x in forms.items() if x}, dating.resolution)
     return EventReader(
         table, Roles([outcome], roles.window, entry=roles.entry), {x: x for x in MEANINGS}, dating,
         placeholders, [*frame.columns, *reader.columns.elsewhere],

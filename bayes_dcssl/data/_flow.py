@@ -66,9 +66,13 @@ def _unused(records: Records, fit: Any) -> list[tuple[str, int]]:
     charts = len(own.labeled)
     if used is not None and used > charts:
         raise DataError(f"The fit has {used:,} charts, and this cohort {charts:,}. Give its own.")
+    has_blanks = own.frame.filter(columns).iloc[own.labeled].isna().any(axis=None)
     return [
         ("undated, and perhaps before entry", len(records.labeled) - charts),
-        ("lacking a covariate", 0 if used is None else charts - used),
+        (
+            "lacking a value" if has_blanks else "not in the fit",
+            0 if used is None else charts - used,
+        ),
         ("onset or end of record by entry", np.sum(~own.outcome.counted) if idle is None else idle),
     ]
 

@@ -97,7 +97,7 @@ def question_straddling(
             name,
             doubtful,
             "is within the year or month of an onset, which may have come before it,",
-            "Move every patient's entry to the end of its year or month.",
+            "Have those onsets dated, or move everyone's entry to the end of its year or month.",
             "those onsets all came after it",
         )
 

@@ -12,7 +12,7 @@ import pandas as pd
 from pandas.api import types
 
 from bayes_dcssl._support._arrays import Floats, Ints, Mask
-from bayes_dcssl._support._errors import DataError, DataWarning, naming, warn
+from bayes_dcssl._support._errors import DataError, DataWarning, listing, naming, warn
 from bayes_dcssl.data._clock import format_of, holds_dates, holds_durations, one_order, years
 from bayes_dcssl.data._dates import DAYS_A_YEAR, Ages, from_values, looks_like_a_date, orders_shown
 from bayes_dcssl.data._onsets import Charts, Event, EventReader, Interval, Roles
@@ -61,8 +61,8 @@ _WORDS = {meaning: word for word, meaning in MEANINGS.items()}
 RECORDED = "_recorded"
 # What a sheet has for its readers, and what REDCap adds to it. None is a covariate.
 _NO_COVARIATE = re.compile(
-    r"id|birth|death|first visit|last visit|plan|order|reviewed|label probability|reading|redcap .*"
-    r"|(.* )?(complete|timestamp)|repeat (instrument|instance)|event name"
+    r"id|birth|death|first visit|last visit|index date|plan|order|reviewed|label probability"
+    r"|reading|redcap .*|(.* )?(complete|timestamp)|repeat (instrument|instance)|event name"
 )
 # REDCap's double entry keeps the records 17--1 and 17--2, and merges them into 17.
 _DOUBLE_ENTRY = r"--[12]$"
@@ -136,6 +136,10 @@ class ChartReadings:
         is_unread = (status == BLANK) & (~is_blank | (if_blank == BLANK))
         is_done, is_form = _completion(self.sheet, self._columns[0], ~is_blank)
         empty = is_blank & is_form & is_done
+        if if_blank == RIGHT:
+            lost = cells.iloc[:, 0].astype(str).eq("#N/A").to_numpy(bool)
+            remedy = "Blank it if there was no onset, or write a word for 'undetermined'."
+            refuse(cells.iloc[:, 0], lost, "has a spreadsheet's failed lookup", remedy)
         if if_blank in (RIGHT, UNDETERMINED):
             status[empty] = if_blank
         elif if_blank is None and isinstance(event, str) and not (status == RIGHT).any():
@@ -210,6 +214,8 @@ class ChartReadings:
         each = table.assign(first=first, last=last).groupby("key", sort=False)
         close = _CLOSE_DAYS / (1 if self.is_dated else DAYS_A_YEAR)
         close = close if self._close is None else self._close
+        if self._close and not self.is_dated and close > pd.Series(last).max() / 2:
+            raise DataError(f"close={close:g} is in the unit of the onsets, which are numbers.")
         differ = (each["status"].nunique() > 1) | (each["first"].max() - each["last"].min() > close)
         return differ.index[differ]
 
@@ -319,8 +325,8 @@ class ChartReadings:
             keys.isin(differing).to_numpy() & is_read,
             f"has {len(differing):,} patient(s) whose readers differ, with no adjudication,",
             "Write their sheet with review.to_adjudicate.save('adjudicate.csv'), have it filled "
-            "in, and give Review both sheets. If one of the readers adjudicated, name them as "
-            "adjudicator=.",
+            f"in, and give Review both sheets. If one of {listing(self.table['reader'].unique())} "
+            "adjudicated, name them as adjudicator=.",
         )
 
 

@@ -282,6 +282,8 @@ class _Unasked(tuple[str, ...]):
 
 # The default of ``auxiliary=``, which stands for the columns that a cohort brings along.
 ITS_OWN = _Unasked()
+# The column of dates from which a warehouse counts a new user's time.
+INDEX = "index_date"
 FIRST_VISIT, OUTCOME = "first visit", "outcome"
 # Where everyone's outcome is known, it is also the first surrogate, under this name.
 OWN_OUTCOME = "the outcome"
@@ -401,6 +403,14 @@ class Records:
         """Each patient's probability of review, which is the same for all if none is given."""
         n = len(self.frame)
         return np.full(n, len(self.labeled) / n) if self.probability is None else self.probability
+
+    def as_if_reviewed(self) -> "Records":
+        """With an onset for everyone, all at one time, so that a formula can be read for all."""
+        onsets = Outcome(*np.ones((2, len(self.frame))))
+        rows = np.arange(len(onsets))
+        return replace(
+            self, labeled=rows, outcome=onsets, probability=None, landmarks=(), answers=None
+        )
 
     def as_drawn(self) -> "Records":
         """With every chart that was drawn as labeled, though only the design then holds."""

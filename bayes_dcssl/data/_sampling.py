@@ -19,7 +19,8 @@ from scipy import sparse, stats
 from bayes_dcssl._support._arrays import Floats, Ints, Mask
 from bayes_dcssl._support._errors import DataError, doubt, listing
 from bayes_dcssl._support._suppression import GROUPS
-from bayes_dcssl.data._covariates import Covariate, is_blank, read_covariate
+from bayes_dcssl.data._covariates import Covariate, is_blank, read_covariate, subgroups
+from bayes_dcssl.data._outcome import Outcome
 from bayes_dcssl.data._records import FIRST_VISIT, OWN_OUTCOME, Records
 from bayes_dcssl.data._table import (
     MISSING,
@@ -42,6 +43,8 @@ from bayes_dcssl.numerics._newton import PriorBlock, Ridge
 
 # A column with more levels than this is shown only on request. It may well hold names.
 _MOST_LEVELS = 20
+# Rates are for so many units of time.
+_PER = 1_000
 # A row: its variable, its level, and each patient's value, which is NaN where it does not count.
 _Row = tuple[str, Any, Floats | Mask]
 
@@ -180,35 +183,75 @@ def pairs_with_stand_ins(records: Records) -> Iterator[tuple[Any, Covariate, Any
 # --- The baseline table: reviewed patients beside the unreviewed.
 
 
-def baseline_table(records: Records, columns: str | Sequence[str] | None) -> pd.DataFrame:
+def baseline_table(records: Records, columns: str | Sequence[str] | None, by: Any) -> pd.DataFrame:
     """As ``Cohort.describe``."""
+    frame, n = records.first_values, len(records.frame)
     if columns is None:
-        known = covariates_of(records)
-        names = [*known, *_charted(records)]
-        rows = [*_of_columns(known | _charted(records), records), *_of_records(records)]
+        known = covariates_of(records) | ({} if by else _charted(records))
+        known = {k: x for k, x in known.items() if not (by and answering([k], by))}
+        names, rows = list(known), [*_of_columns(known, records), *_of_records(records)]
     else:
-        frame = records.first_values
         names = [columns] if isinstance(columns, str) else list(columns)
         rows = [row for name in names for row in _of_name(name, frame, records)]
-    reviewed = np.isin(np.arange(len(records.frame)), records.labeled)
-    lines: list[dict[str, Any]] = [
-        {name: int(x.sum()) for name, x in zip(GROUPS, (reviewed, ~reviewed), strict=True)}
-    ]
-    lines += [_compared(values, reviewed, records.weights) for _, _, values in rows]
-    # What only the charts have is counted among them alone.
-    own = {records.labels(name) for name in records.unknown_among(names)}
-    against = list(_against_charts(records, names))
-    lines += [_compared(values, reviewed, None) for _, _, values in against]
-    rows += against
-    own |= {variable for variable, _, _ in against}
-    for line, (variable, _, _) in zip(lines[1:], rows, strict=True):
-        for key in [x for x in line if variable in own and not x.startswith(GROUPS[0])]:
-            line[key] = np.nan
-    index = [("Patients", ""), *((variable, level) for variable, level, _ in rows)]
-    table = pd.DataFrame(lines, pd.MultiIndex.from_tuples(index, names=["variable", "level"]))
-    order = [f"{group}{part}" for group in GROUPS for part in ("", "_mean", "_sd")] + ["smd"]
-    order += ["weighted_smd"] * (records.weights is not None)
+    reviewed = np.isin(np.arange(n), records.labeled)
+    groups = dict(zip(GROUPS, (reviewed, ~reviewed), strict=True))
+    if by is not None:
+        if unknown := records.unknown_among([by, *names]):
+            raise DataError(f"Only the charts have {listing(unknown)}. Describe it without by=.")
+        groups = {str(k): x for k, x in subgroups(frame, by, "Give these a level.").items()}
+    weights = records.weights if by is None else None
+    index = [("Patients", "")]
+    cells: list[dict[str, Any]] = [{name: int(x.sum()) for name, x in groups.items()}]
+    charted = {records.labels(name) for name in records.unknown_among(names)}
+    against = [] if by else list(_against_charts(records, names))
+    for k, (variable, level, values) in enumerate([*rows, *against]):
+        line = _compared(values, groups, weights if k < len(rows) else None)
+        if variable in charted or k >= len(rows):  # only the charts have these
+            line = {name: x for name, x in line.items() if name.startswith(GROUPS[0])}
+        index.append((variable, level))
+        cells.append(line)
+    for variable, line in _rates(records, groups) if by else ():
+        index.append((variable, ""))
+        cells.append(line)
+    table = pd.DataFrame(cells, pd.MultiIndex.from_tuples(index, names=["variable", "level"]))
+    order = [f"{group}{part}" for group in groups for part in ("", "_mean", "_sd")] + ["smd"]
+    order += ["weighted_smd"] * (weights is not None)
     return records.labels.attach(table.reindex(columns=order))
+
+
+def _rates(records: Records, groups: dict[str, Mask]) -> Iterator[tuple[str, dict[str, Any]]]:
+    """Each group's time under observation, and its events with their rate in the time at risk."""
+    records = records.dated()
+    window, labels, n = records.window, records.labels, len(records.frame)
+    starts = [x for x in (window and window.first, records.entry) if x is not None]
+    start, rows = np.max([np.zeros(n), *starts], axis=0), np.arange(n)
+    unit = f"person-{labels.unit or 'time'}"
+
+    def line(event: Outcome, among: Ints, weights: Floats | float = 1.0) -> dict[str, Any]:
+        time = (event.lower.clip(min=start[among]) + event.time) / 2 - start[among]
+        is_new = ~event.right & (event.upper > start[among])
+        out: dict[str, Any] = {}
+        for name, member in groups.items():
+            own = weights * member[among]
+            spent = np.sum(own * time.clip(min=0) * (is_new | event.right))
+            out[name] = int(np.sum(is_new & member[among]))
+            out[f"{name}_mean"] = _PER * np.sum(own * is_new) / spent if spent else np.nan
+        return out
+
+    if window is not None:
+        length = (window.last - start).clip(min=0)
+        spans = {f"{name}_mean": length[x].sum() for name, x in groups.items()}
+        yield unit.capitalize(), spans | {name: int(x.sum()) for name, x in groups.items()}
+    per = f"per {_PER:,} {unit}"
+    for name, code in records.surrogates.items():
+        yield f"{labels(name)}, {per}", line(code, rows)
+    if records.has_vital_follow_up:
+        assert records.death is not None
+        yield f"Deaths, {per}", line(Outcome(records.vital_end, records.death), rows)
+    if len(records.labeled) > 0 and OWN_OUTCOME not in records.surrogates:
+        yield "Charts", {name: int(x[records.labeled].sum()) for name, x in groups.items()}
+        weights = 1.0 if records.weights is None else records.weights
+        yield f"Onsets in the charts, {per}", line(records.outcome, records.labeled, weights)
 
 
 def _read(column: pd.Series) -> Covariate:
@@ -318,7 +361,8 @@ def _of_records(records: Records) -> Iterator[_Row]:
     if (window := records.window) is not None:
         own = [labels.names.get(x) for x, role in records.roles.items() if role == FIRST_VISIT]
         first = next(filter(None, own), f"{labels.time or 'Time'} at the first visit")
-        yield labels.axis(first), "", window.first
+        if window.first.any():
+            yield labels.axis(first), "", window.first
         yield labels.axis("Length of record"), "", window.last - window.first
     for name in [*records.surrogates, *records.partial]:
         yield from _of_surrogate(name, records)
@@ -327,12 +371,17 @@ def _of_records(records: Records) -> Iterator[_Row]:
         yield from (("Died", level, x) for level, x in {"no": ~died, "yes": died}.items())
 
 
-def _compared(values: Floats | Mask, reviewed: Mask, weights: Floats | None) -> dict[str, Any]:
-    """Each group's count, mean and SD, and the difference of the means in their typical SD."""
+def _compared(
+    values: Floats | Mask, groups: dict[str, Mask], weights: Floats | None
+) -> dict[str, Any]:
+    """Each group's count, mean and SD, and the difference of the means in their typical SD.
+
+    That is the reviewed less the rest, or else the group that is furthest from the first, less it.
+    """
     out: dict[str, Any] = {}
     is_level = values.dtype == bool
     variances = []
-    for name, rows in zip(GROUPS, (reviewed, ~reviewed), strict=True):
+    for name, rows in groups.items():
         own = pd.Series(values[rows])
         out |= {name: int(own.sum() if is_level else own.count()), f"{name}_mean": own.mean()}
         out[f"{name}_sd"] = np.nan if is_level else own.std()
@@ -342,10 +391,13 @@ def _compared(values: Floats | Mask, reviewed: Mask, weights: Floats | None) -> 
         """Infinite for groups that differ and do not vary."""
         return 0.0 if isclose(one, other) else (one - other) / np.sqrt(np.mean(variances))
 
+    first, *others = (
+        out[f"{name}_mean"] for name in (GROUPS[::-1] if (*groups,) == GROUPS else groups)
+    )
     with np.errstate(all="ignore"):
-        out["smd"] = standardised(out["reviewed_mean"], out["unreviewed_mean"])
+        out["smd"] = max((standardised(x, first) for x in others), key=abs, default=np.nan)
         if weights is not None:
-            charts = values[reviewed].astype(float)
+            charts = values[groups[GROUPS[0]]].astype(float)
             known = ~np.isnan(charts)
             mean = charts[known] @ weights[known] / weights[known].sum()
             out["weighted_smd"] = standardised(mean, float(np.nanmean(values * 1.0)))

@@ -49,6 +49,13 @@ REFUSALS = [
         (CHART_COVARIATES,),
         "Use the charts alone, or fit_ssl, fit_risk or a formula in fit_bayes, with no changes.",
     ),
+    Refusal(
+        ("treatment_effect",),
+        (CHART_COVARIATES,),
+        "A propensity score needs everyone's confounders. Use fit_ssl, and its average_risk with "
+        "vary= for the arms.",
+    ),
+    Refusal(("treatment_effect",), (GROUPS,), "Make it a category, as in C(site), or a cluster=."),
     Refusal(("forecast_precision",), (CHART_COVARIATES,), "Plan with its stand-in."),
     Refusal((POSITIVE_R, PRIOR_ON_R), (CHANGES,), "Use r=0, for proportional hazards."),
     Refusal(

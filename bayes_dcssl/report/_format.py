@@ -14,7 +14,7 @@ from bayes_dcssl._support._arrays import Floats
 from bayes_dcssl._support._display import printable
 from bayes_dcssl._support._errors import DataError, check_count, listing
 from bayes_dcssl._support._files import atomic, csv_text
-from bayes_dcssl._support._suppression import COUNTS, GROUPS, concealed, is_small
+from bayes_dcssl._support._suppression import COUNTS, GROUPS, concealed, counts_of, is_small
 from bayes_dcssl.results._tables import LEAST_UNITS
 
 RATIOS = "hazard_ratio", "odds_ratio", "ratio"
@@ -66,6 +66,10 @@ _HEADINGS = METRICS | {
     "right": "None",
     "labeled": "Reviewed",
     "label_probability": "Chance of review",
+    "before": "Before weighting",
+    "after": "After weighting",
+    "e_value": "E-value",
+    "e_value_of_limit": "E-value of the limit",
 }
 # Names that need only a space for each underscore, and a capital.
 _PLAIN = {
@@ -75,7 +79,7 @@ _PLAIN = {
     "flagged", "by_chance", "probability", "prevalent", "probability_positive", "probability_wrong",
     "from_codes", "correction", "now", "if_random", "supervised", "semi_supervised",
     "charts_needed", "charts_worth", "cell", "status", "first_visit", "last_visit", "entry",
-    "death", "alive_until", "chosen", "converged", "step", "kind",
+    "death", "alive_until", "chosen", "converged", "step", "kind", "arm", "difference",
 }  # fmt: skip
 
 # Anything smaller shows as zero. It is far below what a study can measure, and above round-off.
@@ -282,14 +286,16 @@ def _as_table(given: Any) -> pd.DataFrame:
 
 def _refuse_unknown_counts(table: pd.DataFrame, least: int) -> None:
     """Columns that may be counts, or follow from them, but not under a name that says so."""
-    sources = {f"{x}_mean": [x] for x in GROUPS} | dict.fromkeys(["smd", "weighted_smd"], GROUPS)
+    counts = counts_of(table)
+    groups = counts[len(COUNTS) :] or list(GROUPS)
+    sources = {f"{x}_mean": [x] for x in groups} | dict.fromkeys(["smd", "weighted_smd"], groups)
     known = *KEYS, *ESTIMATES, "expected", "df", "level", *table.attrs.get("columns", ())
     is_transposed = any(name in COUNTS for name in table.index) and not {*table} & {*COUNTS}
 
     def may_reveal(name: Any, column: pd.Series) -> bool:
         if name in sources:
             return not {*sources[name]} <= {*table}
-        if name in COUNTS:
+        if name in counts:
             return column.dtype.kind not in "iufb"
         if str(name) in known or column.dtype.kind not in "iuf":
             return is_transposed and str(name) not in known
@@ -314,7 +320,7 @@ class _Formatter:
         # The rows of a baseline table that are of a number, and not a count.
         has_mean = table.filter(regex="_mean$").notna().any(axis=1).to_numpy()
         self._is_mean = has_mean & (self._is_baseline and table.index.get_level_values(1) == "")
-        self._counts = [x for x in COUNTS if x in table and table[x].dtype.kind in "iuf"]
+        self._counts = [x for x in counts_of(table) if x in table and table[x].dtype.kind in "iuf"]
 
     def of_index(self) -> Iterator[_Column]:
         index = self._table.index
@@ -379,7 +385,7 @@ class _Formatter:
         values = floats(column)
         if str(name).endswith(("p_value", "tail_probability")):
             return list(map(p_value, values))
-        if str(name).endswith("smd"):
+        if str(name).endswith("smd") or name in ("before", "after"):
             return [fixed(x, 2) for x in values]
         if are_whole(values):
             is_ours = heading(name) != name  # one of the user's may be an id
@@ -402,11 +408,13 @@ class _Formatter:
     def _characteristic(self, row: int, variable: str, level: Any) -> str:
         if level != "":
             return f"{variable}: {key(level)}"
-        return variable + ", mean (SD)" * bool(self._is_mean[row])
+        is_total = self._table.filter(regex="_sd$").iloc[row].isna().all() and "erson-" in variable
+        return variable + ", mean (SD)" * bool(self._is_mean[row] and not is_total)
 
     def _keys(self, name: Any, values: Any) -> list[str]:
         """Only the library's own words and the names of columns are replaced."""
         words = (METRICS if name == "metric" else {}) | (self._words if name in NAMED else {})
+        words = {"hazard_ratio": "hazard ratio"} if name == "quantity" else words
         return [words.get(x, x) if isinstance(x, str) else key(x) for x in values]
 
     def _heading(self, name: Any) -> str:

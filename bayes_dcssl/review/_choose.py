@@ -15,7 +15,7 @@ from bayes_dcssl._support._errors import DataError, check_count, check_r, sugges
 from bayes_dcssl._support._suppression import count_text
 from bayes_dcssl.data._cohort import Cohort, records_of
 from bayes_dcssl.data._outcome import Outcome
-from bayes_dcssl.data._records import ITS_OWN, Records
+from bayes_dcssl.data._records import INDEX, ITS_OWN, Records
 from bayes_dcssl.data._table import locate
 from bayes_dcssl.design._charts import ChartModel, CovariateModel, imputed_rows
 from bayes_dcssl.design._design import is_informative
@@ -61,7 +61,7 @@ _PRECISION = ["now", "if_random", "expected"]
 class ReviewPlan(Displayed, pd.DataFrame):
     """A DataFrame on the cohort's index, with ``chosen`` and ``label_probability``.
 
-    If the cohort has ``id=``, that column comes first.
+    If the cohort has ``id=``, that column comes first. A new user's ``index_date`` comes last.
 
     It comes from `choose_charts`. Its constructor is not public.
 
@@ -278,7 +278,7 @@ def choose_charts(
     # With the same seed for two waves, those passed over in one would be passed over again.
     rng = np.random.default_rng([np.random.default_rng(seed).integers(2**62), unread.sum()])
     first = unread.all()
-    known = _as_if_reviewed(records) if first else records
+    known = records.as_if_reviewed() if first else records
     if first and records.unknown_among(SplitFormula.of(formula).columns):
         formula = "1"  # nothing can be checked before it has any values
     options: Any = {"whole_cohort": True, "auxiliary": auxiliary, "missing": missing}
@@ -334,15 +334,6 @@ def _cross_fitted_wave(
     return chance, variance
 
 
-def _as_if_reviewed(records: Records) -> Records:
-    """With an onset for everyone, all at one time, so that a formula can be checked."""
-    onsets = Outcome(*np.ones((2, len(records.frame))))
-    rows = np.arange(len(onsets))
-    return replace(
-        records, labeled=rows, outcome=onsets, probability=None, landmarks=(), answers=None
-    )
-
-
 def _plan(cohort: Cohort, chosen: Ints, chance: Floats, precision: pd.DataFrame) -> ReviewPlan:
     index = cohort.frame.index
     names = records_of(cohort, reviewed=False).frame.index
@@ -351,6 +342,9 @@ def _plan(cohort: Cohort, chosen: Ints, chance: Floats, precision: pd.DataFrame)
     if not names.identical(index):
         plan.insert(0, names.name, names, allow_duplicates=True)
     plan.for_reviewers = pd.DataFrame({"order": 1 + np.arange(len(chosen))}, names[chosen])
+    if records_of(cohort, reviewed=False).dating.origin == INDEX:
+        plan[INDEX] = cohort.frame[INDEX].array
+        plan.for_reviewers[INDEX] = plan[INDEX].array[chosen]
     plan.precision = precision
     return plan
 

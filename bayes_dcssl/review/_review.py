@@ -7,6 +7,7 @@ Fleiss, Cohen and Everitt (1969), Psychological Bulletin 72, 323-327.
 """
 
 import os
+import re
 from collections.abc import Mapping
 from dataclasses import replace
 from numbers import Real
@@ -24,7 +25,8 @@ from bayes_dcssl._support._files import write_csv
 from bayes_dcssl.data._labels import Labels
 from bayes_dcssl.data._onsets import Event, Roles
 from bayes_dcssl.data._readings import ChartReadings, in_iso
-from bayes_dcssl.data._table import answering, as_frame, find_id, sheet_keys
+from bayes_dcssl.data._records import INDEX
+from bayes_dcssl.data._table import answering, as_frame, find, find_id, sheet_keys
 from bayes_dcssl.data._words import BLANK, without_blank
 from bayes_dcssl.frequentist._influence import ReviewDesign
 from bayes_dcssl.io._plans import Plan, chances_under, plans_of
@@ -162,7 +164,7 @@ class Review(ChartReadings, Displayed):
         is_entered_twice = (sheet_keys(ids) != keys).any()
         columns = {self.ids.name: keys if is_entered_twice else ids.array}
         columns[self._reviewer or "reader"] = self._adjudicator
-        context = [x for x in ("first_visit", "last_visit") if x in self.sheet]
+        context = [x for x in ("first_visit", INDEX, "last_visit") if x in self.sheet]
         columns |= {x: self.sheet[x][own][first].array for x in context}
         columns |= {x: readings[x].array for x in readings} | dict.fromkeys(self._columns, "")
         return Sheet(columns | ({} if self._flag is None else {self._flag: 1}))
@@ -186,7 +188,12 @@ def _listed(given: Any) -> list[Any]:
 def _read(source: Any, request: Request, how: Mapping[str, Any]) -> tuple[pd.DataFrame, Any]:
     """One sheet, and its column of ids, which in a file is read as text."""
     is_file = isinstance(source, str | os.PathLike)
-    sheet = read_table(source, request, **how) if is_file else as_frame(source).copy()
+    try:
+        sheet = read_table(source, request, **how) if is_file else as_frame(source).copy()
+    except DataError as error:
+        raise DataError(re.sub(r"\bsheet=", "worksheet=", str(error))) from None
+    # With labels for headers, REDCap calls every form's flag "Complete?".
+    sheet.columns = [f"{x}.{k}" if x == "Complete?" else x for k, x in enumerate(sheet)]
     if request.id is not None:
         return sheet, request.id
     name = "record_id" if answering(sheet.columns, "record_id") else "id"
@@ -201,11 +208,16 @@ def _as_one(
         raise DataError("There are no rows. Give one for each reading.")
     if len(sheets) == 1:
         return sheets[0]
+    names: list[Any] = []  # each column as it is first spelled
     parts, id = [], find_id(*sheets[0]).name
     are_alike = len({find_id(*x).dtype for x in sheets}) == 1
     for k, ((sheet, name), source) in enumerate(zip(sheets, sources, strict=True), 1):
         ids = find_id(sheet, name)
-        sheet = sheet.drop(columns=ids.name, errors="ignore").assign(**in_iso(sheet, roles.times))
+        met = (find(sheet, x).name for x in names if answering(sheet.columns, x))
+        sheet = sheet.rename(columns={x: names[answering(names, x)[0]] for x in met})
+        names += [x for x in sheet if x not in names]
+        own = sheet.columns[answering(sheet.columns, ids.name)]
+        sheet = sheet.drop(columns=own, errors="ignore").assign(**in_iso(sheet, roles.times))
         sheet.insert(0, id, ids.array if are_alike else sheet_keys(ids).array)
         whose = Path(source).name if isinstance(source, str | os.PathLike) else f"sheet {k}"
         parts.append(sheet.set_axis([f"{x} of {whose}" for x in sheet.index]))

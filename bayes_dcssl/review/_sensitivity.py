@@ -59,6 +59,8 @@ _MOST_VALUES = 100
 _Z = special.ndtri(0.975)
 # An onset after drop-out is in one of so many intervals, each about as likely as the others.
 _INTERVALS = 4
+# An end of follow-up at so many times the latest chart's is a year, or in another unit.
+_FARTHEST = 10
 # A chart keeps this share of its weight, however surely it is taken to be wrong.
 _LEAST_WEIGHT = 1e-3
 
@@ -152,7 +154,7 @@ def sensitivity(
         the same record. 1 is neutral.
     missed, invented : float or sequence of float
         The share of true onsets that readers miss, or of patients with none to whom they give one.
-        Neither depends on anything else. 0 is neutral.
+        Neither depends on anything else, and an invented onset is within the record. 0 is neutral.
 
     Returns
     -------
@@ -220,21 +222,25 @@ class _Tilt:
                 "codes={'cannot tell': 'undetermined'}."
             )
         self._records, self._name = records, name
-        rows, self._ill = records.labeled, ~records.outcome.right
+        # An invented onset has a date within the record, so the prevalent are as they seem.
+        doubted = ~records.prevalent | (name != "invented")
+        self._rows = rows = records.labeled[doubted]
+        self._ill = ~records.outcome.right[doubted]
         cases = rows[self._ill]
         ridge = Ridge(known_of_everyone(records, rows, cases), rows)
-        self._chance = ridge.probabilities(1.0 * self._ill, np.ones(len(rows)), own=True)[rows]
+        chance = ridge.probabilities(1.0 * self._ill, np.ones(len(rows)), own=True)[rows]
+        self._chance = chance.clip(_LEAST_WEIGHT**2, 1 - _LEAST_WEIGHT**2)
 
     def __call__(self, value: float) -> Records:
         records, ill, chance = self._records, self._ill, self._chance
         if records.answers is not None and self._name == "undetermined":
-            answered = records.answers.chance[records.labeled]
+            answered = records.answers.chance[self._rows]
             true = answered * chance + (1 - answered) * value * chance / (1 + (value - 1) * chance)
         else:
             true = self._corrected(value)
         probability = records.chances.copy()
         factor = np.where(ill, true / chance, (1 - true) / (1 - chance))
-        probability[records.labeled] /= factor.clip(min=_LEAST_WEIGHT)
+        probability[self._rows] /= factor.clip(min=_LEAST_WEIGHT)
         n = len(probability)
         drawn = np.isin(np.arange(n), records.labeled)
         answers = records.answers or replace(Answers.none(n), drawn=drawn, draw=records.probability)
@@ -242,7 +248,7 @@ class _Tilt:
 
     def _corrected(self, value: float) -> Floats:
         """The chances of a true onset. They are held to 0 and 1, and keep their right total."""
-        weights = 1 / self._records.chances[self._records.labeled]
+        weights = 1 / self._records.chances[self._rows]
         floor = value * (self._name == "invented")
         wanted = (np.average(self._ill, weights=weights) - floor) / (1 - value)
         if not 0 < wanted < 1:
@@ -274,6 +280,11 @@ def _until(records: Records, until: Any) -> Floats:
     end = np.broadcast_to(end, len(records.frame))
     if name is not None:
         refuse(columns[name], np.isnan(end), "is blank", "Give when follow-up would have ended.")
+    if np.median(end) > _FARTHEST * records.outcome.time.max():
+        raise DataError(
+            f"until={until!r} is far past every record. Give it on the outcome's scale, or write "
+            "a date in full, as in '2024-12-31'."
+        )
     end = end if records.death is None else np.minimum(end, records.death)
     return end
 

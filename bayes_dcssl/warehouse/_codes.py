@@ -57,6 +57,8 @@ class Codes:
         By default, a negative result does not count. With ``"*"``, any does.
     column, sheet : str, optional
         The column of a list that has the codes, and its sheet, where those are not evident.
+    grace_days : float
+        As a change, how long an event that has an end lasts beyond it. With ``inf``, for ever.
 
     Notes
     -----
@@ -76,6 +78,7 @@ class Codes:
     descendants: bool
     but: "Codes | None"
     result: tuple[Any, ...] | None
+    grace_days: float
 
     def __init__(
         self,
@@ -91,7 +94,10 @@ class Codes:
         result: Any = None,
         column: str | None = None,
         sheet: str | int | None = None,
+        grace_days: float = 0,
     ) -> None:
+        if not (isinstance(grace_days, numbers.Real) and grace_days >= 0):
+            raise DataError(f"grace_days is a number of days, or inf, not {grace_days!r}.")
         if sheet is not None:
             codes = tuple(read_table(x, Request(as_written=True), sheet=sheet) for x in codes)
         own = tuple(x for each in codes for x in _flat(each, column, bool(descendants)))
@@ -115,6 +121,7 @@ class Codes:
             descendants=bool(descendants),
             but=Codes(others, descendants=descendants) if others else None,
             result=_several(result),
+            grace_days=grace_days,
         )
 
     @property

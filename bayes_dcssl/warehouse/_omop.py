@@ -24,6 +24,7 @@ EVENTS = {
     "visit_occurrence": ("visit", "visit_start_date"),
     "condition_occurrence": ("condition", "condition_start_date"),
     "drug_exposure": ("drug", "drug_exposure_start_date"),
+    "drug_era": ("drug", "drug_era_start_date"),
     "procedure_occurrence": ("procedure", "procedure_date"),
     "device_exposure": ("device", "device_exposure_start_date"),
     "measurement": ("measurement", "measurement_date"),
@@ -231,6 +232,11 @@ def _events(own: _Table) -> Dated:
         "concept": concept,
         "source": own.whole(f"{domain}_source_concept_id", needed=False),
     }
+    if domain in ("drug", "device"):
+        end = date.replace("start", "end")
+        if own.get(end) is not None or own.get(f"{end}time") is not None:
+            columns["end"] = end
+        columns["supply"] = own.whole("days_supply", needed=False)
     if domain in ("measurement", "observation"):
         columns |= _results(own)
     if domain == "observation":

@@ -175,6 +175,21 @@ class Events:
         own = own.mutate(place=ibis.row_number().over(group_by="id", order_by="day"))
         return self.database.fetch(own.filter(own["place"] == count - 1).drop("place"))
 
+    def firsts(self, among: Test, tests: list[Test]) -> pd.DataFrame:
+        """By ``id``, the ``first`` day of each kind of event, even if it is after the record."""
+        own = self._with_faults(self.table.filter(among(self.table)))
+        own = own.filter((own["fault"] < 0) | (own["fault"] >= len(FAULTS) - 2))
+        days = {f"first{k}": own["day"].min(where=test(own)) for k, test in enumerate(tests)}
+        return self.database.fetch(own.group_by("id").agg(**days))
+
+    def exposures(self, test: Test) -> pd.DataFrame:
+        """By ``id`` and ``day``, the last day that some events cover, if they say."""
+        own = self._sound(self.table.filter(test(self.table)))
+        ends = [own["until"]] if "until" in own else []
+        ends += [own["day"] + own["supply"] - 1] if "supply" in own else []
+        end = ibis.coalesce(*ends, ibis.null("int64")) if ends else own["day"].nullif(own["day"])
+        return self.database.fetch(own.group_by("id", "day").agg(until=end.max()))
+
     def readings(
         self, among: Test, keys: list[str], starts: Any = None, days: int = 0
     ) -> pd.DataFrame:

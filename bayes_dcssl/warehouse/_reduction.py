@@ -14,11 +14,13 @@ from bayes_dcssl._support._arrays import Floats, Ints, Mask
 from bayes_dcssl._support._errors import DataError, DataWarning, doubt, independently, listing, warn
 from bayes_dcssl.data._dates import DAYS_A_YEAR
 from bayes_dcssl.data._outcome import rows_by
+from bayes_dcssl.data._records import INDEX
 from bayes_dcssl.data._table import answering, keys_of
 from bayes_dcssl.data._words import ADULT, declared, impossible_days, usual_placeholders
 from bayes_dcssl.warehouse import _queries
 from bayes_dcssl.warehouse._codes import Codes
 from bayes_dcssl.warehouse._dates import Dated, middle, named, today, with_days
+from bayes_dcssl.warehouse._index import ARM, IndexDates, IndexRule, spells
 from bayes_dcssl.warehouse._matching import (
     CODE_KEYS,
     USUAL_CODES,
@@ -103,12 +105,17 @@ class LifeReader:
         With their days, against the patients' limits.
     """
 
-    def __init__(self, tables: Tables, reading: Reading) -> None:
+    def __init__(self, tables: Tables, reading: Reading, with_ends: bool) -> None:
         self._tables, self._reading = tables, reading
         self._notes: list[str] = []
         self._faults: dict[str, int] = {}
         database = tables.database
-        groups = tables.births, tables.deaths, tables.events, tables.periods
+        groups = (
+            tables.births,
+            tables.deaths,
+            [_ended(x, with_ends) for x in tables.events],
+            tables.periods,
+        )
         dated = [x for each in groups for x in each]
         read = iter(with_days(database, dated, reading.date_format, reading.placeholders))
         births, deaths, events, periods = (
@@ -116,7 +123,7 @@ class LifeReader:
             for each in groups
         )
         assert events is not None
-        events = events.rename(day="date")
+        events = events.rename({"day": "date"} | ({"until": "end"} if "end" in events else {}))
         people = database.settled(_queries.lives(births, deaths))
         self._given = self.by_patient(database.fetch(people), "patient")
         self._question_lives()
@@ -185,14 +192,8 @@ class LifeReader:
             "death before birth": death < earliest,
             "no record while alive": ~(first <= last),
         }
-        starts = self._tables.database.named(self.events.starts(is_visit, least_age))
-        if self._tables.database.holds_frames:
-            seen = np.isfinite(first)
-            known = {
-                "who": self._tables.keys[seen].to_numpy(),
-                "opens": first[seen].astype(np.int32),
-            }
-            starts = self._tables.database.hold(pa.table(known))
+        if (starts := _held_starts(self._tables, first)) is None:
+            starts = self._tables.database.named(self.events.starts(is_visit, least_age))
         visits = np.nan_to_num(record["visits"]).astype(int)
         return Lives(
             birth, first, last, death, visits, has_gap, unusable, starts, faults, self._notes
@@ -290,6 +291,14 @@ class LifeReader:
         return listing(self._tables.people["id"][rows].tolist())
 
 
+def _ended(events: Dated, with_ends: bool) -> Dated:
+    """The events, less any ends if those are not needed, since they then need not be dates."""
+    if with_ends:
+        return events
+    table = events.table.drop(*{"end", "supply"} & set(events.table.columns))
+    return Dated(events.name, table, {k: x for k, x in events.columns.items() if k != "end"})
+
+
 def _opens_with_birth(first: Floats, later: Floats) -> bool:
     """Whether most who have an event in infancy have their next as adults. Ages are in days."""
     infants = (first <= INFANCY) & np.isfinite(later)
@@ -304,7 +313,7 @@ class Reduction:
     """Every patient of a warehouse, in the order of their ids, with times as ages.
 
     `auxiliary` names the columns that say more about the surrogates. `changes` is as `Cohort` takes
-    it.
+    it. With an `index`, times and the `lives` count from that, and only the `records` are whole.
     """
 
     frame: pd.DataFrame
@@ -312,14 +321,24 @@ class Reduction:
     auxiliary: list[str]
     notes: list[str]
     changes: pd.DataFrame | None
+    index: IndexDates | None
+    records: Lives
 
 
 class Reducer:
     """The reduction of some tables to surrogates, covariates and changes, each given by name."""
 
-    def __init__(self, tables: Tables, reading: Reading, *wanted: Mapping[str, Codes]) -> None:
-        self._tables, self._reading, self._wanted = tables, reading, wanted
-        self._reader = LifeReader(tables, reading)
+    def __init__(
+        self,
+        tables: Tables,
+        reading: Reading,
+        *wanted: Mapping[str, Codes],
+        index: IndexRule | None = None,
+    ) -> None:
+        with_ends = bool(wanted[-1] or (index and index.on_treatment is not None))
+        wanted = (*wanted, {} if index is None else index.codes)
+        self._tables, self._reading, self._wanted, self._index = tables, reading, wanted, index
+        self._reader = LifeReader(tables, reading, with_ends)
         events = self._reader.events.table
         counts = tables.database.fetch(
             _queries.counts(events, [x for x in CODE_KEYS if x in events])
@@ -337,16 +356,25 @@ class Reducer:
             "codes": self._matches,
             "lives": lambda: self._reader.lives(self._is_visit(), size),
         }
-        (signs, values, paths), lives = independently(steps).values()
-        self._lives = lives
+        (signs, values, paths, of_index), whole = independently(steps).values()
+        index = None if self._index is None else self._index_dates(self._index, of_index, whole)
+        self._lives = lives = whole if index is None else _from_index(whole, index)
         days = {"first_visit": lives.first, "last_visit": lives.last}
         days |= {"death": lives.death} if np.isfinite(lives.death).any() else {}
-        days |= {BASELINE_END: lives.first + baseline_days} if values or paths else {}
+        days |= (
+            {BASELINE_END: lives.first + baseline_days} if (values or paths) and not index else {}
+        )
         onsets, recurrence = self._signs(signs)
-        self._reader.question_future(lives, list(onsets.values()))
-        columns = {"birth": lives.birth.astype("M8[D]")}
+        self._reader.question_future(whole, list(onsets.values()))
+        columns: dict[str, Any] = {"birth": whole.birth.astype("M8[D]")}
+        if index is not None:
+            columns |= {
+                INDEX: index.day.astype("M8[D]"),
+                "age": whole.age(index.day),
+                ARM: index.arm,
+            }
         columns |= {name: lives.age(x) for name, x in (days | onsets).items()}
-        columns |= self._baselines(values, baseline_days)
+        columns |= self._baselines(values, baseline_days, back=index is not None)
         changes = []
         for match in paths:
             columns[match.name], later = self._path(match, baseline_days)
@@ -364,9 +392,29 @@ class Reducer:
         )
         frame.attrs = people.attrs
         notes = [*lives.notes, *filter(None, (x.note for x in (*values, *paths)))]
-        notes += [_on_covariates(values, baseline_days)] if values else []
+        notes += [_on_covariates(values, baseline_days, index is not None)] if values else []
+        notes += index.notes if index else []
         table = pd.concat(changes, ignore_index=True) if changes else None
-        return Reduction(frame, lives, list(auxiliary), notes, table)
+        return Reduction(frame, lives, list(auxiliary), notes, table, index, whole)
+
+    def _index_dates(self, rule: IndexRule, matches: list[Match], lives: Lives) -> IndexDates:
+        reader, firsts, exposures = self._reader, {}, {}
+        if matches:
+            tests = [self._test_of(x) for x in matches]
+            found = reader.by_patient(reader.events.firsts(self._among(rule.codes), tests))
+            firsts = {x.name: found[f"first{k}"] for k, x in enumerate(matches)}
+        for match in matches:
+            if match.wanted.occurrence > 1:
+                firsts[match.name] = reader.by_patient(self._occurrence(match))["day"]
+            if rule.on_treatment is not None and match.name not in rule.exclusions:
+                exposures[match.name] = self._exposures(match)
+        listed = rule.listed(self._tables, self._reading.date_format)
+        return rule.dates(firsts, exposures, listed, lives.first, lives.last)
+
+    def _exposures(self, match: Match) -> pd.DataFrame:
+        found = self._reader.events.exposures(self._test_of(match))
+        days = {name: found[name].to_numpy(float, na_value=np.nan) for name in ("day", "until")}
+        return pd.DataFrame({"row": self._reader.rows(found["id"])} | days)
 
     def _descendants(self, wanted: list[Codes]) -> dict[int, list[int]] | None:
         concepts = sorted({x for each in wanted for x in concepts_in(each)})
@@ -405,10 +453,12 @@ class Reducer:
         return lambda events: vocabulary.test(events, rows).ifelse(int(listed), int(not listed))
 
     def _matches(self) -> list[list[Match]]:
-        """The matches of the surrogates, of the covariates and of the changes."""
+        """The matches of the surrogates, the covariates, the changes and any index."""
         vocabulary, database = self._vocabulary, self._tables.database
         wanted = {
-            name: (x, k > 0) for k, each in enumerate(self._wanted) for name, x in each.items()
+            name: (x, k in (1, 2))
+            for k, each in enumerate(self._wanted)
+            for name, x in each.items()
         }
         if not wanted:
             return [[] for _ in self._wanted]
@@ -438,10 +488,11 @@ class Reducer:
         return lambda events: self._vocabulary.test(events, rows)
 
     def _occurrence(self, match: Match) -> pd.DataFrame:
-        def test(events: Any) -> Any:
-            return self._among([match.name])(events) & self._readings.counts(events, match)
+        return self._reader.events.occurrence(self._test_of(match), match.wanted.occurrence)
 
-        return self._reader.events.occurrence(test, match.wanted.occurrence)
+    def _test_of(self, match: Match) -> Test:
+        among = self._among([match.name])
+        return lambda events: among(events) & self._readings.counts(events, match)
 
     def _signs(self, wanted: list[Match]) -> tuple[dict[str, Floats], dict[str, Floats]]:
         """Each sign's day and recurrence. A history with no such event earlier is prevalent."""
@@ -498,12 +549,19 @@ class Reducer:
             out.append(pd.DataFrame({name: x[counts] for name, x in own.items()}))
         return out
 
-    def _baselines(self, wanted: list[Match], days: int) -> dict[str, Floats]:
-        """Each covariate's first value in the baseline, or whether it occurred there."""
-        out, n = {}, len(self._tables.keys)
-        found = self._counted(wanted, self._lives.starts, days) if wanted else []
+    def _baselines(self, wanted: list[Match], days: int, back: bool) -> dict[str, Floats]:
+        """Each covariate's value nearest the start of follow-up, or whether it has any.
+
+        The baseline is so many `days` from then, or `back` from then.
+        """
+        out, n, lives = {}, len(self._tables.keys), self._lives
+        opens = lives.first - back * days
+        starts = _held_starts(self._tables, opens) if back else lives.starts
+        found = self._counted(wanted, starts, days) if wanted else []
+        if starts is None:
+            found = [x[(x["day"] - opens[x["row"]]).between(0, days)] for x in found]
         for match, own in zip(wanted, found, strict=True):
-            row, _, value = _daily(own)
+            row, _, value = (x[:: -1 if back else 1] for x in _daily(own))
             if match.is_value:
                 out[match.name] = np.full(n, np.nan)
                 rows, first = np.unique(row, return_index=True)
@@ -512,14 +570,14 @@ class Reducer:
                 out[match.name] = (np.bincount(row, minlength=n) >= match.wanted.occurrence) * 1
         if unseen := [x.name for x, own in zip(wanted, found, strict=True) if own.empty]:
             warn(
-                f"Nobody has {listing(unseen)} in the first {days:,} days of their record. Give a "
-                "longer baseline_days=.",
+                f"Nobody has {listing(unseen)} in their {days:,} days of baseline. Give a longer "
+                "baseline_days=.",
                 DataWarning,
             )
         return out
 
     def _path(self, match: Match, days: int) -> tuple[Floats, pd.DataFrame]:
-        """A covariate's first values and its changes: to 1 at a start, or to each day's value.
+        """A covariate's first values and its changes: to each day's value, or to 1 and back to 0.
 
         A first value is the latest from at most so many `days` before the record.
         """
@@ -529,6 +587,8 @@ class Reducer:
         else:
             found = self._occurrence(match)
             found = found.assign(row=self._reader.rows(found["id"]), value=1.0, events=1)
+            if {"until", "supply"} & {*self._reader.events.table.columns}:
+                found = _with_stops(found, self._exposures(match), match.wanted.grace_days)
         rows, day, value = _daily(found)
         since = day - lives.first[rows]
         first = np.full(len(lives.first), np.nan if match.is_value else 0.0)
@@ -539,6 +599,29 @@ class Reducer:
         ids = self._tables.people["id"].to_numpy()[rows]
         changes = pd.DataFrame({"id": ids, "time": time, match.name: value})
         return first, changes[(since > 0) & (day <= lives.last[rows])]
+
+
+def _held_starts(tables: Tables, days: Floats) -> Any:
+    """Each patient's day as a table for a query to join, or None if the database is a user's."""
+    if not tables.database.holds_frames:
+        return None
+    seen = np.isfinite(days)
+    known = {"who": tables.keys[seen].to_numpy(), "opens": days[seen].astype(np.int32)}
+    return tables.database.hold(pa.table(known))
+
+
+def _from_index(lives: Lives, index: IndexDates) -> Lives:
+    """The lives as if each began at the index, and were last known of at any stop."""
+    day, stop = index.day, index.stop
+    return replace(
+        lives,
+        birth=day,
+        first=day,
+        last=np.minimum(lives.last, stop),
+        death=np.where(lives.death <= stop, lives.death, np.nan),
+        visits=1 + np.nan_to_num(lives.visits_since(day) - lives.visits_since(stop)).astype(int),
+        has_gap=lives.has_gap & (lives.last < stop),
+    )
 
 
 def _daily(found: pd.DataFrame) -> tuple[Ints, Ints, Floats]:
@@ -556,12 +639,27 @@ def _daily(found: pd.DataFrame) -> tuple[Ints, Ints, Floats]:
     return row[is_new], day[is_new], value[is_new] + excess
 
 
-def _on_covariates(covariates: list[Match], days: int) -> str:
+def _with_stops(starts: pd.DataFrame, exposures: pd.DataFrame, grace: float) -> pd.DataFrame:
+    """A 1 at the start of each spell from a patient's first, and a 0 at its end, if it has one."""
+    if exposures["until"].isna().all() or grace == np.inf:
+        return starts
+    first = exposures["row"].map(starts.set_index("row")["day"])
+    own = spells(exposures[exposures["day"] >= first], grace)
+    stops = own.assign(day=np.maximum(own["until"], own["day"] + 1), value=0.0)
+    return pd.concat([own.assign(value=1.0), stops]).assign(events=1)
+
+
+def _on_covariates(covariates: list[Match], days: int, back: bool) -> str:
     kinds = {
         words: listing([x.name for x in covariates if x.is_value == is_value])
-        for is_value, words in [(True, "the first value"), (False, "1 or 0")]
+        for is_value, words in [
+            (True, f"the {'latest' if back else 'first'} value"),
+            (False, "1 or 0"),
+        ]
     }
     said = "; ".join(f"{words} for {names}" for words, names in kinds.items() if names)
+    if back:
+        return f"The baseline is the {days:,} days up to the index, and gives {said}."
     when = f"first {days:,} days" if days else "first day"
     return f"The baseline is the {when} of each record, and gives {said}."
 
@@ -579,6 +677,9 @@ def eligible(
     }
     # The difference of two ages may fall short of a whole number of days by round-off.
     asked = {k: (x.round(9) < least).to_numpy() for k, (least, x) in rules.items() if least}
+    if reduction.index is not None:
+        young = {f"under age {min_age:g}": (frame["age"].round(9) < min_age).to_numpy()}
+        asked = reduction.index.left_out | (young if min_age else {})
     kept = np.ones(len(frame), dtype=bool)
 
     def count(rows: Mask) -> list[Any]:

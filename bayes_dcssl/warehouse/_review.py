@@ -19,6 +19,7 @@ from bayes_dcssl.data._clock import MONTHS, holds_dates
 from bayes_dcssl.data._dates import from_values, orders_shown
 from bayes_dcssl.data._onsets import Roles
 from bayes_dcssl.data._readings import ChartReadings, in_iso, with_charted
+from bayes_dcssl.data._records import INDEX
 from bayes_dcssl.data._table import (
     MISSING_VALUE,
     answering,
@@ -52,7 +53,7 @@ REVIEWED = "reviewed"
 # These options name a column that is no covariate.
 _ROLES = "label_probability", "cluster", "entry", "death", "deaths_known_until"
 # A sheet may repeat these for the reviewers. The cohort's own stand.
-_CONTEXT = "id", "birth", "death", "first_visit", "last_visit", PLAN, REVIEWED
+_CONTEXT = "id", "birth", "death", "first_visit", "last_visit", INDEX, PLAN, REVIEWED
 
 
 def _places(keys: pd.Index, ids: pd.Series, whose: str) -> Ints:
@@ -67,7 +68,9 @@ def _places(keys: pd.Index, ids: pd.Series, whose: str) -> Ints:
     return places
 
 
-def make_sheet(patients: Any, ids: pd.Series, lives: Lives, path: Path | None) -> pd.DataFrame:
+def make_sheet(
+    patients: Any, ids: pd.Series, lives: Lives, index: Any, path: Path | None
+) -> pd.DataFrame:
     """The sheet of a plan or of some ids, written with its plan if there is a `path`."""
     given = read_table(patients, Request(id="id")) if is_path(patients) else patients
     table = as_frame(given) if hasattr(given, "columns") else None
@@ -86,6 +89,11 @@ def make_sheet(patients: Any, ids: pd.Series, lives: Lives, path: Path | None) -
     rows = rows if is_ordered else np.sort(rows)
     days = {"first_visit": lives.first, "last_visit": lives.last}
     dates = {name: x[rows].astype("M8[D]") for name, x in days.items()}
+    if index is not None:
+        dates[INDEX] = index.day[rows].astype("M8[D]")
+    elif table is not None and answering(table.columns, INDEX):
+        own = pd.Series(find(table, INDEX).array, sheet_keys(find_id(table, "id")))
+        dates[INDEX] = own[~own.index.duplicated()][sheet_keys(ids.iloc[rows])].array
     sheet = pd.DataFrame({"id": ids.iloc[rows].array, **dates, "onset": ""})
     files = {}
     if plan is not None and not plan.is_random:

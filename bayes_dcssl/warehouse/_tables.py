@@ -54,7 +54,7 @@ _NAMES = {
     "domain": ["domain", "domain_id"],
     "vocabulary": ["vocabulary"],
     "start": ["start", "start_date"],
-    "end": ["end", "end_date"],
+    "end": ["end", "end_date", "stop", "stop_date"],
 }
 # By role, the words of other names that it is found under, in the order in which they are tried.
 _WORDS = {
@@ -64,7 +64,7 @@ _WORDS = {
     "result": re.compile(r"interpretation|(result|value) ?(text|string|qual)|value as string"),
     "value": re.compile(r"((lab|obs|num|numeric) ?)?(result|value|n?val)( ?(num|number|value))?"),
 }
-_OF_EVENTS = "id", "date", "code", "domain", *_WORDS
+_OF_EVENTS = "id", "date", "code", "domain", "end", *_WORDS
 # A name that says death and no more, and one that says it among other words.
 _DEATH = re.compile(
     r"((date|dt|time|age|year|is|of|at|patient) ?)*(dod|death|died|dead|deceased)"
@@ -94,7 +94,8 @@ class Tables:
     births, deaths : list of Dated
         ``id`` with ``birth``, and ``id`` with ``death``. A patient may have several of either.
     events : list of Dated
-        ``id``, ``date`` and ``code``, and any of the other keys of `Vocabulary`, and ``value``.
+        ``id``, ``date`` and ``code``, and any of the other keys of `Vocabulary`, ``value``, and
+        an ``end`` or the days of ``supply``.
     periods : list of Dated
         ``id``, ``start`` and ``end``.
     unread_deaths : str, optional
@@ -380,7 +381,8 @@ def _table_of_events(
     for other in (table[x] for x in further):
         part = table.select(given | {"code": other})
         parts.append(part.filter(part["code"].cast("string").length() > 0))
-    return [Dated(name, part, {"date": found["date"]}) for part in parts]
+    dates: dict[str, str] = {role: found[role] for role in ("date", "end") if role in found}
+    return [Dated(name, part, dates) for part in parts]
 
 
 def _question_results(database: Database, table: Any, name: str, unused: list[str]) -> None:

@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 from pandas.api import types
 
-from bayes_dcssl._support._arrays import Mask
+from bayes_dcssl._support._arrays import Floats, Mask
 from bayes_dcssl._support._display import Page
 from bayes_dcssl._support._errors import (
     DataError,
@@ -29,11 +29,13 @@ from bayes_dcssl.data._clock import check_formats
 from bayes_dcssl.data._cohort import Cohort
 from bayes_dcssl.data._onsets import Event
 from bayes_dcssl.data._readings import RECORDED, ChartReadings
+from bayes_dcssl.data._records import INDEX
 from bayes_dcssl.data._table import answering, as_frame, find_id, keys_of
 from bayes_dcssl.data._words import confirmation
 from bayes_dcssl.io._text import Request
 from bayes_dcssl.warehouse._codes import Codes
 from bayes_dcssl.warehouse._dates import EVERY_COLUMN
+from bayes_dcssl.warehouse._index import WASHOUT, IndexRule
 from bayes_dcssl.warehouse._omop import omop_tables
 from bayes_dcssl.warehouse._reduction import BASELINE_END, SUFFIXES, Reading, Reducer, eligible
 from bayes_dcssl.warehouse._review import REVIEWED, Sheets, joined_readings, make_sheet
@@ -57,13 +59,18 @@ class WarehouseCohort(Cohort):
         notes: list[str],
         *args: Any,
         stopped: Mask | bool = False,
+        stops: Floats | None = None,
         **roles: Any,
     ) -> None:
+        """Follow-up ends by design at any `stops`, so no later time counts for death either."""
         vars(self).update(_attrition=attrition, _notes=notes, _stopped=stopped)
         super().__init__(*args, **roles)
         lost = attrition["patients"].loc[:"in the cohort"].iloc[1:-1]
         steps = (*((str(k), int(x)) for k, x in lost.items()), *self._records.left_out)
-        vars(self).update(_records=replace(self._records, left_out=steps))
+        until = self._records.alive_until
+        if until is not None and stops is not None:
+            until = np.minimum(until, stops[self._index])
+        vars(self).update(_records=replace(self._records, left_out=steps, alive_until=until))
 
     @property
     def attrition(self) -> pd.DataFrame:
@@ -94,8 +101,8 @@ class Warehouse:
         ``id``, ``birth``, perhaps ``death``, and any other columns, which are kept.
     events : DataFrame, folder, or a list or mapping of those
         ``id``, ``date``, ``code``, and perhaps ``value``, ``unit``, ``operator``, ``result``,
-        ``domain`` and ``vocabulary``. A mapping's names are the domains. Parquet and large CSV
-        files are not loaded into memory.
+        ``end``, ``domain`` and ``vocabulary``. A mapping's names are the domains. Parquet and large
+        CSV files are not loaded into memory.
     periods : DataFrame, optional
         ``id``, ``start`` and ``end`` of each period of observation, such as enrolment.
     columns : mapping, optional
@@ -173,12 +180,13 @@ class Warehouse:
         Notes
         -----
         ``person`` and ``observation_period`` must exist. Each row of the tables of visits,
-        conditions, drugs, procedures, devices, measurements and observations is an event on its
-        first day, in the domain ``"visit"``, ``"condition"`` and so on. A source concept matches by
-        its id. Periods that overlap or touch are one, and one with no end runs to the last event. A
-        "history of" observation left-censors the concept in its value. A birth year alone is 15
-        June. Gender, race and ethnicity become words, and the other columns of ``person`` are kept.
-        Without rows in ``concept_ancestor``, a covariate needs ``descendants=False``.
+        conditions, drugs and their eras, procedures, devices, measurements and observations is an
+        event on its first day, in the domain ``"visit"``, ``"condition"`` and so on. A source
+        concept matches by its id. Periods that overlap or touch are one, and one with no end runs
+        to the last event. A "history of" observation left-censors the concept in its value. A birth
+        year alone is 15 June. Gender, race and ethnicity become words, and the other columns of
+        ``person`` are kept. Without rows in ``concept_ancestor``, a covariate needs
+        ``descendants=False``.
         """
         warehouse = cls.__new__(cls)
         files = warehouse._set_up(date_format=date_format, placeholders=placeholders, **options)
@@ -235,9 +243,13 @@ class Warehouse:
         min_years: float = 0,
         min_visits: int = 0,
         plan: Any = None,
+        index: Any = None,
+        washout_days: int = WASHOUT,
+        exclude: Mapping[str, Codes] | None = None,
+        on_treatment: int | None = None,
         **options: Any,
     ) -> WarehouseCohort:
-        """Reduce the tables to one row a patient, on the age scale.
+        """Reduce the tables to one row a patient, on the age scale or in years since an index.
 
         Parameters
         ----------
@@ -254,7 +266,7 @@ class Warehouse:
             ``codes={"": "right"}`` says that it is no onset.
         changes : mapping of str to Codes
             Covariates that change. Each is its latest value, or with none, is 0 until its first day
-            and then 1. It may also be a table, as in `Cohort`.
+            and then 1, until its events end if they do. It may also be a table, as in `Cohort`.
         baseline_days : int or (int, int)
             The baseline is the first so many days of each record. A pair is the days before and
             after the start. Nothing is observed before it, so the first is used only beside a 0.
@@ -262,6 +274,17 @@ class Warehouse:
             The least age at the first visit, length of record and number of days with a visit.
         plan : ReviewPlan, DataFrame or list of those, optional
             The plans of the review's waves, if they are not found from its sheets.
+        index : Codes, table, or a mapping of arms to those, optional
+            Follow-up starts at each patient's first event of any arm. A table has ``id``,
+            ``index_date``, and perhaps ``arm`` and ``end``, or is the ``cohort`` table of ATLAS.
+            The frame then has ``index_date``, ``arm``, and the ``age`` then, which `min_age` is of.
+            A covariate is its latest value in the `baseline_days` up to and on that date.
+        washout_days : int
+            The days of record that a patient needs before the index.
+        exclude : mapping of str to Codes, optional
+            By reason, events that leave a patient out if they come on or before the index.
+        on_treatment : int, optional
+            Follow-up ends so many days after the arm's events do, or after one of another arm.
         **options
             Others of `Cohort`, such as ``codes``, ``deaths_known_until`` or ``entry``. A single
             ``date_format`` or list of ``placeholders`` is for the review.
@@ -285,12 +308,22 @@ class Warehouse:
         least: Any = {"min_age": min_age, "min_years": min_years, "min_visits": min_visits}
         options = {name: x for name, x in options.items() if x is not None or name == "death"}
         _check_options(review, outcome, least, options)
+        rule = IndexRule.read(index, washout_days, exclude, on_treatment)
+        if rule and (min_years or min_visits or np.ravel(baseline_days)[1:].any()):
+            raise DataError(
+                "With index=, min_years=, min_visits= and a baseline after it would choose "
+                "patients by their future. Use washout_days=, and one number for baseline_days=."
+            )
         days, named = _length_of(baseline_days), self._reading.placeholders
         if isinstance(options.get("placeholders"), Mapping):
             named = options["placeholders"] = _merged(named, options["placeholders"])
         reading = replace(self._reading, placeholders=named)
         options = options | {"placeholders": options.get("placeholders", named)}
-        steps: Any = {"tables": lambda: Reducer(tables, reading, signs, values, paths).reduce(days)}
+        steps: Any = {
+            "tables": lambda: Reducer(tables, reading, signs, values, paths, index=rule).reduce(
+                days
+            )
+        }
         if review is not None and not isinstance(review, ChartReadings):
             steps["review"] = partial(Sheets, review, outcome, options, files, self._columns)
         with tables.database.reducing(), listing_doubts():
@@ -331,18 +364,26 @@ class Warehouse:
             "known_from": dict.fromkeys([*values, *derived[1:]], BASELINE_END)
             | dict.fromkeys(reduction.auxiliary, "last_visit"),
         }
-        stopped = reduction.lives.has_gap[kept]
+        stopped, origin, stops = reduction.lives.has_gap[kept], "birth", None
         gaps = "Each record runs from its first visit to its last. Only periods= can show a gap."
         if tables.periods:
             gaps = f"{stopped.sum():,} records end at their first gap in observation."
+        if (start := reduction.index) is not None:
+            stopped, origin = np.ones(kept.sum(), dtype=bool), INDEX
+            stops = reduction.lives.age(start.stop)[kept]
+            roles["time_label"] = "Time since the index"
+            roles["known_from"] = dict.fromkeys(reduction.auxiliary, "last_visit")
+            options["placeholders"] = {x: [] for x in [INDEX, "age", *signs]} | options[
+                "placeholders"
+            ]
         return WarehouseCohort(
             attrition, [gaps, *reduction.notes],
             frame[kept].reset_index(drop=True), outcome, {x: x for x in signs},
-            ("first_visit", "last_visit"), origin="birth", id="id", stopped=stopped,
+            ("first_visit", "last_visit"), origin=origin, id="id", stopped=stopped, stops=stops,
             **roles | options,
         )  # fmt: skip
 
-    def review_sheet(self, patients: Any, path: Any = None) -> pd.DataFrame:
+    def review_sheet(self, patients: Any, path: Any = None, *, index: Any = None) -> pd.DataFrame:
         """A sheet for the reviewers, with each patient's window and no hint of their codes.
 
         Parameters
@@ -352,12 +393,15 @@ class Warehouse:
         path : str or path, optional
             A CSV file to write. One that exists is never replaced. A plan with unequal chances is
             written beside it, where `cohort` finds it. Keep that file from the reviewers.
+        index : optional
+            As in `cohort`, if `patients` is not a plan or a table that has ``index_date``.
 
         Returns
         -------
         pandas.DataFrame
             ``id``, the dates ``first_visit`` and ``last_visit``, and a blank ``onset``. If the
-            chances are unequal, ``plan`` names their plan.
+            chances are unequal, ``plan`` names their plan. New users have their ``index_date``, and
+            never their arm.
         """
         target = None if path is None else Path(path).expanduser()
         if target is not None and (target.exists() or target.suffix.lower() != ".csv"):
@@ -366,8 +410,11 @@ class Warehouse:
                 f"{str(target)!r}."
             )
         with self._tables.database.reducing(), listing_doubts():
-            reduction = Reducer(self._tables, self._reading, {}, {}, {}).reduce(0)
-        return make_sheet(patients, reduction.frame["id"], reduction.lives, target)
+            rule = IndexRule.read(index, WASHOUT, None, None)
+            reduction = Reducer(self._tables, self._reading, {}, {}, {}, index=rule).reduce(0)
+        return make_sheet(
+            patients, reduction.frame["id"], reduction.records, reduction.index, target
+        )
 
 
 def _merged(*placeholders: Any) -> dict[str, list[Any]]:

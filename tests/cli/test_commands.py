@@ -279,7 +279,7 @@ def test_two_waves_of_review_from_omop_tables(run, tmp_path):
         sheet = pd.read_csv(path)
         sheet.assign(onset=sheet["id"].map(answers)).to_csv(path, index=False)
         assert "reviewers' sheet" in run(*reduce, "--out", path)[2]
-        _review._RECENT.clear()
+        _review.RECENT.clear()
         review += ["--review", path]
         status, out, err = run(*reduce, *review)
         assert (status, err) == (0, "")

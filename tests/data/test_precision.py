@@ -176,9 +176,9 @@ def test_a_bound_in_the_month_of_the_last_visit_and_of_death_is_at_them():
 
 
 def test_a_spelling_that_is_not_known_asks_for_its_format():
-    with pytest.raises(dc.DataError, match="'onset'.*UN-Jul-2010.*date_format"):
-        few(["UN-Jul-2010", "none"])
-    assert few(["UN-Jul-2010", "none"], date_format={"onset": "UN-%b-%Y"}).equals(
+    with pytest.raises(dc.DataError, match="'onset'.*mid-Jul-2010.*date_format"):
+        few(["mid-Jul-2010", "none"])
+    assert few(["mid-Jul-2010", "none"], date_format={"onset": "mid-%b-%Y"}).equals(
         few(["2010-07", "none"])
     )
 

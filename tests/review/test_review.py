@@ -235,3 +235,25 @@ def test_a_subset_keeps_its_roles_and_is_not_chosen_by_the_charts():
         assert_allclose(dc.fit_ssl(cohort.subset(condition), "sex").coef, by_hand)
     with pytest.raises(dc.DataError, match="but those from the charts"):
         cohort.subset("onset_status != 'left'")
+
+
+@pytest.mark.parametrize("header", ["Onset", "onset "])
+def test_a_second_sheet_may_spell_a_header_otherwise(header):
+    sheets = [SHEET[:6], SHEET[6:].rename(columns={"onset": header, "reader": "READER"})]
+    one, other = (
+        dc.Review(x, "onset", id="mrn", reviewer="reader", codes=WORDS) for x in (sheets, SHEET)
+    )
+    assert one.table.equals(other.table)
+
+
+def test_an_export_with_labels_has_one_header_for_every_flag(tmp_path):
+    rows = "Record ID,age,Complete?,onset,Complete?\n1,3,Incomplete,none,Complete\n"
+    (path := tmp_path / "labels.csv").write_text(rows + "2,5,Complete,2013-05-20,Incomplete\n")
+    with pytest.warns(dc.DataWarning, match="incomplete in line 3"):
+        assert "1 charts have no reading" in str(dc.Review(path, "onset", codes=WORDS))
+
+
+def test_a_failed_lookup_is_not_a_blank_that_means_no_onset():
+    sheet = pd.DataFrame({"id": [1, 2], "onset": ["#N/A", "2012-05-20"]})
+    with pytest.raises(dc.DataError, match="failed lookup"):
+        dc.Review(sheet, "onset", codes={"": "right"})

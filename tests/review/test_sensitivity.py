@@ -147,6 +147,7 @@ def test_second_readings_imply_the_shift_that_reading_all_again_gives():
         ({"dropout": 2}, "go together"),
         ({"dropout": 2, "until": 5}, "outcome's scale"),
         ({"missed": 0.1, "invented": 0.1}, "one assumption"),
+        ({"dropout": 2, "until": 1990}, "date in full"),
         ({"missed": 10}, "shares"),
         ({"invented": 0.6}, "more than these charts allow"),
         ({"undetermined": 2}, "Every chart here has an answer"),

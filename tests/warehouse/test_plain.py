@@ -227,7 +227,7 @@ def test_mixed_units_are_named(synthetic):
             "not in the table.*9999",
         ),
         ({"review": pd.DataFrame({"id": [1, 1], "onset": "none"})} | WORDS, "repeats a patient"),
-        ({"outcome": "onset"}, "both review= and outcome="),
+        ({"outcome": "onset"}, "a sheet with its outcome="),
         ({"min_age": 200}, "No patient is left"),
         ({"min_vists": 2}, "Did you mean 'min_visits'"),
         ({"baseline_days": (1, 2, 3)}, "a number of days"),

@@ -71,7 +71,7 @@ def test_the_chances_travel_by_themselves(warehouse, read, filled, pilot, plan, 
     both, expected = pd.concat([pilot, sheet]), plan["label_probability"]
     for review in [pilot, sheet], both, both[["id", "onset"]]:
         assert_allclose(chances(read(review)), expected)
-    _review._RECENT.clear()
+    _review.RECENT.clear()
     sheet.to_excel(returned := tmp_path / "returned.xlsx", index=False)
     assert_allclose(chances(read([pilot, returned])), expected)
     with pytest.raises(dc.DataError, match=f"{sheet['plan'][0]}.csv.*plan="):

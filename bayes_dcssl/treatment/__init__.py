@@ -1,0 +1,1 @@
+"""The effect of a treatment among its new users."""
