@@ -43,9 +43,11 @@ def true_risks(rows: pd.DataFrame, weights: object = None) -> np.ndarray:
 
 def one(seed: int, charts: int, useless: bool, truth: float) -> list[dict]:
     rows, out = patients(seed, useless=useless), []
-    cohort = cohort_of(rows, charts)
-    coded = dc.Cohort(rows.assign(read=True), "code", None, ("first", "last"), labeled="read")
-    for name, own in {"both": cohort, "the charts": cohort, "the codes": coded}.items():
+    cohorts = dict.fromkeys(["both", "the charts"], cohort_of(rows, charts))
+    if charts == 1_000 and not useless:
+        coded = rows.assign(read=True)
+        cohorts["the codes"] = dc.Cohort(coded, "code", None, ("first", "last"), labeled="read")
+    for name, own in cohorts.items():
         effect = dc.treatment_effect(own, "arm", TERMS, YEARS, semi_supervised=name == "both")
         found = effect.table.set_index("quantity").loc["difference"]
         error, covers = found["estimate"] - truth, found["lower"] <= truth <= found["upper"]
@@ -60,12 +62,10 @@ def difference(quick: bool) -> None:
     for name, design in (designs | {"a useless code": (1_000, True)}).items():
         means = each_seed(one, count, *design, truth).groupby("from", sort=False).mean()
         for source, own in means.iterrows():
-            if source != "the codes" or len(rows) < 3:
-                row = {"design": name, "from": source, "bias": f"{own['error']:.4f}"}
-                row["squared error over the charts'"] = (
-                    f"{own['square'] / means['square'].iloc[1]:.2f}"
-                )
-                rows.append(row | {"coverage": f"{100 * own['covers']:.1f}"})
+            row = {"design": name, "from": source, "bias": f"{own['error']:.4f}"}
+            ratio = own["square"] / means.loc["the charts", "square"]
+            row["squared error over the charts'"] = f"{ratio:.2f}"
+            rows.append(row | {"coverage": f"{100 * own['covers']:.1f}"})
     note = f"{count:,} cohorts each. The true difference is {truth:.4f}."
     publish("new-users", markdown(rows), note, quick=quick)
 

@@ -36,7 +36,7 @@ from bayes_dcssl.data._labels import Labels
 from bayes_dcssl.data._onsets import Charts, Event, EventReader, Roles, question_charts
 from bayes_dcssl.data._outcome import Outcome
 from bayes_dcssl.data._readings import ChartReadings
-from bayes_dcssl.data._records import FIRST_VISIT, OUTCOME, OWN_OUTCOME, Answers, Records
+from bayes_dcssl.data._records import FIRST_VISIT, FOLLOW_UP, OUTCOME, OWN_OUTCOME, Answers, Records
 from bayes_dcssl.data._sampling import (
     ESTIMATE,
     baseline_table,
@@ -699,8 +699,8 @@ def _without_origin(frame: pd.DataFrame, origin: str | None, placeholders: Any) 
 
 
 def _roles_of(frame: pd.DataFrame, roles: Roles, others: list[Any]) -> dict[Any, str]:
-    named = [*roles.times, *roles.statuses, roles.labeled, *others]
-    out = dict.fromkeys((x for x in named if x is not None), "other")
+    out = dict.fromkeys((x for x in others if x is not None), "other")
+    out |= {x: FOLLOW_UP for x in [*roles.times, *roles.statuses, roles.labeled] if x is not None}
     out |= {roles.window[0]: FIRST_VISIT} if roles.window else {}
     return {frame.columns[j]: role for k, role in out.items() for j in answering(frame.columns, k)}
 

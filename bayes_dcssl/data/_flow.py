@@ -13,6 +13,7 @@ from bayes_dcssl.data._records import Answers, Records
 
 # Inches: a line of text, the room around a box's text and between boxes, and the figure's width.
 _LINE, _PAD, _GAP, _WIDTH = 0.175, 0.1, 0.3, 7.0
+_GLUE = "\N{NO-BREAK SPACE}"
 # Each column of boxes: its left and right, in inches, and the letters that fit on a line.
 _MAIN, _SIDE = (0.05, 3.35, 44), (3.65, 6.95, 44)
 
@@ -83,7 +84,7 @@ def flow_diagram(table: pd.DataFrame, ax: Any) -> Any:
     for name, (kind, count) in concealed(table).iterrows():
         shown = count if isinstance(count, str) else f"{count:,}"
         is_side = kind == LEFT_OUT
-        text = f"{name} (n = {shown})".replace("= <", "< ")
+        text = f"{name} " + f"(n = {shown})".replace("= <", "< ").replace(" ", _GLUE)
         if kind == REMAIN:
             boxes.append((False, [text]))
             continue
@@ -104,7 +105,12 @@ def flow_diagram(table: pd.DataFrame, ax: Any) -> Any:
         )
         for k, line in enumerate(lines):
             style = {"weight": "normal" if k else "bold", "va": "center", "size": 9}
-            ax.text(left + _PAD, top + _PAD + _LINE * (k + 0.5), literal(line), **style)
+            ax.text(
+                left + _PAD,
+                top + _PAD + _LINE * (k + 0.5),
+                literal(line.replace(_GLUE, " ")),
+                **style,
+            )
         if is_side:
             ax.annotate("", (left, top + height / 2), (middle, top + height / 2), arrowprops=arrow)
         elif tail is not None:

@@ -284,7 +284,7 @@ class _Unasked(tuple[str, ...]):
 ITS_OWN = _Unasked()
 # The column of dates from which a warehouse counts a new user's time.
 INDEX = "index_date"
-FIRST_VISIT, OUTCOME = "first visit", "outcome"
+FIRST_VISIT, FOLLOW_UP, OUTCOME = "first visit", "follow-up", "outcome"
 # Where everyone's outcome is known, it is also the first surrogate, under this name.
 OWN_OUTCOME = "the outcome"
 # The fields of `Records` that may be None, and otherwise have a value for each row.

@@ -112,7 +112,7 @@ class Sensitivity(Displayed, dict[str, Fit]):
             ax.axvline(tip, color=COLOURS[1], linestyle="--", linewidth=1)
         where = f"changes at {listing(sorted(tips), show='{:.2g}'.format)}" if tips else "holds"
         words = summary.encoder.design.words(summary.labels)[names[term]]
-        ax.set_title(f"{literal(words)}: the conclusion {where}", loc="left")
+        ax.set_title(f"The conclusion on {literal(words)} {where}", loc="left")
         ratio_axis(ax, ratio_name(first.r), level, "y")
         ax.set_xlabel(_ASSUMPTIONS[self._assumption][1])
         return ax

@@ -38,9 +38,9 @@ from bayes_dcssl._support._suppression import is_small
 from bayes_dcssl.data._cohort import Cohort, records_of
 from bayes_dcssl.data._covariates import categories, is_blank
 from bayes_dcssl.data._flow import Fitted
-from bayes_dcssl.data._records import ITS_OWN, OWN_OUTCOME, Changes, Records
+from bayes_dcssl.data._records import FOLLOW_UP, ITS_OWN, OUTCOME, OWN_OUTCOME, Changes, Records
 from bayes_dcssl.data._table import answering, find, locate, plain
-from bayes_dcssl.design._capabilities import CHART_COVARIATES, refuse_unsupported
+from bayes_dcssl.design._capabilities import CHART_COVARIATES, GROUPS, refuse_unsupported
 from bayes_dcssl.design._design import is_from_charts
 from bayes_dcssl.design._parse import in_backticks
 from bayes_dcssl.design._prepare import (
@@ -54,14 +54,21 @@ from bayes_dcssl.design._sample import Sample
 from bayes_dcssl.evaluation._evaluate import has_gaps
 from bayes_dcssl.frequentist._diagnostics import check_sampling
 from bayes_dcssl.prediction._horizons import Times, read_times
-from bayes_dcssl.treatment._estimate import TARGETS, Curves, Estimate, Outcomes, Propensity
+from bayes_dcssl.treatment._estimate import (
+    LEAST_AT_RISK,
+    TARGETS,
+    Curves,
+    Estimate,
+    Outcomes,
+    Propensity,
+)
 
 _SYNONYMS = {"all": "everyone", "ate": "everyone", "att": "treated", "ato": "overlap"}
 _MOST_ARMS, _MOST_TIMES = 10, 200
 # Overlap is poor if over this share of the target has under the second of an arm's usual chance.
 _POOR, _UNLIKELY = 0.03, 0.05
-# An arm needs so many charts at risk at a time, and onsets by then, for its risk to have limits.
-_LEAST_AT_RISK, _LEAST_ONSETS = 10, 3
+# An arm's charts need so many onsets by a time for its risk to have limits.
+_LEAST_ONSETS = 3
 # The usual limit of a standardised difference.
 _BALANCED = 0.1
 # The times of a plotted curve, and the bins of a plotted score.
@@ -254,8 +261,15 @@ def _from_the_start(records: Records, treatment: str, formula: str, ignore_death
     parsed = SplitFormula.of(formula)
     columns = [treatment, *parsed.columns]
     name = find(records.frame, treatment).name
+    refuse_unsupported("treatment_effect", {GROUPS: formula} if parsed.varying else {})
     if answering(parsed.columns, name) or parsed.stratifying:
         raise DataError("The confounders are plain terms, with no strata() and not the treatment.")
+    roles = (records.roles.get(find(records.frame, x).name) for x in columns)
+    if later := [x for x, role in zip(columns, roles, strict=True) if role in (FOLLOW_UP, OUTCOME)]:
+        raise DataError(
+            f"Column {listing(later)} is part of the follow-up, so the treatment may have changed "
+            "it. Use what was known at the start."
+        )
     if records.changes.among([treatment]):
         raise DataError(
             f"Column {name!r} changes, but an arm is fixed at the start. End follow-up at a "
@@ -273,7 +287,8 @@ def _from_the_start(records: Records, treatment: str, formula: str, ignore_death
             )
     window, outcome = records.window, records.outcome
     starts = [x for x in (None if window is None else window.first, records.entry) if x is not None]
-    if any(x.any() for x in starts) or np.any(outcome.left & (outcome.upper > 0)):
+    opening = outcome.left & (outcome.upper > 0)  # an interval from 0, if the records start there
+    if any(x.any() for x in starts) or (opening.any() and not starts):
         raise DataError(
             "treatment_effect needs times that start at 0 with the treatment, and these records "
             "start later. Give a warehouse index=, or a Cohort origin= the day of that start."
@@ -281,6 +296,7 @@ def _from_the_start(records: Records, treatment: str, formula: str, ignore_death
     records = replace(
         records, frame=records.first_values, changes=Changes(), landmarks=(), partial={}
     )
+    records = replace(records, outcome=replace(outcome, lower=np.where(opening, 0, outcome.lower)))
     if (whole := records.surrogates.get(OWN_OUTCOME)) is not None:
         records = replace(records.as_if_reviewed(), outcome=whole, surrogates={})
     records = records.dated()
@@ -327,7 +343,7 @@ def _reach(records: Records, arms: pd.Categorical, times: Floats) -> Mask:
         own = outcome[(arms.codes[records.labeled] == k) & outcome.counted]
         if own.right.all():
             raise DataError(f"No chart of the arm {name!r} has a new onset. Review more of them.")
-        latest = np.sort(own.time)[-_LEAST_AT_RISK:][0]
+        latest = np.sort(own.time)[-LEAST_AT_RISK:][0]
         if times[-1] > (own.time.max() if len(records.labeled) == len(arms) else latest):
             raise DataError(
                 f"Too few charts of the arm {name!r} are followed to {times[-1]:g}. Ask for times "
@@ -347,7 +363,7 @@ def _reach(records: Records, arms: pd.Categorical, times: Floats) -> Mask:
 def _check_overlap(own: Propensity, arms: pd.Categorical, target: str, index: pd.Index) -> None:
     relative = own.chances / own.chances.mean(axis=0)
     unlikely = np.any(relative[:, : 1 if target == "treated" else None] < _UNLIKELY, axis=1)
-    if own.tilt.sum() < _LEAST_AT_RISK:
+    if own.tilt.sum() < LEAST_AT_RISK:
         raise DataError(
             "The confounders tell every patient's arm, so the arms cannot be compared. Leave out "
             "any that is a consequence or a copy of the treatment."

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
-from scipy import special
+from scipy import optimize, special
 
 from bayes_dcssl._support._arrays import TINY, Floats, Ints, Mask
 from bayes_dcssl.data._outcome import Histories, Outcome
@@ -30,8 +30,8 @@ NONE, ONSET, DEATH = range(3)
 TARGETS = "everyone", "treated", "overlap"
 # The prior SD of a standardised confounder's coefficient, for the codes.
 _PROGNOSTIC_SD = 0.3
-# The hazard ratio ends where fewer charts than this are at risk, since one more would swing it.
-_LEAST_AT_RISK = 5
+# A curve ends where fewer charts than this are at risk, since one more would swing it.
+LEAST_AT_RISK = 10
 
 
 # --- The propensity score.
@@ -276,30 +276,44 @@ class Curves:
         self._inverse = np.divide(
             1, self._at_risk, out=np.zeros(self._at_risk.shape), where=self._at_risk > 0
         )
+        self._curves = [self._curve(k) for k in range(arm.max() + 1)]
 
     def risk(self, arm: int, time: float) -> Estimate:
-        """Aalen and Johansen's."""
+        """Aalen and Johansen's, from the nearest curve that never falls."""
         end = int(np.searchsorted(self.times, time, "right"))
-        inverse = self._inverse[arm, :end]
-        hazards = self._counts[:, arm, :end] * inverse
-        staying = 1 - hazards[ONSET] - hazards[DEATH]
-        free = np.append(1, np.cumprod(staying))[:-1]
-        so_far = np.cumsum(free * hazards[ONSET])
+        hazards, staying, free, so_far, rising = (x[..., :end] for x in self._curves[arm])
         value = float(so_far[-1]) if end else 0.0
         later = np.divide(value - so_far, staying, out=np.zeros(end), where=staying != 0)
-        slopes = np.array([0 * later, free - later, -later]) * inverse
+        slopes = np.array([0 * later, free - later, -later]) * self._inverse[arm, :end]
         spent = np.cumsum(np.sum(slopes * hazards, axis=0))
         table = np.pad(slopes - spent, ((0, 0), (0, 1)), constant_values=-spent[-1] if end else 0)
         return Estimate(
-            value, lambda own, at, kind: (own == arm) * table[kind, np.minimum(at, end)]
+            float(rising[-1]) if end else 0.0,
+            lambda own, at, kind: (own == arm) * table[kind, np.minimum(at, end)],
         )
+
+    def _curve(self, arm: int) -> tuple[Floats, ...]:
+        hazards = self._counts[:, arm] * self._inverse[arm]
+        staying = 1 - hazards[ONSET] - hazards[DEATH]
+        with np.errstate(over="ignore", invalid="ignore"):  # past the end, anything may happen
+            free = np.append(1, np.cumprod(staying))[:-1]
+            so_far = np.cumsum(free * hazards[ONSET])
+        rising, end = so_far.copy(), self._end(arm)
+        rising[:end] = optimize.isotonic_regression(so_far[:end]).x
+        return hazards, staying, free, so_far, rising
+
+    def _end(self, arm: int | None = None) -> int:
+        """How many times have enough charts at risk, in one arm or in all."""
+        charted = self._found.charted
+        if not len(self._found.imputed.time):
+            return len(self.times)
+        exits = pd.Series(charted.time).groupby(charted.patient).max()
+        exits = exits if arm is None else exits[self._arm[exits.index] == arm]
+        return int(np.searchsorted(self.times, exits.nlargest(LEAST_AT_RISK).min(), "right"))
 
     def log_hazard_ratios(self) -> list[Estimate]:
         """Cox's, for onset, of each arm against the first."""
-        charted, end = self._found.charted, len(self.times)
-        if len(self._found.imputed.time):
-            exits = pd.Series(charted.time).groupby(charted.patient).max().nlargest(_LEAST_AT_RISK)
-            end = int(np.searchsorted(self.times, exits.min(), "right"))
+        end = self._end()
         at_risk, onsets = self._at_risk[:, :end].clip(min=0), self._counts[ONSET, :, :end]
         onsets = onsets * (at_risk.sum(axis=0) > 0)
         events = onsets.sum(axis=0)

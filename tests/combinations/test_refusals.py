@@ -92,6 +92,8 @@ def run(*features):
     if table.DROPOUT in features:
         [fit] = dc.sensitivity(cohort, formula, dropout=2, until=90).values()
         return fit.predict_risk(cohort.frame.head(2), 60, event_free_at=50)
+    if "treatment_effect" in features:
+        return dc.treatment_effect(cohort, "ward", formula, 5)
     if "model_data" in features:
         return dc.bayes.model_data(cohort, formula, unlabeled=True)
     options |= {

@@ -119,7 +119,7 @@ def test_the_plot_marks_where_the_conclusion_changes():
     tips = [x.get_xdata()[0] for x in fits.plot("male").lines if x.get_linestyle() == "--"]
     assert len(k)
     assert np.array_equal(np.floor(np.log10(tips)), k - 2)
-    assert "conclusion holds" in fits.plot("x").get_title("left")
+    assert fits.plot("x").get_title("left").endswith("holds")
 
 
 def test_second_readings_imply_the_shift_that_reading_all_again_gives():

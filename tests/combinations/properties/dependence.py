@@ -1,5 +1,7 @@
 """Changes, clusters, imputations, chart covariates and imperfect reviews, in every case."""
 
+import re
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -158,3 +160,20 @@ def each_departure_moves_the_risks_as_it_should(analysis):
         fits = dc.sensitivity(own.cohort, _without_groups(own), **options, **given)
         lower, higher = (own.risks(x, ignore_death=True)["risk"].mean() for x in fits.values())
         assert lower < higher < 2.5 * lower, name
+
+
+def two_arms_that_start_at_the_first_visit_have_their_true_risks(analysis):
+    people, case = analysis.people, analysis.case
+    times = ["first", "last", "onset", "code", "death", "linked", "entry"]
+    since = world.in_days(people[times].sub(people["first"], axis=0)).clip(lower=0)
+    own = analysis.but(people.assign(**since))
+    terms = re.sub(r" \+ strata\(.*?\)", "", _without_groups(own).replace("sex", "region"))
+    effect = dc.treatment_effect(own.cohort, "sex", terms, own.at(12), missing="indicator")
+    at_risk = people[people["onset"] > people["first"]]
+    weights = 1 / at_risk["chance"] if case["weights"] == "charts alone" else None
+    first = at_risk["first"].to_numpy()
+    truth = [
+        world.true_risk(case, at_risk.assign(sex=x), first, first + 12) for x in ("female", "male")
+    ]
+    risks = effect.table[:2]
+    assert_allclose((risks["estimate"] - np.average(truth, 1, weights)) / risks["se"], 0, atol=SES)
