@@ -42,8 +42,8 @@ def each_seed(replicate: Callable[..., list[dict]], count: int, *arguments: Any)
         with warnings.catch_warnings(action="ignore"):
             try:
                 return replicate(seed, *arguments)
-            except dc.DataError as error:  # about one random review in 2,000 is refused by chance
-                if "not a random sample" not in str(error):
+            except dc.DataError as error:  # a sound review is now and then refused by chance
+                if not re.search("not a random sample|hardly ever gave", str(error)):
                     raise
                 print(f"Seed {seed} is left out: {error}", flush=True)
                 return []

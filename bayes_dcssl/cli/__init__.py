@@ -10,7 +10,7 @@ import typer
 from typer import Option
 
 import bayes_dcssl as dc
-from bayes_dcssl.cli._analyses import choose, evaluate, fit, predict
+from bayes_dcssl.cli._analyses import choose, effect, evaluate, fit, predict
 from bayes_dcssl.cli._cohort import cohort, sheet
 from bayes_dcssl.cli._examples import demo, simulate
 from bayes_dcssl.cli._options import tell
@@ -33,7 +33,7 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
-for _command in (cohort, fit, predict, evaluate, choose, sheet, simulate, demo):
+for _command in (cohort, fit, effect, predict, evaluate, choose, sheet, simulate, demo):
     app.command()(_command)
 
 

@@ -1,17 +1,19 @@
-"""The commands that fit a model, predict and evaluate risks, and choose charts."""
+"""The commands that fit a model, compare arms, predict and evaluate risks, and choose charts."""
 
 import enum
 from contextlib import suppress
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Annotated, Any
 
+import numpy as np
 import pandas as pd
 from typer import Argument, Option
 
 import bayes_dcssl as dc
 from bayes_dcssl._support._display import Page, printable, text_of, working
-from bayes_dcssl._support._errors import check_level
+from bayes_dcssl._support._errors import check_choice, check_level
 from bayes_dcssl._support._files import write_csv, write_plot
 from bayes_dcssl._support._suppression import concealed
 from bayes_dcssl.cli._options import (
@@ -45,18 +47,21 @@ from bayes_dcssl.cli._options import (
     placeholders,
 )
 from bayes_dcssl.data._clock import Dating
-from bayes_dcssl.data._cohort import records_of
-from bayes_dcssl.data._table import find_id
+from bayes_dcssl.data._cohort import records_of, with_records
+from bayes_dcssl.data._covariates import categories
+from bayes_dcssl.data._table import find, find_id
 from bayes_dcssl.evaluation._evaluation import PLOTS
 from bayes_dcssl.io._read import read_table
 from bayes_dcssl.io._text import Request
 from bayes_dcssl.prediction._horizons import read_starts
+from bayes_dcssl.report._format import key
 from bayes_dcssl.results._coefficients import model_of
 
 _OF_FIT = (
     r"(summary|table|anova|comparison|transitions|agreement|check)\.csv"
     r"|(comparison|forest|incidence|check)\.png"
 )
+_OF_EFFECT = r"balance\.csv|(risk|overlap|balance)\.png"
 _METHODS = (
     "npmle, ssl, map, bayes or bayes-ssl. auto is ssl with a surrogate, else npmle. To predict, "
     "risk. For the chances of being well, ill or dead, and mortality after onset, illness-death, "
@@ -113,8 +118,8 @@ def fit(
         method = Method.ILLNESS_DEATH_SSL if coded else Method.ILLNESS_DEATH_MLE
     if auxiliary and not method.endswith(("ssl", "risk")):
         raise dc.DataError("--auxiliary is used only by --method risk, ssl and those that end so.")
-    if folder := out and Folder(out, "fit.dcssl", _OF_FIT):
-        folder.prepare(source.files)
+    if folder := out and Folder(out, "fit.dcssl", _OF_FIT, source.files):
+        folder.prepare()
     options: dict[str, Any] = {"missing": missing}
     if auxiliary:
         options["auxiliary"] = auxiliary
@@ -176,6 +181,49 @@ def _write_fit(out: Path, result: dc.Fit, level: float, check: Any) -> None:
     if check is not None:
         write_csv(concealed(check.table), out / "check.csv")
         write_plot(check.plot(), out / "check.png")
+
+
+# --- The command that compares the arms of a treatment.
+
+
+@on_a_cohort
+def effect(
+    source: Source,
+    treatment: Annotated[str, Option(help="The column of arms.")],
+    reference: Annotated[str, Option(help="The arm with which the others are compared.")],
+    confounders: Annotated[str, Option(help="Such as 'age + sex + renal'.")],
+    times: Annotated[str, Option(help="Such as 1,5.")],
+    target: Annotated[str, Option(help="everyone, treated or overlap.")] = "everyone",
+    auxiliary: Auxiliary = None,
+    missing: Missing = "raise",
+    level: Level = 0.95,
+    out: Annotated[Path | None, Option(help="A folder for tables and plots.")] = None,
+) -> None:
+    """Compare the risks of a treatment's arms, in a cohort of its new users."""
+    at, cohort = numbers_in(times, "--times") or [], source.read()
+    records = records_of(cohort)
+    column = find(records.frame, treatment)
+    levels = categories(column).categories
+    check_choice("--reference", reference, names := [key(x) for x in levels])
+    arms = categories(column).reorder_categories(
+        levels[np.argsort(np.array(names) != reference, kind="stable")]
+    )
+    frame = records.frame.assign(**{str(column.name): arms})
+    cohort = with_records(cohort, replace(records, frame=frame))
+    if folder := out and Folder(out, "effect.csv", _OF_EFFECT, source.files):
+        folder.prepare()
+    with working("Comparing"):
+        result = dc.treatment_effect(
+            cohort, treatment, confounders, at,
+            target=target, level=level, auxiliary=auxiliary or (), missing=missing,
+        )  # fmt: skip
+    print(cohort, result, Page("Balance", result.balance).text(), sep="\n\n")
+    if folder:
+        with folder.replacing() as draft:
+            write_csv(result.table.set_index("quantity"), draft / "effect.csv")
+            write_csv(result.balance, draft / "balance.csv")
+            for kind in ["risk", "overlap", *["balance"] * bool(len(result.balance))]:
+                write_plot(result.plot(kind), draft / f"{kind}.png")
 
 
 # --- The commands that predict risks and evaluate them.
@@ -251,8 +299,10 @@ def evaluate(
         raise dc.DataError("Give a model to evaluate: --fit FILE, or --risk COLUMN.")
     models: dict[str, Any] = {str(path): dc.load(path) for path in fit or []}
     cohort = source.read()
-    if folder := out and Folder(out, "evaluation.csv", _OF_EVALUATION):
-        folder.prepare(source.files)
+    if folder := out and Folder(
+        out, "evaluation.csv", _OF_EVALUATION, [*source.files, *(fit or [])]
+    ):
+        folder.prepare()
     for text in risk or []:
         models[text] = text.split(",") if "," in text and text not in cohort.frame else text
     with working("Evaluating"):
@@ -316,13 +366,13 @@ def choose(
             "earlier wave. Give each wave a folder of its own."
         )
     cohort = source.read()
-    folder = Folder(out, "plan.csv", "(for_reviewers|precision).csv")
+    folder = Folder(out, "plan.csv", "(for_reviewers|precision).csv", source.files)
     with working("Choosing"):
         plan = dc.choose_charts(
             cohort, formula, n, r, seed=seed, terms=term or None, auxiliary=auxiliary or (),
             missing=missing,
         )  # fmt: skip
-    folder.prepare(source.files)
+    folder.prepare()
     with folder.replacing() as draft:
         for name, table in {"plan": plan, "for_reviewers": plan.for_reviewers}.items():
             write_csv(table.rename_axis(table.index.name or "row"), draft / f"{name}.csv")

@@ -26,6 +26,7 @@ from bayes_dcssl.cli._options import (
     pair,
 )
 from bayes_dcssl.data._cohort import KNOWN_FROM_SUFFIX, records_of
+from bayes_dcssl.data._records import INDEX
 
 _FORM = "NAME=CODE,CODE or NAME=FILE, perhaps with >=VALUE, <=VALUE, @UNIT or #OCCURRENCE"
 _QUALIFIERS = {">=": "at_least", "<=": "at_most", "@": "unit", "#": "occurrence"}
@@ -82,6 +83,10 @@ def cohort(
     surrogate: Named = None,
     covariate: Named = None,
     changing: Named = None,
+    index: Annotated[list[str] | None, Option(help="An arm's NAME=CODES, or one table.")] = None,
+    washout_days: Annotated[int, Option(help="The days of record before an index.")] = 365,
+    exclude: Named = None,
+    on_treatment: Annotated[int | None, Option(help="Days of grace after a stop.")] = None,
     domain: Annotated[list[str] | None, Option(help="NAME=DOMAIN, or a vocabulary.")] = None,
     but: Annotated[list[str] | None, Option(help="NAME=CODE,CODE, to leave out.")] = None,
     result: Annotated[list[str] | None, Option(help="NAME=RESULT, which counts.")] = None,
@@ -104,9 +109,10 @@ def cohort(
 ) -> None:
     """Reduce long tables to one row a patient, in a file that fit reads."""
     of_changes = out.with_name(f"{out.stem}-changes.csv")
+    listed = [Path(index[0])] if index and len(index) == 1 and "=" not in index[0] else []
     for path in [out, of_changes] if changing else [out]:
-        _check_out(path, [*source.files, *(review or []), *(plan or [])])
-    old = header_of(out)
+        _check_out(path, [*source.files, *(review or []), *(plan or []), *listed])
+    old = [x for x in header_of(out) if x not in (INDEX, "age", "arm")]
     if old and (old[:4] != ["id", "birth", "first_visit", "last_visit"] or _is_filled_in(old)):
         raise dc.DataError(
             f"--out names {str(out)!r}, which is no cohort as this command writes them, and may "
@@ -118,10 +124,11 @@ def cohort(
         more = _by_name({"domain": domain, "but": but, "result": result}, has_concepts)
         for name in no_descendants or []:
             more.setdefault(name, {})["descendants"] = False
-        signs, values, paths = (
-            _named(x, more, has_concepts) for x in (surrogate, covariate, changing)
+        signs, values, paths, arms, reasons = (
+            _named(x, more, has_concepts)
+            for x in (surrogate, covariate, changing, None if listed else index, exclude)
         )
-        for name in more.keys() - {*signs, *values, *paths}:
+        for name in more.keys() - {*signs, *values, *paths, *arms, *reasons}:
             raise dc.DataError(f"No --surrogate, --covariate or --changing is named {name!r}.")
         charts: Any = {"review": review or None, "outcome": event(outcome) if outcome else None}
         charts |= {"plan": plan, "codes": meanings(codes)}
@@ -131,12 +138,15 @@ def cohort(
             signs, values, **charts,
             changes=paths, baseline_days=days if days[1:] else days[0], min_age=min_age,
             min_years=min_years, min_visits=min_visits,
+            index=listed[0] if listed else arms or None, washout_days=washout_days,
+            exclude=reasons or None, on_treatment=on_treatment,
             deaths_known_until=number_or_text(deaths_known_until),
             label_probability=label_probability, min_count=min_count,
         )  # fmt: skip
     table, flags = _for_fit(found, list(signs))
+    flags += ["--entry", "first_visit"] * bool(index)
     table = table.assign(
-        **{x + KNOWN_FROM_SUFFIX: table["baseline_end"] for x in [*values, *paths]}
+        **{x + KNOWN_FROM_SUFFIX: table["baseline_end"] for x in [*values, *paths] if not index}
     )
     records = records_of(found, reviewed=False).dated()
     if records.answers is not None and records.probability is not None:
@@ -159,6 +169,10 @@ def cohort(
     purpose, command = ("fit it", "fit") if review else ("choose its first charts", "choose")
     line = shlex.join(["bayes-dcssl", command, str(out), *flags])
     print(printable(f"\nTo {purpose}:\n{line} --formula ..."))
+    if review and index and len(names := found.frame["arm"].cat.categories) > 1:
+        flags += ["--treatment", "arm", "--reference", str(names[0])]
+        line = shlex.join(["bayes-dcssl", "effect", str(out), *flags])
+        print(printable(f"\nTo compare its arms:\n{line} --confounders ... --times ..."))
 
 
 @partial(_options.sharing, _read_warehouse)

@@ -2,9 +2,12 @@
 
 import contextlib
 import functools
+import hashlib
 import inspect
 import io
+import json
 import re
+import shlex
 import shutil
 import sys
 from collections.abc import Callable, Iterator, Sequence
@@ -28,6 +31,7 @@ from bayes_dcssl._support._files import (
 )
 from bayes_dcssl.data._clock import DateFormat
 from bayes_dcssl.data._onsets import Event
+from bayes_dcssl.data._records import INDEX
 
 _EVENT = "TIME,STATUS or a bare TIME, or LOWER..UPPER for bounds"
 Encoding = Annotated[str | None, Option(help="A code page, such as cp1250.")]
@@ -232,7 +236,12 @@ def check_table(out: Path | None, inputs: Sequence[Path] = ()) -> None:
         raise DataError(f"--out writes CSV, so its name should end in .csv, not {out.name!r}.")
     check_writable(out)
     _spare([out], inputs)
-    if header_of(out)[:4] == ["id", "first_visit", "last_visit", "onset"]:
+    if [x for x in header_of(out) if x != INDEX][:4] == [
+        "id",
+        "first_visit",
+        "last_visit",
+        "onset",
+    ]:
         raise DataError(f"--out names {str(out)!r}, which is a reviewers' sheet. Name another.")
 
 
@@ -260,17 +269,19 @@ def emit(table: pd.DataFrame, out: Path | None) -> None:
 class Folder:
     """A folder that holds the results of one run of a command, and perhaps the user's own files.
 
-    The command always writes `main`, and may write files whose names match `others`.
+    The command always writes `main`, and may write files whose names match `others`. Beside them
+    goes a record of the command, the version and its `inputs`.
     """
 
     path: Path
     main: str
     others: str
+    inputs: Sequence[Path]
 
-    def prepare(self, inputs: Sequence[Path]) -> None:
+    def prepare(self) -> None:
         """Make it before the work starts, so that a bad name costs no time."""
         self.path.mkdir(parents=True, exist_ok=True)
-        _spare(self._results(), inputs)
+        _spare(self._results(), self.inputs)
 
     @contextmanager
     def replacing(self) -> Iterator[Path]:
@@ -279,6 +290,7 @@ class Folder:
         draft.mkdir()
         try:
             yield draft
+            (draft / self._record).write_text(_provenance(self.inputs), encoding="utf-8")
             new = sorted((each.name for each in draft.iterdir()), key=lambda x: x == self.main)
             for old in self._results() if (self.path / self.main).exists() else ():
                 if old.name not in new:
@@ -288,9 +300,28 @@ class Folder:
         finally:
             shutil.rmtree(draft, ignore_errors=True)
 
+    @property
+    def _record(self) -> str:
+        return f"{Path(self.main).stem}-run.json"
+
     def _results(self) -> list[Path]:
         files = (each for each in self.path.iterdir() if each.is_file())
-        return [x for x in files if re.fullmatch(f"{self.main}|{self.others}", x.name)]
+        return [
+            x for x in files if re.fullmatch(f"{self.main}|{self._record}|{self.others}", x.name)
+        ]
+
+
+def _provenance(inputs: Sequence[Path]) -> str:
+    def digest(path: Path) -> str:
+        with path.expanduser().open("rb") as file:
+            return hashlib.file_digest(file, "sha256").hexdigest()
+
+    record = {
+        "command": shlex.join(["bayes-dcssl", *sys.argv[1:]]),
+        "version": dc.__version__,
+        "sha256": {str(x): digest(x) for x in inputs if x.expanduser().is_file()},
+    }
+    return json.dumps(record, indent=2) + "\n"
 
 
 def _spare(outputs: Sequence[Path], inputs: Sequence[Path]) -> None:

@@ -9,7 +9,7 @@ from typing import Any, Self, TypeVar
 import numpy as np
 import pandas as pd
 
-from bayes_dcssl._support._arrays import Ints, Mask
+from bayes_dcssl._support._arrays import Floats, Ints, Mask
 from bayes_dcssl._support._display import Displayed, Page
 from bayes_dcssl._support._errors import (
     DataError,
@@ -36,7 +36,15 @@ from bayes_dcssl.data._labels import Labels
 from bayes_dcssl.data._onsets import Charts, Event, EventReader, Roles, question_charts
 from bayes_dcssl.data._outcome import Outcome
 from bayes_dcssl.data._readings import ChartReadings
-from bayes_dcssl.data._records import FIRST_VISIT, FOLLOW_UP, OUTCOME, OWN_OUTCOME, Answers, Records
+from bayes_dcssl.data._records import (
+    FIRST_VISIT,
+    FOLLOW_UP,
+    INDEX,
+    OUTCOME,
+    OWN_OUTCOME,
+    Answers,
+    Records,
+)
 from bayes_dcssl.data._sampling import (
     ESTIMATE,
     baseline_table,
@@ -185,8 +193,8 @@ class Cohort(Displayed):
 
     _records: Records
     _index: pd.Index
-    # The rows whose follow-up was stopped early, so that a later onset is none and no mistake.
-    _stopped: Mask | bool = False
+    # Where follow-up was stopped early, the time up to which a later onset is none and no mistake.
+    _stopped: Floats | float = 0.0
 
     def __init__(
         self,
@@ -514,12 +522,16 @@ def with_records(cohort: C, records: Records, index: pd.Index | None = None) -> 
 def _meeting(frame: pd.DataFrame, condition: str, records: Records) -> Any:
     charted = [x for x, role in records.roles.items() if role == OUTCOME]
     charted += records.unknown_among(records.chart_covariates)
+    if INDEX in frame:  # new users are chosen by what was known at their start
+        charted += [x for x, role in records.roles.items() if role == FOLLOW_UP and x in frame]
+        charted += [x for each in records.landmarks if each.end.any() for x in each.covariates]
     try:
         return frame.drop(columns=charted).eval(condition, level=2)
     except (NameError, SyntaxError, TypeError, ValueError) as error:
         raise DataError(
             f"The condition {condition!r} fails: {error}. It may use any column but those from the "
-            "charts, since to choose by them would bias a fit."
+            "charts, or for new users from after the index, since to choose by them would bias a "
+            "fit."
         ) from None
 
 
@@ -605,7 +617,7 @@ def _reader_of_readings(
     roles: Roles,
     reader: EventReader,
     placeholders: Any,
-    stopped: Mask | bool,
+    stopped: Floats | float,
     places: Ints,
     cells: pd.DataFrame,
     outcome: Event,

@@ -215,7 +215,7 @@ class Charts(NamedTuple):
 class EventReader:
     """A reader of the window, and then of any number of events, from one table.
 
-    In the rows that were `stopped`, an outcome may go on past the window, and is cut at its end.
+    Where `stopped` is a time above 0, an outcome may go on until it, and is cut at the last visit.
     If it `takes_early_dates`, an exact onset before the first visit is left-censored.
     """
 
@@ -227,12 +227,13 @@ class EventReader:
         dating: Dating,
         placeholders: Any,
         elsewhere: Sequence[str] = (),
-        stopped: Mask | bool = False,
+        stopped: Floats | float = 0.0,
         *,
         takes_early_dates: bool = False,
     ) -> None:
         self._codes, self._takes_early_dates = codes, takes_early_dates
-        self._stopped = np.broadcast_to(stopped, len(frame))
+        self._latest = np.broadcast_to(stopped, len(frame))
+        self._stopped = self._latest > 0
         words = roles.words(codes)
         self.columns = TimeColumns(
             frame, words, roles.others, dating, placeholders, elsewhere, roles.starts
@@ -269,6 +270,9 @@ class EventReader:
                 columns.question_words(marks, ~labeled, _UNREVIEWED)
         column, outcome, filled, onsets = self._read(event, labeled, is_outcome=True)
         if self.window is not None and self._stopped.any():
+            too_late = self._stopped & filled & (onsets.value > self._latest)
+            remedy = "Correct it. A time is a date, or years since the index."
+            refuse(column, too_late, "is long after the tables end", remedy)
             outcome = outcome.until(np.where(self._stopped & filled, self.window.last, np.inf))
         if isinstance(event, str):
             said = columns.said(event)

@@ -45,7 +45,6 @@ from bayes_dcssl.design._design import is_from_charts
 from bayes_dcssl.design._parse import in_backticks
 from bayes_dcssl.design._prepare import (
     SplitFormula,
-    check_clusters,
     complete,
     prepare_records,
     screened,
@@ -69,6 +68,8 @@ _MOST_ARMS, _MOST_TIMES = 10, 200
 _POOR, _UNLIKELY = 0.03, 0.05
 # An arm's charts need so many onsets by a time for its risk to have limits.
 _LEAST_ONSETS = 3
+# An arm's charts need so many clusters. A term that correlates so with a later code is its copy.
+_LEAST_CLUSTERS, _COPY = 3, 0.9
 # The usual limit of a standardised difference.
 _BALANCED = 0.1
 # The times of a plotted curve, and the bins of a plotted score.
@@ -208,7 +209,7 @@ def treatment_effect(
         raise DataError("target='treated' needs two arms. Take those with cohort.subset.")
     arm, x = arms.codes.astype(np.int64), sample.covariates
     check_sampling(records, [treatment, *sample.terms], np.column_stack([arm, x]))
-    check_clusters(records)
+    _check_design(records, sample, arms)
     gaps = has_gaps(records)
     records = records.within_registry()[0] if gaps else records
     records, extra = screened(records, sample.auxiliary, np.empty((len(arm), 0)))
@@ -331,9 +332,33 @@ def _sample_of(
     if not 2 <= len(arms.categories) <= _MOST_ARMS:
         raise DataError(
             f"Column {column.name!r} has {len(arms.categories):,} level(s), and a treatment needs "
-            f"2 to {_MOST_ARMS} arms. Give index= each arm's codes, or cut a dose into ranges."
+            f"2 to {_MOST_ARMS} arms. Give index= each arm's own codes or a column 'arm', or cut "
+            "a dose into ranges."
         )
     return sample, arms
+
+
+def _check_design(records: Records, sample: Sample, arms: pd.Categorical) -> None:
+    """No confounder may copy a code, and each arm's charts must be in several clusters."""
+    x = sample.covariates - sample.covariates.mean(axis=0)
+    sizes = np.linalg.norm(x, axis=0)
+    for name, code in records.surrogates.items():
+        later = 1.0 * (~code.right & (code.time > 0))
+        later -= later.mean()
+        if (copies := np.abs(later @ x) > _COPY * sizes * np.linalg.norm(later)).any():
+            raise DataError(
+                f"Term {listing(np.array(sample.terms)[copies].tolist())} says who gets {name!r} "
+                "later, so the treatment may have changed it. Use what was known at the start."
+            )
+    if records.cluster is not None:
+        rows = records.labeled
+        counts = pd.Series(records.cluster[rows]).groupby(arms.codes[rows]).nunique()
+        if counts.min() < _LEAST_CLUSTERS:
+            raise DataError(
+                f"The charts of the arm {arms.categories[counts.idxmin()]!r} are in {counts.min()} "
+                f"cluster(s), and a variance needs {_LEAST_CLUSTERS}. If each cluster has every "
+                "arm, make it a confounder, as in C(site), in place of cluster=."
+            )
 
 
 def _reach(records: Records, arms: pd.Categorical, times: Floats) -> Mask:
@@ -342,12 +367,16 @@ def _reach(records: Records, arms: pd.Categorical, times: Floats) -> Mask:
     for k, name in enumerate(arms.categories.tolist()):
         own = outcome[(arms.codes[records.labeled] == k) & outcome.counted]
         if own.right.all():
-            raise DataError(f"No chart of the arm {name!r} has a new onset. Review more of them.")
+            raise DataError(
+                f"No chart of the arm {name!r} has a new onset. Review more of them, or if it is "
+                "no arm, leave it out of index=."
+            )
         latest = np.sort(own.time)[-LEAST_AT_RISK:][0]
         if times[-1] > (own.time.max() if len(records.labeled) == len(arms) else latest):
             raise DataError(
                 f"Too few charts of the arm {name!r} are followed to {times[-1]:g}. Ask for times "
-                f"up to {latest:.3g}, on the cohort's own scale."
+                f"up to {latest:.3g}, on the cohort's own scale. With on_treatment=, check that "
+                "the events have their end."
             )
         out.append(np.searchsorted(np.sort(own.upper), times, "right") >= _LEAST_ONSETS)
     if not np.all(out):

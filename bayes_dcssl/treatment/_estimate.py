@@ -366,7 +366,12 @@ class Curves:
 
         each[records.labeled] += found.through_gaps(value_of)
         shown = residual[records.labeled, None]
-        each = each if records.cluster is None else np.bincount(records.cluster, each)
+        most = np.inf
+        if records.cluster is not None:  # a cluster's residual is shrunk by its share of an arm
+            own_arm = [standing * weights * (arm == k) for k in range(arm.max() + 1)]
+            shares = np.array([np.bincount(records.cluster, x) / x.sum() for x in own_arm])
+            each = np.bincount(records.cluster, each) / np.sqrt(1 - shares.max(axis=0))
+            most = max(1 / np.sum(shares.mean(axis=0) ** 2) - len(shares), 1)
         variance = each @ each - np.sum(self._design.projected(shown))
         lacking = 0.0
         if len(own.time):
@@ -374,7 +379,8 @@ class Curves:
             expected = self._size * (1 / chances_of_review(records) - self._size) @ spread
             lacking = max(expected - self._design.phase_two(shown).item(), 0.0)
         variance = max(variance + lacking, TINY)
-        return float(np.sqrt(variance)), float(2 / max(np.sum((each**2 / variance) ** 2), TINY))
+        freedom = 2 / max(np.sum((each**2 / variance) ** 2), TINY)
+        return float(np.sqrt(variance)), float(min(freedom, most))
 
 
 def _looked_up(table: Floats, arm: Ints, at: Ints, kind: Ints) -> Floats:

@@ -5,6 +5,7 @@ References
 Ray (2003), American Journal of Epidemiology 158, 915-920.
 """
 
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, Self
@@ -134,10 +135,9 @@ class IndexRule:
                 lines = lines[lines["day"] >= day[lines["row"]]]
                 spell = spells(lines[own[lines["row"]] == k], grace).drop_duplicates("row")
                 stop[spell["row"]] = spell["until"]
-                if lines["until"].isna().all():
-                    notes.append(
-                        f"The events of {_key(arms[k])!r} have no end, so each is one day."
-                    )
+                if (blank := lines["until"].isna()).any():
+                    whose = f"{blank.mean():.0%} of the events of {_key(arms[k])!r}"
+                    notes.append(f"{whose} have no end, and last one day.")
             others = np.where(np.arange(len(arms))[:, None] == own, np.nan, starts)
             stop = np.fmin(stop, np.fmin.reduce(others) + grace)
             notes.append(f"Follow-up ends {grace:,} days after a stop or a switch.")
@@ -174,6 +174,8 @@ def spells(exposures: pd.DataFrame, grace: float) -> pd.DataFrame:
 
 
 def _lines(tables: Tables, source: Any, arm: Any, date_format: Any) -> dict[Any, pd.DataFrame]:
+    if isinstance(source, str) and not re.search(r"\.[a-z]{3,}$|/", source.lower()):
+        raise DataError(f"{source!r} is no file. For a code, write Codes({source!r}).")
     frame = read_people(tables.database, source, "index", Request())
     names = {
         k: next((x for x in own if answering(frame.columns, x)), None)

@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 from pandas.api import types
 
-from bayes_dcssl._support._arrays import Floats, Mask
+from bayes_dcssl._support._arrays import Floats
 from bayes_dcssl._support._display import Page
 from bayes_dcssl._support._errors import (
     DataError,
@@ -47,6 +47,10 @@ _OWN_OPTIONS = "window", "origin", "id"
 _OF_FILES = "encoding", "decimal", "sheet", "catalog"
 
 
+# The days by which a chart may run past the last event in the tables.
+_CHARTS_OUTLAST = 730
+
+
 class WarehouseCohort(Cohort):
     """A cohort from a `Warehouse`."""
 
@@ -58,7 +62,7 @@ class WarehouseCohort(Cohort):
         attrition: pd.DataFrame,
         notes: list[str],
         *args: Any,
-        stopped: Mask | bool = False,
+        stopped: Floats | float = 0.0,
         stops: Floats | None = None,
         **roles: Any,
     ) -> None:
@@ -262,8 +266,8 @@ class Warehouse:
         review : Review, DataFrame or list of DataFrames, optional
             A sheet has ``id`` and the columns of the `outcome`, for the reviewed patients alone.
         outcome : (str, str), str or Interval
-            As in `Cohort`. Its times are dates, or ages in years. A blank is no answer, unless
-            ``codes={"": "right"}`` says that it is no onset.
+            As in `Cohort`. Its times are dates, or years of age or since any index. A blank is no
+            answer, unless ``codes={"": "right"}`` says that it is no onset.
         changes : mapping of str to Codes
             Covariates that change. Each is its latest value, or with none, is 0 until its first day
             and then 1, until its events end if they do. It may also be a table, as in `Cohort`.
@@ -364,13 +368,16 @@ class Warehouse:
             "known_from": dict.fromkeys([*values, *derived[1:]], BASELINE_END)
             | dict.fromkeys(reduction.auxiliary, "last_visit"),
         }
-        stopped, origin, stops = reduction.lives.has_gap[kept], "birth", None
+        stopped, origin, stops = np.where(reduction.lives.has_gap[kept], np.inf, 0), "birth", None
         gaps = "Each record runs from its first visit to its last. Only periods= can show a gap."
         if tables.periods:
-            gaps = f"{stopped.sum():,} records end at their first gap in observation."
+            gaps = f"{np.count_nonzero(stopped):,} records end at their first gap in observation."
         if (start := reduction.index) is not None:
-            stopped, origin = np.ones(kept.sum(), dtype=bool), INDEX
+            end = np.nanmax(reduction.records.last) + _CHARTS_OUTLAST
+            stopped, origin = reduction.lives.age(end)[kept], INDEX
             stops = reduction.lives.age(start.stop)[kept]
+            if "death" not in frame and np.isfinite(reduction.records.death).any():
+                options.pop("deaths_known_until", None)  # every death followed a stop
             roles["time_label"] = "Time since the index"
             roles["known_from"] = dict.fromkeys(reduction.auxiliary, "last_visit")
             options["placeholders"] = {x: [] for x in [INDEX, "age", *signs]} | options[

@@ -1,4 +1,6 @@
+import hashlib
 import io
+import json
 import os
 import shlex
 from unittest.mock import Mock
@@ -297,3 +299,46 @@ def test_a_full_disk_leaves_the_cohort_and_its_changes_as_they_were(run, tmp_pat
     monkeypatch.setattr(os, "fsync", Mock(side_effect=[None, OSError("No space left on device")]))
     assert "No space" in run(*command, "--changing", "a1c=HbA1c")[2]
     assert {x: x.read_bytes() for x in tmp_path.iterdir()} == before
+
+
+@pytest.mark.parametrize("grace", [None, 30])
+def test_new_users_with_two_readers_from_their_tables_to_an_effect(run, tmp_path, grace):
+    tables = dc.simulate("new_users", 900, 2_100, seed=0).tables
+    tables["patients"]["death"] += pd.Timedelta(days=20)  # after the last visit
+    first, second = (tables["review"].assign(reader=x) for x in "AB")
+    second.loc[0, "onset"] = "cannot tell"
+    first.loc[5:60, "onset"] = second.loc[5:60, "onset"] = "cannot tell"
+    for name, table in (tables | {"review": pd.concat([first, second])}).items():
+        table.to_csv(f"{name}.csv", index=False)
+    command = shlex.split(
+        "cohort --patients patients.csv --events events.csv --out u.csv --surrogate 'dx=I50*' "
+        "--covariate 'renal=N18*' --index 'usual=usual drug' --index 'new=new drug' "
+        "--exclude 'earlier=I50*' --review review.csv --outcome onset --reviewer reader "
+        "--codes 'none=right,cannot tell=undetermined' --deaths-known-until 2024-12-31"
+        + f" --on-treatment {grace}"
+        * bool(grace)
+    )
+    assert "readers differ" in run(*command)[2]
+    settled = pd.read_csv("u-adjudicate.csv").assign(onset=first["onset"][0])
+    settled.to_csv("u-adjudicate.csv", index=False)
+    status, out, err = run(*command, "--review", "u-adjudicate.csv")
+    assert status == 0, err
+    line = shlex.split(out.splitlines()[-1].partition(" --confounders")[0])[1:]
+    line += ["--confounders", "age + renal", "--times", "3", "--out", "effect"]
+    assert run(*line)[0] == 0
+
+    words = {"none": "right", "cannot tell": "undetermined"}
+    review = dc.Review(first, "onset", codes=words)
+    cohort = dc.Warehouse(tables["patients"], tables["events"]).cohort(
+        {"dx": dc.Codes("I50*")}, {"renal": dc.Codes("N18*")}, review,
+        index={x: dc.Codes(f"{x} drug") for x in ("usual", "new")}, on_treatment=grace,
+        exclude={"earlier": dc.Codes("I50*")}, deaths_known_until="2024-12-31",
+    )  # fmt: skip
+    expected = dc.treatment_effect(cohort, "arm", "age + renal", 3).table
+    written = pd.read_csv("effect/effect.csv")
+    assert list(written["arm"]) == list(expected["arm"])
+    assert_allclose(written["estimate"], expected["estimate"], rtol=1e-4)
+    record = json.loads((tmp_path / "effect/effect-run.json").read_text())
+    assert shlex.split(record["command"])[1:] == line
+    digest = hashlib.sha256((tmp_path / "u.csv").read_bytes()).hexdigest()
+    assert record["sha256"] == {"u.csv": digest}

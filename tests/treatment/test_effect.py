@@ -3,6 +3,7 @@
 import pickle
 
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
@@ -142,3 +143,33 @@ def test_a_mistake_is_named(study, arguments, words):
 def test_ages_are_not_taken_for_times_since_a_start():
     with pytest.raises(dc.DataError, match="start at 0.*index="):
         dc.treatment_effect(dc.simulate("ehr", 300, 700, seed=0), "sex", "age", 60)
+
+
+def test_a_copy_of_the_code_is_no_confounder():
+    rows = patients(0, 2_000)
+    with pytest.raises(dc.DataError, match="'ever' says who gets 'code' later"):
+        dc.treatment_effect(
+            cohort_of(rows.assign(ever=1 * rows["code"].notna()), 500), "arm", "ever", 5
+        )
+
+
+def test_a_risk_never_falls(study):
+    table = dc.treatment_effect(study, "arm", "age", np.linspace(1, 6, 100)).table
+    assert table.query("quantity == 'risk'").groupby("arm")["estimate"].diff().min() == 0
+
+
+def test_arms_that_are_given_by_a_few_clusters_are_covered():
+    def covers(seed, count):
+        rng, site = np.random.default_rng(seed), np.arange(600) % count
+        onset = rng.exponential(5 * rng.lognormal(0, 0.4, count)[site])
+        rows = pd.DataFrame(
+            {"time": onset.clip(max=6), "ill": onset < 6, "site": site, "arm": site % 2}
+        )
+        effect = dc.treatment_effect(
+            dc.Cohort(rows, ("time", "ill"), cluster="site"), "arm", "1", 3
+        )
+        return numbers(effect, "lower")[2] < 0 < numbers(effect, "upper")[2]
+
+    assert np.mean([covers(seed, 6) for seed in range(100)]) > 0.9
+    with pytest.raises(dc.DataError, match="in 2 cluster"):
+        covers(0, 4)

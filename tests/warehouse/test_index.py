@@ -141,3 +141,16 @@ def test_the_tables_of_a_simulation_give_its_effect_and_a_blind_sheet():
 def test_a_mistake_is_named(tables, options, words):
     with pytest.raises(dc.DataError, match=words):
         dc.Warehouse(**tables).cohort(*CODES, **options)
+
+
+def test_what_follows_the_index_chooses_nobody_and_months_are_no_years():
+    study = dc.simulate("new_users", 200, 0, seed=0)
+    warehouse = dc.Warehouse(study.tables["patients"], study.tables["events"])
+    sheet = study.frame[["id", "onset_time", "onset_status"]]
+    design = DESIGN | {"surrogates": CODES[0], "outcome": ("onset_time", "onset_status")}
+    cohort = warehouse.cohort(review=sheet, **design)
+    for condition in "dx_count == 0", "last_visit > 2":
+        with pytest.raises(dc.DataError, match="after the index"):
+            cohort.subset(condition)
+    with pytest.raises(dc.DataError, match="long after the tables end"):
+        warehouse.cohort(review=sheet.assign(onset_time=12 * sheet["onset_time"]), **design)
