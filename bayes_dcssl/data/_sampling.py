@@ -223,7 +223,7 @@ def _rates(records: Records, groups: dict[str, Mask]) -> Iterator[tuple[str, dic
     """Each group's time under observation, and its events with their rate in the time at risk."""
     records = records.dated()
     window, labels, n = records.window, records.labels, len(records.frame)
-    starts = [x for x in (window and window.first, records.entry) if x is not None]
+    starts = [x for x in (None if window is None else window.first, records.entry) if x is not None]
     start, rows = np.max([np.zeros(n), *starts], axis=0), np.arange(n)
     unit = f"person-{labels.unit or 'time'}"
 

@@ -357,7 +357,7 @@ class Curves:
             totals.append(np.bincount(own.patient, own.chance * values, n))
         charted, imputed = totals
         residual = standing * (charted - imputed)
-        each = self._size * imputed + residual
+        each: Any = self._size * imputed + residual
         each += self._propensity.influence(each)
 
         def value_of(rows: Ints, times: Floats, kind: Any) -> Floats:
