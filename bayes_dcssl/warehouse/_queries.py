@@ -182,6 +182,11 @@ class Events:
         days = {f"first{k}": own["day"].min(where=test(own)) for k, test in enumerate(tests)}
         return self.database.fetch(own.group_by("id").agg(**days))
 
+    def last_but(self, test: Test) -> pd.DataFrame:
+        """By ``id``, the ``last`` day with any event but some."""
+        own = self._sound(self.table.filter(~test(self.table).fill_null(False)))
+        return self.database.fetch(own.group_by("id").agg(last=own["day"].max()))
+
     def exposures(self, test: Test) -> pd.DataFrame:
         """By ``id`` and ``day``, the last day that some events cover, if they say."""
         own = self._sound(self.table.filter(test(self.table)))

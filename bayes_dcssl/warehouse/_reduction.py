@@ -325,6 +325,10 @@ class Reduction:
     records: Lives
 
 
+# Codes lengthen records if this share of the coded, and several, run so many days past all else.
+_LENGTHENED, _SEVERAL, _LAPSE = 0.1, 20, 30
+
+
 class Reducer:
     """The reduction of some tables to surrogates, covariates and changes, each given by name."""
 
@@ -366,6 +370,8 @@ class Reducer:
         )
         onsets, recurrence = self._signs(signs)
         self._reader.question_future(whole, list(onsets.values()))
+        if index is not None and onsets and not (self._tables.periods or self._reading.visits):
+            self._check_ends(onsets, index)
         columns: dict[str, Any] = {"birth": whole.birth.astype("M8[D]")}
         if index is not None:
             columns |= {
@@ -410,6 +416,26 @@ class Reducer:
                 exposures[match.name] = self._exposures(match)
         listed = rule.listed(self._tables, self._reading.date_format)
         return rule.dates(firsts, exposures, listed, lives.first, lives.last)
+
+    def _check_ends(self, onsets: Mapping[str, Floats], index: IndexDates) -> None:
+        """Refuse records that a code lengthens, if onsets are to be imputed before deaths.
+
+        The onsets in such gaps would be counted twice: as they were coded, and as they are imputed.
+        """
+        lives, reader = self._lives, self._reader
+        eligible = ~np.any(list(index.left_out.values()), axis=0)
+        if np.sum(eligible & (lives.death > lives.last + _LAPSE)) < _SEVERAL:
+            return
+        other = reader.by_patient(reader.events.last_but(self._among(onsets)))["last"]
+        coded = eligible & np.any([x <= lives.last for x in onsets.values()], axis=0)
+        count = np.sum(coded & (lives.last > other + _LAPSE))
+        if count >= max(_SEVERAL, _LENGTHENED * coded.sum()):
+            raise DataError(
+                f"{count:,} records go on only through a code of {listing(onsets)}, so they are "
+                "longer for an onset, and risks would be too high. Give the Warehouse periods=, or "
+                "visits= the routine ones. If those days would have been visits anyway, give it "
+                "visits=Codes('*')."
+            )
 
     def _exposures(self, match: Match) -> pd.DataFrame:
         found = self._reader.events.exposures(self._test_of(match))

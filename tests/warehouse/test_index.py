@@ -154,3 +154,16 @@ def test_what_follows_the_index_chooses_nobody_and_months_are_no_years():
             cohort.subset(condition)
     with pytest.raises(dc.DataError, match="long after the tables end"):
         warehouse.cohort(review=sheet.assign(onset_time=12 * sheet["onset_time"]), **design)
+
+
+def test_records_that_a_code_lengthens_are_refused_where_deaths_follow(store):
+    tables = dc.simulate("new_users", 1_200, 0, seed=0).tables
+    patients, events = tables["patients"], tables["events"]
+    is_last = events["date"] == events.groupby("id")["date"].transform("max")
+    sparse = events[~is_last & ((events["code"] != "visit") | (events.index % 3 == 0))]
+    sparse = pd.concat([sparse, events.drop_duplicates("id")])
+    dc.Warehouse(patients, events).cohort(CODES[0], **DESIGN)
+    named, _ = store({"patients": patients, "events": sparse})
+    with pytest.raises(dc.DataError, match="go on only through a code of 'dx'.*visits="):
+        dc.Warehouse(**named).cohort(CODES[0], **DESIGN)
+    dc.Warehouse(patients, sparse, visits=dc.Codes("*")).cohort(CODES[0], **DESIGN)
