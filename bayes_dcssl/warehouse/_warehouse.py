@@ -278,7 +278,7 @@ class Warehouse:
             The least age at the first visit, length of record and number of days with a visit.
         plan : ReviewPlan, DataFrame or list of those, optional
             The plans of the review's waves, if they are not found from its sheets.
-        index : Codes, table, or a mapping of arms to those, optional
+        index : Codes, DataFrame, or a mapping of arms to those, optional
             Follow-up starts at each patient's first event of any arm. A table has ``id``,
             ``index_date``, and perhaps ``arm`` and ``end``, or is the ``cohort`` table of ATLAS.
             The frame then has ``index_date``, ``arm``, and the ``age`` then, which `min_age` is of.

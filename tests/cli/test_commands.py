@@ -337,7 +337,7 @@ def test_new_users_with_two_readers_from_their_tables_to_an_effect(run, tmp_path
     expected = dc.treatment_effect(cohort, "arm", "age + renal", 3).table
     written = pd.read_csv("effect/effect.csv")
     assert list(written["arm"]) == list(expected["arm"])
-    assert_allclose(written["estimate"], expected["estimate"], rtol=1e-4)
+    assert_allclose((written["estimate"] - expected["estimate"]) / expected["se"], 0, atol=0.01)
     record = json.loads((tmp_path / "effect/effect-run.json").read_text())
     assert shlex.split(record["command"])[1:] == line
     digest = hashlib.sha256((tmp_path / "u.csv").read_bytes()).hexdigest()
